@@ -10,7 +10,7 @@ from hpc_asfem.settings import Adapt, Method, Solver
 if TYPE_CHECKING:
     from hpc_asfem.adapt.level import Level
     from hpc_asfem.adapt.loop import solve
-    from hpc_asfem.case.mesh_files import read_mesh
+    from hpc_asfem.meshfiles.read import read_mesh
     from hpc_asfem.output.checkpoint import load_result
     from hpc_asfem.problem import Boundary, Domain, Goal, Problem, normal_velocity
 
@@ -38,7 +38,7 @@ __all__ = [
 _NEEDS_DOLFINX = {
     "Level": "adapt.level",
     "solve": "adapt.loop",
-    "read_mesh": "case.mesh_files",
+    "read_mesh": "meshfiles.read",
     "load_result": "output.checkpoint",
     **dict.fromkeys(("Boundary", "Domain", "Goal", "Problem", "normal_velocity"), "problem"),
 }

@@ -10,8 +10,7 @@ from support import ONE_LEVEL, SELF, TIGHT, WORLD, integrate, unit_mesh
 
 from hpc_asfem import Adapt, Boundary, Method, Problem, Solver, solve
 from hpc_asfem.adapt.loop import Run
-from hpc_asfem.methods.cells import CellAssembler
-from hpc_asfem.methods.jumps import JumpAssembler
+from hpc_asfem.methods.forms import Forms
 from hpc_asfem.studies.stability import stability
 
 VELOCITY, REACTION = np.array([3.0, 1.0]), 1.5
@@ -103,6 +102,6 @@ def test_hand_written_kernels_equal_the_generated_ones(dim, p, k, kappa, monkeyp
         return [figure for level in levels for figure in (level.estimate, level.u_mean)]
 
     fast = figures()
-    for assembler in (CellAssembler, JumpAssembler):
-        monkeypatch.setattr(assembler, "applies_to", lambda forms: False)
+    for offer in ("cell_terms", "jump_terms"):
+        monkeypatch.setattr(Forms, offer, lambda forms: None)
     assert fast == pytest.approx(figures(), rel=1e-8)

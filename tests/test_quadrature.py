@@ -37,11 +37,10 @@ def test_thin_layer_in_a_coefficient():
     domain, (x, _) = unit_mesh(2, 3)
     reaction = 1 + ufl.exp(-(((x - 0.4137) / 0.003) ** 2))
     scheme = Run(Problem(domain, (0, 0), reaction), Method(), ONE_LEVEL, Solver()).scheme
-    system = scheme.initial
-    scheme.assemble(system)
-    row_sums = system.operator[1, 0].getRowSum()
+    matrices = scheme.assemble(scheme.initial)
+    row_sums = matrices.operator[1, 0].getRowSum()
     assert row_sums.sum() == pytest.approx(1 + 0.003 * math.sqrt(math.pi), rel=1e-7)
-    for matrix in (row_sums, *system.gram.values(), *system.operator.values()):
+    for matrix in (row_sums, *matrices.gram.values(), *matrices.operator.values()):
         matrix.destroy()
 
 

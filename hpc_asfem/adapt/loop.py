@@ -1,20 +1,22 @@
 """SOLVE, ESTIMATE, MARK, REFINE."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from hpc_asfem.adapt.capacity import Capacity
+from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.marking import mark
-from hpc_asfem.adapt.recorder import Clock, Recorder
+from hpc_asfem.adapt.recorder import Recorder
+from hpc_asfem.capacity import Capacity
 from hpc_asfem.errors import InputError, RunError, warn
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.grid.refinement import refine
-from hpc_asfem.methods.discretisation import Discretisation, System
+from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.minimisation import Minimisation, UpwindMinimisation
 from hpc_asfem.methods.plain_cip import PlainCip
+from hpc_asfem.methods.system import Solution
 from hpc_asfem.parallel import Array, abort_on_uncaught_exceptions, total
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Adapt, Method, Solver
@@ -60,58 +62,51 @@ class Run:
             self.scheme = _SCHEMES[method.name](problem, method, solver)
         self.comm = self.scheme.comm
         self.adapt = adapt.resolved(method, self.scheme.data.dim)
-        self._recorder = Recorder(problem, self.scheme, self.clock)
+        self._recorder = Recorder(problem, self.scheme, adapt.strategy == "goal", self.clock)
         self._capacity = Capacity(self.comm)
         self._capacity.check(self.scheme.dofs(self.scheme.initial), "mesh: it", InputError)
         self._warned_of_resolution = False
 
     def levels(self, resume: Level | None = None) -> Iterator[Level]:
         """The levels from the given mesh on, or those after `resume`."""
-        system, index = self.scheme.release_initial(), 0
-        if resume is not None:
-            self.clock.seconds += resume.seconds
-            if self.why_finished(resume):
-                return
-            del system
-            grid, index = self._refined(resume), resume.level + 1
-            del resume
-            system = self._vectors(grid)
-        while True:
-            level = self._solved(system, index)
-            del system
-            level.finished = self.why_finished(level)
-            yield level
-            if level.finished:
-                return
-            grid, index = self._refined(level), index + 1
-            del level
-            system = self._vectors(grid)
+        if resume is None:
+            return self._levels_from(self.scheme.initial.stage.grid, 0)
+        self.clock.seconds += resume.seconds
+        grid = None if self.why_finished(resume) else self._refine(resume, self._mark(resume))
+        return self._levels_from(grid, resume.level + 1)
 
-    def _vectors(self, grid: Grid) -> System:
+    def _levels_from(self, grid: Grid | None, index: int) -> Iterator[Level]:
+        while grid is not None:
+            grid = yield from self._cycle(grid, index)
+            index += 1
+
+    def _cycle(self, grid: Grid, index: int) -> Generator[Level, None, Grid | None]:
+        """Yields a level and returns the next mesh. The level is freed as this function ends."""
+        level = self._estimate(self._solve(grid), index)
+        yield level
+        return None if level.finished else self._refine(level, self._mark(level))
+
+    def _solve(self, grid: Grid) -> Solution:
         with self.clock.phase("assemble"):
-            return self.scheme.vectors(grid)
+            system = self.scheme.system(grid)
+            matrices = self.scheme.assemble(system)
+        with self.clock.phase("solve"):
+            return self.scheme.solve(system, matrices)
 
-    def _solved(self, system: System, index: int) -> Level:
-        scheme, phase = self.scheme, self.clock.phase
-        with phase("assemble"):
-            scheme.assemble(system)
-        with phase("solve"):
-            solution = scheme.solve(system)
-        with phase("estimate"):
-            estimate = scheme.estimate(solution)
-        if not math.isfinite(estimate.energy):
-            raise RunError("the estimate is not finite. Choose units that make the data smaller.")
-        return self._recorder.level(index, solution, estimate, self.adapt.strategy == "goal")
+    def _estimate(self, solution: Solution, index: int) -> Level:
+        level = self._recorder.level(index, solution)
+        level.finished = self.why_finished(level)
+        return level
 
-    def _refined(self, level: Level) -> Grid:
+    def _refine(self, level: Level, marked: Array) -> Grid:
         with self.clock.phase("refine"):
-            grid, marked = level.state.grid, self._marked(level)
+            grid = level.state.grid
             bisect = self.adapt.refinement == "longest-edge"
             growth = 1 + total(self.comm, marked) * (1 if bisect else 2**grid.dim - 1) / level.cells
             self._capacity.check(level.dofs * growth, "the next level", RunError)
             return refine(grid, marked, bisect)
 
-    def _marked(self, level: Level) -> Array:
+    def _mark(self, level: Level) -> Array:
         grid, indicators = level.state.grid, level.state.marking
         if self.adapt.strategy == "uniform":
             return np.ones(grid.owned, bool)

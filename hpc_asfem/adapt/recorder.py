@@ -1,48 +1,39 @@
-"""From a solved system to a `Level`: statistics, exact errors and times."""
+"""From a solved system to a `Level`: estimates, exact errors and times."""
 
+import math
 import resource
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import basix
 import numpy as np
 
+from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Level, State
+from hpc_asfem.errors import RunError
+from hpc_asfem.estimators.energy import energy_estimator
+from hpc_asfem.estimators.exact import ExactError
+from hpc_asfem.estimators.goal import GoalEstimator
+from hpc_asfem.estimators.richer import RicherSolver
+from hpc_asfem.estimators.saturation import EnrichedSolver
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.methods.discretisation import Discretisation, Estimate, Solution
-from hpc_asfem.methods.exact import ExactError
+from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.minimisation import Minimisation
-from hpc_asfem.methods.saturation import EnrichedSolver
-from hpc_asfem.parallel import Comm, largest, smallest, total
+from hpc_asfem.methods.system import Solution
+from hpc_asfem.parallel import largest, smallest, total
 from hpc_asfem.problem import Problem
-
-
-class Clock:
-    """Wall time by phase, as the slowest rank sees it."""
-
-    def __init__(self, comm: Comm) -> None:
-        self._comm = comm
-        self.phases: dict[str, float] = {}
-        #: The sum of all phases so far, other than the exact errors.
-        self.seconds = 0.0
-
-    @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        """Collective."""
-        start = time.perf_counter()
-        yield
-        elapsed = largest(self._comm, time.perf_counter() - start)
-        self.phases[name] = self.phases.get(name, 0.0) + elapsed
-        self.seconds += elapsed * (name != "errors")
 
 
 class Recorder:
     """Every function here is collective."""
 
-    def __init__(self, problem: Problem, scheme: Discretisation, clock: Clock) -> None:
-        self._problem, self._scheme, self._clock = problem, scheme, clock
+    def __init__(
+        self, problem: Problem, scheme: Discretisation, by_goal: bool, clock: Clock
+    ) -> None:
+        self._problem, self._scheme, self._by_goal, self._clock = problem, scheme, by_goal, clock
+        with clock.phase("setup"):
+            self._squares, self._goal = energy_estimator(scheme), None
+            if problem.goal is not None and isinstance(scheme, Minimisation):
+                self._richer, self._goal = RicherSolver(scheme), GoalEstimator(scheme)
         forms, stage, dim = scheme.forms, scheme.initial.stage, scheme.data.dim
         self._error = self._enriched = self._enriched_error = None
         with clock.phase("errors"):
@@ -59,10 +50,10 @@ class Recorder:
             forms.test_element, simplex.nodes(dim, forms.test_degree)
         ).T
 
-    def level(self, index: int, solution: Solution, estimate: Estimate, by_goal: bool) -> Level:
+    def level(self, index: int, solution: Solution) -> Level:
         clock = self._clock
         with clock.phase("estimate"):
-            level = self._describe(index, solution, estimate, by_goal)
+            level = self._describe(index, solution)
         with clock.phase("errors"):
             self._add_errors(level, solution)
         for name in ("assemble", "solve", "estimate", "refine", "errors"):
@@ -72,20 +63,25 @@ class Recorder:
         level.peak_memory_mb = round(largest(self._scheme.comm, peak_kilobytes) * 1024 / 1e6, 1)
         return level
 
-    def _describe(self, index: int, solution: Solution, estimate: Estimate, by_goal: bool) -> Level:
+    def _describe(self, index: int, solution: Solution) -> Level:
         scheme, system, domain = self._scheme, solution.system, self._problem.tagged_domain
         comm, grid, volumes = scheme.comm, system.stage.grid, system.stage.volumes
-        u = Field(system.trial.on_cells([solution.u]), scheme.forms.p)
+        u = Field(solution.on_cells, scheme.forms.p)
         residual = solution.residual
-        marking = estimate.goal_indicators if by_goal else estimate.squares
-        assert marking is not None
+        marking = squares = self._squares(solution)
+        estimate, goal_estimate = math.sqrt(total(comm, squares)), None
+        if not math.isfinite(estimate):
+            raise RunError("the estimate is not finite. Choose units that make the data smaller.")
+        if self._goal:
+            goal_estimate, products = self._goal(solution, self._richer(system), squares)
+            marking = products if self._by_goal else squares
         state = State(
             grid,
             u,
             system.trial.blocks[0].cell_dofs,
             None if residual is None else Field(residual, scheme.forms.test_degree),
             None if residual is None else self._residual_basis,
-            estimate.squares,
+            squares,
             marking,
             domain.cell_names,
             domain.facet_names,
@@ -98,10 +94,10 @@ class Recorder:
             cells=int(grid.cell_map.size_global),
             dofs=scheme.dofs(system),
             trial_dofs=system.trial.size,
-            estimate=estimate.energy,
+            estimate=estimate,
             goal=solution.goal,
             goal_adjoint=solution.adjoint_goal,
-            goal_estimate=estimate.goal,
+            goal_estimate=goal_estimate,
             u_min=smallest(comm, solution.u),
             u_max=largest(comm, solution.u),
             u_mean=total(comm, volumes @ (u.values[: grid.owned] @ self._mean_weights)) / volume,

@@ -8,6 +8,7 @@ import ufl
 
 from hpc_asfem.assembly.subdivision import Subdivision
 from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.kernel import Cells, form_kernel
 from hpc_asfem.parallel import Array, Comm
 
@@ -16,6 +17,12 @@ KINDS = ("cell", "boundary", "interior")
 Terms = list[tuple[Any, int]]
 #: What to integrate over, by kind of entity.
 Regions = Mapping[str, Subdivision]
+
+
+def whole_regions(grid: Grid) -> dict[str, Subdivision]:
+    """This rank's cells and facets, none of them subdivided."""
+    slots = (grid.cell_slots(), grid.facets.boundary, grid.facets.interior)
+    return dict(zip(KINDS, map(Subdivision.none, slots), strict=True))
 
 
 class Integral:
@@ -67,6 +74,18 @@ class Integral:
     def local_sum(self, cells: Cells, regions: Regions) -> float:
         """This rank's share of a functional."""
         return float(sum(values.sum() for _, values in self.chunks(cells, regions)))
+
+    def by_cell(self, grid: Grid, cells: Cells, regions: Regions) -> Array:
+        """A functional's value on each owned cell, with half of each interior facet's."""
+        sums = np.zeros(len(grid.cell_markers))
+        chunks = [self.chunks(cells, regions)]
+        if "interior" in self.kernels:
+            chunks.append(self.kernels["interior"].chunks(cells, grid.facets.borrowed))
+        for source in chunks:
+            for slots, values in source:
+                for side in slots.T:
+                    np.add.at(sums, side // (grid.dim + 1), values / slots.shape[1])
+        return sums[: grid.owned]
 
     def _in_cell_basis(self, tensors: Array, corners: Array) -> Array:
         bases = [simplex.basis_on_subcells(element, corners) for element in self._elements]

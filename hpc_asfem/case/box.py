@@ -8,7 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from hpc_asfem.adapt.capacity import Capacity
+from hpc_asfem.capacity import Capacity
 from hpc_asfem.case.casefile import check_points
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.convert import to_domain, to_grid

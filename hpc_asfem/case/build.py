@@ -10,8 +10,8 @@ import ufl
 from hpc_asfem.case.box import box_domain
 from hpc_asfem.case.casefile import EXAMPLES, Case
 from hpc_asfem.case.expressions import Scope
-from hpc_asfem.case.mesh_files import read_mesh
 from hpc_asfem.errors import InputError, suggest
+from hpc_asfem.meshfiles.read import read_mesh
 from hpc_asfem.parallel import Comm
 from hpc_asfem.problem import Boundary, Domain, Goal, Problem, normal_velocity
 from hpc_asfem.settings import check_flag, checked_number

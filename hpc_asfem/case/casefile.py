@@ -8,7 +8,6 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from hpc_asfem.case.text import UNREADABLE, decode
 from hpc_asfem.errors import InputError, suggest
 from hpc_asfem.settings import (
     Adapt,
@@ -19,6 +18,7 @@ from hpc_asfem.settings import (
     checked_integer,
     checked_number,
 )
+from hpc_asfem.text import UNREADABLE, decode
 
 EXAMPLES = Path(__file__).with_name("examples")
 DEFAULT_EXAMPLE = "arc-layer"

@@ -7,14 +7,14 @@ import numpy as np
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.cli.common import WORLD, naming, read_case, say
 from hpc_asfem.cli.run import prepare
+from hpc_asfem.data.stage import NO_ENTRY
+from hpc_asfem.data.survey import describe_facets
 from hpc_asfem.errors import format_point
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import Names, to_grid
 from hpc_asfem.grid.grid import UNTAGGED, Grid
 from hpc_asfem.grid.tags import TagTable
-from hpc_asfem.methods.data import NO_ENTRY
 from hpc_asfem.methods.discretisation import Discretisation
-from hpc_asfem.methods.survey import describe_facets
 from hpc_asfem.output.results import checkpoints_enabled
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Domain

@@ -4,6 +4,7 @@ import shlex
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -57,17 +58,16 @@ def run(arguments: Namespace) -> int:
         reuse = arguments.resume or arguments.overwrite
         folder = arguments.out or on_root(WORLD, lambda: default_folder(case.name, reuse))
         with closing(Results(WORLD, folder, case.output)) as results:
-            resumed = [
-                results.open(
-                    _identity(case, adaptive_run, problem), arguments.resume, arguments.overwrite
-                )
-            ]
+            identity = _identity(case, adaptive_run, problem)
+            results.open(identity, arguments.resume, arguments.overwrite)
             _announce(case, adaptive_run, folder)
             stopper = Stopper(
                 case.output.wall_time if arguments.wall_time is None else arguments.wall_time
             )
             try:
-                last, stop = _advance(adaptive_run, results, resumed, stopper, _columns(problem))
+                last, stop = _advance(
+                    _levels(adaptive_run, results), results, stopper, _columns(problem)
+                )
             except Exception as error:
                 results.record_failure(error)
                 raise
@@ -85,26 +85,21 @@ def _identity(case: Case, adaptive_run: Run, problem: Problem) -> dict[str, Any]
     return {"case": case.resolved(grid.dim), "mesh": mesh}
 
 
-def _advance(
-    adaptive_run: Run,
-    results: Results,
-    resumed: list[Level | None],
-    stopper: Stopper,
-    columns: list[Column],
-) -> tuple[dict[str, Any], str | None]:
-    """The last level's figures, and what stopped the run if it did not finish.
+def _levels(adaptive_run: Run, results: Results) -> Iterator[Level]:
+    """The levels still to be recorded. A resumed one is not held while the next is solved."""
+    resumed = results.load_checkpoint()
+    if resumed:
+        say(f"resuming after level {resumed.level}")
+        resumed.finished = adaptive_run.why_finished(resumed)
+    return iter([resumed]) if resumed and resumed.finished else adaptive_run.levels(resumed)
 
-    No level is held while the next is solved, which is why `resumed` is a list to be emptied.
-    """
-    if level := resumed[0]:
-        say(f"resuming after level {level.level}")
-        level.finished = adaptive_run.why_finished(level)
-        if level.finished:
-            results.record(level, stopping=False)
-            return level.row() | {"reason": level.finished, "probes": results.probes}, None
-    del level
+
+def _advance(
+    levels: Iterator[Level], results: Results, stopper: Stopper, columns: list[Column]
+) -> tuple[dict[str, Any], str | None]:
+    """The last level's figures, and what stopped the run if it did not finish."""
     say_headings(columns)
-    for level in adaptive_run.levels(resumed.pop()):
+    for level in levels:
         stop = None if level.finished else _agreed(stopper.reason(level.dofs))
         results.record(level, stopping=stop is not None)
         say_row(columns, level.row())

@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,11 @@ class Loops:
         ]
         function = functools.partial(getattr(self._library, name), *converted)
         return lambda *rest: function(*map(_converted, rest))
+
+
+def addresses(structs: Sequence[Sequence[Array]]) -> Array:
+    """A C array of structs that point at these arrays, which the caller keeps alive."""
+    return np.array([[array.ctypes.data for array in struct] for struct in structs], np.uintp)
 
 
 @functools.cache

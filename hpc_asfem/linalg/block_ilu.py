@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_asfem.kernels.loops import Loops
+from hpc_asfem.kernels.loops import Loops, addresses
 from hpc_asfem.parallel import Array, Comm
 
 _GROUP = 4
@@ -35,8 +35,7 @@ class BlockIlu:
             (np.empty(groups + 1, np.int64), np.empty(capacity, np.int32), _blocks(capacity))
             for _ in "LU"
         ]
-        addresses = [[array.ctypes.data for array in arrays] for arrays in self._triangles]
-        factors = (np.array(addresses, np.uintp), _blocks(groups))
+        factors = (addresses(self._triangles), _blocks(groups))
         arguments = (groups, starts, columns, values, members, place, np.array([drop]), capacity)
         #: False if the factors grew too large; they must not be used then.
         self.fits = bool(self._loops.call("factorise_incomplete", *arguments, *factors))

@@ -69,35 +69,51 @@ class TransportSolver(Owner):
         self.ksp = self._set_up()
 
     def _set_up(self) -> Any:
-        choice, plan = self._choices[0], self._plan
-        if plan is None or choice == "mumps":
-            with options({f"{PREFIX}pc_type": "lu", f"{PREFIX}ksp_type": "preonly"}, forced=True):
-                return self.own(factorise(self._matrix, PREFIX, quick=bool(plan and plan.dim == 2)))
+        builders: dict[str, Callable[[], Any]] = {
+            "mumps": self._mumps,
+            "replicated": self._replicated,
+            "multigrid": self._multigrid,
+            "downwind": lambda: self._downwind(1),
+            "more fill": lambda: self._downwind(5),
+            "options": self._krylov,
+        }
+        return builders[self._choices[0]]() or self._fall_back()
+
+    def _mumps(self) -> Any:
+        planar = bool(self._plan and self._plan.dim == 2)
+        with options({f"{PREFIX}pc_type": "lu", f"{PREFIX}ksp_type": "preonly"}, forced=True):
+            return self.own(factorise(self._matrix, PREFIX, quick=planar))
+
+    def _replicated(self) -> Any:
+        factors = self.own(ReplicatedFactors(self.comm, self._matrix, PREFIX))
+        return self._krylov("python", factors, "preonly")
+
+    def _multigrid(self) -> Any:
+        constants = self.vector([self._constants])
+        constants.normalize()
+        near_null = PETSc.NullSpace().create(vectors=[constants], comm=self.comm)
+        self._matrix.setNearNullSpace(self.own(near_null))
+        return self._krylov("gamg")
+
+    def _downwind(self, fill: float) -> Any:
+        """None if the factors grow too large."""
+        assert self._plan is not None
+        dim, given = self._plan.dim, PETSc.Options(PREFIX)
+        overlap = given.getInt("overlap", 4 if dim == 2 else 1)
+        drop = given.getReal("drop", _DROP[dim] / fill)
+        factors = self.own(Schwarz(self.comm, self._matrix, self._sites(), drop, overlap))
+        return self._krylov("python", factors) if factors.fits else None
+
+    def _krylov(self, pc_type: str = "", context: Any = None, ksp_type: str = "fgmres") -> Any:
         ksp = self.own(PETSc.KSP().create(self.comm))
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._matrix)
-        ksp.setType("fgmres")
+        ksp.setType(ksp_type)
         ksp.setGMRESRestart(100)
-        if choice == "replicated":
-            ksp.setType("preonly")
-            ksp.getPC().setType("python")
-            replicated = self.own(ReplicatedFactors(self.comm, self._matrix, PREFIX))
-            ksp.getPC().setPythonContext(replicated)
-        elif choice == "multigrid":
-            constants = self.vector([self._constants])
-            constants.normalize()
-            near_null = PETSc.NullSpace().create(vectors=[constants], comm=self.comm)
-            self._matrix.setNearNullSpace(self.own(near_null))
-            ksp.getPC().setType("gamg")
-        elif choice != "options":
-            drop = _DROP[plan.dim] / (5 if choice == "more fill" else 1)
-            overlap = PETSc.Options(PREFIX).getInt("overlap", 4 if plan.dim == 2 else 1)
-            drop = PETSc.Options(PREFIX).getReal("drop", drop)
-            factors = self.own(Schwarz(self.comm, self._matrix, self._sites(), drop, overlap))
-            if not factors.fits:
-                return self._fall_back()
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(factors)
+        if pc_type:
+            ksp.getPC().setType(pc_type)
+        if context:
+            ksp.getPC().setPythonContext(context)
         ksp.setFromOptions()
         ksp.setUp()
         return ksp

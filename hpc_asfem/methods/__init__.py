@@ -1,1 +1,1 @@
-"""Spaces and forms of the bubble, dG and CIP methods."""
+"""The forms and the three schemes."""

@@ -1,88 +1,31 @@
 """What the three methods share: the checked problem, the trial space, a and l."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
 from typing import Any
 
-import dolfinx
 import numpy as np
 import ufl
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.integral import Integral, Regions
-from hpc_asfem.assembly.spaces import Numbering, Space
+from hpc_asfem.assembly.integral import Integral
+from hpc_asfem.assembly.spaces import Space
 from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.data.bad_load import report_bad_load
+from hpc_asfem.data.goal import GoalFunctional, GoalIntegrands
+from hpc_asfem.data.stage import Stage
+from hpc_asfem.data.survey import survey
+from hpc_asfem.data.symbols import Data
 from hpc_asfem.errors import warn
-from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.grid.partition import balanced
-from hpc_asfem.kernels.kernel import Cells
-from hpc_asfem.linalg.petsc import Blocks
 from hpc_asfem.linalg.transport import TransportPlan
-from hpc_asfem.methods.bad_load import report_bad_load
-from hpc_asfem.methods.data import Data, Stage
 from hpc_asfem.methods.forms import Forms
-from hpc_asfem.methods.goal import GoalFunctional, GoalIntegrands, GoalQuadrature
-from hpc_asfem.methods.survey import survey
-from hpc_asfem.parallel import Array, total
+from hpc_asfem.methods.system import Solution, System, lagrange_space
+from hpc_asfem.parallel import total
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Method, Solver
 
 _SMOOTH = 1e-3  # Coefficients that the given mesh resolves this well need no subdivision.
-
-
-@dataclass
-class System:
-    """One level's spaces, vectors and matrices. Solving it destroys the matrices."""
-
-    stage: Stage
-    regions: Regions
-    function_space: dolfinx.fem.FunctionSpace
-    trial: Space
-    test: Space
-    load: list[Array]
-    goal: list[Array] | None
-    goal_quadrature: GoalQuadrature | None
-    gram: Blocks = field(default_factory=dict)
-    operator: Blocks = field(default_factory=dict)
-    cell_grams: Array | None = None
-
-    def sites(self) -> Array:
-        """The position and the flow's direction at each owned trial unknown, of order one."""
-        grid, trial = self.stage.grid, self.trial.blocks[0]
-        slots = np.empty(trial.local, np.int32)
-        slots[trial.cell_dofs.ravel()] = np.arange(trial.cell_dofs.size, dtype=np.int32)
-        cells, nodes = np.divmod(slots[: trial.owned], trial.width)
-        weights = simplex.nodes(grid.dim, self.function_space.ufl_element().degree)[nodes]
-        sites = np.empty((trial.owned, 6), np.float32)
-        positions = np.einsum("ij,ijk->ik", weights, grid.vertices.take(cells, axis=0))
-        sites[:, :3] = (positions - self.stage.origin) / self.stage.diagonal
-        sites[:, 3:] = self.stage.directions.take(cells, axis=0)
-        return sites
-
-
-@dataclass
-class Solution:
-    """The owned values of u; all other functions as (cells, basis functions of the test space)."""
-
-    system: System
-    u: Array
-    iterations: int
-    inner_iterations: int
-    residual: Array | None = None
-    adjoint_residual: Array | None = None
-    goal: float | None = None
-    adjoint_goal: float | None = None
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """Indicators of the owned cells: η_T², and the goal's."""
-
-    squares: Array
-    energy: float
-    goal_indicators: Array | None = None
-    goal: float | None = None
 
 
 class Discretisation(ABC):
@@ -107,7 +50,7 @@ class Discretisation(ABC):
         self._goal = goal and self.goal_functional(forms.test_element)
 
         #: The given mesh with its vectors, whose assembly is the last check of the data.
-        self.initial = self.vectors(stage.grid)
+        self.initial = self._vectors(stage.grid)
         quadrature = self.initial.goal_quadrature
         if quadrature and (unresolved := quadrature.error) > 1e-7:
             warn(
@@ -121,9 +64,10 @@ class Discretisation(ABC):
         assert self._goal_integrands is not None
         return GoalFunctional(self.data, self._goal_integrands, element)
 
-    def release_initial(self) -> System:
-        """Hand over `initial`, so that its memory is freed with the first level."""
-        return self.__dict__.pop("initial")
+    def system(self, grid: Grid) -> System:
+        """A level's spaces and vectors. The first call gives up `initial`, to free its memory."""
+        initial: System | None = self.__dict__.pop("initial", None)
+        return initial if initial and initial.stage.grid is grid else self._vectors(grid)
 
     def integral(self, terms: Any, elements: Any = (), subdivided: bool = False) -> Integral:
         """Compile a form; `subdivided` if it is to be integrated over a system's regions."""
@@ -153,14 +97,12 @@ class Discretisation(ABC):
             "boundary": Subdivider(self.comm, data.domain, "boundary", on_boundary, rtol, order),
         }
 
-    def vectors(self, grid: Grid) -> System:
+    def _vectors(self, grid: Grid) -> System:
         """The spaces and the vectors l and q."""
         stage = self.data.stage(grid)
         regions = stage.regions()
         regions |= {kind: stage.subdivide(kind, cut) for kind, cut in self._subdividers.items()}
-        element = simplex.lagrange(grid.dim, self.method.degree, continuous=True)
-        function_space = dolfinx.fem.functionspace(grid.mesh, element)
-        trial = Space([Numbering.of(function_space)])
+        trial = lagrange_space(grid, self.method.degree)
         test = self.test_space(grid, trial)
         load = test.assemble(self._load.chunks(stage.cells, regions), grid.dim + 1)
         if total(self.comm, [np.count_nonzero(~np.isfinite(part)) for part in load]):
@@ -169,20 +111,7 @@ class Discretisation(ABC):
         if self._goal:
             quadrature = self._goal.integrands.quadrature(stage)
             goal = self._goal.assemble(stage, test, quadrature)
-        return System(stage, regions, function_space, trial, test, load, goal, quadrature)
-
-    def on_cells(self, functional: Integral, stage: Stage, cells: Cells, regions: Regions) -> Array:
-        """A functional's value on each owned cell, with half of each interior facet's."""
-        grid = stage.grid
-        sums = np.zeros(len(grid.cell_markers))
-        chunks = [functional.chunks(cells, regions)]
-        if "interior" in functional.kernels:
-            chunks.append(functional.kernels["interior"].chunks(cells, grid.facets.borrowed))
-        for source in chunks:
-            for slots, values in source:
-                for side in slots.T:
-                    np.add.at(sums, side // (grid.dim + 1), values / slots.shape[1])
-        return sums[: grid.owned]
+        return System(stage, regions, self.method.degree, trial, test, load, goal, quadrature)
 
     def coefficient(self, element: Any) -> Any:
         """A placeholder for a function with this element."""
@@ -195,11 +124,8 @@ class Discretisation(ABC):
     def test_space(self, grid: Grid, trial: Space) -> Space: ...
 
     @abstractmethod
-    def assemble(self, system: System) -> None:
-        """Add the matrices to what `vectors` gave."""
+    def assemble(self, system: System) -> Any:
+        """The matrices, for `solve` to take over."""
 
     @abstractmethod
-    def solve(self, system: System) -> Solution: ...
-
-    @abstractmethod
-    def estimate(self, solution: Solution) -> Estimate: ...
+    def solve(self, system: System, matrices: Any) -> Solution: ...

@@ -6,11 +6,12 @@ from typing import Any
 import ufl
 from ufl import avg, dot, grad
 
-from hpc_asfem.assembly.degrees import with_degree
+from hpc_asfem.assembly.degrees import polynomial_degree, with_degree
 from hpc_asfem.assembly.integral import Terms
+from hpc_asfem.assembly.terms import CellTerms
+from hpc_asfem.data.binding import choose
+from hpc_asfem.data.symbols import Data
 from hpc_asfem.grid import simplex
-from hpc_asfem.methods.binding import choose
-from hpc_asfem.methods.data import Data
 from hpc_asfem.methods.elements import enriched
 from hpc_asfem.settings import Method
 
@@ -80,6 +81,20 @@ class Forms:
         else:
             integrand = u * self._weight_of_value(v) - data.has_value * self.flux(u) * v
         return [with_degree(integrand, degree)]
+
+    def trial_operator(self, kind: str, v: Any, u: Any) -> Terms:
+        """a(u, v) for a continuous u."""
+        return self.operator(kind, v, u)
+
+    def cell_terms(self) -> CellTerms | None:
+        """The coefficients of `operator` and `gram` on cells."""
+        data = self.data
+        coefficients = (data.velocity, data.reaction, data.diffusion)
+        return CellTerms(*coefficients, self.transit_time, self.sigma, self.cell_degree)
+
+    def jump_terms(self) -> tuple[Any, list[Any]] | None:
+        """`jump_weights`, if they are constant on each facet."""
+        return self.jump_weights() if polynomial_degree(self.data.diffusion) == 0 else None
 
     def load(self, kind: str, v: Any) -> Terms:
         """l(v)."""
@@ -164,8 +179,13 @@ class UpwindForms(Forms):
         integrand -= self._mean_flux(v) * ufl.jump(u) + self._mean_flux(u) * ufl.jump(v)
         return [(integrand, degree)]
 
-    def continuous_operator(self, kind: str, v: Any, u: Any) -> Terms:
-        """a(u, v) for a continuous u."""
+    def cell_terms(self) -> None:
+        return None
+
+    def jump_terms(self) -> None:
+        return None
+
+    def trial_operator(self, kind: str, v: Any, u: Any) -> Terms:
         if kind != "interior":
             return self.operator(kind, v, u)
         return [with_degree(-self._mean_flux(u) * ufl.jump(v), 2 * self.p + 1)]

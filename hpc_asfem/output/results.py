@@ -37,26 +37,30 @@ class Results:
         self.rows: list[Row] = []
         self._folder: Folder | None = None
         self._run: dict[str, Any] = {}
+        self._found: tuple[Path, checkpoint_store.Manifest] | None = None
         self.probes: list[float] = []
         self._saved_level = -1
         self._checkpoint_seconds = self._seconds_per_dof = 0.0
         self.checkpoints = checkpoints_enabled(settings)
 
-    def open(self, run: dict[str, Any], resume: bool, overwrite: bool) -> Level | None:
-        """Take the folder for `run`, its case and mesh, and give the level to go on from."""
+    def open(self, run: dict[str, Any], resume: bool, overwrite: bool) -> None:
+        """Take the folder for `run`, its case and mesh, and find the checkpoint to go on from."""
         self._run = run
         self._on_folder(None)
-        found = None
         if resume:
-            found = checkpoint_store.newest_intact(self._comm, self.path / checkpoint.FOLDER)
-        if found is None:
-            action = (
-                Folder.set_aside if resume else Folder.clear if overwrite else Folder.require_empty
-            )
-            self._on_folder(action)
+            self._found = checkpoint_store.newest_intact(self._comm, self.path / checkpoint.FOLDER)
+        if self._found:
+            check_same_problem(self._found[1], run)
+        elif resume:
+            self._on_folder(Folder.set_aside)
+        else:
+            self._on_folder(Folder.clear if overwrite else Folder.require_empty)
+
+    def load_checkpoint(self) -> Level | None:
+        """The level that `open` found, if any."""
+        if self._found is None:
             return None
-        check_same_problem(found[1], run)
-        level = checkpoint.load(self._comm, *found)
+        level = checkpoint.load(self._comm, *self._found)
         self.rows, self._saved_level = list(level.history), level.level
         self._write("running")
         return level

@@ -21,11 +21,11 @@ def stability(run: Run) -> Iterator[dict[str, float]]:
     trial_gram = scheme.integral(scheme.forms.gram, [element, element])
 
     def eigenvalue(grid: Grid) -> float:
-        system = scheme.vectors(grid)
-        scheme.assemble(system)
+        system = scheme.system(grid)
+        matrices = scheme.assemble(system)
         gram = BlockMatrix(Patterns(grid), system.trial, system.trial)
         gram.add(trial_gram.chunks(system.stage.cells, system.stage.regions()))
-        with closing(scheme.linear_solver(system, "direct")) as solver:
+        with closing(scheme.linear_solver(system, matrices, "direct")) as solver:
             sizes = [block.owned for block in system.test.blocks]
             return smallest_eigenvalue(solver, solver.own(gram.release()[0, 0]), sizes)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hpc_asfem.case.mesh_parts import row_classes
 from hpc_asfem.grid.grid import UNTAGGED
+from hpc_asfem.meshfiles.parts import row_classes
 from hpc_asfem.parallel import Array, Comm, Route, distinct
 from hpc_asfem.problem import Tag
 

@@ -13,14 +13,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from hpc_asfem.adapt.capacity import Capacity
-from hpc_asfem.case.mesh_parts import MeshParts, from_tagged_meshio
-from hpc_asfem.case.mesh_tags import match_tags
+from hpc_asfem.capacity import Capacity
 from hpc_asfem.errors import InputError, format_point, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import to_domain
 from hpc_asfem.grid.grid import UNTAGGED, Field, Grid
 from hpc_asfem.grid.partition import distribute
+from hpc_asfem.meshfiles.parts import MeshParts, from_tagged_meshio
+from hpc_asfem.meshfiles.tags import match_tags
 from hpc_asfem.parallel import (
     Array,
     Comm,
@@ -64,7 +64,7 @@ def _read_parts(path: Path, comm: Comm, tag_files: list[Path] | None) -> MeshPar
     # Imported here, as meshio and h5py would slow the start of every run on a box.
     import meshio
 
-    from hpc_asfem.case import gmsh, xdmf
+    from hpc_asfem.meshfiles import gmsh, xdmf
 
     on_root(comm, lambda: _check_files([path, *(tag_files or [])]))
     suffix = path.suffix.lower()

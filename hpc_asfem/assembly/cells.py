@@ -7,54 +7,52 @@ import numpy as np
 import ufl
 
 from hpc_asfem.assembly.matrices import BlockMatrix
+from hpc_asfem.assembly.terms import CellTerms, Layout
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Rule, cell_rule, point_kernel
-from hpc_asfem.kernels.loops import Loops
-from hpc_asfem.methods.discretisation import System
-from hpc_asfem.methods.forms import Forms
-from hpc_asfem.parallel import Array
+from hpc_asfem.kernels.loops import Loops, addresses
+from hpc_asfem.parallel import Array, Comm
 
 _LANES = 2
 
 
 class CellAssembler:
-    """Gives the same matrices as the generated cell kernels of `Forms.gram` and `.operator`."""
+    """Gives the same matrices as the generated cell kernels of g and a."""
 
-    @staticmethod
-    def applies_to(forms: Forms) -> bool:
-        return forms.has_bubbles
-
-    def __init__(self, forms: Forms) -> None:
-        """Collective."""
-        data, element, nodes = forms.data, forms.test_element, forms.trial_element.dim
-        points, _ = rule = cell_rule(data.dim, forms.cell_degree)
+    def __init__(
+        self, comm: Comm, domain: ufl.Mesh, terms: CellTerms, element: Any, nodes: int
+    ) -> None:
+        """The element's last `nodes` functions are those of the trial space. Collective."""
+        dim = terms.velocity.ufl_shape[0]
+        diffuses = not isinstance(terms.diffusion, ufl.classes.Zero)
+        points, _ = rule = cell_rule(dim, terms.degree)
         sizes = {"BUBBLES": element.dim - nodes, "NODES": nodes, "POINTS": len(points)}
-        self._loops = Loops(data.comm, "cells", DIM=data.dim, DIFFUSES=int(data.diffuses), **sizes)
-        self._tables = _tables(element, data.dim, rule)
+        self._loops = Loops(comm, "cells", DIM=dim, DIFFUSES=int(diffuses), **sizes)
+        self._tables = _tables(element, dim, rule)
 
-        measure = abs(ufl.JacobianDeterminant(data.domain))
-        to_reference = ufl.JacobianInverse(data.domain)
-        sample = [*(measure * to_reference * data.velocity), measure * data.reaction]
-        sample += [forms.transit_time / measure, measure * forms.sigma]
-        if data.diffuses:
-            diffusion = measure * to_reference * data.diffusion * to_reference.T
-            sample += [diffusion[i, j] for i in range(data.dim) for j in range(data.dim)]
-        self._samples = point_kernel(data.comm, ufl.as_vector(sample), points)
+        measure = abs(ufl.JacobianDeterminant(domain))
+        to_reference = ufl.JacobianInverse(domain)
+        sample = [*(measure * to_reference * terms.velocity), measure * terms.reaction]
+        sample += [terms.transit_time / measure, measure * terms.sigma]
+        if diffuses:
+            diffusion = measure * to_reference * terms.diffusion * to_reference.T
+            sample += [diffusion[i, j] for i in range(dim) for j in range(dim)]
+        self._samples = point_kernel(comm, ufl.as_vector(sample), points)
 
-    def add(self, gram: BlockMatrix, operator: BlockMatrix, system: System) -> Array:
+    def add(self, gram: BlockMatrix, operator: BlockMatrix, layout: Layout) -> Array:
         """Add the owned cells, leaving a on subdivided ones. Returns what `squares` needs."""
-        grid, width = system.stage.grid, system.test.width
+        grid, width = layout.grid, layout.test.width
         corners = grid.dim + 1
         whole = np.zeros(grid.owned, bool)
-        whole[system.regions["cell"].whole[:, 0] // corners] = True
+        whole[layout.regions["cell"].whole[:, 0] // corners] = True
         arrays = [(*gram.csr(0, 0), np.empty(0))]
         arrays += [(*gram.csr(row, 1), operator.values[row, 0]) for row in (0, 1)]
-        matrices = np.array([[array.ctypes.data for array in block] for block in arrays], np.uintp)
-        trial = system.trial.blocks[0]
+        matrices = addresses(arrays)
+        trial = layout.trial.blocks[0]
         cell_grams = np.empty((grid.owned, width * (width + 1) // 2))
         work = np.empty(trial.local, np.int32)
         fixed = (self._tables, trial.cell_dofs, whole, matrices, work, cell_grams)
-        for slots, samples in self._samples.chunks(system.stage.cells, grid.cell_slots()):
+        for slots, samples in self._samples.chunks(layout.cells, grid.cell_slots()):
             self._loops.call("add_cells", slots[0, 0] // corners, len(slots), samples, *fixed)
         return cell_grams
 

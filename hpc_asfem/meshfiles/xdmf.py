@@ -10,16 +10,16 @@ import h5py
 import meshio
 import numpy as np
 
-from hpc_asfem.case.mesh_parts import (
+from hpc_asfem.errors import InputError
+from hpc_asfem.meshfiles.parts import (
     MeshParts,
     from_tagged_meshio,
     is_integral,
     simplex_dimension,
     tag_array_name,
 )
-from hpc_asfem.case.text import decode
-from hpc_asfem.errors import InputError
 from hpc_asfem.parallel import Array
+from hpc_asfem.text import decode
 
 _TAG_SUFFIXES = ("boundaries", "subdomains", "facets", "cells")
 _MESHIO_NAMES = {

@@ -14,10 +14,10 @@ import meshio
 import numpy as np
 from meshio.gmsh import _gmsh22, _gmsh41
 
-from hpc_asfem.case.mesh_parts import MeshParts, from_meshio
-from hpc_asfem.case.text import decode
 from hpc_asfem.errors import InputError
+from hpc_asfem.meshfiles.parts import MeshParts, from_meshio
 from hpc_asfem.parallel import Array
+from hpc_asfem.text import decode
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
 _SECTION_START = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")

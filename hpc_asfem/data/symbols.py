@@ -1,59 +1,19 @@
 """The coefficients, boundary data and mesh sizes that the forms are written in."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 
-from hpc_asfem.assembly.subdivision import Subdivider, Subdivision
+from hpc_asfem.data.binding import Binder, choose, is_zero
+from hpc_asfem.data.stage import NO_ENTRY, Stage
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.kernel import Cells, form_kernel, point_kernel
 from hpc_asfem.kernels.loops import Loops
-from hpc_asfem.methods.binding import Binder, choose, is_zero
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Problem
-
-NO_ENTRY = -1
-
-
-@dataclass(frozen=True)
-class Stage:
-    """A level's grid with everything that kernels read on it."""
-
-    grid: Grid
-    cells: Cells
-    volumes: Array
-    diameters: Array
-    entries: Array
-    """For each boundary facet, the index of its entry in `Problem.boundary`, or NO_ENTRY."""
-    directions: Array
-    """Of the flow in each cell, ghosts included."""
-    origin: Array
-    diagonal: float
-
-    def regions(self) -> dict[str, Subdivision]:
-        """This rank's cells and facets, all whole."""
-        facets = self.grid.facets
-        slots = (self.grid.cell_slots(), facets.boundary, facets.interior)
-        return dict(
-            zip(("cell", "boundary", "interior"), map(Subdivision.none, slots), strict=True)
-        )
-
-    def subdivide(
-        self, kind: str, subdivider: Subdivider, cells: Cells | None = None, floor: Any = 0.0
-    ) -> Subdivision:
-        """The cells or boundary facets in pieces that resolve the subdivider's data. Collective."""
-        slots = self.regions()[kind].whole
-        sizes = self.diameters[slots[:, 0] // (self.grid.dim + 1)] / self.diagonal
-        return subdivider(cells or self.cells, slots, sizes, floor)
-
-    def needs_subdivision(self, subdivider: Subdivider) -> bool:
-        """Whether whole cells miss the subdivider's tolerance, or hide a feature. Collective."""
-        finer = self.subdivide("cell", subdivider)
-        return finer.refined or subdivider.defect(self.cells, self.grid.cell_slots()) > 1
 
 
 class Data:

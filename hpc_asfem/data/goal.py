@@ -9,9 +9,10 @@ from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Integral, Regions, Terms
 from hpc_asfem.assembly.spaces import Space
 from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.data.binding import choose, is_zero
+from hpc_asfem.data.stage import Stage
+from hpc_asfem.data.symbols import Data
 from hpc_asfem.errors import InputError
-from hpc_asfem.methods.binding import choose, is_zero
-from hpc_asfem.methods.data import Data, Stage
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Domain, Goal
 

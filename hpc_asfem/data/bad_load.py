@@ -5,8 +5,8 @@ from typing import NoReturn
 import numpy as np
 
 from hpc_asfem.assembly.integral import Integral, Regions
+from hpc_asfem.data.stage import Stage
 from hpc_asfem.errors import InputError, format_point
-from hpc_asfem.methods.data import Stage
 from hpc_asfem.parallel import collectively
 
 

@@ -8,8 +8,9 @@ import ufl
 from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Integral, Terms
 from hpc_asfem.assembly.subdivision import Subdivider
-from hpc_asfem.methods.binding import is_zero, zero_if_nan
-from hpc_asfem.methods.data import Data, Stage
+from hpc_asfem.data.binding import is_zero, zero_if_nan
+from hpc_asfem.data.stage import Stage
+from hpc_asfem.data.symbols import Data
 from hpc_asfem.methods.forms import Forms
 from hpc_asfem.parallel import Array, total
 

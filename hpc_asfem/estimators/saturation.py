@@ -5,8 +5,8 @@ from contextlib import closing
 from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.linalg.square import SquareSolver
-from hpc_asfem.methods.discretisation import System
 from hpc_asfem.methods.minimisation import Minimisation
+from hpc_asfem.methods.system import System
 
 
 class EnrichedSolver:

@@ -8,11 +8,12 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
+from hpc_asfem.data.binding import zero_if_nan
+from hpc_asfem.data.stage import NO_ENTRY, Stage
+from hpc_asfem.data.symbols import Data
 from hpc_asfem.errors import InputError, format_point, warn
 from hpc_asfem.grid.grid import UNTAGGED, bounding_box
 from hpc_asfem.kernels.kernel import point_kernel
-from hpc_asfem.methods.binding import zero_if_nan
-from hpc_asfem.methods.data import NO_ENTRY, Data, Stage
 from hpc_asfem.parallel import Array, collectively, distinct, reduce_array, total
 
 

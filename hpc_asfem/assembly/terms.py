@@ -1,0 +1,49 @@
+"""What assembly needs to know of a method's forms."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from hpc_asfem.assembly.integral import Regions, Terms
+from hpc_asfem.assembly.spaces import Space
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.kernels.kernel import Cells
+
+
+@dataclass(frozen=True)
+class CellTerms:
+    """The coefficients of a and g on cells, as UFL expressions, and the degree of their rule."""
+
+    velocity: Any
+    reaction: Any
+    diffusion: Any
+    transit_time: Any
+    sigma: Any
+    degree: int
+
+
+class TransportForms(Protocol):
+    """The forms a and g. Where they have the usual shape, its coefficients are on offer too."""
+
+    trial_element: Any
+    test_element: Any
+
+    def operator(self, kind: str, v: Any, u: Any) -> Terms: ...
+
+    def trial_operator(self, kind: str, v: Any, u: Any) -> Terms: ...
+
+    def gram(self, kind: str, v: Any, u: Any) -> Terms: ...
+
+    def cell_terms(self) -> CellTerms | None: ...
+
+    def jump_terms(self) -> tuple[Any, list[Any]] | None: ...
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a level's matrices are assembled: the mesh, the data on it, and the two spaces."""
+
+    grid: Grid
+    cells: Cells
+    regions: Regions
+    trial: Space
+    test: Space

@@ -1,0 +1,1 @@
+"""A solved level in, numbers and indicators out."""

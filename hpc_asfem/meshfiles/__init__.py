@@ -1,0 +1,1 @@
+"""Mesh files to a distributed `Domain`, with one reader a format."""
