@@ -1,6 +1,7 @@
 """The errors and warnings that users see. Each is raised on every rank alike."""
 
 import difflib
+import logging
 import warnings
 from collections.abc import Iterable
 
@@ -28,6 +29,11 @@ class ProblemWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `ProblemWarning`."""
     warnings.warn(message, ProblemWarning, stacklevel=2)
+
+
+def notify(message: str) -> None:
+    """Say what the run has decided by itself. The command line prints this; scripts may log it."""
+    logging.getLogger("hpc_asfem").info(message)
 
 
 def suggest(word: object, known: Iterable[object]) -> str:

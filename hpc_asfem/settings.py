@@ -9,6 +9,7 @@ from typing import cast
 from hpc_asfem.errors import InputError, suggest
 
 MAX_BUBBLE_DEGREE = 8
+LEAST_GROWTH = 1.1
 
 
 def check_choice(key: str, value: object, choices: Sequence[str]) -> None:
@@ -52,12 +53,12 @@ class Method:
     name: str = "bubble"
     degree: int = 1
     bubble_degree: int | None = None
-    norm: str = "streamline"
+    norm: str = "weighted"
     saturation: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method.name", self.name, ("bubble", "dg", "cip"))
-        check_choice("method.norm", self.norm, ("streamline", "cip"))
+        check_choice("method.norm", self.norm, ("weighted", "streamline", "cip"))
         object.__setattr__(self, "degree", checked_integer("method.degree", self.degree, 1, 3))
         check_flag("method.saturation", self.saturation)
         if self.saturation and self.name == "cip":
@@ -67,6 +68,11 @@ class Method:
         if self.bubble_degree is not None:
             k = checked_integer("method.bubble_degree", self.bubble_degree, 1, MAX_BUBBLE_DEGREE)
             object.__setattr__(self, "bubble_degree", k)
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether the run has the safeguards that the published methods lack; see method.md."""
+        return self.norm == "weighted"
 
     def bubble_degree_in(self, dim: int) -> int:
         """The degree k on a mesh of this dimension."""
@@ -89,15 +95,26 @@ class Method:
 class Adapt:
     """What to refine and when to stop."""
 
-    strategy: str = "energy"
+    strategy: str | None = None
+    """By default "l2" with `accuracy`, and "energy" without."""
     fraction: float | None = None
     tolerance: float = 0.0
     max_dofs: int = 200_000
     max_levels: int = 100
     refinement: str | None = None
+    accuracy: float = 0.0
+    growth: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("adapt.strategy", self.strategy, ("energy", "goal", "uniform"))
+        if checked_number("adapt.accuracy", self.accuracy, 0) >= 1:
+            raise InputError(
+                f"adapt.accuracy: {self.accuracy!r} is no relative error. For 1 %, give 0.01."
+            )
+        if self.strategy is None:
+            object.__setattr__(self, "strategy", "l2" if self.accuracy else "energy")
+        check_choice("adapt.strategy", self.strategy, ("energy", "l2", "goal", "uniform"))
+        if self.growth is not None:
+            checked_number("adapt.growth", self.growth, 1, 2)
         if self.refinement is not None:
             check_choice("adapt.refinement", self.refinement, ("longest-edge", "all-edges"))
         if self.fraction is not None:
@@ -108,10 +125,12 @@ class Adapt:
 
     def resolved(self, method: Method, dim: int) -> "Adapt":
         """The same settings with the defaults filled in."""
-        fraction = self.fraction or (0.2 if self.strategy == "goal" else 0.5)
+        fraction = self.fraction or {"goal": 0.2, "l2": None}.get(str(self.strategy), 0.5)
         gradual = dim == 2 and method.degree == 1 and self.strategy == "energy"
+        gradual |= dim == 2 and self.strategy == "l2"
         refinement = self.refinement or ("longest-edge" if gradual else "all-edges")
-        return replace(self, fraction=fraction, refinement=refinement)
+        growth = self.growth or (LEAST_GROWTH if method.is_guarded else 1)
+        return replace(self, fraction=fraction, refinement=refinement, growth=growth)
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,14 @@ class Clock:
         self.phases: dict[str, float] = {}
         #: The sum of all phases so far, other than the exact errors.
         self.seconds = 0.0
+        self._timed = 0.0
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Collective."""
-        start = time.perf_counter()
+        """Time in a phase within this one counts for that one alone. Collective."""
+        start, before = time.perf_counter(), self._timed
         yield
-        elapsed = largest(self._comm, time.perf_counter() - start)
+        elapsed = largest(self._comm, time.perf_counter() - start) - (self._timed - before)
+        self._timed += elapsed
         self.phases[name] = self.phases.get(name, 0.0) + elapsed
         self.seconds += elapsed * (name != "errors")

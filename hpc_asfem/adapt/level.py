@@ -46,6 +46,10 @@ class Figures:
     inner_iterations: int = 0
     imbalance: float = 1.0
     peak_memory_mb: float = 0.0
+    l2_estimate: float | None = None
+    boundary_misfit: float | None = None
+    coarse_cells: int = 0
+    seconds_l2: float = 0.0
 
     def row(self) -> dict[str, float | None]:
         """The numbers by name."""
@@ -76,6 +80,16 @@ class Level(Figures):
 
     state: State = field(repr=False)
     enriched: Field | None = field(default=None, repr=False)
+    surplus: Array | None = field(default=None, repr=False)
+    """The L² indicator of the owned cells, on levels that have `l2_estimate`."""
+    too_coarse: Array | None = field(default=None, repr=False)
+    """The owned cells that are much larger than a feature of the data."""
+    allowed_range: tuple[float, float] | None = None
+    """On the last level, the values that the maximum principle allows."""
+    needed_dofs: float | None = None
+    """On a last level that misses the accuracy or the tolerance, about how many would meet it."""
+    rounding: float = 0.0
+    """An `estimate` below this is zero."""
     finished: str | None = None
     """On the last level, why it is the last."""
     history: Sequence[Mapping[str, float | None]] = field(default=(), repr=False)

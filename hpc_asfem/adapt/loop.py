@@ -1,23 +1,22 @@
 """SOLVE, ESTIMATE, MARK, REFINE."""
 
-import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
+from functools import partial
+from typing import Any
 
-import numpy as np
-
+from hpc_asfem.adapt.bisection import Bisection
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.marking import mark
 from hpc_asfem.adapt.recorder import Recorder
+from hpc_asfem.adapt.verdict import conclude, next_growth, why_finished
 from hpc_asfem.capacity import Capacity
 from hpc_asfem.errors import InputError, RunError, warn
 from hpc_asfem.grid.grid import Grid
-from hpc_asfem.grid.refinement import refine
 from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.minimisation import Minimisation, UpwindMinimisation
 from hpc_asfem.methods.plain_cip import PlainCip
-from hpc_asfem.methods.system import Solution
-from hpc_asfem.parallel import Array, abort_on_uncaught_exceptions, total
+from hpc_asfem.methods.system import Solution, System
+from hpc_asfem.parallel import abort_on_uncaught_exceptions
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Adapt, Method, Solver
 
@@ -26,8 +25,6 @@ _SCHEMES: dict[str, type[Discretisation]] = {
     "dg": UpwindMinimisation,
     "cip": PlainCip,
 }
-_SMALLEST_CELL = 1e-9  # Of the size of its coordinates; below that, rounding spoils the geometry.
-_ROUNDING = 1e-11
 
 
 def solve(
@@ -62,18 +59,27 @@ class Run:
             self.scheme = _SCHEMES[method.name](problem, method, solver)
         self.comm = self.scheme.comm
         self.adapt = adapt.resolved(method, self.scheme.data.dim)
-        self._recorder = Recorder(problem, self.scheme, adapt.strategy == "goal", self.clock)
+        self._recorder = Recorder(problem, self.scheme, self.adapt, self.clock)
+        self._refiner = Bisection(self.adapt, method.degree, self.scheme.data.dim)
         self._capacity = Capacity(self.comm)
         self._capacity.check(self.scheme.dofs(self.scheme.initial), "mesh: it", InputError)
-        self._warned_of_resolution = False
+        self._rows: list[Mapping[str, Any]] = []
 
-    def levels(self, resume: Level | None = None) -> Iterator[Level]:
-        """The levels from the given mesh on, or those after `resume`."""
+    def levels(self, resume: Level | None = None, again: bool = False) -> Iterator[Level]:
+        """The levels from the given mesh on, or those after `resume`.
+
+        With `again`, a `resume` that is the last level under the present settings is given too.
+        """
         if resume is None:
             return self._levels_from(self.scheme.initial.stage.grid, 0)
         self.clock.seconds += resume.seconds
-        grid = None if self.why_finished(resume) else self._refine(resume, self._mark(resume))
-        return self._levels_from(grid, resume.level + 1)
+        self._rows = list(resume.history[:-1])
+        system = self.scheme.system(resume.state.grid)
+        self._recorder.inspect(resume, system)
+        plan = self._mark(resume, system)
+        if resume.finished:
+            return iter([resume] * again)
+        return self._levels_from(self._refine(resume, plan), resume.level + 1)
 
     def _levels_from(self, grid: Grid | None, index: int) -> Iterator[Level]:
         while grid is not None:
@@ -82,9 +88,11 @@ class Run:
 
     def _cycle(self, grid: Grid, index: int) -> Generator[Level, None, Grid | None]:
         """Yields a level and returns the next mesh. The level is freed as this function ends."""
-        level = self._estimate(self._solve(grid), index)
+        level, system = self._estimate(self._solve(grid), index)
+        plan = self._mark(level, system)
+        self._recorder.add_times(level)
         yield level
-        return None if level.finished else self._refine(level, self._mark(level))
+        return None if level.finished else self._refine(level, plan)
 
     def _solve(self, grid: Grid) -> Solution:
         with self.clock.phase("assemble"):
@@ -93,46 +101,36 @@ class Run:
         with self.clock.phase("solve"):
             return self.scheme.solve(system, matrices)
 
-    def _estimate(self, solution: Solution, index: int) -> Level:
-        level = self._recorder.level(index, solution)
-        level.finished = self.why_finished(level)
-        return level
+    def _estimate(self, solution: Solution, index: int) -> tuple[Level, System]:
+        return self._recorder.level(index, solution, self._rows), solution.system
 
-    def _refine(self, level: Level, marked: Array) -> Grid:
+    def _mark(self, level: Level, system: System) -> Any:
+        """Decide whether the level is the last; if it is not, plan the next mesh."""
+        if self.adapt.accuracy or self.adapt.strategy == "l2" or level.estimate <= level.rounding:
+            self._recorder.add_l2(level, system, steers=True)
+        level.finished = why_finished(self.adapt, level)
+        if level.finished:
+            self._conclude(level, system)
+            return None
         with self.clock.phase("refine"):
-            grid = level.state.grid
-            bisect = self.adapt.refinement == "longest-edge"
-            growth = 1 + total(self.comm, marked) * (1 if bisect else 2**grid.dim - 1) / level.cells
-            self._capacity.check(level.dofs * growth, "the next level", RunError)
-            return refine(grid, marked, bisect)
-
-    def _mark(self, level: Level) -> Array:
-        grid, indicators = level.state.grid, level.state.marking
-        if self.adapt.strategy == "uniform":
-            return np.ones(grid.owned, bool)
-        reach = np.abs(grid.bounds).max()
-        edges = grid.vertices[: grid.owned, 1] - grid.vertices[: grid.owned, 0]
-        too_small = np.einsum("ij,ij->i", edges, edges) < (_SMALLEST_CELL * reach) ** 2
-        if total(self.comm, too_small) and not self._warned_of_resolution:
-            self._warned_of_resolution = True
-            warn(
-                "some cells have reached the limit of double precision and are refined no further. "
-                "The data are singular there, as where a boundary value jumps under diffusion."
+            rows, degree = [*self._rows, level.row()], self.scheme.method.degree
+            growth = next_growth(self.adapt, rows, degree, level.state.grid.dim)
+            plan = self._refiner.plan(
+                level, partial(self._recorder.l2_indicator, level, system), growth
             )
-        assert self.adapt.fraction is not None
-        return mark(self.comm, np.where(too_small, 0, indicators), self.adapt.fraction)
+        self._rows.append(level.row())
+        return plan
 
-    def why_finished(self, level: Level) -> str | None:
-        """The stopping rule that the level meets, if any."""
-        adapt = self.adapt
-        estimate = level.goal_estimate if adapt.strategy == "goal" else level.estimate
-        assert estimate is not None
-        if estimate < adapt.tolerance:
-            return "tolerance"
-        if level.dofs >= adapt.max_dofs:
-            return "max_dofs"
-        if level.level + 1 >= adapt.max_levels:
-            return "max_levels"
-        scale = max(-level.u_min, level.u_max) * math.sqrt(self.scheme.survey.sigma * level.volume)
-        exact = level.estimate <= _ROUNDING * scale or estimate == 0
-        return "exact" if exact and adapt.strategy != "uniform" else None
+    def _conclude(self, level: Level, system: System) -> None:
+        try:
+            self._recorder.add_l2(level, system, steers=False)
+        except RunError as error:
+            warn(f"the solution is there, but its L2 error could not be estimated: {error}")
+        self._recorder.add_last_figures(level, system)
+        conclude(self.adapt, level, [*self._rows, level.row()], self.scheme.method.degree)
+
+    def _refine(self, level: Level, plan: Any) -> Grid:
+        with self.clock.phase("refine"):
+            growth = self._refiner.growth(level, plan)
+            self._capacity.check(level.dofs * growth, "the next level", RunError)
+            return self._refiner(level, plan)

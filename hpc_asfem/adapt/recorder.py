@@ -1,40 +1,52 @@
-"""From a solved system to a `Level`: estimates, exact errors and times."""
+"""From a solved system to a `Level`: estimates, statistics, exact errors and times."""
 
 import math
 import resource
 
-import basix
-import numpy as np
-
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Level, State
+from hpc_asfem.adapt.verdict import Rows
 from hpc_asfem.errors import RunError
-from hpc_asfem.estimators.energy import energy_estimator
+from hpc_asfem.estimators.energy import BoundaryMisfit, energy_estimator
 from hpc_asfem.estimators.exact import ExactError
 from hpc_asfem.estimators.goal import GoalEstimator
+from hpc_asfem.estimators.l2 import L2Estimator
+from hpc_asfem.estimators.limits import DataRange
 from hpc_asfem.estimators.richer import RicherSolver
 from hpc_asfem.estimators.saturation import EnrichedSolver
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.minimisation import Minimisation
-from hpc_asfem.methods.system import Solution
-from hpc_asfem.parallel import largest, smallest, total
+from hpc_asfem.methods.system import Solution, System
+from hpc_asfem.parallel import Array, largest, smallest, total
 from hpc_asfem.problem import Problem
+from hpc_asfem.settings import Adapt
+
+# How far u⁺ is solved. The error that is left depends on the partition, which marking must not.
+_TO_STEER, _TO_REPORT = 1e-7, 1e-4
+_ROUNDING = 1e-11
+_PHASES = ("assemble", "solve", "estimate", "refine", "errors", "l2")
 
 
 class Recorder:
     """Every function here is collective."""
 
     def __init__(
-        self, problem: Problem, scheme: Discretisation, by_goal: bool, clock: Clock
+        self, problem: Problem, scheme: Discretisation, adapt: Adapt, clock: Clock
     ) -> None:
-        self._problem, self._scheme, self._by_goal, self._clock = problem, scheme, by_goal, clock
-        with clock.phase("setup"):
-            self._squares, self._goal = energy_estimator(scheme), None
-            if problem.goal is not None and isinstance(scheme, Minimisation):
-                self._richer, self._goal = RicherSolver(scheme), GoalEstimator(scheme)
+        self._problem, self._scheme, self._adapt, self._clock = problem, scheme, adapt, clock
         forms, stage, dim = scheme.forms, scheme.initial.stage, scheme.data.dim
+        minimises = isinstance(scheme, Minimisation)
+        with clock.phase("setup"):
+            self._squares, self._richer = energy_estimator(scheme), RicherSolver(scheme)
+            self._l2, self._range = L2Estimator(scheme, self._richer), DataRange(scheme)
+            self._misfit = (
+                BoundaryMisfit(scheme) if minimises and scheme.method.is_guarded else None
+            )
+            self._goal = None
+            if problem.goal is not None and isinstance(scheme, Minimisation):
+                self._goal = GoalEstimator(scheme, self._richer)
         self._error = self._enriched = self._enriched_error = None
         with clock.phase("errors"):
             if scheme.method.saturation and isinstance(scheme, Minimisation):
@@ -43,38 +55,70 @@ class Recorder:
                 self._error = ExactError(forms, forms.p, stage)
                 if self._enriched:
                     self._enriched_error = ExactError(forms, forms.test_degree, stage)
-        points, weights = map(np.asarray, basix.make_quadrature(simplex.CELL_TYPES[dim], forms.p))
-        basis = simplex.basis_at(forms.trial_element, simplex.barycentric(points))
-        self._mean_weights = weights @ basis / weights.sum()
         self._residual_basis = simplex.basis_at(
             forms.test_element, simplex.nodes(dim, forms.test_degree)
         ).T
 
-    def level(self, index: int, solution: Solution) -> Level:
-        clock = self._clock
-        with clock.phase("estimate"):
-            level = self._describe(index, solution)
-        with clock.phase("errors"):
+    def level(self, index: int, solution: Solution, earlier: Rows) -> Level:
+        """With the estimates that every level has."""
+        with self._clock.phase("estimate"):
+            level = self._describe(index, solution, earlier)
+        with self._clock.phase("errors"):
             self._add_errors(level, solution)
-        for name in ("assemble", "solve", "estimate", "refine", "errors"):
-            setattr(level, f"seconds_{name}", clock.phases.pop(name, 0.0))
-        level.seconds = clock.seconds
-        peak_kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        level.peak_memory_mb = round(largest(self._scheme.comm, peak_kilobytes) * 1024 / 1e6, 1)
         return level
 
-    def _describe(self, index: int, solution: Solution) -> Level:
+    def inspect(self, level: Level, system: System) -> None:
+        """Add what the stopping rules need, and a checkpoint does not hold."""
+        size = math.sqrt(self._scheme.survey.sigma(0.1) * level.volume)
+        level.rounding = _ROUNDING * size * max(-level.u_min, level.u_max)
+        level.too_coarse = system.too_coarse() & self._scheme.method.is_guarded
+        level.coarse_cells = int(total(self._scheme.comm, level.too_coarse))
+
+    def add_l2(self, level: Level, system: System, steers: bool) -> None:
+        """Give the level `l2_estimate` and `surplus`, unless it has them."""
+        if level.surplus is None:
+            with self._clock.phase("l2"):
+                u = level.state.solution.values
+                richer = self._richer(system, u, _TO_STEER if steers else _TO_REPORT)
+                level.l2_estimate, level.surplus = self._l2(u, richer)
+
+    def l2_indicator(self, level: Level, system: System) -> Array:
+        """The square of each owned cell's L² error: from u⁺ if the strategy pays for it."""
+        if self._adapt.strategy == "l2" and level.surplus is not None:
+            return level.surplus
+        return self._l2.rough_indicator(system, level.state.solution.values)
+
+    def add_last_figures(self, level: Level, system: System) -> None:
+        with self._clock.phase("estimate"):
+            level.allowed_range = self._range(system)
+
+    def add_times(self, level: Level) -> None:
+        for name in _PHASES:
+            setattr(level, f"seconds_{name}", self._clock.phases.pop(name, 0.0))
+        level.seconds_estimate += level.seconds_l2
+        level.seconds = self._clock.seconds
+        peak_kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        level.peak_memory_mb = round(largest(self._scheme.comm, peak_kilobytes) * 1024 / 1e6, 1)
+
+    def _describe(self, index: int, solution: Solution, earlier: Rows) -> Level:
         scheme, system, domain = self._scheme, solution.system, self._problem.tagged_domain
         comm, grid, volumes = scheme.comm, system.stage.grid, system.stage.volumes
-        u = Field(solution.on_cells, scheme.forms.p)
-        residual = solution.residual
+        u, residual = Field(solution.on_cells, scheme.forms.p), solution.residual
         marking = squares = self._squares(solution)
-        estimate, goal_estimate = math.sqrt(total(comm, squares)), None
+        solution.matrices = solution.matrices if self._goal else None
+        estimate, misfit, goal_estimate = math.sqrt(total(comm, squares)), None, None
         if not math.isfinite(estimate):
             raise RunError("the estimate is not finite. Choose units that make the data smaller.")
+        if self._misfit:
+            on_boundary = self._misfit(solution)
+            marking, misfit = squares + on_boundary, math.sqrt(total(comm, on_boundary))
+        l2_estimate = surplus = None
         if self._goal:
-            goal_estimate, products = self._goal(solution, self._richer(system), squares)
-            marking = products if self._by_goal else squares
+            richer = self._richer(system, u.values, _TO_STEER)
+            l2_estimate, surplus = self._l2(u.values, richer)
+            previous = earlier[-1]["goal_estimate"] if earlier else None
+            goal_estimate, products = self._goal(solution, richer, marking, previous)
+            marking = products if self._adapt.strategy == "goal" else marking
         state = State(
             grid,
             u,
@@ -87,25 +131,30 @@ class Recorder:
             domain.facet_names,
             list(domain.fields),
         )
-        volume = total(comm, volumes)
-        return Level(
+        volume, means = total(comm, volumes), simplex.mean_weights(grid.dim, u.degree)
+        level = Level(
             state=state,
             level=index,
             cells=int(grid.cell_map.size_global),
             dofs=scheme.dofs(system),
             trial_dofs=system.trial.size,
             estimate=estimate,
+            boundary_misfit=misfit,
+            l2_estimate=l2_estimate,
+            surplus=surplus,
             goal=solution.goal,
             goal_adjoint=solution.adjoint_goal,
             goal_estimate=goal_estimate,
             u_min=smallest(comm, solution.u),
             u_max=largest(comm, solution.u),
-            u_mean=total(comm, volumes @ (u.values[: grid.owned] @ self._mean_weights)) / volume,
+            u_mean=total(comm, volumes @ (u.values[: grid.owned] @ means)) / volume,
             volume=volume,
             iterations=solution.iterations,
             inner_iterations=solution.inner_iterations,
             imbalance=grid.imbalance(),
         )
+        self.inspect(level, system)
+        return level
 
     def _add_errors(self, level: Level, solution: Solution) -> None:
         stage, goal = solution.system.stage, self._problem.goal

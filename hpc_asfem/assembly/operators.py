@@ -91,6 +91,7 @@ class SquareAssembler:
         self._operator = Integral(comm, domain, forms.operator, [element, element], subdivided)
 
     def __call__(self, layout: Layout) -> Blocks:
-        operator = BlockMatrix(Patterns(layout.grid), layout.test, layout.test)
+        space, across = layout.test, "interior" in self._operator.kernels
+        operator = BlockMatrix(Patterns(layout.grid), space, space, across_facets=across)
         operator.add(self._operator.chunks(layout.cells, layout.regions))
         return operator.release()

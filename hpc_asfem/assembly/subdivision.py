@@ -1,26 +1,29 @@
 """Adaptive quadrature: cells and boundary facets cut into pieces on which the data are smooth.
 
 A null rule, which gives zero for polynomials, measures what a Gauss rule would miss. Its points
-include the corners, so a front cannot pass between them unseen. Every decision uses global sums
-only, so the pieces do not depend on the partition.
+include the corners, so a front cannot pass between them unseen; spikes and strips are found from
+bounds of the data. Every decision uses global sums only, so the pieces do not depend on the
+partition.
 """
 
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 import ufl
 
 from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.features import FeatureSearch, concentrated
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Cells, Kernel, Rule, form_kernel
 from hpc_asfem.parallel import Array, Comm, reduce_array, total
 
 _MAX_DEPTH = 32
 _SPARE_PIECES = 60_000
+_SEARCH_PIECES = 40_000
 _BATCH = 4096
 # Pieces start no longer than the domain's diagonal over this, by dimension of the piece.
 _PIECES_ACROSS = {1: 128, 2: 24, 3: 6}
@@ -45,6 +48,10 @@ class Subdivision:
     """A bound on the relative error that the budget of pieces left."""
     refined: bool = False
     """Whether the data called for more than the pieces that are always made."""
+    sizes: Array = field(default_factory=lambda: np.zeros(0))
+    """The integral of each datum's magnitude over the whole mesh."""
+    too_coarse: Array = field(default_factory=lambda: np.zeros(0, np.int32))
+    """The slots of the entities that are much larger than a feature of the data in them."""
 
     @classmethod
     def none(cls, slots: Array) -> "Subdivision":
@@ -69,18 +76,38 @@ class Subdivision:
             yield roots, corners, kernel(pieces, (np.arange(count) * size + facets)[:, None])
 
 
+class _Pieces(NamedTuple):
+    whole: Array
+    roots: Array
+    corners: Array
+    sums: Array
+    """For the whole entities and then the pieces: each datum's defect and magnitude in turn."""
+
+
 class Subdivider:
     """Subdivides until the `data`, a few scalar UFL expressions, are resolved to `rtol`."""
 
     def __init__(
-        self, comm: Comm, domain: ufl.Mesh, kind: str, data: Sequence[Any], rtol: float, order: int
+        self,
+        comm: Comm,
+        domain: ufl.Mesh,
+        kind: str,
+        data: Sequence[Any],
+        rtol: float,
+        order: int,
+        search: bool = True,
     ) -> None:
-        """Polynomials below degree `order` count as resolved. Collective."""
+        """Polynomials below degree `order` count as resolved. Collective.
+
+        With `search` it looks for features between its samples, if the first mesh may hide any.
+        """
         self._comm, self._rtol = comm, rtol
         self._cell_dim = domain.ufl_coordinate_element().reference_value_shape[0]
         self._dim = self._cell_dim - (kind == "boundary")
         rough = [datum for datum in data if polynomial_degree(datum) is None]
         self._kernel = None
+        self._search = FeatureSearch(rough, kind == "boundary") if search else None
+        self._is_first_mesh = True
         if rough:
             element = simplex.lagrange(self._cell_dim, 0, (2 * len(rough),))
             outputs = ufl.TestFunction(ufl.FunctionSpace(domain, element))
@@ -105,39 +132,97 @@ class Subdivider:
         """
         if self._kernel is None:
             return Subdivision.none(slots)
-        comm, children = self._comm, 2**self._dim
         depths = np.ceil(np.log2(sizes * _PIECES_ACROSS[self._dim]) - 1e-6)
         whole = slots[depths <= 0]
         roots, corners = self._presplit(slots[depths > 0], depths[depths > 0])
         sums = np.concatenate([self._kernel(cells, whole), self._measure(cells, roots, corners)])
-        spare = _SPARE_PIECES + total(comm, len(slots))
+        start = _Pieces(whole, roots, corners, np.abs(sums))
+        pieces, unresolved = self._resolved(cells, self._searched(cells, start), floor)
 
+        totals = reduce_array(self._comm, pieces.sums.sum(axis=0))
+        magnitudes = pieces.sums[len(pieces.whole) :, 1::2]
+        shares = np.abs(np.linalg.det(pieces.corners))
+        coarse = concentrated(pieces.roots, shares, magnitudes, totals[1::2])
+        refined = pieces is not start
+        return Subdivision(*pieces[:3], unresolved, refined, totals[::2] + totals[1::2], coarse)
+
+    def _searched(self, cells: Cells, pieces: _Pieces) -> _Pieces:
+        """Split until no piece may hide a feature."""
+        comm, spare, fresh, before = self._comm, _SEARCH_PIECES, 0, pieces
+        if self._search is None:
+            return pieces
+        measures = self._measures(cells, pieces)
+        typical = reduce_array(comm, pieces.sums[:, 1::2].sum(axis=0)) / total(comm, measures)
+        for _ in range(_MAX_DEPTH):
+            means, count = pieces.sums[:, 1::2] / measures[:, None], len(pieces.whole)
+            chosen = np.zeros(len(means), bool)
+            if pieces is before:
+                chosen[:count] = self._search.suspects(
+                    cells, pieces.whole, None, means[:count], typical
+                )
+            first = len(pieces.roots) - (fresh if pieces is not before else len(pieces.roots))
+            chosen[count + first :] = self._search.suspects(
+                cells, pieces.roots[first:], pieces.corners[first:], means[count + first :], typical
+            )
+            fresh = 2**self._dim * int(chosen.sum())
+            if not 0 < (cost := int(total(comm, fresh))) <= spare:
+                break
+            spare -= cost
+            pieces = self._with_split(cells, pieces, chosen)
+            children = np.repeat(measures[chosen], 2**self._dim) / 2**self._dim
+            measures = np.concatenate([measures[~chosen], children])
+        if self._is_first_mesh and pieces is before:
+            self._search = None
+        self._is_first_mesh = False
+        return pieces
+
+    def _resolved(self, cells: Cells, pieces: _Pieces, floor: Any) -> tuple[_Pieces, float]:
+        """Split until the null rule is content; also gives the relative error that is left."""
+        comm = self._comm
+        spare = _SPARE_PIECES + total(comm, len(pieces.whole))
         for depth in range(_MAX_DEPTH + 1):
-            sums = np.abs(sums)
-            totals = reduce_array(comm, np.append(sums.sum(axis=0), len(sums)))
+            totals = reduce_array(comm, np.append(pieces.sums.sum(axis=0), len(pieces.sums)))
             defects, scales = totals[:-1:2], totals[:-1:2] + totals[1::2]
             allowed = self._rtol * scales + floor + 1e-300
             # Data that are not finite end the search; the assembled vectors report them.
             if not (defects > allowed).any() or not np.isfinite(totals).all():
-                return Subdivision(whole, roots, corners, refined=depth > 0)
-            excess = (sums[:, ::2] / allowed).max(axis=1) * totals[-1]
+                return pieces, 0.0
+            excess = (pieces.sums[:, ::2] / allowed).max(axis=1) * totals[-1]
             threshold = max(1.0, float((defects / allowed).max()) / 8)
-            while (cost := children * total(comm, excess > threshold)) > spare:
+            while (cost := 2**self._dim * total(comm, excess > threshold)) > spare:
                 threshold *= 2
             if cost == 0 or depth == _MAX_DEPTH:
                 break
             spare -= cost
-            chosen = excess > threshold
-            of_whole, of_pieces = chosen[: len(whole)], chosen[len(whole) :]
-            new_roots, new_corners = self._split(
-                np.concatenate([whole[of_whole], roots[of_pieces]]),
-                np.concatenate([self._unsplit(of_whole.sum()), corners[of_pieces]]),
-            )
-            whole = whole[~of_whole]
-            roots = np.concatenate([roots[~of_pieces], new_roots])
-            corners = np.concatenate([corners[~of_pieces], new_corners])
-            sums = np.concatenate([sums[~chosen], self._measure(cells, new_roots, new_corners)])
-        return Subdivision(whole, roots, corners, float((defects / (scales + 1e-300)).max()), True)
+            pieces = self._with_split(cells, pieces, excess > threshold)
+        return pieces, float((defects / (scales + 1e-300)).max())
+
+    def _with_split(self, cells: Cells, pieces: _Pieces, chosen: Array) -> _Pieces:
+        """The children of the chosen ones come last."""
+        whole, roots, corners, sums = pieces
+        of_whole, of_pieces = chosen[: len(whole)], chosen[len(whole) :]
+        new_roots, new_corners = self._split(
+            np.concatenate([whole[of_whole], roots[of_pieces]]),
+            np.concatenate([self._unsplit(of_whole.sum()), corners[of_pieces]]),
+        )
+        return _Pieces(
+            whole[~of_whole],
+            np.concatenate([roots[~of_pieces], new_roots]),
+            np.concatenate([corners[~of_pieces], new_corners]),
+            np.concatenate([sums[~chosen], np.abs(self._measure(cells, new_roots, new_corners))]),
+        )
+
+    def _measures(self, cells: Cells, pieces: _Pieces) -> Array:
+        slots = np.concatenate([pieces.whole, pieces.roots])[:, 0]
+        parents, facets = np.divmod(slots, self._cell_dim + 1)
+        vertices = cells.vertices[parents]
+        if self._dim < self._cell_dim:
+            vertices = cells.vertices[
+                parents[:, None], simplex.facet_corners(self._cell_dim)[facets]
+            ]
+        shares = np.append(np.ones(len(pieces.whole)), np.abs(np.linalg.det(pieces.corners)))
+        measures: Array = simplex.measures(vertices) * shares
+        return measures
 
     def defect(self, cells: Cells, slots: Array) -> float:
         """The error on whole entities, as a multiple of the tolerance. Collective."""

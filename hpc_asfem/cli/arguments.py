@@ -51,6 +51,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         words, petsc_options = _split_off_petsc_options(words)
     arguments = _parser().parse_args(words)
     arguments.petsc_options = petsc_options
+    if getattr(arguments, "accuracy", None) is not None:
+        arguments.set.append(f"adapt.accuracy={arguments.accuracy}")
     return arguments
 
 
@@ -59,7 +61,7 @@ def _split_off_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]
     petsc: list[str] = []
     previous = ""
     for word in words:
-        if word in ("-out", "-set", "-resume", "-overwrite"):
+        if word in ("-out", "-set", "-resume", "-overwrite", "-accuracy"):
             raise InputError(f"{word} would go to PETSc. Write -{word}, with two dashes.")
         is_value = _PETSC_OPTION.fullmatch(previous) and not word.startswith("--")
         if is_value and word.endswith(".toml"):
@@ -121,6 +123,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = commands["run"].add_argument
     add("--resume", action="store_true", help="continue from the checkpoint in DIR, if any")
+    add("--accuracy", metavar="ERROR", help="stop at this relative L2 error, such as 1e-3")
     add("--wall-time", type=_seconds, metavar="TIME", help="stop within these seconds or HH:MM:SS")
     commands["examples"].add_argument("name", nargs="?", metavar="NAME")
     commands["plot"].add_argument("folder", type=Path, metavar="DIR")

@@ -87,7 +87,7 @@ def _show_boundary(scheme: Discretisation) -> None:
         say(f"inflow: {describe_facets(data, stage, inflow)}, {size}")
     else:
         say("inflow: none")
-    for index, entry in [*enumerate(data.boundary), (NO_ENTRY, None)]:
+    for index, entry in [*enumerate(data.conditions.entries), (NO_ENTRY, None)]:
         if total(WORLD, chosen := stage.entries == index):
             given = "no entry"
             if entry is not None:

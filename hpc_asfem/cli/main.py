@@ -1,6 +1,7 @@
 """Arguments, exit statuses and error reports. Starts without MPI or DOLFINx."""
 
 import importlib
+import logging
 import os
 import sys
 import traceback
@@ -77,6 +78,20 @@ def _report_warnings_plainly() -> None:
             default(message, category, *place, **more)
 
     warnings.showwarning = show
+    logger = logging.getLogger("hpc_asfem")
+    logger.setLevel(logging.INFO)
+    logger.handlers = [_Notes()]
+
+
+class _Notes(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if is_speaker() and (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            print(f"note: {message}", flush=True)
 
 
 def _explain(error: Exception) -> str:

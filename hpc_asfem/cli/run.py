@@ -16,6 +16,7 @@ from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.loop import Run
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import Case
+from hpc_asfem.cli import report
 from hpc_asfem.cli.common import WORLD, Column, naming, read_case, say, say_headings, say_row
 from hpc_asfem.cli.stopping import Stopper
 from hpc_asfem.errors import InputError
@@ -28,12 +29,6 @@ from hpc_asfem.parallel import largest, on_root
 from hpc_asfem.problem import Problem
 
 STOPPED = 75
-_REASONS = {
-    "tolerance": "the estimate is below adapt.tolerance",
-    "max_dofs": "adapt.max_dofs is reached",
-    "max_levels": "adapt.max_levels is reached",
-    "exact": "the estimate is zero to rounding",
-}
 
 
 def prepare(case: Case, problem: Problem) -> Run:
@@ -66,13 +61,18 @@ def run(arguments: Namespace) -> int:
             )
             try:
                 last, stop = _advance(
-                    _levels(adaptive_run, results), results, stopper, _columns(problem)
+                    _levels(adaptive_run, results),
+                    results,
+                    stopper,
+                    report.columns(problem, case.adapt),
                 )
             except Exception as error:
                 results.record_failure(error)
                 raise
     if stop is None:
-        _report(case, last, folder)
+        report.result(case, last)
+        words = [_shortened(sys.executable), "-m", "hpc_asfem", "plot", str(folder)]
+        say(f"to draw it: {shlex.join(words)}")
         return 0
     _report_stop(arguments, stop, results)
     return STOPPED
@@ -90,8 +90,7 @@ def _levels(adaptive_run: Run, results: Results) -> Iterator[Level]:
     resumed = results.load_checkpoint()
     if resumed:
         say(f"resuming after level {resumed.level}")
-        resumed.finished = adaptive_run.why_finished(resumed)
-    return iter([resumed]) if resumed and resumed.finished else adaptive_run.levels(resumed)
+    return adaptive_run.levels(resumed, again=True)
 
 
 def _advance(
@@ -106,25 +105,13 @@ def _advance(
         if not (stop or level.finished) and (stop := _agreed(stopper.signal())):
             results.record(level, stopping=True)
         if stop or level.finished:
-            return level.row() | {"reason": level.finished, "probes": results.probes}, stop
+            return results.summary, stop
         del level
     raise AssertionError("the last level has a reason")
 
 
 def _agreed(reason: str | None) -> str | None:
     return next(filter(None, WORLD.allgather(reason)), None)
-
-
-def _columns(problem: Problem) -> list[Column]:
-    columns = [("level", "level", 5, "d"), ("cells", "cells", 12, ",d"), ("dofs", "dofs", 13, ",d")]
-    columns.append(("estimate", "estimate", 11, ".3e"))
-    if problem.exact is not None:
-        columns.append(("l2_error", "L2 error", 11, ".3e"))
-    if problem.goal is not None:
-        columns += [("goal", "goal", 17, ".9e"), ("goal_estimate", "goal est.", 11, ".2e")]
-        if problem.goal.exact is not None:
-            columns.append(("goal_error", "rel. error", 11, ".2e"))
-    return [*columns, ("iterations", "its", 5, "d"), ("seconds", "seconds", 9, ".2f")]
 
 
 def _announce(case: Case, adaptive_run: Run, folder: Path) -> None:
@@ -135,19 +122,6 @@ def _announce(case: Case, adaptive_run: Run, folder: Path) -> None:
         f"{case.name}: {scheme.data.dim}D, {method.name}, p = {method.degree}{space}, "
         f"{scheme.solver.name} solver, {WORLD.size} rank{'s' * (WORLD.size > 1)} -> {folder}"
     )
-
-
-def _report(case: Case, last: dict[str, Any], folder: Path) -> None:
-    say(f"finished: {_REASONS[last['reason']]}.")
-    if case.adapt.tolerance and last["reason"].startswith("max"):
-        say("adapt.tolerance is not met: raise that limit and run again with --resume.")
-    if last["goal"] is not None:
-        estimate = "" if last["goal_estimate"] is None else f" +- {last['goal_estimate']:.1e}"
-        say(f"goal = {last['goal']:.10g}{estimate}")
-    for point, value in list(zip(case.output.probes, last["probes"], strict=True))[:10]:
-        say(f"u{tuple(point)} = {value:.8g}")
-    words = [_shortened(sys.executable), "-m", "hpc_asfem", "plot", str(folder)]
-    say(f"to draw it: {shlex.join(words)}")
 
 
 def _report_stop(arguments: Namespace, stop: str, results: Results) -> None:

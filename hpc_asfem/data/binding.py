@@ -1,7 +1,7 @@
 """A user's coefficients as UFL expressions that are free of any one level's mesh."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import unique_post_traversal
 
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.errors import InputError
@@ -92,28 +93,56 @@ class Binder:
                 replacements[function] = self._field_symbol(function)
             elif isinstance(function, NormalVelocity):
                 replacements[function] = ufl.dot(self.velocity, ufl.FacetNormal(self.ufl_domain))
+        expression = self._without_numbers(expression)
         expression = ufl.replace(expression, replacements) if replacements else expression
         if any(domain != self.ufl_domain for domain in ufl.domain.extract_domains(expression)):
             raise InputError(f"{key}: it is written on another mesh. Use the problem's mesh.")
         return expression
 
+    def _without_numbers(self, expression: Any) -> Any:
+        """Exponents stay, as they decide whether the expression is a polynomial."""
+        nodes = list(unique_post_traversal(expression))
+        numbers = list(dict.fromkeys(float(n) for node in nodes for n in _numbers_in(node)))
+        if not numbers:
+            return expression
+        symbol = self.constant(numbers)
+        rebuilt: dict[Any, Any] = {}
+        for node in nodes:
+            operands = [rebuilt[operand] for operand in node.ufl_operands]
+            for place, operand in enumerate(node.ufl_operands):
+                if _is_free_number(node, place):
+                    operands[place] = symbol[numbers.index(float(operand))]
+            rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
+        return rebuilt[expression]
+
+    def has_zero_factor(self, expression: Any) -> bool:
+        """Whether the expression holds a field, or a constant that is zero at present."""
+        return any(
+            symbol in self._field_symbols.values() or not np.all(self._constants.get(symbol, 1))
+            for symbol in ufl.algorithms.extract_coefficients(expression)
+        )
+
     def initial_grid(self) -> Grid:
         """The given mesh, carrying every function bound so far. Collective."""
         return to_grid(self._domain, self._functions)
 
-    def values(self, grid: Grid) -> dict[Any, Array]:
-        """The values on `grid` of the symbols made here, except for plain `symbol`s."""
-        count = len(grid.cell_markers)
-        data = {s: np.broadcast_to(v, (count, len(v))) for s, v in self._constants.items()}
-        data |= {symbol: grid.fields[name].values for name, symbol in self._field_symbols.items()}
-        for symbol, (kind, markers) in self._selections.items():
+    def values(self, grid: Grid) -> Mapping[Any, Array]:
+        """The values on `grid` of the symbols made here, now or later, except plain `symbol`s."""
+        return _Values(lambda symbol: self._value(grid, symbol))
+
+    def _value(self, grid: Grid, symbol: Any) -> Array:
+        if (values := self._constants.get(symbol)) is not None:
+            return np.broadcast_to(values, (len(grid.cell_markers), len(values)))
+        if symbol in self._selections:
+            kind, markers = self._selections[symbol]
             present = grid.cell_markers if kind == "cell" else grid.facet_markers
-            data[symbol] = np.isin(present, markers).astype(np.float64)[..., None]
-        return data
+            return np.isin(present, markers).astype(np.float64)[..., None]
+        return grid.fields[{s: name for name, s in self._field_symbols.items()}[symbol]].values
 
     def _as_ufl(self, key: str, given: Any) -> Any:
         if isinstance(given, ufl.core.expr.Expr):
-            return given
+            is_number = isinstance(given, ufl.classes.RealValue)
+            return self.constant(float(given)) if is_number else given
         if isinstance(given, Real) and not isinstance(given, bool):
             if not math.isfinite(given):
                 raise InputError(f"{key}: {given} is not finite. Give a finite number.")
@@ -160,6 +189,14 @@ class Binder:
         return result
 
 
+class _Values(dict[Any, Array]):
+    def __init__(self, compute: Callable[[Any], Array]) -> None:
+        self._compute = compute
+
+    def __missing__(self, symbol: Any) -> Array:
+        return self.setdefault(symbol, self._compute(symbol))
+
+
 def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
     """`ufl.conditional`, which keeps a choice between zeros recognisable as zero."""
     if is_zero(chosen) and is_zero(otherwise):
@@ -177,6 +214,18 @@ def zero_if_nan(derivative: Any) -> Any:
 def is_zero(expression: Any) -> bool:
     """Whether the expression is a literal zero."""
     return isinstance(ufl.as_ufl(expression), ufl.classes.Zero)
+
+
+def _is_free_number(node: Any, place: int) -> bool:
+    operand = node.ufl_operands[place]
+    if isinstance(node, ufl.classes.Power | ufl.classes.BesselFunction):
+        return False
+    is_sign = isinstance(operand, ufl.classes.IntValue) and abs(int(operand)) == 1
+    return isinstance(operand, ufl.classes.RealValue) and not is_sign
+
+
+def _numbers_in(node: Any) -> list[Any]:
+    return [n for place, n in enumerate(node.ufl_operands) if _is_free_number(node, place)]
 
 
 def _is_condition(expression: Any) -> bool:

@@ -21,7 +21,7 @@ class Stage:
     volumes: Array
     diameters: Array
     entries: Array
-    """For each boundary facet, the index of its entry in `Problem.boundary`, or NO_ENTRY."""
+    """The index in `Problem.boundary` that holds mid-facet on the boundary, or NO_ENTRY."""
     directions: Array
     """Of the flow in each cell, ghosts included."""
     origin: Array

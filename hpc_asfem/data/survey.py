@@ -8,10 +8,13 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
+from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.data.binding import zero_if_nan
 from hpc_asfem.data.stage import NO_ENTRY, Stage
 from hpc_asfem.data.symbols import Data
 from hpc_asfem.errors import InputError, format_point, warn
+from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import UNTAGGED, bounding_box
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.parallel import Array, collectively, distinct, reduce_array, total
@@ -29,10 +32,9 @@ class Survey:
     diagonal: float
     is_inflow: Array
 
-    @property
-    def sigma(self) -> float:
-        """The weight of the L² term in the test norm."""
-        floor = 0.1 * self.speed / self.diagonal + self.least_diffusion / self.diagonal**2
+    def sigma(self, share_of_flow: float) -> float:
+        """The weight of the L² term in the test norm, with this much of |b| / L in its floor."""
+        floor = share_of_flow * self.speed / self.diagonal + self.least_diffusion / self.diagonal**2
         return max(self.least_reaction, floor) or self.diffusion / self.diagonal**2
 
     @property
@@ -60,11 +62,11 @@ def survey(data: Data, stage: Stage) -> Survey:
     def sample(values: Array) -> dict[str, Array]:
         return dict(zip(columns, np.split(values, ends, axis=-1), strict=True))
 
-    highest = np.full(5, -np.inf)
+    highest = np.full(6, -np.inf)
     with collectively(comm):
         for _, values in kernel.chunks(stage.cells, grid.cell_slots()):
             highest = np.maximum(highest, _extremes(sample(values.reshape(-1, len(vector))), size))
-    speed, growth, negated_diffusion, diffusion, reaction = reduce_array(
+    speed, growth, negated_diffusion, diffusion, reaction, has_source = reduce_array(
         comm, highest, MPI.MAX
     ).tolist()
 
@@ -73,12 +75,17 @@ def survey(data: Data, stage: Stage) -> Survey:
     result = Survey(
         speed, -growth, max(-negated_diffusion, 0), diffusion, stage.diagonal, is_inflow
     )
-    gives_value = np.array([entry.value is not None for entry in data.boundary] + [False])
+    gives_value = np.array([entry.value is not None for entry in data.conditions.entries] + [False])
     _check_entries(data, stage)
+    if not has_source:
+        _check_source(data, stage)
     _check_inflow(data, stage, is_inflow & ~gives_value[stage.entries])
 
     anchored = gives_value[stage.entries] & (is_inflow | (diffusion > 0))
-    if total(comm, anchored) == 0 and reaction == 0:
+    has_strips = any(
+        entry.value is not None and entry.where is not None for entry in data.conditions.entries
+    )
+    if total(comm, anchored) == 0 and reaction == 0 and not (has_strips and diffusion > 0):
         warn(
             "the problem has no inflow, no boundary value that acts and no reaction, so it has no "
             "unique solution. Add a reaction, or a boundary value together with diffusion."
@@ -92,7 +99,7 @@ def survey(data: Data, stage: Stage) -> Survey:
 
 
 def _extremes(samples: dict[str, Array], size: int) -> list[float]:
-    """Maxima of |b|, ½ div b - μ, -κ, κ and |μ|."""
+    """Maxima of |b|, ½ div b - μ, -κ, κ, |μ| and |f|."""
 
     def refuse(key: str, bad: Array, fault: str) -> None:
         if bad.any():
@@ -120,7 +127,14 @@ def _extremes(samples: dict[str, Array], size: int) -> list[float]:
     idle_cells = np.repeat(idle.reshape(-1, per_cell).all(axis=1), per_cell)
     refuse("", idle_cells, fault + " Make one of them nonzero.")
     growth = samples["velocity"][:, -1] / 2 - reactions
-    extremes = (speeds, growth, -eigenvalues, eigenvalues, np.abs(reactions))
+    extremes = (
+        speeds,
+        growth,
+        -eigenvalues,
+        eigenvalues,
+        np.abs(reactions),
+        np.abs(samples["source"]),
+    )
     return [float(values.max()) for values in extremes]
 
 
@@ -132,11 +146,7 @@ def _find_inflow(stage: Stage, velocities: Array, top_speed: float) -> Array:
     """
     grid, dim = stage.grid, stage.grid.dim
     cells, facets = np.divmod(grid.facets.boundary[:, 0], dim + 1)
-    vertices = grid.facet_vertices(grid.facets.boundary)
-    edges = vertices[:, 1:] - vertices[:, :1]
-    normals = np.cross(edges[:, 0], edges[:, 1] if dim == 3 else [0, 0, 1])
-    inward = np.einsum("ij,ij->i", normals, grid.vertices[cells, facets] - vertices[:, 0])
-    normals *= (np.sign(inward) / np.linalg.norm(normals, axis=1))[:, None]
+    normals = -simplex.outward_normals(grid.vertices[cells], facets)
     middle = velocities[np.arange(len(cells)), dim + 1 + facets]
     speed = np.linalg.norm(velocities, axis=2).max(axis=1)
     variation = np.linalg.norm(velocities - middle[:, None], axis=2).max(axis=1)
@@ -146,19 +156,46 @@ def _find_inflow(stage: Stage, velocities: Array, top_speed: float) -> Array:
 
 
 def _check_entries(data: Data, stage: Stage) -> None:
-    grid = stage.grid
+    grid, conditions = stage.grid, data.conditions
     on_boundary = distinct(data.comm, grid.facet_markers.ravel()[grid.facets.boundary[:, 0]])
     used = distinct(data.comm, stage.entries)
-    for index, (entry, markers) in enumerate(zip(data.boundary, data.entry_markers, strict=True)):
-        key = f"boundary[{index}]"
+    for index, (entry, markers) in enumerate(
+        zip(conditions.entries, conditions.markers, strict=True)
+    ):
+        key, place = f"boundary[{index}]", conditions.places[index]
         if markers is not None and not set(markers) & set(on_boundary):
             raise InputError(
                 f"{key}.on: {entry.on!r} marks no facet of the boundary. Choose a boundary tag."
             )
-        if index not in used:
-            warn(f"{key} applies to no facet: `where` never holds, or earlier entries come first.")
+        if index not in used and place is not None and not _size(data, stage, "boundary", place):
+            facets = "the boundary" if markers is None else f"the facets {entry.on!r}"
+            raise InputError(
+                f"{key}.where: it holds nowhere on {facets}"
+                ", or at single points only. Compare it with the mesh that `check` shows."
+            )
+        holds = ufl.conditional(ufl.eq(conditions.index, index + 1), 1, 0)
+        if index not in used and not _size(data, stage, "boundary", holds):
+            warn(f"{key} applies to no facet, because earlier entries come first.")
         elif entry.flux is not None and not data.diffuses:
             warn(f"{key}.flux has no effect, because there is no diffusion.")
+
+
+def _check_source(data: Data, stage: Stage) -> None:
+    """A source that is confined to some place must be found there."""
+    if polynomial_degree(data.source) is not None or data.binder.has_zero_factor(data.source):
+        return
+    if not _size(data, stage, "cell", data.source):
+        raise InputError(
+            "equation.source: it is zero all over the mesh. Check its coordinates against those "
+            "that `check` shows, or write source = 0."
+        )
+
+
+def _size(data: Data, stage: Stage, kind: str, datum: Any) -> float:
+    """∫|datum|, roughly, however small the place where it is not zero. Collective."""
+    subdivider = Subdivider(data.comm, data.domain, kind, [datum], 0.1, 5)
+    pieces = stage.subdivide(kind, subdivider)
+    return float(pieces.sizes.sum()) if subdivider.is_needed else 0.0
 
 
 def _check_inflow(data: Data, stage: Stage, lacks_value: Array) -> None:

@@ -8,12 +8,14 @@ import ufl
 from ufl import dot, grad
 
 from hpc_asfem.assembly.degrees import with_degree
-from hpc_asfem.assembly.integral import Terms
+from hpc_asfem.assembly.integral import Integral, Terms
 from hpc_asfem.data.binding import zero_if_nan
 from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.minimisation import Minimisation
 from hpc_asfem.methods.system import Solution
 from hpc_asfem.parallel import Array
+
+_SHARE_OF_VALUES = 0.02  # The estimate is about a seventh of the error; this keeps the scale.
 
 
 def energy_estimator(scheme: Discretisation) -> Callable[[Solution], Array]:
@@ -39,18 +41,30 @@ class ExplicitResidual:
             rate = forms.sigma + data.speed / data.diameter
             if data.diffuses:
                 residual += zero_if_nan(ufl.div(data.diffusion * grad(u)))
-                diffusion = ufl.tr(data.diffusion) if data.diffusion.ufl_shape else data.diffusion
-                rate += diffusion * (2 * math.pi * forms.p / data.diameter) ** 2
+                rate += data.largest_diffusion * (2 * math.pi * forms.p / data.diameter) ** 2
             return [(residual**2 / rate, 2 * forms.p + 2)]
-        weight = forms.inflow + data.has_value * forms.penalty
-        integrand = weight * (forms.acting_value - u) ** 2
-        if data.diffuses:
-            rate = forms.penalty + data.facet_speed
-            mismatch = (1 - data.has_value) * (data.flux - forms.flux(u)) ** 2
-            integrand += ufl.conditional(ufl.gt(rate, 0), mismatch / rate, 0)
-        return [with_degree(integrand, 2 * forms.p + 4)]
+        return [with_degree(forms.boundary_misfit(u), 2 * forms.p + 4)]
 
     def __call__(self, solution: Solution) -> Array:
-        stage = solution.system.stage
-        cells = stage.cells.including({self._u: solution.on_cells})
-        return np.maximum(self._integral.by_cell(stage.grid, cells, solution.system.regions), 0)
+        return _by_cell(self._integral, self._u, solution)
+
+
+class BoundaryMisfit:
+    """What u leaves of the boundary data. Bubbles vanish on the boundary, so ε cannot show it."""
+
+    def __init__(self, scheme: Discretisation) -> None:
+        """Collective."""
+        forms = scheme.forms
+        self._u = scheme.coefficient(forms.trial_element)
+        terms = [with_degree(forms.boundary_misfit(self._u, _SHARE_OF_VALUES), 2 * forms.p + 4)]
+        self._integral = scheme.integral(lambda kind: terms * (kind == "boundary"), subdivided=True)
+
+    def __call__(self, solution: Solution) -> Array:
+        """Its square on each owned cell."""
+        return _by_cell(self._integral, self._u, solution)
+
+
+def _by_cell(integral: Integral, symbol: ufl.Coefficient, solution: Solution) -> Array:
+    stage = solution.system.stage
+    cells = stage.cells.including({symbol: solution.on_cells})
+    return np.maximum(integral.by_cell(stage.grid, cells, solution.system.regions), 0)

@@ -46,7 +46,9 @@ class ExactError:
             return Integral(data.comm, data.domain, terms, [], self._subdividers)
 
         self._subdividers = {
-            kind: Subdivider(data.comm, data.domain, kind, watched, _RTOL[data.dim], 2 * degree + 3)
+            kind: Subdivider(
+                data.comm, data.domain, kind, watched, _RTOL[data.dim], 2 * degree + 3, search=False
+            )
             for kind, watched in (
                 ("cell", integrands("cell")),
                 ("boundary", integrands("boundary")),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_asfem.grid import simplex
+from hpc_asfem.estimators.richer import RicherSolver
 from hpc_asfem.methods.minimisation import Minimisation
 from hpc_asfem.methods.system import Solution
 from hpc_asfem.parallel import Array, total
@@ -10,27 +10,46 @@ from hpc_asfem.parallel import Array, total
 # docs/goals.md has the effectivities that these give.
 _WEIGHT_OF_DIFFERENCE = 2.0
 _WEIGHT_OF_INDICATORS = 0.05
+_WEIGHT_OF_PREVIOUS = 0.25
 
 
 class GoalEstimator:
     """Every function here is collective."""
 
-    def __init__(self, scheme: Minimisation) -> None:
-        self._scheme = scheme
-        richer_element = simplex.lagrange(scheme.data.dim, scheme.method.degree + 1)
-        self._richer_goal = scheme.goal_functional(richer_element)
+    def __init__(self, scheme: Minimisation, richer: RicherSolver) -> None:
+        self._scheme, forms = scheme, richer.forms
+        self._goal = scheme.goal_functional(forms.test_element)
+        self._u = scheme.coefficient(forms.test_element)
+        self._adjoint = scheme.data.binder.symbol(scheme.forms.test_degree)
+        self._action = scheme.integral(
+            lambda kind: scheme.forms.galerkin(kind, self._adjoint, self._u), subdivided=True
+        )
 
-    def __call__(self, solution: Solution, richer: Solution, squares: Array) -> tuple[float, Array]:
-        """The estimate and the indicators, from u, u⁺ and η_T².
+    def __call__(
+        self, solution: Solution, richer: Solution, squares: Array, previous: float | None
+    ) -> tuple[float, Array]:
+        """The estimate and the indicators, from u, u⁺, η_T² and the last level's estimate.
 
-        The goal of u⁺ follows the true error closely, cancellation included, which the product of
-        the residuals' norms cannot do.
+        The goal of u⁺ follows the true error closely, cancellation included. The product of the
+        residuals' norms cannot, and only covers a difference that is zero by chance.
         """
-        scheme, system, quadrature = self._scheme, richer.system, solution.system.goal_quadrature
+        scheme, quadrature = self._scheme, solution.system.goal_quadrature
         assert quadrature is not None
         assert solution.goal is not None
         products = np.sqrt(squares * scheme.squares(solution, solution.adjoint_residual))
-        (functional,) = self._richer_goal.assemble(system.stage, system.trial, quadrature)
-        difference = abs(total(scheme.comm, functional @ richer.u) - solution.goal)
+        difference = abs(self._richer_goal(solution, richer) - solution.goal)
         estimate = _WEIGHT_OF_DIFFERENCE * difference + quadrature.error * abs(solution.goal)
-        return estimate + _WEIGHT_OF_INDICATORS * total(scheme.comm, products), products
+        cover = _WEIGHT_OF_INDICATORS * total(scheme.comm, products)
+        return estimate + min(cover, _WEIGHT_OF_PREVIOUS * (previous or np.inf)), products
+
+    def _richer_goal(self, solution: Solution, richer: Solution) -> float:
+        """q(u⁺) + l(z) - a(u⁺, z), whose error is the product of those of u⁺ and the adjoint z."""
+        system, comm = richer.system, self._scheme.comm
+        assert system.goal_quadrature is not None
+        assert solution.adjoint is not None
+        assert solution.adjoint_goal is not None
+        (functional,) = self._goal.assemble(system.stage, system.trial, system.goal_quadrature)
+        adjoint = self._scheme.in_lagrange_basis(solution.adjoint)
+        cells = system.stage.cells.including({self._u: richer.on_cells, self._adjoint: adjoint})
+        action = self._action.local_sum(cells, system.regions)
+        return total(comm, functional @ richer.u - action) + solution.adjoint_goal

@@ -1,4 +1,4 @@
-"""u⁺: plain CIP with one degree more, on the same mesh. Its distance from u follows the error."""
+"""u⁺: a solution with one degree more, on the same mesh. Its distance from u follows the error."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -7,28 +7,30 @@ from hpc_asfem.assembly.operators import SquareAssembler
 from hpc_asfem.grid import simplex
 from hpc_asfem.linalg.square import SquareSolver
 from hpc_asfem.methods.discretisation import Discretisation
-from hpc_asfem.methods.forms import Forms
+from hpc_asfem.methods.forms import StreamlineForms
 from hpc_asfem.methods.system import Solution, System, lagrange_space
+from hpc_asfem.parallel import Array
 
 
 class RicherSolver:
-    """Every function here is collective."""
+    """By streamline diffusion, which shares no stabilisation with u. Collective throughout."""
 
     def __init__(self, scheme: Discretisation) -> None:
-        self._degree = scheme.method.degree + 1
-        self.element = element = simplex.lagrange(scheme.data.dim, self._degree)
-        forms = Forms(scheme.data, scheme.method, scheme.survey.sigma, element)
+        self.degree = scheme.method.degree + 1
+        element = simplex.lagrange(scheme.data.dim, self.degree)
+        self.forms = forms = StreamlineForms(scheme.data, scheme.method, scheme.survey, element)
         forms.extra_degree = scheme.forms.extra_degree
         self._assembler = SquareAssembler(scheme.comm, scheme.data.domain, forms, scheme.subdivided)
         self._load = scheme.integral(forms.load, [element], subdivided=True)
         self._plan = replace(scheme.plan, stalled=set())
 
-    def __call__(self, system: System) -> Solution:
+    def __call__(self, system: System, u: Array, rtol: float) -> Solution:
+        """Starts from u, given by cell, and reduces its residual by `rtol`."""
         stage, grid = system.stage, system.stage.grid
-        space = lagrange_space(grid, self._degree)
+        space = lagrange_space(grid, self.degree)
         load = space.assemble(self._load.chunks(stage.cells, system.regions), grid.dim + 1)
-        richer = replace(system, degree=self._degree, trial=space, test=space, load=load, goal=None)
-        solver = SquareSolver(grid.comm, self._assembler(richer.layout), self._plan, richer.sites)
+        richer = replace(system, degree=self.degree, trial=space, test=space, load=load, goal=None)
+        solver = SquareSolver(grid.comm, self._assembler(richer.layout), self._plan, richer.nodes)
         with closing(solver):
-            (u,) = solver.solve(load, None)
-        return Solution(richer, u, solver.iterations, solver.inner_iterations)
+            (values,) = solver.solve(load, rtol, richer.nodes.owned_values(u, system.degree))
+        return Solution(richer, values, solver.iterations, solver.inner_iterations)

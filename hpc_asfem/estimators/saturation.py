@@ -23,7 +23,7 @@ class EnrichedSolver:
         scheme, stage = self._scheme, system.stage
         operator = BlockMatrix(Patterns(stage.grid), system.test, system.test)
         operator.add(self._operator.chunks(stage.cells, system.regions))
-        solver = SquareSolver(scheme.comm, operator.release(), None, system.sites)
+        solver = SquareSolver(scheme.comm, operator.release(), None, system.nodes)
         with closing(solver):
             values = system.test.on_cells(solver.solve(system.load, None))
         return Field(scheme.in_lagrange_basis(values), scheme.forms.test_degree)

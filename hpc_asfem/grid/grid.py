@@ -1,5 +1,6 @@
 """A mesh together with its tags and fields, held cell by cell."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,6 +63,12 @@ class Grid:
     def vertices(self) -> Array:
         """Coordinates as (cells, dim + 1, 3)."""
         return cell_vertices(self.mesh)
+
+    def with_fields(self, fields: Mapping[str, Field]) -> "Grid":
+        """The same mesh with other fields. It keeps what has been computed."""
+        other = copy.copy(self)
+        object.__setattr__(other, "fields", fields)
+        return other
 
     def cell_slots(self, ghosts: bool = False) -> Array:
         """The first slot of each owned cell, or of each local one."""

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_asfem import compat
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import UNTAGGED, Field, Grid, cell_entities
-from hpc_asfem.grid.partition import balanced, partitioner
+from hpc_asfem.grid.partition import partitioner
 from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.parallel import Array, RowFetcher
 
@@ -21,22 +21,18 @@ _SHEAR = np.eye(3) + 1e-6 * np.array(
 )
 
 
-def refine(grid: Grid, marked: Array, bisect: bool = False) -> Grid:
-    """Split the marked owned cells' edges: all, or with `bisect` the longest. Collective.
+def refine(grid: Grid, marked: Array, bisect: bool | Array = False) -> Grid:
+    """Split the marked owned cells' edges: all, or where `bisect` holds the longest. Collective.
 
-    Neighbours are split as far as a conforming mesh needs, and the result is rebalanced if uneven.
+    Neighbours are split as far as a conforming mesh needs. Children stay on their parents' ranks.
     """
     cell_edges = cell_entities(grid.mesh, 1)
-    chosen = cell_edges[: grid.owned][marked]
-    if bisect:
-        start, end = np.transpose(basix.topology(simplex.CELL_TYPES[grid.dim])[1])
-        vertices = grid.vertices[: grid.owned][marked]
-        sides = (vertices[:, end] - vertices[:, start]) @ _SHEAR
-        chosen = chosen[
-            np.arange(len(chosen)), np.einsum("ijk,ijk->ij", sides, sides).argmax(axis=1)
-        ]
     split = np.zeros(cell_edges.max(initial=-1) + 1, bool)
-    split[chosen] = True
+    split[cell_edges[: grid.owned][marked & np.logical_not(bisect)]] = True
+    (halved,) = np.nonzero(marked & bisect)
+    start, end = np.transpose(basix.topology(simplex.CELL_TYPES[grid.dim])[1])
+    sides = (grid.vertices[halved][:, end] - grid.vertices[halved][:, start]) @ _SHEAR
+    split[cell_edges[halved, np.einsum("ijk,ijk->ij", sides, sides).argmax(axis=1)]] = True
     coarse_vertices = grid.vertices
     with _sheared(grid.mesh):
         edges = np.flatnonzero(split).astype(np.int32)
@@ -55,7 +51,7 @@ def refine(grid: Grid, marked: Array, bisect: bool = False) -> Grid:
         for name, (values, degree, shape) in grid.fields.items()
     }
     facet_markers = _inherited_markers(of_parent(grid.facet_markers), corners)
-    return balanced(Grid(grid.comm, mesh, of_parent(grid.cell_markers), facet_markers, fields))
+    return Grid(grid.comm, mesh, of_parent(grid.cell_markers), facet_markers, fields)
 
 
 @contextmanager

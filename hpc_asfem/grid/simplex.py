@@ -47,6 +47,28 @@ def basis_at(element: Any, weights: Array) -> Array:
     return table.reshape(*weights.shape[:-1], element.dim)
 
 
+@functools.cache
+def interpolation(dim: int, source: int, target: int) -> Array:
+    """The matrix that takes rows of nodal values from one degree to another."""
+    return np.ascontiguousarray(basis_at(lagrange(dim, source), nodes(dim, target)).T)
+
+
+@functools.cache
+def mass_root(dim: int, degree: int) -> Array:
+    """R such that the mean square of a function with the nodal values v is |v R|²."""
+    rule = basix.make_quadrature(CELL_TYPES[dim], 2 * degree, basix.QuadratureType.gauss_jacobi)
+    points, weights = map(np.asarray, rule)
+    basis = basis_at(lagrange(dim, degree), barycentric(points))
+    return np.linalg.cholesky(basis.T * weights @ basis / weights.sum())
+
+
+@functools.cache
+def mean_weights(dim: int, degree: int) -> Array:
+    """The mean of each Lagrange basis function."""
+    root = mass_root(dim, degree)
+    return np.asarray((root @ root.T).sum(axis=1))
+
+
 def basis_on_subcells(element: Any, corners: Array) -> Array:
     """The basis at the Lagrange nodes of sub-cells: (sub-cells, nodes, functions)."""
     dim = corners.shape[-1] - 1
@@ -91,6 +113,17 @@ def measures(vertices: Array) -> Array:
 def facet_corners(dim: int) -> Array:
     """The corners of each facet; facet i lies opposite corner i."""
     return np.array([[j for j in range(dim + 1) if j != i] for i in range(dim + 1)])
+
+
+def outward_normals(vertices: Array, facets: Array) -> Array:
+    """The unit normal of one facet of each cell (cells, dim + 1, 3)."""
+    dim, cells = vertices.shape[1] - 1, np.arange(len(vertices))
+    corners = vertices[cells[:, None], facet_corners(dim)[facets]]
+    edges = corners[:, 1:] - corners[:, :1]
+    normals = np.cross(edges[:, 0], edges[:, 1] if dim == 3 else [0, 0, 1])
+    outward = np.einsum("ij,ij->i", normals, corners[:, 0] - vertices[cells, facets])
+    unit: Array = normals * (np.sign(outward) / np.linalg.norm(normals, axis=1))[:, None]
+    return unit
 
 
 def just_inside(weights: Array) -> Array:

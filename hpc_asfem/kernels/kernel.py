@@ -3,11 +3,13 @@
 import ctypes
 import math
 import re
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import basix
+import basix.ufl
 import ffcx
 import ffcx.naming
 import numpy as np
@@ -46,7 +48,7 @@ class Cells:
 
     def including(self, data: Mapping[ufl.Coefficient, Array]) -> "Cells":
         """The same cells with more data."""
-        return Cells(self.vertices, {**self.data, **data})
+        return Cells(self.vertices, ChainMap(dict(data), cast(Any, self.data)))
 
 
 class Kernel:
@@ -139,6 +141,23 @@ def form_kernel(
     sides = 2 if kind == "interior" else 1
     shape = [sides * argument.ufl_element().dim for argument in form.arguments()]
     return Kernel(comm, form, salt, form.coefficients(), shape)
+
+
+def facet_kernel(comm: Comm, domain: ufl.Mesh, data: Sequence[Any], *rules: int | Rule) -> Kernel:
+    """For each rule in turn, a boundary facet's measure and then its integrals of `data`.
+
+    Collective.
+    """
+    row, cell = [1, *data], domain.ufl_coordinate_element().cell_type
+    element = basix.ufl.element("DG", cell, 0, shape=(len(row) * len(rules),))
+    outputs = ufl.TestFunction(ufl.FunctionSpace(domain, element))
+    terms = [
+        (sum(datum * outputs[i * len(row) + j] for j, datum in enumerate(row)), rule)
+        for i, rule in enumerate(rules)
+    ]
+    kernel = form_kernel(comm, domain, "boundary", terms)
+    assert kernel is not None
+    return kernel
 
 
 def cell_rule(dim: int, degree: int) -> Rule:

@@ -198,15 +198,15 @@ static inline double dot(const double *a, const double *b) {
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 
-/* Sizes of each cell (diameter, largest speed, measure) and of its facets (diameter, largest normal
- * speed, the cell's height above it), and the flow's mean direction. `velocity` is sampled at the
- * vertices, then mid-facet. */
+/* Sizes of each cell (diameter, largest speed, measure, one over the time that the flow takes to
+ * cross it, least height) and of its facets (diameter, largest normal speed, the cell's height above
+ * it), and the flow's mean direction. `velocity` is sampled at the vertices, then mid-facet. */
 void measure_cells(int64_t cells, int64_t dim, const double *vertices, const double *velocity,
                    double *of_cell, double *of_facet, float *directions) {
   const int64_t corners = dim + 1;
   for (int64_t cell = 0; cell < cells; ++cell) {
     const double(*x)[3] = (const double(*)[3])(vertices + cell * corners * 3);
-    double b[8][3] = {{0}}, diameter = 0, speed = 0;
+    double b[8][3] = {{0}}, diameter = 0, speed = 0, rate = 0, thickness = INFINITY;
     for (int64_t point = 0; point < 2 * corners; ++point) {
       copy(b[point], velocity + (cell * 2 * corners + point) * dim, dim);
       speed = larger(speed, dot(b[point], b[point]));
@@ -231,10 +231,14 @@ void measure_cells(int64_t cells, int64_t dim, const double *vertices, const dou
       sizes[1] = across * per_length;
       sizes[2] = fabs(dot(apex, n)) * per_length;
       diameter = larger(diameter, sizes[0]);
-      of_cell[3 * cell + 2] = fabs(dot(apex, n)) / (dim == 2 ? 2 : 6);
+      rate += sizes[1] / sizes[2] / 2;
+      thickness = sizes[2] < thickness ? sizes[2] : thickness;
+      of_cell[5 * cell + 2] = fabs(dot(apex, n)) / (dim == 2 ? 2 : 6);
     }
-    of_cell[3 * cell] = diameter;
-    of_cell[3 * cell + 1] = speed = sqrt(speed);
+    of_cell[5 * cell] = diameter;
+    of_cell[5 * cell + 1] = speed = sqrt(speed);
+    of_cell[5 * cell + 3] = rate;
+    of_cell[5 * cell + 4] = thickness;
     for (int i = 0; i < 3; ++i) {
       double sum = 0;
       for (int64_t facet = 0; facet < corners; ++facet) sum += b[corners + facet][i];

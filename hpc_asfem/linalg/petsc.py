@@ -58,6 +58,29 @@ class Owner:
         return matrix
 
 
+class Preconditioner(Owner):
+    """The context of a PETSc Python preconditioner."""
+
+    description = ""
+
+    def solve(self, transpose: bool, rhs: Any, solution: Any) -> None:
+        """Collective."""
+        raise NotImplementedError
+
+    def apply(self, _pc: Any, rhs: Any, solution: Any) -> None:
+        self.solve(False, rhs, solution)
+
+    def applyTranspose(self, _pc: Any, rhs: Any, solution: Any) -> None:
+        self.solve(True, rhs, solution)
+
+    def view(self, _pc: Any, viewer: Any) -> None:
+        viewer.printfASCII(f"  {self.description}\n")
+
+
+class Stalled(RunError):
+    """An iteration did not converge."""
+
+
 def split_like(values: Array, parts: Sequence[Array]) -> list[Array]:
     """Undo the concatenation of arrays as long as `parts`."""
     return np.split(values, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
@@ -80,7 +103,7 @@ def scale(matrix: Any, rows: Array, columns: Array) -> None:
     right.destroy()
 
 
-def _residual_norm(matrix: Any, rhs: Any, solution: Any) -> float:
+def residual_norm(matrix: Any, rhs: Any, solution: Any) -> float:
     """‖rhs - matrix solution‖. Collective."""
     residual = rhs.duplicate()
     matrix.mult(solution, residual)
@@ -100,7 +123,7 @@ def solve_checked(ksp: Any, rhs: Any, solution: Any, what: str, advice: str) -> 
     for _ in range(_ATTEMPTS):
         ksp.solve(rhs, solution)
         reason, iterations = ksp.getConvergedReason(), iterations + ksp.getIterationNumber()
-        residual = _residual_norm(ksp.getOperators()[0], rhs, solution)
+        residual = residual_norm(ksp.getOperators()[0], rhs, solution)
         # The last term is what rounding leaves; its cap keeps a singular system from passing.
         allowed = 10 * max(rtol * size, atol) + min(1e-12 * solution.norm(), 1e-6 * size)
         if reason > 0 and residual <= allowed + 1e-13 * size:
@@ -111,7 +134,7 @@ def solve_checked(ksp: Any, rhs: Any, solution: Any, what: str, advice: str) -> 
         ksp.setInitialGuessNonzero(True)
     names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
     cause = names.get(reason, reason) if reason <= 0 else "the true residual is too large"
-    raise RunError(
+    raise Stalled(
         f"{what} did not converge ({cause}; {iterations} iterations, relative "
         f"residual {residual / (size or 1):.1e}). {advice}"
     )

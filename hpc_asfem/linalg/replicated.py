@@ -9,12 +9,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_asfem.linalg.factorisation import factorise
-from hpc_asfem.linalg.petsc import Owner
+from hpc_asfem.linalg.petsc import Preconditioner
 from hpc_asfem.parallel import Comm, collectively
 
 
-class ReplicatedFactors(Owner):
-    """The context of a PETSc Python preconditioner. Every function here is collective."""
+class ReplicatedFactors(Preconditioner):
+    """Every function here is collective."""
+
+    description = "direct factors of a copy of the whole matrix on each rank"
 
     def __init__(self, comm: Comm, matrix: Any, prefix: str) -> None:
         super().__init__(comm)
@@ -33,16 +35,7 @@ class ReplicatedFactors(Owner):
         self._counts = [len(part[0]) for part in parts]
         self._owned_part = slice(*matrix.getOwnershipRange())
 
-    def _solve(self, solve: Any, rhs: Any, solution: Any) -> None:
+    def solve(self, transpose: bool, rhs: Any, solution: Any) -> None:
         self.comm.Allgatherv(rhs.array_r, [self._rhs.array_w, self._counts])
-        solve(self._rhs, self._solution)
+        (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._rhs, self._solution)
         solution.array_w[:] = self._solution.array_r[self._owned_part]
-
-    def apply(self, _pc: Any, rhs: Any, solution: Any) -> None:
-        self._solve(self._ksp.solve, rhs, solution)
-
-    def applyTranspose(self, _pc: Any, rhs: Any, solution: Any) -> None:
-        self._solve(self._ksp.solveTranspose, rhs, solution)
-
-    def view(self, _pc: Any, viewer: Any) -> None:
-        viewer.printfASCII("  MUMPS on a copy of the whole matrix on each rank\n")

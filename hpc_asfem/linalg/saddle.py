@@ -1,22 +1,24 @@
 """The saddle-point system G ε + B u = l, B^T ε = q."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from hpc_asfem.errors import notify
 from hpc_asfem.linalg import fieldsplit
 from hpc_asfem.linalg.factorisation import factorise
 from hpc_asfem.linalg.petsc import (
     Blocks,
     Owner,
+    Stalled,
     scale,
     solve_checked,
     split_like,
     unit_diagonal_scale,
 )
-from hpc_asfem.linalg.transport import TransportPlan, TransportSolver
+from hpc_asfem.linalg.transport import Nodes, TransportPlan, TransportSolver
 from hpc_asfem.parallel import Array, Comm
 
 _FULL_RTOL = 1e-11
@@ -25,6 +27,7 @@ _ROUNDING = 1e-13
 # Inner iterations depend on the partition. Kept this far below the first residual, their errors do
 # not reach the marking, so an early stop of the outer iteration gives the same meshes on any ranks.
 _INNER_ACCURACY = 1e-6
+_OUTER_OPTIONS = ("ksp_max_it", "ksp_type", "ksp_convergence_test", "pc_", "fieldsplit_")
 _ADVICE = 'Try solver.name = "direct" or a larger solver.rtol, and check any PETSc options.'
 
 
@@ -44,17 +47,23 @@ class SaddleSolver(Owner):
         direct: bool,
         weak_norm: bool,
         plan: TransportPlan,
-        sites: Callable[[], Array],
+        nodes: Nodes,
+        trial_weight: float = 1,
     ) -> None:
+        """The equations that the trial space tests count `trial_weight` times in the norm."""
         super().__init__(comm)
         self._gram = {key: self.own(block) for key, block in gram.items()}
         self._operator = {key: self.own(block) for key, block in operator.items()}
-        self._direct, self._weak_norm, self._plan, self._sites = direct, weak_norm, plan, sites
+        direct = direct or "fieldsplit" in plan.stalled
+        self._direct, self._weak_norm, self._plan, self._nodes = direct, weak_norm, plan, nodes
         self._planar = plan.dim == 2
         self._count = len(operator)
         self._test_scales = [unit_diagonal_scale(gram[i, i]) for i in range(self._count)]
         for (i, j), block in gram.items():
             scale(block, self._test_scales[i], self._test_scales[j])
+        # With the weight, the unknowns are ε over it, so A stays as it is and C is divided by it.
+        self._weight = trial_weight
+        self._row_scales = [self._test_scales[0] / trial_weight, *self._test_scales[1:]]
         self._trial_scale = self._scale_operator()
         self._transport: TransportSolver | None = None
         self._ksp: Any = None
@@ -63,7 +72,7 @@ class SaddleSolver(Owner):
     def _scale_operator(self) -> Array:
         if self._count == 2:
             for (i, _), block in self._operator.items():
-                scale(block, self._test_scales[i], self._test_scales[1])
+                scale(block, self._row_scales[i], self._test_scales[1])
             return self._test_scales[1]
         block = self._operator[0, 0]
         ones = np.ones(block.getLocalSize()[1])
@@ -87,8 +96,9 @@ class SaddleSolver(Owner):
     def _set_up(self) -> Any:
         ksp = self.own(PETSc.KSP().create(self.comm))
         ksp.setType("fgmres")
-        ksp.setGMRESRestart(400 if self._weak_norm or self._count == 1 else 60)
-        ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=2000)
+        slow = self._weak_norm or self._count == 1
+        ksp.setGMRESRestart(400 if slow else 60)
+        ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=2000 if slow else 240)
         if self._direct or PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
             self._direct = True
             matrix = self.merged(self._symmetric_rows())
@@ -106,7 +116,7 @@ class SaddleSolver(Owner):
             fieldsplit.configure_upwind_split(self, ksp)
         else:
             constants, plain = 1 / self._trial_scale, self._operator[1, 0]
-            transport = TransportSolver(self.comm, plain, self._plan, constants, self._sites)
+            transport = TransportSolver(self.comm, plain, self._plan, constants, self._nodes)
             self._transport = self.own(transport)
             ksp.setOperators(fieldsplit.bubble_matrix(self, self._gram, self._operator))
             ksp.setInitialGuessNonzero(True)
@@ -122,17 +132,35 @@ class SaddleSolver(Owner):
         Without `rtol`, the field split starts from the plain CIP solution, whose residual is about
         the size of the estimate, and stops when that has fallen by the factor `reduction`.
         """
+        try:
+            return self._solve(load, goal, rtol, reduction)
+        except Stalled:
+            given = PETSc.Options().getAll()
+            if self._direct or any(name.startswith(_OUTER_OPTIONS) for name in given):
+                raise
+        notify("the field-split iteration stalled; now solving the whole system directly.")
+        self._plan.stalled.add("fieldsplit")
+        self._direct, self._ksp, self._transport = True, None, None
+        return self._solve(load, goal, rtol, reduction)
+
+    def in_norm(self, multiplier: Sequence[Array]) -> list[Array]:
+        """The ε of a `solve` as the function whose norm is the weighted residual's."""
+        return [multiplier[0] * self._weight**2, *(part * self._weight for part in multiplier[1:])]
+
+    def _solve(
+        self, load: Sequence[Array], goal: Array, rtol: float | None, reduction: float
+    ) -> tuple[list[Array], Array]:
         if self._ksp is None:
             self._ksp = self._set_up()
         ksp, transport = self._ksp, self._transport
-        scales = [*self._test_scales, self._trial_scale]
+        scales = [*self._row_scales, self._trial_scale]
         parts = [part * factors for part, factors in zip([*load, goal], scales, strict=True)]
         # The field split has its last two block rows the other way round.
         rhs = self.vector([parts[0], parts[2], parts[1]] if transport else parts)
         solution = self.vector([np.zeros_like(part) for part in parts])
         if transport and rhs.norm() > 0:
             start = self._start(transport, parts, solution) / rhs.norm()
-            rtol = rtol or max(reduction * start, _ROUNDING)
+            rtol = rtol or min(max(reduction * start, _ROUNDING), reduction)
         if not PETSc.Options().hasName("ksp_rtol"):
             ksp.setTolerances(rtol=rtol or _FULL_RTOL)
         try:
@@ -163,8 +191,9 @@ class SaddleSolver(Owner):
         return float(left.norm())
 
     def solve_gram(self, load: Sequence[Array]) -> list[Array]:
-        """The Riesz representative G⁻¹ load."""
+        """The Riesz representative G⁻¹ load; with a weight, among the bubbles alone."""
         parts = [part * factors for part, factors in zip(load, self._test_scales, strict=True)]
+        unused = [np.zeros_like(parts.pop())] if self._weight > 1 else []
         ksp = self.own(PETSc.KSP().create(self.comm))
         ksp.setOptionsPrefix("gram_")
         ksp.setType("cg")
@@ -174,13 +203,17 @@ class SaddleSolver(Owner):
             matrix = self.merged(self._gram_rows())
             ksp.setOperators(matrix)
             ksp.setPC(self.own(factorise(matrix, "gram_factors_", True, self._planar)).getPC())
+        elif unused:
+            ksp.setOperators(self._gram[0, 0])
+            ksp.getPC().setType("pbjacobi")
         else:
             self._split_gram(ksp)
         ksp.setFromOptions()
         rhs = self.vector(parts)
         solution = self.own(rhs.duplicate())
         solve_checked(ksp, rhs, solution, "the solve for the adjoint residual", _ADVICE)
-        return split_like(solution.array_r * np.concatenate(self._test_scales), parts)
+        values = np.concatenate([solution.array_r, *unused]) * np.concatenate(self._test_scales)
+        return split_like(values, load)
 
     def _split_gram(self, ksp: Any) -> None:
         gram, pc = self._gram, ksp.getPC()

@@ -6,17 +6,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_asfem.linalg.block_ilu import BlockIlu
-from hpc_asfem.linalg.petsc import Owner
+from hpc_asfem.linalg.petsc import Preconditioner
 from hpc_asfem.parallel import Array, Comm, RowFetcher
 
 
-class Schwarz(Owner):
-    """The context of a PETSc Python preconditioner. Every function here is collective."""
+class Schwarz(Preconditioner):
+    """Every function here is collective."""
 
     def __init__(self, comm: Comm, matrix: Any, sites: Array, drop: float, overlap: int) -> None:
         """`sites` holds the position and the flow's direction at each owned unknown."""
         super().__init__(comm)
-        self._settings = f"drop tolerance {drop:g}, overlap {overlap}"
+        self.description = (
+            f"additive Schwarz with block ILU along the flow: drop {drop:g}, overlap {overlap}"
+        )
         self._gather: Any = None
         if comm.size > 1:
             matrix, sites = self._overlapping_block(matrix, sites, overlap)
@@ -42,7 +44,7 @@ class Schwarz(Owner):
         template.destroy()
         return self.own(block), RowFetcher(self.comm, len(sites), indices.astype(np.int64))(sites)
 
-    def _solve(self, transpose: bool, rhs: Any, solution: Any) -> None:
+    def solve(self, transpose: bool, rhs: Any, solution: Any) -> None:
         if self._gather is None:
             self._factors.solve(transpose, rhs.array_r, solution.array_w)
             return
@@ -50,15 +52,6 @@ class Schwarz(Owner):
         local = self._local.array
         self._factors.solve(transpose, local, local)
         solution.array_w[:] = local[self._owned_part]
-
-    def apply(self, _pc: Any, rhs: Any, solution: Any) -> None:
-        self._solve(False, rhs, solution)
-
-    def applyTranspose(self, _pc: Any, rhs: Any, solution: Any) -> None:
-        self._solve(True, rhs, solution)
-
-    def view(self, _pc: Any, viewer: Any) -> None:
-        viewer.printfASCII(f"  additive Schwarz with block ILU along the flow: {self._settings}\n")
 
     def close(self) -> None:
         self.__dict__.pop("_factors", None)

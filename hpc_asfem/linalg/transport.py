@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 from petsc4py import PETSc
 
-from hpc_asfem.errors import RunError
+from hpc_asfem.errors import RunError, notify
 from hpc_asfem.linalg.factorisation import factorise
 from hpc_asfem.linalg.petsc import Owner, options
 from hpc_asfem.linalg.replicated import ReplicatedFactors
 from hpc_asfem.linalg.schwarz import Schwarz
+from hpc_asfem.linalg.twolevel import TwoLevel
 from hpc_asfem.parallel import Array, Comm
 
 PREFIX = "transport_"
@@ -20,6 +22,30 @@ _SMALL = 1500
 _MODERATE_2D = 400_000
 _FEW_RANKS = 8
 _DROP = {2: 1e-3, 3: 3e-2}
+_SMOOTHER_FILL = {2: 0.1, 3: 1}
+_COARSE_RTOL = 1e-2
+_NAMES = {
+    "mumps": "a direct solver",
+    "multigrid": "multigrid",
+    "downwind": "the ILU along the flow",
+    "more fill": "an ILU with more fill",
+    "two levels": "the ILU with a coarse level",
+    "options": "the preconditioner of -transport_pc_type",
+}
+
+
+class Nodes(Protocol):
+    """What the solvers need to know of the unknowns, besides the matrix."""
+
+    @property
+    def degree(self) -> int: ...
+
+    @property
+    def numbering(self) -> Any: ...
+
+    def sites(self) -> Array: ...
+
+    def linear(self) -> tuple["Nodes", Array, Array]: ...
 
 
 @dataclass
@@ -30,21 +56,28 @@ class TransportPlan:
     elliptic: bool
     stalled: set[str] = field(default_factory=set)
 
-    def choices(self, size: int, ranks: int) -> list[str]:
+    @cached_property
+    def linear(self) -> "TransportPlan":
+        """The plan for the coarse matrices of degree 1."""
+        return TransportPlan(self.dim, self.elliptic)
+
+    def choices(self, size: int, ranks: int, degree: int) -> list[str]:
         """The solvers to try in turn."""
         if chosen := PETSc.Options(PREFIX).getString("pc_type", ""):
             return ["mumps"] if chosen == "lu" else ["options", "mumps"]
         moderate = self.dim == 2 and size <= _MODERATE_2D and ranks <= _FEW_RANKS
         if size <= _SMALL and ranks > 1:
             return ["replicated"]
-        if size <= _SMALL or (moderate and self.elliptic):
+        if size <= _SMALL or (moderate and self.elliptic and degree == 1):
             return ["mumps"]
-        iterative = ["multigrid"] * self.elliptic + ["downwind"] + ["more fill"] * (not moderate)
+        iterative = ["multigrid" if degree == 1 else "two levels"] * self.elliptic + ["downwind"]
+        iterative += ["two levels"] * (degree > 1 and not self.elliptic)
+        iterative += ["more fill"] * (not moderate)
         return [choice for choice in iterative if choice not in self.stalled] + ["mumps"]
 
     def patience(self, choice: str, ranks: int) -> int:
         """Iterations for each digit, past which the next choice is likely to be the faster."""
-        base = 4 if self.dim == 2 and choice == "downwind" else 40
+        base = {"downwind": 4, "two levels": 8}.get(choice, 40) if self.dim == 2 else 40
         return base + math.ceil(2 * math.sqrt(ranks))
 
 
@@ -57,12 +90,14 @@ class TransportSolver(Owner):
         matrix: Any,
         plan: TransportPlan | None,
         constants: Array,
-        sites: Callable[[], Array],
+        nodes: Nodes,
     ) -> None:
         """Without a plan, MUMPS. `constants` is the vector of u = 1. Collective."""
         super().__init__(comm)
-        self._matrix, self._plan, self._constants, self._sites = matrix, plan, constants, sites
-        self._choices = plan.choices(matrix.getSize()[0], comm.size) if plan else ["mumps"]
+        self._matrix, self._plan, self._constants, self._nodes = matrix, plan, constants, nodes
+        self._choices = ["mumps"]
+        if plan:
+            self._choices = plan.choices(matrix.getSize()[0], comm.size, nodes.degree)
         self.rtol = 1e-11
         self.iterations = 0
         self.failure: RunError | None = None
@@ -75,6 +110,7 @@ class TransportSolver(Owner):
             "multigrid": self._multigrid,
             "downwind": lambda: self._downwind(1),
             "more fill": lambda: self._downwind(5),
+            "two levels": self._two_levels,
             "options": self._krylov,
         }
         return builders[self._choices[0]]() or self._fall_back()
@@ -97,12 +133,36 @@ class TransportSolver(Owner):
 
     def _downwind(self, fill: float) -> Any:
         """None if the factors grow too large."""
+        factors = self._schwarz(fill)
+        return self._krylov("python", factors) if factors.fits else None
+
+    def _two_levels(self) -> Any:
+        assert self._plan is not None
+        smoother = self._schwarz(_SMOOTHER_FILL[self._plan.dim])
+        if not smoother.fits:
+            return None
+        nodes, columns, weights = self._nodes.linear()
+        weights = weights * self._constants[:, None]
+        both = self.own(
+            TwoLevel(
+                self.comm, self._matrix, smoother.solve, columns, weights, nodes.numbering.owned
+            )
+        )
+        coarse = self.own(
+            TransportSolver(self.comm, both.coarse, self._plan.linear, both.constants, nodes)
+        )
+        coarse.rtol = _COARSE_RTOL
+        both.solve_coarse = lambda transpose, *vectors: TransportSolve(coarse, transpose).apply(
+            None, *vectors
+        )
+        return self._krylov("python", both)
+
+    def _schwarz(self, fill: float) -> Schwarz:
         assert self._plan is not None
         dim, given = self._plan.dim, PETSc.Options(PREFIX)
         overlap = given.getInt("overlap", 4 if dim == 2 else 1)
         drop = given.getReal("drop", _DROP[dim] / fill)
-        factors = self.own(Schwarz(self.comm, self._matrix, self._sites(), drop, overlap))
-        return self._krylov("python", factors) if factors.fits else None
+        return self.own(Schwarz(self.comm, self._matrix, self._nodes.sites(), drop, overlap))
 
     def _krylov(self, pc_type: str = "", context: Any = None, ksp_type: str = "fgmres") -> Any:
         ksp = self.own(PETSc.KSP().create(self.comm))
@@ -121,7 +181,9 @@ class TransportSolver(Owner):
     def _fall_back(self) -> Any:
         if self._plan is None or len(self._choices) == 1:
             raise RunError("the solve with the transport matrix failed: it may be singular.")
-        self._plan.stalled.add(self._choices.pop(0))
+        self._plan.stalled.add(failed := self._choices.pop(0))
+        successor = _NAMES[self._choices[0]]
+        notify(f"{_NAMES[failed]} stalled on the transport matrix; now using {successor}.")
         self.close()
         return self._set_up()
 

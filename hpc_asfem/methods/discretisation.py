@@ -43,7 +43,7 @@ class Discretisation(ABC):
         stage = data.stage(balanced(data.binder.initial_grid()))
         self.survey = survey(data, stage)
         self.plan = TransportPlan(data.dim, self.survey.diffusion_dominates)
-        self.forms = forms = self.forms_type(data, self.method, self.survey.sigma)
+        self.forms = forms = self.forms_type(data, self.method, self.survey)
         self._subdividers = self._make_subdividers(stage)
         self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
         self._load = self.integral(forms.load, [forms.test_element], subdivided=True)
@@ -87,6 +87,7 @@ class Discretisation(ABC):
         value = forms.acting_value
         on_boundary = [
             forms.inflow,
+            data.has_value,
             forms.inflow * value,
             forms.normal_diffusion * value,
             data.flux,

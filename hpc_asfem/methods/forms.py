@@ -9,7 +9,8 @@ from ufl import avg, dot, grad
 from hpc_asfem.assembly.degrees import polynomial_degree, with_degree
 from hpc_asfem.assembly.integral import Terms
 from hpc_asfem.assembly.terms import CellTerms
-from hpc_asfem.data.binding import choose
+from hpc_asfem.data.binding import choose, is_zero, zero_if_nan
+from hpc_asfem.data.survey import Survey
 from hpc_asfem.data.symbols import Data
 from hpc_asfem.grid import simplex
 from hpc_asfem.methods.elements import enriched
@@ -17,21 +18,36 @@ from hpc_asfem.settings import Method
 
 JUMP_EXPONENT = 3.5
 NITSCHE_FACTOR = 4
+# The share of |b| / L in the floor of σ. On closed streamlines, σε acts on u as a false source.
+_FLOOR, _GUARDED_FLOOR = 0.1, 1e-8
+_ROUND = {2: 3, 3: 4}  # Up to this diameter over height, a cell's size is its diameter.
+_ROUNDING = 1e-13
+_DEGENERATE = 1e-10
 
 
 class Forms:
     """Continuous interior penalty. Each form gives the terms on one kind of entity."""
 
-    def __init__(self, data: Data, method: Method, sigma: float, test_element: Any = None) -> None:
+    def __init__(
+        self, data: Data, method: Method, survey: Survey, test_element: Any = None
+    ) -> None:
         """The test element is the method's own unless one is given."""
-        self.data = data
-        self.sigma = data.binder.constant(sigma)
-        self.streamline = method.norm == "streamline" or method.name == "dg"
+        self.data, self._guarded = data, method.is_guarded
+        #: The least value of σ.
+        self.least_sigma = survey.sigma(_GUARDED_FLOOR if method.is_guarded else _FLOOR)
+        self.sigma = data.binder.constant(self.least_sigma)
+        if method.is_guarded:
+            self.sigma = ufl.max_value(self.sigma, data.mean_reaction)
+        self._noise = data.binder.constant(_ROUNDING * survey.speed)
+        self.streamline = method.norm != "cip" or method.name == "dg"
         self.p, self.k = method.degree, method.bubble_degree_in(data.dim)
         self.trial_element = simplex.lagrange(data.dim, self.p)
         self.has_bubbles = method.name == "bubble"
         own = enriched(data.dim, self.p, self.k) if self.has_bubbles else self.trial_element
         self.test_element = test_element or own
+        # The weighted norm needs coercivity on U only, and more penalty worsens unresolved layers.
+        on_trial_space = method.is_guarded and test_element is None and not method.saturation
+        self._penalised_degree = self.p if on_trial_space else self.test_degree
         #: Degrees added for data that are not polynomials, by kind of entity.
         self.extra_degree = {"cell": 1, "boundary": 8 if data.dim == 2 else 4, "interior": 1}
         self.normal_flow = dot(data.velocity, data.normal)
@@ -42,21 +58,29 @@ class Forms:
         return int(self.test_element.embedded_superdegree)
 
     @property
+    def _enters(self) -> Any:
+        return ufl.lt(self.normal_flow, -self._noise)
+
+    @property
     def inflow(self) -> Any:
         """(b·n)⁻ where a value is given."""
-        return self.data.has_value * ufl.max_value(-self.normal_flow, 0)
+        return self.data.has_value * ufl.conditional(self._enters, -self.normal_flow, 0)
 
     @property
     def penalty(self) -> Any:
         """Nitsche's penalty: a multiple of the constant in the inverse trace inequality."""
-        degree, data = self.test_degree, self.data
+        degree, data = self._penalised_degree, self.data
         constant = NITSCHE_FACTOR * degree * (degree + data.dim - 1)
         return constant * self.normal_diffusion / data.height
 
     @property
     def transit_time(self) -> Any:
         """The weight of the streamline term in g."""
-        return _ratio(self.data.diameter, self.data.speed) if self.streamline else ufl.zero()
+        data = self.data
+        rate = data.speed / data.diameter
+        if self._guarded:
+            rate = ufl.max_value(rate, data.crossing_rate / _ROUND[data.dim])
+        return ratio(1, rate) if self.streamline else ufl.zero()
 
     @cached_property
     def cell_degree(self) -> int:
@@ -73,7 +97,7 @@ class Forms:
         data = self.data
         if kind == "interior":
             return self.interior_operator(v, u)
-        degree = self.test_degree + _degree_of(u) + self.extra_degree[kind]
+        degree = _degree_of(v) + _degree_of(u) + self.extra_degree[kind]
         if kind == "cell":
             integrand = (dot(data.velocity, grad(u)) + data.reaction * u) * v
             integrand += dot(data.diffusion * grad(u), grad(v))
@@ -85,6 +109,10 @@ class Forms:
     def trial_operator(self, kind: str, v: Any, u: Any) -> Terms:
         """a(u, v) for a continuous u."""
         return self.operator(kind, v, u)
+
+    def galerkin(self, kind: str, v: Any, u: Any) -> Terms:
+        """a(u, v) for a continuous u, with no stabilisation."""
+        return [] if kind == "interior" else self.operator(kind, v, u)
 
     def cell_terms(self) -> CellTerms | None:
         """The coefficients of `operator` and `gram` on cells."""
@@ -112,7 +140,7 @@ class Forms:
         """The boundary value; without diffusion it need not be defined where flow leaves."""
         if self.data.diffuses:
             return self.data.value
-        return choose(ufl.lt(self.normal_flow, 0), self.data.value, 0)
+        return choose(self._enters, self.data.value, 0)
 
     def gram(self, kind: str, v: Any, u: Any) -> Terms:
         """g(u, v). Any quadrature of it is a norm, so it need not be exact."""
@@ -127,34 +155,57 @@ class Forms:
         return [(self.sigma * u * v, 2 * degree), (stiffness, self.cell_degree)]
 
     def jump_weights(self) -> tuple[Any, list[Any]]:
-        """γ, and on each side the direction of the derivative that jumps.
-
-        With diffusion, that is κn over the larger n·κn, so that j penalises the jump of the flux.
-        """
+        """γ, and on each side the direction of the derivative that jumps."""
         data = self.data
         size = data.facet_diameter("+")
+        if self._guarded:
+            height = ufl.min_value(data.height("+"), data.height("-"))
+            size = ufl.min_value(ufl.max_value(size, height / 2), _ROUND[data.dim] * height)
         strength = size**2 * _larger_side(data.facet_speed)
-        directions = [data.normal(side) for side in "+-"]
         if data.diffuses:
-            diffusion = _larger_side(self.normal_diffusion)
-            strength += size * diffusion
-            directions = [
-                ufl.conditional(ufl.gt(diffusion, 0), self.conormal(side) / diffusion, normal)
-                for side, normal in zip("+-", directions, strict=True)
-            ]
-        return strength / self.k**JUMP_EXPONENT, directions
+            strength += size * _larger_side(self.normal_diffusion)
+        return strength / self.k**JUMP_EXPONENT, self._jump_directions()
+
+    def _jump_directions(self) -> list[Any]:
+        """With diffusion, κn over the larger n·κn, so that the jump is that of the flux."""
+        data = self.data
+        normals = [data.normal(side) for side in "+-"]
+        if not data.diffuses:
+            return normals
+        across, conormals = self.normal_diffusion, [self.conormal(side) for side in "+-"]
+        if data.diffusion.ufl_shape:
+            # n·κn may vanish. What both sides have along the facet cancels, but only to rounding.
+            across += _DEGENERATE * data.largest_diffusion
+            along = self.conormal - self.normal_diffusion * data.normal
+            conormals = [(across * data.normal)(side) + avg(along) for side in "+-"]
+        largest = _larger_side(across)
+        return [
+            ufl.conditional(ufl.gt(largest, 0), conormal / largest, normal)
+            for conormal, normal in zip(conormals, normals, strict=True)
+        ]
+
+    def kink(self, w: Any) -> Any:
+        """The jump of the derivative that j penalises."""
+        first, second = self._jump_directions()
+        return dot(grad(w)("+"), first) + dot(grad(w)("-"), second)
 
     def interior_gram(self, v: Any, u: Any) -> Terms:
         """j(u, v)."""
-        strength, directions = self.jump_weights()
-
-        def jump(w: Any) -> Any:
-            return dot(grad(w)("+"), directions[0]) + dot(grad(w)("-"), directions[1])
-
-        return [(strength * jump(u) * jump(v), 2 * self.test_degree - 2)]
+        strength, _ = self.jump_weights()
+        return [(strength * self.kink(u) * self.kink(v), 2 * self.test_degree - 2)]
 
     def interior_operator(self, v: Any, u: Any) -> Terms:
         return self.interior_gram(v, u)
+
+    def boundary_misfit(self, u: Any, share_of_values: float = 1) -> Any:
+        """The weighted squares of g - u and t - κ∇u·n."""
+        data = self.data
+        weight = share_of_values * (self.inflow + data.has_value * self.penalty)
+        squares = weight * (self.acting_value - u) ** 2
+        if data.diffuses:
+            mismatch = (1 - data.has_value) * (data.flux - self.flux(u)) ** 2
+            squares += ratio(mismatch, self.penalty + data.facet_speed)
+        return squares
 
     def flux(self, w: Any) -> Any:
         """κ∇w·n."""
@@ -162,6 +213,36 @@ class Forms:
 
     def _weight_of_value(self, v: Any) -> Any:
         return self.inflow * v + self.data.has_value * (self.penalty * v - self.flux(v))
+
+
+class StreamlineForms(Forms):
+    """Streamline diffusion (SUPG). Without jumps, its matrix is a third of the size in 3D."""
+
+    def operator(self, kind: str, v: Any, u: Any) -> Terms:
+        if kind != "cell":
+            return super().operator(kind, v, u) if kind == "boundary" else []
+        data = self.data
+        transport = dot(data.velocity, grad(u)) + data.reaction * u
+        integrand = transport * (v + self._upwind(v)) + dot(data.diffusion * grad(u), grad(v))
+        if data.diffuses:
+            tensor = data.diffusion * ufl.Identity(data.dim)
+            slope = ufl.as_vector([zero_if_nan(entry) for entry in ufl.div(tensor)])
+            integrand -= (dot(slope, grad(u)) + ufl.inner(tensor, grad(grad(u)))) * self._upwind(v)
+        enough = 2 * self.test_degree + self.extra_degree[kind] - 1
+        return [(integrand, min(with_degree(integrand, enough)[1], enough))]
+
+    def load(self, kind: str, v: Any) -> Terms:
+        if kind != "cell" or is_zero(self.data.source):
+            return super().load(kind, v)
+        ((_, degree),) = super().load(kind, v)
+        return [(self.data.source * (v + self._upwind(v)), degree)]
+
+    def _upwind(self, v: Any) -> Any:
+        data, degree = self.data, self.test_degree
+        rate = 2 * degree * data.crossing_rate + abs(data.mean_reaction)
+        if data.diffuses:
+            rate += 3 * degree**4 * data.largest_diffusion / data.thickness**2
+        return ratio(1, rate) * dot(data.velocity, grad(v))
 
 
 class UpwindForms(Forms):
@@ -190,6 +271,8 @@ class UpwindForms(Forms):
             return self.operator(kind, v, u)
         return [with_degree(-self._mean_flux(u) * ufl.jump(v), 2 * self.p + 1)]
 
+    galerkin = trial_operator
+
     @property
     def _crossing_flow(self) -> Any:
         return dot(avg(self.data.velocity), self.data.normal("+"))
@@ -206,5 +289,6 @@ def _larger_side(quantity: Any) -> Any:
     return ufl.max_value(quantity("+"), quantity("-"))
 
 
-def _ratio(numerator: Any, denominator: Any) -> Any:
+def ratio(numerator: Any, denominator: Any) -> Any:
+    """The quotient, or zero where the denominator is not positive."""
     return ufl.conditional(ufl.gt(denominator, 0), numerator / denominator, 0)

@@ -19,6 +19,8 @@ from hpc_asfem.settings import Method, Solver
 # The residual left by a solve without `rtol`, relative to that of the plain CIP solution.
 _REDUCTION = 0.05
 _FINE_REDUCTION = 1e-3  # For a goal, and for the paper's norm, whose system is ill-conditioned.
+# How much more the residual counts against U than against the bubbles, in the weighted norm.
+_TRIAL_WEIGHT = 30
 _SMALL_SYSTEM = 2000  # Up to this many dofs, a full solve costs no more than the overhead.
 
 
@@ -28,6 +30,7 @@ class Minimisation(Discretisation):
     def __init__(self, problem: Problem, method: Method, solver: Solver) -> None:
         super().__init__(problem, method, solver)
         forms, test = self.forms, self.forms.test_element
+        self.trial_weight = _TRIAL_WEIGHT if method.is_guarded and forms.has_bubbles else 1
         self.assembler = SaddleAssembler(self.comm, self.data.domain, forms, self.subdivided)
         if problem.goal is not None:
             self._adjoint = adjoint = self.data.binder.symbol(forms.test_degree)
@@ -43,7 +46,11 @@ class Minimisation(Discretisation):
         return self.assembler(system.layout)
 
     def linear_solver(
-        self, system: System, matrices: SaddleMatrices, name: str | None = None
+        self,
+        system: System,
+        matrices: SaddleMatrices,
+        name: str | None = None,
+        weighted: bool = True,
     ) -> SaddleSolver:
         """A solver that takes over the matrices; close it after use."""
         return SaddleSolver(
@@ -53,7 +60,8 @@ class Minimisation(Discretisation):
             direct=(name or self.solver.name) == "direct",
             weak_norm=not self.forms.streamline,
             plan=self.plan,
-            sites=system.sites,
+            nodes=system.nodes,
+            trial_weight=self.trial_weight if weighted else 1,
         )
 
     def solve(self, system: System, matrices: SaddleMatrices) -> Solution:
@@ -66,14 +74,15 @@ class Minimisation(Discretisation):
         with closing(self.linear_solver(system, matrices)) as solver:
             residual, u = solver.solve(system.load, no_goal, rtol, reduction)
             solution = Solution(system, u, solver.iterations, solver.inner_iterations, matrices)
-            solution.residual = test.on_cells(residual)
+            solution.residual = test.on_cells(solver.in_norm(residual))
             if system.goal is not None:
                 goal = self._on_trial_space(system, system.goal)
                 adjoint, _ = solver.solve(no_load, goal, rtol, reduction)
                 solution.goal = total(self.comm, goal @ u)
                 products = [a @ b for a, b in zip(system.load, adjoint, strict=True)]
                 solution.adjoint_goal = total(self.comm, products)
-                action = self._apply_adjoint(system, adjoint)
+                solution.adjoint = test.on_cells(adjoint)
+                action = self._apply_adjoint(system, solution.adjoint)
                 defect = [q - a for q, a in zip(system.goal, action, strict=True)]
                 solution.adjoint_residual = test.on_cells(solver.solve_gram(defect))
         return solution
@@ -81,9 +90,9 @@ class Minimisation(Discretisation):
     def _on_trial_space(self, system: System, functional: list[Array]) -> Array:
         return functional[1]
 
-    def _apply_adjoint(self, system: System, adjoint: list[Array]) -> list[Array]:
+    def _apply_adjoint(self, system: System, adjoint: Array) -> list[Array]:
         """a(v, adjoint) for each v of the test space."""
-        values = self.in_lagrange_basis(system.test.on_cells(adjoint))
+        values = self.in_lagrange_basis(adjoint)
         cells = system.stage.cells.including({self._adjoint: values})
         chunks = self._adjoint_action.chunks(cells, system.regions)
         return system.test.assemble(chunks, self.data.dim + 1)

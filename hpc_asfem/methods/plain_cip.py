@@ -32,7 +32,7 @@ class PlainCip(Discretisation):
 
     def solve(self, system: System, matrices: Blocks) -> Solution:
         plan = None if self.solver.name == "direct" else self.plan
-        solver = SquareSolver(self.comm, matrices, plan, system.sites)
+        solver = SquareSolver(self.comm, matrices, plan, system.nodes)
         with closing(solver):
             (u,) = solver.solve(system.load, self.solver.rtol)
         solution = Solution(system, u, solver.iterations, solver.inner_iterations)

@@ -34,18 +34,60 @@ class System:
     def layout(self) -> Layout:
         return Layout(self.stage.grid, self.stage.cells, self.regions, self.trial, self.test)
 
+    @property
+    def nodes(self) -> "Nodes":
+        return Nodes(self.stage, self.degree, self.trial.blocks[0])
+
+    def too_coarse(self) -> Array:
+        """Whether each owned cell is much larger than a feature of the data or the goal in it."""
+        grid, goal = self.stage.grid, self.goal_quadrature
+        found = np.zeros(grid.owned, bool)
+        for region in (*self.regions.values(), *(goal.pieces.values() if goal else ())):
+            found[region.too_coarse // (grid.dim + 1)] = True
+        return found
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The unknowns of a continuous space, as the linear solver needs to know them."""
+
+    stage: Stage
+    degree: int
+    numbering: Numbering
+
+    def places(self) -> tuple[Array, Array]:
+        """A cell, and a node of that cell, for each owned unknown."""
+        numbering = self.numbering
+        slots = np.empty(numbering.local, np.int32)
+        slots[numbering.cell_dofs.ravel()] = np.arange(numbering.cell_dofs.size, dtype=np.int32)
+        cells, nodes = np.divmod(slots[: numbering.owned], numbering.width)
+        return cells, nodes
+
     def sites(self) -> Array:
-        """The position and the flow's direction at each owned trial unknown, of order one."""
-        grid, trial = self.stage.grid, self.trial.blocks[0]
-        slots = np.empty(trial.local, np.int32)
-        slots[trial.cell_dofs.ravel()] = np.arange(trial.cell_dofs.size, dtype=np.int32)
-        cells, nodes = np.divmod(slots[: trial.owned], trial.width)
+        """The position and the flow's direction at each owned unknown, of order one."""
+        grid, (cells, nodes) = self.stage.grid, self.places()
         weights = simplex.nodes(grid.dim, self.degree)[nodes]
-        sites = np.empty((trial.owned, 6), np.float32)
+        sites = np.empty((len(cells), 6), np.float32)
         positions = np.einsum("ij,ijk->ik", weights, grid.vertices.take(cells, axis=0))
         sites[:, :3] = (positions - self.stage.origin) / self.stage.diagonal
         sites[:, 3:] = self.stage.directions.take(cells, axis=0)
         return sites
+
+    def linear(self) -> tuple["Nodes", Array, Array]:
+        """The nodes of degree 1, and the global ones and weights that give each owned value.
+
+        Collective.
+        """
+        grid, (cells, nodes) = self.stage.grid, self.places()
+        (coarse,) = lagrange_space(grid, 1).blocks
+        columns = coarse.to_global(coarse.cell_dofs[cells].ravel()).reshape(-1, grid.dim + 1)
+        return Nodes(self.stage, 1, coarse), columns, simplex.nodes(grid.dim, self.degree)[nodes]
+
+    def owned_values(self, values: Array, degree: int) -> Array:
+        """The interpolant of a continuous function, given by cell at the nodes of its degree."""
+        dim, (cells, nodes) = self.stage.grid.dim, self.places()
+        basis = simplex.interpolation(dim, degree, self.degree).T
+        return np.asarray(np.einsum("ij,ij->i", basis[nodes], values[cells]))
 
 
 def lagrange_space(grid: Grid, degree: int) -> Space:
@@ -64,6 +106,7 @@ class Solution:
     inner_iterations: int
     matrices: SaddleMatrices | None = None
     residual: Array | None = None
+    adjoint: Array | None = None
     adjoint_residual: Array | None = None
     goal: float | None = None
     adjoint_goal: float | None = None

@@ -13,6 +13,7 @@ _LABELS = {
     "estimate": "estimate",
     "energy_error_absolute": "energy error",
     "l2_error": "relative $L^2$ error",
+    "l2_estimate": "its estimate",
     "goal_estimate": "goal estimate",
     "goal_error_absolute": "goal error",
 }

@@ -38,7 +38,9 @@ class Results:
         self._folder: Folder | None = None
         self._run: dict[str, Any] = {}
         self._found: tuple[Path, checkpoint_store.Manifest] | None = None
-        self.probes: list[float] = []
+        #: The entries of summary.json, as last written.
+        self.summary: dict[str, Any] = {}
+        self._answers: dict[str, Any] = {"probes": []}
         self._saved_level = -1
         self._checkpoint_seconds = self._seconds_per_dof = 0.0
         self.checkpoints = checkpoints_enabled(settings)
@@ -86,10 +88,15 @@ class Results:
             self._seconds_per_dof = seconds / level.dofs
         if settings.fields == "all" or (last and settings.fields == "last"):
             write_fields(self.path, level, settings.fields == "all")
-        self.probes = level.probe(settings.probes) if last else []
+        if last:
+            self._answers = {
+                "probes": level.probe(settings.probes),
+                "allowed_range": level.allowed_range,
+                "needed_dofs": level.needed_dofs,
+            }
         if is_new:
             level.seconds_output = largest(self._comm, time.perf_counter() - start)
-            self.rows.append(level.row())
+        self.rows[level.level :] = [level.row()]
         status = "finished" if level.finished else "stopped" if stopping else "running"
         self._write(status, level.finished)
 
@@ -100,6 +107,8 @@ class Results:
         return cost <= _CHECKPOINT_ALLOWANCE + _CHECKPOINT_SHARE * level.seconds
 
     def _write(self, status: str, reason: str | None = None) -> None:
+        self.summary = {**self.rows[-1], "reason": reason, **self._answers}
+
         def write() -> None:
             write_table(self.path / "history.csv", self.rows)
             self._summarise(status, reason)
@@ -113,7 +122,7 @@ class Results:
             status=status,
             reason=reason,
             ranks=self._comm.size,
-            probes=self.probes,
+            **self._answers,
             seconds_checkpoints=self._checkpoint_seconds,
             case=self._run["case"],
         )

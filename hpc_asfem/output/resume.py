@@ -13,12 +13,15 @@ from hpc_asfem.parallel import Array
 _MAY_CHANGE = (
     "solver",
     "output",
+    "adapt.accuracy",
+    "adapt.growth",
     "adapt.tolerance",
     "adapt.max_dofs",
     "adapt.max_levels",
     "mesh.file",
     "mesh.tag_files",
 )
+_NEW_DEFAULT = ("method.norm", "streamline", "weighted")  # Version 1 stored the default of its day.
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -49,9 +52,12 @@ def _hash_rows(hashes: Array, rows: Array) -> Array:
 
 def check_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
     """Refuse, naming the changes, unless both have the same `case` and `mesh`."""
+    # The L² indicator is computed afresh, so any run can go on to an accuracy.
+    by_l2 = current["case"]["adapt"]["strategy"] == "l2" != stored["case"]["adapt"]["strategy"]
     changes = [
         f"{key} was {_shown(old)} and is now {_shown(new)}"
         for key, old, new in _differences("", stored["case"], current["case"])
+        if not (by_l2 and key.startswith("adapt.")) and (key, old, new) != _NEW_DEFAULT
     ]
     if not changes:
         changed = [

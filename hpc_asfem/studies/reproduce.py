@@ -29,7 +29,7 @@ def _runs() -> dict[str, tuple[str, Method]]:
         for label, norm in _NORMS.items():
             runs[f"layer-{label}-p{p}"] = ("arc-layer", Method("bubble", p, p + 2, norm, True))
             runs[f"goal-{label}-p{p}"] = ("two-layers", Method("bubble", p, p + 2, norm))
-        runs[f"goal-dg-p{p}"] = ("two-layers", Method("dg", p))
+        runs[f"goal-dg-p{p}"] = ("two-layers", Method("dg", p, norm="streamline"))
     return runs
 
 

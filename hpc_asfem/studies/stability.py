@@ -25,7 +25,7 @@ def stability(run: Run) -> Iterator[dict[str, float]]:
         matrices = scheme.assemble(system)
         gram = BlockMatrix(Patterns(grid), system.trial, system.trial)
         gram.add(trial_gram.chunks(system.stage.cells, system.stage.regions()))
-        with closing(scheme.linear_solver(system, matrices, "direct")) as solver:
+        with closing(scheme.linear_solver(system, matrices, "direct", weighted=False)) as solver:
             sizes = [block.owned for block in system.test.blocks]
             return smallest_eigenvalue(solver, solver.own(gram.release()[0, 0]), sizes)
 

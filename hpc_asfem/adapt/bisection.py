@@ -1,0 +1,86 @@
+"""The next mesh by marking and bisection."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.marking import generations, mark
+from hpc_asfem.errors import warn
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.partition import balanced
+from hpc_asfem.grid.refinement import refine
+from hpc_asfem.parallel import Array, largest, total
+from hpc_asfem.settings import Adapt
+
+_SMALLEST_CELL = 1e-9  # Of the size of its coordinates; below that, rounding spoils the geometry.
+_CLOSURE = {2: 1.3, 3: 1.8}  # Cells added in all for each one that is asked for.
+_EXTRA = 1.5  # The cells that are asked for to keep the least growth, over those that it takes.
+_WANTED = " volume wanted"
+
+
+class Bisection:
+    """Every function here is collective."""
+
+    def __init__(self, adapt: Adapt, degree: int, dim: int) -> None:
+        self._adapt, self._dim = adapt, dim
+        self._step = 1 if adapt.refinement == "longest-edge" else dim
+        # A cell's squared L² error falls with this power of its volume.
+        self._decay = 2 * (degree + 1) / dim + 1
+        self._warned_of_resolution = False
+
+    def plan(self, level: Level, l2_indicator: Callable[[], Array], growth: float | None) -> Array:
+        """How often to halve each cell's volume.
+
+        With `growth`, the mesh grows by about that factor. Otherwise Dörfler marking decides.
+        """
+        grid, adapt, step = level.state.grid, self._adapt, self._step
+        if adapt.strategy == "uniform":
+            return np.full(grid.owned, step, np.int8)
+        assert adapt.growth is not None
+        allowed, plan = self._large_enough(grid), np.zeros(grid.owned, np.int8)
+        own = (l2_indicator() if adapt.strategy == "l2" else level.state.marking) * allowed
+        if growth is None:
+            assert adapt.fraction is not None
+            plan[mark(grid.comm, own, adapt.fraction)] = step
+        # The energy indicator can seize on a singular point or a layer, and neglect all else.
+        shares = adapt.strategy == "energy" and adapt.growth > 1
+        if growth or shares or self.growth(level, plan) < max(adapt.growth, 1 + 1e-12):
+            if shares or not total(grid.comm, own):
+                own = l2_indicator() * allowed
+            added = max(((growth or 1) - 1) / _CLOSURE[grid.dim], _EXTRA * (adapt.growth - 1))
+            more = generations(grid.comm, own, self._decay, step, max(added * level.cells, 1))
+            plan = np.maximum(plan, more)
+        if level.too_coarse is not None:
+            plan[level.too_coarse] = 2 * grid.dim
+        return plan * allowed
+
+    def growth(self, level: Level, plan: Array) -> float:
+        """A lower bound of the next mesh's cells over this one's."""
+        return total(level.state.grid.comm, 2.0**plan) / level.cells
+
+    def __call__(self, level: Level, plan: Array) -> Grid:
+        grid = level.state.grid
+        if largest(grid.comm, plan) <= self._step:
+            return balanced(refine(grid, plan > 0, self._step == 1))
+        volumes = simplex.measures(grid.vertices)
+        wanted = volumes / 2.0 ** np.pad(plan, (0, len(volumes) - grid.owned))
+        grid = grid.with_fields({**grid.fields, _WANTED: Field(wanted[:, None], 0)})
+        while largest(grid.comm, plan) > 0:
+            grid = refine(grid, plan > 0, (plan < self._dim) & (self._step == 1))
+            volumes = simplex.measures(grid.vertices[: grid.owned])
+            plan = np.rint(np.log2(volumes / grid.fields[_WANTED].values[: grid.owned, 0]))
+        return balanced(grid.with_fields({n: f for n, f in grid.fields.items() if n != _WANTED}))
+
+    def _large_enough(self, grid: Grid) -> Array:
+        reach = np.abs(grid.bounds).max()
+        edges = grid.vertices[: grid.owned, 1] - grid.vertices[: grid.owned, 0]
+        too_small = np.einsum("ij,ij->i", edges, edges) < (_SMALLEST_CELL * reach) ** 2
+        if total(grid.comm, too_small) and not self._warned_of_resolution:
+            self._warned_of_resolution = True
+            warn(
+                "some cells have reached the limit of double precision and are refined no further. "
+                "The data are singular there, as where a boundary value jumps under diffusion."
+            )
+        return np.asarray(~too_small)

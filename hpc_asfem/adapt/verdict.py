@@ -1,0 +1,121 @@
+"""When a run ends, and what its user must know then."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.adapt.level import Level
+from hpc_asfem.errors import warn
+from hpc_asfem.settings import Adapt
+
+_EXACT = 1e-9  # The relative error that rounding may leave.
+_UNRELIABLE = 0.3  # Above this, u⁺ is too wrong itself to measure u against.
+_OVERSHOOT = 0.05  # Of the allowed range.
+_SHORTEST_STEP, _LONGEST_STEP, _MARGIN = 1.25, 2.5, 1.1
+Rows = Sequence[Mapping[str, Any]]
+
+
+def tolerance_figure(adapt: Adapt, row: Mapping[str, Any]) -> float:
+    """What `adapt.tolerance` is compared with."""
+    if adapt.strategy == "goal":
+        return float(row["goal_estimate"])
+    return float(max(row["estimate"], row.get("boundary_misfit") or 0))
+
+
+def why_finished(adapt: Adapt, level: Level) -> str | None:
+    """The stopping rule that the level meets, if any. On unresolved data, only a limit."""
+    known = level.l2_estimate is not None
+    error = level.l2_estimate if level.l2_estimate is not None else math.inf
+    if not level.coarse_cells:
+        if error < min(adapt.accuracy, _UNRELIABLE):
+            return "accuracy"
+        if tolerance_figure(adapt, level.row()) < adapt.tolerance:
+            return "tolerance"
+    if level.dofs >= adapt.max_dofs:
+        return "max_dofs"
+    if level.level + 1 >= adapt.max_levels:
+        return "max_levels"
+    exact = known and error <= _EXACT and level.estimate <= level.rounding
+    return "exact" if exact and not level.coarse_cells and adapt.strategy != "uniform" else None
+
+
+def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
+    """Warn of all that is doubtful in a last level. `rows` are the levels up to it."""
+    dim, error = level.state.grid.dim, level.l2_estimate
+    if level.coarse_cells:
+        warn(
+            f"the data or the goal have features much smaller than {level.coarse_cells} of the "
+            "cells. The result and its estimates are unreliable: allow more levels and dofs."
+        )
+    elif error is not None and error > _UNRELIABLE and adapt.strategy != "goal":
+        warn(
+            f"the mesh does not resolve the solution: its estimated error is {error:.0%}, and that "
+            "figure is unreliable too. Allow more levels and dofs, and set adapt.accuracy."
+        )
+    if error is not None and error >= adapt.accuracy > 0:
+        figures = [row.get("l2_estimate") for row in rows]
+        _missed(level, "accuracy", adapt.accuracy, rows, figures, (degree + 1) / dim)
+    if tolerance_figure(adapt, rows[-1]) >= adapt.tolerance > 0 and level.finished != "exact":
+        figures = [tolerance_figure(adapt, row) for row in rows]
+        order = (degree + 0.5) * (2 if adapt.strategy == "goal" else 1)
+        _missed(level, "tolerance", adapt.tolerance, rows, figures, order / dim)
+    _check_range(level)
+
+
+def next_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float | None:
+    """The factor by which the "l2" strategy enlarges the mesh, so as to land just past its end."""
+    if adapt.fraction is not None:
+        return None
+    figures = [row.get("l2_estimate") for row in rows]
+    needed = math.inf
+    if adapt.accuracy and figures[-1]:
+        needed = _MARGIN * needed_dofs(rows, figures, adapt.accuracy, (degree + 1) / dim)
+    remaining = max(min(needed, _MARGIN * adapt.max_dofs) / rows[-1]["dofs"], _SHORTEST_STEP)
+    steps = math.ceil(math.log(remaining) / math.log(_LONGEST_STEP))
+    return float(remaining ** (1 / steps))
+
+
+def needed_dofs(rows: Rows, figures: Sequence[Any], target: float, best_rate: float) -> float:
+    """Where the figures of the last levels, falling as a power of the dofs, reach the target."""
+    points = np.log([(r["dofs"], f) for r, f in zip(rows, figures, strict=True) if f])
+    recent = points[points[:, 0] >= points[-1, 0] - math.log(8)]
+    rate = best_rate
+    if np.ptp(recent[:, 0]) > 0.3:
+        slope = np.polyfit(recent[:, 0], recent[:, 1], 1)[0]
+        rate = float(np.clip(-slope, best_rate / 8, 1.2 * best_rate))
+    return float(rows[-1]["dofs"] * math.exp(min(math.log(figures[-1] / target) / rate, 100)))
+
+
+def _missed(
+    level: Level, key: str, target: float, rows: Rows, figures: Sequence[Any], best_rate: float
+) -> None:
+    needed = needed_dofs(rows, figures, target, best_rate)
+    level.needed_dofs = max(level.needed_dofs or 0, needed)
+    limits = "adapt.max_levels and " * (level.finished == "max_levels") + "adapt.max_dofs"
+    advice = f"Raise {limits}" if level.finished in ("max_dofs", "max_levels") else "Give it alone"
+    warn(
+        f"adapt.{key} = {target:g} is not met: the estimate is {figures[-1]:.1e}. At the present "
+        f"rate that takes about {rounded(needed)} dofs. {advice}, and resume the run."
+    )
+
+
+def rounded(count: float) -> str:
+    """To two digits."""
+    return f"{float(f'{count:.2g}'):,.0f}" if count < 1e10 else f"{count:.0e}"
+
+
+def _check_range(level: Level) -> None:
+    if level.allowed_range is None:
+        return
+    low, high = level.allowed_range
+    ends = [end for end in (low, high) if math.isfinite(end)]
+    span = high - low if len(ends) == 2 else level.u_max - level.u_min
+    excess = max(low - level.u_min, level.u_max - high)
+    if span > 0 and excess > _OVERSHOOT * span + 1e-9 * max(map(abs, ends), default=0):
+        warn(
+            f"u runs from {level.u_min:.4g} to {level.u_max:.4g}, but the data allow only "
+            f"{low:.4g} to {high:.4g}: it overshoots by {excess / span:.0%} beside a jump or a "
+            "layer that the mesh does not resolve."
+        )

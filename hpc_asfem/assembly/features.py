@@ -1,0 +1,100 @@
+"""Features of the data that are smaller than a cell: where they may hide, and where they are."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.grid import simplex
+from hpc_asfem.kernels.kernel import Cells
+from hpc_asfem.parallel import Array
+
+_SMALL_FILL = 0.1  # The share of a cell that a feature too small for it takes.
+_NEGLIGIBLE = 1e-3  # Of the integral of the datum's magnitude.
+
+
+class FeatureSearch:
+    """Compares bounds of the data over pieces with their values at the pieces' corners."""
+
+    def __init__(self, data: Sequence[Any], on_facets: bool) -> None:
+        self._enclosures = [Enclosure(datum) for datum in data]
+        self._on_facets = on_facets
+
+    def suspects(
+        self, cells: Cells, roots: Array, corners: Array | None, means: Array, typical: Array
+    ) -> Array:
+        """Whether each piece may hold values far from those that it shows.
+
+        Without `corners` the entities are whole. `means` are the data's mean magnitudes on the
+        pieces, and `typical` those on the whole mesh.
+        """
+        size = cells.vertices.shape[1]
+        parents, facets = np.divmod(roots[:, 0], size)
+        vertices = cells.vertices[parents] if corners is None else corners @ cells.vertices[parents]
+        if self._on_facets:
+            vertices = np.take_along_axis(
+                vertices, simplex.facet_corners(size - 1)[facets][..., None], axis=1
+            )
+        low, high = (extreme.reduce(vertices, axis=1) for extreme in (np.minimum, np.maximum))
+        found = np.zeros(len(roots), bool)
+        for enclosure, mean, scale in zip(self._enclosures, means.T, typical, strict=True):
+            least, most = enclosure(low, high, _Leaves(cells, parents, facets))
+            with np.errstate(invalid="ignore"):
+                (wide,) = np.nonzero(np.isfinite(most - least) & (most - least > mean / 4))
+                leaves = _Leaves(cells, parents[wide], facets[wide])
+                seen = _at_corners(enclosure, low[wide], high[wide], size - 1, leaves)
+                excess = np.maximum(most[wide] - seen[1], seen[0] - least[wide])
+                # Bounds are loose where a variable occurs twice, by an amount that scales so.
+                slack = 4 * (seen[1] - seen[0]) + np.maximum(-seen[0], seen[1]) / 4 + scale / 10
+                found[wide[excess > slack + 1e-300]] = True
+        return found
+
+
+def _at_corners(enclosure: Enclosure, low: Array, high: Array, dim: int, leaves: Any) -> Interval:
+    least, most = np.full(len(low), np.inf), np.full(len(low), -np.inf)
+    for ends in itertools.product((False, True), repeat=dim):
+        corner = np.where(np.pad(ends, (0, 3 - dim)), high, low)
+        bounds = enclosure(corner, corner, leaves)
+        least, most = np.fmin(least, bounds[0]), np.fmax(most, bounds[1])
+    return least, most
+
+
+class _Leaves:
+    """Bounds of the symbols on some cells or facets."""
+
+    def __init__(self, cells: Cells, parents: Array, facets: Array) -> None:
+        self._cells, self._parents, self._facets = cells, parents, facets
+
+    def __call__(self, symbol: Any, component: int) -> Interval:
+        cells, parents = self._cells, self._parents
+        if isinstance(symbol, ufl.FacetNormal):
+            normals = simplex.outward_normals(cells.vertices[parents], self._facets)
+            return (normals[:, component],) * 2
+        if not isinstance(symbol, ufl.Coefficient):
+            return -np.inf, np.inf
+        values = cells.data[symbol]
+        if values.strides[0] == 0 and len(values):
+            return (values[0, component],) * 2
+        values = values[parents, self._facets] if values.ndim == 3 else values[parents]
+        nodal = values[:, component :: int(np.prod(symbol.ufl_shape))]
+        return nodal.min(axis=1), nodal.max(axis=1)
+
+
+def concentrated(roots: Array, shares: Array, sizes: Array, totals: Array) -> Array:
+    """The slots of the entities in which some datum stands out on a small part only.
+
+    `shares` are the pieces' parts of their entities, `sizes` the integrals of the data's
+    magnitudes over the pieces, and `totals` those over the mesh.
+    """
+    slots, which = np.unique(roots[:, 0], return_inverse=True)
+    found = np.zeros(len(slots), bool)
+    for size, whole in zip(sizes.T, totals, strict=True):
+        deviations = (size / shares - np.bincount(which, size)[which]) / (whole or 1)
+        mass, square = (np.bincount(which, shares * np.abs(deviations) ** n) for n in (1, 2))
+        # For a spike, mass² / square is four times the share that it takes.
+        found |= (mass > 2 * _NEGLIGIBLE) & (mass**2 < 4 * _SMALL_FILL * square)
+    small: Array = slots[found]
+    return small

@@ -1,0 +1,52 @@
+"""What `run` prints: a row for each level, and the answer."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hpc_asfem.adapt.verdict import rounded
+from hpc_asfem.case.casefile import Case
+from hpc_asfem.cli.common import Column, say
+from hpc_asfem.problem import Problem
+from hpc_asfem.settings import Adapt
+
+_REASONS = {
+    "accuracy": "the estimated error is below adapt.accuracy",
+    "tolerance": "the estimate is below adapt.tolerance",
+    "max_dofs": "adapt.max_dofs is reached",
+    "max_levels": "adapt.max_levels is reached",
+    "exact": "the estimate is zero to rounding",
+}
+
+
+def columns(problem: Problem, adapt: Adapt) -> list[Column]:
+    found = [("level", "level", 5, "d"), ("cells", "cells", 12, ",d"), ("dofs", "dofs", 13, ",d")]
+    found.append(("estimate", "estimate", 11, ".3e"))
+    if adapt.accuracy or adapt.strategy == "l2":
+        found.append(("l2_estimate", "L2 est.", 11, ".3e"))
+    if problem.exact is not None:
+        found.append(("l2_error", "L2 error", 11, ".3e"))
+    if problem.goal is not None:
+        found += [("goal", "goal", 17, ".9e"), ("goal_estimate", "goal est.", 11, ".2e")]
+        if problem.goal.exact is not None:
+            found.append(("goal_error", "rel. error", 11, ".2e"))
+    return [*found, ("iterations", "its", 5, "d"), ("seconds", "seconds", 9, ".2f")]
+
+
+def result(case: Case, summary: Mapping[str, Any]) -> None:
+    """From the entries of summary.json."""
+    shortfall = ""
+    if summary["needed_dofs"]:
+        asked = [f"adapt.{key}" for key in ("accuracy", "tolerance") if getattr(case.adapt, key)]
+        missed = " or ".join(key for key in asked if key != f"adapt.{summary['reason']}")
+        shortfall = (
+            f", but {missed} is not met, which takes about {rounded(summary['needed_dofs'])} dofs"
+        )
+    say(f"finished: {_REASONS[summary['reason']]}{shortfall}.")
+    if (error := summary["l2_estimate"]) is not None:
+        say(f"estimated error: {100 * error:.2g} % of u, as a root mean square (relative L2 error)")
+    say(f"range of u: {summary['u_min']:.6g} to {summary['u_max']:.6g}")
+    if summary["goal"] is not None:
+        estimate = summary["goal_estimate"]
+        say(f"goal = {summary['goal']:.10g}" + ("" if estimate is None else f" +- {estimate:.1e}"))
+    for point, value in list(zip(case.output.probes, summary["probes"], strict=True))[:10]:
+        say(f"u{tuple(point)} = {value:.8g}")

@@ -1,0 +1,75 @@
+"""The L² error of a continuous function's interpolation, from the jumps of its gradient."""
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.integral import Terms
+from hpc_asfem.data.stage import Stage
+from hpc_asfem.grid import simplex
+from hpc_asfem.kernels.kernel import point_kernel
+from hpc_asfem.methods.discretisation import Discretisation
+from hpc_asfem.methods.forms import ratio
+from hpc_asfem.parallel import Array, largest, total
+
+_ROUNDING = 1e-11
+_OFFSET = 0.35  # The typical distance from a jump of κ to the facets, in heights of the cell.
+
+
+class Kinks:
+    """It needs no solve, and sees a profile that the flow carries along the mesh unchanged."""
+
+    def __init__(self, scheme: Discretisation, degree: int) -> None:
+        """Collective."""
+        self._function, height = scheme.data.binder.symbol(degree), scheme.data.height
+        # On an interval: the squared norm of the first mode left out, over its squared end slope.
+        factor = (1 / (2 * degree + 3) + 1 / (2 * degree - 1)) / (4 * (2 * degree + 1) ** 2)
+        weight = factor * ufl.min_value(height("+"), height("-")) ** 3
+        terms: Terms = [(weight * scheme.forms.kink(self._function) ** 2, 2 * degree - 2)]
+        self._integral = scheme.integral(lambda kind: terms * (kind == "interior"))
+
+    def __call__(self, stage: Stage, values: Array) -> Array:
+        """The error's square on each owned cell. Collective."""
+        cells = stage.cells.including({self._function: values})
+        squares = self._integral.by_cell(stage.grid, cells, stage.regions())
+        noise = stage.volumes * (_ROUNDING * largest(stage.grid.comm, np.abs(values))) ** 2
+        return np.where(squares > noise, squares, 0)
+
+
+class CutCells:
+    """A jump of κ inside cells acts as if it lay on their facets, whatever the degree.
+
+    That shifts u on the side of the smaller κ by the offset times the gradient there.
+    """
+
+    def __init__(self, scheme: Discretisation, degree: int) -> None:
+        """Collective."""
+        data, binder = scheme.data, scheme.data.binder
+        self._function, self._contrast = binder.symbol(degree), binder.symbol()
+        stage = scheme.initial.stage
+        surface = simplex.measures(stage.grid.facet_vertices(stage.grid.facets.boundary))
+        thickness = total(scheme.comm, stage.volumes) / total(scheme.comm, surface)
+        decay = data.speed / binder.constant(stage.diagonal) + abs(data.mean_reaction)
+        reach = ufl.sqrt(
+            ratio(
+                data.largest_diffusion,
+                decay + data.largest_diffusion / binder.constant(thickness**2 / 4),
+            )
+        )
+        offset = _OFFSET * data.height * self._contrast
+        weight = ufl.max_value(offset("+"), offset("-")) ** 2 * ufl.min_value(
+            reach("+"), reach("-")
+        )
+        terms: Terms = [
+            (weight * ufl.jump(ufl.grad(self._function), data.normal) ** 2, 2 * degree - 2)
+        ]
+        self._integral = scheme.integral(lambda kind: terms * (kind == "interior"))
+        diffusion = ufl.as_vector([data.largest_diffusion])
+        self._samples = point_kernel(scheme.comm, diffusion, data.sample_points.copy())
+
+    def __call__(self, stage: Stage, values: Array) -> Array:
+        """The square of the L² error that each owned cell causes. Collective."""
+        samples = self._samples(stage.cells, stage.grid.cell_slots(ghosts=True))
+        contrast = 1 - samples.min(axis=1) / np.maximum(samples.max(axis=1), 1e-300)
+        contrast *= samples.max(axis=1) > 0
+        cells = stage.cells.including({self._function: values, self._contrast: contrast})
+        return self._integral.by_cell(stage.grid, cells, stage.regions())

@@ -1,0 +1,105 @@
+"""The relative L² error, from the distance between u and u⁺."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.integral import Terms
+from hpc_asfem.estimators.kinks import CutCells, Kinks
+from hpc_asfem.estimators.richer import RicherSolver
+from hpc_asfem.grid import simplex
+from hpc_asfem.kernels.kernel import point_kernel
+from hpc_asfem.methods.discretisation import Discretisation
+from hpc_asfem.methods.forms import ratio
+from hpc_asfem.methods.system import Solution, System
+from hpc_asfem.parallel import Array, reduce_array
+
+_SAFETY = 1.1
+_ROUGH = 0.1  # Where u⁺'s own squared error is more than this share of u's, it is not smooth.
+_SINGULAR_EXPONENT = 0.3  # Of r, at the singular points that the estimate is right for.
+
+
+class L2Estimate(NamedTuple):
+    relative: float
+    surplus: Array
+    """On each owned cell, the square of what degree p cannot hold of the solution there.
+
+    u⁺ - u would also show error that has come from upstream, where the cure lies.
+    """
+
+
+class L2Estimator:
+    """Every function here is collective."""
+
+    def __init__(self, scheme: Discretisation, richer: RicherSolver) -> None:
+        self._scheme, dim, degree = scheme, scheme.data.dim, scheme.method.degree
+        self._root = simplex.mass_root(dim, richer.degree)
+        self._raise = simplex.interpolation(dim, degree, richer.degree)
+        kept = simplex.interpolation(dim, richer.degree, degree) @ self._raise
+        self._surplus = (np.eye(len(kept)) - kept) @ self._root
+        self._kinks, self._own_kinks = Kinks(scheme, richer.degree), Kinks(scheme, degree)
+        removed = 1 - (degree / richer.degree) ** (4 * _SINGULAR_EXPONENT)
+        self._shared = removed**-2 - _SAFETY**2
+        data = scheme.data
+        is_rough = "cell" in scheme.subdivided and polynomial_degree(data.diffusion) is None
+        self._cut_cells = CutCells(scheme, richer.degree) if is_rough else None
+        diffusion = data.largest_diffusion * (richer.degree / data.thickness) ** 2
+        rates = ufl.as_vector([diffusion, diffusion + data.crossing_rate + abs(data.mean_reaction)])
+        self._rates = point_kernel(scheme.comm, rates, np.full((1, dim), 1 / (dim + 1)))
+        self._richer = scheme.coefficient(richer.forms.test_element)
+        self._unseen = scheme.integral(self._unseen_squares, subdivided=True)
+
+    def _unseen_squares(self, kind: str) -> Terms:
+        """What u⁺ misses of a value is carried downstream, or makes a layer too thin to see."""
+        if kind != "boundary":
+            return []
+        forms, data = self._scheme.forms, self._scheme.data
+        length = data.binder.constant(self._scheme.survey.diagonal)
+        decay = data.speed / length + ufl.max_value(data.mean_reaction, 0)
+        modes, diffusion = forms.p + 1, forms.normal_diffusion
+        mixing = diffusion * (math.pi * modes / data.facet_diameter) ** 2
+        depth: Any = ratio(forms.inflow, decay + mixing)
+        if data.diffuses:
+            speed = abs(forms.normal_flow) + ufl.sqrt(abs(diffusion) * decay)
+            depth += data.has_value * ratio(diffusion, speed + diffusion * modes**2 / data.height)
+        return [(depth / 2 * (forms.acting_value - self._richer) ** 2, 2 * modes + 2)]
+
+    def _on_boundary(self, system: System, values: Array) -> Array:
+        cells = system.stage.cells.including({self._richer: values})
+        return np.maximum(self._unseen.by_cell(system.stage.grid, cells, system.regions), 0)
+
+    def rough_indicator(self, system: System, u: Array) -> Array:
+        """A stand-in for `L2Estimate.surplus` that needs no u⁺."""
+        return np.asarray(
+            self._own_kinks(system.stage, u) + self._on_boundary(system, u @ self._raise)
+        )
+
+    def __call__(self, u: Array, richer: Solution) -> L2Estimate:
+        """u is given by cell."""
+        stage = richer.system.stage
+        better = richer.on_cells[: stage.grid.owned]
+        unseen = self._on_boundary(richer.system, richer.on_cells)
+        if self._cut_cells:
+            unseen += self._cut_cells(stage, richer.on_cells)
+
+        def squares(modes: Array) -> Array:
+            return np.asarray(stage.volumes * np.einsum("ij,ij->i", modes, modes))
+
+        distance = squares((better - u[: len(better)] @ self._raise) @ self._root)
+        surplus, kinks = squares(better @ self._surplus), self._kinks(stage, richer.on_cells)
+        by_diffusion, by_all = self._rates(stage.cells, stage.grid.cell_slots())[:, 0].T
+        is_singular = (kinks > _ROUGH * surplus) & (by_diffusion > by_all / 2)
+        singular = is_singular * by_diffusion * surplus
+        parts = [distance, surplus, kinks + unseen, singular, by_all * surplus]
+        parts.append(squares(better @ self._root))
+        seen, local, missed, of_singular, energy, size = reduce_array(
+            self._scheme.comm, [part.sum() for part in parts]
+        )
+        # A singular point spreads its error over the domain, and u⁺ removes only part of that.
+        spread = self._shared * max(seen - 2 * local, 0) / (energy or 1)
+        square = _SAFETY**2 * seen + missed + spread * of_singular
+        relative = math.sqrt(square / ((size + missed) or 1))
+        return L2Estimate(relative, surplus + kinks + unseen + spread * singular)

@@ -1,0 +1,54 @@
+"""The range of values that the maximum principle allows."""
+
+import math
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.subdivision import Subdivision
+from hpc_asfem.data.binding import is_zero
+from hpc_asfem.grid import simplex
+from hpc_asfem.kernels.kernel import Cells, Kernel, facet_kernel, point_kernel
+from hpc_asfem.methods.discretisation import Discretisation
+from hpc_asfem.methods.system import System
+from hpc_asfem.parallel import Array, largest
+
+
+class DataRange:
+    """A constant M bounds u from above if M ≥ g, μM ≥ f and no flux adds to u; likewise below."""
+
+    def __init__(self, scheme: Discretisation) -> None:
+        """Collective."""
+        data, forms = scheme.data, scheme.forms
+        self._comm, self._in_cells = data.comm, None
+        if not (is_zero(data.source) and is_zero(data.reaction)):
+            both = ufl.as_vector([data.source, data.reaction])
+            self._in_cells = point_kernel(data.comm, both, data.sample_points.copy())
+        acts = ufl.gt(forms.inflow + data.has_value * forms.normal_diffusion, 0)
+        watched = [ufl.conditional(acts, 1, 0), forms.acting_value, data.flux]
+        points = simplex.just_inside(simplex.nodes(data.dim - 1, 2))[:, 1:]
+        rules = [(np.array([point]), np.ones(1)) for point in points]
+        self._on_boundary = facet_kernel(data.comm, data.domain, watched, *rules)
+
+    def __call__(self, system: System) -> tuple[float, float]:
+        """The least and the greatest value; infinite where the data set no limit. Collective."""
+        cells, regions = system.stage.cells, system.regions
+        sums = _samples(self._on_boundary, cells, regions["boundary"], 4)
+        acts, values, fluxes = (sums[:, 1:] / sums[:, :1]).T
+        sources = reactions = np.zeros(0)
+        if self._in_cells:
+            sources, reactions = _samples(self._in_cells, cells, regions["cell"], 2).T
+        levels = np.append(values[acts > 0.5], sources[reactions > 0] / reactions[reactions > 0])
+        supplies = np.append(fluxes, sources[reactions <= 0])
+
+        def limit(sign: int) -> float:
+            unlimited = (sign * supplies > 0).any() or (reactions < 0).any()
+            highest = largest(self._comm, math.inf if unlimited else sign * levels)
+            return sign * (highest if highest > -math.inf else math.inf) + 0.0
+
+        return limit(-1), limit(1)
+
+
+def _samples(kernel: Kernel, cells: Cells, region: Subdivision, width: int) -> Array:
+    parts = [kernel(cells, region.whole), *(found for *_, found in region.on_pieces(kernel, cells))]
+    return np.concatenate([part.reshape(-1, width) for part in parts])
