@@ -17,6 +17,7 @@ OVERRIDES = [
     "mesh.cells=4",
     "adapt.max_levels=200",
     "adapt.fraction=1e-9",
+    "adapt.growth=1",
     "goal={}",
     "solver.rtol=1e-3",
 ]

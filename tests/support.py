@@ -1,5 +1,6 @@
 """Helpers shared by the tests."""
 
+import collections
 import json
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import ufl
 
 import hpc_asfem as asfem
 from hpc_asfem import environment
+from hpc_asfem.case.box import box_domain
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import load_case
 from hpc_asfem.output.history import read_history
@@ -23,11 +25,18 @@ ONE_LEVEL = asfem.Adapt(max_levels=1)
 TIGHT = asfem.Solver(rtol=1e-12)
 
 
-def unit_mesh(dim, n, comm=WORLD):
-    """A unit square or cube, and its coordinates."""
-    case = load_case("arc-layer", [f"mesh.box={[[0] * dim, [1] * dim]}", f"mesh.cells={n}"])
-    domain = build_domain(case, comm)
+def box(lengths, cells, comm=WORLD):
+    """A rectangle or a box with a corner at the origin, and its coordinates."""
+    domain = box_domain(comm, [[0] * len(lengths), list(lengths)], cells)
     return domain, ufl.SpatialCoordinate(domain.mesh)
+
+
+def unit_mesh(dim, n, comm=WORLD):
+    return box([1] * dim, n, comm)
+
+
+def last_level(*arguments, **options):
+    return collections.deque(asfem.solve(*arguments, **options), maxlen=1)[0]
 
 
 def manufactured(domain, u, velocity, reaction=0, diffusion=0, boundary=None, **more):

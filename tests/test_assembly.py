@@ -30,13 +30,13 @@ def written_out(mesh, u, v, norm, k=3):
     jumps = gamma * ufl.jump(ufl.grad(u), n) * ufl.jump(ufl.grad(v), n) * ufl.dS
     operator = (along(u) + REACTION * u) * v * ufl.dx + inflow * u * v * ufl.ds + jumps
     gram = REACTION * u * v * ufl.dx + abs(flow) / 2 * u * v * ufl.ds + jumps
-    if norm == "streamline":
+    if norm != "cip":
         gram += ufl.CellDiameter(mesh) / np.linalg.norm(VELOCITY) * along(u) * along(v) * ufl.dx
     return operator, gram, x * y**2 * v * ufl.dx + inflow * (1 + x - y**3) * v * ufl.ds
 
 
 def dense_system(norm):
-    """B, G, l and the trial space's Gram matrix, with Basix's own bubble."""
+    """B, G, l and the trial space's rows, with Basix's own bubble."""
     mesh = transport_problem(SELF).domain.mesh
     parts = [basix.ufl.element(family, "triangle", d) for family, d in (("P", 1), ("Bubble", 3))]
     space = dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element(parts))
@@ -44,13 +44,16 @@ def dense_system(norm):
     operator, gram, load = map(dolfinx.fem.form, written_out(mesh, u, v, norm))
     operator, gram = (dolfinx.fem.assemble_matrix(form).to_dense() for form in (operator, gram))
     trial = np.ravel(space.sub(0).collapse()[1])
-    return operator[:, trial], gram, dolfinx.fem.assemble_vector(load).array, gram[trial][:, trial]
+    return operator[:, trial], gram, dolfinx.fem.assemble_vector(load).array, trial
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("norm", ["streamline", "cip"])
+@pytest.mark.parametrize("norm", ["weighted", "streamline", "cip"])
 def test_against_a_dense_minimisation(norm):
-    operator, gram, load, _ = dense_system(norm)
+    operator, gram, load, trial = dense_system(norm)
+    if norm == "weighted":
+        operator[trial] *= 30
+        load[trial] *= 30
     root = np.linalg.cholesky(gram)
     u, squares, *_ = np.linalg.lstsq(np.linalg.solve(root, operator), np.linalg.solve(root, load))
     (level,) = solve(transport_problem(WORLD), Method(norm=norm), ONE_LEVEL, TIGHT)
@@ -61,7 +64,8 @@ def test_against_a_dense_minimisation(norm):
 @pytest.mark.mpi
 @pytest.mark.parametrize("norm", ["streamline", "cip"])
 def test_inf_sup_against_a_dense_eigensolve(norm):
-    operator, gram, _, mass = dense_system(norm)
+    operator, gram, _, trial = dense_system(norm)
+    mass = gram[trial][:, trial]
     expected = scipy.linalg.eigvalsh(operator.T @ np.linalg.solve(gram, operator), mass)[0]
     (row,) = stability(Run(transport_problem(WORLD), Method(norm=norm), ONE_LEVEL, Solver()))
     assert row["eigenvalue"] == pytest.approx(expected, rel=1e-7)

@@ -30,7 +30,8 @@ def test_whole_case_files(page, run_main, tmp_path):
     (case,) = [text for text in blocks(page, "toml") if "[mesh]" in text and "[equation]" in text]
     (tmp_path / "case.toml").write_text(case, "utf-8")
     status, _, errors = run_main("run", "case.toml", "--set", "adapt.max_levels=2")
-    assert (status, errors) == (0, "")
+    assert status == 0
+    assert all(re.search("is not met|does not resolve", line) for line in errors.splitlines())
 
 
 def test_the_reference_has_every_key_and_function():

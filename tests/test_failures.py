@@ -15,7 +15,7 @@ RUN = ["run", "arc-layer", "--set", "adapt.max_levels=4", "--set", "output.check
 
 
 def test_an_exception_on_one_rank_ends_all(tmp_path):
-    fault = on_call("hpc_asfem.adapt.loop:refine", 2, "raise KeyError('injected')", rank=1)
+    fault = on_call("hpc_asfem.adapt.bisection:refine", 2, "raise KeyError('injected')", rank=1)
     result = cli(*RUN, "--out", tmp_path, ranks=2, before=fault, status=1)
     assert "error on rank 1" in result.stderr
     assert summary(tmp_path)["status"] != "finished"

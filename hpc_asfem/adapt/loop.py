@@ -107,7 +107,7 @@ class Run:
     def _mark(self, level: Level, system: System) -> Any:
         """Decide whether the level is the last; if it is not, plan the next mesh."""
         if self.adapt.accuracy or self.adapt.strategy == "l2" or level.estimate <= level.rounding:
-            self._recorder.add_l2(level, system, steers=True)
+            self._recorder.add_l2(level, system, steers=self.adapt.strategy == "l2")
         level.finished = why_finished(self.adapt, level)
         if level.finished:
             self._conclude(level, system)

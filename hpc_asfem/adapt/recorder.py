@@ -24,7 +24,7 @@ from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Adapt
 
 # How far u⁺ is solved. The error that is left depends on the partition, which marking must not.
-_TO_STEER, _TO_REPORT = 1e-7, 1e-4
+_TO_STEER, _TO_REPORT = 1e-7, 1e-5
 _ROUNDING = 1e-11
 _PHASES = ("assemble", "solve", "estimate", "refine", "errors", "l2")
 
@@ -114,7 +114,8 @@ class Recorder:
             marking, misfit = squares + on_boundary, math.sqrt(total(comm, on_boundary))
         l2_estimate = surplus = None
         if self._goal:
-            richer = self._richer(system, u.values, _TO_STEER)
+            rtol = _TO_STEER if self._adapt.strategy == "l2" else _TO_REPORT
+            richer = self._richer(system, u.values, rtol)
             l2_estimate, surplus = self._l2(u.values, richer)
             previous = earlier[-1]["goal_estimate"] if earlier else None
             goal_estimate, products = self._goal(solution, richer, marking, previous)

@@ -20,7 +20,7 @@ class GoalEstimator:
         self._scheme, forms = scheme, richer.forms
         self._goal = scheme.goal_functional(forms.test_element)
         self._u = scheme.coefficient(forms.test_element)
-        self._adjoint = scheme.data.binder.symbol(scheme.forms.test_degree)
+        self._adjoint = scheme.data.binder.symbol(scheme.adjoint_degree)
         self._action = scheme.integral(
             lambda kind: scheme.forms.galerkin(kind, self._adjoint, self._u), subdivided=True
         )
@@ -47,9 +47,9 @@ class GoalEstimator:
         system, comm = richer.system, self._scheme.comm
         assert system.goal_quadrature is not None
         assert solution.adjoint is not None
-        assert solution.adjoint_goal is not None
         (functional,) = self._goal.assemble(system.stage, system.trial, system.goal_quadrature)
-        adjoint = self._scheme.in_lagrange_basis(solution.adjoint)
-        cells = system.stage.cells.including({self._u: richer.on_cells, self._adjoint: adjoint})
+        cells = system.stage.cells.including(
+            {self._u: richer.on_cells, self._adjoint: solution.adjoint}
+        )
         action = self._action.local_sum(cells, system.regions)
-        return total(comm, functional @ richer.u - action) + solution.adjoint_goal
+        return total(comm, functional @ richer.u - action) + solution.adjoint_load

@@ -26,4 +26,6 @@ class EnrichedSolver:
         solver = SquareSolver(scheme.comm, operator.release(), None, system.nodes)
         with closing(solver):
             values = system.test.on_cells(solver.solve(system.load, None))
-        return Field(scheme.in_lagrange_basis(values), scheme.forms.test_degree)
+        return Field(
+            scheme.in_lagrange_basis(values, scheme.forms.test_degree), scheme.forms.test_degree
+        )

@@ -27,6 +27,7 @@ _ROUNDING = 1e-13
 # Inner iterations depend on the partition. Kept this far below the first residual, their errors do
 # not reach the marking, so an early stop of the outer iteration gives the same meshes on any ranks.
 _INNER_ACCURACY = 1e-6
+_PATIENCE = 240  # Outer iterations; it usually takes under 20.
 _OUTER_OPTIONS = ("ksp_max_it", "ksp_type", "ksp_convergence_test", "pc_", "fieldsplit_")
 _ADVICE = 'Try solver.name = "direct" or a larger solver.rtol, and check any PETSc options.'
 
@@ -98,7 +99,7 @@ class SaddleSolver(Owner):
         ksp.setType("fgmres")
         slow = self._weak_norm or self._count == 1
         ksp.setGMRESRestart(400 if slow else 60)
-        ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=2000 if slow else 240)
+        ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=2000 if slow else _PATIENCE)
         if self._direct or PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
             self._direct = True
             matrix = self.merged(self._symmetric_rows())

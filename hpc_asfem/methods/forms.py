@@ -101,7 +101,7 @@ class Forms:
         if kind == "cell":
             integrand = (dot(data.velocity, grad(u)) + data.reaction * u) * v
             integrand += dot(data.diffusion * grad(u), grad(v))
-            degree = max(degree, 2 * self.test_degree - 2)
+            degree = max(degree, 2 * _degree_of(v) - 2)
         else:
             integrand = u * self._weight_of_value(v) - data.has_value * self.flux(u) * v
         return [with_degree(integrand, degree)]
@@ -192,7 +192,7 @@ class Forms:
     def interior_gram(self, v: Any, u: Any) -> Terms:
         """j(u, v)."""
         strength, _ = self.jump_weights()
-        return [(strength * self.kink(u) * self.kink(v), 2 * self.test_degree - 2)]
+        return [(strength * self.kink(u) * self.kink(v), _degree_of(u) + _degree_of(v) - 2)]
 
     def interior_operator(self, v: Any, u: Any) -> Terms:
         return self.interior_gram(v, u)

@@ -33,7 +33,9 @@ class Minimisation(Discretisation):
         self.trial_weight = _TRIAL_WEIGHT if method.is_guarded and forms.has_bubbles else 1
         self.assembler = SaddleAssembler(self.comm, self.data.domain, forms, self.subdivided)
         if problem.goal is not None:
-            self._adjoint = adjoint = self.data.binder.symbol(forms.test_degree)
+            # The weight leaves next to nothing of the adjoint in the bubbles, and they cost much.
+            self.adjoint_degree = forms.p if self.trial_weight > 1 else forms.test_degree
+            self._adjoint = adjoint = self.data.binder.symbol(self.adjoint_degree)
             self._adjoint_action = self.integral(
                 lambda kind, v: forms.operator(kind, adjoint, v), [test], subdivided=True
             )
@@ -81,7 +83,12 @@ class Minimisation(Discretisation):
                 solution.goal = total(self.comm, goal @ u)
                 products = [a @ b for a, b in zip(system.load, adjoint, strict=True)]
                 solution.adjoint_goal = total(self.comm, products)
-                solution.adjoint = test.on_cells(adjoint)
+                if self.trial_weight > 1:
+                    adjoint[0][:], products = 0, products[1:]
+                solution.adjoint_load = total(self.comm, products)
+                solution.adjoint = self.in_lagrange_basis(
+                    test.on_cells(adjoint), self.adjoint_degree
+                )
                 action = self._apply_adjoint(system, solution.adjoint)
                 defect = [q - a for q, a in zip(system.goal, action, strict=True)]
                 solution.adjoint_residual = test.on_cells(solver.solve_gram(defect))
@@ -92,8 +99,7 @@ class Minimisation(Discretisation):
 
     def _apply_adjoint(self, system: System, adjoint: Array) -> list[Array]:
         """a(v, adjoint) for each v of the test space."""
-        values = self.in_lagrange_basis(adjoint)
-        cells = system.stage.cells.including({self._adjoint: values})
+        cells = system.stage.cells.including({self._adjoint: adjoint})
         chunks = self._adjoint_action.chunks(cells, system.regions)
         return system.test.assemble(chunks, self.data.dim + 1)
 
@@ -103,9 +109,9 @@ class Minimisation(Discretisation):
         assert values is not None
         return self.assembler.squares(solution.system.layout, solution.matrices, values)
 
-    def in_lagrange_basis(self, values: Array) -> Array:
-        """A test function's values at the Lagrange nodes of its degree."""
-        nodes = simplex.nodes(self.data.dim, self.forms.test_degree)
+    def in_lagrange_basis(self, values: Array, degree: int) -> Array:
+        """A test function's values at the Lagrange nodes of a degree."""
+        nodes = simplex.nodes(self.data.dim, degree)
         nodal: Array = values @ simplex.basis_at(self.forms.test_element, nodes).T
         return nodal
 

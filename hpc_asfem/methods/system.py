@@ -107,6 +107,9 @@ class Solution:
     matrices: SaddleMatrices | None = None
     residual: Array | None = None
     adjoint: Array | None = None
+    """z, at the Lagrange nodes."""
+    adjoint_load: float = 0.0
+    """l(z)."""
     adjoint_residual: Array | None = None
     goal: float | None = None
     adjoint_goal: float | None = None
