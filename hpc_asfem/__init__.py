@@ -12,13 +12,24 @@ if TYPE_CHECKING:
     from hpc_asfem.adapt.loop import solve
     from hpc_asfem.meshfiles.read import read_mesh
     from hpc_asfem.output.checkpoint import load_result
-    from hpc_asfem.problem import Boundary, Domain, Goal, Problem, normal_velocity
+    from hpc_asfem.problem import (
+        Boundary,
+        Curve,
+        Dispersion,
+        Domain,
+        Goal,
+        Problem,
+        Source,
+        normal_velocity,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
     "Adapt",
     "AsfemError",
     "Boundary",
+    "Curve",
+    "Dispersion",
     "Domain",
     "Goal",
     "InputError",
@@ -28,26 +39,27 @@ __all__ = [
     "ProblemWarning",
     "RunError",
     "Solver",
+    "Source",
     "load_result",
     "normal_velocity",
     "read_mesh",
     "solve",
 ]
 
-# Loaded on first use, so that `doctor`, `examples` and `plot` work without DOLFINx.
-_NEEDS_DOLFINX = {
+# Loaded on first use, so that `doctor`, `examples` and `plot` work without DOLFINx. The
+# names that are not listed are those of `problem`.
+_MODULES = {
     "Level": "adapt.level",
     "solve": "adapt.loop",
     "read_mesh": "meshfiles.read",
     "load_result": "output.checkpoint",
-    **dict.fromkeys(("Boundary", "Domain", "Goal", "Problem", "normal_velocity"), "problem"),
 }
 
 environment.set_defaults()
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _NEEDS_DOLFINX:
+    if name not in __all__:
         raise AttributeError(f"module 'hpc_asfem' has no attribute {name!r}")
     importlib.import_module("mpi4py.MPI")  # The binary wheel needs it loaded first.
-    return getattr(importlib.import_module(f"hpc_asfem.{_NEEDS_DOLFINX[name]}"), name)
+    return getattr(importlib.import_module(f"hpc_asfem.{_MODULES.get(name, 'problem')}"), name)

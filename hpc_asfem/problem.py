@@ -11,11 +11,13 @@ import dolfinx
 import ufl
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.settings import check_choice
+from hpc_asfem.settings import check_choice, check_flag
 
 Tag: TypeAlias = str | int
-#: A number, a UFL expression, a (nested) sequence of them, or a mapping from cell tags to those.
+#: A number, a UFL expression, a (nested) sequence of them, a mapping from cell tags to those,
+#: or a function from each level's `Domain` to a DOLFINx function or UFL expression on its mesh.
 Coefficient: TypeAlias = Any
+CONDITIONS = ("value", "flux", "transfer", "feed")
 
 
 class NormalVelocity(ufl.Coefficient):
@@ -30,10 +32,11 @@ def normal_velocity(mesh: dolfinx.mesh.Mesh) -> Any:
 
 @dataclass(frozen=True)
 class Domain:
-    """A mesh of straight-sided triangles or tetrahedra, with its tags and nodal fields.
+    """A mesh of straight-sided triangles or tetrahedra, with its tags and fields.
 
     `cell_names` and `facet_names` give each name the tag values that it stands for, so names may
-    overlap. A tag value also stands for itself.
+    overlap. A tag value also stands for itself. `shape` maps the straight cells onto curved ones,
+    which refinement then follows. `rounding` is the relative precision of the coordinates.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -42,6 +45,8 @@ class Domain:
     cell_names: Mapping[Tag, int | Sequence[int]] = field(default_factory=dict)
     facet_names: Mapping[Tag, int | Sequence[int]] = field(default_factory=dict)
     fields: Mapping[str, dolfinx.fem.Function] = field(default_factory=dict)
+    shape: dolfinx.fem.Function | None = None
+    rounding: float = 1e-13
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, dolfinx.mesh.Mesh):
@@ -50,16 +55,60 @@ class Domain:
 
 @dataclass(frozen=True, kw_only=True)
 class Boundary:
-    """A value of u or a flux κ∇u·n, on the facets with a tag in `on` whose midpoint is `where`."""
+    """One condition, on the facets with a tag in `on` and there at the points `where`.
+
+    It is a `value` of u, a `flux` κ∇u·n, a `transfer` with -κ∇u·n = transfer (u - ambient), or a
+    `feed`, of which |b·n| times enters. No flow crosses a `wall`, with or without a condition.
+    """
 
     value: Coefficient = None
     flux: Coefficient = None
     on: Tag | Sequence[Tag] | None = None
     where: Any = None
+    transfer: Coefficient = None
+    ambient: Coefficient = None
+    feed: Coefficient = None
+    wall: bool = False
 
     def __post_init__(self) -> None:
-        if (self.value is None) == (self.flux is None):
-            raise InputError("boundary: give each entry either `value` or `flux`, and not both.")
+        check_flag("boundary.wall", self.wall)
+        given = [kind for kind in CONDITIONS if getattr(self, kind) is not None]
+        if len(given) > 1 or (self.wall and given == ["feed"]):
+            raise InputError(
+                f"boundary: it has `{given[0]}` and `{[*given, 'wall'][1]}`. Give one, not both."
+            )
+        if (self.transfer is None) != (self.ambient is None):
+            raise InputError("boundary: `transfer` and `ambient` go together. Give the other too.")
+        if not given and not self.wall:
+            raise InputError("boundary: give it `value`, `flux`, `transfer`, `feed` or `wall`.")
+
+    @property
+    def kind(self) -> str:
+        return next((kind for kind in CONDITIONS if getattr(self, kind) is not None), "wall")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A point that adds `rate` of u times volume in unit time."""
+
+    at: Sequence[float]
+    rate: Coefficient
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """Lengths that, times the speed, add to the diffusion along the flow and across it."""
+
+    longitudinal: Coefficient
+    transverse: Coefficient
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve:
+    """The facets with a tag in `on` stand for the curve or surface where `zero` vanishes."""
+
+    on: Tag | Sequence[Tag]
+    zero: Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,9 +122,14 @@ class Goal:
     mean: bool = False
     exact: float | None = None
     functional: Any = None
+    flux: bool = False
+    """Take the total outward flux through the facets in place of u."""
 
     def __post_init__(self) -> None:
         check_choice("goal.over", self.over, ("cells", "boundary"))
+        check_flag("goal.flux", self.flux)
+        if self.flux and (self.over != "boundary" or self.functional is not None):
+            raise InputError('goal.flux: a flux goes through facets. Set over = "boundary".')
         described = self.on is not None or self.where is not None or self.mean
         if self.functional is not None and described:
             raise InputError("goal: a `functional` has its own region. Drop `on`, `where`, `mean`.")
@@ -86,13 +140,21 @@ class Problem:
     """A steady transport problem. Of `boundary`, the first entry that matches a facet holds."""
 
     domain: Domain | dolfinx.mesh.Mesh
-    velocity: Coefficient
+    velocity: Coefficient = None
     reaction: Coefficient = 0
     diffusion: Coefficient = 0
     source: Coefficient = 0
     boundary: Sequence[Boundary] = ()
     exact: Coefficient = None
     goal: Goal | None = None
+    sources: Sequence[Source] = ()
+    dispersion: Dispersion | None = None
+    conservative: bool = False
+    """Solve with div(b u) in place of b·∇u."""
+    axisymmetric: bool = False
+    curves: Sequence[Curve] = ()
+    integrals: Mapping[str, Goal] = field(default_factory=dict)
+    """Reported, without steering the mesh."""
 
     @property
     def tagged_domain(self) -> Domain:

@@ -23,8 +23,11 @@ _WANTED = " volume wanted"
 class Bisection:
     """Every function here is collective."""
 
-    def __init__(self, adapt: Adapt, degree: int, dim: int) -> None:
-        self._adapt, self._dim = adapt, dim
+    def __init__(
+        self, adapt: Adapt, degree: int, dim: int, project: Callable[[Grid], None]
+    ) -> None:
+        """`project` moves the vertices of a new mesh onto curved walls."""
+        self._adapt, self._dim, self._project = adapt, dim, project
         self._step = 1 if adapt.refinement == "longest-edge" else dim
         # A cell's squared L² error falls with this power of its volume.
         self._decay = 2 * (degree + 1) / dim + 1
@@ -63,12 +66,14 @@ class Bisection:
     def __call__(self, level: Level, plan: Array) -> Grid:
         grid = level.state.grid
         if largest(grid.comm, plan) <= self._step:
-            return balanced(refine(grid, plan > 0, self._step == 1))
+            self._project(grid := refine(grid, plan > 0, self._step == 1))
+            return balanced(grid)
         volumes = simplex.measures(grid.vertices)
         wanted = volumes / 2.0 ** np.pad(plan, (0, len(volumes) - grid.owned))
         grid = grid.with_fields({**grid.fields, _WANTED: Field(wanted[:, None], 0)})
         while largest(grid.comm, plan) > 0:
             grid = refine(grid, plan > 0, (plan < self._dim) & (self._step == 1))
+            self._project(grid)
             volumes = simplex.measures(grid.vertices[: grid.owned])
             plan = np.rint(np.log2(volumes / grid.fields[_WANTED].values[: grid.owned, 0]))
         return balanced(grid.with_fields({n: f for n, f in grid.fields.items() if n != _WANTED}))

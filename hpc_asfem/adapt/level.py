@@ -1,12 +1,14 @@
 """What the adaptive loop yields."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import Any
 
 import dolfinx
 import numpy as np
 
+from hpc_asfem.estimators.balance import Balance
 from hpc_asfem.grid.convert import Names, to_domain, to_function
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import probe
@@ -73,6 +75,11 @@ class State:
     facet_names: Names
     field_names: Sequence[str]
 
+    @property
+    def unknowns(self) -> Mapping[str, Field]:
+        """The solution under its name."""
+        return {"u": self.solution}
+
 
 @dataclass(kw_only=True)
 class Level(Figures):
@@ -88,6 +95,10 @@ class Level(Figures):
     """On the last level, the values that the maximum principle allows."""
     needed_dofs: float | None = None
     """On a last level that misses the accuracy or the tolerance, about how many would meet it."""
+    reach: float = 0.0
+    """How far outside a cell, in its heights, a probe may be: curved walls bulge."""
+    answers: Mapping[str, Callable[[], Any]] = field(default_factory=dict, repr=False)
+    """How to compute `balance`, `integrals` and `flux`. A loaded level has none."""
     rounding: float = 0.0
     """An `estimate` below this is zero."""
     finished: str | None = None
@@ -128,6 +139,25 @@ class Level(Figures):
         state = self.state
         return to_domain(state.grid, state.cell_names, state.facet_names, state.field_names)
 
+    @cached_property
+    def balance(self) -> Balance | None:
+        """The fluxes through the tagged boundaries, and what they add up to."""
+        return self.answers["balance"]() if self.answers else None
+
+    @cached_property
+    def integrals(self) -> dict[str, float]:
+        """The values of `Problem.integrals`."""
+        return self.answers["integrals"]() if self.answers else {}
+
+    @cached_property
+    def flux(self) -> dolfinx.fem.Function | None:
+        """b u - κ∇u in the middle of each cell."""
+        if not self.answers:
+            return None
+        return to_function(
+            self.mesh, Field(self.answers["flux"](), 0, (self.state.grid.dim,)), "flux"
+        )
+
     def probe(self, points: Sequence[Sequence[float]]) -> list[float]:
         """u at points of the closed domain. Collective."""
-        return probe(self.state.grid, self.state.solution, points)
+        return probe(self.state.grid, self.state.solution, points, self.reach)

@@ -57,10 +57,10 @@ class Run:
         self.clock = Clock(problem.comm)
         with self.clock.phase("setup"):
             self.scheme = _SCHEMES[method.name](problem, method, solver)
-        self.comm = self.scheme.comm
-        self.adapt = adapt.resolved(method, self.scheme.data.dim)
+        self.comm, data = self.scheme.comm, self.scheme.data
+        self.adapt = adapt.resolved(method, data.dim)
         self._recorder = Recorder(problem, self.scheme, self.adapt, self.clock)
-        self._refiner = Bisection(self.adapt, method.degree, self.scheme.data.dim)
+        self._refiner = Bisection(self.adapt, method.degree, data.dim, data.curves.project)
         self._capacity = Capacity(self.comm)
         self._capacity.check(self.scheme.dofs(self.scheme.initial), "mesh: it", InputError)
         self._rows: list[Mapping[str, Any]] = []

@@ -2,11 +2,13 @@
 
 import math
 import resource
+from functools import partial
 
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Level, State
 from hpc_asfem.adapt.verdict import Rows
 from hpc_asfem.errors import RunError
+from hpc_asfem.estimators.balance import Answers
 from hpc_asfem.estimators.energy import BoundaryMisfit, energy_estimator
 from hpc_asfem.estimators.exact import ExactError
 from hpc_asfem.estimators.goal import GoalEstimator
@@ -41,6 +43,7 @@ class Recorder:
         with clock.phase("setup"):
             self._squares, self._richer = energy_estimator(scheme), RicherSolver(scheme)
             self._l2, self._range = L2Estimator(scheme, self._richer), DataRange(scheme)
+            self._answers = Answers(scheme)
             self._misfit = (
                 BoundaryMisfit(scheme) if minimises and scheme.method.is_guarded else None
             )
@@ -68,7 +71,12 @@ class Recorder:
         return level
 
     def inspect(self, level: Level, system: System) -> None:
-        """Add what the stopping rules need, and a checkpoint does not hold."""
+        """Add what a checkpoint does not hold."""
+        level.reach = self._scheme.data.reach
+        level.answers = {
+            name: partial(getattr(self._answers, name), system, level.state.solution)
+            for name in ("balance", "integrals", "flux")
+        }
         size = math.sqrt(self._scheme.survey.sigma(0.1) * level.volume)
         level.rounding = _ROUNDING * size * max(-level.u_min, level.u_max)
         level.too_coarse = system.too_coarse() & self._scheme.method.is_guarded
@@ -132,7 +140,7 @@ class Recorder:
             domain.facet_names,
             list(domain.fields),
         )
-        volume, means = total(comm, volumes), simplex.mean_weights(grid.dim, u.degree)
+        volume = total(comm, volumes)
         level = Level(
             state=state,
             level=index,
@@ -148,7 +156,7 @@ class Recorder:
             goal_estimate=goal_estimate,
             u_min=smallest(comm, solution.u),
             u_max=largest(comm, solution.u),
-            u_mean=total(comm, volumes @ (u.values[: grid.owned] @ means)) / volume,
+            u_mean=total(comm, system.stage.integrals(u)) / volume,
             volume=volume,
             iterations=solution.iterations,
             inner_iterations=solution.inner_iterations,

@@ -113,7 +113,7 @@ def _check_range(level: Level) -> None:
     ends = [end for end in (low, high) if math.isfinite(end)]
     span = high - low if len(ends) == 2 else level.u_max - level.u_min
     excess = max(low - level.u_min, level.u_max - high)
-    if span > 0 and excess > _OVERSHOOT * span + 1e-9 * max(map(abs, ends), default=0):
+    if span > 0 and excess > _OVERSHOOT * span + 1e-4 * max(map(abs, ends), default=0):
         warn(
             f"u runs from {level.u_min:.4g} to {level.u_max:.4g}, but the data allow only "
             f"{low:.4g} to {high:.4g}: it overshoots by {excess / span:.0%} beside a jump or a "

@@ -30,7 +30,7 @@ class CellAssembler:
         self._loops = Loops(comm, "cells", DIM=dim, DIFFUSES=int(diffuses), **sizes)
         self._tables = _tables(element, dim, rule)
 
-        measure = abs(ufl.JacobianDeterminant(domain))
+        measure = abs(ufl.JacobianDeterminant(domain)) * terms.weight
         to_reference = ufl.JacobianInverse(domain)
         sample = [*(measure * to_reference * terms.velocity), measure * terms.reaction]
         sample += [terms.transit_time / measure, measure * terms.sigma]

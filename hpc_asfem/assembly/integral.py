@@ -38,13 +38,16 @@ class Integral:
         terms: Callable[..., Terms],
         elements: Sequence[Any] = (),
         subdivided: Collection[str] = (),
+        weight: Any = 1,
     ) -> None:
-        """Collective."""
+        """`weight`, 1 or linear, multiplies every integrand. Collective."""
 
         def kernel(kind: str, chosen: Sequence[Any]) -> Any:
             spaces = [ufl.FunctionSpace(domain, element) for element in chosen]
             arguments = [ufl.Argument(space, number) for number, space in enumerate(spaces)]
-            return form_kernel(comm, domain, kind, terms(kind, *arguments))
+            extra = int(not isinstance(weight, int))
+            weighted = [(weight * term, rule + extra) for term, rule in terms(kind, *arguments)]
+            return form_kernel(comm, domain, kind, weighted)
 
         self._elements = elements
         self.kernels = {kind: found for kind in KINDS if (found := kernel(kind, elements))}

@@ -35,24 +35,26 @@ class SaddleAssembler:
         cell_terms, jump_terms = forms.cell_terms(), forms.jump_terms()
         self._cells = cell_terms and CellAssembler(comm, domain, cell_terms, test, trial.dim)
         self._jumps = jump_terms and JumpAssembler(comm, domain, jump_terms, test, trial.dim)
-        # With bubbles, the interior term of a is that of g.
+        # With bubbles, a has the interior term of g.
         self._shares_jumps = test.dim > trial.dim
         by_hand = {"interior": self._jumps, "cell": self._cells}
-        given = {"interior": self._shares_jumps, "cell": self._cells and "cell" not in subdivided}
 
         def gram(kind: str, v: Any, u: Any) -> Terms:
             return [] if by_hand.get(kind) else forms.gram(kind, v, u)
 
         def operator(kind: str, v: Any, u: Any) -> Terms:
-            return [] if given.get(kind) else forms.trial_operator(kind, v, u)
+            if kind == "interior" and self._shares_jumps:
+                return forms.interior_sources(v, u)
+            is_given = kind == "cell" and self._cells and kind not in subdivided
+            return [] if is_given else forms.trial_operator(kind, v, u)
 
         def norm(kind: str) -> Terms:
             return [] if self._cells and kind == "cell" else forms.gram(kind, *[self._function] * 2)
 
         self._function = ufl.Coefficient(ufl.FunctionSpace(domain, test))
-        self._gram = Integral(comm, domain, gram, [test, test])
-        self._operator = Integral(comm, domain, operator, [test, trial], subdivided)
-        self._norm = Integral(comm, domain, norm)
+        self._gram = Integral(comm, domain, gram, [test, test], weight=forms.weight)
+        self._operator = Integral(comm, domain, operator, [test, trial], subdivided, forms.weight)
+        self._norm = Integral(comm, domain, norm, weight=forms.weight)
 
     def __call__(self, layout: Layout) -> SaddleMatrices:
         cells, whole, patterns = layout.cells, whole_regions(layout.grid), Patterns(layout.grid)
@@ -88,7 +90,9 @@ class SquareAssembler:
         self, comm: Comm, domain: ufl.Mesh, forms: TransportForms, subdivided: Collection[str]
     ) -> None:
         element = forms.test_element
-        self._operator = Integral(comm, domain, forms.operator, [element, element], subdivided)
+        self._operator = Integral(
+            comm, domain, forms.operator, [element, element], subdivided, forms.weight
+        )
 
     def __call__(self, layout: Layout) -> Blocks:
         space, across = layout.test, "interior" in self._operator.kernels

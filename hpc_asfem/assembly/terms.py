@@ -19,6 +19,7 @@ class CellTerms:
     transit_time: Any
     sigma: Any
     degree: int
+    weight: Any
 
 
 class TransportForms(Protocol):
@@ -26,10 +27,14 @@ class TransportForms(Protocol):
 
     trial_element: Any
     test_element: Any
+    weight: Any
+    """Of every integrand."""
 
     def operator(self, kind: str, v: Any, u: Any) -> Terms: ...
 
     def trial_operator(self, kind: str, v: Any, u: Any) -> Terms: ...
+
+    def interior_sources(self, v: Any, u: Any) -> Terms: ...
 
     def gram(self, kind: str, v: Any, u: Any) -> Terms: ...
 

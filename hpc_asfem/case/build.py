@@ -1,38 +1,61 @@
 """From a case's tables to a `Problem`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import ufl
 
 from hpc_asfem.case.box import box_domain
-from hpc_asfem.case.casefile import EXAMPLES, Case
+from hpc_asfem.case.casefile import EXAMPLES, FILE_KEYS, GOAL_DEFAULTS, Case
 from hpc_asfem.case.expressions import Scope
-from hpc_asfem.errors import InputError, suggest
-from hpc_asfem.meshfiles.read import read_mesh
-from hpc_asfem.parallel import Comm
-from hpc_asfem.problem import Boundary, Domain, Goal, Problem, normal_velocity
-from hpc_asfem.settings import check_flag, checked_number
+from hpc_asfem.errors import InputError, format_point, suggest
+from hpc_asfem.parallel import Comm, total
+from hpc_asfem.problem import (
+    CONDITIONS,
+    Boundary,
+    Curve,
+    Dispersion,
+    Domain,
+    Goal,
+    Problem,
+    Source,
+    normal_velocity,
+)
+from hpc_asfem.settings import check_flag, checked_integer, checked_number
 
+T = TypeVar("T")
 _BUNDLED = "example:"
 
 
-def build_domain(case: Case, comm: Comm) -> Domain:
-    """The box or the mesh file. Collective."""
+def build_domain(case: Case, comm: Comm, all_fields: bool = False) -> Domain:
+    """The box, or the mesh file with the fields that the case names. Collective."""
     table = case.tables["mesh"]
+    options = {key: table[key] for key in FILE_KEYS if key in table}
     if "file" not in table:
-        if "tag_files" in table:
-            raise InputError("mesh.tag_files: a box has its own tags. Remove the key.")
+        for key in options:
+            raise InputError(f"mesh.{key}: this is for a mesh file, not a box. Remove the key.")
         return box_domain(comm, table["box"], table.get("cells", 10))
     if "box" in table or "cells" in table:
         raise InputError("mesh: it has a `file` and a box. Remove `file`, or `box` and `cells`.")
-    tag_files = None
+    from hpc_asfem.meshfiles.read import read_mesh  # SciPy is slow to import.
+
     if "tag_files" in table:
         names = table["tag_files"] if isinstance(table["tag_files"], list) else [table["tag_files"]]
-        tag_files = [_path(case, "mesh.tag_files", name) for name in names]
-    return read_mesh(_path(case, "mesh.file", table["file"]), comm, tag_files)
+        options["tag_files"] = [_path(case, "mesh.tag_files", name) for name in names]
+    fields = None if all_fields else set(_field_names([case.tables, case.output.integral]))
+    return read_mesh(_path(case, "mesh.file", table["file"]), comm, fields=fields, **options)
+
+
+def _field_names(value: Any) -> Iterator[str]:
+    if _names_field(value):
+        yield value["field"]
+    elif isinstance(value, dict | list | tuple):
+        for entry in value.values() if isinstance(value, dict) else value:
+            yield from _field_names(entry)
 
 
 def _path(case: Case, key: str, name: Any) -> Path:
@@ -47,20 +70,28 @@ def _path(case: Case, key: str, name: Any) -> Path:
 def build_problem(case: Case, domain: Domain) -> Problem:
     """The problem on `domain`, which keeps only the nodal fields that the case uses."""
     reader = _Reader(case.tables, domain)
-    equation = case.tables["equation"]
-    coefficients = {key: reader.coefficient(f"equation.{key}", equation[key]) for key in equation}
-    boundary = [
-        reader.boundary(f"boundary[{index}]", entry)
-        for index, entry in enumerate(case.tables.get("boundary", []))
-    ]
-    goal = reader.goal(case.tables["goal"]) if "goal" in case.tables else None
+    tables = case.tables
+    arguments = reader.equation(tables["equation"])
+    arguments["boundary"] = reader.entries("boundary", tables.get("boundary", []), reader.boundary)
+    arguments["sources"] = reader.entries("source", tables.get("source", []), reader.source)
+    arguments["curves"] = reader.entries(
+        "mesh.curve", tables["mesh"].get("curve", []), reader.curve
+    )
+    arguments["goal"] = reader.goal("goal", tables["goal"]) if "goal" in tables else None
+    integrals = reader.entries("output.integral", case.output.integral, reader.goal)
+    names = [entry["name"] for entry in case.output.integral]
     used = {name: domain.fields[name] for name in sorted(reader.used_fields)}
-    return Problem(replace(domain, fields=used), boundary=boundary, goal=goal, **coefficients)
+    return Problem(
+        replace(domain, fields=used),
+        axisymmetric=tables["mesh"].get("axisymmetric", False),
+        integrals=dict(zip(names, integrals, strict=True)),
+        **arguments,
+    )
 
 
 class _Reader:
     def __init__(self, tables: Mapping[str, Any], domain: Domain) -> None:
-        self._domain = domain
+        self._domain, self._file = domain, tables["mesh"].get("file")
         self.used_fields: set[str] = set()
         coordinates = [*ufl.SpatialCoordinate(domain.mesh), 0.0]
         self._scope = Scope(dict(zip("xyz", coordinates, strict=False)))
@@ -76,23 +107,50 @@ class _Reader:
         self._scope.define(definitions, keys)
         normal = dict(zip(("nx", "ny", "nz"), [*ufl.FacetNormal(domain.mesh), 0.0], strict=False))
         self._boundary_scope = self._scope.including({"bn": normal_velocity(domain.mesh), **normal})
+        # A boundary must be found at x = 0.1 even if the file has that in single precision.
+        self._boundary_scope.rounding = domain.rounding
 
     def _definition(self, key: str, value: Any) -> Any:
         if isinstance(value, str):
             return value
         if _names_field(value):
-            field = self._field(key, value["field"])
+            field = self._field(key, value)
             if field.ufl_shape:
-                raise InputError(f"{key}: the field has several components. Name a scalar one.")
+                raise InputError(f"{key}: the field has several components. Add `component`.")
             return field
         return checked_number(key, value, -1e300)
 
-    def _field(self, key: str, name: str) -> Any:
-        if name not in self._domain.fields:
-            advice = suggest(name, self._domain.fields)
-            raise InputError(f"{key}: the mesh has no nodal field '{name}'. {advice}")
+    def _field(self, key: str, reference: Mapping[str, Any]) -> Any:
+        name, fields = reference["field"], self._domain.fields
+        if name not in fields:
+            raise InputError(
+                f"{key}: the mesh has no nodal field '{name}'. {suggest(name, fields)}"
+            )
+        if name not in self.used_fields:
+            self._check_finite(key, name)
         self.used_fields.add(name)
-        return self._domain.fields[name]
+        if "component" not in reference:
+            return fields[name]
+        if len(shape := fields[name].ufl_shape) != 1:
+            raise InputError(f"{key}.component: the field '{name}' is no vector. Remove the key.")
+        return fields[name][
+            checked_integer(f"{key}.component", reference["component"], 0, shape[0] - 1)
+        ]
+
+    def _check_finite(self, key: str, name: str) -> None:
+        function, mesh = self._domain.fields[name], self._domain.mesh
+        comm: Any = mesh.comm
+        bad = ~np.isfinite(function.x.array.reshape(-1, function.function_space.dofmap.bs)).all(
+            axis=1
+        )
+        if total(comm, bad):
+            points = function.function_space.tabulate_dof_coordinates()[bad, : mesh.topology.dim]
+            place = min(point for part in comm.allgather(points[:1].tolist()) for point in part)
+            raise InputError(
+                f"{key}: the field '{name}' in {self._file} is NaN, infinite or missing at "
+                f"{format_point(place)}. Check that the solver that wrote it converged, or pick an "
+                "earlier mesh.step."
+            )
 
     def coefficient(self, key: str, value: Any, scope: Scope | None = None) -> Any:
         if value == "exact" and "exact" not in self._scope.terms and isinstance(self._exact, dict):
@@ -102,7 +160,7 @@ class _Reader:
         if isinstance(value, list):
             return [self.coefficient(f"{key}[{i}]", entry, scope) for i, entry in enumerate(value)]
         if _names_field(value):
-            return self._field(key, value["field"])
+            return self._field(key, value)
         if isinstance(value, dict):
             return {tag: self.coefficient(f"{key}.{tag}", v, scope) for tag, v in value.items()}
         return checked_number(key, value, -1e300)
@@ -118,31 +176,67 @@ class _Reader:
             place["where"] = scope.condition(f"{key}.where", str(table["where"]))
         return place
 
-    def boundary(self, key: str, entry: Mapping[str, Any]) -> Boundary:
-        scope = self._boundary_scope
-        data = {
-            name: self.coefficient(f"{key}.{name}", entry[name], scope)
-            for name in ("value", "flux")
-            if name in entry
-        }
-        if len(data) != 1:
-            raise InputError(f"{key}: give it either `value` or `flux`, and not both.")
-        return Boundary(**data, **self._place(key, entry, scope))
+    def equation(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        found = {}
+        for name, value in table.items():
+            key = f"equation.{name}"
+            if name == "dispersion":
+                lengths = _with_keys(key, value, "longitudinal", "transverse")
+                found[name] = Dispersion(*(self.coefficient(*length) for length in lengths))
+            else:
+                found[name] = value if name == "conservative" else self.coefficient(key, value)
+        return found
 
-    def goal(self, table: Mapping[str, Any]) -> Goal:
+    def entries(self, key: str, tables: Sequence[Any], read: Callable[[str, Any], T]) -> list[T]:
+        return [read(f"{key}[{index}]", table) for index, table in enumerate(tables)]
+
+    def boundary(self, key: str, entry: Mapping[str, Any]) -> Boundary:
+        scope, names = self._boundary_scope, entry.keys() & {*CONDITIONS, "ambient"}
+        data = {
+            name: self.coefficient(f"{key}.{name}", entry[name], scope) for name in sorted(names)
+        }
+        data |= self._place(key, entry, scope)
+        with _renaming("boundary", key):
+            return Boundary(**data, wall=entry.get("wall", False))
+
+    def source(self, key: str, entry: Mapping[str, Any]) -> Source:
+        (_, place), rate = _with_keys(key, entry, "at", "rate")
+        return Source(place, self.coefficient(*rate))
+
+    def curve(self, key: str, entry: Mapping[str, Any]) -> Curve:
+        _, zero = _with_keys(key, entry, "on", "zero")
+        return Curve(zero=self.coefficient(*zero), **self._place(key, entry, self._scope))
+
+    def goal(self, key: str, table: Mapping[str, Any]) -> Goal:
+        table = {**GOAL_DEFAULTS, **table}
         scope = self._scope if table["over"] == "cells" else self._boundary_scope
-        check_flag("goal.mean", table["mean"])
-        exact = self.coefficient("goal.exact", table["exact"]) if "exact" in table else None
+        check_flag(f"{key}.mean", table["mean"])
+        exact = self.coefficient(f"{key}.exact", table["exact"]) if "exact" in table else None
         if not isinstance(exact, float | None):
-            raise InputError("goal.exact: it is the goal's value. Give a number.")
-        return Goal(
-            over=table["over"],
-            weight=self.coefficient("goal.weight", table["weight"], scope),
-            mean=table["mean"],
-            exact=exact,
-            **self._place("goal", table, scope),
-        )
+            raise InputError(f"{key}.exact: it is the goal's value. Give a number.")
+        data = self._place(key, table, scope)
+        data["weight"] = self.coefficient(f"{key}.weight", table["weight"], scope)
+        with _renaming("goal", key):
+            flux = table.get("flux", False)
+            return Goal(over=table["over"], mean=table["mean"], exact=exact, flux=flux, **data)
+
+
+def _with_keys(key: str, table: Any, *names: str) -> list[tuple[str, Any]]:
+    """The full key and the value of each name, which the table must have, and nothing else."""
+    if not isinstance(table, Mapping) or set(table) != set(names):
+        raise InputError(f"{key}: got {table!r:.60}. Give it the keys {' and '.join(names)}.")
+    return [(f"{key}.{name}", table[name]) for name in names]
+
+
+@contextmanager
+def _renaming(general: str, key: str) -> Iterator[None]:
+    """The API's classes do not know which entry they are."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(key + str(error).removeprefix(general)) from None
 
 
 def _names_field(value: Any) -> bool:
-    return isinstance(value, dict) and list(value) == ["field"] and isinstance(value["field"], str)
+    is_table = isinstance(value, dict) and set(value) <= {"field", "component"}
+    return is_table and isinstance(value.get("field"), str)

@@ -22,6 +22,7 @@ from hpc_asfem.text import UNREADABLE, decode
 
 EXAMPLES = Path(__file__).with_name("examples")
 DEFAULT_EXAMPLE = "arc-layer"
+GOAL_DEFAULTS = {"over": "cells", "weight": 1, "mean": False}
 MAX_BYTES = 1_000_000
 T = TypeVar("T")
 
@@ -35,6 +36,8 @@ class Output:
     checkpoint_every: int | None = None
     fields: str = "last"
     wall_time: float | None = None
+    line: Sequence[Mapping[str, Any]] = ()
+    integral: Sequence[Mapping[str, Any]] = ()
 
     def __post_init__(self) -> None:
         check_choice("output.fields", self.fields, ("last", "all", "none"))
@@ -45,15 +48,47 @@ class Output:
         if self.wall_time is not None:
             checked_number("output.wall_time", self.wall_time, 0)
         check_points("output.probes", self.probes)
+        for kind in ("line", "integral"):
+            names = [entry.get("name") for entry in getattr(self, kind)]
+            for index, name in enumerate(names):
+                if not isinstance(name, str) or not re.fullmatch(r"\w[\w .+-]{0,99}", name):
+                    raise InputError(
+                        f"output.{kind}[{index}].name: got {name!r:.60}. Give it one of letters, "
+                        "digits, spaces and _ . + -"
+                    )
+                if name in names[:index]:
+                    raise InputError(f"output.{kind}[{index}].name: '{name}' is taken. Change it.")
+        for index, line in enumerate(self.line):
+            for end in ("from", "to"):
+                check_points(f"output.line[{index}].{end}", [line.get(end)])
+            checked_integer(f"output.line[{index}].points", line.get("points", 2), 2, 10**6)
 
 
 _SETTINGS = {"method": Method, "adapt": Adapt, "solver": Solver, "output": Output}
+FILE_KEYS = ("tag_files", "step", "tags", "scale", "merge", "flatten")
 KEYS = {
-    "mesh": ["box", "cells", "file", "tag_files"],
-    "equation": ["velocity", "reaction", "diffusion", "source", "exact"],
-    "boundary": ["on", "where", "value", "flux"],
-    "goal": ["over", "on", "where", "weight", "mean", "exact"],
+    "mesh": ["box", "cells", "file", *FILE_KEYS, "axisymmetric", "curve"],
+    "equation": [
+        "velocity",
+        "reaction",
+        "diffusion",
+        "source",
+        "exact",
+        "dispersion",
+        "conservative",
+    ],
+    "boundary": ["on", "where", "value", "flux", "transfer", "ambient", "feed", "wall"],
+    "source": ["at", "rate"],
+    "goal": ["over", "on", "where", "weight", "mean", "exact", "flux"],
     **{name: [key.name for key in fields(kind)] for name, kind in _SETTINGS.items()},
+}
+#: The keys of the tables that stand in lists.
+ENTRY_KEYS = {
+    "boundary": KEYS["boundary"],
+    "source": KEYS["source"],
+    "mesh.curve": ["on", "zero"],
+    "output.line": ["name", "from", "to", "points"],
+    "output.integral": ["name", *KEYS["goal"]],
 }
 
 
@@ -78,7 +113,7 @@ class Case:
             "output": asdict(self.output),
         }
         given = {
-            name: {key: value for key, value in table.items() if value is not None}
+            name: {key: value for key, value in table.items() if value not in (None, ())}
             for name, table in settings.items()
         }
         result: dict[str, Any] = json.loads(json.dumps({**self.tables, **given}))
@@ -99,9 +134,9 @@ def load_case(name: str, overrides: Sequence[str] = ()) -> Case:
         _override(tables, override)
     _check_structure(tables)
     settings: dict[str, Any] = {key: kind(**tables.pop(key, {})) for key, kind in _SETTINGS.items()}
-    tables["equation"] = {"reaction": 0, "diffusion": 0, "source": 0, **tables["equation"]}
+    tables["equation"] = {"reaction": 0, "diffusion": 0, "source": 0, **tables.get("equation", {})}
     if "goal" in tables:
-        tables["goal"] = {"over": "cells", "weight": 1, "mean": False, **tables["goal"]}
+        tables["goal"] = GOAL_DEFAULTS | tables["goal"]
     return Case(path.stem, path.parent.resolve(), tables, **settings)
 
 
@@ -165,7 +200,7 @@ def _override(tables: dict[str, Any], override: str) -> None:
     if path == ["mesh", "file"] and isinstance(value, str) and Path(value).is_file():
         value = str(Path(value).resolve())  # On the command line a path starts where the user is.
     if path in (["mesh", "file"], ["mesh", "box"]) and isinstance(tables.get("mesh"), dict):
-        for replaced in ("box", "cells") if path[1] == "file" else ("file", "tag_files"):
+        for replaced in ("box", "cells") if path[1] == "file" else ("file", *FILE_KEYS):
             tables["mesh"].pop(replaced, None)
     place: Any = tables
     for position, part in enumerate(path, 1):
@@ -190,17 +225,21 @@ def _check_structure(tables: dict[str, Any]) -> None:
             homes = [home for home, keys in KEYS.items() if name in keys]
             advice = f"Put it under [{homes[0]}]." if homes else suggest(name, [*KEYS, "define"])
             raise InputError(f"{name}: this table is not known. {advice}")
-        if name != "boundary":
-            _check_keys(name, table, KEYS.get(name))
-        elif isinstance(table, list):
-            for index, entry in enumerate(table):
-                _check_keys(f"boundary[{index}]", entry, KEYS[name])
+        if name in ENTRY_KEYS:
+            _check_entries(name, table)
         else:
-            raise InputError("boundary: write each entry under [[boundary]], with double brackets.")
+            _check_keys(name, table, KEYS.get(name))
     if not {"box", "file"} & tables.get("mesh", {}).keys():
         raise InputError("mesh: there is no mesh. Add [mesh] with `box` and `cells`, or `file`.")
-    if "velocity" not in tables.get("equation", {}):
-        raise InputError("equation.velocity: it is missing. Add it, as in velocity = [1, 0].")
+
+
+def _check_entries(name: str, entries: Any) -> None:
+    if not isinstance(entries, list):
+        is_misplaced = name == "source" and not isinstance(entries, dict)
+        advice = f"write each entry under [[{name}]], with double brackets."
+        raise InputError(f"{name}: {'put it under [equation].' if is_misplaced else advice}")
+    for index, entry in enumerate(entries):
+        _check_keys(f"{name}[{index}]", entry, ENTRY_KEYS[name])
 
 
 def _check_keys(name: str, table: Any, known: Sequence[str] | None) -> None:
@@ -211,6 +250,8 @@ def _check_keys(name: str, table: Any, known: Sequence[str] | None) -> None:
             homes = [f"[{home}]" for home, keys in KEYS.items() if key in keys]
             advice = f"It belongs under {' or '.join(homes)}." if homes else suggest(key, known)
             raise InputError(f"{name}.{key}: this key is not known. {advice}")
+        if f"{name}.{key}" in ENTRY_KEYS:
+            _check_entries(f"{name}.{key}", value)
         try:
             json.dumps(value, allow_nan=False)
         except (TypeError, ValueError):

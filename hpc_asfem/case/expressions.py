@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import ufl
 
-from hpc_asfem.case.functions import FUNCTIONS, below, both, either, negate, power, select
+from hpc_asfem.case.functions import FUNCTIONS, ROUNDING, below, both, either, negate, power, select
 from hpc_asfem.errors import InputError, suggest
 
 MAX_LENGTH = 10_000
@@ -38,12 +38,12 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Pow: power,
 }
 _COMPARISONS: dict[type, Callable[..., Any]] = {
-    ast.Lt: below,
-    ast.Gt: lambda a, b: below(b, a),
-    ast.LtE: lambda a, b: negate(below(b, a)),
-    ast.GtE: lambda a, b: negate(below(a, b)),
-    ast.NotEq: lambda a, b: either(below(a, b), below(b, a)),
-    ast.Eq: lambda a, b: negate(either(below(a, b), below(b, a))),
+    ast.Lt: lambda below, a, b: below(a, b),
+    ast.Gt: lambda below, a, b: below(b, a),
+    ast.LtE: lambda below, a, b: negate(below(b, a)),
+    ast.GtE: lambda below, a, b: negate(below(a, b)),
+    ast.NotEq: lambda below, a, b: either(below(a, b), below(b, a)),
+    ast.Eq: lambda below, a, b: negate(either(below(a, b), below(b, a))),
 }
 _ALLOWED = (
     "Use numbers, names, + - * / ^, comparisons, and, or, not, `a if c else b` and functions."
@@ -70,6 +70,8 @@ class Scope:
     """The names that expressions may use."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
+        #: Of a comparison with a number, relative to it.
+        self.rounding = ROUNDING
         given = {"pi": math.pi, "π": math.pi, **values}
         self.terms = {name: v if isinstance(v, Term) else Term(v) for name, v in given.items()}
 
@@ -166,7 +168,12 @@ class Scope:
             case ast.Compare(left=left, ops=signs) if _COMPARISONS.keys() >= set(map(type, signs)):
                 sides = [number(side) for side in (left, *node.comparators)]
                 pairs = zip(signs, sides, sides[1:], strict=False)
-                return _balanced(both, [_apply(_COMPARISONS[type(s)], a, b) for s, a, b in pairs])
+                less = functools.partial(below, rounding=self.rounding)
+                tests = [
+                    _apply(functools.partial(_COMPARISONS[type(sign)], less), a, b)
+                    for sign, a, b in pairs
+                ]
+                return _balanced(both, tests)
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 choice = condition(test)
                 if isinstance(choice.value, bool):

@@ -8,7 +8,7 @@ from typing import Any
 import ufl
 
 # A coordinate on the line x = 0.3 may be rounded to either side of it.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 
 
 def is_number(value: Any) -> bool:
@@ -35,12 +35,12 @@ def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return ufl.conditional(condition, chosen, otherwise)
 
 
-def below(left: Any, right: Any) -> Any:
+def below(left: Any, right: Any, rounding: float = ROUNDING) -> Any:
     """left < right by more than the rounding of a number on either side."""
     if is_number(right):
-        right -= _ROUNDING * abs(right)
+        right -= rounding * abs(right)
     elif is_number(left):
-        left += _ROUNDING * abs(left)
+        left += rounding * abs(left)
     return left < right if is_number(left) and is_number(right) else ufl.lt(left, right)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.cli.common import WORLD, naming, read_case, say
 from hpc_asfem.cli.run import prepare
+from hpc_asfem.data.checks import describe_facets
 from hpc_asfem.data.stage import NO_ENTRY
-from hpc_asfem.data.survey import describe_facets
 from hpc_asfem.errors import format_point
+from hpc_asfem.estimators.balance import relative_divergence
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import Names, to_grid
 from hpc_asfem.grid.grid import UNTAGGED, Grid
@@ -26,10 +27,11 @@ def check(arguments: Namespace) -> None:
     """The mesh is shown first, so that its tags can be seen when the rest is wrong. Collective."""
     with naming(arguments.case):
         case = read_case(arguments.case, arguments.set)
-        domain = build_domain(case, WORLD)
+        domain = build_domain(case, WORLD, all_fields=True)
         _show_mesh(domain)
         scheme = prepare(case, build_problem(case, domain)).scheme
         _show_boundary(scheme)
+        _show_divergence(scheme)
         checkpoints = checkpoints_enabled(case.output)
     method = scheme.method
     say(
@@ -55,7 +57,8 @@ def _show_mesh(domain: Domain) -> None:
         markers = grid.facet_markers.ravel()[slots[:, 0]]
         _show_tags(kind, markers, _facet_measures(grid, slots), dim - 1, domain.facet_names)
     for name, field in domain.fields.items():
-        say(f"nodal field '{name}' with {int(np.prod(field.ufl_shape))} component(s)")
+        kind = "nodal" if field.ufl_element().embedded_superdegree else "cell"
+        say(f"{kind} field '{name}' with {int(np.prod(field.ufl_shape))} component(s)")
 
 
 def _show_tags(kind: str, markers: Array, measures: Array, dim: int, names: Names) -> None:
@@ -91,5 +94,18 @@ def _show_boundary(scheme: Discretisation) -> None:
         if total(WORLD, chosen := stage.entries == index):
             given = "no entry"
             if entry is not None:
-                given = f"boundary[{index}].{'flux' if entry.value is None else 'value'}"
+                given = f"boundary[{index}].{entry.kind}"
             say(f"{given}: {describe_facets(data, stage, chosen)}")
+
+
+def _show_divergence(scheme: Discretisation) -> None:
+    if not scheme.data.flows:
+        return
+    share = relative_divergence(scheme)
+    if share < 1e-9:
+        say("velocity: free of divergence")
+        return
+    advice = "equation.conservative = true keeps the amount of u, but not its constants"
+    if scheme.data.is_conservative:
+        advice = "the conservative form keeps the amount of u, but not its constants"
+    say(f"velocity: its divergence makes or loses {100 * share:.2g} % of the throughflow; {advice}")

@@ -9,6 +9,7 @@ from hpc_asfem.cli.common import Column, say
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Adapt
 
+_BALANCE_ROWS = 12
 _REASONS = {
     "accuracy": "the estimated error is below adapt.accuracy",
     "tolerance": "the estimate is below adapt.tolerance",
@@ -50,3 +51,18 @@ def result(case: Case, summary: Mapping[str, Any]) -> None:
         say(f"goal = {summary['goal']:.10g}" + ("" if estimate is None else f" +- {estimate:.1e}"))
     for point, value in list(zip(case.output.probes, summary["probes"], strict=True))[:10]:
         say(f"u{tuple(point)} = {value:.8g}")
+    for name, value in summary["integrals"].items():
+        say(f"{name} = {value:.8g}")
+    _balance(summary["balance"])
+
+
+def _balance(balance: Mapping[str, Any]) -> None:
+    rows = {f"out through {name}": flux for name, flux in balance["fluxes"].items()}
+    rows |= {"reaction": balance["reaction"], "sources": balance["source"]}
+    rows["made by div b"] = balance["divergence"]
+    size = max(map(abs, rows.values()))
+    shown = sorted(rows, key=lambda name: -abs(rows[name]))[:_BALANCE_ROWS]
+    say(f"balance (relative defect {balance['defect']:.1e}):")
+    for name, value in rows.items():
+        if name in shown and abs(value) > 1e-9 * size:
+            say(f"  {name:<28}{value:>15.7g}")

@@ -23,6 +23,7 @@ from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.grid.probes import probe
 from hpc_asfem.output.folder import default_folder
+from hpc_asfem.output.lines import check_lines
 from hpc_asfem.output.results import Results
 from hpc_asfem.output.resume import fingerprint
 from hpc_asfem.parallel import largest, on_root
@@ -35,7 +36,13 @@ def prepare(case: Case, problem: Problem) -> Run:
     """Compile the case and check all of it, the probes included. Collective."""
     adaptive_run = Run(problem, case.method, case.adapt, case.solver)
     grid = adaptive_run.scheme.initial.stage.grid
-    probe(grid, Field(np.zeros((grid.owned, 1)), 0), case.output.probes)
+    probe(
+        grid,
+        Field(np.zeros((grid.owned, 1)), 0),
+        case.output.probes,
+        adaptive_run.scheme.data.reach,
+    )
+    check_lines(grid, case.output.line)
     return adaptive_run
 
 

@@ -12,10 +12,11 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.intervals import Enclosure
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.convert import to_grid
-from hpc_asfem.grid.grid import UNTAGGED, Grid
+from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_grid
+from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Grid
 from hpc_asfem.grid.tags import TagTable
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Coefficient, Domain, NormalVelocity
@@ -39,6 +40,7 @@ class Binder:
         self._domain = domain
         self._functions = dict(domain.fields)
         self._field_symbols: dict[str, Any] = {}
+        self._recomputed: dict[str, tuple[str, Callable[[Domain], Any]]] = {}
         self._constants: dict[Any, Array] = {}
         self._selections: dict[Any, tuple[str, list[int]]] = {}
 
@@ -74,6 +76,35 @@ class Binder:
         if extract_type(expression, ufl.Argument) or _is_condition(expression):
             raise InputError(f"{key}: give a value, not a condition or a test or trial function.")
         return self.bound(key, expression)
+
+    def evaluator(self, key: str, expression: Any) -> Callable[[Array], Array]:
+        """A bound expression in the coordinates and numbers, as a function of points."""
+        if not all(s in self._constants for s in ufl.algorithms.extract_coefficients(expression)):
+            raise InputError(f"{key}: it cannot use fields or regions. Write it without them.")
+        enclosure = Enclosure(expression)
+        return lambda points: np.asarray(
+            enclosure(points, points, lambda s, i: (self._constants[s][i],) * 2)[0]
+        )
+
+    def number(self, key: str, given: Coefficient) -> Callable[[], float]:
+        """A function that gives the present value of a coefficient that has no place."""
+        expression = self.coefficient(key, given, [()])
+        if extract_type(expression, ufl.SpatialCoordinate):
+            raise InputError(f"{key}: it is one number, so it cannot use x, y or z. Remove them.")
+        evaluate = self.evaluator(key, expression)
+        return lambda: float(evaluate(np.zeros((1, 3)))[0])
+
+    def shape_symbol(self) -> Any:
+        """The domain's `shape`."""
+        assert self._domain.shape is not None
+        self._functions[SHAPE] = self._domain.shape
+        return self._field_symbol(self._domain.shape)
+
+    def is_smooth(self, expression: Any) -> bool:
+        """Whether a bound expression has no choice in it, and no field that is constant by cell."""
+        fields = set(ufl.algorithms.extract_coefficients(expression)) - self._constants.keys()
+        by_cell = any(field.ufl_element().embedded_superdegree == 0 for field in fields)
+        return not by_cell and not extract_type(expression, ufl.classes.Condition)
 
     def condition(self, key: str, given: Any) -> Any:
         """1 where the condition holds and 0 elsewhere; no condition holds everywhere."""
@@ -115,16 +146,34 @@ class Binder:
             rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
         return rebuilt[expression]
 
+    def has_field(self, expression: Any) -> bool:
+        symbols = ufl.algorithms.extract_coefficients(expression)
+        return any(symbol in self._field_symbols.values() for symbol in symbols)
+
     def has_zero_factor(self, expression: Any) -> bool:
         """Whether the expression holds a field, or a constant that is zero at present."""
-        return any(
-            symbol in self._field_symbols.values() or not np.all(self._constants.get(symbol, 1))
-            for symbol in ufl.algorithms.extract_coefficients(expression)
+        symbols = ufl.algorithms.extract_coefficients(expression)
+        return self.has_field(expression) or not all(
+            np.all(self._constants.get(s, 1)) for s in symbols
         )
 
     def initial_grid(self) -> Grid:
         """The given mesh, carrying every function bound so far. Collective."""
         return to_grid(self._domain, self._functions)
+
+    def refreshed(self, grid: Grid) -> Grid:
+        """The grid with the fields that the user's functions compute on it. Collective."""
+        if missing := [name for name in self._field_symbols if name not in grid.fields]:
+            raise InputError(f"resume: the stored mesh lacks the field '{missing[0]}'. Start anew.")
+        if not self._recomputed or grid.mesh is self._domain.mesh:
+            return grid
+        given, fields = self._domain, dict(grid.fields)
+        domain = to_domain(grid, given.cell_names, given.facet_names, list(given.fields))
+        for name, (key, compute) in self._recomputed.items():
+            fields[name] = to_field(grid.mesh, as_function(key, grid.mesh, compute(domain)))
+            if fields[name][1:] != grid.fields[name][1:]:
+                raise InputError(f"{key}: its function changed its degree or shape. Keep them.")
+        return grid.with_fields(fields)
 
     def values(self, grid: Grid) -> Mapping[Any, Array]:
         """The values on `grid` of the symbols made here, now or later, except plain `symbol`s."""
@@ -147,6 +196,11 @@ class Binder:
             if not math.isfinite(given):
                 raise InputError(f"{key}: {given} is not finite. Give a finite number.")
             return self.constant(given) if given else ufl.zero()
+        if callable(given):
+            function = as_function(key, self._domain.mesh, given(self._domain))
+            self._field_symbol(function)
+            self._recomputed[next(reversed(self._functions))] = (key, given)
+            return function
         if isinstance(given, list | tuple | np.ndarray) and len(given) > 0:
             entries = [self._as_ufl(key, entry) for entry in given]
             if len({entry.ufl_shape for entry in entries}) == 1:

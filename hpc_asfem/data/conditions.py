@@ -1,6 +1,6 @@
 """The boundary entries as expressions that hold on all of the boundary."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,11 @@ from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Boundary
 
 
+def admits_flow(entry: Boundary) -> bool:
+    """Whether the entry says what the flow brings in."""
+    return entry.kind in ("value", "feed") and not entry.wall
+
+
 class Conditions:
     """At each point the first entry that matches holds, so a `where` may cut through a facet."""
 
@@ -23,27 +28,37 @@ class Conditions:
         self.markers: list[list[int] | None] = []
         #: Where each entry's own `on` and `where` hold, as 1 or 0; None without `where`.
         self.places: list[Any] = []
-        self._first_whole, self._gives_value = binder.symbol(), binder.symbol()
+        self._first_whole = binder.symbol()
         for index, entry in enumerate(self.entries):
             self._bind_place(binder, f"boundary[{index}]", entry)
 
-        def bound(name: str) -> list[Any]:
-            given = [getattr(entry, name) for entry in self.entries]
-            return [
-                0 if datum is None else binder.coefficient(f"boundary[{index}].{name}", datum, [()])
-                for index, datum in enumerate(given)
+        def bound(*names: str) -> Any:
+            data = [
+                sum(
+                    binder.coefficient(f"boundary[{index}].{name}", getattr(entry, name), [()])
+                    for name in names
+                    if getattr(entry, name) is not None
+                )
+                for index, entry in enumerate(self.entries)
             ]
+            return self._by_entry(data)
 
-        values, fluxes = bound("value"), bound("flux")
-        self.value = self._by_entry(values, ufl.zero())
-        self.flux = self._by_entry(fluxes, ufl.zero()) if diffuses else ufl.zero()
-        #: 1 where the entry that holds gives a value, and 0 elsewhere.
-        self.has_value = self._gives_value
+        #: The value, or what is fed in.
+        self.value = bound("value", "feed")
+        self.flux, self.transfer, self.ambient = map(bound, ("flux", "transfer", "ambient"))
+        if not diffuses:
+            self.flux = self.transfer = ufl.zero()
         self._at_midpoints = None
         if any(place is not None for place in self.places):
-            self.has_value = self._by_entry([int(e.value is not None) for e in self.entries], 0)
-            self.has_value = ufl.as_ufl(self.has_value)
             self._at_midpoints = facet_kernel(binder.comm, binder.ufl_domain, [self.index], 1)
+
+    def indicator(self, holds: Callable[[Boundary], bool]) -> Any:
+        """1 where the entry that applies is such, and 0 elsewhere."""
+        return self._by_entry([int(holds(entry)) for entry in self.entries])
+
+    def of_facets(self, entries: Array, holds: Callable[[Boundary], bool]) -> Array:
+        """The same for indices of entries, or NO_ENTRY."""
+        return np.asarray(np.array([*map(holds, self.entries), False])[entries])
 
     def _bind_place(self, binder: Binder, key: str, entry: Boundary) -> None:
         markers = None if entry.on is None else binder.facet_tags.select(f"{key}.on", entry.on)
@@ -57,10 +72,10 @@ class Conditions:
     @property
     def index(self) -> Any:
         """The number of the entry that holds, counted from 1."""
-        return self._by_entry(range(1, len(self.entries) + 1), 0)
+        return self._by_entry(range(1, len(self.entries) + 1))
 
-    def _by_entry(self, data: Sequence[Any], otherwise: Any) -> Any:
-        result = otherwise
+    def _by_entry(self, data: Sequence[Any]) -> Any:
+        result = ufl.zero()
         for index, place in reversed(list(enumerate(self.places))):
             applies = ufl.eq(self._first_whole, index) if place is None else ufl.gt(place, 0.5)
             result = choose(applies, data[index], result)
@@ -68,13 +83,10 @@ class Conditions:
 
     def values(self, grid: Grid) -> dict[Any, Array]:
         """The values of this class's symbols."""
-        whole = self._whole_entries(grid)
-        gives_value = np.array([entry.value is not None for entry in self.entries] + [False])
         # Only boundary slots are written or read, so the rest of this array takes no memory.
-        table = np.zeros((grid.facet_markers.size, 2))
-        table[grid.facets.boundary[:, 0]] = np.column_stack([whole, gives_value[whole]])
-        table = table.reshape(*grid.facet_markers.shape, 2)
-        return {self._first_whole: table[..., :1], self._gives_value: table[..., 1:]}
+        table = np.zeros(grid.facet_markers.size)
+        table[grid.facets.boundary[:, 0]] = self._whole_entries(grid)
+        return {self._first_whole: table.reshape(*grid.facet_markers.shape, 1)}
 
     def at_midpoints(self, grid: Grid, cells: Cells) -> Array:
         """The index of the entry that holds in the middle of each boundary facet, or NO_ENTRY."""

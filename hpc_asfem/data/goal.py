@@ -1,5 +1,6 @@
-"""The goal functional q."""
+"""Goals and other integrals of u."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from hpc_asfem.assembly.integral import Integral, Regions, Terms
 from hpc_asfem.assembly.spaces import Space
 from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.data.binding import choose, is_zero
+from hpc_asfem.data.checks import check_on_boundary
 from hpc_asfem.data.stage import Stage
 from hpc_asfem.data.symbols import Data
 from hpc_asfem.errors import InputError
@@ -27,50 +29,37 @@ class GoalQuadrature(NamedTuple):
     pieces: Regions
     error: float
     """The relative error that quadrature may have left."""
+    divisor: float
+    """The region's measure for a mean, or else 1."""
+    offset: float
+    """The part of the goal that does not depend on u."""
 
 
-class GoalIntegrands:
-    """q as an integrand for each kind of entity, in terms of the placeholder `u`."""
+class BoundGoal:
+    """The goal as an integrand for each kind of entity, in terms of the placeholder `u`."""
 
-    def __init__(self, data: Data, goal: Goal, domain: Domain) -> None:
-        """Collective."""
-        self.goal = goal
+    def __init__(self, data: Data, key: str, goal: Goal, domain: Domain) -> None:
+        self.key, self.goal = key, goal
         self.u = data.binder.symbol(1)
         self.by_kind: dict[str, Any] = {}
-        self.region: tuple[str, Any] | None = None
+        self.region: dict[str, Any] = {}
         if goal.functional is not None:
             self._split(data, goal.functional, domain)
         else:
             self._restrict(data, goal)
-        # A weight on u or on its gradient shows itself when u is one of these.
-        x = ufl.SpatialCoordinate(data.domain)
-        probes = [data.binder.constant(1.0)] + [*x] * (goal.functional is not None)
-        self._subdividers = {}
-        for kind, integrand in self.by_kind.items():
-            watched = [ufl.replace(integrand, {self.u: probe}) for probe in probes]
-            watched += [self.region[1]] if self.region else []
-            self._subdividers[kind] = Subdivider(
-                data.comm, data.domain, kind, watched, _RTOL, _ORDER
-            )
-        self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
-
-    def quadrature(self, stage: Stage) -> GoalQuadrature:
-        """Collective."""
-        pieces = {kind: stage.subdivide(kind, cut) for kind, cut in self._subdividers.items()}
-        return GoalQuadrature(pieces, max(region.unresolved for region in pieces.values()))
 
     def _restrict(self, data: Data, goal: Goal) -> None:
-        binder = data.binder
+        binder, key = data.binder, self.key
         kind = "cell" if goal.over == "cells" else "boundary"
-        inside = binder.condition("goal.where", goal.where)
+        inside = binder.condition(f"{key}.where", goal.where)
         if goal.on is not None:
             tags = binder.cell_tags if kind == "cell" else binder.facet_tags
-            inside *= binder.selection(tags.kind, tags.select("goal.on", goal.on))
-        weight = binder.coefficient("goal.weight", goal.weight, [()])
+            inside *= binder.selection(tags.kind, tags.select(f"{key}.on", goal.on))
+        weight = binder.coefficient(f"{key}.weight", goal.weight, [()])
         if kind == "cell" and ufl.algorithms.analysis.extract_type(weight, ufl.FacetNormal):
-            raise InputError('goal.weight: cells have no normal. Set over = "boundary".')
+            raise InputError(f'{key}.weight: cells have no normal. Set over = "boundary".')
         self.by_kind[kind] = choose(ufl.gt(inside, 0.5), weight, 0) * self.u
-        self.region = (kind, inside)
+        self.region[kind] = inside
 
     def _split(self, data: Data, functional: Any, domain: Domain) -> None:
         binder = data.binder
@@ -101,8 +90,57 @@ class GoalIntegrands:
             self.by_kind[kind] = self.by_kind.get(kind, 0) + integrand
 
 
+class GoalIntegrands:
+    """q, and the quadrature that it needs. Every function here is collective."""
+
+    def __init__(
+        self, data: Data, stage: Stage, bound: BoundGoal, flux: Callable[[Any], tuple[Any, Any]]
+    ) -> None:
+        """`flux` gives the outward flux of a function, as a linear part and the rest."""
+        self.key, self.u, self.by_kind = bound.key, bound.u, dict(bound.by_kind)
+        self._comm, self._goal, offsets = data.comm, bound.goal, {}
+        if bound.goal.over == "boundary" and bound.goal.on is not None:
+            check_on_boundary(data, stage, f"{bound.key}.on", bound.goal.on)
+        if bound.goal.flux:
+            linear, rest = (
+                ufl.replace(self.by_kind["boundary"], {self.u: f}) for f in flux(self.u)
+            )
+            self.by_kind["boundary"], offsets["boundary"] = linear, rest
+        # A weight on u or on its gradient shows itself when u is one of these.
+        x = ufl.SpatialCoordinate(data.domain)
+        probes = [data.binder.constant(1.0)] + [*x] * (bound.goal.functional is not None)
+        self._subdividers = {}
+        for kind, integrand in bound.by_kind.items():
+            watched = [ufl.replace(integrand, {self.u: probe}) for probe in probes]
+            watched += [table[kind] for table in (bound.region, offsets) if kind in table]
+            self._subdividers[kind] = Subdivider(
+                data.comm, data.domain, kind, watched, _RTOL, _ORDER
+            )
+        self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
+
+        def integral(table: dict[str, Any]) -> Integral:
+            terms = {kind: [with_degree(each, _ORDER + 2)] for kind, each in table.items()}
+            return Integral(
+                data.comm, data.domain, lambda k: terms.get(k, []), [], self.subdivided, data.weight
+            )
+
+        self._measure = integral(bound.region) if bound.region else None
+        self._offset = integral(offsets)
+
+    def quadrature(self, stage: Stage) -> GoalQuadrature:
+        pieces = {kind: stage.subdivide(kind, cut) for kind, cut in self._subdividers.items()}
+        measure = total(
+            self._comm, self._measure.local_sum(stage.cells, pieces) if self._measure else 1
+        )
+        if measure == 0:
+            raise InputError(f"{self.key}: its region is empty. Check `over`, `on` and `where`.")
+        divisor = measure if self._goal.mean else 1
+        offset = total(self._comm, self._offset.local_sum(stage.cells, pieces)) / divisor
+        return GoalQuadrature(pieces, max(r.unresolved for r in pieces.values()), divisor, offset)
+
+
 class GoalFunctional:
-    """Assembles q on a test space."""
+    """Assembles the linear part of q on a test space."""
 
     def __init__(self, data: Data, integrands: GoalIntegrands, element: Any) -> None:
         """Collective."""
@@ -114,23 +152,15 @@ class GoalFunctional:
             integrand = ufl.replace(integrands.by_kind[kind], {integrands.u: v})
             return [with_degree(integrand, element.embedded_superdegree + _ORDER - 1)]
 
-        def region_terms(kind: str) -> Terms:
-            if integrands.region is None or kind != integrands.region[0]:
-                return []
-            return [(integrands.region[1], element.embedded_superdegree + _ORDER - 1)]
-
-        self._integral = Integral(data.comm, data.domain, terms, [element], integrands.subdivided)
-        self._measure = Integral(data.comm, data.domain, region_terms, [], integrands.subdivided)
+        self._integral = Integral(
+            data.comm, data.domain, terms, [element], integrands.subdivided, data.weight
+        )
 
     def assemble(self, stage: Stage, space: Space, quadrature: GoalQuadrature) -> list[Array]:
         """Collective."""
-        comm, pieces = stage.grid.comm, quadrature.pieces
-        vector = space.assemble(self._integral.chunks(stage.cells, pieces), stage.grid.dim + 1)
-        if total(comm, [np.count_nonzero(~np.isfinite(part)) for part in vector]):
-            raise InputError("goal.weight: it is not finite everywhere. Check the expression.")
-        if self.integrands.region is None:
-            return vector
-        measure = total(comm, self._measure.local_sum(stage.cells, pieces))
-        if measure == 0:
-            raise InputError("goal: its region is empty. Check `over`, `on` and `where`.")
-        return [part / measure for part in vector] if self.integrands.goal.mean else vector
+        chunks = self._integral.chunks(stage.cells, quadrature.pieces)
+        vector = space.assemble(chunks, stage.grid.dim + 1)
+        if total(stage.grid.comm, [np.count_nonzero(~np.isfinite(part)) for part in vector]):
+            key = self.integrands.key
+            raise InputError(f"{key}.weight: it is not finite everywhere. Check the expression.")
+        return [part / quadrature.divisor for part in vector]

@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from hpc_asfem.assembly.integral import whole_regions
 from hpc_asfem.assembly.subdivision import Subdivider, Subdivision
-from hpc_asfem.grid.grid import Grid
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.probes import Located
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.parallel import Array
 
@@ -26,6 +30,18 @@ class Stage:
     """Of the flow in each cell, ghosts included."""
     origin: Array
     diagonal: float
+    radii: Array | None
+    """About an axis, those of the owned cells' vertices. `volumes` are then the rings'."""
+    point_sources: Located | None
+
+    def integrals(self, field: Field) -> Array:
+        """Of a scalar over each owned cell."""
+        dim, values = self.grid.dim, field.values[: self.grid.owned]
+        moments = simplex.moments(dim, field.degree)
+        if self.radii is None:
+            return np.asarray(self.volumes * (values @ moments.sum(axis=1)))
+        shares = self.radii / self.radii.mean(axis=1, keepdims=True)
+        return np.asarray(self.volumes * np.einsum("ij,ij->i", values @ moments, shares))
 
     def regions(self) -> dict[str, Subdivision]:
         """This rank's cells and facets, all whole."""

@@ -8,16 +8,14 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.data.binding import zero_if_nan
-from hpc_asfem.data.stage import NO_ENTRY, Stage
+from hpc_asfem.data.checks import check_anchors, check_entries, check_inflow, check_source
+from hpc_asfem.data.stage import Stage
 from hpc_asfem.data.symbols import Data
 from hpc_asfem.errors import InputError, format_point, warn
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.grid import UNTAGGED, bounding_box
 from hpc_asfem.kernels.kernel import point_kernel
-from hpc_asfem.parallel import Array, collectively, distinct, reduce_array, total
+from hpc_asfem.parallel import Array, collectively, reduce_array
 
 
 @dataclass(frozen=True)
@@ -45,14 +43,20 @@ class Survey:
 def survey(data: Data, stage: Stage) -> Survey:
     """Refuse data that cannot be solved for, and warn of doubtful ones. Collective."""
     comm, dim, grid = data.comm, data.dim, stage.grid
+    if data.is_axisymmetric and (least := grid.bounds[0][1]) < -1e-12 * stage.diagonal:
+        raise InputError(
+            f"mesh.axisymmetric: the radius y falls to {least:.4g}. Mesh only the half with y ≥ 0."
+        )
+    data.curves.check(grid)
     tensor = data.diffusion if data.diffusion.ufl_shape else ufl.as_matrix([[data.diffusion]])
     size = tensor.ufl_shape[0]
     columns: dict[str, list[Any]] = {
-        "velocity": [*data.velocity, zero_if_nan(ufl.div(data.velocity))],
+        "velocity": [*data.velocity, zero_if_nan(data.divergence(data.velocity))],
         "reaction": [data.reaction],
         "diffusion": [tensor[i, j] for i in range(size) for j in range(size)],
         "source": [data.source],
         "exact": [0 if data.exact is None else data.exact],
+        **{key: [length] for key, length in data.dispersivities.items()},
         "position": list(ufl.SpatialCoordinate(data.domain)),
     }
     vector = ufl.as_vector([entry for entries in columns.values() for entry in entries])
@@ -62,9 +66,10 @@ def survey(data: Data, stage: Stage) -> Survey:
     def sample(values: Array) -> dict[str, Array]:
         return dict(zip(columns, np.split(values, ends, axis=-1), strict=True))
 
-    highest = np.full(6, -np.inf)
+    highest, reacts = np.full(6, -np.inf), np.zeros(grid.owned, bool)
     with collectively(comm):
-        for _, values in kernel.chunks(stage.cells, grid.cell_slots()):
+        for slots, values in kernel.chunks(stage.cells, grid.cell_slots()):
+            reacts[slots[:, 0] // (dim + 1)] = sample(values)["reaction"].any(axis=(1, 2))
             highest = np.maximum(highest, _extremes(sample(values.reshape(-1, len(vector))), size))
     speed, growth, negated_diffusion, diffusion, reaction, has_source = reduce_array(
         comm, highest, MPI.MAX
@@ -75,21 +80,11 @@ def survey(data: Data, stage: Stage) -> Survey:
     result = Survey(
         speed, -growth, max(-negated_diffusion, 0), diffusion, stage.diagonal, is_inflow
     )
-    gives_value = np.array([entry.value is not None for entry in data.conditions.entries] + [False])
-    _check_entries(data, stage)
+    check_entries(data, stage)
     if not has_source:
-        _check_source(data, stage)
-    _check_inflow(data, stage, is_inflow & ~gives_value[stage.entries])
-
-    anchored = gives_value[stage.entries] & (is_inflow | (diffusion > 0))
-    has_strips = any(
-        entry.value is not None and entry.where is not None for entry in data.conditions.entries
-    )
-    if total(comm, anchored) == 0 and reaction == 0 and not (has_strips and diffusion > 0):
-        warn(
-            "the problem has no inflow, no boundary value that acts and no reaction, so it has no "
-            "unique solution. Add a reaction, or a boundary value together with diffusion."
-        )
+        check_source(data, stage)
+    check_inflow(data, stage, is_inflow)
+    check_anchors(data, stage, is_inflow, reacts)
     if growth > 1e-6 * (speed / stage.diagonal + reaction):
         warn(
             f"reaction - div(velocity)/2 falls to {-growth:.3g}. Below zero the problem may be "
@@ -111,6 +106,8 @@ def _extremes(samples: dict[str, Array], size: int) -> list[float]:
         refuse(
             f".{key}", ~np.isfinite(values).all(axis=1), fault + "the root of a negative number."
         )
+    for key in samples.keys() & {"dispersion.longitudinal", "dispersion.transverse"}:
+        refuse(f".{key}", samples[key][:, 0] < 0, "it is negative near {}. Give a length.")
     tensors = samples["diffusion"].reshape(-1, size, size)
     noise = 1e-10 * np.abs(tensors).max(axis=(1, 2))
     skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2))
@@ -153,71 +150,3 @@ def _find_inflow(stage: Stage, velocities: Array, top_speed: float) -> Array:
     noise = 1e-5 * top_speed + 1e-3 * speed + np.minimum(0.1 * speed, variation)
     is_inflow: Array = np.einsum("ij,ij->i", middle, normals[:, :dim]) > noise
     return is_inflow
-
-
-def _check_entries(data: Data, stage: Stage) -> None:
-    grid, conditions = stage.grid, data.conditions
-    on_boundary = distinct(data.comm, grid.facet_markers.ravel()[grid.facets.boundary[:, 0]])
-    used = distinct(data.comm, stage.entries)
-    for index, (entry, markers) in enumerate(
-        zip(conditions.entries, conditions.markers, strict=True)
-    ):
-        key, place = f"boundary[{index}]", conditions.places[index]
-        if markers is not None and not set(markers) & set(on_boundary):
-            raise InputError(
-                f"{key}.on: {entry.on!r} marks no facet of the boundary. Choose a boundary tag."
-            )
-        if index not in used and place is not None and not _size(data, stage, "boundary", place):
-            facets = "the boundary" if markers is None else f"the facets {entry.on!r}"
-            raise InputError(
-                f"{key}.where: it holds nowhere on {facets}"
-                ", or at single points only. Compare it with the mesh that `check` shows."
-            )
-        holds = ufl.conditional(ufl.eq(conditions.index, index + 1), 1, 0)
-        if index not in used and not _size(data, stage, "boundary", holds):
-            warn(f"{key} applies to no facet, because earlier entries come first.")
-        elif entry.flux is not None and not data.diffuses:
-            warn(f"{key}.flux has no effect, because there is no diffusion.")
-
-
-def _check_source(data: Data, stage: Stage) -> None:
-    """A source that is confined to some place must be found there."""
-    if polynomial_degree(data.source) is not None or data.binder.has_zero_factor(data.source):
-        return
-    if not _size(data, stage, "cell", data.source):
-        raise InputError(
-            "equation.source: it is zero all over the mesh. Check its coordinates against those "
-            "that `check` shows, or write source = 0."
-        )
-
-
-def _size(data: Data, stage: Stage, kind: str, datum: Any) -> float:
-    """∫|datum|, roughly, however small the place where it is not zero. Collective."""
-    subdivider = Subdivider(data.comm, data.domain, kind, [datum], 0.1, 5)
-    pieces = stage.subdivide(kind, subdivider)
-    return float(pieces.sizes.sum()) if subdivider.is_needed else 0.0
-
-
-def _check_inflow(data: Data, stage: Stage, lacks_value: Array) -> None:
-    if total(data.comm, lacks_value):
-        has_flux = total(data.comm, stage.entries[lacks_value] != NO_ENTRY)
-        raise InputError(
-            "boundary: flow enters without a value through "
-            f"{describe_facets(data, stage, lacks_value)}. Add a [[boundary]] entry with a "
-            f"`value` for them{', in place of the flux' if has_flux else ''}."
-        )
-
-
-def describe_facets(data: Data, stage: Stage, chosen: Array) -> str:
-    """The count, extent and tags of some boundary facets. Collective."""
-    comm, grid = data.comm, stage.grid
-    slots = grid.facets.boundary[chosen]
-    low, high = bounding_box(comm, grid.facet_vertices(slots).reshape(-1, 3)[:, : grid.dim])
-    markers = set(distinct(comm, grid.facet_markers.ravel()[slots[:, 0]]))
-    tags = [tag for tag, own in data.binder.facet_tags.markers.items() if markers & set(own)]
-    names = [f"'{tag}'" for tag in tags if isinstance(tag, str)] or [str(tag) for tag in tags]
-    names += ["untagged"] * (UNTAGGED in markers)
-    return (
-        f"{int(total(comm, len(slots)))} facets between {format_point(low)} and "
-        f"{format_point(high)} ({', '.join(names)})"
-    )

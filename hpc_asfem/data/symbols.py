@@ -1,5 +1,6 @@
 """The coefficients, boundary data and mesh sizes that the forms are written in."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,21 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.data.binding import Binder, is_zero
-from hpc_asfem.data.conditions import Conditions
+from hpc_asfem.data.binding import Binder, is_zero, zero_if_nan
+from hpc_asfem.data.conditions import Conditions, admits_flow
+from hpc_asfem.data.curves import Curves
+from hpc_asfem.data.points import PointSources
 from hpc_asfem.data.stage import Stage
+from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.kernel import Cells, point_kernel
 from hpc_asfem.kernels.loops import Loops
-from hpc_asfem.problem import Problem
+from hpc_asfem.problem import Dispersion, Problem
+from hpc_asfem.settings import check_flag
+
+_STAGNANT = 1e-100  # A speed that keeps 0/0 out of the dispersion.
+_CURVED_REACH = 0.3
 
 
 class Data:
@@ -30,22 +38,35 @@ class Data:
         self.facet_diameter, self.facet_speed, self.height = (binder.symbol() for _ in range(3))
         self.crossing_rate, self.thickness = binder.symbol(), binder.symbol()
 
-        self.velocity = binder.coefficient("equation.velocity", problem.velocity, [(dim,)])
-        self.reaction = binder.coefficient("equation.reaction", problem.reaction, [()])
-        self.diffusion = binder.coefficient(
-            "equation.diffusion", problem.diffusion, [(), (dim, dim)]
-        )
-        self.source = binder.coefficient("equation.source", problem.source, [()])
-        self.exact: Any = None
-        if problem.exact is not None:
-            self.exact = binder.coefficient("equation.exact", problem.exact, [()])
-        self.diffuses = not is_zero(self.diffusion)
-        if is_zero(self.velocity):
-            self.velocity = binder.constant(np.zeros(dim))
-        binder.velocity = self.velocity
+        #: What each integrand is multiplied by.
+        self.weight: Any = 1
+        check_flag("mesh.axisymmetric", problem.axisymmetric)
+        if problem.axisymmetric and dim == 3:
+            raise InputError("mesh.axisymmetric: the mesh is 3D. Give its half section in 2D.")
+        if problem.axisymmetric:
+            self.weight = 2 * math.pi * ufl.SpatialCoordinate(self.domain)[1]
+        self.is_axisymmetric = problem.axisymmetric
+        self._bind_equation(problem)
         self.conditions = conditions = Conditions(binder, problem.boundary, self.diffuses)
-        self.value, self.flux = conditions.value, conditions.flux
-        self.has_value = conditions.has_value
+        self.value, self.transfer, self.ambient = (
+            conditions.value,
+            conditions.transfer,
+            conditions.ambient,
+        )
+        #: t in κ∇u·n = t - transfer u.
+        self.flux = conditions.flux + self.transfer * self.ambient
+        self.has_value = conditions.indicator(lambda entry: entry.kind == "value")
+        self.admits_flow = conditions.indicator(admits_flow)
+        self.is_wall = conditions.indicator(lambda entry: entry.wall)
+        self.curves = Curves(binder, problem.curves, problem.tagged_domain.shape)
+        #: How far outside a cell, in its heights, a point may lie and yet be within a curved wall.
+        self.reach = 0.0 if is_zero(self.curves.gap) else _CURVED_REACH
+        self.point_sources = PointSources(binder, problem.sources, self.reach)
+        if len(self.point_sources) and not self.diffuses:
+            raise InputError(
+                "source: without diffusion, a point makes a plume of no width and infinite "
+                "strength. Add diffusion or dispersion, or give equation.source an area."
+            )
 
         corners = np.eye(dim + 1)
         self.sample_points = simplex.just_inside(np.vstack([corners, (1 - corners) / dim]))[:, 1:]
@@ -59,6 +80,62 @@ class Data:
             self._reaction_samples = point_kernel(
                 self.comm, ufl.as_vector([self.reaction]), inner_points
             )
+
+    def _bind_equation(self, problem: Problem) -> None:
+        binder, dim = self.binder, self.dim
+        velocity = [0] * dim if problem.velocity is None else problem.velocity
+        self.velocity = binder.coefficient("equation.velocity", velocity, [(dim,)])
+        self.flows = not is_zero(self.velocity)
+        #: μ as it was given. `reaction` also has the div b of the conservative form.
+        self.decay = binder.coefficient("equation.reaction", problem.reaction, [()])
+        self.diffusion = binder.coefficient(
+            "equation.diffusion", problem.diffusion, [(), (dim, dim)]
+        )
+        self.source = binder.coefficient("equation.source", problem.source, [()])
+        self.exact: Any = None
+        if problem.exact is not None:
+            self.exact = binder.coefficient("equation.exact", problem.exact, [()])
+        if not self.flows:
+            self.velocity = binder.constant(np.zeros(dim))
+        binder.velocity = self.velocity
+        #: The lengths, by their keys.
+        self.dispersivities: dict[str, Any] = {}
+        if problem.dispersion is not None:
+            self._add_dispersion(problem.dispersion)
+        self.diffuses = not is_zero(self.diffusion)
+        check_flag("equation.conservative", problem.conservative)
+        self.is_conservative = problem.conservative
+        self.reaction = self.decay
+        if problem.conservative:
+            self.reaction += zero_if_nan(self.divergence(self.velocity))
+
+    def _add_dispersion(self, dispersion: Dispersion) -> None:
+        if not self.flows:
+            raise InputError(
+                "equation.dispersion: there is no flow. Give a velocity, or remove it."
+            )
+        for name in ("longitudinal", "transverse"):
+            key = f"dispersion.{name}"
+            self.dispersivities[key] = self.binder.coefficient(
+                f"equation.{key}", getattr(dispersion, name), [()]
+            )
+        along, across = self.dispersivities.values()
+        b, identity = self.velocity, ufl.Identity(self.dim)
+        speed = ufl.sqrt(ufl.dot(b, b) + _STAGNANT**2)
+        tensor = across * speed * identity + (along - across) / speed * ufl.outer(b, b)
+        self.diffusion = self.diffusion * identity + tensor
+
+    @property
+    def velocity_may_jump(self) -> bool:
+        """Whether b is anything but one smooth formula."""
+        return not self.binder.is_smooth(self.velocity) or self.binder.has_field(self.velocity)
+
+    def divergence(self, vector: Any) -> Any:
+        """Within cells; about an axis, that in the solid."""
+        radial = vector[1] / ufl.SpatialCoordinate(self.domain)[1] if self.is_axisymmetric else 0
+        if polynomial_degree(vector) == 0:
+            return ufl.as_ufl(radial)
+        return ufl.div(vector) + radial
 
     @property
     def largest_diffusion(self) -> Any:
@@ -77,6 +154,7 @@ class Data:
 
     def stage(self, grid: Grid) -> Stage:
         """Collective."""
+        grid = self.binder.refreshed(grid)
         count, corners = grid.facet_markers.shape
         cells = Cells(grid.vertices, self.binder.values(grid))
 
@@ -104,14 +182,17 @@ class Data:
             data[self.mean_reaction] = samples.mean(axis=1)
         cells = cells.including(data)
         owned = of_cell[: grid.owned]
+        radii = grid.vertices[: grid.owned, :, 1] if self.is_axisymmetric else None
         origin = np.pad(grid.bounds[0], (0, 3 - self.dim))
         return Stage(
             grid,
             cells,
-            owned[:, 2],
+            owned[:, 2] if radii is None else owned[:, 2] * 2 * math.pi * radii.mean(axis=1),
             owned[:, 0],
             self.conditions.at_midpoints(grid, cells),
             directions,
             origin,
             grid.diagonal(),
+            radii,
+            self.point_sources.locate(grid),
         )

@@ -40,7 +40,7 @@ class ExplicitResidual:
             residual = data.source - dot(data.velocity, grad(u)) - data.reaction * u
             rate = forms.sigma + data.speed / data.diameter
             if data.diffuses:
-                residual += zero_if_nan(ufl.div(data.diffusion * grad(u)))
+                residual += zero_if_nan(data.divergence(data.diffusion * grad(u)))
                 rate += data.largest_diffusion * (2 * math.pi * forms.p / data.diameter) ** 2
             return [(residual**2 / rate, 2 * forms.p + 2)]
         return [with_degree(forms.boundary_misfit(u), 2 * forms.p + 4)]

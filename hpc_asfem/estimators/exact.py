@@ -43,7 +43,7 @@ class ExactError:
                     return forms.gram(kind, *[self._approximation] * 2) if which else []
                 return [with_degree(integrands(kind)[which], 2 * degree + 4)]
 
-            return Integral(data.comm, data.domain, terms, [], self._subdividers)
+            return Integral(data.comm, data.domain, terms, [], self._subdividers, data.weight)
 
         self._subdividers = {
             kind: Subdivider(
@@ -68,7 +68,9 @@ class ExactError:
         ):
             subdivider = Subdivider(data.comm, data.domain, kind, [integrand], 1e-5, 5)
             terms = {kind: [with_degree(integrand, 8)]}
-            integral = Integral(data.comm, data.domain, lambda k, t=terms: t.get(k, []), [], [kind])
+            integral = Integral(
+                data.comm, data.domain, lambda k, t=terms: t.get(k, []), [], [kind], data.weight
+            )
             pieces = {kind: stage.subdivide(kind, subdivider)}
             squares.append(total(data.comm, integral.local_sum(stage.cells, pieces)))
         return math.sqrt(squares[0]) or 1.0, math.sqrt(squares[1] + squares[2]) or 1.0

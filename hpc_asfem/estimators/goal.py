@@ -1,8 +1,12 @@
 """The goal's error, and the cells that cause it."""
 
 import numpy as np
+import ufl
 
+from hpc_asfem.assembly.integral import Terms
+from hpc_asfem.data.binding import is_zero
 from hpc_asfem.estimators.richer import RicherSolver
+from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.methods.minimisation import Minimisation
 from hpc_asfem.methods.system import Solution
 from hpc_asfem.parallel import Array, total
@@ -24,6 +28,16 @@ class GoalEstimator:
         self._action = scheme.integral(
             lambda kind: scheme.forms.galerkin(kind, self._adjoint, self._u), subdivided=True
         )
+        self._geometry = scheme.integral(self._moved_walls, subdivided=True)
+
+    def _moved_walls(self, kind: str) -> Terms:
+        """What the sliver between a facet and its curved wall would add to the weak form."""
+        data, u, z = self._scheme.data, self._u, self._adjoint
+        if kind != "boundary" or is_zero(data.curves.gap):
+            return []
+        supply = ufl.dot(data.velocity, ufl.grad(u)) + data.reaction * u - data.source
+        density = abs(ufl.dot(data.diffusion * ufl.grad(u), ufl.grad(z))) + abs(supply * z)
+        return [(data.curves.gap * density, 2 * self._scheme.forms.p + 2)]
 
     def __call__(
         self, solution: Solution, richer: Solution, squares: Array, previous: float | None
@@ -37,19 +51,25 @@ class GoalEstimator:
         assert quadrature is not None
         assert solution.goal is not None
         products = np.sqrt(squares * scheme.squares(solution, solution.adjoint_residual))
-        difference = abs(self._richer_goal(solution, richer) - solution.goal)
+        assert solution.adjoint is not None
+        stage = richer.system.stage
+        cells = stage.cells.including({self._u: richer.on_cells, self._adjoint: solution.adjoint})
+        difference = abs(self._richer_goal(solution, richer, cells) - solution.goal)
         estimate = _WEIGHT_OF_DIFFERENCE * difference + quadrature.error * abs(solution.goal)
         cover = _WEIGHT_OF_INDICATORS * total(scheme.comm, products)
-        return estimate + min(cover, _WEIGHT_OF_PREVIOUS * (previous or np.inf)), products
+        estimate += min(cover, _WEIGHT_OF_PREVIOUS * (previous or np.inf))
+        walls = self._geometry.by_cell(stage.grid, cells, richer.system.regions)
+        of_walls = total(scheme.comm, walls)
+        # The products have no scale of their own, so the walls get their share of the estimate.
+        scale = total(scheme.comm, products) / estimate if cover and estimate else 1
+        return estimate + _WEIGHT_OF_DIFFERENCE * of_walls, products + scale * walls
 
-    def _richer_goal(self, solution: Solution, richer: Solution) -> float:
+    def _richer_goal(self, solution: Solution, richer: Solution, cells: Cells) -> float:
         """q(u⁺) + l(z) - a(u⁺, z), whose error is the product of those of u⁺ and the adjoint z."""
         system, comm = richer.system, self._scheme.comm
         assert system.goal_quadrature is not None
-        assert solution.adjoint is not None
         (functional,) = self._goal.assemble(system.stage, system.trial, system.goal_quadrature)
-        cells = system.stage.cells.including(
-            {self._u: richer.on_cells, self._adjoint: solution.adjoint}
-        )
         action = self._action.local_sum(cells, system.regions)
-        return total(comm, functional @ richer.u - action) + solution.adjoint_load
+        return (
+            total(comm, functional @ richer.u - action) + solution.adjoint_load + system.goal_offset
+        )

@@ -1,5 +1,7 @@
 """The L² error of a continuous function's interpolation, from the jumps of its gradient."""
 
+from typing import Any
+
 import numpy as np
 import ufl
 
@@ -35,6 +37,19 @@ class Kinks:
         return np.where(squares > noise, squares, 0)
 
 
+def penetration(scheme: Discretisation, share: float) -> Any:
+    """How deep a disturbance reaches by diffusion; at most `share` of volume over surface.
+
+    Collective.
+    """
+    data, grid = scheme.data, scheme.initial.stage.grid
+    surface = total(scheme.comm, simplex.measures(grid.facet_vertices(grid.facets.boundary)))
+    depth = share * total(scheme.comm, simplex.measures(grid.vertices[: grid.owned])) / surface
+    depth, length = data.binder.constant([depth, scheme.survey.diagonal])
+    decay = data.speed / length + abs(data.mean_reaction) + data.largest_diffusion / depth**2
+    return ufl.sqrt(ratio(data.largest_diffusion, decay))
+
+
 class CutCells:
     """A jump of κ inside cells acts as if it lay on their facets, whatever the degree.
 
@@ -45,16 +60,7 @@ class CutCells:
         """Collective."""
         data, binder = scheme.data, scheme.data.binder
         self._function, self._contrast = binder.symbol(degree), binder.symbol()
-        stage = scheme.initial.stage
-        surface = simplex.measures(stage.grid.facet_vertices(stage.grid.facets.boundary))
-        thickness = total(scheme.comm, stage.volumes) / total(scheme.comm, surface)
-        decay = data.speed / binder.constant(stage.diagonal) + abs(data.mean_reaction)
-        reach = ufl.sqrt(
-            ratio(
-                data.largest_diffusion,
-                decay + data.largest_diffusion / binder.constant(thickness**2 / 4),
-            )
-        )
+        reach = penetration(scheme, 0.5)
         offset = _OFFSET * data.height * self._contrast
         weight = ufl.max_value(offset("+"), offset("-")) ** 2 * ufl.min_value(
             reach("+"), reach("-")

@@ -1,14 +1,15 @@
 """The relative L² error, from the distance between u and u⁺."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.integral import Terms
-from hpc_asfem.estimators.kinks import CutCells, Kinks
+from hpc_asfem.data.binding import is_zero, zero_if_nan
+from hpc_asfem.estimators.kinks import CutCells, Kinks, penetration
 from hpc_asfem.estimators.richer import RicherSolver
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import point_kernel
@@ -53,7 +54,10 @@ class L2Estimator:
         self._unseen = scheme.integral(self._unseen_squares, subdivided=True)
 
     def _unseen_squares(self, kind: str) -> Terms:
-        """What u⁺ misses of a value is carried downstream, or makes a layer too thin to see."""
+        """What u⁺ misses of a value is carried downstream, or makes a layer too thin to see.
+
+        Nor does it know that a curved wall is not where the facets are.
+        """
         if kind != "boundary":
             return []
         forms, data = self._scheme.forms, self._scheme.data
@@ -61,11 +65,21 @@ class L2Estimator:
         decay = data.speed / length + ufl.max_value(data.mean_reaction, 0)
         modes, diffusion = forms.p + 1, forms.normal_diffusion
         mixing = diffusion * (math.pi * modes / data.facet_diameter) ** 2
-        depth: Any = ratio(forms.inflow, decay + mixing)
+        u = self._richer
+        squares = ratio(forms.inflow, decay + mixing) / 2 * (forms.acting_value - u) ** 2
         if data.diffuses:
+            # The layer is κ over this speed thick, and a misfit of the flux over it strong.
             speed = abs(forms.normal_flow) + ufl.sqrt(abs(diffusion) * decay)
-            depth += data.has_value * ratio(diffusion, speed + diffusion * modes**2 / data.height)
-        return [(depth / 2 * (forms.acting_value - self._richer) ** 2, 2 * modes + 2)]
+            speed += diffusion * modes**2 / data.height
+            strength = data.has_value * (data.value - u)
+            strength += ratio(forms.flux_misfit(u), speed + data.transfer)
+            squares += ratio(diffusion, speed) / 2 * strength**2
+        if not is_zero(data.curves.gap):
+            value = data.has_value * data.value
+            slope = ufl.grad(u - value if polynomial_degree(value) != 0 else u)
+            shift = data.curves.gap**2 * zero_if_nan(ufl.dot(slope, slope))
+            squares += shift * penetration(self._scheme, 1)
+        return [(squares, 2 * modes + 2)]
 
     def _on_boundary(self, system: System, values: Array) -> Array:
         cells = system.stage.cells.including({self._richer: values})

@@ -25,28 +25,40 @@ class DataRange:
             both = ufl.as_vector([data.source, data.reaction])
             self._in_cells = point_kernel(data.comm, both, data.sample_points.copy())
         acts = ufl.gt(forms.inflow + data.has_value * forms.normal_diffusion, 0)
-        watched = [ufl.conditional(acts, 1, 0), forms.acting_value, data.flux]
-        points = simplex.just_inside(simplex.nodes(data.dim - 1, 2))[:, 1:]
-        rules = [(np.array([point]), np.ones(1)) for point in points]
-        self._on_boundary = facet_kernel(data.comm, data.domain, watched, *rules)
+        acts = ufl.Or(acts, ufl.gt(data.transfer, 0))
+        level = ufl.conditional(ufl.gt(data.transfer, 0), data.ambient, forms.acting_value)
+        watched = [ufl.conditional(acts, 1, 0), level, data.conditions.flux]
+        # With the nodes for points, each Lagrange function picks out one sample.
+        points = np.ascontiguousarray(simplex.just_inside(simplex.nodes(data.dim - 1, 2))[:, 1:])
+        rule = (points, np.ones(len(points)))
+        self._on_boundary = facet_kernel(data.comm, data.domain, watched, rule, 2)
+        self._nodes = len(simplex.nodes(data.dim, 2))
+        self._point_sources = data.point_sources
 
     def __call__(self, system: System) -> tuple[float, float]:
         """The least and the greatest value; infinite where the data set no limit. Collective."""
         cells, regions = system.stage.cells, system.regions
-        sums = _samples(self._on_boundary, cells, regions["boundary"], 4)
+        sums = _samples(self._on_boundary, cells, regions["boundary"], 4).reshape(
+            -1, self._nodes, 4
+        )
+        sums = sums[sums[..., 0] > sums[..., :1].max(axis=1) / 2]
         acts, values, fluxes = (sums[:, 1:] / sums[:, :1]).T
         sources = reactions = np.zeros(0)
         if self._in_cells:
             sources, reactions = _samples(self._in_cells, cells, regions["cell"], 2).T
         levels = np.append(values[acts > 0.5], sources[reactions > 0] / reactions[reactions > 0])
-        supplies = np.append(fluxes, sources[reactions <= 0])
+        supplies = np.concatenate([fluxes, sources[reactions <= 0], self._point_sources.rates()])
 
         def limit(sign: int) -> float:
             unlimited = (sign * supplies > 0).any() or (reactions < 0).any()
             highest = largest(self._comm, math.inf if unlimited else sign * levels)
-            return sign * (highest if highest > -math.inf else math.inf) + 0.0
+            return sign * (highest if highest > -math.inf else math.inf)
 
-        return limit(-1), limit(1)
+        # The samples lie a millionth of a cell inside, and have that much of their neighbours.
+        limits = np.array([limit(-1), limit(1)])
+        size = np.abs(limits).max(where=np.isfinite(limits), initial=0)
+        low, high = np.round(limits, 4 - math.floor(math.log10(size))) if size else limits
+        return float(low) + 0.0, float(high) + 0.0
 
 
 def _samples(kernel: Kernel, cells: Cells, region: Subdivision, width: int) -> Array:

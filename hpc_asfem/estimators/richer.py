@@ -22,13 +22,16 @@ class RicherSolver:
         forms.extra_degree = scheme.forms.extra_degree
         self._assembler = SquareAssembler(scheme.comm, scheme.data.domain, forms, scheme.subdivided)
         self._load = scheme.integral(forms.load, [element], subdivided=True)
+        self._assemble_load = scheme.assemble_load
         self._plan = replace(scheme.plan, stalled=set())
 
     def __call__(self, system: System, u: Array, rtol: float) -> Solution:
         """Starts from u, given by cell, and reduces its residual by `rtol`."""
         stage, grid = system.stage, system.stage.grid
         space = lagrange_space(grid, self.degree)
-        load = space.assemble(self._load.chunks(stage.cells, system.regions), grid.dim + 1)
+        load = self._assemble_load(
+            self._load, self.forms.test_element, stage, system.regions, space
+        )
         richer = replace(system, degree=self.degree, trial=space, test=space, load=load, goal=None)
         solver = SquareSolver(grid.comm, self._assembler(richer.layout), self._plan, richer.nodes)
         with closing(solver):

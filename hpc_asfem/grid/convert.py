@@ -5,11 +5,12 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 
 from hpc_asfem import compat
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.grid import UNTAGGED, Field, Grid, cell_entities, extend_to_ghosts
+from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid, cell_entities, extend_to_ghosts
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Domain, Tag
 
@@ -24,7 +25,8 @@ def to_grid(domain: Domain, functions: Mapping[str, dolfinx.fem.Function]) -> Gr
     facets = cell_entities(mesh, dim - 1)
     cell_markers = _markers(mesh, domain.cell_tags, dim, "cell_tags")
     facet_markers = _markers(mesh, domain.facet_tags, dim - 1, "facet_tags")[facets]
-    fields = {name: _to_field(mesh, function) for name, function in functions.items()}
+    functions = {**functions, **({} if domain.shape is None else {SHAPE: domain.shape})}
+    fields = {name: to_field(mesh, function) for name, function in functions.items()}
     comm: Any = mesh.comm
     return Grid(comm, mesh, cell_markers, facet_markers, fields)
 
@@ -53,7 +55,22 @@ def _markers(
     return extend_to_ghosts(index_map, 1, markers[: index_map.size_local]).astype(np.int32)
 
 
-def _to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function) -> Field:
+def as_function(key: str, mesh: dolfinx.mesh.Mesh, given: Any) -> dolfinx.fem.Function:
+    """A function as it is, or the interpolant of a UFL expression by cell. Collective."""
+    if isinstance(given, dolfinx.fem.Function):
+        return given
+    if not isinstance(given, ufl.core.expr.Expr):
+        raise InputError(f"{key}: its function must return a Function or a UFL expression.")
+    degree = min(ufl.algorithms.estimate_total_polynomial_degree(given), 3)
+    element = simplex.lagrange(mesh.topology.dim, degree, given.ufl_shape)
+    function: Any = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
+    points = simplex.nodes(mesh.topology.dim, degree)[:, 1:].copy()
+    function.interpolate(dolfinx.fem.Expression(given, points, comm=mesh.comm))
+    result: dolfinx.fem.Function = function
+    return result
+
+
+def to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function) -> Field:
     """Exact for any element: on a straight cell each lies in a space of polynomials."""
     if function.function_space.mesh._cpp_object is not mesh._cpp_object:
         raise InputError(
@@ -62,8 +79,10 @@ def _to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function) -> Field:
         )
     degree, shape = function.ufl_element().embedded_superdegree, tuple(function.ufl_shape)
     space = dolfinx.fem.functionspace(mesh, simplex.lagrange(mesh.topology.dim, degree, shape))
-    broken: Any = dolfinx.fem.Function(space)
     function.x.scatter_forward()
+    if function.ufl_element() == space.ufl_element():
+        return Field(cell_values(function), degree, shape)
+    broken: Any = dolfinx.fem.Function(space)
     broken.interpolate(function)
     broken.x.scatter_forward()
     return Field(cell_values(broken), degree, shape)
@@ -109,4 +128,5 @@ def to_domain(grid: Grid, cell_names: Names, facet_names: Names, fields: Sequenc
         cell_names,
         facet_names,
         {name: to_function(grid.mesh, grid.fields[name], name) for name in fields},
+        to_function(grid.mesh, grid.fields[SHAPE], "shape") if SHAPE in grid.fields else None,
     )

@@ -16,6 +16,8 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.parallel import Array, Comm, largest, reduce_array
 
 UNTAGGED = -1
+#: The field that gives each point of a straight cell its place in the curved one.
+SHAPE = "(shape)"
 
 
 class Field(NamedTuple):

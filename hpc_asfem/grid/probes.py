@@ -1,37 +1,107 @@
-"""Point values of a field."""
+"""Points in the mesh, and the values of a field there."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 
 from hpc_asfem.errors import InputError, format_point
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.parallel import reduce_array
+from hpc_asfem.parallel import Array, reduce_array
 
 _SLACK = 1e-9  # Of the domain's size: a point on the boundary may be rounded to its outside.
+_FEW_POINTS = 3
 
 
-def probe(grid: Grid, field: Field, points: Sequence[Sequence[float]]) -> list[float]:
+class Located(NamedTuple):
+    """Each owned cell that holds one of some points. A point on a facet is in several."""
+
+    points: Array
+    cells: Array
+    weights: Array
+    """Barycentric."""
+    hits: Array
+    """For each point, how many cells on all ranks hold it."""
+
+    def values(self, grid: Grid, field: Field) -> Array:
+        """Of a continuous scalar field; NaN outside the mesh. Collective."""
+        basis = simplex.basis_at(simplex.lagrange(grid.dim, field.degree), self.weights)
+        own = np.einsum("ij,ij->i", basis, field.values[self.cells])
+        sums = reduce_array(grid.comm, np.bincount(self.points, own, len(self.hits)))
+        return np.asarray(sums / np.where(self.hits > 0, self.hits, np.nan))
+
+
+def locate(grid: Grid, points: Array, reach: float = 0) -> Located:
+    """A point outside counts for its nearest cell if within `reach` of that one's height.
+
+    Collective.
+    """
+    points = np.pad(np.asarray(points, float).reshape(-1, grid.dim), ((0, 0), (0, 3 - grid.dim)))
+    slack = _SLACK * grid.diagonal()
+    which, cells = _candidates(grid, points, slack)
+    vertices = grid.vertices[cells]
+    weights = simplex.locate(vertices, points[which, None])[:, 0]
+    inside = weights.min(axis=1) * np.ptp(vertices, axis=1).max(axis=1) >= -slack
+    hits = reduce_array(grid.comm, np.bincount(which[inside], minlength=len(points)))
+    found = Located(which[inside], cells[inside], weights[inside], hits)
+    return _with_nearest(grid, points, found, reach) if reach and not hits.all() else found
+
+
+def _candidates(grid: Grid, points: Array, slack: float) -> tuple[Array, Array]:
+    if len(points) <= _FEW_POINTS or grid.owned == 0:
+        corners = grid.vertices[: grid.owned].swapaxes(0, 1)
+        low, high = np.minimum.reduce(corners) - slack, np.maximum.reduce(corners) + slack
+        which, cells = np.nonzero(
+            ((low <= points[:, None]) & (points[:, None] <= high)).all(axis=2)
+        )
+        return which, cells
+    bb_tree: Any = dolfinx.geometry.bb_tree
+    owned = np.arange(grid.owned, dtype=np.int32)
+    tree = bb_tree(grid.mesh, grid.dim, entities=owned, padding=slack)
+    near = dolfinx.geometry.compute_collisions_points(tree, points)
+    return np.repeat(np.arange(len(points)), np.diff(near.offsets)), np.array(near.array)
+
+
+def _with_nearest(grid: Grid, points: Array, found: Located, reach: float) -> Located:
+    """A point on a curved wall lies outside the straight facet under it."""
+    (missing,) = np.nonzero(found.hits == 0)
+    cells = np.unique(grid.facets.boundary[:, 0] // (grid.dim + 1))
+    shape = (len(cells), len(missing), 3)
+    weights = simplex.locate(grid.vertices[cells], np.broadcast_to(points[missing], shape))
+    outside = -weights.min(axis=2)
+    least = reduce_array(grid.comm, outside.min(axis=0, initial=np.inf), MPI.MIN)
+    rows, which = np.nonzero((outside <= least + 1e-9) & (outside < reach))
+    hits = found.hits + reduce_array(grid.comm, np.bincount(missing[which], minlength=len(points)))
+    more = (missing[which], cells[rows], weights[rows, which])
+    points, cells, weights = (np.concatenate(pair) for pair in zip(found, more, strict=False))
+    return Located(points, cells, weights, hits)
+
+
+def locate_all(
+    grid: Grid, key: str, points: Sequence[Sequence[float]], reach: float = 0
+) -> Located:
+    """Refuses points that are not in the mesh. Collective."""
+    for point in points:
+        if len(point) != grid.dim:
+            raise InputError(f"{key}: give {format_point(point)} {grid.dim} coordinates.")
+    found = locate(grid, np.array(points, float), reach)
+    if not found.hits.all():
+        outside = format_point(points[int(found.hits.argmin())])
+        raise InputError(f"{key}: {outside} is outside the mesh. Move it or remove it.")
+    return found
+
+
+def probe(
+    grid: Grid, field: Field, points: Sequence[Sequence[float]], reach: float = 0
+) -> list[float]:
     """The values of a continuous scalar field, the same on every rank. Collective."""
     if len(points) == 0:
         return []
-    slack = _SLACK * grid.diagonal()
-    vertices = grid.vertices[: grid.owned]
-    low, high = vertices.min(axis=1) - slack, vertices.max(axis=1) + slack
-    element = simplex.lagrange(grid.dim, field.degree)
-    sums = np.zeros((len(points), 2))
-    for index, point in enumerate(points):
-        if len(point) != grid.dim:
-            raise InputError(f"output.probes: give {format_point(point)} {grid.dim} coordinates.")
-        x = np.pad(np.asarray(point, float), (0, 3 - grid.dim))
-        near = np.flatnonzero(((low <= x) & (x <= high)).all(axis=1))
-        weights = simplex.locate(vertices[near], np.broadcast_to(x, (len(near), 1, 3)))[:, 0]
-        inside = weights.min(axis=1) * (high - low)[near].max(axis=1) >= -slack
-        values = simplex.basis_at(element, weights[inside]) * field.values[near[inside]]
-        sums[index] = values.sum(), inside.sum()
-    totals, hits = reduce_array(grid.comm, sums).T
-    if not hits.all():
-        outside = format_point(points[int(hits.argmin())])
-        raise InputError(f"output.probes: {outside} is outside the mesh. Move it or remove it.")
-    return [float(value) for value in totals / hits]
+    values: list[float] = (
+        locate_all(grid, "output.probes", points, reach).values(grid, field).tolist()
+    )
+    return values

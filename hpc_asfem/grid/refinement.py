@@ -9,7 +9,8 @@ import numpy as np
 
 from hpc_asfem import compat
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.grid import UNTAGGED, Field, Grid, cell_entities
+from hpc_asfem.grid.curving import follow_shape
+from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid, cell_entities
 from hpc_asfem.grid.partition import partitioner
 from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.parallel import Array, RowFetcher
@@ -50,6 +51,8 @@ def refine(grid: Grid, marked: Array, bisect: bool | Array = False) -> Grid:
         name: Field(simplex.restrict(of_parent(values), degree, corners), degree, shape)
         for name, (values, degree, shape) in grid.fields.items()
     }
+    if SHAPE in fields:
+        follow_shape(mesh, fields[SHAPE])
     facet_markers = _inherited_markers(of_parent(grid.facet_markers), corners)
     return Grid(grid.comm, mesh, of_parent(grid.cell_markers), facet_markers, fields)
 

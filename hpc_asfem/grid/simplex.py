@@ -38,6 +38,14 @@ def nodes(dim: int, degree: int) -> Array:
     return barycentric(lagrange(dim, degree).basix_element.points)
 
 
+@functools.cache
+def mirrored(dim: int, degree: int) -> Array:
+    """The Lagrange nodes in the order of the cell with its first two corners swapped."""
+    lattice = nodes(dim, degree)
+    swapped = lattice[:, [1, 0, *range(2, dim + 1)]]
+    return np.asarray(np.abs(swapped[:, None] - lattice).sum(axis=2).argmin(axis=1))
+
+
 def basis_at(element: Any, weights: Array) -> Array:
     """A scalar element's basis at barycentric points: (..., dim + 1) to (..., functions)."""
     points = np.ascontiguousarray(weights[..., 1:]).reshape(-1, weights.shape[-1] - 1)
@@ -63,10 +71,10 @@ def mass_root(dim: int, degree: int) -> Array:
 
 
 @functools.cache
-def mean_weights(dim: int, degree: int) -> Array:
-    """The mean of each Lagrange basis function."""
+def moments(dim: int, degree: int) -> Array:
+    """The mean of each Lagrange basis function times each barycentric coordinate."""
     root = mass_root(dim, degree)
-    return np.asarray((root @ root.T).sum(axis=1))
+    return np.asarray(root @ root.T @ nodes(dim, degree))
 
 
 def basis_on_subcells(element: Any, corners: Array) -> Array:
@@ -96,6 +104,14 @@ def locate(vertices: Array, points: Array) -> Array:
     dim = vertices.shape[1] - 1
     origin = vertices[:, :1, :dim]
     return barycentric((points[..., :dim] - origin) @ np.linalg.inv(vertices[:, 1:, :dim] - origin))
+
+
+def signed_volumes(vertices: Array) -> Array:
+    """Of cells (count, dim + 1, 3): positive if they turn anticlockwise, or are right-handed."""
+    a, b, *c = (vertices[:, i] - vertices[:, 0] for i in range(1, vertices.shape[1]))
+    if not c:
+        return np.asarray((a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2)
+    return np.asarray(np.einsum("ij,ij->i", np.cross(a, b), c[0]) / 6)
 
 
 def measures(vertices: Array) -> Array:

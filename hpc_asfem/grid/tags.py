@@ -27,6 +27,12 @@ class TagTable:
             if marker != UNTAGGED and marker not in listed:
                 self.markers.setdefault(marker, [marker])
 
+    def labels(self) -> dict[str, list[int]]:
+        """Each tag's markers, under its name if it has one and else its number."""
+        names = {tag: own for tag, own in self.markers.items() if isinstance(tag, str)}
+        numbers = {str(tag): own for tag, own in self.markers.items() if own not in names.values()}
+        return {**names, **numbers, "untagged": [UNTAGGED]}
+
     def select(self, key: str, tags: Tag | Sequence[Tag]) -> list[int]:
         """The markers of one tag or several."""
         selected = []

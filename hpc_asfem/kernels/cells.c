@@ -11,7 +11,7 @@ enum { WIDTH = BUBBLES + NODES, LANES = 2, VECTORS = (WIDTH + LANES - 1) / LANES
 typedef struct {
   double flow[DIM], reaction;
   double streamline; /* The weight of the product of two derivatives along `flow`. */
-  double mass;       /* The same at each point. */
+  double mass;       /* Its mean over the points is taken. */
 #if DIFFUSES
   double diffusion[DIM][DIM];
 #endif
@@ -42,7 +42,9 @@ static inline void add_multiple(row_t *restrict to, double factor, const row_t *
 static inline void integrate(const sample_t *samples, const tables_t *restrict tables,
                              row_t *restrict gram, row_t *restrict transport) {
   row_t along[POINTS], weighted[POINTS];
+  double mass = 0;
   for (int q = 0; q < POINTS; ++q) {
+    mass += samples[q].mass / POINTS;
     row_t sum = {0}, scaled = {0};
     for (int axis = 0; axis < DIM; ++axis)
       add_multiple(&sum, samples[q].flow[axis], &tables->gradients[q][axis]);
@@ -65,7 +67,7 @@ static inline void integrate(const sample_t *samples, const tables_t *restrict t
         add_multiple(&of_gram, tables->gradients[q][axis].of[i], &flux[q][axis]);
 #endif
     row_t of_transport = of_gram;
-    add_multiple(&of_gram, samples->mass, &tables->mass[i]);
+    add_multiple(&of_gram, mass, &tables->mass[i]);
     for (int q = 0; q < POINTS; ++q) {
       add_multiple(&of_gram, along[q].of[i], &weighted[q]);
       const double applied = along[q].of[i] + samples[q].reaction * tables->values[q].of[i];

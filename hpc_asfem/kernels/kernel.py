@@ -143,19 +143,24 @@ def form_kernel(
     return Kernel(comm, form, salt, form.coefficients(), shape)
 
 
-def facet_kernel(comm: Comm, domain: ufl.Mesh, data: Sequence[Any], *rules: int | Rule) -> Kernel:
-    """For each rule in turn, a boundary facet's measure and then its integrals of `data`.
+def facet_kernel(
+    comm: Comm, domain: ufl.Mesh, data: Sequence[Any], rule: int | Rule, degree: int = 0
+) -> Kernel:
+    """A boundary facet's integrals of 1 and of `data`, against each Lagrange function of its cell.
 
     Collective.
     """
-    row, cell = [1, *data], domain.ufl_coordinate_element().cell_type
-    element = basix.ufl.element("DG", cell, 0, shape=(len(row) * len(rules),))
+    cell, variant = domain.ufl_coordinate_element().cell_type, basix.LagrangeVariant.equispaced
+    element = basix.ufl.element(
+        "DG",
+        cell,
+        degree,
+        variant if degree else basix.LagrangeVariant.unset,
+        shape=(len(data) + 1,),
+    )
     outputs = ufl.TestFunction(ufl.FunctionSpace(domain, element))
-    terms = [
-        (sum(datum * outputs[i * len(row) + j] for j, datum in enumerate(row)), rule)
-        for i, rule in enumerate(rules)
-    ]
-    kernel = form_kernel(comm, domain, "boundary", terms)
+    integrand = ufl.dot(ufl.as_vector([1, *data]), outputs)
+    kernel = form_kernel(comm, domain, "boundary", [(integrand, rule)])
     assert kernel is not None
     return kernel
 

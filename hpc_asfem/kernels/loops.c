@@ -268,3 +268,22 @@ void snap_to_parents(int64_t cells, int64_t corners, const int32_t *nodes,
       weights[nearest % 4] += 0.5f;
     }
 }
+
+/* The places of at most `most` records, each of which is `lengths` at its place long. */
+int follow_records(int64_t size, const int64_t *lengths, int64_t most, int64_t *starts) {
+  int count = 0;
+  for (int64_t at = 0; at < size && count < most && lengths[at] > 0; at += lengths[at])
+    starts[count++] = at;
+  return count;
+}
+
+/* Give all items that `pairs` connect the lowest of their numbers. `labels` starts as 0, 1, 2... */
+void label_components(int64_t count, const int64_t (*pairs)[2], int64_t size, int64_t *labels) {
+  for (int64_t i = 0; i < count; ++i) {
+    int64_t a = pairs[i][0], b = pairs[i][1];
+    while (labels[a] != a) labels[a] = labels[labels[a]], a = labels[a];
+    while (labels[b] != b) labels[b] = labels[labels[b]], b = labels[b];
+    labels[a > b ? a : b] = a > b ? b : a;
+  }
+  for (int64_t i = 0; i < size; ++i) labels[i] = labels[labels[i]];
+}

@@ -188,6 +188,16 @@ class SaddleSolver(Owner):
             self._gram[0, 1].multAdd(residual, left, left)
         transport.solve(load, u)
         self._operator[0, 0].multAdd(u, left, left)
+        # What this solve leaves depends on the partition, so it must be far below `left`.
+        rest, step = self.own(load.duplicate()), self.own(load.duplicate())
+        self._operator[1, 0].mult(u, rest)
+        rest.aypx(-1, load)
+        wanted = max(_INNER_ACCURACY * left.norm() / 10, _ROUNDING / 100 * load.norm())
+        if rest.norm() > 3 * wanted:
+            transport.rtol = max(wanted / rest.norm(), _START_RTOL)
+            transport.solve(rest, step)
+            u.axpy(1, step)
+            self._operator[0, 0].multAdd(step, left, left)
         solution.array[len(parts[0]) :] = np.concatenate([residual.array_r, u.array_r])
         return float(left.norm())
 

@@ -1,115 +1,249 @@
 """Gmsh 2.2 and 4.1, ASCII and binary.
 
-meshio reads the nodes and elements. Groups, names and nodal data are read here, because it keeps
-one group for each entity, needs all entities to have one, and ignores the data's node numbers.
+meshio keeps one group for each entity, ignores the data's node numbers and refuses parametric
+coordinates, so the sections are read here.
 """
 
 import re
-import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import meshio
 import numpy as np
-from meshio.gmsh import _gmsh22, _gmsh41
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.meshfiles.parts import MeshParts, from_meshio
+from hpc_asfem.meshfiles.raw import Block, RawMesh, Request, rows_of
+from hpc_asfem.meshfiles.records import record_starts
 from hpc_asfem.parallel import Array
 from hpc_asfem.text import decode
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
 _SECTION_START = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+#: Gmsh's number and node count of each element type.
+_TYPES = {
+    "point": {15: 1},
+    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
+    "quadrilateral": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12},
+    "tetrahedron": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 137: 16},
+    "hexahedron": {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 99: 32},
+    "prism": {6: 6, 13: 18, 18: 15, 90: 40, 111: 24},
+    "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 125: 21},
+}
+_BY_NUMBER = {kind: (shape, n) for shape, kinds in _TYPES.items() for kind, n in kinds.items()}
+_CUT_SHORT = "it is truncated or damaged: {}. Copy or save it again."
 
 
-def read_gmsh(path: Path) -> MeshParts:
+class _Numbers:
+    """A section's numbers in turn. Types are "i" (int), "n" (size_t) and "d" (double)."""
+
+    def __init__(self, body: bytes, is_ascii: bool, size: int) -> None:
+        self._types = {"i": "i4", "n": f"u{size}", "d": "f8"}
+        self._text = np.array(body.split(), float) if is_ascii else None
+        self._body, self._place = body, 0
+
+    def take(self, kind: str, count: Any) -> Array:
+        count, dtype = int(count), np.dtype(self._types[kind])
+        source = self._body if self._text is None else self._text
+        end = self._place + count * (dtype.itemsize if self._text is None else 1)
+        if not self._place <= end <= len(source):
+            raise InputError(_CUT_SHORT.format("a section has fewer numbers than it announces"))
+        part, self._place = source[self._place : end], end
+        values = np.frombuffer(part, dtype) if isinstance(part, bytes) else part
+        return values if kind == "d" else values.astype(np.int64)
+
+    def numbered(self, count: int, width: int) -> tuple[Array, Array]:
+        """Rows of an int and `width` doubles."""
+        if self._text is not None:
+            table = self.take("d", count * (width + 1)).reshape(count, width + 1)
+            return table[:, 0].astype(np.int64), table[:, 1:]
+        records = np.frombuffer(self._body, [("number", "i4"), ("values", "f8", (width,))], count)
+        return records["number"], records["values"]
+
+    def all_integers(self) -> Array:
+        return self.take("i", len(self._body) // 4 if self._text is None else len(self._text))
+
+
+def read(path: Path, request: Request) -> RawMesh:
     """The whole mesh."""
-    content = path.read_bytes()
-    header = _HEADER.search(content[:4096])
-    if header is None or header[2] == b"0":
-        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", decode(content))
-        content = re.sub(r"\n\n+", "\n", text + "\n").encode()
-        header = _HEADER.search(content[:4096])
-    if header is None:
-        raise InputError("it does not begin with $MeshFormat. Save it from Gmsh as version 4.1.")
-    version, is_ascii, size = header[1].decode(), header[2] == b"0", int(header[3])
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-        raise InputError(f"it has Gmsh's format {version}. Save it as version 4.1 or 2.2.")
-    sections = _sections(content[header.start() :])
-    if "PartitionedEntities" in sections:
-        raise InputError("Gmsh has partitioned it. Save it without partitions.")
+    version, is_ascii, size, sections = _sections(path.read_bytes())
 
-    needed = ("MeshFormat", "Nodes", "Elements")
-    mesh = _parse(
-        b"".join(b"$%b\n%b" % (n.encode(), sections[n][0]) for n in needed),
-        meshio.gmsh.main.read_buffer,
-    )
-    parts, corners = from_meshio(mesh)
-    if version != "4.1":
-        for nodes, numbers in zip(corners, mesh.cell_data.get("gmsh:physical", []), strict=False):
-            parts.add_tags(nodes[numbers != 0], numbers[numbers != 0])
-    elif "Entities" in sections:
-        groups, _ = _parse(sections["Entities"][0], _gmsh41._read_entities, is_ascii, size)
-        for nodes, entity in zip(corners, mesh.cell_data["gmsh:geometrical"], strict=True):
-            for number in groups[nodes.shape[1] - 1].get(entity[0], []) if len(entity) else []:
-                parts.add_tags(nodes, abs(number))
+    def numbers(body: bytes) -> _Numbers:
+        return _Numbers(body, is_ascii, size)
+
+    if version == "4.1":
+        node_numbers, points = _nodes_4(numbers(sections["Nodes"][0]))
+        raw = RawMesh(points)
+        groups = _entities(numbers(sections["Entities"][0])) if "Entities" in sections else {}
+        element_numbers = _elements_4(numbers(sections["Elements"][0]), groups, raw)
+    else:
+        (nodes, node_rows), (elements, element_rows) = (
+            sections[name][0].split(b"\n", 1) for name in ("Nodes", "Elements")
+        )
+        node_numbers, points = numbers(node_rows).numbered(int(nodes), 3)
+        raw = RawMesh(points)
+        element_numbers = _elements_2(numbers(element_rows), int(elements), is_ascii, raw)
+    raw.blocks = [block._replace(nodes=_places(node_numbers, block.nodes)) for block in raw.blocks]
     names = decode(b"".join(sections.get("PhysicalNames", [])))
     for dim, number, name in re.findall(r'(?m)^(\d)\s+(\d+)\s+"(.*)"', names):
-        parts.names.setdefault(int(dim), {})[name] = int(number)
-
-    if "NodeData" in sections:
-        if version == "4.1":
-            numbers = _parse(sections["Nodes"][0], _gmsh41._read_nodes, is_ascii, size)[1] + 1
-        else:
-            numbers = _parse(sections["Nodes"][0], _gmsh22._read_nodes, is_ascii)[1]
-        parts.point_data = dict(
-            _node_data(body, numbers, is_ascii) for body in sections["NodeData"]
+        raw.names.setdefault(int(dim), {})[name] = int(number)
+    if b"".join(sections.get("Periodic", [])).strip(b"0\0 \n"):
+        raw.warnings.append(
+            "its $Periodic section is ignored: nothing crosses those sides. Give them values, or "
+            "mesh several periods."
         )
-    return parts
+
+    owners = {"NodeData": node_numbers, "ElementData": element_numbers}
+    views = [(kind, *_view(body)) for kind in owners for body in sections.get(kind, [])]
+    times = sorted({time for _, _, time, *_ in views})
+    step = request.pick_step(times)
+    for kind, name, time, width, count, body in sorted(views, key=lambda view: view[2]):
+        fields = raw.point_data if kind == "NodeData" else raw.cell_data
+        if time <= times[step] or name not in fields:
+            which, values = numbers(body).numbered(count, width)
+            field = fields.setdefault(name, np.full((len(owners[kind]), width), np.nan))
+            places = _places(owners[kind], which)
+            field[places[places >= 0]] = values[places >= 0]
+    if request.tags:
+        raw.groups = [g for g in raw.groups if not np.isin(g[0][:1], _cell_rows(raw)).all()]
+        arrays = {name: values[_cell_rows(raw)] for name, values in raw.cell_data.items()}
+        raw.add_tag_array(_cell_rows(raw), arrays, request)
+        raw.names.pop(raw.dim, None)
+    return raw
 
 
-def _sections(content: bytes) -> dict[str, list[bytes]]:
-    """The bodies of the sections by name, each with its closing line."""
+def _cell_rows(raw: RawMesh) -> Array:
+    return np.concatenate([block.rows for block in raw.blocks if block.dim == raw.dim])
+
+
+def _sections(content: bytes) -> tuple[str, bool, int, dict[str, list[bytes]]]:
+    """The version, whether it is ASCII, the bytes of a size, and the sections' bodies by name."""
+    header = _HEADER.search(content[:4096])
+    if header is None or header[2] == b"0":
+        content = (decode(content) + "\n").encode()
+        if re.search(rb"\n[ \t\n]|[ \t]\n[ \t\n]", content):
+            content = re.sub(rb"[ \t]*\n\s*", b"\n", content)
+        header = _HEADER.search(content[:4096])
+    if header is None:
+        fluent = " Fluent's meshes end in .msh too; save one as .cas." * content.startswith(b"(")
+        raise InputError(f"it does not begin with Gmsh's $MeshFormat. Save it as 4.1.{fluent}")
+    version = header[1].decode()
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise InputError(f"it has Gmsh's format {version}. Save it as version 4.1 or 2.2.")
     sections: dict[str, list[bytes]] = {}
-    position = 0
+    position = header.start()
     while start := _SECTION_START.match(content, position):
         closing = b"$End" + start[1]
-        position = content.find(closing, start.end()) + len(closing)
-        if position < start.end():
-            raise InputError(
-                f"it is truncated: {closing.decode()} is missing. Copy or save it again."
-            )
-        sections.setdefault(start[1].decode(), []).append(content[start.end() : position] + b"\n")
+        if (end := content.find(closing, start.end())) < 0:
+            raise InputError(_CUT_SHORT.format(f"{closing.decode()} is missing"))
+        sections.setdefault(start[1].decode(), []).append(content[start.end() : end])
+        position = end + len(closing)
+    if "PartitionedEntities" in sections:
+        raise InputError("Gmsh has partitioned it. Save it without partitions.")
+    if "ParametricNodes" in sections:
+        sections["Nodes"] = [_without_parameters(sections["ParametricNodes"][0], header[2] == b"0")]
     if content[position:].strip() or not {"Nodes", "Elements"} <= sections.keys():
-        raise InputError("it is truncated, or lacks $Nodes or $Elements. Copy or save it again.")
-    return sections
+        raise InputError(_CUT_SHORT.format("it lacks $Nodes or $Elements, or ends within a line"))
+    return version, header[2] == b"0", int(header[3]), sections
 
 
-def _parse(content: bytes, reader: Callable[..., Any], *arguments: Any) -> Any:
-    # meshio reads with numpy.fromfile, which needs a real file.
-    with tempfile.TemporaryFile() as file:
-        file.write(content)
-        file.seek(0)
-        return reader(file, *arguments)
+def _without_parameters(body: bytes, is_ascii: bool) -> bytes:
+    if not is_ascii:
+        raise InputError("it is binary 2.2 with parametric coordinates. Save it as version 4.1.")
+    return re.sub(rb"(?m)^((?:\S+ +){3}\S+) .*$", rb"\1", body)
 
 
-def _node_data(body: bytes, node_numbers: Array, is_ascii: bool) -> tuple[str, Array]:
-    """A field's name and its values in the order of the nodes; NaN where it has none."""
+def _entities(numbers: _Numbers) -> dict[tuple[int, int], Array]:
+    """The physical groups of each entity, by its dimension and number."""
+    groups = {}
+    for dim, count in enumerate(numbers.take("n", 4)):
+        for _ in range(count):
+            (number,) = numbers.take("i", 1)
+            numbers.take("d", 6 if dim else 3)
+            groups[dim, int(number)] = np.abs(numbers.take("i", numbers.take("n", 1)[0]))
+            if dim:
+                numbers.take("i", numbers.take("n", 1)[0])
+    return groups
+
+
+def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
+    found, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    for _ in range(numbers.take("n", 4)[0]):
+        (dim, _, is_parametric), (count,) = numbers.take("i", 3), numbers.take("n", 1)
+        width = 3 + dim * is_parametric
+        found.append(numbers.take("n", count))
+        points.append(numbers.take("d", count * width).reshape(count, width)[:, :3])
+    return np.concatenate(found), np.concatenate(points)
+
+
+def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], Array], raw: RawMesh) -> Array:
+    found = [np.empty(0, np.int64)]
+    for _ in range(numbers.take("n", 4)[0]):
+        (dim, entity, kind), (count,) = numbers.take("i", 3), numbers.take("n", 1)
+        shape, width = _type(kind)
+        table = numbers.take("n", count * (width + 1)).reshape(count, width + 1)
+        raw.blocks.append(Block(shape, table[:, 1:], raw.new_rows(count)))
+        for number in groups.get((dim, entity), ()):
+            raw.add_group(raw.blocks[-1].rows, number)
+        found.append(table[:, 0])
+    return np.concatenate(found)
+
+
+def _elements_2(numbers: _Numbers, count: int, is_ascii: bool, raw: RawMesh) -> Array:
+    values = np.append(numbers.all_integers(), [0, 0])
+    widths = np.zeros(max(_BY_NUMBER) + 2, np.int64)
+    widths[list(_BY_NUMBER)] = [width for _, width in _BY_NUMBER.values()]
+    first, second, third = values[:-2], values[1:-1], values[2:]
+    if is_ascii:  # Each element has its number, type, count of tags, tags and nodes.
+        nodes = widths.take(second, mode="clip")
+        starts = record_starts((3 + third + nodes) * (nodes > 0), count)
+        kinds, tag_counts, tags = second[starts], third[starts], starts + 3
+    else:  # Type, count and count of tags come before a run of elements.
+        sizes = 1 + third + widths.take(first, mode="clip")
+        runs = record_starts((3 + second * sizes) * (widths.take(first, mode="clip") > 0))
+        heads = np.repeat(runs, second[runs])
+        within = np.arange(len(heads)) - np.repeat(
+            second[runs].cumsum() - second[runs], second[runs]
+        )
+        starts = heads + 3 + within * sizes[heads]
+        kinds, tag_counts, tags = first[heads], third[heads], starts + 1
+    if len(starts) < count:
+        raise InputError("it has fewer elements of known types than it announces. Save it as 4.1.")
+    rows = raw.new_rows(count)
+    for kind in np.unique(kinds):
+        (shape, width), chosen = _type(kind), kinds == kind
+        raw.blocks.append(
+            Block(shape, rows_of(values, (tags + tag_counts)[chosen], width), rows[chosen])
+        )
+        chosen &= (tag_counts > 0) & (values[tags] != 0)
+        raw.add_group(rows[chosen], values[tags[chosen]])
+    return np.asarray(values[starts])
+
+
+def _type(kind: Any) -> tuple[str, int]:
+    if kind not in _BY_NUMBER:
+        raise InputError(
+            f"it has elements of Gmsh's type {kind}. Save it with Mesh.ElementOrder=2."
+        )
+    return _BY_NUMBER[kind]
+
+
+def _places(numbers: Array, wanted: Array) -> Array:
+    """Where each wanted number is among `numbers`; -1 where it is not."""
+    if len(numbers) == 0:
+        return np.full_like(wanted, -1)
+    if (numbers == np.arange(1, len(numbers) + 1)).all():
+        return np.where(wanted <= len(numbers), wanted - 1, -1)
+    order = np.argsort(numbers)
+    places = order.take(np.searchsorted(numbers[order], wanted), mode="clip")
+    return np.where(numbers[places] == wanted, places, -1)
+
+
+def _view(body: bytes) -> tuple[str, float, int, int, bytes]:
+    """A data section's name, time, components, rows and values."""
     tags = []
     for _ in ("strings", "reals", "integers"):
         length, body = body.split(b"\n", 1)
         *lines, body = body.split(b"\n", int(length))
         tags.append(lines)
-    components, count = int(tags[2][1]), int(tags[2][2])
-    if is_ascii:
-        table = np.array(body.split()[:-1], float).reshape(count, components + 1)
-        numbers, values = table[:, 0], table[:, 1:]
-    else:
-        records = np.frombuffer(body, [("node", "i4"), ("values", "f8", (components,))], count)
-        numbers, values = records["node"], records["values"]
-    order = np.argsort(node_numbers)
-    places = order[np.searchsorted(node_numbers, numbers, sorter=order)]
-    field = np.full((len(node_numbers), components), np.nan)
-    field[places] = values
-    return decode(tags[0][0]).strip().strip('"'), field
+    time = float(tags[1][0]) if tags[1] else 0.0
+    return decode(tags[0][0]).strip().strip('"'), time, int(tags[2][1]), int(tags[2][2]), body

@@ -1,19 +1,19 @@
-"""The contents of a mesh file, as arrays that the ranks hold in turn."""
+"""From a file's cells to simplices, in arrays that the ranks hold in turn."""
 
-import re
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from hpc_asfem.errors import InputError
-from hpc_asfem.grid.simplex import facet_corners
+from hpc_asfem.errors import InputError, notify
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import UNTAGGED
+from hpc_asfem.meshfiles.raw import SHAPES, RawMesh
+from hpc_asfem.meshfiles.simplices import Pieces, Splitter
 from hpc_asfem.parallel import Array
 
-_SIMPLICES = {"vertex": 0, "line": 1, "triangle": 2, "tetra": 3}
-_OTHERS = {"quad": "quadrilaterals", "hexahedron": "hexahedra", "wedge": "prisms"}
-_NOT_TAGS = ("geometrical", "entityids", "partition", "ghost", "originalcell", "rank")
-_LIKELY_TAGS = ("physical", "tag", "subdomain", "boundar", "region", "marker", "material")
+_SAME_POINT = 1e-6  # Of the coordinates' size, and at most a thousandth of the shortest edge.
 
 
 @dataclass
@@ -22,89 +22,178 @@ class MeshParts:
 
     points: Array
     cells: Array
-    #: Tagged entities by their dimension, as rows of nodes with the tag's number last.
-    tagged: dict[int, list[Array]] = field(default_factory=dict)
-    #: The number of each name, by dimension.
-    names: dict[int, dict[str, int]] = field(default_factory=dict)
-    point_data: dict[str, Array] = field(default_factory=dict)
-    curved: bool = False
-
-    def add_tags(self, nodes: Array, numbers: Any) -> None:
-        rows = np.column_stack([nodes, np.broadcast_to(numbers, len(nodes))]).astype(np.int64)
-        self.tagged.setdefault(nodes.shape[1] - 1, []).append(rows)
+    data_nodes: Array
+    """The points that hold each cell's data, which need not be those that it shares."""
+    #: Tagged cells and tagged facets, as rows of nodes with the tag's number last.
+    tagged: dict[int, Array]
+    names: dict[int, dict[str, int]]
+    point_data: dict[str, Array]
+    cell_data: dict[str, Array]
+    warnings: list[str] = field(default_factory=list)
+    to_lagrange: Array | None = None
+    """For cells of higher order, the matrix from `data_nodes` to the Lagrange nodes."""
+    is_single: bool = False
 
     def without_rows(self) -> "MeshParts":
         """The share of a rank that read nothing."""
-        tagged = {dim: [rows[0][:0]] for dim, rows in self.tagged.items()}
-        point_data = {name: values[:0] for name, values in self.point_data.items()}
-        return MeshParts(
-            self.points[:0], self.cells[:0], tagged, self.names, point_data, self.curved
-        )
+        empty = {name: getattr(self, name)[:0] for name in ("points", "cells", "data_nodes")}
+        for name in ("tagged", "point_data", "cell_data"):
+            empty[name] = {key: values[:0] for key, values in getattr(self, name).items()}
+        return replace(self, **empty)
 
 
-def simplex_dimension(cell_type: str) -> int:
-    """The dimension of a meshio cell type, which must be a simplex of some order."""
-    family = re.sub(r"\d+$", "", cell_type).removeprefix("VTK_LAGRANGE_").lower()
-    family = {"curve": "line", "tetrahedron": "tetra", "quadrilateral": "quad"}.get(family, family)
-    if family not in _SIMPLICES:
-        raise InputError(
-            f"it has {_OTHERS.get(family, family + ' cells')}. Mesh with triangles or tetrahedra "
-            "only (in Gmsh, without Recombine)."
-        )
-    return _SIMPLICES[family]
+def entity_keys(nodes: Array) -> Array:
+    """A 64-bit number for each set of nodes, whatever their order."""
+    return np.asarray(scrambled(nodes).sum(axis=-1, dtype=np.uint64))
 
 
-def tag_array_name(arrays: dict[str, Any]) -> str | None:
-    """Which of a file's integer cell arrays holds the tags."""
-    names = [name for name in arrays if not any(word in name.lower() for word in _NOT_TAGS)]
-    names = names or [name for name in arrays if name == "CellEntityIds"]
-    likely = [name for word in _LIKELY_TAGS for name in names if word in name.lower()]
-    return next(iter(likely + names), None)
+def scrambled(nodes: Array) -> Array:
+    """SplitMix64's mixing function."""
+    mixed = nodes.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    return mixed
 
 
-def row_classes(rows: Array) -> Array:
-    """A number for each row, the same for equal rows."""
-    order = np.lexsort(rows.T)
-    classes = np.zeros(len(rows), np.int64)
-    classes[order[1:]] = np.cumsum((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
-    return classes
-
-
-def from_meshio(mesh: Any) -> tuple[MeshParts, list[Array]]:
-    """The nodes, cells and nodal fields of a whole mesh, and the corners of each of its blocks."""
-    dims = [simplex_dimension(block.type) for block in mesh.cells]
-    corners = [block.data[:, : dim + 1] for block, dim in zip(mesh.cells, dims, strict=True)]
-    dim = max(dims, default=0)
-    if dim < 2:
-        raise InputError(
-            "it has no triangles or tetrahedra. Gmsh saves only physical groups if there are any: "
-            "put the surface or volume in one."
-        )
-    cells = np.concatenate([nodes for nodes in corners if nodes.shape[1] == dim + 1]).astype(
-        np.int64
+def from_share(raw: RawMesh) -> MeshParts:
+    """A rank's share of a mesh of first-order simplices."""
+    pieces = [Pieces(block.nodes, block.rows) for block in raw.blocks]
+    (cells,) = [block for block in raw.blocks if not block.tags_only and block.dim == raw.dim]
+    cell_data = {name: values[cells.rows] for name, values in raw.cell_data.items()}
+    points, tagged = _in_double_precision(raw.points), _tagged(raw, pieces)
+    parts = MeshParts(
+        points, cells.nodes, cells.nodes, tagged, raw.names, raw.point_data, cell_data
     )
-    # Gmsh 2.2 writes a cell again for each further group that it is in.
-    cells = cells[np.sort(np.unique(row_classes(np.sort(cells, axis=1)), return_index=True)[1])]
-    facets = np.sort(cells, axis=1)[:, facet_corners(dim)].reshape(-1, dim)
-    if np.bincount(row_classes(facets)).max() > 2:
-        raise InputError("three or more cells share a facet. Remove the overlapping cells.")
-    point_data = {name: v for name, v in mesh.point_data.items() if not name.startswith("gmsh:")}
-    curved = any(b.data.shape[1] > d + 1 for b, d in zip(mesh.cells, dims, strict=True))
-    return MeshParts(np.asarray(mesh.points, float), cells, {}, {}, point_data, curved), corners
+    return replace(parts, is_single=raw.points.dtype == np.float32)
 
 
-def from_tagged_meshio(mesh: Any) -> MeshParts:
-    """A whole mesh whose tags are an integer array on its cells and facets."""
-    parts, corners = from_meshio(mesh)
-    arrays = {name: blocks for name, blocks in mesh.cell_data.items() if is_integral(blocks[0])}
-    if name := tag_array_name(arrays):
-        for nodes, numbers in zip(corners, arrays[name], strict=True):
-            parts.add_tags(nodes, numbers.ravel())
-    for name, entry in mesh.field_data.items():
-        if np.shape(entry) == (2,) and is_integral(np.asarray(entry)):
-            parts.names.setdefault(int(entry[1]), {})[name] = int(entry[0])
-    return parts
+def from_whole(raw: RawMesh, merge: bool) -> MeshParts:
+    """Merges repeated points, cuts cells into simplices, and drops repeated cells."""
+    dim, points = raw.dim, _in_double_precision(raw.points)
+    _check(raw, points)
+    keys = _node_keys(raw, points, merge)
+    splitter = Splitter(points, keys, dim)
+    main = [block for block in raw.blocks if block.dim == dim and not block.tags_only]
+    pieces = splitter.split(main)
+    data_nodes, rows = map(np.concatenate, zip(*pieces, strict=True))
+    pieces += splitter.split([b for b in raw.blocks if b.dim == dim - 1 or b.tags_only])
+    points = splitter.extended(points)
+    keys = np.append(keys, np.arange(len(keys), len(points)))
+    cells = keys[data_nodes]
+    if shapes := sorted({b.shape for b in main if SHAPES[b.shape][1] != dim + 1}):
+        notify(f"split the cells ({', '.join(shapes)}) into {len(cells):,} simplices.")
+
+    to_lagrange = None
+    if any(block.nodes.shape[1] > (SHAPES[block.shape][1] or math.inf) for block in main):
+        if not shapes and len({block.nodes.shape[1] for block in main}) == 1:
+            all_nodes = np.concatenate([block.nodes for block in main])
+            to_lagrange = _to_lagrange(points, all_nodes, dim)
+            data_nodes = data_nodes if to_lagrange is None else all_nodes
+        if to_lagrange is None:
+            raw.warnings.append(
+                "its cells of higher order are straightened, and fields taken at their corners. "
+                "Only complete Lagrange triangles and tetrahedra keep their shape."
+            )
+    # Gmsh 2.2 writes a cell again for each further group, and pieces may repeat their ghosts.
+    kept = np.sort(np.unique(entity_keys(cells), return_index=True)[1])
+    tagged = _tagged(raw, [Pieces(keys[nodes], rows) for nodes, rows in pieces])
+    return MeshParts(
+        *(points, cells[kept], data_nodes[kept], tagged, raw.names),
+        {name: splitter.extended(values) for name, values in raw.point_data.items()},
+        {name: values[rows[kept]] for name, values in raw.cell_data.items()},
+        *(raw.warnings, to_lagrange, raw.points.dtype == np.float32),
+    )
 
 
-def is_integral(values: Array) -> bool:
-    return values.dtype.kind in "iu" and values.shape[1:] in ((), (1,))
+def _check(raw: RawMesh, points: Array) -> None:
+    if raw.dim < 2:
+        raise InputError(
+            "it has no triangles, tetrahedra or other cells with an area or a volume. Mesh the "
+            "geometry; Gmsh saves only physical groups if there are any, so put it in one."
+        )
+    if not np.isfinite(points).all():
+        raise InputError("a node's coordinates are not finite. Save it again.")
+    if any(((block.nodes < 0) | (block.nodes >= len(points))).any() for block in raw.blocks):
+        raise InputError("a cell or facet refers to a node that does not exist. Save it again.")
+
+
+def _in_double_precision(points: Array) -> Array:
+    """Single precision stands for the shortest decimal number that rounds to it, as 0.1."""
+    result = np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
+    if points.dtype == np.float32:
+        exact = result.copy()
+        with np.errstate(all="ignore"):
+            exponents = np.floor(np.log10(np.abs(exact)))
+            for digits in (7, 6):
+                unit = 10.0 ** np.abs(places := digits - 1 - exponents)
+                short = np.where(
+                    places > 0, np.rint(exact * unit) / unit, np.rint(exact / unit) * unit
+                )
+                np.copyto(result, short, where=short.astype(np.float32) == exact)
+    return result
+
+
+def merging_distance(points: Array, shortest_edge: float) -> float:
+    return min(_SAME_POINT * float(np.abs(points).max(initial=0)), 1e-3 * shortest_edge)
+
+
+def _node_keys(raw: RawMesh, points: Array, merge: bool) -> Array:
+    """For each point, the first one of the cells in its place."""
+    in_cells, in_others = np.zeros((2, len(points)), bool)
+    shortest = math.inf
+    for block in raw.blocks:
+        corners = block.nodes[:, : SHAPES[block.shape][1]]
+        is_main = block.dim == raw.dim and not block.tags_only
+        (in_cells if is_main else in_others)[corners] = True
+        for first in range(corners.shape[1] * is_main):
+            edges = points[corners[:, first]] - points[corners[:, first - 1]]
+            squares = np.einsum("ij,ij->i", edges, edges)
+            shortest = min(shortest, math.sqrt(squares.min(where=squares > 0, initial=math.inf)))
+    keys, distance = np.arange(len(points)), merging_distance(points, shortest)
+    (used,) = np.nonzero(in_cells)
+    tree = KDTree(points[used], balanced_tree=False, compact_nodes=False)
+    if merge:
+        pairs = used[tree.query_pairs(distance, output_type="ndarray")]
+        while (keys[pairs[:, 0]] != keys[pairs[:, 1]]).any():
+            np.minimum.at(keys, pairs.ravel(), np.repeat(keys[pairs].min(axis=1), 2))
+        if count := np.count_nonzero(keys != np.arange(len(keys))):
+            notify(f"merged {count:,} repeated points. For a real crack, set mesh.merge = false.")
+    (loose,) = np.nonzero(in_others & ~in_cells)
+    gaps, nearest = tree.query(points[loose], distance_upper_bound=2 * distance + 1e-300)
+    keys[loose[np.isfinite(gaps)]] = keys[used[nearest[np.isfinite(gaps)]]]
+    return keys
+
+
+def _tagged(raw: RawMesh, pieces: list[Pieces]) -> dict[int, Array]:
+    found = {dim: [np.empty((0, dim + 2), np.int64)] for dim in (raw.dim - 1, raw.dim)}
+    none = np.empty(0, np.int64)
+    rows, numbers = map(np.concatenate, zip((none, none), *raw.groups, strict=True))
+    while len(rows):  # Once for each group that one row may be in.
+        table, winner = np.full((2, raw.row_count), UNTAGGED)
+        table[rows], winner[rows] = numbers, np.arange(len(rows))
+        for nodes, own in pieces:
+            if nodes.shape[1] - 1 in found:
+                marked = np.column_stack([nodes, table[own]])
+                found[nodes.shape[1] - 1].append(marked[marked[:, -1] != UNTAGGED])
+        rest = winner[rows] != np.arange(len(rows))
+        rows, numbers = rows[rest], numbers[rest]
+    return {dim: np.concatenate(arrays) for dim, arrays in found.items()}
+
+
+def _to_lagrange(points: Array, nodes: Array, dim: int) -> Array | None:
+    """Formats number the nodes in different ways, so their places are read from the cells."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
+    degree = next((p for p in range(2, 9) if math.comb(p + dim, dim) == nodes.shape[1]), None)
+    if degree is None:
+        return None
+    x = points[nodes[:: -(-len(nodes) // 200)]]
+    x = x - x[:, :1]
+    weights = simplex.barycentric(x @ np.linalg.pinv(x[:, 1 : dim + 1]))
+    typical, lattice = np.median(weights, axis=0), simplex.nodes(dim, degree)
+    nearest = linear_sum_assignment(((lattice[:, None] - typical) ** 2).sum(axis=2))[1]
+    is_even = np.abs(typical[nearest] - lattice).max() < 1e-4
+    if not is_even and np.abs(weights - typical).max() < 1e-6 and typical.min() > -1e-6:
+        return np.linalg.inv(simplex.basis_at(simplex.lagrange(dim, degree), typical))
+    return np.asarray(np.eye(len(lattice))[nearest])

@@ -1,25 +1,27 @@
-"""From a Gmsh, XDMF or VTU file to a distributed `Domain`."""
+"""From a mesh file to a distributed `Domain`."""
 
-import contextlib
-import io
 import math
 import os
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
 
 from hpc_asfem.capacity import Capacity
-from hpc_asfem.errors import InputError, format_point, warn
+from hpc_asfem.environment import node_memory
+from hpc_asfem.errors import InputError, notify, suggest, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import to_domain
-from hpc_asfem.grid.grid import UNTAGGED, Field, Grid
+from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid
 from hpc_asfem.grid.partition import distribute
-from hpc_asfem.meshfiles.parts import MeshParts, from_tagged_meshio
+from hpc_asfem.meshfiles import formats, frame, survey
+from hpc_asfem.meshfiles.fields import named_arrays
+from hpc_asfem.meshfiles.parts import MeshParts, from_share, from_whole
+from hpc_asfem.meshfiles.raw import RawMesh, Request
 from hpc_asfem.meshfiles.tags import match_tags
 from hpc_asfem.parallel import (
     Array,
@@ -34,161 +36,201 @@ from hpc_asfem.parallel import (
     total,
 )
 from hpc_asfem.problem import Domain, Tag
+from hpc_asfem.settings import check_flag, checked_integer, checked_number
 
-T = TypeVar("T")
-_FLATNESS = 1e-12
-_SYMMETRIC_TO_FULL = [0, 3, 5, 3, 1, 4, 5, 4, 2]  # From VTK's xx, yy, zz, xy, yz, xz.
+#: One rank reads at most this many simplices, and needs about this much memory for each.
+SERIAL_LIMIT, _BYTES_PER_SIMPLEX = 50_000_000, 600
+_PIECES = {"point": 0, "line": 0, "triangle": 1, "tetrahedron": 1, "quadrilateral": 2, "prism": 3}
+_SINGLE_ROUNDING = 3e-7
+Names = dict[Tag, list[int]]
+
+
+@dataclass(frozen=True)
+class _Options:
+    tag_files: list[Path] | None
+    request: Request
+    scale: float
+    merge: bool
+    flatten: bool
+    fields: Collection[str] | None
 
 
 def read_mesh(
     path: str | os.PathLike[str],
     comm: Comm = MPI.COMM_WORLD,
     tag_files: Sequence[str | os.PathLike[str]] | None = None,
+    *,
+    step: int = -1,
+    tags: str | Sequence[str] = (),
+    scale: float = 1,
+    merge: bool = True,
+    flatten: bool = False,
+    fields: Collection[str] | None = None,
 ) -> Domain:
-    """Read a .msh, .xdmf or .vtu file with its tags, names and nodal fields. Collective.
+    """Read a mesh with its tags, names and fields; docs/mesh-files.md has the keys. Collective.
 
-    `tag_files` are further XDMF files with tags for the same nodes.
+    `fields` names those to keep; by default all.
     """
-    path = Path(path)
+    path, tags = Path(path), [tags] if isinstance(tags, str) else tags
+    if not isinstance(tags, list | tuple) or not all(isinstance(name, str) for name in tags):
+        raise InputError(f"mesh.tags: got {tags!r:.60}. Give an array's name in quotes.")
+    check_flag("mesh.merge", merge)
+    check_flag("mesh.flatten", flatten)
+    options = _Options(
+        None if tag_files is None else list(map(Path, tag_files)),
+        Request(checked_integer("mesh.step", step, -(10**9)), tags),
+        *(checked_number("mesh.scale", scale, 1e-100, 1e100), merge, flatten, fields),
+    )
     try:
-        parts = _read_parts(path, comm, None if tag_files is None else list(map(Path, tag_files)))
-        domain = _to_domain(comm, parts)
+        return _read(comm, path, options)
     except InputError as error:
         raise InputError(f"mesh.file: {path}: {error}") from None
-    if parts.curved:
-        warn(f"{path.name} has curved cells of higher order. They are straightened.")
-    return domain
 
 
-def _read_parts(path: Path, comm: Comm, tag_files: list[Path] | None) -> MeshParts:
-    # Imported here, as meshio and h5py would slow the start of every run on a box.
-    import meshio
+def _read(comm: Comm, path: Path, options: _Options) -> Domain:
+    for file in (path, *(options.tag_files or [])):
+        on_root(comm, partial(formats.check_file, file, file is path))
+    is_xdmf = path.suffix.lower() in formats.XDMF
+    if options.tag_files and not is_xdmf:
+        raise InputError("only an XDMF mesh has `tag_files`. Remove the key.")
+    grid = None
+    if is_xdmf and not options.flatten and (parts := _share(comm, path, options)):
+        grid, names = _to_grid(comm, parts, options)
+    if grid is None or (options.merge and survey.has_repeated_points(grid)):
+        with collectively(comm, slow=True):
+            whole = formats.guarded(lambda: _whole(path, options)) if comm.rank == 0 else None
+        empty: MeshParts = comm.bcast(whole and whole.without_rows())
+        parts = whole or empty
+        grid, names = _to_grid(comm, parts, options)
+    assert parts is not None
+    survey.check_parts(grid, may_touch=not options.merge)
+    for message in parts.warnings:
+        warn(f"{path.name}: {message}")
+    domain = to_domain(grid, *names, [name for name in grid.fields if name != SHAPE])
+    return replace(domain, rounding=_SINGLE_ROUNDING) if parts.is_single else domain
 
-    from hpc_asfem.meshfiles import gmsh, xdmf
 
-    on_root(comm, lambda: _check_files([path, *(tag_files or [])]))
-    suffix = path.suffix.lower()
-    is_xdmf = suffix in (".xdmf", ".xmf")
-    if is_xdmf and not on_root(comm, lambda: _guarded(lambda: xdmf.is_mixed(path))):
-        paths = [path, *(xdmf.default_tag_files(path) if tag_files is None else tag_files)]
-        with collectively(comm):
-            return _guarded(lambda: xdmf.read_xdmf(paths, comm.rank, comm.size))
-    if tag_files:
-        raise InputError("only an XDMF mesh with one type of cell has `tag_files`. Remove the key.")
-    readers: dict[str, Callable[[Path], MeshParts]] = {
-        ".msh": gmsh.read_gmsh,
-        ".vtu": lambda file: from_tagged_meshio(meshio.vtu.read(file)),
-    }
-    if not is_xdmf and suffix not in readers:
-        raise InputError("this type of file is not read. Convert it to .msh, .xdmf or .vtu.")
-    reader = readers.get(suffix, xdmf.read_mixed)
+def _xdmf(path: Path, options: _Options, rank: int, size: int) -> RawMesh | None:
+    from hpc_asfem.meshfiles import xdmf  # h5py is slow to import.
+
+    return xdmf.read(path, options.tag_files, options.request, (rank, size) if size else None)
+
+
+def _share(comm: Comm, path: Path, options: _Options) -> MeshParts | None:
+    """None if the file cannot be read in slices."""
     with collectively(comm):
-        whole = _guarded(lambda: reader(path)) if comm.rank == 0 else None
-    empty: MeshParts = comm.bcast(whole and whole.without_rows())
-    return whole or empty
+        raw = formats.guarded(lambda: _xdmf(path, options, comm.rank, comm.size))
+        if raw:
+            raw.check_tags(options.request)
+    return from_share(raw) if raw else None
 
 
-def _check_files(paths: Sequence[Path]) -> None:
-    for index, path in enumerate(paths):
-        if not path.is_file() or not os.access(path, os.R_OK):
-            raise InputError(
-                f"{path if index else 'the file'} does not exist or cannot be read. Check the "
-                "name; in a case file, a path starts from the case file's folder."
-            )
-
-
-def _guarded(read: Callable[[], T]) -> T:
-    """Parsers fail in many ways on a damaged file; all become one message."""
-    try:
-        with contextlib.redirect_stderr(io.StringIO()), warnings.catch_warnings(action="ignore"):
-            return read()
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"it is truncated or damaged ({type(error).__name__}: {error!s:.100}). "
-            "Copy it or save it again."
-        ) from None
-
-
-def _to_domain(comm: Comm, parts: MeshParts) -> Domain:
-    cells, dim = parts.cells, parts.cells.shape[1] - 1
-    points = np.pad(parts.points, ((0, 0), (0, 3 - parts.points.shape[1])))
-    starts = range_starts(comm, len(points))
-    Capacity(comm).check(total(comm, len(cells)), "it", InputError)
-    if total(comm, len(cells)) == 0:
-        raise InputError("it has no cells. Mesh the geometry before saving.")
-    no_rows = [np.empty((0, d + 2), np.int64) for d in range(4)]
-    tagged = {d: np.concatenate([no_rows[d], *parts.tagged.get(d, [])]) for d in (dim - 1, dim)}
-    nodes = np.concatenate([cells.ravel(), tagged[dim - 1][:, :-1].ravel()])
-    if total(comm, (nodes < 0) | (nodes >= starts[-1])):
-        raise InputError("a cell or facet refers to a node that does not exist. Save it again.")
-
-    at_nodes = RowFetcher(comm, len(points), cells.ravel())
-
-    def on_cells(values: Array) -> Array:
-        return at_nodes(values).reshape(*cells.shape, *values.shape[1:])
-
-    vertices = on_cells(points)
-    _check_geometry(comm, vertices)
-    cell_markers, cell_names = match_tags(comm, tagged[dim], cells, parts.names.get(dim, {}))
-
-    # Only facets whose nodes all lie on tagged facets are looked up.
-    tagged_nodes = np.unique(tagged[dim - 1][:, :-1])
-    on_tags = np.zeros(len(points), np.int8)
-    on_tags[Route(comm, owners_of(starts, tagged_nodes)).send(tagged_nodes) - starts[comm.rank]] = 1
-    corners = simplex.facet_corners(dim)
-    candidates, local = np.nonzero(on_cells(on_tags)[:, corners].all(axis=2))
-    facet_markers = np.full(cells.shape, UNTAGGED, np.int32)
-    facet_names: dict[Tag, list[int]]
-    facet_markers[candidates, local], facet_names = match_tags(
-        comm,
-        tagged[dim - 1],
-        cells[candidates[:, None], corners[local]],
-        parts.names.get(dim - 1, {}),
+def _whole(path: Path, options: _Options) -> MeshParts:
+    is_xdmf = path.suffix.lower() in formats.XDMF
+    raw = _xdmf(path, options, 0, 0) if is_xdmf else formats.read_whole(path, options.request)
+    assert raw is not None
+    raw.check_tags(options.request)
+    count = sum(
+        len(b.nodes) * _PIECES.get(b.shape, 6 if b.shape == "hexahedron" else 2) for b in raw.blocks
     )
-
-    mesh, move = distribute(comm, cells, points, vertices.mean(axis=1))
-    fields = {}
-    for name, values in parts.point_data.items():
-        complete = total(comm, len(values) != len(points)) == 0
-        if complete and (tensors := _as_tensors(values, dim)) is not None:
-            moved = move(on_cells(tensors))
-            flat = moved.reshape(len(moved), math.prod(moved.shape[1:]))
-            fields[name] = Field(flat, 1, tensors.shape[1:])
-    grid = Grid(comm, mesh, move(cell_markers), move(facet_markers), fields)
-    return to_domain(grid, cell_names, facet_names, list(fields))
-
-
-def _check_geometry(comm: Comm, vertices: Array) -> None:
-    dim = vertices.shape[1] - 1
-    if total(comm, ~np.isfinite(vertices)):
-        raise InputError("a node's coordinates are not finite. Save it again.")
-    extent = largest(comm, np.abs(vertices))
-    if dim == 2 and largest(comm, np.abs(vertices[..., 2])) > _FLATNESS * extent:
+    if count > (limit := min(SERIAL_LIMIT, node_memory() // _BYTES_PER_SIMPLEX)):
         raise InputError(
-            "it is a surface in 3D, not a flat mesh with z = 0. Mesh the volume and put it in a "
-            "physical group, or move the mesh into that plane."
+            f"it makes about {count:.2g} simplices, and one rank reads at most {limit:.2g} here. "
+            "Save it as XDMF with HDF5 and only triangles or tetrahedra, which all ranks read."
         )
-    sizes = np.abs(vertices - vertices[:, :1]).max(axis=(1, 2))
-    with collectively(comm):
-        if (flat := simplex.measures(vertices) <= _FLATNESS * sizes**dim).any():
-            centre = format_point(vertices[flat.argmax()].mean(axis=0)[:dim])
-            raise InputError(
-                f"the cell at {centre} is degenerate: it is flat. "
-                "Merge duplicate nodes, or mesh that part again."
-            )
+    parts = from_whole(raw, options.merge)
+    if options.flatten:
+        return frame.flattened(parts)
+    if len(parts.cells) > 48 and frame.thin_axis(parts) is not None:
+        notify("the mesh is one cell thick. mesh.flatten = true solves it in 2D, far faster.")
+    return parts
 
 
-def _as_tensors(values: Array, dim: int) -> Array | None:
-    """Point data as scalars, vectors or matrices of the mesh's dimension."""
-    values = np.asarray(values, float).reshape(len(values), math.prod(values.shape[1:]))
-    components = values.shape[1]
-    if components == 1:
-        return values[:, 0]
-    if dim <= components <= 3:
-        return values[:, :dim]
-    if components == 6:
-        values, components = values[:, _SYMMETRIC_TO_FULL], 9
-    side = {9: 3, dim * dim: dim}.get(components)
-    return None if side is None else values.reshape(-1, side, side)[:, :dim, :dim]
+def _to_grid(comm: Comm, parts: MeshParts, options: _Options) -> tuple[Grid, tuple[Names, Names]]:
+    cells, dim = parts.cells, parts.cells.shape[1] - 1
+    count = total(comm, len(cells))
+    Capacity(comm).check(count, "it", InputError)
+    if count == 0:
+        raise InputError("it has no cells. Mesh the geometry before saving.")
+    nodes = np.concatenate([cells.ravel(), parts.tagged[dim - 1][:, :-1].ravel()])
+    if total(comm, (nodes < 0) | (nodes >= total(comm, len(parts.points)))):
+        raise InputError("a cell or facet refers to a node that does not exist. Save it again.")
+    if total(comm, ~np.isfinite(parts.points)):
+        raise InputError("a node's coordinates are not finite. Save it again.")
+
+    at_nodes = _OnCells(comm, len(parts.points), cells)
+    axes = frame.axes_of(comm, at_nodes(parts.points))
+    points = np.pad(parts.points @ axes.T * options.scale, ((0, 0), (0, 3 - dim)))
+    vertices = at_nodes(points)
+    survey.check_cells(comm, cells, vertices)
+    cell_markers, cell_names = match_tags(comm, parts.tagged[dim], cells, parts.names.get(dim, {}))
+    facet_markers, facet_names = _facet_markers(comm, parts, at_nodes)
+    mesh, move = distribute(comm, cells, points, np.einsum("ijk->ik", vertices) / (dim + 1))
+    fields = _fields(comm, parts, axes, options.fields, points[:, :dim])
+    fields = {name: field._replace(values=move(field.values)) for name, field in fields.items()}
+    grid = Grid(comm, mesh, move(cell_markers), move(facet_markers), fields)
+    return grid, (cell_names, facet_names)
+
+
+class _OnCells:
+    """Brings values at the points to the nodes of each cell. Collective throughout."""
+
+    def __init__(self, comm: Comm, count: int, nodes: Array) -> None:
+        self._fetch, self._shape = RowFetcher(comm, count, nodes.ravel()), nodes.shape
+
+    def __call__(self, values: Array) -> Array:
+        return self._fetch(values).reshape(*self._shape, *values.shape[1:])
+
+
+def _facet_markers(comm: Comm, parts: MeshParts, at_nodes: _OnCells) -> tuple[Array, Names]:
+    """Only facets whose nodes all lie on tagged facets are looked up."""
+    cells, dim = parts.cells, parts.cells.shape[1] - 1
+    starts, nodes = range_starts(comm, len(parts.points)), np.unique(parts.tagged[dim - 1][:, :-1])
+    on_tags = np.zeros(len(parts.points), np.int8)
+    on_tags[Route(comm, owners_of(starts, nodes)).send(nodes) - starts[comm.rank]] = 1
+    corners, marked = simplex.facet_corners(dim), at_nodes(on_tags)
+    candidates, local = np.nonzero(marked.sum(axis=1, keepdims=True) - marked == dim)
+    markers = np.full(cells.shape, UNTAGGED, np.int32)
+    facets = cells[candidates[:, None], corners[local]]
+    markers[candidates, local], names = match_tags(
+        comm, parts.tagged[dim - 1], facets, parts.names.get(dim - 1, {})
+    )
+    return markers, names
+
+
+def _fields(
+    comm: Comm, parts: MeshParts, axes: Array, wanted: Collection[str] | None, points: Array
+) -> dict[str, Field]:
+    """By cell, in the order of `parts`. A curved mesh has its shape among them."""
+    at_nodes, width = _OnCells(comm, len(points), parts.data_nodes), parts.data_nodes.shape[1]
+    degree = next(p for p in range(1, 9) if math.comb(p + len(axes), p) == width)
+
+    def nodal(tensors: Array) -> Field:
+        values = at_nodes(tensors.reshape(len(tensors), math.prod(tensors.shape[1:])))
+        values = values if parts.to_lagrange is None else parts.to_lagrange @ values
+        return Field(
+            values.reshape(len(values), math.prod(values.shape[1:])), degree, tensors.shape[1:]
+        )
+
+    arrays, fields = named_arrays(parts), {}
+    for name in arrays if wanted is None else sorted(wanted):
+        if name not in arrays:
+            raise InputError(f"it has no field '{name}'. {suggest(name, arrays)}")
+        by_cell, columns = arrays[name]
+        tensors = frame.as_tensors(
+            columns[0] if len(columns) == 1 else np.column_stack(columns), axes
+        )
+        if tensors is None and wanted is not None:
+            raise InputError(f"its field '{name}' is no scalar, vector or tensor in {len(axes)}D.")
+        if tensors is not None and by_cell:
+            flat = tensors.reshape(len(tensors), math.prod(tensors.shape[1:]))
+            fields[name] = Field(flat, 0, tensors.shape[1:])
+        elif tensors is not None:
+            fields[name] = nodal(tensors)
+    if degree > 1:
+        shape = nodal(points)
+        x = shape.values.reshape(len(shape.values), width, len(axes))
+        bulge = np.abs(x - simplex.nodes(len(axes), degree) @ x[:, : len(axes) + 1])
+        if largest(comm, bulge) > (3e-7 if parts.is_single else 1e-11) * largest(comm, np.abs(x)):
+            fields[SHAPE] = shape
+    return fields

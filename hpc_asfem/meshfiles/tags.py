@@ -3,9 +3,14 @@
 import numpy as np
 
 from hpc_asfem.grid.grid import UNTAGGED
-from hpc_asfem.meshfiles.parts import row_classes
+from hpc_asfem.meshfiles.parts import entity_keys
 from hpc_asfem.parallel import Array, Comm, Route, distinct
 from hpc_asfem.problem import Tag
+
+
+def meeting(comm: Comm, keys: Array) -> Route:
+    """The route on which equal keys reach the same rank. Collective."""
+    return Route(comm, (keys % np.uint64(comm.size)).astype(np.int32))
 
 
 def match_tags(
@@ -16,13 +21,15 @@ def match_tags(
     `tagged` has rows of nodes with a tag's number last. An entity in one group has that number as
     its marker; each overlap of groups gets a new one.
     """
-    tagged = tagged[tagged[:, -1] != UNTAGGED]
-    keys, wanted = np.sort(tagged[:, :-1], axis=1), np.sort(entities, axis=1)
-    # An entity and its tags meet on the rank that its lowest node picks.
-    of_tags, of_wanted = Route(comm, keys[:, 0] % comm.size), Route(comm, wanted[:, 0] % comm.size)
+    keys, wanted = entity_keys(tagged[:, :-1]), entity_keys(entities)
+    of_tags, of_wanted = meeting(comm, keys), meeting(comm, wanted)
     keys, numbers = of_tags.send(keys), of_tags.send(tagged[:, -1])
-    classes = row_classes(np.concatenate([keys, of_wanted.send(wanted)]))
-    pairs = np.unique(np.column_stack([classes[: len(keys)], numbers]), axis=0)
+    _, classes = np.unique(np.concatenate([keys, of_wanted.send(wanted)]), return_inverse=True)
+    values, which = np.unique(numbers, return_inverse=True)
+    owners, which = np.divmod(
+        np.unique(classes[: len(keys)] * len(values) + which), len(values) or 1
+    )
+    pairs = np.column_stack([owners, values[which]])
 
     counts = np.bincount(pairs[:, 0], minlength=classes.max(initial=0) + 1)
     groups = np.full((len(counts), int(counts.max(initial=1))), UNTAGGED)

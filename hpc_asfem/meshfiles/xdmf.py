@@ -1,146 +1,287 @@
-"""XDMF as DOLFINx and meshio write it. Each rank reads its own rows of the HDF5 arrays."""
+"""XDMF as DOLFINx, FEniCS, OpenGeoSys and meshio write it.
 
-import os
+Each rank can read its own rows of one grid of first-order simplices.
+"""
+
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from xml.etree import ElementTree
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
 
-import h5py
-import meshio
 import numpy as np
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.meshfiles.parts import (
-    MeshParts,
-    from_tagged_meshio,
-    is_integral,
-    simplex_dimension,
-    tag_array_name,
-)
+from hpc_asfem.meshfiles.raw import SHAPES, Block, RawMesh, Request, rows_of
+from hpc_asfem.meshfiles.records import record_starts
+from hpc_asfem.meshfiles.xdmf_data import Document, Share, dimensions
 from hpc_asfem.parallel import Array
-from hpc_asfem.text import decode
 
 _TAG_SUFFIXES = ("boundaries", "subdomains", "facets", "cells")
-_MESHIO_NAMES = {
-    "polyline": "line",
-    "edge": "line",
-    "polyvertex": "vertex",
-    "tet": "tetra",
-    "tri": "triangle",
+_NAMES = {
+    "point": "polyvertex",
+    "line": "polyline edge",
+    "triangle": "triangle tri",
+    "quadrilateral": "quadrilateral quad",
+    "polygon": "polygon",
+    "tetrahedron": "tetrahedron tet",
+    "pyramid": "pyramid",
+    "prism": "wedge",
+    "hexahedron": "hexahedron hex",
+    "mixed": "mixed",
+}
+_SHAPE_OF = {name: shape for shape, names in _NAMES.items() for name in names.split()}
+#: In a mixed list: each code's shape and nodes. With 0 nodes, their count comes first.
+_CODES = {
+    1: ("point", 0),
+    2: ("line", 0),
+    3: ("polygon", 0),
+    4: ("triangle", 3),
+    5: ("quadrilateral", 4),
+    6: ("tetrahedron", 4),
+    7: ("pyramid", 5),
+    8: ("prism", 6),
+    9: ("hexahedron", 8),
+    34: ("line", 3),
+    35: ("quadrilateral", 9),
+    36: ("triangle", 6),
+    37: ("quadrilateral", 8),
+    38: ("tetrahedron", 10),
+    39: ("pyramid", 13),
+    40: ("prism", 15),
+    41: ("prism", 18),
+    48: ("hexahedron", 20),
+    49: ("hexahedron", 24),
+    50: ("hexahedron", 27),
 }
 
 
-def default_tag_files(path: Path) -> list[Path]:
-    """Files such as NAME_boundaries.xdmf beside NAME.xdmf."""
-    candidates = (path.with_stem(f"{path.stem}_{suffix}") for suffix in _TAG_SUFFIXES)
-    return [candidate for candidate in candidates if candidate.is_file()]
+class _Grid(NamedTuple):
+    document: Document
+    element: Element
+    topology: Element
+    geometry: Element | None
+    in_series: bool
+    is_piece: bool
+
+    @property
+    def shape(self) -> str:
+        given = self.topology.get("TopologyType") or self.topology.get("Type") or ""
+        if (name := given.lower().partition("_")[0]) not in _SHAPE_OF:
+            raise InputError(f"its cells are of the type {given}. Save it from ParaView as .vtu.")
+        return _SHAPE_OF[name]
+
+    @property
+    def dim(self) -> float:
+        return math.inf if self.shape == "mixed" else SHAPES[self.shape][0]
 
 
-def is_mixed(path: Path) -> bool:
-    """Whether cells and facets share one list, which cannot be read in slices."""
-    return any(_cell_type(topology) == "mixed" for topology in _root(path).iter("Topology"))
+def read(
+    path: Path, tag_files: list[Path] | None, request: Request, share: Share | None
+) -> RawMesh | None:
+    """The whole mesh, or a share of it; None if it has no shares."""
+    if tag_files is None:
+        beside = (path.with_stem(f"{path.stem}_{suffix}") for suffix in _TAG_SUFFIXES)
+        tag_files = [file for file in beside if file.is_file()]
+    documents = [Document(file) for file in (path, *tag_files)]
+    times = sorted({time for series in _all_series(documents[0].root) for time, _ in series})
+    time = (times or [math.inf])[request.pick_step(times)]
+    grids = [grid for document in documents for grid in _grids(document, time)]
+    meshes = [g for g in grids if g.document is documents[0] and g.geometry is not None]
+    if not meshes or max(grid.dim for grid in meshes) < 2:
+        raise InputError("it has no grid of cells in 2D or 3D. Give the file with the cells.")
+    main = max(meshes, key=lambda grid: (grid.dim, grid.in_series))
+    pieces = [grid for grid in meshes if grid.is_piece] if main.is_piece else [main]
+    if share and (len(pieces) > 1 or not all(map(_is_plain, grids))):
+        return None
 
-
-def read_mixed(path: Path) -> MeshParts:
-    """The whole mesh."""
-    return from_tagged_meshio(meshio.xdmf.read(path))
-
-
-def read_xdmf(paths: Sequence[Path], rank: int, size: int) -> MeshParts:
-    """One rank's share of the mesh in the first file, with the tags in all of them."""
-    files = [_File(path, rank, size) for path in paths]
-    main = files[0]
-    meshes = [grid for grid in main.grids if grid.find("Geometry") is not None]
-    if not meshes or (dim := max(map(main.dimension, meshes))) < 2:
-        raise InputError("it has no grid of triangles or tetrahedra. Give the file with the cells.")
-    grid = next(grid for grid in meshes if main.dimension(grid) == dim)
-    geometry, nodes = main.child(grid, "Geometry"), main.nodes(grid)
-    parts = MeshParts(main.rows(geometry).astype(float), nodes[:, : dim + 1])
-    parts.curved = nodes.shape[1] > dim + 1
-
-    for file in files:
-        for tagged in file.grids:
-            own = tagged.find("Geometry")
-            if own is not None and own is not geometry and file is not main:
-                points = file.rows(own)[:, :dim]
-                if not np.array_equal(points, parts.points[:, :dim]):
-                    raise InputError(
-                        f"the tags in {file.path.name} refer to other nodes. Write both files "
-                        "from one mesh, or set mesh.tag_files = [] to do without."
-                    )
-            file.read_attributes(tagged, grid, parts)
-        file.read_names(parts)
-    return parts
-
-
-class _File:
-    def __init__(self, path: Path, rank: int, size: int) -> None:
-        self.path, self._rank, self._size = path, rank, size
-        self._root = _root(path)
-        self.grids = [grid for grid in self._root.iter("Grid") if grid.find("Grid") is None]
-
-    def child(self, parent: ElementTree.Element, name: str) -> ElementTree.Element:
-        found = parent.find(name)
-        if found is None:
-            raise InputError(f"a <{parent.tag}> lacks its <{name}>. Write the file again.")
-        return found
-
-    def dimension(self, grid: ElementTree.Element) -> int:
-        return simplex_dimension(_cell_type(self.child(grid, "Topology")))
-
-    def nodes(self, grid: ElementTree.Element) -> Array:
-        return self.rows(self.child(grid, "Topology")).astype(np.int64)
-
-    def rows(self, parent: ElementTree.Element) -> Array:
-        """This rank's share of the rows of the element's data."""
-        item = self.child(parent, "DataItem")
-        shape, text = [int(n) for n in item.attrib["Dimensions"].split()], (item.text or "").strip()
-        share = slice(*(shape[0] * (self._rank + end) // self._size for end in (0, 1)))
-        storage = item.get("Format", "XML")
-        if storage == "HDF":
-            name, _, dataset = text.rpartition(":")
-            if not (path := self.path.parent / name).is_file():
-                raise InputError(f"its data file {path} is missing. Keep the two files together.")
-            os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # Lustre may lack locks.
-            with h5py.File(path, "r") as file:
-                if file[dataset].shape[0] != shape[0]:
-                    raise InputError(f"it does not match {path.name}. Write both files again.")
-                return np.asarray(file[dataset][share])
-        if storage != "XML":
-            raise InputError(f"its data are in the format {storage}. Write them as HDF or XML.")
-        whole = not re.search(r"[.eEn]", text) and parent.tag != "Geometry"
-        return np.array(text.split(), np.int64 if whole else float).reshape(shape)[share]
-
-    def read_attributes(
-        self, grid: ElementTree.Element, main: ElementTree.Element, parts: MeshParts
-    ) -> None:
-        """Nodal fields, of which the last time step stays, and the tags of cells or facets."""
-        arrays = {}
-        for attribute in grid.findall("Attribute"):
-            name, values = attribute.get("Name", ""), self.rows(attribute)
-            if attribute.get("Center", "Node") == "Node":
-                parts.point_data[name] = values
-            elif is_integral(values):
-                arrays[name] = values.ravel()
-        if chosen := tag_array_name(arrays):
-            owner = grid if grid.find("Topology") is not None else main
-            parts.add_tags(self.nodes(owner)[:, : self.dimension(owner) + 1], arrays[chosen])
-
-    def read_names(self, parts: MeshParts) -> None:
-        """The names of Gmsh's groups, where meshio has kept them."""
-        for note in self._root.iter("Information"):
+    reader = _Reader(request, share)
+    for piece in pieces:
+        reader.add_cells(piece)
+    for grid in grids:
+        if not any(grid is piece for piece in pieces):
+            reader.add_data(grid, main)
+    for document in documents:
+        for note in document.root.iter("Information"):
             for dim, name, number in re.findall(r'dim="(\d)" key="(.*?)">(\d+)', note.text or ""):
-                parts.names.setdefault(int(dim), {})[name] = int(number)
+                reader.raw.names.setdefault(int(dim), {})[name] = int(number)
+    return reader.raw
 
 
-def _root(path: Path) -> ElementTree.Element:
-    text = re.sub(r"^\s*<\?xml.*?\?>", "", decode(path.read_bytes()))
-    if "<!ENTITY" in text:
-        raise InputError("it defines XML entities, which are not read. Write them out.")
-    return ElementTree.fromstring(text)
+def _all_series(root: Element) -> Iterator[list[tuple[float, Element]]]:
+    for grid in root.iter("Grid"):
+        if grid.get("CollectionType") == "Temporal":
+            yield _steps(grid)
 
 
-def _cell_type(topology: ElementTree.Element) -> str:
-    name = (topology.get("TopologyType") or topology.get("Type") or "").lower().partition("_")[0]
-    return _MESHIO_NAMES.get(name, name)
+def _steps(series: Element) -> list[tuple[float, Element]]:
+    grids, listed = series.findall("Grid"), series.findtext("Time/DataItem", "").split()
+    given = [grid.find("Time") for grid in grids]
+    times = listed if len(listed) == len(grids) else list(map(str, range(len(grids))))
+    return [
+        (float(time if own is None else own.get("Value", time)), grid)
+        for time, own, grid in zip(times, given, grids, strict=True)
+    ]
+
+
+def _grids(document: Document, time: float) -> Iterator[_Grid]:
+    """Those that hold at this time. One without a topology has that of the first."""
+    first = next((g for g in document.root.iter("Grid") if g.find("Topology") is not None), None)
+
+    def walk(parent: Element, in_series: bool, is_piece: bool) -> Iterator[_Grid]:
+        children = parent.findall("Grid")
+        if parent.get("CollectionType") == "Temporal" and children:
+            steps = _steps(parent)
+            earlier = [step for step in steps[::-1] if step[0] <= time] or steps[:1]
+            yield from walk(max(earlier, key=lambda step: step[0])[1], True, is_piece)
+        elif children:
+            for child in children:
+                yield from walk(child, in_series, parent.get("CollectionType") == "Spatial")
+        elif parent.tag == "Grid" and first is not None:
+            owner = first if parent.find("Topology") is None else parent
+            topology, geometry = owner.find("Topology"), owner.find("Geometry")
+            assert topology is not None
+            yield _Grid(document, parent, topology, geometry, in_series, is_piece)
+
+    for domain in document.root.findall("Domain"):
+        yield from walk(domain, False, False)
+
+
+def _is_plain(grid: _Grid) -> bool:
+    sizes = dimensions(grid.document.items(grid.topology)[0])
+    return grid.shape in ("line", "triangle", "tetrahedron") and sizes[1:] == [grid.dim + 1]
+
+
+class _Reader:
+    def __init__(self, request: Request, share: Share | None) -> None:
+        self._request, self._share = request, share
+        self.raw = RawMesh(np.empty((0, 3), np.float32))
+        self._cell_rows = np.empty(0, np.int64)
+
+    def add_cells(self, grid: _Grid) -> None:
+        """The main grid, or one of its pieces."""
+        raw, points = self.raw, self._points(grid)
+        self._cell_rows = self._add_blocks(grid, len(raw.points), tags_only=False)
+        raw.points = np.concatenate([raw.points, points])
+        at_points, at_cells = self._attributes(grid)
+        raw.add_tag_array(self._cell_rows, at_cells, self._request)
+        for fields, arrays in ((raw.point_data, at_points), (raw.cell_data, at_cells)):
+            fields |= {n: np.concatenate([fields.get(n, v[:0]), v]) for n, v in arrays.items()}
+
+    def add_data(self, grid: _Grid, main: _Grid) -> None:
+        """Another grid on the same nodes: more fields, or tags for some cells or facets."""
+        raw = self.raw
+        at_points, at_cells = self._attributes(grid)
+        if not (at_points or at_cells):
+            return
+        if grid.geometry is not None and not _same(grid, main, "geometry"):
+            own = self._points(grid)
+            if own.shape != raw.points.shape or not np.array_equal(own, raw.points):
+                raise InputError(
+                    f"the grid '{grid.element.get('Name')}' in {grid.document.path.name} has other "
+                    "nodes than the mesh. Write both from one mesh; for a file of tags, set "
+                    "mesh.tag_files = [] to do without."
+                )
+        raw.point_data |= at_points
+        if _same(grid, main, "topology"):
+            raw.cell_data |= at_cells
+            raw.add_tag_array(self._cell_rows, at_cells, self._request)
+        elif at_cells:
+            raw.add_tag_array(self._add_blocks(grid, 0, tags_only=True), at_cells, self._request)
+
+    def _points(self, grid: _Grid) -> Array:
+        assert grid.geometry is not None
+        items, document = grid.document.items(grid.geometry), grid.document
+        columns = [document.array(item, _point_count(grid), self._share) for item in items]
+        points = np.hstack(columns)
+        return np.pad(
+            points if points.dtype.kind == "f" else points + 0.0, ((0, 0), (0, 3 - points.shape[1]))
+        )
+
+    def _add_blocks(self, grid: _Grid, first_point: int, tags_only: bool) -> Array:
+        (item,) = grid.document.items(grid.topology)
+        first_point -= int(grid.topology.get("BaseOffset", 0))
+        if grid.shape == "mixed":
+            count, blocks = _mixed(grid.document.array(item).ravel().astype(np.int64))
+        else:
+            nodes = grid.document.array(item, _cell_count(grid), self._share).astype(np.int64)
+            count, blocks = len(nodes), [Block(grid.shape, nodes, np.arange(len(nodes)))]
+        rows = self.raw.new_rows(count)
+        self.raw.blocks += [
+            Block(b.shape, b.nodes + first_point, rows[b.rows], tags_only) for b in blocks
+        ]
+        return rows
+
+    def _attributes(self, grid: _Grid) -> tuple[dict[str, Array], dict[str, Array]]:
+        found: dict[str, dict[str, Array]] = {"Node": {}, "Cell": {}}
+        for attribute in grid.element.findall("Attribute"):
+            name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
+            if centre in found and attribute.get("ItemType") != "FiniteElementFunction":
+                item = grid.document.items(attribute)[0]
+                rows = _point_count(grid) if centre == "Node" else _cell_count(grid)
+                values = grid.document.array(item, rows, self._share)
+                if values.shape[1:] == (6,):  # XDMF has xx, xy, xz, yy, yz, zz.
+                    values = values[:, [0, 3, 5, 1, 4, 2]] if _is_tensor6(attribute) else values
+                if math.prod(dimensions(item)) % (rows or 1) == 0:
+                    found[centre][name] = values
+        return found["Node"], found["Cell"]
+
+
+def _is_tensor6(attribute: Element) -> bool:
+    return attribute.get("AttributeType") == "Tensor6"
+
+
+def _same(grid: _Grid, other: _Grid, part: str) -> bool:
+    """Whether two grids of a file point at the same data."""
+    texts = [
+        ["".join(item.itertext()).split() for item in g.document.items(getattr(g, part))]
+        for g in (grid, other)
+    ]
+    return grid.document is other.document and texts[0] == texts[1]
+
+
+def _point_count(grid: _Grid) -> int | None:
+    if grid.geometry is None:
+        return None
+    items, kind = (
+        grid.document.items(grid.geometry),
+        grid.geometry.get("GeometryType", grid.geometry.get("Type", "XYZ")),
+    )
+    sizes = dimensions(items[0])
+    width = 1 if len(items) > 1 else sizes[-1] if len(sizes) > 1 else len(kind)
+    return math.prod(sizes) // width
+
+
+def _cell_count(grid: _Grid) -> int | None:
+    topology = grid.topology
+    given = topology.get("NumberOfElements") or topology.get("Dimensions")
+    sizes = dimensions(grid.document.items(topology)[0])
+    if grid.shape == "mixed":
+        return int(given) if given else None
+    return (
+        math.prod(sizes[:-1])
+        if len(sizes) > 1
+        else int(given or sizes[0] // (SHAPES[grid.shape][1] or 1))
+    )
+
+
+def _mixed(values: Array) -> tuple[int, list[Block]]:
+    widths = np.full(max(_CODES) + 2, -1)
+    widths[list(_CODES)] = [width for _, width in _CODES.values()]
+    fixed = widths.take(values, mode="clip")
+    lengths = np.where(fixed == 0, 2 + np.append(values[1:], 0), 1 + fixed)
+    starts = record_starts(lengths)
+    if (end := int(lengths[starts].sum())) != len(values):
+        kind = (
+            "polyhedra" if end < len(values) and values[end] == 16 else "cells of an unknown type"
+        )
+        raise InputError(f"its mixed topology has {kind}. Save it from ParaView as .vtu.")
+    codes, blocks = values[starts] * 1000 + lengths[starts], []
+    for code in np.unique(codes):
+        (shape, width), (rows,) = _CODES[code // 1000], np.nonzero(codes == code)
+        skipped = 1 if width else 2
+        blocks.append(
+            Block(shape, rows_of(values, starts[rows] + skipped, code % 1000 - skipped), rows)
+        )
+    return len(starts), blocks

@@ -1,17 +1,18 @@
 """What the three methods share: the checked problem, the trial space, a and l."""
 
 from abc import ABC, abstractmethod
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import ufl
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.integral import Integral
+from hpc_asfem.assembly.integral import Integral, Regions
 from hpc_asfem.assembly.spaces import Space
 from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.data.bad_load import report_bad_load
-from hpc_asfem.data.goal import GoalFunctional, GoalIntegrands
+from hpc_asfem.data.goal import BoundGoal, GoalFunctional, GoalIntegrands
 from hpc_asfem.data.stage import Stage
 from hpc_asfem.data.survey import survey
 from hpc_asfem.data.symbols import Data
@@ -21,7 +22,7 @@ from hpc_asfem.grid.partition import balanced
 from hpc_asfem.linalg.transport import TransportPlan
 from hpc_asfem.methods.forms import Forms
 from hpc_asfem.methods.system import Solution, System, lagrange_space
-from hpc_asfem.parallel import total
+from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Method, Solver
 
@@ -38,8 +39,9 @@ class Discretisation(ABC):
         self.comm = data.comm
         self.method = method.resolved(data.dim)
         self.solver = solver.resolved(method, data.dim)
-        goal = problem.goal
-        self._goal_integrands = GoalIntegrands(data, goal, problem.tagged_domain) if goal else None
+        regions = {f"output.integral.{name}": goal for name, goal in problem.integrals.items()}
+        regions |= {"goal": problem.goal} if problem.goal else {}
+        bound = {key: BoundGoal(data, key, g, problem.tagged_domain) for key, g in regions.items()}
         stage = data.stage(balanced(data.binder.initial_grid()))
         self.survey = survey(data, stage)
         self.plan = TransportPlan(data.dim, self.survey.diffusion_dominates)
@@ -47,7 +49,18 @@ class Discretisation(ABC):
         self._subdividers = self._make_subdividers(stage)
         self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
         self._load = self.integral(forms.load, [forms.test_element], subdivided=True)
-        self._goal = goal and self.goal_functional(forms.test_element)
+        integrands = {
+            key: GoalIntegrands(data, stage, goal, forms.outward_flux)
+            for key, goal in bound.items()
+        }
+        self._goal_integrands = integrands.pop("goal", None)
+        self._goal = self._goal_integrands and self.goal_functional(forms.test_element)
+        self.integrals = {
+            name: GoalFunctional(data, each, forms.trial_element)
+            for name, each in zip(problem.integrals, integrands.values(), strict=True)
+        }
+        for functional in self.integrals.values():
+            functional.integrands.quadrature(stage)
 
         #: The given mesh with its vectors, whose assembly is the last check of the data.
         self.initial = self._vectors(stage.grid)
@@ -72,7 +85,7 @@ class Discretisation(ABC):
     def integral(self, terms: Any, elements: Any = (), subdivided: bool = False) -> Integral:
         """Compile a form; `subdivided` if it is to be integrated over a system's regions."""
         kinds = self.subdivided if subdivided else ()
-        return Integral(self.comm, self.data.domain, terms, elements, kinds)
+        return Integral(self.comm, self.data.domain, terms, elements, kinds, self.data.weight)
 
     def _make_subdividers(self, stage: Stage) -> dict[str, Subdivider]:
         data, forms = self.data, self.forms
@@ -91,6 +104,8 @@ class Discretisation(ABC):
             forms.inflow * value,
             forms.normal_diffusion * value,
             data.flux,
+            data.transfer,
+            data.is_wall,
         ]
         rtol, order = (1e-10, 9) if data.dim == 2 else (1e-4, 5)
         return {
@@ -101,11 +116,11 @@ class Discretisation(ABC):
     def _vectors(self, grid: Grid) -> System:
         """The spaces and the vectors l and q."""
         stage = self.data.stage(grid)
-        regions = stage.regions()
+        grid, regions = stage.grid, stage.regions()
         regions |= {kind: stage.subdivide(kind, cut) for kind, cut in self._subdividers.items()}
         trial = lagrange_space(grid, self.method.degree)
         test = self.test_space(grid, trial)
-        load = test.assemble(self._load.chunks(stage.cells, regions), grid.dim + 1)
+        load = self.assemble_load(self._load, self.forms.test_element, stage, regions, test)
         if total(self.comm, [np.count_nonzero(~np.isfinite(part)) for part in load]):
             report_bad_load(self._load, stage, regions)
         goal = quadrature = None
@@ -113,6 +128,13 @@ class Discretisation(ABC):
             quadrature = self._goal.integrands.quadrature(stage)
             goal = self._goal.assemble(stage, test, quadrature)
         return System(stage, regions, self.method.degree, trial, test, load, goal, quadrature)
+
+    def assemble_load(
+        self, load: Integral, element: Any, stage: Stage, regions: Regions, space: Space
+    ) -> list[Array]:
+        """With the point sources."""
+        points = self.data.point_sources.load(stage.point_sources, element)
+        return space.assemble(chain(load.chunks(stage.cells, regions), points), stage.grid.dim + 1)
 
     def coefficient(self, element: Any) -> Any:
         """A placeholder for a function with this element."""

@@ -32,7 +32,7 @@ class Forms:
         self, data: Data, method: Method, survey: Survey, test_element: Any = None
     ) -> None:
         """The test element is the method's own unless one is given."""
-        self.data, self._guarded = data, method.is_guarded
+        self.data, self.weight, self._guarded = data, data.weight, method.is_guarded
         #: The least value of σ.
         self.least_sigma = survey.sigma(_GUARDED_FLOOR if method.is_guarded else _FLOOR)
         self.sigma = data.binder.constant(self.least_sigma)
@@ -63,8 +63,8 @@ class Forms:
 
     @property
     def inflow(self) -> Any:
-        """(b·n)⁻ where a value is given."""
-        return self.data.has_value * ufl.conditional(self._enters, -self.normal_flow, 0)
+        """(b·n)⁻ where a value or a feed is given."""
+        return self.data.admits_flow * ufl.conditional(self._enters, -self.normal_flow, 0)
 
     @property
     def penalty(self) -> Any:
@@ -96,7 +96,7 @@ class Forms:
         """a(u, v)."""
         data = self.data
         if kind == "interior":
-            return self.interior_operator(v, u)
+            return self.interior_operator(v, u) + self.interior_sources(v, u)
         degree = _degree_of(v) + _degree_of(u) + self.extra_degree[kind]
         if kind == "cell":
             integrand = (dot(data.velocity, grad(u)) + data.reaction * u) * v
@@ -104,6 +104,7 @@ class Forms:
             degree = max(degree, 2 * _degree_of(v) - 2)
         else:
             integrand = u * self._weight_of_value(v) - data.has_value * self.flux(u) * v
+            integrand += data.transfer * u * v + self._wall_terms(v, u)
         return [with_degree(integrand, degree)]
 
     def trial_operator(self, kind: str, v: Any, u: Any) -> Terms:
@@ -112,17 +113,50 @@ class Forms:
 
     def galerkin(self, kind: str, v: Any, u: Any) -> Terms:
         """a(u, v) for a continuous u, with no stabilisation."""
-        return [] if kind == "interior" else self.operator(kind, v, u)
+        return self.interior_sources(v, u) if kind == "interior" else self.operator(kind, v, u)
+
+    def interior_sources(self, v: Any, u: Any) -> Terms:
+        """In the conservative form, the part of div b that lies on facets."""
+        data = self.data
+        if not data.is_conservative or not data.velocity_may_jump:
+            return []
+        integrand = -ufl.jump(data.velocity, data.normal) * avg(u) * avg(v)
+        return [with_degree(integrand, _degree_of(u) + _degree_of(v) + 1)]
+
+    def _wall_terms(self, v: Any, u: Any) -> Any:
+        """What leaks in through a bare wall is like what is there already: ∇u·n = 0."""
+        data = self.data
+        is_bare = data.conditions.indicator(lambda entry: entry.kind == "wall")
+        slopes = dot(grad(u), data.normal) * dot(grad(v), data.normal)
+        strength = ufl.max_value(-self.normal_flow, 0) * (data.height / self.p**2) ** 2
+        # With diffusion, the natural condition says so already.
+        weight = is_bare * ufl.max_value(strength - self.normal_diffusion * data.height, 0)
+        return weight * slopes - int(data.is_conservative) * data.is_wall * self.normal_flow * u * v
+
+    def outward_flux(self, u: Any) -> tuple[Any, Any]:
+        """The total flux that the weak form implies: its part that is linear in u, and the rest."""
+        data = self.data
+        imposed = self.inflow + data.has_value * self.penalty
+        carried = (1 - data.is_wall) * self.normal_flow
+        linear = (carried + imposed + data.transfer) * u - data.has_value * self.flux(u)
+        return linear, -(imposed * self.acting_value + data.flux)
 
     def cell_terms(self) -> CellTerms | None:
         """The coefficients of `operator` and `gram` on cells."""
         data = self.data
         coefficients = (data.velocity, data.reaction, data.diffusion)
-        return CellTerms(*coefficients, self.transit_time, self.sigma, self.cell_degree)
+        return CellTerms(
+            *coefficients, self.transit_time, self.sigma, self.cell_degree, self.weight
+        )
 
     def jump_terms(self) -> tuple[Any, list[Any]] | None:
-        """`jump_weights`, if they are constant on each facet."""
-        return self.jump_weights() if polynomial_degree(self.data.diffusion) == 0 else None
+        """`jump_weights`, if their values in the middle of a facet will do for all of it."""
+        data = self.data
+        is_continuous = self._guarded and data.binder.is_smooth(data.diffusion)
+        if polynomial_degree(data.diffusion) != 0 and not is_continuous:
+            return None
+        strength, directions = self.jump_weights()
+        return self.weight * strength, directions
 
     def load(self, kind: str, v: Any) -> Terms:
         """l(v)."""
@@ -148,7 +182,7 @@ class Forms:
         if kind == "interior":
             return self.interior_gram(v, u)
         if kind == "boundary":
-            weight = abs(self.normal_flow) / 2 + data.has_value * self.penalty
+            weight = abs(self.normal_flow) / 2 + data.has_value * self.penalty + data.transfer
             return [(weight * u * v, 2 * degree)]
         stiffness = dot(data.diffusion * grad(u), grad(v))
         stiffness += self.transit_time * dot(data.velocity, grad(u)) * dot(data.velocity, grad(v))
@@ -200,12 +234,19 @@ class Forms:
     def boundary_misfit(self, u: Any, share_of_values: float = 1) -> Any:
         """The weighted squares of g - u and t - κ∇u·n."""
         data = self.data
-        weight = share_of_values * (self.inflow + data.has_value * self.penalty)
+        inflow = self.inflow * data.has_value if data.diffuses else self.inflow
+        weight = share_of_values * (inflow + data.has_value * self.penalty)
         squares = weight * (self.acting_value - u) ** 2
         if data.diffuses:
-            mismatch = (1 - data.has_value) * (data.flux - self.flux(u)) ** 2
-            squares += ratio(mismatch, self.penalty + data.facet_speed)
+            rate = self.penalty + data.facet_speed + data.transfer
+            squares += ratio(self.flux_misfit(u) ** 2, rate)
         return squares
+
+    def flux_misfit(self, u: Any) -> Any:
+        """What u leaves of the condition where no value is given."""
+        data = self.data
+        given = data.flux - data.transfer * u + self.inflow * (data.value - u)
+        return (1 - data.has_value) * (given - self.flux(u))
 
     def flux(self, w: Any) -> Any:
         """κ∇w·n."""
@@ -220,13 +261,13 @@ class StreamlineForms(Forms):
 
     def operator(self, kind: str, v: Any, u: Any) -> Terms:
         if kind != "cell":
-            return super().operator(kind, v, u) if kind == "boundary" else []
+            return self.galerkin(kind, v, u) if kind == "interior" else super().operator(kind, v, u)
         data = self.data
         transport = dot(data.velocity, grad(u)) + data.reaction * u
         integrand = transport * (v + self._upwind(v)) + dot(data.diffusion * grad(u), grad(v))
         if data.diffuses:
             tensor = data.diffusion * ufl.Identity(data.dim)
-            slope = ufl.as_vector([zero_if_nan(entry) for entry in ufl.div(tensor)])
+            slope = ufl.as_vector([zero_if_nan(data.divergence(row)) for row in _rows(tensor)])
             integrand -= (dot(slope, grad(u)) + ufl.inner(tensor, grad(grad(u)))) * self._upwind(v)
         enough = 2 * self.test_degree + self.extra_degree[kind] - 1
         return [(integrand, min(with_degree(integrand, enough)[1], enough))]
@@ -269,7 +310,8 @@ class UpwindForms(Forms):
     def trial_operator(self, kind: str, v: Any, u: Any) -> Terms:
         if kind != "interior":
             return self.operator(kind, v, u)
-        return [with_degree(-self._mean_flux(u) * ufl.jump(v), 2 * self.p + 1)]
+        consistency = with_degree(-self._mean_flux(u) * ufl.jump(v), 2 * self.p + 1)
+        return [consistency, *self.interior_sources(v, u)]
 
     galerkin = trial_operator
 
@@ -283,6 +325,11 @@ class UpwindForms(Forms):
 
 def _degree_of(function: Any) -> int:
     return int(function.ufl_element().embedded_superdegree)
+
+
+def _rows(tensor: Any) -> list[Any]:
+    size = tensor.ufl_shape[0]
+    return [ufl.as_vector([tensor[i, j] for j in range(size)]) for i in range(size)]
 
 
 def _larger_side(quantity: Any) -> Any:

@@ -80,9 +80,9 @@ class Minimisation(Discretisation):
             if system.goal is not None:
                 goal = self._on_trial_space(system, system.goal)
                 adjoint, _ = solver.solve(no_load, goal, rtol, reduction)
-                solution.goal = total(self.comm, goal @ u)
+                solution.goal = total(self.comm, goal @ u) + system.goal_offset
                 products = [a @ b for a, b in zip(system.load, adjoint, strict=True)]
-                solution.adjoint_goal = total(self.comm, products)
+                solution.adjoint_goal = total(self.comm, products) + system.goal_offset
                 if self.trial_weight > 1:
                     adjoint[0][:], products = 0, products[1:]
                 solution.adjoint_load = total(self.comm, products)

@@ -37,5 +37,5 @@ class PlainCip(Discretisation):
             (u,) = solver.solve(system.load, self.solver.rtol)
         solution = Solution(system, u, solver.iterations, solver.inner_iterations)
         if system.goal is not None:
-            solution.goal = total(self.comm, system.goal[0] @ u)
+            solution.goal = total(self.comm, system.goal[0] @ u) + system.goal_offset
         return solution

@@ -35,6 +35,10 @@ class System:
         return Layout(self.stage.grid, self.stage.cells, self.regions, self.trial, self.test)
 
     @property
+    def goal_offset(self) -> float:
+        return self.goal_quadrature.offset if self.goal_quadrature else 0.0
+
+    @property
     def nodes(self) -> "Nodes":
         return Nodes(self.stage, self.degree, self.trial.blocks[0])
 

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.grid import simplex
 from hpc_asfem.output.files import replace_text, writing
-from hpc_asfem.parallel import collectively, on_root
+from hpc_asfem.parallel import Array, collectively, on_root
 
 _CELL_TYPES = {
     (2, False): "triangle",
@@ -24,12 +24,13 @@ _CELL_ARRAYS = {"indicator": "Float64", "region": "Int32", "rank": "Int32"}
 def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
     """Point solution.pvtu at this level; with `keep_all`, levels.pvd lists all. Collective."""
     grid = level.state.grid
+    flux = np.pad(level.answers["flux"](), ((0, 0), (0, 3 - grid.dim)))
     name = f"level-{level.level:04d}"
     piece = Path("fields", f"{name}-of-{grid.comm.size}", f"rank-{grid.comm.rank}.vtu")
     with collectively(grid.comm), writing(folder / piece):
         if grid.owned:
             (folder / piece.parent).mkdir(parents=True, exist_ok=True)
-            _write_piece(folder / piece, level)
+            _write_piece(folder / piece, level, flux)
     pieces = [path for path in grid.comm.allgather(piece if grid.owned else None) if path]
 
     def write_indices() -> None:
@@ -47,7 +48,7 @@ def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
     on_root(grid.comm, write_indices)
 
 
-def _write_piece(path: Path, level: Level) -> None:
+def _write_piece(path: Path, level: Level, flux: Array) -> None:
     import meshio  # Slow to import, and not needed before the last level.
 
     state = level.state
@@ -59,9 +60,13 @@ def _write_piece(path: Path, level: Level) -> None:
     points, u = np.empty((used.sum(), 3)), np.empty(used.sum())
     points[cells] = simplex.nodes(grid.dim, degree) @ grid.vertices[: grid.owned]
     u[cells] = state.solution.values[: grid.owned]
+    # VTK takes a cell that turns the other way for one of negative volume.
+    inverted = simplex.signed_volumes(grid.vertices[: grid.owned]) < 0
+    cells[inverted] = cells[inverted][:, simplex.mirrored(grid.dim, degree)]
     order = np.argsort(dolfinx.cpp.io.perm_vtk(grid.mesh.topology.cell_type, cells.shape[1]))
     cell_data = {
         "indicator": [np.sqrt(state.squares)],
+        "flux": [flux],
         "region": [grid.cell_markers[: grid.owned]],
         "rank": [np.full(grid.owned, grid.comm.rank, np.int32)],
     }
@@ -79,6 +84,9 @@ def _index(pieces: list[Path]) -> str:
     cell_data = ElementTree.SubElement(grid, "PCellData")
     for name, kind in _CELL_ARRAYS.items():
         ElementTree.SubElement(cell_data, "PDataArray", type=kind, Name=name)
+    ElementTree.SubElement(
+        cell_data, "PDataArray", type="Float64", Name="flux", NumberOfComponents="3"
+    )
     for piece in pieces:
         ElementTree.SubElement(grid, "Piece", Source=piece.as_posix())
     return _as_text(root)

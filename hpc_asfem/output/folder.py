@@ -18,6 +18,7 @@ RESULTS = (
     "levels.pvd",
     "plot.png",
     "fields",
+    "lines",
     "checkpoints",
 )
 

@@ -11,6 +11,7 @@ from hpc_asfem.output import checkpoint, checkpoint_store
 from hpc_asfem.output.fields import write_fields
 from hpc_asfem.output.folder import Folder
 from hpc_asfem.output.history import Row, write_summary, write_table
+from hpc_asfem.output.lines import write_lines
 from hpc_asfem.output.resume import check_same_problem
 from hpc_asfem.parallel import Comm, largest, on_root
 
@@ -89,8 +90,11 @@ class Results:
         if settings.fields == "all" or (last and settings.fields == "last"):
             write_fields(self.path, level, settings.fields == "all")
         if last:
+            write_lines(self.path, level, settings.line)
             self._answers = {
                 "probes": level.probe(settings.probes),
+                "balance": level.balance and level.balance.as_dict(),
+                "integrals": level.integrals,
                 "allowed_range": level.allowed_range,
                 "needed_dofs": level.needed_dofs,
             }

@@ -60,9 +60,7 @@ def check_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any]) ->
         if not (by_l2 and key.startswith("adapt.")) and (key, old, new) != _NEW_DEFAULT
     ]
     if not changes:
-        changed = [
-            name for name in current["mesh"] if stored["mesh"].get(name) != current["mesh"][name]
-        ]
+        changed = [name for name, old in stored["mesh"].items() if current["mesh"].get(name) != old]
         changes = [
             f"the mesh file differs in {name}"
             for name in changed[-1:]

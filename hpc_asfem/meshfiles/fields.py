@@ -1,0 +1,43 @@
+"""The fields that a file's arrays make."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpc_asfem.meshfiles.parts import MeshParts
+from hpc_asfem.parallel import Array
+
+BY_CELL = " (cells)"
+_COMPONENT = re.compile(r"(.+?)[ _.:\[-]*([xyzXYZ0-3])\]?")
+_SUFFIXES = ("xyz", "012", "123")
+
+
+def named_arrays(parts: MeshParts) -> dict[str, tuple[bool, list[Array]]]:
+    """Each field's name, whether it is given by cell, and its columns.
+
+    Arrays such as U_x and U_y also make the vector U. Where points and cells share a name, the
+    cells' field gets BY_CELL behind it.
+    """
+    found = {name: (False, arrays) for name, arrays in _with_vectors(parts.point_data).items()}
+    for name, arrays in _with_vectors(parts.cell_data).items():
+        found[name + BY_CELL * (name in found)] = (True, arrays)
+    return found
+
+
+def _with_vectors(arrays: Mapping[str, Array]) -> dict[str, list[Array]]:
+    found = {name: [values] for name, values in arrays.items()}
+    stems: dict[str, dict[str, Array]] = {}
+    for name, values in arrays.items():
+        if (match := _COMPONENT.fullmatch(name)) and values.shape[1:] in ((), (1,)):
+            stems.setdefault(match[1], {})[match[2].lower()] = values.ravel()
+    for stem, components in stems.items():
+        for suffixes in _SUFFIXES:
+            present = "".join(sorted(components))
+            if present in (suffixes, suffixes[:2]) or (
+                suffixes == "xyz" and present in ("xz", "yz")
+            ):
+                zero = np.zeros(len(components[present[0]]))
+                wanted = present if present == suffixes[:2] else suffixes
+                found.setdefault(stem, [components.get(suffix, zero) for suffix in wanted])
+    return found

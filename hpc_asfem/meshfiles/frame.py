@@ -1,0 +1,111 @@
+"""From a file's coordinates and components to those of the problem."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_asfem.errors import InputError, format_point, notify
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import bounding_box
+from hpc_asfem.meshfiles.parts import MeshParts
+from hpc_asfem.parallel import Array, Comm, largest, reduce_array, total
+
+_FLATNESS = 1e-5  # Of the coordinates' size: text files often have six digits.
+_SYMMETRIC_TO_FULL = [0, 3, 5, 3, 1, 4, 5, 4, 2]  # From VTK's xx, yy, zz, xy, yz, xz.
+
+
+def axes_of(comm: Comm, vertices: Array) -> Array:
+    """The problem's axes as rows: for triangles, two in their plane. Collective."""
+    if vertices.shape[1] == 4:
+        return np.eye(3)
+    points = vertices.reshape(-1, 3)
+    low, high = bounding_box(comm, points)
+    slack = min(_FLATNESS * np.abs([low, high]).max(), 1e-3 * (high - low).max())
+    if (high - low).min() <= min(slack, 1e-3 * np.median(high - low)):
+        flat = int((high - low).argmin())
+        first, second = np.delete(list("xyz"), flat)
+        if flat != 2 or abs(low[2]) > slack:
+            notify(
+                f"the mesh lies in the plane {'xyz'[flat]} = {low[flat]:.6g}. The problem's x "
+                f"and y are the file's {first} and {second}, in coordinates and vectors alike."
+            )
+        return np.delete(np.eye(3), flat, axis=0)
+    offsets = points - reduce_array(comm, points.sum(axis=0)) / total(comm, len(points))
+    normal = np.linalg.eigh(reduce_array(comm, offsets.T @ offsets))[1][:, 0]
+    if largest(comm, np.abs(offsets @ normal)) > slack:
+        raise InputError(
+            "it is a curved surface in 3D, on which nothing is solved. Mesh the volume, and in "
+            "Gmsh put that in a physical group."
+        )
+    # The file's two axes that lie nearest to the plane, projected into it.
+    kept = np.delete(np.eye(3), 2 - int(np.round(np.abs(normal[::-1]), 6).argmax()), axis=0)
+    basis, triangle = np.linalg.qr((kept - np.outer(kept @ normal, normal)).T)
+    axes: Array = (basis * np.sign(np.diag(triangle))).T
+    notify(
+        f"the mesh lies in a tilted plane. The problem's x and y are the components along "
+        f"{format_point(np.round(axes[0], 9))} and {format_point(np.round(axes[1], 9))}, of "
+        "coordinates and vectors alike."
+    )
+    return axes
+
+
+def as_tensors(values: Array, axes: Array) -> Array | None:
+    """Data as scalars, or as vectors or matrices along the axes; None if they are none of these."""
+    dim = len(axes)
+    values = np.asarray(values, float).reshape(len(values), math.prod(values.shape[1:]))
+    if values.shape[1] == 6:
+        values = values[:, _SYMMETRIC_TO_FULL]
+    components = values.shape[1]
+    # Picking spares the sum, in which a NaN in the component that is dropped would spread.
+    picked = np.abs(axes).argmax(axis=1) if np.isin(axes, (0, 1)).all() else None
+    if components == 3:
+        return values @ axes.T if picked is None else values[:, picked]
+    if components == 9:
+        full = values.reshape(-1, 3, 3)
+        return np.asarray(axes @ full @ axes.T if picked is None else full[:, picked][..., picked])
+    shape = {1: (), dim: (dim,), dim * dim: (dim, dim)}.get(components)
+    return None if shape is None else values.reshape(len(values), *shape)
+
+
+def thin_axis(parts: MeshParts) -> int | None:
+    """The axis along which a whole 3D mesh is one cell thick, as 2D flows are in OpenFOAM."""
+    if parts.cells.shape[1] < 4:
+        return None
+    for axis in (2, 1, 0):
+        x = parts.points[:, axis][parts.cells]
+        on_sides = np.minimum(x - x.min(), x.max() - x) <= 1e-4 * np.ptp(x)
+        if (on_sides.sum(axis=1) >= 3).all():
+            return axis
+    return None
+
+
+def flattened(parts: MeshParts) -> MeshParts:
+    """One side of a whole mesh that is one cell thick, with its tags and data."""
+    if (axis := thin_axis(parts)) is None or parts.to_lagrange is not None:
+        raise InputError(
+            "mesh.flatten needs a first-order 3D mesh that is one cell thick along x, y or z. "
+            "Remove the key."
+        )
+    x = parts.points[:, axis]
+    on_side = x <= x[parts.cells].min() + 1e-4 * np.ptp(x[parts.cells])
+
+    def faces(nodes: Array) -> tuple[Array, Array]:
+        rows, opposite = np.nonzero(
+            ~on_side[nodes] & (on_side[nodes].sum(axis=1) == nodes.shape[1] - 1)[:, None]
+        )
+        return rows[:, None], simplex.facet_corners(nodes.shape[1] - 1)[opposite]
+
+    tagged = {}
+    for dim, marked in parts.tagged.items():
+        rows, corners = faces(marked[:, :-1])
+        tagged[dim - 1] = np.column_stack([marked[rows, corners], marked[rows, -1]])
+    rows, corners = faces(parts.cells)
+    return replace(
+        parts,
+        cells=parts.cells[rows, corners],
+        data_nodes=parts.data_nodes[rows, corners],
+        tagged=tagged,
+        names={dim - 1: names for dim, names in parts.names.items()},
+        cell_data={name: values[rows[:, 0]] for name, values in parts.cell_data.items()},
+    )

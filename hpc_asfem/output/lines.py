@@ -1,0 +1,52 @@
+"""u along straight lines, as lines/NAME.csv."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.adapt.level import Level
+from hpc_asfem.errors import InputError
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.grid.probes import locate
+from hpc_asfem.output.files import writing
+from hpc_asfem.output.history import write_table
+from hpc_asfem.parallel import Array, on_root
+
+Lines = Sequence[Mapping[str, Any]]
+_POINTS = 200
+
+
+def check_lines(grid: Grid, lines: Lines) -> None:
+    """Collective."""
+    for index, line in enumerate(lines):
+        if {len(line["from"]), len(line["to"])} != {grid.dim}:
+            raise InputError(f"output.line[{index}]: give `from` and `to` {grid.dim} coordinates.")
+        if not locate(grid, _points(line)).hits.any():
+            raise InputError(f"output.line[{index}]: all of it is outside the mesh. Move it.")
+
+
+def write_lines(folder: Path, level: Level, lines: Lines) -> None:
+    """Outside the mesh, as in a hole, u is left empty. Collective."""
+    grid = level.state.grid
+    for line in lines:
+        points = _points(line)
+        found = locate(grid, points, level.reach)
+        columns = {"distance": np.linalg.norm(points - points[0], axis=1)}
+        columns |= dict(zip("xyz", points.T, strict=False))
+        columns |= {name: found.values(grid, field) for name, field in level.state.unknowns.items()}
+        on_root(grid.comm, partial(_write, folder / "lines" / f"{line['name']}.csv", columns))
+
+
+def _points(line: Mapping[str, Any]) -> Array:
+    return np.linspace(np.array(line["from"], float), line["to"], int(line.get("points", _POINTS)))
+
+
+def _write(path: Path, columns: Mapping[str, Array]) -> None:
+    with writing(path):
+        path.parent.mkdir(exist_ok=True)
+    table = np.transpose(list(columns.values()))
+    rows = np.where(np.isnan(table), np.array(None), table).tolist()
+    write_table(path, [dict(zip(columns, row, strict=True)) for row in rows])
