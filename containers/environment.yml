@@ -14,4 +14,5 @@ dependencies:
   - matplotlib-base
   - meshio
   - scipy
+  - vtk-base
   - pip

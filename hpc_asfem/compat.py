@@ -1,25 +1,26 @@
-"""Every difference between DOLFINx 0.9 and 0.11, and nothing else."""
+"""Every difference between DOLFINx 0.9, 0.10 and 0.11. Features are tested, not versions."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import ffcx.compiler
 import ffcx.options
 import numpy as np
 import ufl
 
-_BEFORE_0_10 = tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 10)
-
 
 def cell_partitioner(graph_partitioner: Callable[..., Any]) -> Any:
     """Wrap a partitioner of the dual graph for use in mesh creation, with ghost cells."""
-    cells_per_facet = () if _BEFORE_0_10 else (2,)
-    return dolfinx.cpp.mesh.create_cell_partitioner(
-        graph_partitioner, dolfinx.mesh.GhostMode.shared_facet, *cells_per_facet
-    )
+    create = partial(dolfinx.cpp.mesh.create_cell_partitioner, graph_partitioner)
+    try:
+        return create(dolfinx.mesh.GhostMode.shared_facet, 2)
+    except TypeError:  # Before 0.11 it does not ask how many cells may share a facet.
+        return create(dolfinx.mesh.GhostMode.shared_facet)
 
 
 def create_mesh(
@@ -46,12 +47,16 @@ def coordinate_element(mesh: dolfinx.mesh.Mesh) -> Any:
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Any:
     """The geometry nodes of each cell."""
     geometry: Any = mesh.geometry
-    return geometry.dofmap if _BEFORE_0_10 else geometry.dofmaps[0]
+    return geometry.dofmaps[0] if hasattr(type(geometry), "dofmaps") else geometry.dofmap
 
 
-def by_dimension(entries: list[Any]) -> list[Any]:
-    """A custom Basix element's list with an entry for each dimension; 0.9 always wants four."""
-    return entries + [[]] * (4 - len(entries)) if _BEFORE_0_10 else entries
+def custom_element(cell: Any, span: Any, sites: list[Any], moments: list[Any], *rest: Any) -> Any:
+    """A scalar Basix element. Its lists have an entry for each dimension; 0.9 wants four."""
+    try:
+        return basix.ufl.custom_element(cell, [], span, sites, moments, *rest)
+    except (RuntimeError, TypeError):
+        padding: list[Any] = [[]] * (4 - len(sites))
+        return basix.ufl.custom_element(cell, [], span, sites + padding, moments + padding, *rest)
 
 
 def generate_c(ufl_object: Any, options: dict[str, Any]) -> str:

@@ -11,10 +11,27 @@ _LAUNCHER_VARIABLES = (
     ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_STEP_VARIABLES = ("PMI_", "PMIX_", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
+
+
+def _in_slurm_shell() -> bool:
+    """Whether this was typed into the shell of `srun --pty`, whose task variables it inherits."""
+    task = os.environ.get("SLURM_TASK_PID", "")
+    by_mpirun = {"MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys()
+    if "SLURM_PTY_PORT" not in os.environ or by_mpirun or task == str(os.getpid()):
+        return False
+    try:
+        # The tasks of an srun that was typed there have no terminal.
+        return os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/")
+    except OSError:
+        return True
 
 
 def set_defaults() -> None:
     """One thread a rank, and no busy waiting when ranks outnumber cores. The user's values win."""
+    if _in_slurm_shell():
+        for name in [name for name in os.environ if name.startswith(_STEP_VARIABLES)]:
+            del os.environ[name]
     threads = os.environ.get("OMP_NUM_THREADS", "1")
     for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, threads)

@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
-# A run on 64 ranks that requeues and resumes itself until it is finished. From the checkout:
+# A run that requeues and resumes itself until it is finished. From the checkout:
 #
-#   sbatch [--ntasks=N] [--time=T] jobscripts/run.sbatch CASE DIR [--set KEY=VALUE]...
+#   sbatch --ntasks=64 [--time=T] jobscripts/run.sbatch CASE DIR [--set KEY=VALUE]...
+#
+# Any way to give the size works, such as --nodes=2 --ntasks-per-node=32.
 #
 #SBATCH --job-name=hpc_asfem
-#SBATCH --ntasks=64
 #SBATCH --cpus-per-task=1
 #SBATCH --time=01:00:00
-#SBATCH --signal=USR1@300
+#SBATCH --signal=USR2@300
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -euo pipefail

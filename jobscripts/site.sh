@@ -19,6 +19,6 @@
 # How often one job may put itself back in the queue.
 : "${ASFEM_MAX_REQUEUES:=20}"
 
-# Compiled kernels. Compute nodes must be able to write here; they may share it.
+# Compiled kernels. After `check` on the login node, compute nodes only need to read them.
 : "${HPC_ASFEM_CACHE:=${XDG_CACHE_HOME:-$HOME/.cache}/hpc_asfem}"
 export HPC_ASFEM_CACHE

@@ -28,7 +28,10 @@ def shared_path():
 def run_main(capfd, tmp_path, monkeypatch):
     """The command line in this process, in a scratch folder: (status, output, errors)."""
     monkeypatch.chdir(tmp_path)
-    handlers = {n: signal.getsignal(n) for n in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)}
+    handlers = {
+        n: signal.getsignal(n)
+        for n in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGINT)
+    }
 
     def run(*arguments):
         with warnings.catch_warnings():

@@ -132,3 +132,10 @@ def wrapped(*arguments, original=module.{name}, calls=itertools.count(1), **opti
     return original(*arguments, **options)
 module.{name} = wrapped
 """
+
+
+def written(path, writer):
+    if WORLD.rank == 0:
+        writer(path)
+    WORLD.Barrier()
+    return path

@@ -158,6 +158,7 @@ def test_refinement_stops_at_the_limit_of_precision():
             "equation.exact=0",
             "boundary[0].value=1 if x < 1/3 and y < 1e-12 else 0",
             "adapt.refinement=all-edges",
+            "adapt.growth=1",
             "adapt.max_levels=45",
             "adapt.max_dofs=3000",
         )

@@ -52,8 +52,8 @@ def dense_system(norm):
 def test_against_a_dense_minimisation(norm):
     operator, gram, load, trial = dense_system(norm)
     if norm == "weighted":
-        operator[trial] *= 30
-        load[trial] *= 30
+        operator[trial] *= 1000
+        load[trial] *= 1000
     root = np.linalg.cholesky(gram)
     u, squares, *_ = np.linalg.lstsq(np.linalg.solve(root, operator), np.linalg.solve(root, load))
     (level,) = solve(transport_problem(WORLD), Method(norm=norm), ONE_LEVEL, TIGHT)

@@ -100,6 +100,10 @@ def test_each_example_prints_runs_converges_and_plots(name, run_main):
     if name == "hemker":
         wake, _, outside = summary("results/mine")["probes"]
         assert [wake, outside] == pytest.approx([1, 0], abs=0.05)
+    elif name in ("aquifer", "cooled-pipe"):
+        result = summary("results/mine")
+        assert (result["reason"], len(rows) < 12) == ("accuracy", True)
+        assert result["balance"]["defect"] < result["l2_estimate"]
     else:
         key = "goal_error" if rows[0]["goal"] else "l2_error"
         assert rows[-1][key] < 0.75 * rows[0][key]

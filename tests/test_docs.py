@@ -5,7 +5,7 @@ import re
 import pytest
 from support import ROOT
 
-from hpc_asfem.case.casefile import KEYS
+from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS
 from hpc_asfem.case.functions import FUNCTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,8 +35,10 @@ def test_whole_case_files(page, run_main, tmp_path):
 
 
 def test_the_reference_has_every_key_and_function():
-    text = (ROOT / "docs/case-files.md").read_text("utf-8")
-    names = [key for keys in KEYS.values() for key in keys] + list(FUNCTIONS)
+    text = "".join(
+        (ROOT / f"docs/{page}.md").read_text("utf-8") for page in ("case-files", "mesh-files")
+    )
+    names = [key for keys in (KEYS | ENTRY_KEYS).values() for key in keys] + list(FUNCTIONS)
     assert [name for name in names if f"`{name}`" not in text] == []
 
 

@@ -1,14 +1,17 @@
 """What goes wrong on a cluster."""
 
 import json
+import os
+import re
 import sys
 from contextlib import closing
 from pathlib import Path
 
 import pytest
-from support import cli, execute, history, on_call, summary
+from support import ROOT, assert_same_run, cli, execute, history, on_call, summary
 
 from hpc_asfem.environment import mpirun, without_launcher
+from hpc_asfem.output import checkpoint
 from hpc_asfem.output.folder import Folder
 
 RUN = ["run", "arc-layer", "--set", "adapt.max_levels=4", "--set", "output.checkpoint_every=1"]
@@ -79,8 +82,9 @@ print(library(MPI.COMM_SELF, "test", lambda: "int answer(void) { return 42; }").
     (tmp_path / "killer.armed").unlink()
     assert execute([sys.executable, "-c", script], env=env).stdout == "42\n"
     (library,) = tmp_path.glob("kernels/*.so")
-    library.write_bytes(library.read_bytes()[:3000])
+    library.write_bytes(damaged := library.read_bytes()[:3000])
     assert execute([sys.executable, "-c", script], env=env).stdout == "42\n"
+    assert library.read_bytes() == damaged  # Another node might have it mapped.
 
 
 def test_copies_of_rank_0_are_refused(tmp_path):
@@ -119,3 +123,56 @@ late = Late()
 """
     cli(*RUN, "--out", tmp_path, before=late, status=0)
     assert summary(tmp_path)["status"] == "finished"
+
+
+def test_after_check_a_run_needs_no_compiler_and_no_right_to_write(tmp_path):
+    """The run is on another processor, and large enough for the iterative solvers."""
+    case = ["cooled-pipe", "--set", "mesh.cells=[60, 16]", "--set", "adapt.accuracy=1e-5"]
+    cli("check", *case, env={"HPC_ASFEM_CACHE": str(tmp_path / "cache")})
+    read_only = """
+from hpc_asfem.kernels import cache
+features = cache.processor_features()
+cache.processor_features = lambda: features + " more"
+cache._writable_folder = None
+"""
+    env = {"HPC_ASFEM_CACHE": str(tmp_path / "cache"), "CC": "no-such-compiler"}
+    cli("run", *case, "--out", tmp_path / "out", ranks=2, env=env, before=read_only)
+    result = cli("run", "corner", "--out", tmp_path / "other", env=env, status=1)
+    assert "Run `check`" in result.stderr
+
+
+def test_no_checkpoint_is_written_under_a_name_used_before(run_main, monkeypatch):
+    names, write = [], checkpoint._write_rows
+    monkeypatch.setattr(checkpoint, "_write_rows", lambda *a: names.append(a[1]) or write(*a))
+    run_main(*RUN)
+    run_main(*RUN, "--overwrite")
+    assert len(set(names)) == len(names) == 8
+    assert sorted(os.listdir("results/arc-layer/checkpoints")) == ["level-0002", "level-0003"]
+
+
+@pytest.mark.parametrize("package", ["superlu_dist", "scipy"])
+def test_without_mumps(package, tmp_path):
+    env = {"HPC_ASFEM_DIRECT": package}
+    for index, overrides in enumerate([[], ["solver.name=direct"], ["method.name=dg"]]):
+        words = ["run", "two-layers", "--set=mesh.cells=42", "--set=adapt.max_levels=1"]
+        words += [f"--set={text}" for text in ("equation.diffusion=1", *overrides)]
+        cli(*words, "--out", tmp_path / f"mumps-{index}")
+        cli(*words, "--out", tmp_path / str(index), env=env, ranks=2)
+        assert_same_run(history(tmp_path / str(index)), history(tmp_path / f"mumps-{index}"))
+
+
+def test_doctor_says_what_stands_in_for_mumps():
+    assert "direct solves use scipy" in cli("doctor", env={"HPC_ASFEM_DIRECT": "scipy"}).stdout
+
+
+def test_the_image_ignores_the_hosts_python_and_the_working_folder(tmp_path):
+    """The definition's own shell lines, with this Python for the image's."""
+    sections = dict(
+        re.findall(r"(?ms)^%(\w+)\n(.*?)(?=^%|\Z)", (ROOT / "containers/hpc_asfem.def").read_text())
+    )
+    (tmp_path / "hpc_asfem.py").write_text("raise SystemExit('the checkout')")
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    host = {"PYTHONPATH": str(tmp_path), "CC": "icx", "PATH": path}
+    script = sections["environment"] + sections["runscript"]
+    output = execute(["sh", "-c", script, "sh", "doctor"], env=host, cwd=tmp_path).stdout
+    assert re.search("C compiler +ok +gcc", output)

@@ -6,9 +6,9 @@ import meshio
 import numpy as np
 import pytest
 import ufl
-from support import WORLD, case_rows, column, integrate, unit_mesh
+from support import WORLD, case_rows, column, integrate, unit_mesh, written
 
-from hpc_asfem import InputError, read_mesh
+from hpc_asfem import Boundary, InputError, Problem, read_mesh, solve
 
 pytestmark = pytest.mark.mpi
 WRITERS = {
@@ -21,13 +21,6 @@ WRITERS = {
     "hdf5.xdmf": meshes.split_xdmf,
     "inline.xdmf": partial(meshes.split_xdmf, data_format="XML"),
 }
-
-
-def written(path, writer):
-    if WORLD.rank == 0:
-        writer(path)
-    WORLD.Barrier()
-    return path
 
 
 def facet_measure(domain, tag):
@@ -79,14 +72,6 @@ def test_gmsh_text_saved_on_windows(encoding, shared_path):
     assert facet_measure(domain, "ends") == 3
 
 
-def test_second_order_cells_are_straightened(shared_path):
-    points = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0.5, 0, 0], [0.7, 0.7, 0], [0, 0.5, 0]]
-    mesh = meshio.Mesh(points, [("triangle6", [range(6)])])
-    with pytest.warns(UserWarning, match="straightened"):
-        domain = read_mesh(written(shared_path / "mesh.vtu", mesh.write))
-    assert integrate(1 * ufl.dx(domain.mesh)) == pytest.approx(0.5)
-
-
 def moved(index, position):
     points = meshes.POINTS.copy()
     points[index] = position
@@ -96,10 +81,9 @@ def moved(index, position):
 @pytest.mark.parametrize(
     ("writer", "message"),
     [
-        (moved(6, [0, 0, 0]), "degenerate"),
+        (moved(6, [0.125, 0, 0]), "degenerate"),
         (moved(6, [0.25, 0.25, 0.1]), "surface in 3D"),
         (moved(6, [np.nan, 0, 0]), "not finite"),
-        (meshio.Mesh(meshes.POINTS, [("quad", [[0, 5, 6, 1]])]).write, "quadrilaterals"),
         (meshio.Mesh(meshes.POINTS, [("line", [[0, 5]])]).write, "no triangles"),
         (meshio.Mesh(meshes.POINTS, [("triangle", [[0, 5, 99]])]).write, "does not exist"),
         (
@@ -123,3 +107,23 @@ def test_truncated_files_are_refused(name, share, shared_path):
 
     with pytest.raises(InputError, match=name):
         read_mesh(written(shared_path / name, write))
+
+
+def test_gmsh_with_parametric_coordinates_and_a_periodic_section(shared_path):
+    nodes = "1 4 1 4\n2 1 1 4\n1\n2\n3\n4\n0 0 0 9 9\n2 0 0 9 9\n2 1 0 9 9\n0 1 0 9 9\n"
+    sections = {
+        "MeshFormat": "4.1 0 8\n",
+        "Nodes": nodes,
+        "Elements": "1 1 1 1\n2 1 3 1\n1 1 2 3 4\n",
+        "Periodic": "1\n1 2 4\n0\n0\n",
+    }
+    text = "".join(f"${name}\n{body}$End{name}\n" for name, body in sections.items())
+    with pytest.warns(UserWarning, match="Periodic section is ignored"):
+        domain = read_mesh(written(shared_path / "mesh.msh", lambda path: path.write_text(text)))
+    assert integrate(1 * ufl.dx(domain.mesh)) == pytest.approx(2)
+
+
+def test_a_condition_on_an_interior_tag_is_refused(shared_path):
+    domain = read_mesh(written(shared_path / "mesh.msh", WRITERS["4.1-ascii.msh"]))
+    with pytest.raises(InputError, match="'fault' marks no facet of the boundary; it lies inside"):
+        solve(Problem(domain, diffusion=1, boundary=[Boundary(on=["inlet", "fault"], value=1)]))

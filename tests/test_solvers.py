@@ -156,8 +156,9 @@ def test_block_ilu_without_dropping_is_a_dense_solve(size, transpose):
 @pytest.mark.mpi
 def test_a_solve_whose_residual_lags_is_restarted():
     """An iteration that stops early stands in for one whose own residual has drifted."""
-    (expected,) = solve(reference_problem(), adapt=ONE_LEVEL, solver=Solver("direct"))
+    method = Method(norm="streamline")
+    (expected,) = solve(reference_problem(), method, ONE_LEVEL, Solver("direct"))
     with options({"ksp_convergence_test": "skip", "ksp_max_it": 12}):
-        (level,) = solve(reference_problem(), adapt=ONE_LEVEL)
+        (level,) = solve(reference_problem(), method, ONE_LEVEL)
     assert level.iterations in (24, 36)
     assert level.estimate == pytest.approx(expected.estimate, rel=1e-9)

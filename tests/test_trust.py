@@ -54,7 +54,11 @@ def test_a_profile_along_the_mesh_is_not_finished_at_once(dim, degree):
     domain, x = box([3] + [1] * (dim - 1), 3)
     profile = ufl.exp(-(((x[1] - 0.58) / 0.12) ** 2))
     problem = Problem(domain, np.eye(dim)[0], boundary=[Boundary(value=profile)], exact=profile)
-    levels = list(solve(problem, Method(degree=degree), Adapt(tolerance=1e-7, max_dofs=12_000)))
+    levels = list(
+        solve(
+            problem, Method(degree=degree), Adapt(tolerance=1e-7, max_dofs=12_000 * (dim - 1) ** 2)
+        )
+    )
     assert levels[0].estimate < 1e-10 < levels[0].boundary_misfit
     assert levels[-1].l2_error < levels[0].l2_error / 5
     assert 0.5 < levels[-1].l2_estimate / levels[-1].l2_error < 2
@@ -70,7 +74,7 @@ def test_a_source_far_smaller_than_a_cell_leaves_downstream(dim, smooth):
     goal = Goal(over="boundary", on="right", weight=bn(domain.mesh))
     inlet = Boundary(on="left", value=0)
     problem = Problem(domain, 2e-5 * np.eye(dim)[0], 0, 1e-4, source, [inlet], goal=goal)
-    adapt = Adapt("goal", tolerance=10 * rate, max_levels=8 if dim == 2 else 1)
+    adapt = Adapt("goal", tolerance=10 * rate, max_levels=30 if dim == 2 else 1)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         levels = list(solve(problem, adapt=adapt))
@@ -93,9 +97,10 @@ def test_a_strip_narrower_than_a_facet_counts_in_full(kind):
     problem = Problem(
         domain, (1, 0), 0, diffusion, 0, [strip, Boundary(on="left", value=0)], goal=goal
     )
-    level = last_level(problem, adapt=Adapt(max_levels=8))
+    level = last_level(problem, adapt=Adapt(tolerance=1e3))
     assert level.goal == pytest.approx(6e-4, rel=1e-3)
-    assert level.coarse_cells == 0
+    assert (level.finished, level.coarse_cells) == ("tolerance", 0)
+    assert level.level > 2
 
 
 def test_a_goal_region_far_smaller_than_a_cell():

@@ -95,6 +95,10 @@ class Run:
         return None if level.finished else self._refine(level, plan)
 
     def _solve(self, grid: Grid) -> Solution:
+        if not self.scheme.survey.is_unique:
+            raise RunError(
+                "the problem is singular. Add a reaction, or a boundary value that acts."
+            )
         with self.clock.phase("assemble"):
             system = self.scheme.system(grid)
             matrices = self.scheme.assemble(system)

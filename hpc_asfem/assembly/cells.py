@@ -27,7 +27,9 @@ class CellAssembler:
         diffuses = not isinstance(terms.diffusion, ufl.classes.Zero)
         points, _ = rule = cell_rule(dim, terms.degree)
         sizes = {"BUBBLES": element.dim - nodes, "NODES": nodes, "POINTS": len(points)}
-        self._loops = Loops(comm, "cells", DIM=dim, DIFFUSES=int(diffuses), **sizes)
+        self._loops = Loops(
+            comm, "cells", DIM=dim, DIFFUSES=int(diffuses), BY_PARTS=int(terms.by_parts), **sizes
+        )
         self._tables = _tables(element, dim, rule)
 
         measure = abs(ufl.JacobianDeterminant(domain)) * terms.weight

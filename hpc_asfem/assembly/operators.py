@@ -44,7 +44,7 @@ class SaddleAssembler:
 
         def operator(kind: str, v: Any, u: Any) -> Terms:
             if kind == "interior" and self._shares_jumps:
-                return forms.interior_sources(v, u)
+                return []
             is_given = kind == "cell" and self._cells and kind not in subdivided
             return [] if is_given else forms.trial_operator(kind, v, u)
 

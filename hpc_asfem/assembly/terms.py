@@ -20,6 +20,8 @@ class CellTerms:
     sigma: Any
     degree: int
     weight: Any
+    by_parts: bool
+    """Whether a has -u b·∇v in place of b·∇u v."""
 
 
 class TransportForms(Protocol):
@@ -33,8 +35,6 @@ class TransportForms(Protocol):
     def operator(self, kind: str, v: Any, u: Any) -> Terms: ...
 
     def trial_operator(self, kind: str, v: Any, u: Any) -> Terms: ...
-
-    def interior_sources(self, v: Any, u: Any) -> Terms: ...
 
     def gram(self, kind: str, v: Any, u: Any) -> Terms: ...
 

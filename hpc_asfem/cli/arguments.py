@@ -77,6 +77,12 @@ def _seconds(text: str) -> float:
     return sum(float(part) * 60**i for i, part in enumerate(reversed(text.split(":"))))
 
 
+def _slice(text: str) -> tuple[int, float]:
+    if not (match := re.fullmatch(r"\s*([xyz])\s*=\s*([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)", text)):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a plane such as z=0.5")
+    return "xyz".index(match[1]), float(match[2])
+
+
 def _count(text: str) -> int:
     if not re.fullmatch(r"[\d_.]+(e\+?\d\d?)?", text) or not float(text) >= 1:
         raise argparse.ArgumentTypeError(f"'{text}' is not a positive whole number")
@@ -128,6 +134,9 @@ def _parser() -> argparse.ArgumentParser:
     commands["examples"].add_argument("name", nargs="?", metavar="NAME")
     commands["plot"].add_argument("folder", type=Path, metavar="DIR")
     commands["plot"].add_argument("--out", type=Path, metavar="FILE", help="default: DIR/plot.png")
+    commands["plot"].add_argument(
+        "--slice", type=_slice, action="append", default=[], metavar="z=0.5", help="a cut in 3D"
+    )
     commands["reproduce"].add_argument("--quick", action="store_true", help="on small meshes")
     add = commands["scaling"].add_argument
     add("--ranks", type=_count, nargs="+", default=[1, 2], metavar="N", help="default: 1 2")

@@ -108,4 +108,4 @@ def _show_divergence(scheme: Discretisation) -> None:
     advice = "equation.conservative = true keeps the amount of u, but not its constants"
     if scheme.data.is_conservative:
         advice = "the conservative form keeps the amount of u, but not its constants"
-    say(f"velocity: its divergence makes or loses {100 * share:.2g} % of the throughflow; {advice}")
+    say(f"velocity: |div b| adds up to {100 * share:.2g} % of the throughflow; {advice}")

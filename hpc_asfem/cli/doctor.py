@@ -42,23 +42,35 @@ _PARTS = [
         "PETSc",
         True,
         _PETSC + "assert PETSc.ScalarType.__name__ == 'float64', 'not real double precision'; "
-        "assert PETSc.Sys.hasExternalPackage('mumps'), 'no MUMPS'; "
-        "print('%d.%d.%d' % PETSc.Sys.getVersion(), 'with MUMPS,', "
-        "PETSc.IntType.__name__, 'indices')",
-        "Use a PETSc with MUMPS and real double precision; the binary extra has one.",
+        "print('%d.%d.%d,' % PETSc.Sys.getVersion(), PETSc.IntType.__name__, 'indices')",
+        "Use a PETSc with real double precision; the binary extra has one.",
+    ),
+    _Part(
+        "MUMPS",
+        False,
+        _MPI + "from hpc_asfem.linalg.factorisation import direct_package; p = direct_package(); "
+        "assert p == 'mumps', 'direct solves use ' + p; print('for direct solves')",
+        "Runs work without it. SuperLU_DIST takes its place or, failing that, SciPy's SuperLU on "
+        "a copy of the matrix on each rank, which limits solver.name = 'direct' to small meshes.",
     ),
     _Part(
         "C compiler",
-        True,
+        False,
         _MPI + "from hpc_asfem.kernels import cache; "
         "cache.library(MPI.COMM_SELF, 'doctor', lambda: 'int one = 1;'); "
         "import shutil; c = cache.compiler_command(); "
         "assert shutil.which(c[0]), 'not on PATH'; print(*c)",
-        "Install gcc, or set CC.",
+        "Without one, only cases that `check` has compiled elsewhere run. Install gcc, or set CC.",
     ),
     *(
         _Part(name, True, f"import {name}; print({name}.__version__)", _REINSTALL)
         for name in ("scipy", "meshio", "h5py", "matplotlib")
+    ),
+    _Part(
+        "VTK",
+        False,
+        "from vtkmodules.vtkCommonCore import vtkVersion; print(vtkVersion.GetVTKVersion())",
+        "Only mesh files other than Gmsh's and XDMF need it. Run `pip install vtk`.",
     ),
     _Part(
         "SLEPc",
@@ -87,7 +99,7 @@ def probe(code: str, launcher: tuple[str, ...] = ()) -> tuple[bool, str]:
     """Whether the Python code succeeds, and its last line."""
     try:
         result = subprocess.run(
-            [*launcher, sys.executable, "-c", code],
+            [*launcher, sys.executable, *["-I"] * sys.flags.isolated, "-c", code],
             env=environment.without_launcher(),
             stdin=subprocess.DEVNULL,
             capture_output=True,

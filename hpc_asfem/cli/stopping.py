@@ -13,7 +13,7 @@ _received: list[str] = []
 
 
 def watch_signals() -> None:
-    """Note SIGTERM, SIGUSR1 and SIGINT. A second SIGINT interrupts at once."""
+    """Note SIGTERM, SIGUSR1, SIGUSR2 and SIGINT. A second SIGINT interrupts at once."""
 
     def note(number: int, _frame: FrameType | None) -> None:
         if number == signal.SIGINT and "SIGINT" in _received:
@@ -22,10 +22,11 @@ def watch_signals() -> None:
             os.write(2, b"stopping after this level; press Ctrl-C again to stop at once.\n")
         _received.append(signal.Signals(number).name)
 
-    for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):
+    for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGINT):
         signal.signal(number, note)
     # Python drops its handlers as it exits, and a late warning would then fail a finished run.
-    atexit.register(signal.signal, signal.SIGUSR1, signal.SIG_IGN)
+    for number in (signal.SIGUSR1, signal.SIGUSR2):
+        atexit.register(signal.signal, number, signal.SIG_IGN)
 
 
 class Stopper:

@@ -27,7 +27,7 @@ def plot(arguments: Namespace) -> None:
 
     if arguments.out and arguments.out.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise InputError(f"--out: end {arguments.out} with .png, .pdf, .svg or .jpg.")
-    print(f"wrote {plots.plot(arguments.folder, arguments.out)}")
+    print(f"wrote {plots.plot(arguments.folder, arguments.out, arguments.slice)}")
 
 
 def scaling(arguments: Namespace) -> None:

@@ -72,8 +72,8 @@ def check_inflow(data: Data, stage: Stage, is_inflow: Array) -> None:
         )
 
 
-def check_anchors(data: Data, stage: Stage, is_inflow: Array, reacts: Array) -> None:
-    """Each connected part needs a reaction, or a condition that ties u down."""
+def check_anchors(data: Data, stage: Stage, is_inflow: Array, reacts: Array) -> bool:
+    """Each connected part needs a reaction or a condition that ties u down. False if none has."""
     grid, conditions = stage.grid, data.conditions
     ties = conditions.of_facets(stage.entries, admits_flow) & is_inflow
     if data.diffuses:
@@ -101,6 +101,7 @@ def check_anchors(data: Data, stage: Stage, is_inflow: Array, reacts: Array) -> 
             f"{format_point(high)} are disconnected from the rest, and have no boundary value and "
             "no reaction, so nothing determines u there. Connect or remove them, or give them one."
         )
+    return bool(tied)
 
 
 def check_on_boundary(data: Data, stage: Stage, key: str, tags: Any) -> None:

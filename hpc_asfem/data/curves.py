@@ -95,4 +95,9 @@ class Curves:
                 matrices[on] += normals[:, :, None] * normals[:, None]
                 sums[on, :, 0] += distances[:, None] * normals
             targets[moved] -= (np.linalg.pinv(matrices, 1e-6, hermitian=True) @ sums)[..., 0]
-        move_vertices(mesh, targets)
+        freedom = np.tile(np.eye(3, dtype=np.float64), (len(targets), 1, 1))
+        (held,) = np.nonzero(table[:, count:].any(axis=1))
+        planes = table[held, count:].reshape(-1, 3, 3)
+        freedom[held] -= np.linalg.pinv(planes, 1e-6, hermitian=True) @ planes
+        freedom[moved] = 0
+        move_vertices(mesh, targets, freedom)

@@ -29,6 +29,8 @@ class Survey:
     diffusion: float
     diagonal: float
     is_inflow: Array
+    is_unique: bool
+    """Whether anything ties u down."""
 
     def sigma(self, share_of_flow: float) -> float:
         """The weight of the L² term in the test norm, with this much of |b| / L in its floor."""
@@ -52,7 +54,7 @@ def survey(data: Data, stage: Stage) -> Survey:
     size = tensor.ufl_shape[0]
     columns: dict[str, list[Any]] = {
         "velocity": [*data.velocity, zero_if_nan(data.divergence(data.velocity))],
-        "reaction": [data.reaction],
+        "reaction": [data.reaction, data.decay],
         "diffusion": [tensor[i, j] for i in range(size) for j in range(size)],
         "source": [data.source],
         "exact": [0 if data.exact is None else data.exact],
@@ -66,25 +68,26 @@ def survey(data: Data, stage: Stage) -> Survey:
     def sample(values: Array) -> dict[str, Array]:
         return dict(zip(columns, np.split(values, ends, axis=-1), strict=True))
 
-    highest, reacts = np.full(6, -np.inf), np.zeros(grid.owned, bool)
+    highest, reacts = np.full(7, -np.inf), np.zeros(grid.owned, bool)
     with collectively(comm):
         for slots, values in kernel.chunks(stage.cells, grid.cell_slots()):
             reacts[slots[:, 0] // (dim + 1)] = sample(values)["reaction"].any(axis=(1, 2))
             highest = np.maximum(highest, _extremes(sample(values.reshape(-1, len(vector))), size))
-    speed, growth, negated_diffusion, diffusion, reaction, has_source = reduce_array(
+    speed, growth, negated_diffusion, diffusion, reaction, has_source, own_growth = reduce_array(
         comm, highest, MPI.MAX
     ).tolist()
 
     beside_boundary = sample(kernel(stage.cells, grid.facets.boundary))["velocity"][..., :dim]
     is_inflow = _find_inflow(stage, beside_boundary, speed)
-    result = Survey(
-        speed, -growth, max(-negated_diffusion, 0), diffusion, stage.diagonal, is_inflow
-    )
     check_entries(data, stage)
     if not has_source:
         check_source(data, stage)
     check_inflow(data, stage, is_inflow)
-    check_anchors(data, stage, is_inflow, reacts)
+    is_unique = check_anchors(data, stage, is_inflow, reacts)
+    least = max(-negated_diffusion, 0)
+    result = Survey(speed, -growth, least, diffusion, stage.diagonal, is_inflow, is_unique)
+    # A computed flow is never quite free of divergence; the balance shows what that costs.
+    growth = own_growth if data.binder.has_field(data.velocity) else growth
     if growth > 1e-6 * (speed / stage.diagonal + reaction):
         warn(
             f"reaction - div(velocity)/2 falls to {-growth:.3g}. Below zero the problem may be "
@@ -94,7 +97,7 @@ def survey(data: Data, stage: Stage) -> Survey:
 
 
 def _extremes(samples: dict[str, Array], size: int) -> list[float]:
-    """Maxima of |b|, ½ div b - μ, -κ, κ, |μ| and |f|."""
+    """Maxima of |b|, ½ div b - μ, -κ, κ, |μ|, |f| and -μ as it was given."""
 
     def refuse(key: str, bad: Array, fault: str) -> None:
         if bad.any():
@@ -131,6 +134,7 @@ def _extremes(samples: dict[str, Array], size: int) -> list[float]:
         eigenvalues,
         np.abs(reactions),
         np.abs(samples["source"]),
+        -samples["reaction"][:, 1],
     )
     return [float(values.max()) for values in extremes]
 

@@ -125,11 +125,6 @@ class Data:
         tensor = across * speed * identity + (along - across) / speed * ufl.outer(b, b)
         self.diffusion = self.diffusion * identity + tensor
 
-    @property
-    def velocity_may_jump(self) -> bool:
-        """Whether b is anything but one smooth formula."""
-        return not self.binder.is_smooth(self.velocity) or self.binder.has_field(self.velocity)
-
     def divergence(self, vector: Any) -> Any:
         """Within cells; about an axis, that in the solid."""
         radial = vector[1] / ufl.SpatialCoordinate(self.domain)[1] if self.is_axisymmetric else 0

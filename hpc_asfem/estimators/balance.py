@@ -115,4 +115,5 @@ def relative_divergence(scheme: Discretisation) -> float:
     )
     through = integral(boundary=abs(scheme.forms.normal_flow) / 2)
     around = integral(cell=ufl.sqrt(ufl.dot(data.velocity, data.velocity))) / stage.diagonal
+    made = max(made, abs(integral(boundary=scheme.forms.normal_flow)))
     return made / (max(through, around) or 1)

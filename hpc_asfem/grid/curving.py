@@ -23,23 +23,43 @@ def follow_shape(mesh: dolfinx.mesh.Mesh, shape: Field) -> None:
     move_vertices(mesh, targets)
 
 
-def move_vertices(mesh: dolfinx.mesh.Mesh, targets: Array) -> None:
-    """As far towards the targets as leaves every cell a sound volume. Collective."""
+def move_vertices(mesh: dolfinx.mesh.Mesh, targets: Array, freedom: Array | None = None) -> None:
+    """As far towards the targets as leaves every cell a sound volume. Collective.
+
+    `freedom` projects onto the directions in which each vertex may give way to the others.
+    """
     x, nodes = mesh.geometry.x, compat.cell_nodes(mesh)
     start, before = x.copy(), simplex.signed_volumes(cell_vertices(mesh))
     steps = targets - start
     steps[np.abs(steps) < 1e-13 * np.abs(start).max(axis=1, keepdims=True)] = 0
     comm: Any = mesh.comm
-    flags = dolfinx.la.vector(mesh.geometry.index_map())
-    attempt = 0
-    while True:
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    shared = dolfinx.la.vector(mesh.geometry.index_map(), 4)
+
+    def crushed() -> Array:
         x[:] = start + steps
-        crushed = simplex.signed_volumes(cell_vertices(mesh)) / before < _LEAST_VOLUME
-        if not total(comm, crushed):
-            return
-        flags.array[:] = 0
-        flags.array[nodes[crushed]] = 1
-        flags.scatter_reverse(dolfinx.la.InsertMode.add)
-        flags.scatter_forward()
+        shares = simplex.signed_volumes(x[nodes[:owned]]) / before[:owned]
+        return np.asarray(nodes[:owned][shares < _LEAST_VOLUME])
+
+    def sums(vertices: Array, rows: Any) -> Array:
+        shared.array[:] = 0
+        np.add.at(shared.array.reshape(-1, 4), vertices, rows)
+        shared.scatter_reverse(dolfinx.la.InsertMode.add)
+        shared.scatter_forward()
+        return np.asarray(shared.array.reshape(-1, 4))
+
+    # Thin cells along a wall are pushed ahead of it, layer by layer.
+    while freedom is not None and total(comm, len(cells := crushed())):
+        moves = steps.any(axis=1)
+        distances = np.linalg.norm(start[cells][:, :, None] - start[cells][:, None], axis=3)
+        weights = moves[cells][:, None] / np.where(distances > 0, distances, np.inf) ** 8
+        pushes = sums(cells, weights @ np.pad(steps, ((0, 0), (0, 1)), constant_values=1)[cells])
+        (pushed,) = np.nonzero(~moves & (pushes[:, 3] > 0))
+        wanted = pushes[pushed, :3] / pushes[pushed, 3:]
+        steps[pushed] = np.einsum("ijk,ik->ij", freedom[pushed], wanted)
+        if not total(comm, steps[pushed].any(axis=1)):
+            break
+    attempt = 0
+    while total(comm, len(cells := crushed())):
         attempt += 1
-        steps[flags.array > 0] *= 0.5 if attempt < _ATTEMPTS else 0
+        steps[sums(cells, 1)[:, 0] > 0] *= 0.5 if attempt < _ATTEMPTS else 0

@@ -1,7 +1,7 @@
 /* Adds the cell terms of g and a to the bubble method's matrices in one pass.
  *
  * The two forms share their samples of the coefficients, the streamline derivatives and the places
- * in the matrices. Compiled for given DIM, BUBBLES, NODES, DIFFUSES and POINTS.
+ * in the matrices. Compiled for given DIM, BUBBLES, NODES, DIFFUSES, BY_PARTS and POINTS.
  */
 #include <stdint.h>
 
@@ -70,7 +70,9 @@ static inline void integrate(const sample_t *samples, const tables_t *restrict t
     add_multiple(&of_gram, mass, &tables->mass[i]);
     for (int q = 0; q < POINTS; ++q) {
       add_multiple(&of_gram, along[q].of[i], &weighted[q]);
-      const double applied = along[q].of[i] + samples[q].reaction * tables->values[q].of[i];
+      const double value = tables->values[q].of[i];
+      const double applied = (BY_PARTS ? 0 : along[q].of[i]) + samples[q].reaction * value;
+      if (BY_PARTS) add_multiple(&of_transport, -tables->weights[q] * value, &along[q]);
       add_multiple(&of_transport, tables->weights[q] * applied, &tables->values[q]);
     }
     gram[i] = of_gram;

@@ -13,6 +13,12 @@ _MOST_FILL = 24  # Numbers in L, or in U, for each entry of the matrix.
 _CACHE_LINE = 64
 
 
+def compile_factorisation(comm: Comm) -> None:
+    """Ahead of the first large level, which may run where there is no compiler. Collective."""
+    for name in ("block_ilu", "downwind"):
+        Loops(comm, name)
+
+
 class BlockIlu:
     """See kernels/downwind.c and kernels/block_ilu.c."""
 

@@ -1,24 +1,90 @@
-"""MUMPS, with a recovery when it runs out of workspace."""
+"""Direct solvers: MUMPS, or what there is in its place."""
 
+import os
 from typing import Any
 
 from petsc4py import PETSc
 
 from hpc_asfem.errors import RunError
-from hpc_asfem.linalg.petsc import options
+from hpc_asfem.linalg.petsc import Owner, Preconditioner, options
+from hpc_asfem.linalg.replicated import ReplicatedFactors
+from hpc_asfem.settings import check_choice
 
 _OUT_OF_WORKSPACE = {-8, -9, -14, -15, -17, -20}
 _OUT_OF_MEMORY = {-5, -7, -11, -13, -19}
 _MARGINS = (200, 800, 3200)  # Per cent on top of MUMPS's own estimate.
 # In 2D, approximate minimum fill beats nested dissection up to about this many unknowns.
 _QUICK_ORDERING_UP_TO = 200_000
+_SINGULAR = (
+    "It is probably singular: check that inflow data, a reaction or diffusion determine u "
+    "everywhere."
+)
 
 
-def factorise(matrix: Any, prefix: str, symmetric: bool = False, quick: bool = False) -> Any:
-    """A KSP that holds the factors; the caller destroys it. Collective.
+def direct_package() -> str:
+    """MUMPS, SuperLU_DIST, or SciPy's SuperLU on a copy of the matrix on each rank."""
+    present = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
+    chosen = os.environ.get("HPC_ASFEM_DIRECT") or [*present, "scipy"][0]
+    check_choice("HPC_ASFEM_DIRECT", chosen, [*present, "scipy"])
+    return chosen
+
+
+def factorise(
+    owner: Owner, matrix: Any, prefix: str, symmetric: bool = False, quick: bool = False
+) -> Any:
+    """A KSP that holds the factors, which `owner` destroys. Collective.
 
     `quick` is an ordering for 2D meshes. Options -mat_mumps_*, with or without the prefix, win.
     """
+    if (package := direct_package()) == "mumps":
+        return owner.own(_with_mumps(matrix, prefix, symmetric, quick))
+    if package == "scipy":
+        return replicated(owner, matrix)
+    return _preonly(owner, matrix, _SuperLu(owner.comm, matrix, prefix))
+
+
+def replicated(owner: Owner, matrix: Any) -> Any:
+    """The same, with the whole matrix factorised on each rank. Collective."""
+    try:
+        return _preonly(owner, matrix, ReplicatedFactors(owner.comm, matrix))
+    except RuntimeError as error:
+        raise RunError(f"the matrix could not be factorised ({error}). {_SINGULAR}") from None
+
+
+def _preonly(owner: Owner, matrix: Any, context: Preconditioner) -> Any:
+    ksp = owner.own(PETSc.KSP().create(owner.comm))
+    ksp.setOperators(matrix)
+    ksp.setType("preonly")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(owner.own(context))
+    ksp.setUp()
+    return ksp
+
+
+class _SuperLu(Preconditioner):
+    """PETSc cannot solve with the transpose of these factors, so that gets its own."""
+
+    description = "SuperLU_DIST"
+
+    def __init__(self, comm: Any, matrix: Any, prefix: str) -> None:
+        super().__init__(comm)
+        self._matrix, self._prefix = matrix, prefix
+        self._solvers = {False: self._factorised(matrix)}
+        if self._solvers[False].getPC().getFailedReason():
+            self.close()
+            raise RunError(f"SuperLU_DIST could not factorise the matrix. {_SINGULAR}")
+
+    def _factorised(self, matrix: Any) -> Any:
+        with options({f"{self._prefix}mat_superlu_dist_replacetinypivot": True}):
+            return self.own(_attempt(matrix, self._prefix, False, "superlu_dist"))
+
+    def solve(self, transpose: bool, rhs: Any, solution: Any) -> None:
+        if transpose not in self._solvers:
+            self._solvers[transpose] = self._factorised(self.transposed(self._matrix, copy=True))
+        self._solvers[transpose].solve(rhs, solution)
+
+
+def _with_mumps(matrix: Any, prefix: str, symmetric: bool, quick: bool) -> Any:
     presets = {"icntl_14": 40}
     if quick and matrix.getSize()[0] <= _QUICK_ORDERING_UP_TO:
         presets["icntl_7"] = 2
@@ -43,19 +109,16 @@ def factorise(matrix: Any, prefix: str, symmetric: bool = False, quick: bool = F
             f"MUMPS ran out of memory (error {code}). Use more nodes, the field-split solver or a "
             "smaller adapt.max_dofs, and remove any -mat_mumps_icntl_23 limit."
         )
-    raise RunError(
-        f"the matrix could not be factorised (MUMPS error {code}). It is probably singular: check "
-        "that inflow data, a reaction or diffusion determine u everywhere."
-    )
+    raise RunError(f"the matrix could not be factorised (MUMPS error {code}). {_SINGULAR}")
 
 
-def _attempt(matrix: Any, prefix: str, symmetric: bool) -> Any:
+def _attempt(matrix: Any, prefix: str, symmetric: bool, package: str = "mumps") -> Any:
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
     ksp.getPC().setType("cholesky" if symmetric else "lu")
-    ksp.getPC().setFactorSolverType("mumps")
+    ksp.getPC().setFactorSolverType(package)
     ksp.setFromOptions()
     ksp.setUp()
     return ksp

@@ -18,6 +18,7 @@ from hpc_asfem.linalg.petsc import Blocks, Owner
 from hpc_asfem.linalg.transport import TransportSolver
 
 _CELL_BLOCK_SHIFT = 0.02
+_BUBBLE_RTOL = 1e-2
 
 
 def bubble_matrix(owner: Owner, gram: Blocks, operator: Blocks) -> Any:
@@ -30,17 +31,24 @@ def bubble_matrix(owner: Owner, gram: Blocks, operator: Blocks) -> Any:
 
 
 def configure_bubble_split(
-    owner: Owner, ksp: Any, transport: TransportSolver, weak_norm: bool
+    owner: Owner, ksp: Any, transport: TransportSolver, on_bubbles: str
 ) -> None:
-    """Set up `ksp`, whose operator is a `bubble_matrix`. Collective."""
+    """Set up `ksp`, whose operator is a `bubble_matrix`. Collective.
+
+    G_bb is solved by its cell "blocks", by "cg" with those, or by shifted "factors".
+    """
     splits = _schur_split(ksp, ("bubbles", "trial"), "lower", PETSc.PC.FieldSplitSchurPreType.A11)
     if not splits:
         return
     bubbles, trial = splits
-    if weak_norm:
+    if on_bubbles == "factors":
         _use_shifted_factors(owner, bubbles)
     else:
         bubbles.getPC().setType("pbjacobi")
+    if on_bubbles == "cg":
+        bubbles.setType("cg")
+        bubbles.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        bubbles.setTolerances(rtol=_BUBBLE_RTOL, atol=1e-300, max_it=500)
     bubbles.setFromOptions()
 
     pc = trial.getPC()
@@ -61,8 +69,9 @@ def configure_upwind_split(owner: Owner, ksp: Any) -> None:
     """Set up `ksp` for [G B; B^T 0], with B^T diag(G)⁻¹ B for the Schur complement. Collective."""
     selfp = PETSc.PC.FieldSplitSchurPreType.SELFP
     for split in _schur_split(ksp, ("test", "trial"), "full", selfp):
-        split.getPC().setType("lu")
-        split.getPC().setFactorSolverType("mumps")
+        operators = split.getOperators()
+        split.setPC(factorise(owner, split.getOperators()[1], split.getOptionsPrefix()).getPC())
+        split.setOperators(*operators)
         split.setFromOptions()
 
 
@@ -88,4 +97,4 @@ def _use_shifted_factors(owner: Owner, ksp: Any) -> None:
     """In the paper's norm G_bb is nearly singular, and the Schur complement is not."""
     shifted = owner.own(ksp.getOperators()[0].copy())
     shifted.shift(_CELL_BLOCK_SHIFT)
-    ksp.setPC(owner.own(factorise(shifted, "bubbles_", symmetric=True)).getPC())
+    ksp.setPC(factorise(owner, shifted, "bubbles_", symmetric=True).getPC())

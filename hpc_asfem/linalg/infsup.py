@@ -44,7 +44,7 @@ def smallest_eigenvalue(solver: SaddleSolver, mass: Any, test_sizes: list[int]) 
         eps.setDimensions(1, min(40, mass.getSize()[0]))
         # An eigenvalue's error is at most the residual, and usually near its square.
         eps.setTolerances(1e-5, 500)
-        eps.getST().setKSP(owner.own(factorise(mass, "st_", symmetric=True)))
+        eps.getST().setKSP(factorise(owner, mass, "st_", symmetric=True))
         eps.setFromOptions()
         eps.solve()
         if eps.getConverged() < 1:

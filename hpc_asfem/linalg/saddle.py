@@ -61,10 +61,9 @@ class SaddleSolver(Owner):
         self._count = len(operator)
         self._test_scales = [unit_diagonal_scale(gram[i, i]) for i in range(self._count)]
         for (i, j), block in gram.items():
-            scale(block, self._test_scales[i], self._test_scales[j])
-        # With the weight, the unknowns are ε over it, so A stays as it is and C is divided by it.
+            rows = self._test_scales[i] / trial_weight ** (i + j)
+            scale(block, rows, self._test_scales[j])
         self._weight = trial_weight
-        self._row_scales = [self._test_scales[0] / trial_weight, *self._test_scales[1:]]
         self._trial_scale = self._scale_operator()
         self._transport: TransportSolver | None = None
         self._ksp: Any = None
@@ -73,7 +72,7 @@ class SaddleSolver(Owner):
     def _scale_operator(self) -> Array:
         if self._count == 2:
             for (i, _), block in self._operator.items():
-                scale(block, self._row_scales[i], self._test_scales[1])
+                scale(block, self._test_scales[i], self._test_scales[1])
             return self._test_scales[1]
         block = self._operator[0, 0]
         ones = np.ones(block.getLocalSize()[1])
@@ -109,7 +108,7 @@ class SaddleSolver(Owner):
             symmetric = PETSc.Options().getString("pc_type", "" if self._planar else "lu") != "lu"
             # With bubbles, the quick ordering delays so many pivots that it costs ten times more.
             quick = self._planar and self._count == 1
-            ksp.setPC(self.own(factorise(matrix, "direct_", symmetric, quick)).getPC())
+            ksp.setPC(factorise(self, matrix, "direct_", symmetric, quick).getPC())
             ksp.setTolerances(max_it=20)
             ksp.setFromOptions()
         elif self._count == 1:
@@ -121,8 +120,10 @@ class SaddleSolver(Owner):
             self._transport = self.own(transport)
             ksp.setOperators(fieldsplit.bubble_matrix(self, self._gram, self._operator))
             ksp.setInitialGuessNonzero(True)
-            fieldsplit.configure_bubble_split(self, ksp, transport, self._weak_norm)
-            ksp.setMonitor(_InnerTolerance(transport))
+            bubbles = "factors" if self._weak_norm else "cg" if self._weight > 1 else "blocks"
+            fieldsplit.configure_bubble_split(self, ksp, transport, bubbles)
+            # With a weight, what these solves give reaches u and the bubbles divided by it.
+            ksp.setMonitor(_InnerTolerance(transport, _INNER_ACCURACY * max(self._weight / 3, 1)))
         return ksp
 
     def solve(
@@ -146,7 +147,7 @@ class SaddleSolver(Owner):
 
     def in_norm(self, multiplier: Sequence[Array]) -> list[Array]:
         """The ε of a `solve` as the function whose norm is the weighted residual's."""
-        return [multiplier[0] * self._weight**2, *(part * self._weight for part in multiplier[1:])]
+        return [multiplier[0], *(part / self._weight for part in multiplier[1:])]
 
     def _solve(
         self, load: Sequence[Array], goal: Array, rtol: float | None, reduction: float
@@ -154,7 +155,7 @@ class SaddleSolver(Owner):
         if self._ksp is None:
             self._ksp = self._set_up()
         ksp, transport = self._ksp, self._transport
-        scales = [*self._row_scales, self._trial_scale]
+        scales = [*self._test_scales, self._trial_scale]
         parts = [part * factors for part, factors in zip([*load, goal], scales, strict=True)]
         # The field split has its last two block rows the other way round.
         rhs = self.vector([parts[0], parts[2], parts[1]] if transport else parts)
@@ -213,7 +214,7 @@ class SaddleSolver(Owner):
         if self._count == 1 or self._weak_norm:
             matrix = self.merged(self._gram_rows())
             ksp.setOperators(matrix)
-            ksp.setPC(self.own(factorise(matrix, "gram_factors_", True, self._planar)).getPC())
+            ksp.setPC(factorise(self, matrix, "gram_factors_", True, self._planar).getPC())
         elif unused:
             ksp.setOperators(self._gram[0, 0])
             ksp.getPC().setType("pbjacobi")
@@ -237,9 +238,7 @@ class SaddleSolver(Owner):
         bubbles, trial = pc.getFieldSplitSubKSP()
         bubbles.getPC().setType("pbjacobi")
         if self._planar:
-            trial.setPC(
-                self.own(factorise(gram[1, 1], "gram_factors_", True, self._planar)).getPC()
-            )
+            trial.setPC(factorise(self, gram[1, 1], "gram_factors_", True, self._planar).getPC())
         else:
             trial.getPC().setType("sor")
 
@@ -247,9 +246,9 @@ class SaddleSolver(Owner):
 class _InnerTolerance:
     """A KSP monitor that loosens the inner solves as the outer residual falls."""
 
-    def __init__(self, transport: TransportSolver) -> None:
-        self._transport, self._first = transport, 0.0
+    def __init__(self, transport: TransportSolver, accuracy: float) -> None:
+        self._transport, self._accuracy, self._first = transport, accuracy, 0.0
 
     def __call__(self, _ksp: Any, iteration: int, residual: float) -> None:
         self._first = self._first if iteration else residual
-        self._transport.rtol = min(_INNER_ACCURACY * self._first / (residual or 1), 1e-2)
+        self._transport.rtol = min(self._accuracy * self._first / (residual or 1), 1e-2)

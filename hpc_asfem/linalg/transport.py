@@ -9,9 +9,8 @@ from typing import Any, Protocol
 from petsc4py import PETSc
 
 from hpc_asfem.errors import RunError, notify
-from hpc_asfem.linalg.factorisation import factorise
+from hpc_asfem.linalg.factorisation import direct_package, factorise, replicated
 from hpc_asfem.linalg.petsc import Owner, options
-from hpc_asfem.linalg.replicated import ReplicatedFactors
 from hpc_asfem.linalg.schwarz import Schwarz
 from hpc_asfem.linalg.twolevel import TwoLevel
 from hpc_asfem.parallel import Array, Comm
@@ -25,7 +24,7 @@ _DROP = {2: 1e-3, 3: 3e-2}
 _SMOOTHER_FILL = {2: 0.1, 3: 1}
 _COARSE_RTOL = 1e-2
 _NAMES = {
-    "mumps": "a direct solver",
+    "direct": "a direct solver",
     "multigrid": "multigrid",
     "downwind": "the ILU along the flow",
     "more fill": "an ILU with more fill",
@@ -64,16 +63,17 @@ class TransportPlan:
     def choices(self, size: int, ranks: int, degree: int) -> list[str]:
         """The solvers to try in turn."""
         if chosen := PETSc.Options(PREFIX).getString("pc_type", ""):
-            return ["mumps"] if chosen == "lu" else ["options", "mumps"]
+            return ["direct"] if chosen == "lu" else ["options", "direct"]
         moderate = self.dim == 2 and size <= _MODERATE_2D and ranks <= _FEW_RANKS
+        moderate &= ranks == 1 or direct_package() != "scipy"
         if size <= _SMALL and ranks > 1:
             return ["replicated"]
         if size <= _SMALL or (moderate and self.elliptic and degree == 1):
-            return ["mumps"]
+            return ["direct"]
         iterative = ["multigrid" if degree == 1 else "two levels"] * self.elliptic + ["downwind"]
         iterative += ["two levels"] * (degree > 1 and not self.elliptic)
         iterative += ["more fill"] * (not moderate)
-        return [choice for choice in iterative if choice not in self.stalled] + ["mumps"]
+        return [choice for choice in iterative if choice not in self.stalled] + ["direct"]
 
     def patience(self, choice: str, ranks: int) -> int:
         """Iterations for each digit, past which the next choice is likely to be the faster."""
@@ -82,7 +82,7 @@ class TransportPlan:
 
 
 class TransportSolver(Owner):
-    """MUMPS or preconditioned GMRES. When GMRES stalls, the next choice takes over."""
+    """A direct solver or preconditioned GMRES. When GMRES stalls, the next choice takes over."""
 
     def __init__(
         self,
@@ -92,10 +92,10 @@ class TransportSolver(Owner):
         constants: Array,
         nodes: Nodes,
     ) -> None:
-        """Without a plan, MUMPS. `constants` is the vector of u = 1. Collective."""
+        """Without a plan, direct. `constants` is the vector of u = 1. Collective."""
         super().__init__(comm)
         self._matrix, self._plan, self._constants, self._nodes = matrix, plan, constants, nodes
-        self._choices = ["mumps"]
+        self._choices = ["direct"]
         if plan:
             self._choices = plan.choices(matrix.getSize()[0], comm.size, nodes.degree)
         self.rtol = 1e-11
@@ -105,8 +105,8 @@ class TransportSolver(Owner):
 
     def _set_up(self) -> Any:
         builders: dict[str, Callable[[], Any]] = {
-            "mumps": self._mumps,
-            "replicated": self._replicated,
+            "direct": self._direct,
+            "replicated": lambda: replicated(self, self._matrix),
             "multigrid": self._multigrid,
             "downwind": lambda: self._downwind(1),
             "more fill": lambda: self._downwind(5),
@@ -115,14 +115,10 @@ class TransportSolver(Owner):
         }
         return builders[self._choices[0]]() or self._fall_back()
 
-    def _mumps(self) -> Any:
+    def _direct(self) -> Any:
         planar = bool(self._plan and self._plan.dim == 2)
         with options({f"{PREFIX}pc_type": "lu", f"{PREFIX}ksp_type": "preonly"}, forced=True):
-            return self.own(factorise(self._matrix, PREFIX, quick=planar))
-
-    def _replicated(self) -> Any:
-        factors = self.own(ReplicatedFactors(self.comm, self._matrix, PREFIX))
-        return self._krylov("python", factors, "preonly")
+            return factorise(self, self._matrix, PREFIX, quick=planar)
 
     def _multigrid(self) -> Any:
         constants = self.vector([self._constants])
@@ -164,11 +160,11 @@ class TransportSolver(Owner):
         drop = given.getReal("drop", _DROP[dim] / fill)
         return self.own(Schwarz(self.comm, self._matrix, self._nodes.sites(), drop, overlap))
 
-    def _krylov(self, pc_type: str = "", context: Any = None, ksp_type: str = "fgmres") -> Any:
+    def _krylov(self, pc_type: str = "", context: Any = None) -> Any:
         ksp = self.own(PETSc.KSP().create(self.comm))
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._matrix)
-        ksp.setType(ksp_type)
+        ksp.setType("fgmres")
         ksp.setGMRESRestart(100)
         if pc_type:
             ksp.getPC().setType(pc_type)

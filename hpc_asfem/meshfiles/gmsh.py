@@ -124,7 +124,7 @@ def _sections(content: bytes) -> tuple[str, bool, int, dict[str, list[bytes]]]:
             content = re.sub(rb"[ \t]*\n\s*", b"\n", content)
         header = _HEADER.search(content[:4096])
     if header is None:
-        fluent = " Fluent's meshes end in .msh too; save one as .cas." * content.startswith(b"(")
+        fluent = " Fluent's meshes end in .msh too; export CGNS instead." * content.startswith(b"(")
         raise InputError(f"it does not begin with Gmsh's $MeshFormat. Save it as 4.1.{fluent}")
     version = header[1].decode()
     if version not in ("2", "2.0", "2.1", "2.2", "4.1"):

@@ -30,7 +30,10 @@ def _leaves(path: Path, request: Request) -> list[Leaf]:
         return _collection(path, request)
     if suffix not in _READERS:
         known = " ".join([".msh", ".xdmf", ".pvd", *_READERS])
-        raise InputError(f"this type of file is not read. The known endings are: {known}.")
+        raise InputError(
+            f"this type of file is not read. Save it from ParaView as .vtu. "
+            f"These endings are known: {known}."
+        )
     with _refusing_errors():
         reader = _READERS[suffix](path)
         reader.UpdateInformation()
@@ -180,6 +183,9 @@ def _exodus(path: Path) -> Any:
 def _cgns(path: Path) -> Any:
     reader = _new("vtkIOCGNSReader", "vtkCGNSReader", path)
     reader.SetLoadBndPatch(True)
+    # It passes over most types of boundary condition; the sections of faces have names too.
+    if hasattr(reader, "SetLoadSurfacePatch"):
+        reader.SetLoadSurfacePatch(True)
     reader.UpdateInformation()
     reader.EnableAllBases()
     reader.EnableAllCellArrays()
@@ -206,7 +212,6 @@ _BY_ENDINGS: dict[str, Callable[[Path], Any]] = {
     "e exo ex2 exii g gen": _exodus,
     "cgns": _cgns,
     "case": _ensight,
-    "cas": _plain("vtkIOGeometry", "vtkFLUENTReader"),
     "stl": _plain("vtkIOGeometry", "vtkSTLReader"),
 }
 _READERS = {f".{end}": make for endings, make in _BY_ENDINGS.items() for end in endings.split()}

@@ -19,6 +19,7 @@ from hpc_asfem.data.symbols import Data
 from hpc_asfem.errors import warn
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.grid.partition import balanced
+from hpc_asfem.linalg.block_ilu import compile_factorisation
 from hpc_asfem.linalg.transport import TransportPlan
 from hpc_asfem.methods.forms import Forms
 from hpc_asfem.methods.system import Solution, System, lagrange_space
@@ -45,6 +46,7 @@ class Discretisation(ABC):
         stage = data.stage(balanced(data.binder.initial_grid()))
         self.survey = survey(data, stage)
         self.plan = TransportPlan(data.dim, self.survey.diffusion_dominates)
+        compile_factorisation(self.comm)
         self.forms = forms = self.forms_type(data, self.method, self.survey)
         self._subdividers = self._make_subdividers(stage)
         self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]

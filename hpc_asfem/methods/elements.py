@@ -38,12 +38,11 @@ def enriched(dim: int, degree: int, bubble_degree: int) -> Any:
     entities = basix.topology(cell)
     sites = [[np.zeros((0, dim))] * len(of_dim) for of_dim in entities[:-1]]
     moments = [[np.zeros((0, 1, 0, 1))] * len(of_dim) for of_dim in entities[:-1]]
-    return basix.ufl.custom_element(
+    return compat.custom_element(
         cell,
-        [],
         span,
-        compat.by_dimension([*sites, [points]]),
-        compat.by_dimension([*moments, [np.ascontiguousarray(dual[:, None, :, None])]]),
+        [*sites, [points]],
+        [*moments, [np.ascontiguousarray(dual[:, None, :, None])]],
         0,
         basix.MapType.identity,
         basix.SobolevSpace.L2,

@@ -96,16 +96,23 @@ class Forms:
         """a(u, v)."""
         data = self.data
         if kind == "interior":
-            return self.interior_operator(v, u) + self.interior_sources(v, u)
+            return self.interior_operator(v, u)
         degree = _degree_of(v) + _degree_of(u) + self.extra_degree[kind]
         if kind == "cell":
-            integrand = (dot(data.velocity, grad(u)) + data.reaction * u) * v
-            integrand += dot(data.diffusion * grad(u), grad(v))
+            integrand = self._in_cells(v, u)
             degree = max(degree, 2 * _degree_of(v) - 2)
         else:
             integrand = u * self._weight_of_value(v) - data.has_value * self.flux(u) * v
             integrand += data.transfer * u * v + self._wall_terms(v, u)
+            if data.is_conservative:
+                integrand += (1 - data.is_wall) * self.normal_flow * u * v
         return [with_degree(integrand, degree)]
+
+    def _in_cells(self, v: Any, u: Any) -> Any:
+        """The conservative form is taken by parts, so that it holds wherever b jumps."""
+        data, b = self.data, self.data.velocity
+        carried = -u * dot(b, grad(v)) if data.is_conservative else dot(b, grad(u)) * v
+        return carried + data.decay * u * v + dot(data.diffusion * grad(u), grad(v))
 
     def trial_operator(self, kind: str, v: Any, u: Any) -> Terms:
         """a(u, v) for a continuous u."""
@@ -113,15 +120,7 @@ class Forms:
 
     def galerkin(self, kind: str, v: Any, u: Any) -> Terms:
         """a(u, v) for a continuous u, with no stabilisation."""
-        return self.interior_sources(v, u) if kind == "interior" else self.operator(kind, v, u)
-
-    def interior_sources(self, v: Any, u: Any) -> Terms:
-        """In the conservative form, the part of div b that lies on facets."""
-        data = self.data
-        if not data.is_conservative or not data.velocity_may_jump:
-            return []
-        integrand = -ufl.jump(data.velocity, data.normal) * avg(u) * avg(v)
-        return [with_degree(integrand, _degree_of(u) + _degree_of(v) + 1)]
+        return [] if kind == "interior" else self.operator(kind, v, u)
 
     def _wall_terms(self, v: Any, u: Any) -> Any:
         """What leaks in through a bare wall is like what is there already: ∇u·n = 0."""
@@ -129,9 +128,11 @@ class Forms:
         is_bare = data.conditions.indicator(lambda entry: entry.kind == "wall")
         slopes = dot(grad(u), data.normal) * dot(grad(v), data.normal)
         strength = ufl.max_value(-self.normal_flow, 0) * (data.height / self.p**2) ** 2
+        if data.is_conservative:
+            return 0
         # With diffusion, the natural condition says so already.
         weight = is_bare * ufl.max_value(strength - self.normal_diffusion * data.height, 0)
-        return weight * slopes - int(data.is_conservative) * data.is_wall * self.normal_flow * u * v
+        return weight * slopes
 
     def outward_flux(self, u: Any) -> tuple[Any, Any]:
         """The total flux that the weak form implies: its part that is linear in u, and the rest."""
@@ -144,7 +145,7 @@ class Forms:
     def cell_terms(self) -> CellTerms | None:
         """The coefficients of `operator` and `gram` on cells."""
         data = self.data
-        coefficients = (data.velocity, data.reaction, data.diffusion)
+        coefficients = (data.velocity, data.decay, data.diffusion)
         return CellTerms(
             *coefficients, self.transit_time, self.sigma, self.cell_degree, self.weight
         )
@@ -261,10 +262,10 @@ class StreamlineForms(Forms):
 
     def operator(self, kind: str, v: Any, u: Any) -> Terms:
         if kind != "cell":
-            return self.galerkin(kind, v, u) if kind == "interior" else super().operator(kind, v, u)
+            return [] if kind == "interior" else super().operator(kind, v, u)
         data = self.data
         transport = dot(data.velocity, grad(u)) + data.reaction * u
-        integrand = transport * (v + self._upwind(v)) + dot(data.diffusion * grad(u), grad(v))
+        integrand = self._in_cells(v, u) + transport * self._upwind(v)
         if data.diffuses:
             tensor = data.diffusion * ufl.Identity(data.dim)
             slope = ufl.as_vector([zero_if_nan(data.divergence(row)) for row in _rows(tensor)])
@@ -297,7 +298,10 @@ class UpwindForms(Forms):
 
     def interior_operator(self, v: Any, u: Any) -> Terms:
         ((integrand, degree),) = self.interior_gram(v, u)
-        integrand -= self._crossing_flow * ufl.jump(u) * avg(v)
+        if self.data.is_conservative:
+            integrand += self._crossing_flow * avg(u) * ufl.jump(v)
+        else:
+            integrand -= self._crossing_flow * ufl.jump(u) * avg(v)
         integrand -= self._mean_flux(v) * ufl.jump(u) + self._mean_flux(u) * ufl.jump(v)
         return [(integrand, degree)]
 
@@ -310,8 +314,8 @@ class UpwindForms(Forms):
     def trial_operator(self, kind: str, v: Any, u: Any) -> Terms:
         if kind != "interior":
             return self.operator(kind, v, u)
-        consistency = with_degree(-self._mean_flux(u) * ufl.jump(v), 2 * self.p + 1)
-        return [consistency, *self.interior_sources(v, u)]
+        carried = self._crossing_flow * avg(u) if self.data.is_conservative else 0
+        return [with_degree((carried - self._mean_flux(u)) * ufl.jump(v), 2 * self.p + 1)]
 
     galerkin = trial_operator
 

@@ -18,9 +18,9 @@ from hpc_asfem.settings import Method, Solver
 
 # The residual left by a solve without `rtol`, relative to that of the plain CIP solution.
 _REDUCTION = 0.05
-_FINE_REDUCTION = 1e-3  # For a goal, and for the paper's norm, whose system is ill-conditioned.
+_FINE_REDUCTION = 1e-3  # For a goal without the weight, and for the paper's ill-conditioned norm.
 # How much more the residual counts against U than against the bubbles, in the weighted norm.
-_TRIAL_WEIGHT = 30
+_TRIAL_WEIGHT = 1000
 _SMALL_SYSTEM = 2000  # Up to this many dofs, a full solve costs no more than the overhead.
 
 
@@ -70,7 +70,8 @@ class Minimisation(Discretisation):
         test, rtol = system.test, self.solver.rtol
         if rtol is None and self.dofs(system) <= _SMALL_SYSTEM:
             rtol = 1e-12
-        reduction = _REDUCTION if system.goal is None and self.forms.streamline else _FINE_REDUCTION
+        is_delicate = self.trial_weight == 1 and (system.goal or not self.forms.streamline)
+        reduction = _FINE_REDUCTION if is_delicate else _REDUCTION
         no_load = [np.zeros_like(part) for part in system.load]
         no_goal = np.zeros(system.trial.blocks[0].owned)
         with closing(self.linear_solver(system, matrices)) as solver:

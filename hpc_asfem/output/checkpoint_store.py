@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from hpc_asfem.errors import InputError, warn
-from hpc_asfem.output.files import replace_text, sync, to_json, writing
+from hpc_asfem.output.files import replace_text, sync, to_json, unused_name, writing
 from hpc_asfem.parallel import Comm, collectively, on_root
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 _KEEP = 2
 Manifest = dict[str, Any]
@@ -23,11 +23,13 @@ def commit(
     comm: Comm, store: Path, level: int, size: int, write: Callable[[Path], Manifest]
 ) -> None:
     """Have `write` fill a new folder of about `size` bytes, then make it visible. Collective."""
-    partial, final = store / ".partial", store / f"level-{level:04d}"
+    # On NFS, a node that knows a name from before would write into the folder that had it then.
+    partial, final = comm.bcast(unused_name(store / "partial")), store / f"level-{level:04d}"
 
     def prepare() -> None:
         with writing(final):
-            shutil.rmtree(partial, ignore_errors=True)
+            for leftover in (*store.glob(".partial*"), *store.glob(".removed*")):
+                shutil.rmtree(leftover, ignore_errors=True)
             partial.mkdir(parents=True)
             # ADIOS2 cannot recover from a write that fails on only some of the ranks.
             if shutil.disk_usage(partial).free < size:
@@ -118,6 +120,4 @@ def _newest_first(store: Path) -> list[Path]:
 def _remove(paths: list[Path]) -> None:
     for path in paths:
         # Renamed first, so that a kill cannot leave half a checkpoint under a valid name.
-        doomed = path.with_name(".removed")
-        shutil.rmtree(doomed, ignore_errors=True)
-        shutil.rmtree(path.rename(doomed))
+        shutil.rmtree(path.rename(unused_name(path.with_name("removed"))), ignore_errors=True)

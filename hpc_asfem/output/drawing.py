@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.spatial import Delaunay
 
+from hpc_asfem.errors import InputError
 from hpc_asfem.output.files import writing
 
 _POINTS_A_LINE = 30_000
@@ -31,15 +32,27 @@ class Picture:
     caption: str = ""
 
 
-def read_picture(index: Path) -> Picture:
-    """The solution in a .pvtu file; in 3D, its cut through the middle at constant y."""
+def read_cells(index: Path, name: str = "u") -> Array:
+    """A field in a .pvtu file, as (cells, nodes, [x, y, z, value])."""
     sources = [piece.attrib["Source"] for piece in ElementTree.parse(index).iter("Piece")]
     pieces = [meshio.vtu.read(index.parent / source) for source in sources]
-    cells = np.concatenate(
-        [np.column_stack([p.points, p.point_data["u"]])[p.cells[0].data] for p in pieces]
+    return np.concatenate(
+        [np.column_stack([p.points, p.point_data[name]])[p.cells[0].data] for p in pieces]
     )
-    if "tet" in pieces[0].cells[0].type.lower():
-        return _cut(cells[:, :4])
+
+
+def is_solid(cells: Array) -> bool:
+    return bool(np.ptp(cells[..., 2]) > 0)
+
+
+def read_picture(index: Path) -> Picture:
+    return picture_of(read_cells(index))
+
+
+def picture_of(cells: Array, axis: int = 1, plane: float | None = None) -> Picture:
+    """In 3D, the cut across an axis; by default through the middle."""
+    if is_solid(cells):
+        return _cut(cells[:, :4], axis, plane)
     cells = cells[..., [0, 1, 3]]
     # The nodes of one cell, in its own coordinates, show how to split all into flat triangles.
     origin = cells[0, 0, :2]
@@ -49,9 +62,15 @@ def read_picture(index: Path) -> Picture:
     return Picture(cells[:, parts].reshape(-1, 3, 3), edges)
 
 
-def _cut(cells: Array) -> Picture:
+def _cut(cells: Array, axis: int, plane: float | None) -> Picture:
+    kept = [other for other in range(3) if other != axis]
+    cells = cells[..., [kept[0], axis, kept[1], 3]]
     low, high = cells[..., 1].min(), cells[..., 1].max()
-    plane = low + (high - low) * 0.5000123  # Just off the middle, where cells often have faces.
+    plane = (low + high) / 2 if plane is None else plane
+    caption = f" at {'xyz'[axis]} = {plane:.3g}"
+    if not low <= plane <= high:
+        raise InputError(f"--slice: the mesh has nothing{caption}. Choose {low:g} to {high:g}.")
+    plane += (high - low) * (1.23e-5 if plane < high else -1.23e-5)  # Cells often have faces there.
     cells = np.take_along_axis(cells, cells[..., 1].argsort(axis=1)[..., None], axis=1)
     below = (cells[..., 1] < plane).sum(axis=1)
     crossed_edges = {
@@ -67,10 +86,15 @@ def _cut(cells: Array) -> Picture:
         corners = range(len(pairs))
         triangles += [polygon[:, [0, i, i + 1]] for i in corners[1:-1]]
         edges += [polygon[:, pair, :2] for pair in itertools.pairwise([*corners, 0])]
-    return Picture(np.concatenate(triangles), np.concatenate(edges), "xz", f" at y = {plane:.3g}")
+    return Picture(
+        np.concatenate(triangles), np.concatenate(edges), "".join("xyz"[i] for i in kept), caption
+    )
 
 
 def draw_solution(axes: Any, picture: Picture, title: str) -> None:
+    if len(picture.triangles) == 0:
+        axes.set_title(f"nothing{picture.caption}")
+        return
     x, y, u = picture.triangles.reshape(-1, 3).T
     triangles = np.arange(len(u)).reshape(-1, 3)
     colours = axes.tripcolor(x, y, triangles, u, shading="gouraud", rasterized=True)
@@ -89,6 +113,8 @@ def draw_mesh(axes: Any, picture: Picture, title: str) -> None:
 
 
 def _frame(axes: Any, picture: Picture, title: str) -> None:
+    if len(picture.edges) == 0:
+        return
     low, high = picture.edges.min(axis=(0, 1)), picture.edges.max(axis=(0, 1))
     sides = high - low
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), title=title + picture.caption)

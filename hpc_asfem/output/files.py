@@ -25,9 +25,14 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
+def unused_name(path: Path) -> Path:
+    """A hidden name beside `path` that nothing has had."""
+    return path.with_name(f".{path.name}-{os.urandom(6).hex()}")
+
+
 def replace_text(path: Path, text: str) -> None:
     """Write the file whole or not at all."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = unused_name(path)
     with writing(path):
         try:
             partial.write_text(text, encoding="utf-8")

@@ -27,18 +27,28 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
     replace_text(path, text.getvalue())
 
 
-def read_history(folder: Path) -> list[dict[str, float | None]]:
-    """The rows of a run's history.csv."""
+def read_table(path: Path) -> list[dict[str, float | None]]:
+    """The rows of a file that `write_table` wrote."""
     try:
-        with (folder / "history.csv").open(newline="", encoding="utf-8-sig") as file:
+        with path.open(newline="", encoding="utf-8-sig") as file:
             rows = [
                 {k: float(v) if v else None for k, v in r.items()} for r in csv.DictReader(file)
             ]
-        if rows and {"dofs", "estimate"} <= rows[0].keys():
-            return rows
     except (OSError, ValueError, TypeError, csv.Error):
-        pass
-    raise InputError(f"{folder}: it has no readable history.csv. Give the --out folder of a run.")
+        rows = []
+    if not rows:
+        raise InputError(
+            f"{path.parent}: it has no readable {path.name}. Give a run's --out folder."
+        )
+    return rows
+
+
+def read_history(folder: Path) -> list[dict[str, float | None]]:
+    """The rows of a run's history.csv."""
+    rows = read_table(folder / "history.csv")
+    if not {"dofs", "estimate"} <= rows[0].keys():
+        raise InputError(f"{folder}: its history.csv is not a run's. Give a run's --out folder.")
+    return rows
 
 
 def write_summary(folder: Path, rows: Sequence[Row], **entries: Any) -> None:

@@ -1,14 +1,20 @@
 """The picture of a run: solution, adapted mesh and convergence."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.output import drawing
-from hpc_asfem.output.history import read_history, read_summary
+from hpc_asfem.output.history import read_history, read_summary, read_table
 
+Panel = Callable[[Any], None]
+#: The axis and the position of each cut through a 3D result.
+Slices = Sequence[tuple[int, float | None]]
 _LABELS = {
     "estimate": "estimate",
     "energy_error_absolute": "energy error",
@@ -19,28 +25,50 @@ _LABELS = {
 }
 
 
-def plot(folder: Path, target: Path | None = None) -> Path:
-    """Draw a results folder. Without fields, only the convergence is drawn."""
+def plot(folder: Path, target: Path | None = None, slices: Slices = ()) -> Path:
+    """Draw a results folder: what it has of fields, convergence and lines."""
     rows, case = read_history(folder), read_summary(folder).get("case", {})
-    picture = None
-    if (index := folder / "solution.pvtu").exists():
-        try:
-            picture = drawing.read_picture(index)
-        except Exception as error:
-            raise InputError(
-                f"{index}: it or a file that it lists is missing or damaged ({error!s:.80}). "
-                "Run again with --resume to rewrite them."
-            ) from None
-    figure = Figure(figsize=(15, 4.6) if picture else (6, 4.6), layout="constrained")
-    panels: Any = figure.subplots(1, 3 if picture else 1, squeeze=False)[0]
-    if picture:
-        drawing.draw_solution(panels[0], picture, "solution")
-        drawing.draw_mesh(panels[1], picture, "adapted mesh")
-    dim = 3 if picture and picture.axes == "xz" else 2
-    _draw_convergence(panels[-1], rows, case, dim)
+    first, more = _field_panels(folder, slices)
+    dim = 3 if more or slices else read_summary(folder).get("dimension", 2)
+    panels: list[Panel] = [*first, partial(_draw_convergence, rows=rows, case=case, dim=dim), *more]
+    panels += [partial(_draw_line, path=path) for path in sorted(folder.glob("lines/*.csv"))]
+    columns = min(len(panels), 3)
+    height = -(-len(panels) // columns)
+    figure = Figure(figsize=(max(5 * columns, 6), 4.6 * height), layout="constrained")
+    for place, draw in enumerate(panels, 1):
+        draw(figure.add_subplot(height, columns, place))
     target = target or folder / "plot.png"
     drawing.save(figure, target)
     return target
+
+
+def _field_panels(folder: Path, slices: Slices) -> tuple[list[Panel], list[Panel]]:
+    """The solution with its mesh, and in 3D the further slices."""
+    if not (index := folder / "solution.pvtu").exists():
+        return [], []
+    try:
+        cells = drawing.read_cells(index)
+    except Exception as error:
+        raise InputError(
+            f"{index}: it or a file that it lists is missing or damaged ({error!s:.80}). "
+            "Run again with --resume to rewrite them."
+        ) from None
+    if slices and not drawing.is_solid(cells):
+        raise InputError("--slice: the result is 2D. Leave it out, or add an [[output.line]].")
+    cuts = slices or [(axis, None) for axis in ((1, 0, 2) if drawing.is_solid(cells) else (1,))]
+    pictures = [drawing.picture_of(cells, *cut) for cut in cuts]
+    first, *more = (partial(drawing.draw_solution, picture=p, title="solution") for p in pictures)
+    return [first, partial(drawing.draw_mesh, picture=pictures[0], title="adapted mesh")], [*more]
+
+
+def _draw_line(axes: Any, path: Path) -> None:
+    table = read_table(path)
+    distances = [row["distance"] for row in table]
+    for name in [name for name in table[0] if name not in ("distance", "x", "y", "z")]:
+        axes.plot(distances, np.array([row[name] for row in table], float), label=name)
+    axes.set(title=f"along '{path.stem}'", xlabel="distance")
+    axes.grid(visible=True, alpha=0.3)
+    axes.legend()
 
 
 def _draw_convergence(axes: Any, rows: drawing.Rows, case: dict[str, Any], dim: int) -> None:

@@ -93,6 +93,7 @@ class Results:
             write_lines(self.path, level, settings.line)
             self._answers = {
                 "probes": level.probe(settings.probes),
+                "dimension": level.state.grid.dim,
                 "balance": level.balance and level.balance.as_dict(),
                 "integrals": level.integrals,
                 "allowed_range": level.allowed_range,
