@@ -12,6 +12,9 @@
 # How srun talks to MPI: pmi2 for MPICH (the wheels), pmix for Open MPI. See `srun --mpi=list`.
 : "${ASFEM_MPI:=pmi2}"
 
+# With the wheels on several nodes that only TCP joins, MPICH hangs over its default, UCX.
+# export MPIR_CVAR_CH4_NETMOD=ofi FI_PROVIDER=tcp
+
 # The image built from containers/hpc_asfem.def, which has Open MPI.
 : "${ASFEM_IMAGE:=$PWD/hpc_asfem.sif}"
 : "${ASFEM_IMAGE_MPI:=pmix}"

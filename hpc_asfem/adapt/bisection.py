@@ -9,7 +9,7 @@ from hpc_asfem.adapt.marking import generations, mark
 from hpc_asfem.errors import warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.grid.partition import balanced
+from hpc_asfem.grid.partition import Balancer
 from hpc_asfem.grid.refinement import refine
 from hpc_asfem.parallel import Array, largest, total
 from hpc_asfem.settings import Adapt
@@ -17,7 +17,8 @@ from hpc_asfem.settings import Adapt
 _SMALLEST_CELL = 1e-9  # Of the size of its coordinates; below that, rounding spoils the geometry.
 _CLOSURE = {2: 1.3, 3: 1.8}  # Cells added in all for each one that is asked for.
 _EXTRA = 1.5  # The cells that are asked for to keep the least growth, over those that it takes.
-_WANTED = " volume wanted"
+_SHARE = 0.5  # What the L² indicator adds to the cells under the energy strategy.
+_WANTED, _PLACES = "(volume wanted)", "(stream coordinates)"
 
 
 class Bisection:
@@ -32,6 +33,7 @@ class Bisection:
         # A cell's squared L² error falls with this power of its volume.
         self._decay = 2 * (degree + 1) / dim + 1
         self._warned_of_resolution = False
+        self._balancer = Balancer()
 
     def plan(self, level: Level, l2_indicator: Callable[[], Array], growth: float | None) -> Array:
         """How often to halve each cell's volume.
@@ -53,6 +55,7 @@ class Bisection:
             if shares or not total(grid.comm, own):
                 own = l2_indicator() * allowed
             added = max(((growth or 1) - 1) / _CLOSURE[grid.dim], _EXTRA * (adapt.growth - 1))
+            added = max(added, _SHARE * shares)
             more = generations(grid.comm, own, self._decay, step, max(added * level.cells, 1))
             plan = np.maximum(plan, more)
         if level.too_coarse is not None:
@@ -64,19 +67,26 @@ class Bisection:
         return total(level.state.grid.comm, 2.0**plan) / level.cells
 
     def __call__(self, level: Level, plan: Array) -> Grid:
-        grid = level.state.grid
-        if largest(grid.comm, plan) <= self._step:
-            self._project(grid := refine(grid, plan > 0, self._step == 1))
-            return balanced(grid)
-        volumes = simplex.measures(grid.vertices)
-        wanted = volumes / 2.0 ** np.pad(plan, (0, len(volumes) - grid.owned))
-        grid = grid.with_fields({**grid.fields, _WANTED: Field(wanted[:, None], 0)})
-        while largest(grid.comm, plan) > 0:
+        grid, fields = level.state.grid, level.state.grid.fields
+        in_one_pass = largest(grid.comm, plan) <= self._step
+        carried = {} if level.stream_coordinates is None else {_PLACES: level.stream_coordinates}
+        if not in_one_pass:
+            volumes = simplex.measures(grid.vertices)
+            wanted = volumes / 2.0 ** np.pad(plan, (0, len(volumes) - grid.owned))
+            carried[_WANTED] = Field(wanted[:, None], 0)
+        grid = grid.with_fields({**fields, **carried})
+        while True:
             grid = refine(grid, plan > 0, (plan < self._dim) & (self._step == 1))
             self._project(grid)
+            if in_one_pass:
+                break
             volumes = simplex.measures(grid.vertices[: grid.owned])
             plan = np.rint(np.log2(volumes / grid.fields[_WANTED].values[: grid.owned, 0]))
-        return balanced(grid.with_fields({n: f for n, f in grid.fields.items() if n != _WANTED}))
+            if largest(grid.comm, plan) <= 0:
+                break
+        return self._balancer(
+            grid.with_fields({n: grid.fields[n] for n in fields}), grid.fields.get(_PLACES)
+        )
 
     def _large_enough(self, grid: Grid) -> Array:
         reach = np.abs(grid.bounds).max()

@@ -95,6 +95,8 @@ class Level(Figures):
     """On the last level, the values that the maximum principle allows."""
     needed_dofs: float | None = None
     """On a last level that misses the accuracy or the tolerance, about how many would meet it."""
+    stream_coordinates: Field | None = field(default=None, repr=False)
+    """In which to partition the next mesh."""
     reach: float = 0.0
     """How far outside a cell, in its heights, a probe may be: curved walls bulge."""
     answers: Mapping[str, Callable[[], Any]] = field(default_factory=dict, repr=False)

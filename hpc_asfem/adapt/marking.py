@@ -1,5 +1,8 @@
 """Which cells to refine. Every function here is collective."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from hpc_asfem.parallel import Array, Comm, largest, reduce_array, total
@@ -12,7 +15,13 @@ _NOISE = 1e-9  # Of the mean indicator. Below it, the order of the cells depends
 
 def mark(comm: Comm, indicators: Array, fraction: float) -> Array:
     """The fewest cells whose indicators reach `fraction` of the sum, and any that tie."""
-    return _largest(comm, indicators, indicators, fraction * total(comm, indicators))
+    ascending = np.sort(indicators)
+    sums_from = np.append(np.cumsum(ascending[::-1])[::-1], 0)
+    wanted = fraction * total(comm, sums_from[0])
+    least = _threshold(
+        comm, ascending, wanted, lambda at: sums_from[np.searchsorted(ascending, at)]
+    )
+    return np.asarray(indicators >= least)
 
 
 def generations(comm: Comm, squares: Array, decay: float, step: int, added: float) -> Array:
@@ -21,40 +30,37 @@ def generations(comm: Comm, squares: Array, decay: float, step: int, added: floa
     A halving divides a cell's square by 2^decay, and halvings come `step` at a time. Cells that
     have nothing to show are split only if the others cannot take that many.
     """
-    cells = total(comm, len(squares))
-    (active,) = np.nonzero(squares > _NOISE * total(comm, squares) / cells)
+    noise = _NOISE * total(comm, squares) / total(comm, len(squares))
+    ascending = np.sort(squares[squares > noise])
     depths = np.arange(0, _MOST_GENERATIONS, step)
-    worth = squares[active, None] * 2.0 ** (-decay * depths)
-    cost = np.broadcast_to(2.0**depths * (2**step - 1), worth.shape)
-    possible = total(comm, cost)
-    chosen = _largest(comm, worth.ravel(), cost.ravel(), min(added, possible))
-    result = np.full(len(squares), step * (possible < added), np.int8)
-    result[active] = np.maximum(result[active], step * chosen.reshape(worth.shape).sum(axis=1))
-    return result
+    losses, costs = 2.0 ** (decay * depths), 2.0**depths * (2**step - 1)
+
+    def cells_added(thresholds: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(
+                (len(ascending) - np.searchsorted(ascending, thresholds[:, None] * losses)) @ costs
+            )
+
+    possible = total(comm, len(ascending)) * costs.sum()
+    least = _threshold(comm, ascending, min(added, possible), cells_added)
+    steps = np.searchsorted(least * losses, squares, side="right") * (squares > noise)
+    return np.asarray(step * np.maximum(steps, possible < added), np.int8)
 
 
-def _largest(comm: Comm, indicators: Array, weights: Array, wanted: float) -> Array:
-    """The entries with the largest indicators, until their weights sum to `wanted`.
+def _threshold(
+    comm: Comm, ascending: Array, wanted: float, gain: Callable[[Array], Array]
+) -> float:
+    """The highest threshold at which all ranks' `gain` reaches `wanted`, lowered for near ties.
 
-    The threshold is found by reductions alone, among the bit patterns of the indicators, which are
-    ordered as their values are.
+    It is found by reductions alone, among bit patterns, which are ordered as their values are.
     """
     if wanted <= 0:
-        return np.zeros(len(indicators), bool)
-    if weights is indicators:
-        weights = ascending = np.sort(indicators)
-    else:
-        order = np.argsort(indicators)
-        weights, ascending = weights[order], indicators[order]
-    sums_from = np.append(np.cumsum(weights[::-1])[::-1], 0)
+        return math.inf
     low, high = 0, int(np.float64(largest(comm, ascending[-1:])).view(np.int64)) + 1
     while high - low > 1:
         step = -((low - high) // _CANDIDATES)
         candidates = low + step * np.arange(-((low - high) // step), dtype=np.int64)
-        sums = reduce_array(
-            comm, sums_from[np.searchsorted(ascending, candidates.view(np.float64))]
-        )
+        sums = reduce_array(comm, gain(candidates.view(np.float64)))
         low = int(candidates[max(int(np.count_nonzero(sums >= wanted * (1 - 1e-9))) - 1, 0)])
         high = min(high, low + step)
-    marked: Array = indicators >= np.int64(low).view(np.float64) * (1 - _NEAR_TIE)
-    return marked
+    return float(np.int64(low).view(np.float64)) * (1 - _NEAR_TIE)

@@ -125,7 +125,10 @@ class Recorder:
             rtol = _TO_STEER if self._adapt.strategy == "l2" else _TO_REPORT
             richer = self._richer(system, u.values, rtol)
             l2_estimate, surplus = self._l2(u.values, richer)
-            previous = earlier[-1]["goal_estimate"] if earlier else None
+            previous = None
+            if earlier:  # As it would be now, had it fallen at the best rate.
+                shrinkage = earlier[-1]["dofs"] / scheme.dofs(system)
+                previous = earlier[-1]["goal_estimate"] * shrinkage ** (2 * u.degree / grid.dim)
             goal_estimate, products = self._goal(solution, richer, marking, previous)
             marking = products if self._adapt.strategy == "goal" else marking
         state = State(
@@ -151,6 +154,7 @@ class Recorder:
             boundary_misfit=misfit,
             l2_estimate=l2_estimate,
             surplus=surplus,
+            stream_coordinates=solution.stream_coordinates,
             goal=solution.goal,
             goal_adjoint=solution.adjoint_goal,
             goal_estimate=goal_estimate,

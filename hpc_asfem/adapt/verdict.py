@@ -65,14 +65,14 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
 
 
 def next_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float | None:
-    """The factor by which the "l2" strategy enlarges the mesh, so as to land just past its end."""
+    """The factor by which the "l2" strategy enlarges the mesh, to land just past its accuracy."""
     if adapt.fraction is not None:
         return None
     figures = [row.get("l2_estimate") for row in rows]
-    needed = math.inf
-    if adapt.accuracy and figures[-1]:
-        needed = _MARGIN * needed_dofs(rows, figures, adapt.accuracy, (degree + 1) / dim)
-    remaining = max(min(needed, _MARGIN * adapt.max_dofs) / rows[-1]["dofs"], _SHORTEST_STEP)
+    if not (adapt.accuracy and figures[-1]):
+        return _LONGEST_STEP
+    needed = _MARGIN * needed_dofs(rows, figures, adapt.accuracy, (degree + 1) / dim)
+    remaining = max(needed / rows[-1]["dofs"], _SHORTEST_STEP)
     steps = math.ceil(math.log(remaining) / math.log(_LONGEST_STEP))
     return float(remaining ** (1 / steps))
 

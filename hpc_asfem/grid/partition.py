@@ -10,15 +10,18 @@ import numpy as np
 import ufl
 
 from hpc_asfem import compat
-from hpc_asfem.grid.grid import Grid
+from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.simplex import CELL_TYPES
-from hpc_asfem.parallel import Array, Comm, RowFetcher, range_starts, reduce_array
+from hpc_asfem.parallel import Array, Comm, RowFetcher, reduce_array
 
 MAX_IMBALANCE = 1.15
 _BINS = 64
 _ROUNDS = 7
 # Cuts are tilted a little, so that the cells of a structured mesh do not tie.
-_TILT = np.eye(3) + 1e-4 * np.array([[0, 1, 0.013], [0.017, 0, 1], [1, 0.019, 0]])
+_TILT = np.eye(4) + 1e-4 * np.sin(np.arange(16.0) ** 2).reshape(4, 4)
+_REALIGNED_AFTER = (
+    8  # Times as many cells: parts may then be thinner, and the flow is better known.
+)
 
 
 def bisect(comm: Comm, centres: Array) -> Array:
@@ -26,7 +29,7 @@ def bisect(comm: Comm, centres: Array) -> Array:
     first = np.zeros(len(centres), np.int64)  # Each part is named after the first of its ranks.
     ranks = np.zeros(comm.size, np.int64)
     ranks[0] = comm.size
-    tilted = centres @ _TILT
+    tilted = centres @ _TILT[: centres.shape[1], : centres.shape[1]]
 
     def per_part(weights: Array | None) -> Array:
         return reduce_array(comm, np.bincount(first, weights, comm.size))
@@ -100,24 +103,48 @@ def distribute(
     return mesh, RowFetcher(comm, len(cells), np.asarray(mesh.topology.original_cell_index))
 
 
-def redistributed(grid: Grid) -> Grid:
-    """The same grid, partitioned afresh. Collective."""
+def redistributed(grid: Grid, places: Field | None = None) -> Grid:
+    """The same grid, partitioned afresh in its own coordinates or in `places`. Collective."""
     geometry = grid.mesh.geometry
     node_map = geometry.index_map()
     local_nodes = compat.cell_nodes(grid.mesh)[: grid.owned]
     cells = node_map.local_to_global(local_nodes.ravel()).reshape(local_nodes.shape)
-    centres = np.einsum("ijk->ik", grid.vertices[: grid.owned]) / (grid.dim + 1)
+    corners = (
+        grid.vertices if places is None else places.values.reshape(-1, grid.dim + 1, *places.shape)
+    )
+    centres = np.einsum("ijk->ik", corners[: grid.owned]) / (grid.dim + 1)
     mesh, move = distribute(grid.comm, cells, geometry.x[: node_map.size_local], centres)
     fields = {name: f._replace(values=move(f.values)) for name, f in grid.fields.items()}
     return Grid(grid.comm, mesh, move(grid.cell_markers), move(grid.facet_markers), fields)
 
 
-def balanced(grid: Grid) -> Grid:
+def balanced(grid: Grid, places: Field | None = None) -> Grid:
     """The grid itself, or a redistributed one if it lacks ghosts or is uneven. Collective."""
     comm = grid.comm
     if comm.size == 1:
         return grid
-    counts = np.diff(range_starts(comm, grid.owned))
-    even = counts.max() <= max(MAX_IMBALANCE * counts.mean(), counts.mean() + 1)
-    ghosted = comm.allreduce(grid.cell_map.num_ghosts) > 0
-    return grid if even and ghosted else redistributed(grid)
+    mean = grid.cell_map.size_global / comm.size
+    most, ghosts = reduce_array(comm, [grid.owned, grid.cell_map.num_ghosts], MPI.MAX)
+    even = most <= max(MAX_IMBALANCE * mean, mean + 1)
+    return grid if even and ghosts else redistributed(grid, places)
+
+
+class Balancer:
+    """Keeps a run's meshes even, and now and then lays their parts along the flow again."""
+
+    def __init__(self) -> None:
+        self._aligned_cells = 0
+
+    def __call__(self, grid: Grid, places: Field | None) -> Grid:
+        """Collective."""
+        cells = grid.cell_map.size_global
+        # On two ranks the one cut costs less than moving the cells does.
+        is_due = (
+            places is not None
+            and grid.comm.size > 2
+            and cells > _REALIGNED_AFTER * self._aligned_cells
+        )
+        result = redistributed(grid, places) if is_due else balanced(grid, places)
+        if places is not None and result is not grid:
+            self._aligned_cells = cells
+        return result

@@ -6,6 +6,9 @@
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
 enum { GROUP = 4, NOBODY = -1 };
 
@@ -24,6 +27,20 @@ typedef struct {
 static inline column_t times(const block_t *a, const column_t *x) {
   return (a->column[0] * (*x)[0] + a->column[1] * (*x)[1]) +
          (a->column[2] * (*x)[2] + a->column[3] * (*x)[3]);
+}
+
+/* Two columns at a time, which fills the registers of AVX. */
+static inline void subtract_product(block_t *restrict from, const block_t *a, const block_t *b) {
+#ifdef __AVX2__
+  __m256 *result = (__m256 *)from;
+  for (int half = 0; half < 2; ++half) {
+    const __m256 x = _mm256_loadu_ps((const float *)b + 8 * half);
+#define TERM(k) _mm256_broadcast_ps((const __m128 *)a + k) * _mm256_permute_ps(x, 0x55 * k)
+    result[half] -= (TERM(0) + TERM(1)) + (TERM(2) + TERM(3));
+  }
+#else
+  for (int c = 0; c < GROUP; ++c) from->column[c] -= times(a, b->column + c);
+#endif
 }
 
 static inline column_t pair_sums(column_t a, column_t b) {
@@ -68,9 +85,10 @@ int factorise_incomplete(int64_t size, const int32_t *starts, const int32_t *col
                          const uint32_t *place, const double *drop, int64_t capacity,
                          const triangle_t triangles[2], block_t *inverse_pivots) {
   const triangle_t lower = triangles[0], upper = triangles[1];
-  block_t *row = calloc(size + 1, sizeof *row);
+  char *memory = calloc(size + 2, sizeof(block_t));
+  block_t *row = (block_t *)(memory + -(uintptr_t)memory % sizeof(block_t));
   uint64_t *present = calloc(size / 64 + 1, sizeof *present);
-  int ok = row && present;
+  int ok = memory && present;
   int64_t lower_count = 0, upper_count = 0;
   lower.starts[0] = upper.starts[0] = 0;
   for (int64_t i = 0; ok && i < size; ++i) {
@@ -110,8 +128,7 @@ int factorise_incomplete(int64_t size, const int32_t *starts, const int32_t *col
           lower.columns[lower_count++] = k;
           for (int64_t at = upper.starts[k], end = upper.starts[k + 1]; at < end; ++at) {
             const uint32_t j = upper.columns[at];
-            for (int c = 0; c < GROUP; ++c)
-              row[j].column[c] -= times(&block, upper.blocks[at].column + c);
+            subtract_product(row + j, &block, upper.blocks + at);
             present[j / 64] |= 1ull << j % 64;
             last = j > last ? j : last;
           }
@@ -121,7 +138,7 @@ int factorise_incomplete(int64_t size, const int32_t *starts, const int32_t *col
     lower.starts[i + 1] = lower_count;
     upper.starts[i + 1] = upper_count;
   }
-  free(row);
+  free(memory);
   free(present);
   return ok;
 }

@@ -1,6 +1,7 @@
 """The saddle-point system G ε + B u = l, B^T ε = q."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ _ROUNDING = 1e-13
 # Inner iterations depend on the partition. Kept this far below the first residual, their errors do
 # not reach the marking, so an early stop of the outer iteration gives the same meshes on any ranks.
 _INNER_ACCURACY = 1e-6
+_ROUGH_RTOL = 1e-3
 _PATIENCE = 240  # Outer iterations; it usually takes under 20.
 _OUTER_OPTIONS = ("ksp_max_it", "ksp_type", "ksp_convergence_test", "pc_", "fieldsplit_")
 _ADVICE = 'Try solver.name = "direct" or a larger solver.rtol, and check any PETSc options.'
@@ -201,6 +203,20 @@ class SaddleSolver(Owner):
             self._operator[0, 0].multAdd(step, left, left)
         solution.array[len(parts[0]) :] = np.concatenate([residual.array_r, u.array_r])
         return float(left.norm())
+
+    def solve_roughly(self, load: Array) -> Array:
+        """A⁻¹ load to a few digits, after a `solve` by the field split."""
+        assert self._transport is not None
+        with closing(Owner(self.comm)) as work:
+            rhs, solution = work.vector([load * self._trial_scale]), work.vector([0 * load])
+            self._transport.rtol = _ROUGH_RTOL
+            self._transport.solve(rhs, solution)
+            return np.asarray(solution.array_r * self._trial_scale)
+
+    @property
+    def follows_the_flow(self) -> bool:
+        """Whether its iterations depend on how the partition cuts the streamlines."""
+        return self._transport is not None and self._transport.follows_the_flow
 
     def solve_gram(self, load: Sequence[Array]) -> list[Array]:
         """The Riesz representative G⁻¹ load; with a weight, among the bubbles alone."""

@@ -20,8 +20,8 @@ PREFIX = "transport_"
 _SMALL = 1500
 _MODERATE_2D = 400_000
 _FEW_RANKS = 8
-_DROP = {2: 1e-3, 3: 3e-2}
-_SMOOTHER_FILL = {2: 0.1, 3: 1}
+_DROP = {2: 3e-3, 3: 3e-2}
+_SMOOTHER_FILL = {2: 0.3, 3: 1}
 _COARSE_RTOL = 1e-2
 _NAMES = {
     "direct": "a direct solver",
@@ -54,6 +54,8 @@ class TransportPlan:
     dim: int
     elliptic: bool
     stalled: set[str] = field(default_factory=set)
+    fill: float = 1.0
+    """Divides the ILU's drop tolerance. A matrix that is solved once deserves less."""
 
     @cached_property
     def linear(self) -> "TransportPlan":
@@ -77,8 +79,9 @@ class TransportPlan:
 
     def patience(self, choice: str, ranks: int) -> int:
         """Iterations for each digit, past which the next choice is likely to be the faster."""
-        base = {"downwind": 4, "two levels": 8}.get(choice, 40) if self.dim == 2 else 40
-        return base + math.ceil(2 * math.sqrt(ranks))
+        base = {"downwind": 6, "two levels": 8}.get(choice, 40) if self.dim == 2 else 40
+        # On many ranks a direct solve is slow enough to be worth a long wait.
+        return (base if ranks <= _FEW_RANKS else 40) + math.ceil(2 * math.sqrt(ranks))
 
 
 class TransportSolver(Owner):
@@ -157,7 +160,7 @@ class TransportSolver(Owner):
         assert self._plan is not None
         dim, given = self._plan.dim, PETSc.Options(PREFIX)
         overlap = given.getInt("overlap", 4 if dim == 2 else 1)
-        drop = given.getReal("drop", _DROP[dim] / fill)
+        drop = given.getReal("drop", _DROP[dim] / fill / self._plan.fill)
         return self.own(Schwarz(self.comm, self._matrix, self._nodes.sites(), drop, overlap))
 
     def _krylov(self, pc_type: str = "", context: Any = None) -> Any:
@@ -198,6 +201,10 @@ class TransportSolver(Owner):
             if self.ksp.getConvergedReason() > 0:
                 return
             self.ksp = self._fall_back()
+
+    @property
+    def follows_the_flow(self) -> bool:
+        return self.comm.size > 1 and self._choices[0] in ("downwind", "more fill", "two levels")
 
     def attach(self, pc: Any, transpose: bool = False) -> None:
         """Make `pc` apply the inverse of A or of its transpose."""

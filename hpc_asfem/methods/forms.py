@@ -145,9 +145,15 @@ class Forms:
     def cell_terms(self) -> CellTerms | None:
         """The coefficients of `operator` and `gram` on cells."""
         data = self.data
-        coefficients = (data.velocity, data.decay, data.diffusion)
+        norm = (self.transit_time, self.sigma)
         return CellTerms(
-            *coefficients, self.transit_time, self.sigma, self.cell_degree, self.weight
+            data.velocity,
+            data.decay,
+            data.diffusion,
+            *norm,
+            self.cell_degree,
+            self.weight,
+            data.is_conservative,
         )
 
     def jump_terms(self) -> tuple[Any, list[Any]] | None:
@@ -270,7 +276,7 @@ class StreamlineForms(Forms):
             tensor = data.diffusion * ufl.Identity(data.dim)
             slope = ufl.as_vector([zero_if_nan(data.divergence(row)) for row in _rows(tensor)])
             integrand -= (dot(slope, grad(u)) + ufl.inner(tensor, grad(grad(u)))) * self._upwind(v)
-        enough = 2 * self.test_degree + self.extra_degree[kind] - 1
+        enough = 2 * self.test_degree + self.extra_degree[kind] - 1 - is_zero(data.reaction)
         return [(integrand, min(with_degree(integrand, enough)[1], enough))]
 
     def load(self, kind: str, v: Any) -> Terms:

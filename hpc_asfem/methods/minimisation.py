@@ -11,6 +11,7 @@ from hpc_asfem.grid.grid import Grid
 from hpc_asfem.linalg.saddle import SaddleSolver
 from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.forms import UpwindForms
+from hpc_asfem.methods.streamlines import StreamCoordinates
 from hpc_asfem.methods.system import Solution, System
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Problem
@@ -31,6 +32,9 @@ class Minimisation(Discretisation):
         super().__init__(problem, method, solver)
         forms, test = self.forms, self.forms.test_element
         self.trial_weight = _TRIAL_WEIGHT if method.is_guarded and forms.has_bubbles else 1
+        self._stream_coordinates = (
+            StreamCoordinates(self.data, forms.p) if self.data.flows else None
+        )
         self.assembler = SaddleAssembler(self.comm, self.data.domain, forms, self.subdivided)
         if problem.goal is not None:
             # The weight leaves next to nothing of the adjoint in the bubbles, and they cost much.
@@ -78,6 +82,8 @@ class Minimisation(Discretisation):
             residual, u = solver.solve(system.load, no_goal, rtol, reduction)
             solution = Solution(system, u, solver.iterations, solver.inner_iterations, matrices)
             solution.residual = test.on_cells(solver.in_norm(residual))
+            if self._stream_coordinates and solver.follows_the_flow:
+                solution.stream_coordinates = self._stream_coordinates(system, solver.solve_roughly)
             if system.goal is not None:
                 goal = self._on_trial_space(system, system.goal)
                 adjoint, _ = solver.solve(no_load, goal, rtol, reduction)

@@ -13,7 +13,7 @@ from hpc_asfem.assembly.terms import Layout
 from hpc_asfem.data.goal import GoalQuadrature
 from hpc_asfem.data.stage import Stage
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.grid import Grid
+from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.parallel import Array
 
 
@@ -117,6 +117,7 @@ class Solution:
     adjoint_residual: Array | None = None
     goal: float | None = None
     adjoint_goal: float | None = None
+    stream_coordinates: Field | None = None
 
     @cached_property
     def on_cells(self) -> Array:
