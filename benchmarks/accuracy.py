@@ -20,17 +20,17 @@ IMAGES = Path(__file__).parents[1] / "docs/images"
 
 def gallery() -> None:
     """Each example as shipped, and how many times the energy error exceeds the estimate."""
-    table("example", "dofs", "estimate", "L² error", "goal error", "range of u", "factor")
+    table("example", "dofs", "`l2_estimate`", "L² error", "goal error", "range of u", "factor")
     for name in example_names():
         with tempfile.TemporaryDirectory() as scratch:
             rows = run(name, folder=Path(scratch))
             picture = Image.open(plot(Path(scratch))).convert("RGB").quantize(256)
         picture.save(IMAGES / f"{name}.png", optimize=True)
-        last, keys = rows[-1], ("estimate", "l2_error", "goal_error")
+        last, keys = rows[-1], ("l2_estimate", "l2_error", "goal_error")
         errors = (f"{last[key]:.1e}" if last[key] else "" for key in keys)
         factors = [(level["energy_error_absolute"] or 0) / level["estimate"] for level in rows]
         factor = f"{min(factors):.1f} to {max(factors):.1f}" if factors[0] else ""
-        extent = f"{last['u_min']:.3f} to {last['u_max']:.3f}"
+        extent = f"{last['u_min']:.4g} to {last['u_max']:.4g}"
         row(name, f"{last['dofs']:,.0f}", *errors, extent, factor)
 
 

@@ -16,24 +16,40 @@ Rows = list[dict[str, Any]]
 NO_FILES = ("output.checkpoint=false", "output.fields=none")
 
 
+def located(case: str) -> str:
+    """A case of benchmarks/cases/, or else an example."""
+    path = Path(__file__).parent / "cases" / f"{case}.toml"
+    return str(path) if path.exists() else case
+
+
 def command(case: str, overrides: Iterable[str], folder: Path | str, ranks: int = 1) -> list[str]:
     launcher = [environment.mpirun(), "-n", str(ranks)] if ranks > 1 else []
-    program = [sys.executable, "-m", "hpc_asfem", "run", case, "--out", str(folder)]
+    program = [sys.executable, "-m", "hpc_asfem", "run", located(case), "--out", str(folder)]
     return [*launcher, *program, *(f"--set={override}" for override in overrides)]
 
 
-def run(case: str, *overrides: str, ranks: int = 1, folder: Path | None = None) -> Rows:
+def run(
+    case: str,
+    *overrides: str,
+    ranks: int = 1,
+    folder: Path | None = None,
+    petsc: Sequence[str] = (),
+) -> Rows:
     """The history of a run. Without a folder it writes no fields and no checkpoints."""
     with tempfile.TemporaryDirectory() as scratch:
         settings = overrides if folder else (*NO_FILES, *overrides)
         words = [*command(case, settings, folder or scratch, ranks), "--overwrite"]
-        subprocess.run(words, stdout=subprocess.DEVNULL, stdin=subprocess.DEVNULL, check=True)
+        quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+        subprocess.run([*words, *petsc], check=True, **quiet)
         return read_history(folder or Path(scratch))
 
 
 def without_errors(case: str) -> tuple[str, str]:
     """Overrides that keep an example's problem and spare the integration of its exact errors."""
-    return "equation.exact=0", f"boundary[0].value={load_case(case).tables['equation']['exact']}"
+    return (
+        "equation.exact=0",
+        f"boundary[0].value={load_case(located(case)).tables['equation']['exact']}",
+    )
 
 
 def warm(case: str, *overrides: str) -> None:

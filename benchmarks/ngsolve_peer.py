@@ -1,4 +1,4 @@
-"""Adaptive upwind dG in NGSolve on `arc-layer` or `spiral`. Prints one JSON row a level.
+"""Adaptive upwind dG in NGSolve on three problems. Prints one JSON row a level.
 
 The start mesh, Dörfler's fraction and the clock are ours: time runs from the mesh's creation and
 leaves out the exact errors.
@@ -33,6 +33,14 @@ def spiral() -> tuple[Any, Any, float, Any]:
     argument = 100 * (0.15**2 - (ng.x - 0.15 * cos - 0.45) ** 2 - (ng.y - 0.15 * sin - 0.5) ** 2)
     mesh = MakeStructured3DMesh(hexes=False, nx=8, ny=8, nz=8)
     return mesh, ng.CF((-0.15 * a * sin, 0.15 * a * cos, 1)), 0.0, 2 / (1 + ng.exp(-2 * argument))
+
+
+def smooth_3d() -> tuple[Any, Any, float, Any]:
+    exact = ng.sin(3 * ng.y - 1.5 * ng.x) * ng.cos(2 * ng.z - 0.6 * ng.x) * ng.exp(-0.5 * ng.x)
+    return MakeStructured3DMesh(hexes=False, nx=8, ny=8, nz=8), ng.CF((1, 0.5, 0.3)), 0.5, exact
+
+
+CASES = {"arc-layer": arc_layer, "spiral": spiral, "smooth-3d": smooth_3d}
 
 
 def umfpack(_space: Any, matrix: Any, rhs: Any, solution: Any) -> None:
@@ -80,7 +88,7 @@ SOLVERS: dict[str, Callable[..., None]] = {
 
 def adapt(case: str, degree: int, target: float, solver: str, max_seconds: float) -> None:
     start, excluded = time.perf_counter(), 0.0
-    mesh, velocity, reaction, exact = {"arc-layer": arc_layer, "spiral": spiral}[case]()
+    mesh, velocity, reaction, exact = CASES[case]()
     velocity, exact = velocity.Compile(), exact.Compile()
     space = ng.L2(mesh, order=degree, dgjumps=True, autoupdate=False)
     u, v = space.TnT()
@@ -140,7 +148,7 @@ def adapt(case: str, degree: int, target: float, solver: str, max_seconds: float
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=["arc-layer", "spiral"])
+    parser.add_argument("case", choices=CASES)
     parser.add_argument("degree", type=int)
     parser.add_argument("target", type=float, help="the relative L2 error to stop at")
     parser.add_argument("--solver", choices=SOLVERS, default="sweep")

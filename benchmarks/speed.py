@@ -1,6 +1,6 @@
 """Speed against the direct solver and NGSolve, run in turn on the same cores.
 
-NGSolve comes with `scripts/bootstrap benchmark`. All sections take about half an hour.
+NGSolve comes with `scripts/bootstrap benchmark`. All sections take about twenty minutes.
 """
 
 import json
@@ -8,21 +8,31 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
+import vtk
 from common import Rows, command, main, row, run, table, warm, without_errors
+
+from hpc_asfem import Adapt, Boundary, Method, Problem, Solver, read_mesh
+from hpc_asfem.adapt.loop import Run
+from hpc_asfem.case.build import build_domain, build_problem
+from hpc_asfem.case.casefile import load_case
 
 PEER = Path(__file__).with_name("ngsolve_peer.py")
 PHASES = ("assemble", "solve", "estimate", "refine")
 #: Case, degree, relative L² error, and a budget of dofs that reaches it.
 RACES = [
-    ("arc-layer", 1, 1e-4, 1e6),
-    ("arc-layer", 2, 1e-5, 5e5),
-    ("arc-layer", 3, 1e-5, 1.5e5),
-    ("spiral", 1, 8e-2, 5.5e5),
+    ("arc-layer", 1, 1e-4, 7e5),
+    ("arc-layer", 2, 1e-5, 3.5e5),
+    ("arc-layer", 3, 1e-5, 1.2e5),
+    ("spiral", 1, 8e-2, 7e5),
+    ("smooth-3d", 1, 4e-4, 3e5),
 ]
 
 
@@ -93,6 +103,9 @@ def time_to_accuracy() -> None:
             run(case, f"method.degree={degree}", f"adapt.max_dofs={budget}"),
             _peer(case, degree, target, "sweep"),
         )
+        # A run that ended at any of these levels would estimate its error there.
+        for level in both[0][:-1]:
+            level["seconds"] += both[0][-1]["seconds_l2"] * level["dofs"] / both[0][-1]["dofs"]
         ours, theirs = (_at(rows, target, "seconds") for rows in both)
         memory = (f"{_at(rows, target, 'peak_memory_mb'):.0f}" for rows in both)
         row(
@@ -107,56 +120,125 @@ def time_to_accuracy() -> None:
 
 
 def two_ranks() -> None:
-    """arc-layer to 1e6 dofs; seconds by phase.
-
-    Two one-rank runs side by side show how much of a second core the machine really gives.
-    """
-    case = ("arc-layer", *without_errors("arc-layer"))
-    warm(*case)
-    solve = partial(run, *case, "adapt.max_dofs=9e5")
-
-    def side_by_side() -> Rows:
+    """Whole runs to about 1e6 dofs. Two one-rank runs side by side show what the machine gives."""
+    table("case", "dofs", "1 rank, s", "2 ranks, s", "speed-up", "of two runs at once")
+    for name, dofs in (("arc-layer", 9e5), ("spiral", 7e5)):
+        case = (name, *without_errors(name))
+        warm(*case)
+        solve = partial(run, *case, f"adapt.max_dofs={dofs}")
+        rows = solve()
+        one, two = _seconds(rows), _seconds(solve(ranks=2))
         with ThreadPoolExecutor() as pool:
             other = pool.submit(solve)
-            return max(solve(), other.result(), key=_seconds)
-
-    ways = {"1 rank": solve, "2 ranks": partial(solve, ranks=2), "two runs at once": side_by_side}
-    runs = [way() for way in ways.values()]
-    table("", "dofs", *PHASES, "all", "speed-up")
-    for name, rows, solved in zip(ways, runs, (1, 1, 2), strict=True):
-        phases = (f"{sum(level[f'seconds_{phase}'] for level in rows):.1f}" for phase in PHASES)
-        totals = (f"{_seconds(rows):.1f}", f"{solved * _seconds(runs[0]) / _seconds(rows):.2f}")
-        row(name, f"{rows[-1]['dofs']:,.0f}", *phases, *totals)
+            beside = max(_seconds(solve()), _seconds(other.result()))
+        ratios = (f"{one / two:.2f}", f"{2 * one / beside:.2f}")
+        row(name, f"{rows[-1]['dofs']:,.0f}", f"{one:.1f}", f"{two:.1f}", *ratios)
 
 
 def _seconds(rows: Rows) -> float:
     return rows[-1]["seconds"]
 
 
-def growth() -> None:
-    """The cost a dof of the first levels past 2e5 and 2e6 dofs."""
-    table(
-        "case",
-        "dofs",
-        *(f"{phase}, µs" for phase in PHASES),
-        "all, µs",
-        "kB",
-        "run, s",
-        "peak MB",
-        "L² error",
-    )
-    for case in ("arc-layer", "spiral"):
-        warm(case)
-        rows = run(case, "adapt.max_dofs=2e6")
-        for level in (next(level for level in rows if level["dofs"] >= 2e5), rows[-1]):
-            costs = [1e6 * level[f"seconds_{phase}"] / level["dofs"] for phase in PHASES]
-            costs += [sum(costs), 1e3 * level["peak_memory_mb"] / level["dofs"]]
-            totals = (
-                f"{level['seconds']:.0f}",
-                f"{level['peak_memory_mb']:.0f}",
-                f"{level['l2_error']:.1e}",
+def phases() -> None:
+    """The last level of a default run, in µs and kB for each dof, and its share of the run."""
+    shares = ("run / last level", "L² estimate / run")
+    table("case", "dofs", *PHASES, "L² estimate", "kB", *shares)
+    for case, dofs in (("arc-layer", 2e5), ("arc-layer", 2e6), ("corner", 2e5), ("spiral", 2e5)):
+        warm(case, *without_errors(case))
+        *_, before, last = run(case, *without_errors(case), f"adapt.max_dofs={dofs}")
+        last["seconds_estimate"] -= last["seconds_l2"]
+        costs = [1e6 * last[f"seconds_{phase}"] for phase in (*PHASES, "l2")]
+        costs = [cost / last["dofs"] for cost in (*costs, 1e3 * last["peak_memory_mb"])]
+        costs.append(last["seconds"] / (last["seconds"] - before["seconds"]))
+        share = f"{last['seconds_l2'] / last['seconds']:.0%}"
+        row(case, f"{last['dofs']:,.0f}", *(f"{cost:.2f}" for cost in costs), share)
+
+
+def goal_cost() -> None:
+    """What a goal adds to a default run, over that run."""
+    table("case", "without, s", "with, s", "added / rest")
+    goal = 'goal={over = "boundary", on = "right", weight = "bn"}'
+    for case, *more in (("arc-layer",), ("smooth-3d",), ("smooth-3d", "equation.diffusion=1")):
+        plain = (case, *without_errors(case), *more, "adapt.max_dofs=1.2e5")
+        warm(*plain, goal)
+        without, with_goal = _seconds(run(*plain)), _seconds(run(*plain, goal))
+        ratio = f"{with_goal / without - 1:.2f}"
+        row(" ".join([case, *more]), f"{without:.1f}", f"{with_goal:.1f}", ratio)
+
+
+def degrees() -> None:
+    """Seconds to an accuracy, by degree."""
+    table("case", "accuracy", "p = 1", "p = 2", "p = 3")
+    targets = {
+        "arc-layer": 3e-4,
+        "eriksson-johnson": 1e-4,
+        "rotating-front": 3e-2,
+        "smooth-3d": 1e-3,
+    }
+    for case, accuracy in targets.items():
+        times = []
+        for degree in (1, 2, 3):
+            overrides = (
+                f"method.degree={degree}",
+                f"adapt.accuracy={accuracy}",
+                "adapt.max_dofs=2e6",
             )
-            row(case, f"{level['dofs']:,.0f}", *(f"{cost:.2f}" for cost in costs), *totals)
+            warm(case, *overrides)
+            times.append(f"{_seconds(run(case, *overrides)):.1f}")
+        row(case, accuracy, *times)
+
+
+def bandwidth() -> None:
+    """GB/s of a vector sum, and the least that a level's assembly and solve must move."""
+    a, b, c = np.ones((3, 40_000_000))
+    summed = 24 * len(a) / min(timeit.repeat(lambda: np.add(a, b, out=c), number=1, repeat=5))
+    table("case", "a + b", "assembly", "solve")
+    for name, cells in (("arc-layer", 400), ("spiral", 32)):
+        case = load_case(name, [f"mesh.cells={cells}", *without_errors(name)])
+        problem = build_problem(case, build_domain(case, MPI.COMM_SELF))
+        scheme = Run(problem, case.method, case.adapt, case.solver).scheme
+        times = [time.perf_counter()]
+        matrices = scheme.assemble(scheme.initial)
+        times.append(time.perf_counter())
+        blocks = [*matrices.gram.values(), *matrices.operator.values()]
+        *others, transport = (12 * block.getInfo()["nz_used"] for block in blocks)
+        solution = scheme.solve(scheme.initial, matrices)
+        times.append(time.perf_counter())
+        # Each inner iteration reads A and its factors, which are at least as large.
+        moved = [
+            sum(others) + transport,
+            3 * sum(others) + 2 * transport * (2 + solution.inner_iterations),
+        ]
+        row(name, *(f"{rate / 1e9:.1f}" for rate in (summed, *(moved / np.diff(times)))))
+
+
+def large_file() -> None:
+    """Seconds to read and survey hexahedra that make so many tetrahedra, beside VTK and a solve."""
+    table(
+        "tetrahedra", "VTK reads and splits", "we read and survey", "a solve", "ratio to the target"
+    )
+    for n in (44, 70):
+        with tempfile.TemporaryDirectory() as folder:
+            source, merged = vtk.vtkRTAnalyticSource(), vtk.vtkAppendFilter()
+            source.SetWholeExtent(0, n, 0, n, 0, n)
+            merged.SetInputConnection(source.GetOutputPort())
+            writer = vtk.vtkXMLUnstructuredGridWriter(file_name=f"{folder}/mesh.vtu")
+            writer.SetInputConnection(merged.GetOutputPort())
+            writer.Write()
+            reader = vtk.vtkXMLUnstructuredGridReader(file_name=f"{folder}/mesh.vtu")
+            splitter = vtk.vtkDataSetTriangleFilter()
+            splitter.SetInputConnection(reader.GetOutputPort())
+            theirs = timeit.timeit(splitter.Update, number=1)
+            start = time.perf_counter()
+            domain = read_mesh(f"{folder}/mesh.vtu", MPI.COMM_SELF)
+            ours = time.perf_counter() - start
+        inlet = [Boundary(value=domain.fields["RTData"])]
+        scheme = Run(
+            Problem(domain, (1, 0.5, 0.3), boundary=inlet), Method(), Adapt(), Solver()
+        ).scheme
+        solve = timeit.timeit(lambda s=scheme: s.solve(s.initial, s.assemble(s.initial)), number=1)
+        figures = (theirs, ours, solve, ours / (3 * theirs + solve))
+        row(f"{6 * n**3:,}", *(f"{figure:.2f}" for figure in figures))
 
 
 def ten_million() -> None:
@@ -201,7 +283,11 @@ if __name__ == "__main__":
             peer_solvers,
             time_to_accuracy,
             two_ranks,
-            growth,
+            phases,
+            goal_cost,
+            degrees,
+            bandwidth,
+            large_file,
             ten_million,
             start_up,
         ],

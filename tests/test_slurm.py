@@ -97,7 +97,8 @@ exec "{command()[0]}" "$@" $stop
 
 
 def test_a_serial_command_in_an_interactive_shell(tmp_path):
-    typed = shlex.join(command("check", "corner")) + "; echo status $?"
+    """Only the first task has the terminal; the others' shells end at once."""
+    typed = f'[ "$SLURM_PROCID" = 0 ] && {shlex.join(command("check", "corner"))}; true'
     shell = shlex.join(["srun", "--mpi=pmi2", "-n", "2", "--pty", "bash", "-c", typed])
     assert "ready to run" in under_slurm("script", "-qec", shell, tmp_path / "typescript").stdout
 

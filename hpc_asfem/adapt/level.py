@@ -52,6 +52,7 @@ class Figures:
     boundary_misfit: float | None = None
     coarse_cells: int = 0
     seconds_l2: float = 0.0
+    ghosts: float = 0.0
 
     def row(self) -> dict[str, float | None]:
         """The numbers by name."""

@@ -164,6 +164,7 @@ class Recorder:
             volume=volume,
             iterations=solution.iterations,
             inner_iterations=solution.inner_iterations,
+            ghosts=total(comm, grid.cell_map.num_ghosts) / grid.cell_map.size_global,
             imbalance=grid.imbalance(),
         )
         self.inspect(level, system)

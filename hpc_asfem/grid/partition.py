@@ -138,12 +138,7 @@ class Balancer:
     def __call__(self, grid: Grid, places: Field | None) -> Grid:
         """Collective."""
         cells = grid.cell_map.size_global
-        # On two ranks the one cut costs less than moving the cells does.
-        is_due = (
-            places is not None
-            and grid.comm.size > 2
-            and cells > _REALIGNED_AFTER * self._aligned_cells
-        )
+        is_due = places is not None and cells > _REALIGNED_AFTER * self._aligned_cells
         result = redistributed(grid, places) if is_due else balanced(grid, places)
         if places is not None and result is not grid:
             self._aligned_cells = cells

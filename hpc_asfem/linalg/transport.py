@@ -20,6 +20,7 @@ PREFIX = "transport_"
 _SMALL = 1500
 _MODERATE_2D = 400_000
 _FEW_RANKS = 8
+_FORGIVEN_AFTER = 3
 _DROP = {2: 3e-3, 3: 3e-2}
 _SMOOTHER_FILL = {2: 0.3, 3: 1}
 _COARSE_RTOL = 1e-2
@@ -54,6 +55,8 @@ class TransportPlan:
     dim: int
     elliptic: bool
     stalled: set[str] = field(default_factory=set)
+    stalled_at: int = 0
+    """The size of the last matrix that one stalled on."""
     fill: float = 1.0
     """Divides the ILU's drop tolerance. A matrix that is solved once deserves less."""
 
@@ -66,6 +69,9 @@ class TransportPlan:
         """The solvers to try in turn."""
         if chosen := PETSc.Options(PREFIX).getString("pc_type", ""):
             return ["direct"] if chosen == "lu" else ["options", "direct"]
+        # Closed streamlines stall the iteration where a partition cuts them; a later one may not.
+        if ranks > 1 and size > _FORGIVEN_AFTER * self.stalled_at:
+            self.stalled &= {"fieldsplit"}
         moderate = self.dim == 2 and size <= _MODERATE_2D and ranks <= _FEW_RANKS
         moderate &= ranks == 1 or direct_package() != "scipy"
         if size <= _SMALL and ranks > 1:
@@ -80,8 +86,7 @@ class TransportPlan:
     def patience(self, choice: str, ranks: int) -> int:
         """Iterations for each digit, past which the next choice is likely to be the faster."""
         base = {"downwind": 6, "two levels": 8}.get(choice, 40) if self.dim == 2 else 40
-        # On many ranks a direct solve is slow enough to be worth a long wait.
-        return (base if ranks <= _FEW_RANKS else 40) + math.ceil(2 * math.sqrt(ranks))
+        return base + math.ceil(2 * math.sqrt(ranks))
 
 
 class TransportSolver(Owner):
@@ -181,6 +186,7 @@ class TransportSolver(Owner):
         if self._plan is None or len(self._choices) == 1:
             raise RunError("the solve with the transport matrix failed: it may be singular.")
         self._plan.stalled.add(failed := self._choices.pop(0))
+        self._plan.stalled_at = self._matrix.getSize()[0]
         successor = _NAMES[self._choices[0]]
         notify(f"{_NAMES[failed]} stalled on the transport matrix; now using {successor}.")
         self.close()
@@ -204,7 +210,8 @@ class TransportSolver(Owner):
 
     @property
     def follows_the_flow(self) -> bool:
-        return self.comm.size > 1 and self._choices[0] in ("downwind", "more fill", "two levels")
+        has_stalled = self._plan is not None and "downwind" in self._plan.stalled
+        return self.comm.size > 1 and (self._choices[0] == "downwind" or has_stalled)
 
     def attach(self, pc: Any, transpose: bool = False) -> None:
         """Make `pc` apply the inverse of A or of its transpose."""

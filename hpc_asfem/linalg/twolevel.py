@@ -1,4 +1,4 @@
-"""A preconditioner for high degrees: one smoothing step around a solve with degree 1."""
+"""A preconditioner of one smoothing step after a solve in a coarse space."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ Solve = Callable[[bool, Any, Any], None]
 class TwoLevel(Preconditioner):
     """Every function here is collective. Set `solve_coarse` once `coarse` has a solver."""
 
-    description = "a correction of degree 1, then block ILU along the flow"
+    description = "a coarse correction, then block ILU along the flow"
     solve_coarse: Solve
 
     def __init__(

@@ -83,7 +83,9 @@ class Minimisation(Discretisation):
             solution = Solution(system, u, solver.iterations, solver.inner_iterations, matrices)
             solution.residual = test.on_cells(solver.in_norm(residual))
             if self._stream_coordinates and solver.follows_the_flow:
-                solution.stream_coordinates = self._stream_coordinates(system, solver.solve_roughly)
+                solution.stream_coordinates = self._stream_coordinates(
+                    system, solver.solve_roughly, uncut=self.plan.stalled_at > 0
+                )
             if system.goal is not None:
                 goal = self._on_trial_space(system, system.goal)
                 adjoint, _ = solver.solve(no_load, goal, rtol, reduction)

@@ -18,7 +18,7 @@ from hpc_asfem.grid.grid import Field
 from hpc_asfem.methods.system import System
 from hpc_asfem.parallel import Array
 
-_LEAST_WIDTH = {2: 10, 3: 12}  # Of a rank's part, in cells; below it the overlap costs too much.
+_LEAST_WIDTH = {2: 5, 3: 8}  # Of a rank's part, in cells; below it the overlap costs too much.
 
 
 class StreamCoordinates:
@@ -41,8 +41,11 @@ class StreamCoordinates:
             for rate in rates
         ]
 
-    def __call__(self, system: System, solve: Callable[[Array], Array]) -> Field:
-        """At the vertices of each cell. `solve` need not be accurate."""
+    def __call__(self, system: System, solve: Callable[[Array], Array], uncut: bool) -> Field:
+        """At the vertices of each cell. `solve` need not be accurate.
+
+        With `uncut`, no streamline is cut however thin the parts get.
+        """
         stage, grid = system.stage, system.stage.grid
         count, dim = len(grid.cell_markers), grid.dim
         centre, length = np.mean(grid.bounds, axis=0), np.array([stage.diagonal / 2])
@@ -56,6 +59,7 @@ class StreamCoordinates:
         places = np.dstack([offsets, np.einsum("ijk,ijk->ij", offsets, offsets) / length])
         cells_per_rank = grid.cell_map.size_global / grid.comm.size
         kept = min(_LEAST_WIDTH[dim] ** dim / cells_per_rank, 1) ** (1 if dim == 2 else 0.5)
+        kept *= not uncut
         for axis, load in enumerate(self._loads):
             (rhs,) = system.trial.assemble(load.chunks(cells, stage.regions()), dim + 1)
             places[..., axis] -= (1 - kept) * system.trial.on_cells([solve(rhs)])[:, : dim + 1]
