@@ -4,15 +4,11 @@ import math
 import tempfile
 from pathlib import Path
 
-from mpi4py import MPI
-
 import numpy as np
 from common import main, row, run, table
 from PIL import Image
 
-from hpc_asfem import solve
-from hpc_asfem.case.build import build_domain, build_problem
-from hpc_asfem.case.casefile import example_names, load_case
+from hpc_asfem.case.casefile import example_names
 from hpc_asfem.output.plots import plot
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
@@ -32,17 +28,6 @@ def gallery() -> None:
         factor = f"{min(factors):.1f} to {max(factors):.1f}" if factors[0] else ""
         extent = f"{last['u_min']:.4g} to {last['u_max']:.4g}"
         row(name, f"{last['dofs']:,.0f}", *errors, extent, factor)
-
-
-def hemker_width() -> None:
-    """The width of the layer between u = 0.9 and u = 0.1 at x = 4."""
-    table("dofs", "width")
-    y = np.linspace(0.8, 1.2, 201)
-    case = load_case("hemker", ["adapt.max_dofs=2.5e5"])
-    problem = build_problem(case, build_domain(case, MPI.COMM_SELF))
-    for level in solve(problem, case.method, case.adapt):
-        falling = np.minimum.accumulate(level.probe([(4, value) for value in y]))
-        row(f"{level.dofs:,}", f"{np.ptp(np.interp([0.1, 0.9], falling[::-1], y[::-1])):.4f}")
 
 
 def effectivity() -> None:
@@ -83,4 +68,4 @@ def effectivity() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [gallery, hemker_width, effectivity])
+    main(__doc__, [gallery, effectivity])

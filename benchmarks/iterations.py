@@ -42,7 +42,7 @@ def by_diffusion() -> None:
 
 
 def by_ranks() -> None:
-    """The second of two uniform levels. Messages, bytes and reductions are PETSc's, over the run."""
+    """The second of two uniform levels. Messages, bytes and reductions are PETSc's counts."""
     counted = (
         "messages a rank",
         "MB a rank",

@@ -31,8 +31,8 @@ RACES = [
     ("arc-layer", 1, 1e-4, 7e5),
     ("arc-layer", 2, 1e-5, 3.5e5),
     ("arc-layer", 3, 1e-5, 1.2e5),
-    ("spiral", 1, 8e-2, 7e5),
-    ("smooth-3d", 1, 4e-4, 3e5),
+    ("spiral", 1, 8e-2, 1e6),
+    ("smooth-3d", 1, 4e-4, 6e5),
 ]
 
 
@@ -63,13 +63,14 @@ def direct_3d() -> None:
     _against_direct("spiral", 32)
 
 
-def _peer(case: str, degree: int, target: float, solver: str) -> Rows:
+def peer(case: str, degree: int, target: float, solver: str, seconds: float = 300) -> Rows:
     words = [sys.executable, str(PEER), case, str(degree), str(target), "--solver", solver]
+    words += ["--max-seconds", str(seconds)]
     output = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True).stdout
     return [json.loads(line) for line in output.splitlines() if line.startswith("{")]
 
 
-def _at(rows: Rows, target: float, key: str) -> float:
+def at_error(rows: Rows, target: float, key: str) -> float:
     """Interpolated between the levels on either side of the target, so their placing is no luck."""
     last = next(index for index, level in enumerate(rows) if level["l2_error"] <= target)
     errors, values = np.log(
@@ -82,7 +83,7 @@ def peer_solvers() -> None:
     """Seconds for NGSolve to an L² error of 1e-3 on arc-layer, to choose its fastest solver."""
     solvers = ("sweep", "umfpack-without-zeros", "umfpack", "gmres")
     table(*solvers)
-    row(*(f"{_at(_peer('arc-layer', 1, 1e-3, name), 1e-3, 'seconds'):.1f}" for name in solvers))
+    row(*(f"{at_error(peer('arc-layer', 1, 1e-3, name), 1e-3, 'seconds'):.1f}" for name in solvers))
 
 
 def time_to_accuracy() -> None:
@@ -101,13 +102,13 @@ def time_to_accuracy() -> None:
         warm(case, f"method.degree={degree}")
         both = (
             run(case, f"method.degree={degree}", f"adapt.max_dofs={budget}"),
-            _peer(case, degree, target, "sweep"),
+            peer(case, degree, target, "sweep"),
         )
         # A run that ended at any of these levels would estimate its error there.
         for level in both[0][:-1]:
             level["seconds"] += both[0][-1]["seconds_l2"] * level["dofs"] / both[0][-1]["dofs"]
-        ours, theirs = (_at(rows, target, "seconds") for rows in both)
-        memory = (f"{_at(rows, target, 'peak_memory_mb'):.0f}" for rows in both)
+        ours, theirs = (at_error(rows, target, "seconds") for rows in both)
+        memory = (f"{at_error(rows, target, 'peak_memory_mb'):.0f}" for rows in both)
         row(
             case,
             degree,

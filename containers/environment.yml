@@ -16,3 +16,5 @@ dependencies:
   - scipy
   - vtk-base
   - pip
+  - pip:
+      - mmgpy

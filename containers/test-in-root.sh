@@ -26,10 +26,10 @@ if [[ ! -e $root/etc/debian_version ]]; then
     mmdebstrap --variant=apt trixie "$root"
     cp /etc/hosts /etc/resolv.conf "$root/etc/"
 fi
-rm -rf "$root"/opt/hpc_asfem "$root"/data/{tests,docs,benchmarks}
+rm -rf "$root"/opt/hpc_asfem "$root"/data/{tests,docs,benchmarks,scripts,containers}
 mkdir -p "$root"/opt/hpc_asfem "$root"/data
-cp -r "$checkout"/{pyproject.toml,README.md,hpc_asfem,containers} "$root"/opt/hpc_asfem/
-cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,tests,docs,benchmarks,scripts} "$root"/data/
+cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,hpc_asfem,containers} "$root"/opt/hpc_asfem/
+cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,tests,docs,benchmarks,scripts,containers} "$root"/data/
 inside /opt/hpc_asfem/containers/install-debian.sh --with-tests
 
 if (($#)); then

@@ -116,7 +116,8 @@ class Adapt:
         if self.growth is not None:
             checked_number("adapt.growth", self.growth, 1, 2)
         if self.refinement is not None:
-            check_choice("adapt.refinement", self.refinement, ("longest-edge", "all-edges"))
+            choices = ("longest-edge", "all-edges", "anisotropic")
+            check_choice("adapt.refinement", self.refinement, choices)
         if self.fraction is not None:
             checked_number("adapt.fraction", self.fraction, 1e-12, 1)
         checked_number("adapt.tolerance", self.tolerance, 0)
@@ -125,12 +126,25 @@ class Adapt:
 
     def resolved(self, method: Method, dim: int) -> "Adapt":
         """The same settings with the defaults filled in."""
+        if self.refinement == "anisotropic":
+            self._check_stretching(method)
+            return self
         fraction = self.fraction or {"goal": 0.2, "l2": None}.get(str(self.strategy), 0.5)
         gradual = dim == 2 and method.degree == 1 and self.strategy == "energy"
         gradual |= dim == 2 and self.strategy == "l2"
         refinement = self.refinement or ("longest-edge" if gradual else "all-edges")
         growth = self.growth or (LEAST_GROWTH if method.is_guarded else 1)
         return replace(self, fraction=fraction, refinement=refinement, growth=growth)
+
+    def _check_stretching(self, method: Method) -> None:
+        clashes = {
+            'adapt.strategy = "uniform"': self.strategy == "uniform",
+            f'method.norm = "{method.norm}"': not method.is_guarded,
+        }
+        for other in (name for name, clash in clashes.items() if clash):
+            raise InputError(
+                f'adapt.refinement: "anisotropic" does not go with {other}. Remove one of them.'
+            )
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def test_write_on_two_ranks_and_resume_on_others(ranks, tmp_path):
         ("adios4dolfinx:write_function", 6),
         ("hpc_asfem.output.checkpoint_store:_remove", 6),
         ("hpc_asfem.output.results:write_table", 3),
-        ("hpc_asfem.adapt.bisection:refine", 4),
+        ("hpc_asfem.adapt.loop:planned_growth", 4),
         ("hpc_asfem.output.results:write_fields", 1),
     ],
     ids=["before any", "mid-write", "just published", "before the row", "refining", "at the end"],
@@ -104,7 +104,7 @@ def test_sigkill_loses_nothing(target, call, unbroken, tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2])
 def test_a_signal_to_one_rank_stops_all_and_the_printed_command_resumes(number, unbroken, tmp_path):
     send = on_call(
-        "hpc_asfem.adapt.bisection:refine", 2, f"os.kill(os.getpid(), {int(number)})", rank=1
+        "hpc_asfem.adapt.loop:planned_growth", 2, f"os.kill(os.getpid(), {int(number)})", rank=1
     )
     folder = tmp_path / "it's $HOME"
     result = cli(*RUN, "--out", folder, ranks=2, before=send, status=75)

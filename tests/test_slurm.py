@@ -127,11 +127,11 @@ def test_a_job_that_loses_a_node_goes_on_with_the_other(tmp_path):
     cli("run", "arc-layer", "--out", tmp_path / "whole", *case)
     flag = tmp_path / "at-level-4"
     wait = f"first_try and level.level == 4 and (open({str(flag)!r}, 'w'), time.sleep(600))"
-    options = ["--wait", "--nodes=1-2", "--ntasks-per-node=2", f"--output={tmp_path / 'log'}"]
+    options = ["--wait", "--nodes=1-2", f"--output={tmp_path / 'log'}"]
     job = ["jobscripts/run.sbatch", "arc-layer", tmp_path / "job", *case]
     script = 'flag=$1; shift; (until [ -e "$flag" ]; do sleep 0.2; done; kill-node node2) & "$@"'
     env = {"ASFEM_PYTHON": python_that(tmp_path, wait)}
     on_two_nodes("sh", "-c", script, "sh", flag, "sbatch", *options, *job, env=env, status=None)
     log = (tmp_path / "log").read_text()
-    assert log.index("4 ranks") < log.index("2 ranks") < log.index("resuming after level 4")
+    assert log.index("2 ranks") < log.index("1 rank ") < log.index("resuming after level 4")
     assert_same_run(history(tmp_path / "job"), history(tmp_path / "whole"))

@@ -105,7 +105,7 @@ def test_an_unconverged_solve_is_an_error():
 @pytest.mark.mpi
 def test_a_solve_that_only_claims_convergence_is_an_error():
     with options({"ksp_convergence_test": "skip", "ksp_max_it": 2}), pytest.raises(RunError):
-        next(solve(reference_problem()))
+        next(solve(reference_problem(), Method(norm="streamline"), solver=Solver(rtol=1e-10)))
 
 
 @pytest.mark.mpi

@@ -56,7 +56,9 @@ def test_a_profile_along_the_mesh_is_not_finished_at_once(dim, degree):
     problem = Problem(domain, np.eye(dim)[0], boundary=[Boundary(value=profile)], exact=profile)
     levels = list(
         solve(
-            problem, Method(degree=degree), Adapt(tolerance=1e-7, max_dofs=12_000 * (dim - 1) ** 2)
+            problem,
+            Method(degree=degree),
+            Adapt(tolerance=1e-7, max_dofs=12_000 if dim == 2 else 70_000),
         )
     )
     assert levels[0].estimate < 1e-10 < levels[0].boundary_misfit

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.marking import generations, mark
-from hpc_asfem.errors import warn
+from hpc_asfem.errors import notify, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import Balancer
@@ -18,28 +18,36 @@ _SMALLEST_CELL = 1e-9  # Of the size of its coordinates; below that, rounding sp
 _CLOSURE = {2: 1.3, 3: 1.8}  # Cells added in all for each one that is asked for.
 _EXTRA = 1.5  # The cells that are asked for to keep the least growth, over those that it takes.
 _SHARE = 0.5  # What the L² indicator adds to the cells under the energy strategy.
+_STEEP, _LAYER_SHARE, _MANY_CELLS = 0.05, 0.02, 5000  # Of u's range in one cell; of the cells.
+_FEW = 0.02
 _WANTED, _PLACES = "(volume wanted)", "(stream coordinates)"
 
 
+def indicator_decay(degree: int, dim: int) -> float:
+    """A cell's squared L² error falls with this power of its volume."""
+    return 2 * (degree + 1) / dim + 1
+
+
+def planned_growth(level: Level, plan: Array) -> float:
+    """About the next mesh's cells over this one's; for bisection, a lower bound. Collective."""
+    return total(level.state.grid.comm, 2.0**plan) / level.cells
+
+
 class Bisection:
-    """Every function here is collective."""
+    """A `Refiner`."""
 
     def __init__(
         self, adapt: Adapt, degree: int, dim: int, project: Callable[[Grid], None]
     ) -> None:
         """`project` moves the vertices of a new mesh onto curved walls."""
         self._adapt, self._dim, self._project = adapt, dim, project
-        self._step = 1 if adapt.refinement == "longest-edge" else dim
-        # A cell's squared L² error falls with this power of its volume.
-        self._decay = 2 * (degree + 1) / dim + 1
+        self._step = dim if adapt.refinement == "all-edges" else 1
+        self._decay = indicator_decay(degree, dim)
         self._warned_of_resolution = False
         self._balancer = Balancer()
 
     def plan(self, level: Level, l2_indicator: Callable[[], Array], growth: float | None) -> Array:
-        """How often to halve each cell's volume.
-
-        With `growth`, the mesh grows by about that factor. Otherwise Dörfler marking decides.
-        """
+        """Without `growth`, Dörfler marking decides."""
         grid, adapt, step = level.state.grid, self._adapt, self._step
         if adapt.strategy == "uniform":
             return np.full(grid.owned, step, np.int8)
@@ -51,7 +59,9 @@ class Bisection:
             plan[mark(grid.comm, own, adapt.fraction)] = step
         # The energy indicator can seize on a singular point or a layer, and neglect all else.
         shares = adapt.strategy == "energy" and adapt.growth > 1
-        if growth or shares or self.growth(level, plan) < max(adapt.growth, 1 + 1e-12):
+        if shares and total(grid.comm, plan > 0) < _FEW * level.cells:
+            plan *= 2  # A singular point must keep pace with the growth of the rest.
+        if growth or shares or planned_growth(level, plan) < max(adapt.growth, 1 + 1e-12):
             if shares or not total(grid.comm, own):
                 own = l2_indicator() * allowed
             added = max(((growth or 1) - 1) / _CLOSURE[grid.dim], _EXTRA * (adapt.growth - 1))
@@ -61,10 +71,6 @@ class Bisection:
         if level.too_coarse is not None:
             plan[level.too_coarse] = 2 * grid.dim
         return plan * allowed
-
-    def growth(self, level: Level, plan: Array) -> float:
-        """A lower bound of the next mesh's cells over this one's."""
-        return total(level.state.grid.comm, 2.0**plan) / level.cells
 
     def __call__(self, level: Level, plan: Array) -> Grid:
         grid, fields = level.state.grid, level.state.grid.fields
@@ -87,6 +93,22 @@ class Bisection:
         return self._balancer(
             grid.with_fields({n: grid.fields[n] for n in fields}), grid.fields.get(_PLACES)
         )
+
+    def conclude(self, level: Level) -> None:
+        """Point to stretched cells if the error sits in a layer that the cells are too wide for."""
+        grid, u = level.state.grid, level.state.solution.values
+        is_adapted = self._adapt.strategy in ("l2", "energy") and level.cells > _MANY_CELLS
+        if not is_adapted or level.finished != "max_dofs" or level.surplus is None:
+            return
+        span, error = level.u_max - level.u_min, total(grid.comm, level.surplus)
+        is_steep = np.ptp(u[: grid.owned], axis=1) > _STEEP * span
+        in_layer = total(grid.comm, level.surplus[is_steep]) > error / 2
+        # A singular point has few such cells.
+        if in_layer and total(grid.comm, is_steep) > _LAYER_SHARE * level.cells:
+            notify(
+                "most of the error is in a layer that is only a few cells wide. Stretched cells "
+                'resolve that with far fewer dofs: set adapt.refinement = "anisotropic".'
+            )
 
     def _large_enough(self, grid: Grid) -> Array:
         reach = np.abs(grid.bounds).max()

@@ -4,10 +4,11 @@ from collections.abc import Generator, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from hpc_asfem.adapt.bisection import Bisection
+from hpc_asfem.adapt.bisection import Bisection, planned_growth
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.recorder import Recorder
+from hpc_asfem.adapt.refiner import Refiner
 from hpc_asfem.adapt.verdict import conclude, next_growth, why_finished
 from hpc_asfem.capacity import Capacity
 from hpc_asfem.errors import InputError, RunError, warn
@@ -43,6 +44,15 @@ def solve(
     return Run(problem, method or Method(), adapt or Adapt(), solver or Solver()).levels(resume)
 
 
+def _refiner(adapt: Adapt, scheme: Discretisation) -> Refiner:
+    grid, degree = scheme.initial.stage.grid, scheme.method.degree
+    if adapt.refinement != "anisotropic":
+        return Bisection(adapt, degree, grid.dim, scheme.data.curves.project)
+    from hpc_asfem.adapt.stretching import Stretching
+
+    return Stretching(adapt, degree, grid, scheme.data.curves.project)
+
+
 class Run:
     """A checked and compiled problem. Every function here is collective."""
 
@@ -60,7 +70,7 @@ class Run:
         self.comm, data = self.scheme.comm, self.scheme.data
         self.adapt = adapt.resolved(method, data.dim)
         self._recorder = Recorder(problem, self.scheme, self.adapt, self.clock)
-        self._refiner = Bisection(self.adapt, method.degree, data.dim, data.curves.project)
+        self._refiner = _refiner(self.adapt, self.scheme)
         self._capacity = Capacity(self.comm)
         self._capacity.check(self.scheme.dofs(self.scheme.initial), "mesh: it", InputError)
         self._rows: list[Mapping[str, Any]] = []
@@ -132,9 +142,10 @@ class Run:
             warn(f"the solution is there, but its L2 error could not be estimated: {error}")
         self._recorder.add_last_figures(level, system)
         conclude(self.adapt, level, [*self._rows, level.row()], self.scheme.method.degree)
+        self._refiner.conclude(level)
 
     def _refine(self, level: Level, plan: Any) -> Grid:
         with self.clock.phase("refine"):
-            growth = self._refiner.growth(level, plan)
-            self._capacity.check(level.dofs * growth, "the next level", RunError)
+            dofs = level.dofs * planned_growth(level, plan)
+            self._capacity.check(dofs, "the next level", RunError)
             return self._refiner(level, plan)

@@ -73,6 +73,12 @@ _PARTS = [
         "Only mesh files other than Gmsh's and XDMF need it. Run `pip install vtk`.",
     ),
     _Part(
+        "Mmg",
+        False,
+        "import mmgpy; print('mmgpy', mmgpy.__version__)",
+        "Only stretched cells need it. Run `pip install mmgpy`.",
+    ),
+    _Part(
         "SLEPc",
         False,
         _MPI + "import slepc4py; from slepc4py import SLEPc; print(slepc4py.__version__)",

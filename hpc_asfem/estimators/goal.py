@@ -14,7 +14,7 @@ from hpc_asfem.parallel import Array, total
 # docs/goals.md has the effectivities that these give.
 _WEIGHT_OF_DIFFERENCE = 2.0
 _WEIGHT_OF_INDICATORS = 0.05
-_WEIGHT_OF_PREVIOUS = 0.25
+_WEIGHT_OF_PREVIOUS = 0.5
 
 
 class GoalEstimator:
@@ -55,9 +55,10 @@ class GoalEstimator:
         stage = richer.system.stage
         cells = stage.cells.including({self._u: richer.on_cells, self._adjoint: solution.adjoint})
         difference = abs(self._richer_goal(solution, richer, cells) - solution.goal)
-        estimate = _WEIGHT_OF_DIFFERENCE * difference + quadrature.error * abs(solution.goal)
         cover = _WEIGHT_OF_INDICATORS * total(scheme.comm, products)
-        estimate += min(cover, _WEIGHT_OF_PREVIOUS * (previous or np.inf))
+        floor = min(cover, _WEIGHT_OF_PREVIOUS * (previous or np.inf))
+        estimate = max(_WEIGHT_OF_DIFFERENCE * difference, floor)
+        estimate += quadrature.error * abs(solution.goal)
         walls = self._geometry.by_cell(stage.grid, cells, richer.system.regions)
         of_walls = total(scheme.comm, walls)
         # The products have no scale of their own, so the walls get their share of the estimate.

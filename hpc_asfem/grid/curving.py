@@ -53,6 +53,9 @@ def move_vertices(mesh: dolfinx.mesh.Mesh, targets: Array, freedom: Array | None
         moves = steps.any(axis=1)
         distances = np.linalg.norm(start[cells][:, :, None] - start[cells][:, None], axis=3)
         weights = moves[cells][:, None] / np.where(distances > 0, distances, np.inf) ** 8
+        # Only a cell's nearest vertex gives way: the others may stand under another facet.
+        pulls = weights.sum(axis=2) * ~moves[cells]
+        weights *= (pulls >= pulls.max(axis=1, keepdims=True) / 2)[..., None]
         pushes = sums(cells, weights @ np.pad(steps, ((0, 0), (0, 1)), constant_values=1)[cells])
         (pushed,) = np.nonzero(~moves & (pushes[:, 3] > 0))
         wanted = pushes[pushed, :3] / pushes[pushed, 3:]

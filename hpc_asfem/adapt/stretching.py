@@ -1,0 +1,133 @@
+"""The next mesh by remeshing, with cells that are stretched along the solution's layers."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpc_asfem.adapt.bisection import Bisection, indicator_decay
+from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.verdict import tolerance_figure
+from hpc_asfem.errors import InputError, RunError, notify, warn
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import SHAPE, Field, Grid
+from hpc_asfem.parallel import Array, collectively, distinct, largest, total
+from hpc_asfem.remeshing import mmg
+from hpc_asfem.remeshing.metric import cell_counts, metric
+from hpc_asfem.remeshing.pieces import remeshed
+from hpc_asfem.remeshing.sampling import Sampler
+from hpc_asfem.settings import Adapt
+
+# Cells find their shape a step at a time, so small meshes, which cost little, grow slowly.
+_SMALL_MESH, _SLOW, _FAST = {2: 10_000, 3: 20_000}, 1.4, 1.8
+_WHOLE_UP_TO = 100_000  # Cells. Two passes over the ranks' pieces make larger meshes.
+_MOST_MATERIALS = 64
+_FIRST_YIELD = {2: 1.0, 3: 1.8}  # The cells that Mmg makes for each that the metric asks for.
+_ATTEMPTS = 3
+_LARGEST = "(largest volume)"
+_USUAL_ACCURACY = 1e-2
+
+
+def _largest_volumes(level: Level) -> Array:
+    """Of the cells that follow the owned ones: what has resolved a feature of the data stays."""
+    grid = level.state.grid
+    limits = np.full(grid.owned, 1e300)
+    if _LARGEST in grid.fields:
+        limits = grid.fields[_LARGEST].values[: grid.owned, 0]
+    if level.too_coarse is None:
+        return limits
+    finer = simplex.measures(grid.vertices[: grid.owned]) / 3**grid.dim
+    return np.where(level.too_coarse, np.minimum(finer, limits), limits)
+
+
+class Stretching:
+    """A `Refiner`."""
+
+    def __init__(
+        self, adapt: Adapt, degree: int, given: Grid, project: Callable[[Grid], None]
+    ) -> None:
+        """`project` moves the vertices of a new mesh onto curved walls."""
+        with collectively(given.comm):
+            mmg.library()
+        if SHAPE in given.fields:
+            raise InputError(
+                'adapt.refinement: "anisotropic" cannot follow the curved cells of a mesh of '
+                "higher order. Give a first-order mesh with [[mesh.curve]], or remove the key."
+            )
+        for key in ("fraction", "growth"):
+            if getattr(adapt, key) is not None:
+                notify(f"adapt.{key} is not used, as remeshing marks no cells.")
+        self._adapt, self._given, self._project = adapt, given, project
+        self._decay, self._sample = indicator_decay(degree, given.dim), Sampler(given)
+        self._bisection = Bisection(adapt, degree, given.dim, project)
+        edges = given.vertices[:, :, None] - given.vertices[:, None]
+        self._diameters = Field(np.linalg.norm(edges, axis=3).max(axis=(1, 2))[:, None], 0)
+        self._yield = _FIRST_YIELD[given.dim]
+        self._materials = [name for name, f in given.fields.items() if self._is_material(f)]
+
+    def _is_material(self, field: Field) -> bool:
+        comm = self._given.comm
+        if field.degree or largest(comm, len(np.unique(field.values))) > _MOST_MATERIALS:
+            return False
+        return len(distinct(comm, field.values)) <= _MOST_MATERIALS
+
+    def plan(self, level: Level, l2_indicator: Callable[[], Array], growth: float | None) -> Array:
+        grid = level.state.grid
+        if self._only_features_remain(level):
+            return np.asarray(level.too_coarse, np.int8) * 2 * grid.dim
+        growth = min(growth or _FAST, _SLOW if level.cells < _SMALL_MESH[grid.dim] else _FAST)
+        counts = np.zeros(grid.owned)
+        if self._adapt.strategy != "goal":
+            counts = cell_counts(grid, l2_indicator(), self._decay, growth)
+        if self._adapt.strategy != "l2":
+            own = cell_counts(grid, level.state.marking, self._decay - 1 / grid.dim, growth)
+            counts = (counts + own) / 2 if self._adapt.strategy == "energy" else own
+        volumes = simplex.measures(grid.vertices[: grid.owned])
+        return np.asarray(np.log2(np.maximum(counts, volumes / _largest_volumes(level))))
+
+    def _only_features_remain(self, level: Level) -> bool:
+        """Then bisection ends the run soon, where a new mesh would cut the features anew."""
+        is_accurate = (level.l2_estimate or 1) < self._adapt.accuracy
+        is_close = tolerance_figure(self._adapt, level.row()) < self._adapt.tolerance
+        return bool(level.coarse_cells) and (is_accurate or is_close)
+
+    def __call__(self, level: Level, plan: Array) -> Grid:
+        if self._only_features_remain(level):
+            return self._bisection(level, plan)
+        try:
+            return self._remeshed(level, 2.0**plan)
+        except RunError as error:
+            notify(f"Mmg failed after level {level.level}: {error}. Bisecting that level instead.")
+            is_marked = plan >= min(0.5, largest(level.state.grid.comm, plan))
+            return self._bisection(level, is_marked.astype(np.int8))
+
+    def _remeshed(self, level: Level, counts: Array) -> Grid:
+        old = level.state.grid
+        # The given mesh may be fine where only its coefficients need that.
+        longest = self._sample.at(self._diameters, old, simplex.nodes(old.dim, 0))[:, 0]
+        wanted = total(old.comm, counts)
+        whole = old.comm.size == 1 or wanted <= _WHOLE_UP_TO
+        for _ in range(_ATTEMPTS):
+            asked = metric(old, level.state.solution, counts / self._yield, longest)
+            grid = remeshed(old, asked, self._materials, whole)
+            cells = grid.cell_map.size_global
+            self._yield = float(np.clip(self._yield * cells / wanted, 0.3, 4))
+            if cells > level.cells * (wanted / level.cells) ** 0.25:
+                break
+        else:
+            raise RunError("it made far fewer cells than asked")
+        self._project(grid)
+        fields = {name: self._sample(field, grid) for name, field in self._given.fields.items()}
+        if level.coarse_cells or _LARGEST in old.fields:
+            fields[_LARGEST] = Sampler(old)(Field(_largest_volumes(level)[:, None], 0), grid)
+        return grid.with_fields(fields)
+
+    def conclude(self, level: Level) -> None:
+        grid = level.state.grid
+        for name, field in self._given.fields.items():
+            misfit = self._sample.misfit(field, grid.fields[name], grid)
+            if misfit > (self._adapt.accuracy or _USUAL_ACCURACY):
+                warn(
+                    f"on the stretched cells, the field '{name}' is {misfit:.1e} from that of the "
+                    "given mesh (relative L2), and no estimate counts that. Bisection keeps fields "
+                    "exactly: remove adapt.refinement to compare."
+                )

@@ -1,0 +1,1 @@
+"""New meshes of stretched cells, from a metric."""

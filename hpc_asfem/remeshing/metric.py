@@ -1,0 +1,153 @@
+"""The size, shape and direction of the next mesh's cells. Every function here is collective.
+
+A vertex has a matrix A that maps the regular simplex of unit edges onto the cell wanted there.
+"""
+
+import functools
+import itertools
+import math
+
+import basix
+import dolfinx
+import numpy as np
+
+from hpc_asfem import compat
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.parallel import Array, largest, total
+
+_UNIT_VOLUME = {2: math.sqrt(3) / 4, 3: math.sqrt(2) / 12}
+_FEWEST, _MOST = 0.5, 30  # New cells in the place of one.
+_MOST_STRETCH = 2.5  # Of one direction in one level, at constant volume.
+_SHORTEST = 1e-7  # Of the domain's size; Mmg takes what is shorter for zero.
+_NOISE = 1e-9  # Of the size of u.
+_BISECTIONS, _SHAPE_STEPS = 40, 4
+
+
+def cell_counts(grid: Grid, squares: Array, decay: float, growth: float) -> Array:
+    """How many cells take each one's place, to even out `squares` with `growth` times as many.
+
+    A cell's square falls with the power `decay` of its volume.
+    """
+    shares = squares ** (1 / decay)
+    cells = grid.cell_map.size_global
+    shares /= total(grid.comm, shares) / cells or 1
+    low, high = 0.0, 1e3
+
+    def counts(factor: float) -> Array:
+        return np.asarray(np.clip(factor * shares, _FEWEST, _MOST))
+
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_enough = total(grid.comm, counts(middle)) >= growth * cells
+        low, high = (low, middle) if is_enough else (middle, high)
+    return np.asarray(counts(high) * max(growth * cells / total(grid.comm, counts(high)), 1))
+
+
+def metric(grid: Grid, u: Field, counts: Array, longest: Array) -> Field:
+    """(A Aᵀ)⁻¹ at each cell's vertices. `longest` bounds the edges in each owned cell."""
+    dim, mean = grid.dim, _VertexMean(grid)
+    vertices = grid.vertices[: grid.owned, :, :dim]
+    offsets = vertices - vertices.mean(axis=1, keepdims=True)
+    present = _power(mean(offsets.swapaxes(1, 2) @ offsets), 0.5)
+    noise = _NOISE * largest(grid.comm, np.abs(u.values))
+    derivatives = _transformed(_next_derivatives(grid, u, mean), present)
+    shapes = present @ _best_stretch(derivatives, noise)
+    directions, lengths, _ = np.linalg.svd(shapes)
+    volumes = 1 / (mean(counts / mean.volumes) * _UNIT_VOLUME[dim])
+    lengths *= (volumes / lengths.prod(axis=1))[:, None] ** (1 / dim)
+    limits, shortest = mean(longest), _SHORTEST * grid.diagonal()
+    # Mmg takes lengths as linear within a cell, which gives fewer cells than the vertices ask for.
+    for _ in range(2):
+        maps = directions * _limited(lengths, shortest, limits)[:, None] @ directions.swapaxes(1, 2)
+        made = mean.volumes / (np.linalg.det(maps[mean.nodes].mean(axis=1)) * _UNIT_VOLUME[dim])
+        lengths *= (total(grid.comm, made) / total(grid.comm, counts)) ** (1 / dim)
+    lengths = _limited(lengths, shortest, limits)
+    tensors = directions / lengths[:, None] ** 2 @ directions.swapaxes(1, 2)
+    return Field(tensors[mean.nodes].reshape(grid.owned, (dim + 1) * dim**2), 1, (dim, dim))
+
+
+def _limited(lengths: Array, shortest: float, longest: Array) -> Array:
+    """What the longer directions may not have goes to the shorter ones."""
+    lengths, dim = lengths.copy(), lengths.shape[1]
+    for axis in range(dim - 1):
+        excess = np.maximum(lengths[:, axis] / longest, 1)
+        lengths[:, axis + 1 :] *= excess[:, None] ** (1 / (dim - 1 - axis))
+    return np.asarray(np.clip(lengths, shortest, longest[:, None]))
+
+
+class _VertexMean:
+    """From owned cells to the vertices that they use, weighted by volume."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._map = grid.mesh.geometry.index_map()
+        self._all_nodes = compat.cell_nodes(grid.mesh)[: grid.owned]
+        self._used, nodes = np.unique(self._all_nodes, return_inverse=True)
+        #: For each owned cell, its rows in the means.
+        self.nodes = nodes.reshape(self._all_nodes.shape)
+        self.volumes = simplex.measures(grid.vertices[: grid.owned])
+
+    def __call__(self, values: Array) -> Array:
+        width = math.prod(values.shape[1:])
+        rows = np.column_stack([values.reshape(len(values), width), np.ones(len(values))])
+        shared = dolfinx.la.vector(self._map, width + 1)
+        sums = shared.array.reshape(-1, width + 1)
+        np.add.at(sums, self._all_nodes, (rows * self.volumes[:, None])[:, None])
+        shared.scatter_reverse(dolfinx.la.InsertMode.add)
+        shared.scatter_forward()
+        means: Array = sums[self._used, :-1] / sums[self._used, -1:]
+        return means.reshape(len(means), *values.shape[1:])
+
+
+def _next_derivatives(grid: Grid, u: Field, mean: _VertexMean) -> Array:
+    """Those of order p + 1, from the slopes of the smoothed ones of order p."""
+    dim = grid.dim
+    vertices = grid.vertices[: grid.owned, :, :dim]
+    inverse = np.linalg.inv(vertices[:, 1:] - vertices[:, :1]).swapaxes(1, 2)
+    highest = np.tensordot(u.values[: grid.owned], _highest_derivatives(dim, u.degree), 1)
+    at_corners = mean(_transformed(highest, inverse))[mean.nodes]
+    return mean(np.einsum("cj...,cjk->c...k", at_corners[:, 1:] - at_corners[:, :1], inverse))
+
+
+@functools.cache
+def _highest_derivatives(dim: int, degree: int) -> Array:
+    """Of each basis function on the reference cell: (functions, dim, ..., dim)."""
+    table = simplex.lagrange(dim, degree).basix_element.tabulate(degree, np.zeros((1, dim)))
+    rows = [
+        basix.index(*(axes.count(axis) for axis in range(dim)))
+        for axes in itertools.product(range(dim), repeat=degree)
+    ]
+    return np.asarray(table[rows, 0, :, 0].T.reshape(-1, *[dim] * degree))
+
+
+def _transformed(tensors: Array, matrices: Array) -> Array:
+    """Derivatives along the columns of the matrices."""
+    for _ in range(tensors.ndim - 1):
+        tensors = np.einsum("cj...,cjk->c...k", tensors, matrices)
+    return tensors
+
+
+def _best_stretch(derivatives: Array, noise: float) -> Array:
+    """Towards the map of constant volume under which the derivatives are smallest.
+
+    There they are equally large in all directions. For second derivatives H it is |H|^(-1/2).
+    """
+    dim, order = derivatives.shape[1], derivatives.ndim - 1
+    stretch = np.tile(np.eye(dim), (len(derivatives), 1, 1))
+    for _ in range(1 if order == 2 else _SHAPE_STEPS):
+        rows = _transformed(derivatives, stretch).reshape(len(stretch), dim, dim ** (order - 1))
+        rows = rows / (noise or 1)
+        squares = rows @ rows.swapaxes(1, 2)
+        floors = 1 + 1e-6 * np.einsum("cii->c", squares)
+        stretch = stretch @ _power(squares + floors[:, None, None] * np.eye(dim), -0.5 / order)
+        stretch /= np.linalg.det(stretch)[:, None, None] ** (1 / dim)
+    directions, factors, _ = np.linalg.svd(stretch)
+    needed = np.abs(np.log(factors)).max(axis=1, keepdims=True) / math.log(_MOST_STRETCH)
+    return np.asarray(directions * (factors ** (1 / np.maximum(needed, 1)))[:, None])
+
+
+def _power(matrices: Array, exponent: float) -> Array:
+    """Of symmetric positive definite matrices."""
+    values, vectors = np.linalg.eigh(matrices)
+    values = np.maximum(values, 1e-15 * values[:, -1:])
+    return np.asarray(vectors * values[:, None] ** exponent @ vectors.swapaxes(1, 2))

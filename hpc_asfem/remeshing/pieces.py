@@ -1,0 +1,95 @@
+"""Remeshing a distributed grid: whole on rank 0, or the ranks' pieces side by side.
+
+Every function here is collective.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpc_asfem import compat
+from hpc_asfem.grid.grid import UNTAGGED, Field, Grid
+from hpc_asfem.grid.partition import distribute, redistributed
+from hpc_asfem.parallel import Array, Comm, Route, collectively, distinct, owners_of, range_starts
+from hpc_asfem.remeshing import mmg
+
+_METRIC = "(metric)"
+# The pieces of the second pass are cut along these axes, so they hold the first one's interfaces.
+_TURNED = {
+    2: np.array([[0.8, -0.6, 0], [0.6, 0.8, 0], [0, 0, 1]]),
+    3: np.array([[2, -1, 2], [2, 2, -1], [-1, 2, 2]]) / 3,
+}
+
+
+def remeshed(grid: Grid, metric: Field, materials: Sequence[str], whole: bool) -> Grid:
+    """With the tags, but no fields. The fields in `materials` keep the places where they jump."""
+    grid = grid.with_fields({_METRIC: metric, **{name: grid.fields[name] for name in materials}})
+    if not whole:
+        grid = _one_pass(redistributed(grid), materials, whole, _TURNED[grid.dim])
+    return _one_pass(grid, materials, whole, np.eye(3)).with_fields({})
+
+
+def _one_pass(grid: Grid, materials: Sequence[str], whole: bool, axes: Array) -> Grid:
+    comm, dim, owned = grid.comm, grid.dim, grid.owned
+    columns = [grid.cell_markers[:, None], *(grid.fields[name].values for name in materials)]
+    kinds, regions = _classes(comm, np.hstack(columns)[:owned])
+    markers = np.array(sorted({UNTAGGED, *distinct(comm, grid.facet_markers)}))
+    piece = _piece(grid, regions, markers, whole)
+    diagonal = grid.diagonal()
+    with collectively(comm, slow=True):
+        new = mmg.remesh(piece, diagonal)
+
+    points, numbers = _numbered(grid, new)
+    centres = new.points[new.cells].mean(axis=1) @ axes
+    mesh, move = distribute(comm, numbers[new.cells], points, centres)
+    metric = new.metric[new.cells].reshape(len(new.cells), (dim + 1) * dim**2)
+    fields = {_METRIC: Field(move(metric), 1, (dim, dim))}
+    cell_markers, *values = np.hsplit(
+        kinds[move(new.regions.astype(np.int64))], np.cumsum([c.shape[1] for c in columns[:-1]])
+    )
+    fields |= {n: grid.fields[n]._replace(values=v) for n, v in zip(materials, values, strict=True)}
+    facet_markers = markers[np.maximum(move(new.facets.astype(np.int64)) - 1, 0)]
+    return Grid(
+        comm, mesh, cell_markers[:, 0].astype(np.int32), facet_markers.astype(np.int32), fields
+    )
+
+
+def _classes(comm: Comm, rows: Array) -> tuple[Array, Array]:
+    """The few different rows of all ranks, and which of them each of these is."""
+    own, which = np.unique(rows.astype(float), axis=0, return_inverse=True)
+    everyone = comm.allgather(own)
+    kinds, places = np.unique(np.vstack(everyone), axis=0, return_inverse=True)
+    return kinds, places.ravel()[sum(map(len, everyone[: comm.rank])) + which.ravel()]
+
+
+def _piece(grid: Grid, regions: Array, markers: Array, whole: bool) -> mmg.Piece:
+    dim, owned, facets = grid.dim, grid.owned, grid.facets
+    frozen = np.zeros((owned, dim + 1), bool)
+    if not whole:
+        inner = np.vstack([facets.interior, facets.borrowed])
+        frozen.ravel()[inner[inner[:, 1] >= frozen.size, 0]] = True
+    kept = frozen | (grid.facet_markers[:owned] != UNTAGGED)
+    kept.ravel()[facets.boundary] = True
+    nodes = compat.cell_nodes(grid.mesh)[:owned]
+    piece = mmg.Piece(
+        grid.vertices[:owned],
+        grid.mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape),
+        grid.fields[_METRIC].values[:owned].reshape(owned, dim + 1, dim, dim),
+        regions,
+        kept * (1 + np.searchsorted(markers, grid.facet_markers[:owned])),
+        frozen,
+    )
+    if not whole:
+        return piece
+    return mmg.Piece(*map(Route(grid.comm, np.zeros(owned, np.int32)).send, piece))
+
+
+def _numbered(grid: Grid, new: mmg.Remeshed) -> tuple[Array, Array]:
+    """This rank's share of all points, its old ones first, and the numbers of the new mesh's."""
+    comm, geometry = grid.comm, grid.mesh.geometry
+    old, is_new = geometry.x[: geometry.index_map().size_local], new.nodes == mmg.NEW
+    points = np.vstack([old, new.points[is_new]])
+    before, after = range_starts(comm, len(old)), range_starts(comm, len(points))
+    numbers = new.nodes + (after - before)[owners_of(before, new.nodes)]
+    numbers[is_new] = after[comm.rank] + np.arange(len(old), len(points))
+    return points, numbers

@@ -1,0 +1,82 @@
+"""The fields of one distributed grid on another. Every function here is collective."""
+
+import math
+from typing import Any
+
+import dolfinx
+import numpy as np
+from scipy.spatial import KDTree
+
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.parallel import Array, Route, reduce_array
+
+
+class Sampler:
+    def __init__(self, source: Grid) -> None:
+        self._source = source
+        corners = source.vertices[: source.owned]
+        self._centres = KDTree(corners.mean(axis=1))
+        bb_tree: Any = dolfinx.geometry.bb_tree
+        owned = np.arange(source.owned, dtype=np.int32)
+        self._boxes = bb_tree(source.mesh, source.dim, entities=owned, padding=0.0)
+        # A curved wall bulges out of the source.
+        margins = np.ptp(corners, axis=1, keepdims=True).max(axis=2, keepdims=True) / 2
+        box = [
+            (corners - margins).min(axis=(0, 1), initial=np.inf),
+            (corners + margins).max(axis=(0, 1), initial=-np.inf),
+        ]
+        self._ranks_boxes = source.comm.allgather(box)
+
+    def __call__(self, field: Field, grid: Grid) -> Field:
+        """Its interpolant on the grid's cells. Where it jumps, each cell gets its own side."""
+        values = self.at(field, grid, simplex.nodes(grid.dim, field.degree))
+        return field._replace(values=grid.with_ghosts(values))
+
+    def at(self, field: Field, grid: Grid, weights: Array) -> Array:
+        """The values at barycentric points of the owned cells: (cells, points * components)."""
+        corners, width = grid.vertices[: grid.owned], math.prod(field.shape)
+        points = (weights @ corners).reshape(-1, 3)
+        inside = (simplex.just_inside(weights) @ corners).reshape(-1, 3)
+        asked = [
+            np.flatnonzero(((low <= inside) & (inside <= high)).all(axis=1))
+            for low, high in self._ranks_boxes
+        ]
+        route = Route(grid.comm, np.repeat(np.arange(len(asked)), list(map(len, asked))))
+        which = np.concatenate(asked)
+        cells, depths = self._cells_of(route.send(inside[which]))
+        source, element = self._source, simplex.lagrange(grid.dim, field.degree)
+        places = simplex.locate(source.vertices[cells], route.send(points[which])[:, None])[:, 0]
+        nodal = field.values[cells].reshape(len(cells), element.dim, width)
+        values = route.reply(np.einsum("ij,ijk->ik", simplex.basis_at(element, places), nodal))
+        best = _deepest(which, route.reply(depths))
+        return np.asarray(values[best].reshape(grid.owned, len(weights) * width))
+
+    def misfit(self, field: Field, sampled: Field, grid: Grid) -> float:
+        """The relative L² distance of a field from what was sampled of it, from points inside."""
+        weights = (simplex.nodes(grid.dim, 1) + 1 / (grid.dim + 1)) / 2
+        true = self.at(field, grid, weights)
+        basis = simplex.basis_at(simplex.lagrange(grid.dim, field.degree), weights)
+        nodal = sampled.values[: grid.owned].reshape(-1, basis.shape[1], math.prod(field.shape))
+        errors = (basis @ nodal).reshape(true.shape) - true
+        volumes = simplex.measures(grid.vertices[: grid.owned])
+        error, size = reduce_array(grid.comm, [(volumes @ x**2).sum() for x in (errors, true)])
+        return math.sqrt(error / (size or 1))
+
+    def _cells_of(self, points: Array) -> tuple[Array, Array]:
+        """The owned cell that holds each point, or one near it, and how deep it lies in that."""
+        if len(points) == 0:
+            return np.empty(0, int), np.empty(0)
+        near = dolfinx.geometry.compute_collisions_points(self._boxes, points)
+        numbers = np.arange(len(points))
+        which = np.concatenate([np.repeat(numbers, np.diff(near.offsets)), numbers])
+        cells = np.concatenate([near.array, self._centres.query(points)[1]])
+        depths = simplex.locate(self._source.vertices[cells], points[which, None])[:, 0].min(axis=1)
+        best = _deepest(which, depths)
+        return cells[best], depths[best]
+
+
+def _deepest(points: Array, depths: Array) -> Array:
+    """For each point in turn, the best of its candidates."""
+    order = np.lexsort([-depths, points])
+    return np.asarray(order[np.diff(points[order], prepend=-1) > 0])
