@@ -1,4 +1,4 @@
-"""Parallel adaptive stabilised finite elements for steady transport. See docs/api.md."""
+"""Parallel adaptive stabilised finite elements for transport. See docs/api.md."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -20,7 +20,10 @@ if TYPE_CHECKING:
         Goal,
         Problem,
         Source,
+        Time,
+        current_time,
         normal_velocity,
+        time_series,
     )
 
 __version__ = "0.1.0"
@@ -40,10 +43,13 @@ __all__ = [
     "RunError",
     "Solver",
     "Source",
+    "Time",
+    "current_time",
     "load_result",
     "normal_velocity",
     "read_mesh",
     "solve",
+    "time_series",
 ]
 
 # Loaded on first use, so that `doctor`, `examples` and `plot` work without DOLFINx. The

@@ -8,10 +8,11 @@ import mpi4py.MPI  # noqa: F401  (the binary wheel needs MPI loaded first)
 
 import basix.ufl
 import dolfinx
+import numpy as np
 import ufl
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.settings import check_choice, check_flag
+from hpc_asfem.settings import check_choice, check_flag, checked_number
 
 Tag: TypeAlias = str | int
 #: A number, a UFL expression, a (nested) sequence of them, a mapping from cell tags to those,
@@ -28,6 +29,60 @@ def normal_velocity(mesh: dolfinx.mesh.Mesh) -> Any:
     """b·n, for boundary data and goals; it works for a velocity given per region too."""
     element = basix.ufl.element("DG", mesh.basix_cell(), 0)
     return NormalVelocity(ufl.FunctionSpace(mesh.ufl_domain(), element))
+
+
+class TimeSeries(ufl.Coefficient):
+    """Stands for a number that depends on the time; without a table, for the time itself."""
+
+    table: tuple[Any, Any] | None = None
+
+    def at(self, times: Any) -> Any:
+        return times if self.table is None else np.interp(times, *self.table)
+
+
+def current_time(mesh: dolfinx.mesh.Mesh) -> Any:
+    """t, for the expressions of a problem with a `Time`."""
+    element = basix.ufl.element("DG", mesh.basix_cell(), 0)
+    return TimeSeries(ufl.FunctionSpace(mesh.ufl_domain(), element))
+
+
+def time_series(mesh: dolfinx.mesh.Mesh, times: Sequence[float], values: Sequence[float]) -> Any:
+    """Linear between the times, and constant beyond them. A time that is repeated is a jump."""
+    series = current_time(mesh)
+    series.table = (np.array(times, float), np.array(values, float))
+    if len(times) != len(values) or not len(times) or not np.isfinite(series.table).all():
+        raise InputError("a time series needs one finite value for each time, and at least one.")
+    if (falls := np.diff(series.table[0]) < 0).any():
+        raise InputError(f"the times go back after {times[falls.argmax()]:g}. Sort the rows.")
+    return series
+
+
+@dataclass(frozen=True, kw_only=True)
+class Time:
+    """Adds `Problem.capacity` times ∂u/∂t to the equation. Without `step`, steps are chosen."""
+
+    end: float
+    start: float = 0.0
+    initial: Coefficient = 0
+    step: float | None = None
+    outputs: Sequence[float] = ()
+    """Times that steps land on, besides the end."""
+
+    def __post_init__(self) -> None:
+        for key in ("start", "end"):
+            object.__setattr__(self, key, checked_number(f"time.{key}", getattr(self, key), -1e300))
+        span = self.end - self.start
+        if not span > 1e-6 * abs(self.end):
+            raise InputError(
+                f"time.end: {self.end:g} is not after time.start, {self.start:g}, or only within "
+                "rounding. Give a later end."
+            )
+        if self.step is not None:
+            checked_number("time.step", self.step, 1e-9 * span)
+        if not isinstance(self.outputs, list | tuple | np.ndarray):
+            raise InputError("time.outputs: give a list of times, as [2, 5, 10].")
+        for time in self.outputs:
+            checked_number("time.outputs", time, self.start, self.end)
 
 
 @dataclass(frozen=True)
@@ -137,7 +192,7 @@ class Goal:
 
 @dataclass(frozen=True)
 class Problem:
-    """A steady transport problem. Of `boundary`, the first entry that matches a facet holds."""
+    """A transport problem. Of `boundary`, the first entry that matches a facet holds."""
 
     domain: Domain | dolfinx.mesh.Mesh
     velocity: Coefficient = None
@@ -155,6 +210,8 @@ class Problem:
     curves: Sequence[Curve] = ()
     integrals: Mapping[str, Goal] = field(default_factory=dict)
     """Reported, without steering the mesh."""
+    time: Time | None = None
+    capacity: Coefficient = 1
 
     @property
     def tagged_domain(self) -> Domain:

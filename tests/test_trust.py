@@ -229,3 +229,12 @@ def test_overshoot_is_measured_against_the_data(overrides, allowed, run_main):
     errors = run_main("run", "rotating-front", *words)[2]
     assert summary("results/rotating-front")["allowed_range"] == pytest.approx(allowed)
     assert overrides or "overshoots by" in errors
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_condition_that_changes_inside_a_facet(degree):
+    trial = next(trial for trial in trust_problems.trials(0) if trial.name == "change of condition")
+    outcome = trust.assess(replace(trial, cells=7, degree=degree, accuracy=3e-3), quick=True)
+    assert outcome.reason == "accuracy"
+    assert outcome.error_over_accuracy < 2
+    assert outcome.effectivities[0] > 0.5

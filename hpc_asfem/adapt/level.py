@@ -53,10 +53,22 @@ class Figures:
     coarse_cells: int = 0
     seconds_l2: float = 0.0
     ghosts: float = 0.0
+    # From here on, only in time.
+    time: float | None = None
+    steps: int = 0
+    time_step: float = 0.0
+    next_step: float = 0.0
+    mass: float = 0.0
+    storage: float = 0.0
+    l2_norm: float = 0.0
+    space_error: float = 0.0
+    time_error: float = 0.0
 
     def row(self) -> dict[str, float | None]:
         """The numbers by name."""
-        return {column.name: getattr(self, column.name) for column in fields(Figures)}
+        names = [column.name for column in fields(Figures)]
+        end = names.index("time") if self.time is None else len(names)
+        return {name: getattr(self, name) for name in names[:end]}
 
 
 @dataclass(frozen=True)
@@ -106,6 +118,10 @@ class Level(Figures):
     """An `estimate` below this is zero."""
     finished: str | None = None
     """On the last level, why it is the last."""
+    is_inner_step: bool = False
+    """In time, whether more steps follow in the same window. Only the last has estimates."""
+    is_output: bool = False
+    """Whether the time is one of `Time.outputs`, or the end."""
     history: Sequence[Mapping[str, float | None]] = field(default=(), repr=False)
     """For a loaded result, the rows of all levels up to this one."""
 

@@ -38,10 +38,19 @@ def solve(
 ) -> Iterator[Level]:
     """Check and compile the problem, then solve level after level as the iterator is advanced.
 
-    With `resume`, a level of the same problem, the iterator gives the levels after it.
-    Collective on the communicator of the problem's mesh.
+    In time it gives each step. With `resume`, a level of the same problem, it gives the levels
+    after that. Collective on the communicator of the problem's mesh.
     """
-    return Run(problem, method or Method(), adapt or Adapt(), solver or Solver()).levels(resume)
+    return prepare(problem, method or Method(), adapt or Adapt(), solver or Solver()).levels(resume)
+
+
+def prepare(problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> Any:
+    """A `Run`, or its counterpart in time."""
+    if problem.time is None:
+        return Run(problem, method, adapt, solver)
+    from hpc_asfem.transient.loop import TimeRun
+
+    return TimeRun(problem, method, adapt, solver)
 
 
 def _refiner(adapt: Adapt, scheme: Discretisation) -> Refiner:
@@ -58,6 +67,8 @@ class Run:
 
     def __init__(self, problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> None:
         abort_on_uncaught_exceptions()
+        if problem.time is not None:
+            raise InputError("time: this command is for steady cases. Remove the [time] table.")
         if adapt.strategy == "goal" and problem.goal is None:
             raise InputError('adapt.strategy: "goal" needs a goal. Add a [goal] table.')
         if adapt.strategy == "goal" and method.name == "cip":

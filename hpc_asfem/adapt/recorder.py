@@ -88,7 +88,7 @@ class Recorder:
             with self._clock.phase("l2"):
                 u = level.state.solution.values
                 richer = self._richer(system, u, _TO_STEER if steers else _TO_REPORT)
-                level.l2_estimate, level.surplus = self._l2(u, richer)
+                level.l2_estimate, level.surplus, _ = self._l2(u, richer)
 
     def l2_indicator(self, level: Level, system: System) -> Array:
         """The square of each owned cell's L² error: from u⁺ if the strategy pays for it."""
@@ -124,7 +124,7 @@ class Recorder:
         if self._goal:
             rtol = _TO_STEER if self._adapt.strategy == "l2" else _TO_REPORT
             richer = self._richer(system, u.values, rtol)
-            l2_estimate, surplus = self._l2(u.values, richer)
+            l2_estimate, surplus, _ = self._l2(u.values, richer)
             previous = None
             if earlier:  # As it would be now, had it fallen at the best rate.
                 shrinkage = earlier[-1]["dofs"] / scheme.dofs(system)

@@ -87,11 +87,17 @@ class SquareAssembler:
     """a on the test space. Every function here is collective."""
 
     def __init__(
-        self, comm: Comm, domain: ufl.Mesh, forms: TransportForms, subdivided: Collection[str]
+        self,
+        comm: Comm,
+        domain: ufl.Mesh,
+        forms: TransportForms,
+        subdivided: Collection[str],
+        terms: Any = None,
     ) -> None:
-        element = forms.test_element
+        """`terms` is another form to take in place of a."""
+        elements = [forms.test_element] * 2
         self._operator = Integral(
-            comm, domain, forms.operator, [element, element], subdivided, forms.weight
+            comm, domain, terms or forms.operator, elements, subdivided, forms.weight
         )
 
     def __call__(self, layout: Layout) -> Blocks:

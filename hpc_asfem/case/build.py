@@ -12,8 +12,9 @@ import ufl
 from hpc_asfem.case.box import box_domain
 from hpc_asfem.case.casefile import EXAMPLES, FILE_KEYS, GOAL_DEFAULTS, Case
 from hpc_asfem.case.expressions import Scope
-from hpc_asfem.errors import InputError, format_point, suggest
-from hpc_asfem.parallel import Comm, total
+from hpc_asfem.case.tables import read_series
+from hpc_asfem.errors import InputError, format_point, suggest, warn
+from hpc_asfem.parallel import Comm, on_root, total
 from hpc_asfem.problem import (
     CONDITIONS,
     Boundary,
@@ -23,7 +24,10 @@ from hpc_asfem.problem import (
     Goal,
     Problem,
     Source,
+    Time,
+    current_time,
     normal_velocity,
+    time_series,
 )
 from hpc_asfem.settings import check_flag, checked_integer, checked_number
 
@@ -69,7 +73,7 @@ def _path(case: Case, key: str, name: Any) -> Path:
 
 def build_problem(case: Case, domain: Domain) -> Problem:
     """The problem on `domain`, which keeps only the nodal fields that the case uses."""
-    reader = _Reader(case.tables, domain)
+    reader = _Reader(case, domain)
     tables = case.tables
     arguments = reader.equation(tables["equation"])
     arguments["boundary"] = reader.entries("boundary", tables.get("boundary", []), reader.boundary)
@@ -78,6 +82,7 @@ def build_problem(case: Case, domain: Domain) -> Problem:
         "mesh.curve", tables["mesh"].get("curve", []), reader.curve
     )
     arguments["goal"] = reader.goal("goal", tables["goal"]) if "goal" in tables else None
+    arguments["time"] = reader.time(tables["time"]) if "time" in tables else None
     integrals = reader.entries("output.integral", case.output.integral, reader.goal)
     names = [entry["name"] for entry in case.output.integral]
     used = {name: domain.fields[name] for name in sorted(reader.used_fields)}
@@ -90,11 +95,14 @@ def build_problem(case: Case, domain: Domain) -> Problem:
 
 
 class _Reader:
-    def __init__(self, tables: Mapping[str, Any], domain: Domain) -> None:
+    def __init__(self, case: Case, domain: Domain) -> None:
+        self._case, tables = case, case.tables
         self._domain, self._file = domain, tables["mesh"].get("file")
         self.used_fields: set[str] = set()
         coordinates = [*ufl.SpatialCoordinate(domain.mesh), 0.0]
         self._scope = Scope(dict(zip("xyz", coordinates, strict=False)))
+        if "t" not in tables.get("define", {}):
+            self._scope = self._scope.including({"t": current_time(domain.mesh)})
         definitions = {
             name: self._definition(f"define.{name}", value)
             for name, value in tables.get("define", {}).items()
@@ -113,6 +121,8 @@ class _Reader:
     def _definition(self, key: str, value: Any) -> Any:
         if isinstance(value, str):
             return value
+        if _names_table(value):
+            return self._series(key, value)
         if _names_field(value):
             field = self._field(key, value)
             if field.ufl_shape:
@@ -136,6 +146,26 @@ class _Reader:
         return fields[name][
             checked_integer(f"{key}.component", reference["component"], 0, shape[0] - 1)
         ]
+
+    def _series(self, key: str, reference: Mapping[str, Any]) -> Any:
+        path, mesh = _path(self._case, f"{key}.table", reference["table"]), self._domain.mesh
+        comm: Any = mesh.comm
+        times, values = on_root(comm, lambda: read_series(key, path, reference.get("column")))
+        span = self._case.tables.get("time", {})
+        start, end = (checked_number(f"time.{k}", span.get(k, 0), -1e300) for k in ("start", "end"))
+        if span and (times[0] > start or times[-1] < end):
+            warn(
+                f"{key}: {path.name} goes from t = {times[0]:g} to {times[-1]:g} only. Before and "
+                "after that, its first and last values hold."
+            )
+        with _renaming("", f"{key}: in {path.name}, "):
+            return time_series(mesh, times, values)
+
+    def time(self, table: Mapping[str, Any]) -> Time:
+        if "end" not in table:
+            raise InputError("time: it has no `end`. Give the time to run to.")
+        initial = self.coefficient("time.initial", table.get("initial", 0))
+        return Time(**{**table, "initial": initial})
 
     def _check_finite(self, key: str, name: str) -> None:
         function, mesh = self._domain.fields[name], self._domain.mesh
@@ -161,6 +191,8 @@ class _Reader:
             return [self.coefficient(f"{key}[{i}]", entry, scope) for i, entry in enumerate(value)]
         if _names_field(value):
             return self._field(key, value)
+        if _names_table(value):
+            return self._series(key, value)
         if isinstance(value, dict):
             return {tag: self.coefficient(f"{key}.{tag}", v, scope) for tag, v in value.items()}
         return checked_number(key, value, -1e300)
@@ -235,6 +267,12 @@ def _renaming(general: str, key: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(key + str(error).removeprefix(general)) from None
+
+
+def _names_table(value: Any) -> bool:
+    """A region may be called "table" too, but its value is no file's name."""
+    is_table = isinstance(value, dict) and set(value) <= {"table", "column"}
+    return is_table and str(value.get("table")).lower().endswith((".csv", ".tsv", ".txt", ".dat"))
 
 
 def _names_field(value: Any) -> bool:

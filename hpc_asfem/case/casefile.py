@@ -76,7 +76,9 @@ KEYS = {
         "exact",
         "dispersion",
         "conservative",
+        "capacity",
     ],
+    "time": ["start", "end", "initial", "step", "outputs"],
     "boundary": ["on", "where", "value", "flux", "transfer", "ambient", "feed", "wall"],
     "source": ["at", "rate"],
     "goal": ["over", "on", "where", "weight", "mean", "exact", "flux"],
@@ -108,7 +110,9 @@ class Case:
         """All tables with their defaults filled in, as JSON would hold them."""
         settings = {
             "method": asdict(self.method.resolved(dim)),
-            "adapt": asdict(self.adapt.resolved(self.method, dim)),
+            "adapt": asdict(
+                self.adapt if "time" in self.tables else self.adapt.resolved(self.method, dim)
+            ),
             "solver": asdict(self.solver.resolved(self.method, dim)),
             "output": asdict(self.output),
         }

@@ -76,6 +76,16 @@ _min = _either(min, lambda *values: functools.reduce(ufl.min_value, values))
 _max = _either(max, lambda *values: functools.reduce(ufl.max_value, values))
 _MANY = range(2, 100)
 
+
+def _erfc(x: Any) -> Any:
+    """1 - erf has no digits left in the tail, which exp(a) erfc(b) needs: a continued fraction."""
+    far = fraction = ufl.max_value(x, 3.7)
+    for term in range(10, 0, -1):
+        fraction = far + (term / 2) / fraction
+    tail = ufl.exp(-(far**2)) / (math.sqrt(math.pi) * fraction)
+    return ufl.conditional(ufl.gt(x, 3.7), tail, 1 - ufl.erf(x))
+
+
 _TABLE: dict[str, tuple[Any, Callable[..., Any]]] = {
     "sin": (1, _either(math.sin, ufl.sin)),
     "cos": (1, _either(math.cos, ufl.cos)),
@@ -105,7 +115,7 @@ _TABLE: dict[str, tuple[Any, Callable[..., Any]]] = {
     "abs fabs absolute": (1, abs),
     "sign": (1, _sign),
     "erf": (1, _erf),
-    "erfc": (1, _either(math.erfc, lambda x: 1 - ufl.erf(x))),
+    "erfc": (1, _either(math.erfc, _erfc)),
     "min fmin minimum": (_MANY, _min),
     "max fmax maximum": (_MANY, _max),
     "clip": (3, lambda x, low, high: _min(_max(x, low), high)),

@@ -92,7 +92,7 @@ def _count(text: str) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="hpc-asfem",
-        description="Parallel adaptive finite elements for steady transport. "
+        description="Parallel adaptive finite elements for transport. "
         "Without arguments, solves the paper's first example.",
         epilog="Exit status: 0 finished, 1 failed, 2 bad input, 75 stopped and can be resumed.",
     )

@@ -1,12 +1,12 @@
 """What `run` prints: a row for each level, and the answer."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hpc_asfem.adapt.verdict import rounded
 from hpc_asfem.case.casefile import Case
 from hpc_asfem.cli.common import Column, say
-from hpc_asfem.problem import Problem
+from hpc_asfem.problem import Problem, Time
 from hpc_asfem.settings import Adapt
 
 _BALANCE_ROWS = 12
@@ -15,11 +15,35 @@ _REASONS = {
     "tolerance": "the estimate is below adapt.tolerance",
     "max_dofs": "adapt.max_dofs is reached",
     "max_levels": "adapt.max_levels is reached",
+    "end": "time.end is reached",
     "exact": "the estimate is zero to rounding",
 }
 
 
+_IN_TIME: list[Column] = [
+    ("time", "time", 12, ".6g"),
+    ("steps", "steps", 8, ",d"),
+    ("time_step", "step", 11, ".3g"),
+    ("dofs", "dofs", 12, ",d"),
+    ("l2_estimate", "L2 est.", 11, ".2e"),
+    ("mass", "mass", 14, ".7g"),
+    ("seconds", "seconds", 9, ".1f"),
+    ("seconds_left", "left", 8, ".0f"),
+]
+
+
+def progress(span: Time | None, rows: Sequence[Mapping[str, Any]]) -> dict[str, float | None]:
+    """In time, the seconds that are left at the pace of the last windows."""
+    first, last = rows[-4:][0], rows[-1]
+    if span is None or first is last:
+        return {"seconds_left": None}
+    pace = (last["seconds"] - first["seconds"]) / (last["time"] - first["time"])
+    return {"seconds_left": pace * (span.end - last["time"])}
+
+
 def columns(problem: Problem, adapt: Adapt) -> list[Column]:
+    if problem.time is not None:
+        return _IN_TIME
     found = [("level", "level", 5, "d"), ("cells", "cells", 12, ",d"), ("dofs", "dofs", 13, ",d")]
     found.append(("estimate", "estimate", 11, ".3e"))
     if adapt.accuracy or adapt.strategy == "l2":
@@ -60,6 +84,7 @@ def _balance(balance: Mapping[str, Any]) -> None:
     rows = {f"out through {name}": flux for name, flux in balance["fluxes"].items()}
     rows |= {"reaction": balance["reaction"], "sources": balance["source"]}
     rows["made by div b"] = balance["divergence"]
+    rows["stored"] = balance["storage"]
     size = max(map(abs, rows.values()))
     shown = sorted(rows, key=lambda name: -abs(rows[name]))[:_BALANCE_ROWS]
     say(f"balance (relative defect {balance['defect']:.1e}):")

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpc_asfem import environment
+from hpc_asfem.adapt import loop
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.loop import Run
 from hpc_asfem.case.build import build_domain, build_problem
@@ -27,14 +28,14 @@ from hpc_asfem.output.lines import check_lines
 from hpc_asfem.output.results import Results
 from hpc_asfem.output.resume import fingerprint
 from hpc_asfem.parallel import largest, on_root
-from hpc_asfem.problem import Problem
+from hpc_asfem.problem import Problem, Time
 
 STOPPED = 75
 
 
 def prepare(case: Case, problem: Problem) -> Run:
     """Compile the case and check all of it, the probes included. Collective."""
-    adaptive_run = Run(problem, case.method, case.adapt, case.solver)
+    adaptive_run: Run = loop.prepare(problem, case.method, case.adapt, case.solver)
     grid = adaptive_run.scheme.initial.stage.grid
     probe(
         grid,
@@ -72,6 +73,7 @@ def run(arguments: Namespace) -> int:
                     results,
                     stopper,
                     report.columns(problem, case.adapt),
+                    problem.time,
                 )
             except Exception as error:
                 results.record_failure(error)
@@ -96,19 +98,28 @@ def _levels(adaptive_run: Run, results: Results) -> Iterator[Level]:
     """The levels still to be recorded. A resumed one is not held while the next is solved."""
     resumed = results.load_checkpoint()
     if resumed:
-        say(f"resuming after level {resumed.level}")
+        place = f"level {resumed.level}" if resumed.time is None else f"t = {resumed.time:g}"
+        say(f"resuming after {place}")
     return adaptive_run.levels(resumed, again=True)
 
 
 def _advance(
-    levels: Iterator[Level], results: Results, stopper: Stopper, columns: list[Column]
+    levels: Iterator[Level],
+    results: Results,
+    stopper: Stopper,
+    columns: list[Column],
+    span: Time | None,
 ) -> tuple[dict[str, Any], str | None]:
     """The last level's figures, and what stopped the run if it did not finish."""
     say_headings(columns)
     for level in levels:
+        if span:
+            results.record_step(level)
+        if level.is_inner_step:
+            continue
         stop = None if level.finished else _agreed(stopper.reason(level.dofs))
         results.record(level, stopping=stop is not None)
-        say_row(columns, level.row())
+        say_row(columns, level.row() | report.progress(span, results.rows))
         if not (stop or level.finished) and (stop := _agreed(stopper.signal())):
             results.record(level, stopping=True)
         if stop or level.finished:

@@ -28,6 +28,9 @@ def plot(arguments: Namespace) -> None:
     if arguments.out and arguments.out.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise InputError(f"--out: end {arguments.out} with .png, .pdf, .svg or .jpg.")
     print(f"wrote {plots.plot(arguments.folder, arguments.out, arguments.slice)}")
+    target = (arguments.out or arguments.folder / "plot.png").with_suffix(".gif")
+    if plots.animate(arguments.folder, target, arguments.slice):
+        print(f"wrote {target}")
 
 
 def scaling(arguments: Namespace) -> None:

@@ -19,7 +19,7 @@ from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_grid
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Grid
 from hpc_asfem.grid.tags import TagTable
 from hpc_asfem.parallel import Array
-from hpc_asfem.problem import Coefficient, Domain, NormalVelocity
+from hpc_asfem.problem import Coefficient, Domain, NormalVelocity, TimeSeries
 
 
 class Binder:
@@ -28,8 +28,13 @@ class Binder:
     Numbers become symbols so that a sweep over their values compiles nothing new.
     """
 
-    def __init__(self, domain: Domain) -> None:
-        """Collective."""
+    def __init__(self, domain: Domain, time: float | None = None) -> None:
+        """Without a time, no coefficient may depend on it. Collective."""
+        self._time = time
+        #: The symbols that stand for functions of the time.
+        self.series: dict[Any, TimeSeries] = {}
+        #: The bound expressions that hold any of them, with their keys.
+        self.timed: list[tuple[str, Any]] = []
         bare = to_grid(domain, {})
         self.comm, self.dim = bare.comm, bare.dim
         self.ufl_domain: Any = domain.mesh.ufl_domain()
@@ -124,11 +129,32 @@ class Binder:
                 replacements[function] = self._field_symbol(function)
             elif isinstance(function, NormalVelocity):
                 replacements[function] = ufl.dot(self.velocity, ufl.FacetNormal(self.ufl_domain))
+            elif isinstance(function, TimeSeries):
+                replacements[function] = self._series_symbol(key, function)
         expression = self._without_numbers(expression)
         expression = ufl.replace(expression, replacements) if replacements else expression
         if any(domain != self.ufl_domain for domain in ufl.domain.extract_domains(expression)):
             raise InputError(f"{key}: it is written on another mesh. Use the problem's mesh.")
+        if any(symbol in self.series for symbol in replacements.values()):
+            self.timed.append((key, expression))
         return expression
+
+    def _series_symbol(self, key: str, series: TimeSeries) -> Any:
+        if self._time is None:
+            raise InputError(f"{key}: it depends on t, but the case is steady. Add a [time] table.")
+        symbol = next((s for s, other in self.series.items() if other is series), None)
+        symbol = self.constant(series.at(self._time)) if symbol is None else symbol
+        self.series[symbol] = series
+        return symbol
+
+    def set_time(self, time: float) -> None:
+        """On every level at once, as their values are views of these."""
+        for symbol, series in self.series.items():
+            self._constants[symbol][0] = series.at(time)
+
+    def number_of(self, symbol: Any, component: int) -> float | None:
+        """The value of a `constant`."""
+        return float(self._constants[symbol][component]) if symbol in self._constants else None
 
     def _without_numbers(self, expression: Any) -> Any:
         """Exponents stay, as they decide whether the expression is a polynomial."""

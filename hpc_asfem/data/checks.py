@@ -28,6 +28,8 @@ def check_entries(data: Data, stage: Stage) -> None:
         key, place = f"boundary[{index}]", conditions.places[index]
         if markers is not None:
             check_on_boundary(data, stage, f"{key}.on", entry.on)
+        if any(name == f"{key}.where" for name, _ in data.binder.timed):
+            continue
         if index not in used and place is not None and not _size(data, stage, "boundary", place):
             facets = "the boundary" if markers is None else f"the facets {entry.on!r}"
             raise InputError(

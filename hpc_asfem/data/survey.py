@@ -59,6 +59,7 @@ def survey(data: Data, stage: Stage) -> Survey:
         "source": [data.source],
         "exact": [0 if data.exact is None else data.exact],
         **{key: [length] for key, length in data.dispersivities.items()},
+        **({} if data.is_steady else {"capacity": [data.capacity]}),
         "position": list(ufl.SpatialCoordinate(data.domain)),
     }
     vector = ufl.as_vector([entry for entries in columns.values() for entry in entries])
@@ -80,15 +81,15 @@ def survey(data: Data, stage: Stage) -> Survey:
     beside_boundary = sample(kernel(stage.cells, grid.facets.boundary))["velocity"][..., :dim]
     is_inflow = _find_inflow(stage, beside_boundary, speed)
     check_entries(data, stage)
-    if not has_source:
+    if not has_source and data.is_steady:
         check_source(data, stage)
     check_inflow(data, stage, is_inflow)
-    is_unique = check_anchors(data, stage, is_inflow, reacts)
+    is_unique = not data.is_steady or check_anchors(data, stage, is_inflow, reacts)
     least = max(-negated_diffusion, 0)
     result = Survey(speed, -growth, least, diffusion, stage.diagonal, is_inflow, is_unique)
     # A computed flow is never quite free of divergence; the balance shows what that costs.
     growth = own_growth if data.binder.has_field(data.velocity) else growth
-    if growth > 1e-6 * (speed / stage.diagonal + reaction):
+    if data.is_steady and growth > 1e-6 * (speed / stage.diagonal + reaction):
         warn(
             f"reaction - div(velocity)/2 falls to {-growth:.3g}. Below zero the problem may be "
             "ill-posed and the method's stability is not guaranteed: check that it converges."
@@ -111,6 +112,10 @@ def _extremes(samples: dict[str, Array], size: int) -> list[float]:
         )
     for key in samples.keys() & {"dispersion.longitudinal", "dispersion.transverse"}:
         refuse(f".{key}", samples[key][:, 0] < 0, "it is negative near {}. Give a length.")
+    if "capacity" in samples:
+        refuse(
+            ".capacity", samples["capacity"][:, 0] <= 0, "it must be positive, but is not near {}."
+        )
     tensors = samples["diffusion"].reshape(-1, size, size)
     noise = 1e-10 * np.abs(tensors).max(axis=(1, 2))
     skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2))
@@ -121,7 +126,7 @@ def _extremes(samples: dict[str, Array], size: int) -> list[float]:
 
     speeds = np.linalg.norm(samples["velocity"][:, :-1], axis=1)
     reactions = samples["reaction"][:, 0]
-    idle = (speeds == 0) & (reactions == 0) & (noise == 0)
+    idle = (speeds == 0) & (reactions == 0) & (noise == 0) & ("capacity" not in samples)
     per_cell = 2 * samples["velocity"].shape[1]
     fault = "velocity, reaction and diffusion are all zero near {}, so nothing determines u there."
     idle_cells = np.repeat(idle.reshape(-1, per_cell).all(axis=1), per_cell)

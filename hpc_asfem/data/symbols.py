@@ -13,7 +13,7 @@ from hpc_asfem.data.conditions import Conditions, admits_flow
 from hpc_asfem.data.curves import Curves
 from hpc_asfem.data.points import PointSources
 from hpc_asfem.data.stage import Stage
-from hpc_asfem.errors import InputError
+from hpc_asfem.errors import InputError, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.kernel import Cells, point_kernel
@@ -30,7 +30,10 @@ class Data:
 
     def __init__(self, problem: Problem) -> None:
         """Collective."""
-        self.binder = binder = Binder(problem.tagged_domain)
+        # Data may be singular at the very start.
+        span = problem.time
+        time = span.start + 1e-9 * (span.end - span.start) if span else None
+        self.binder = binder = Binder(problem.tagged_domain, time)
         self.comm, self.dim, self.domain = binder.comm, binder.dim, binder.ufl_domain
         dim = self.dim
         self.normal = ufl.FacetNormal(self.domain)
@@ -92,6 +95,14 @@ class Data:
             "equation.diffusion", problem.diffusion, [(), (dim, dim)]
         )
         self.source = binder.coefficient("equation.source", problem.source, [()])
+        #: Zero in a steady problem.
+        self.capacity: Any = ufl.zero()
+        self.is_steady = problem.time is None
+        if problem.time is not None:
+            self.capacity = binder.coefficient("equation.capacity", problem.capacity, [()])
+            self.initial = binder.coefficient("time.initial", problem.time.initial, [()])
+        elif not (isinstance(problem.capacity, int | float) and problem.capacity == 1):
+            warn("equation.capacity has no effect, because there is no [time] table.")
         self.exact: Any = None
         if problem.exact is not None:
             self.exact = binder.coefficient("equation.exact", problem.exact, [()])

@@ -17,7 +17,7 @@ from hpc_asfem.parallel import Array, reduce_array, total
 
 @dataclass(frozen=True)
 class Balance:
-    """The total outward flux equals source - reaction + divergence, but for the defect."""
+    """The outflow equals source - reaction + divergence - storage, but for the defect."""
 
     fluxes: dict[str, float]
     """By facet tag. Tags may overlap, so their sum need not be `outflow`."""
@@ -28,6 +28,8 @@ class Balance:
     """What a flow that is not free of divergence, or leaks through walls, adds to u."""
     defect: float
     """Relative to the largest term, or to all that enters if that is more."""
+    storage: float = 0.0
+    """∫ c ∂u/∂t."""
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -58,7 +60,7 @@ class Answers:
             for term in integrands
         ]
 
-    def balance(self, system: System, u: Field) -> Balance:
+    def balance(self, system: System, u: Field, storage: float = 0.0) -> Balance:
         data, grid, regions = self._scheme.data, system.stage.grid, system.regions
         cells = system.stage.cells.including({self._u: u.values})
         tags = data.binder.facet_tags
@@ -84,9 +86,9 @@ class Answers:
             if by_marker[1, chosen := np.isin(present, markers)].any()
         }
         outflow = float(by_marker[0].sum())
-        size = max(map(abs, (*fluxes.values(), exchange, source, reaction, divergence)))
-        defect = abs(outflow - source + reaction - divergence) / (size or 1)
-        return Balance(fluxes, outflow, source, reaction, divergence, defect)
+        size = max(map(abs, (*fluxes.values(), exchange, source, reaction, divergence, storage)))
+        defect = abs(outflow - source + reaction - divergence + storage) / (size or 1)
+        return Balance(fluxes, outflow, source, reaction, divergence, defect, storage)
 
     def integrals(self, system: System, u: Field) -> dict[str, float]:
         values, found = system.nodes.owned_values(u.values, u.degree), {}

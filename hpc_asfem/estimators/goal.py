@@ -55,8 +55,10 @@ class GoalEstimator:
         stage = richer.system.stage
         cells = stage.cells.including({self._u: richer.on_cells, self._adjoint: solution.adjoint})
         difference = abs(self._richer_goal(solution, richer, cells) - solution.goal)
-        cover = _WEIGHT_OF_INDICATORS * total(scheme.comm, products)
-        floor = min(cover, _WEIGHT_OF_PREVIOUS * (previous or np.inf))
+        cover = total(scheme.comm, products)
+        floor = _WEIGHT_OF_INDICATORS * cover
+        if previous:
+            floor = _WEIGHT_OF_PREVIOUS * min(cover, previous)
         estimate = max(_WEIGHT_OF_DIFFERENCE * difference, floor)
         estimate += quadrature.error * abs(solution.goal)
         walls = self._geometry.by_cell(stage.grid, cells, richer.system.regions)

@@ -11,9 +11,11 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.forms import ratio
+from hpc_asfem.methods.system import System
 from hpc_asfem.parallel import Array, largest, total
 
 _ROUNDING = 1e-11
+_SLIVER = 1e-3
 _OFFSET = 0.35  # The typical distance from a jump of κ to the facets, in heights of the cell.
 
 
@@ -79,3 +81,35 @@ class CutCells:
         contrast *= samples.max(axis=1) > 0
         cells = stage.cells.including({self._function: values, self._contrast: contrast})
         return self._integral.by_cell(stage.grid, cells, stage.regions())
+
+
+class CutFacets:
+    """A value that is given on part of a facet pins u on much of the rest.
+
+    That moves the point where the condition changes, and with it the singularity there.
+    """
+
+    def __init__(self, scheme: Discretisation, degree: int) -> None:
+        """Collective."""
+        data = scheme.data
+        self._function = u = data.binder.symbol(degree)
+        steepness = (_OFFSET * data.facet_diameter / degree) ** 2 * ufl.dot(
+            ufl.grad(u), ufl.grad(u)
+        )
+        densities = (data.has_value, 1 - data.has_value, steepness * penetration(scheme, 1))
+        self._integrals = [
+            scheme.integral(lambda kind, f=f: [(f, 2 * degree)] * (kind == "boundary"), [], True)
+            for f in densities
+        ]
+
+    def __call__(self, system: System, values: Array) -> Array:
+        """The square of the L² error that each owned cell causes. Collective."""
+        grid, cells = system.stage.grid, system.stage.cells.including({self._function: values})
+        sums = np.zeros((3, grid.owned * (grid.dim + 1)))
+        for row, integral in zip(sums, self._integrals, strict=True):
+            for slots, parts in integral.chunks(cells, system.regions):
+                np.add.at(row, slots[:, 0], parts)
+        given, free, squares = sums
+        share = given / np.maximum(given + free, 1e-300)
+        squares *= np.maximum(4 * share * (1 - share) - _SLIVER, 0)
+        return np.asarray((squares).reshape(-1, grid.dim + 1).sum(axis=1))

@@ -9,7 +9,7 @@ import ufl
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.integral import Terms
 from hpc_asfem.data.binding import is_zero, zero_if_nan
-from hpc_asfem.estimators.kinks import CutCells, Kinks, penetration
+from hpc_asfem.estimators.kinks import CutCells, CutFacets, Kinks, penetration
 from hpc_asfem.estimators.richer import RicherSolver
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import point_kernel
@@ -30,6 +30,7 @@ class L2Estimate(NamedTuple):
 
     u⁺ - u would also show error that has come from upstream, where the cure lies.
     """
+    norm: float
 
 
 class L2Estimator:
@@ -47,6 +48,8 @@ class L2Estimator:
         data = scheme.data
         is_rough = "cell" in scheme.subdivided and polynomial_degree(data.diffusion) is None
         self._cut_cells = CutCells(scheme, richer.degree) if is_rough else None
+        has_where = data.diffuses and any(place is not None for place in data.conditions.places)
+        self._cut_facets = CutFacets(scheme, richer.degree) if has_where else None
         diffusion = data.largest_diffusion * (richer.degree / data.thickness) ** 2
         rates = ufl.as_vector([diffusion, diffusion + data.crossing_rate + abs(data.mean_reaction)])
         self._rates = point_kernel(scheme.comm, rates, np.full((1, dim), 1 / (dim + 1)))
@@ -91,6 +94,11 @@ class L2Estimator:
             self._own_kinks(system.stage, u) + self._on_boundary(system, u @ self._raise)
         )
 
+    def quick_indicator(self, volumes: Array, richer: Array) -> Array:
+        """The largest part of `L2Estimate.surplus`, which needs no assembly."""
+        modes = richer[: len(volumes)] @ self._surplus
+        return np.asarray(volumes * np.einsum("ij,ij->i", modes, modes))
+
     def __call__(self, u: Array, richer: Solution) -> L2Estimate:
         """u is given by cell."""
         stage = richer.system.stage
@@ -98,12 +106,15 @@ class L2Estimator:
         unseen = self._on_boundary(richer.system, richer.on_cells)
         if self._cut_cells:
             unseen += self._cut_cells(stage, richer.on_cells)
+        if self._cut_facets:
+            unseen += self._cut_facets(richer.system, richer.on_cells)
 
         def squares(modes: Array) -> Array:
             return np.asarray(stage.volumes * np.einsum("ij,ij->i", modes, modes))
 
         distance = squares((better - u[: len(better)] @ self._raise) @ self._root)
-        surplus, kinks = squares(better @ self._surplus), self._kinks(stage, richer.on_cells)
+        surplus = self.quick_indicator(stage.volumes, better)
+        kinks = self._kinks(stage, richer.on_cells)
         by_diffusion, by_all = self._rates(stage.cells, stage.grid.cell_slots())[:, 0].T
         is_singular = (kinks > _ROUGH * surplus) & (by_diffusion > by_all / 2)
         singular = is_singular * by_diffusion * surplus
@@ -116,4 +127,6 @@ class L2Estimator:
         spread = self._shared * max(seen - 2 * local, 0) / (energy or 1)
         square = _SAFETY**2 * seen + missed + spread * of_singular
         relative = math.sqrt(square / ((size + missed) or 1))
-        return L2Estimate(relative, surplus + kinks + unseen + spread * singular)
+        return L2Estimate(
+            relative, surplus + kinks + unseen + spread * singular, math.sqrt(size + missed)
+        )

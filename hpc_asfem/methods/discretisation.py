@@ -93,7 +93,7 @@ class Discretisation(ABC):
         data, forms = self.data, self.forms
         tensor = data.diffusion
         pairs = [(i, j) for i in range(data.dim) for j in range(i + 1)]
-        coefficients = [*data.velocity, data.reaction]
+        coefficients = [*data.velocity, data.reaction, *[data.capacity] * (not data.is_steady)]
         coefficients += [tensor[pair] for pair in pairs] if tensor.ufl_shape else [tensor]
         trial_run = Subdivider(self.comm, data.domain, "cell", coefficients, _SMOOTH, 5)
         in_cells = [data.source, *coefficients * stage.needs_subdivision(trial_run)]
@@ -115,11 +115,15 @@ class Discretisation(ABC):
             "boundary": Subdivider(self.comm, data.domain, "boundary", on_boundary, rtol, order),
         }
 
+    def regions(self, stage: Stage) -> Regions:
+        """The cells and facets, in pieces that resolve the data."""
+        cut = {kind: stage.subdivide(kind, each) for kind, each in self._subdividers.items()}
+        return stage.regions() | cut
+
     def _vectors(self, grid: Grid) -> System:
         """The spaces and the vectors l and q."""
         stage = self.data.stage(grid)
-        grid, regions = stage.grid, stage.regions()
-        regions |= {kind: stage.subdivide(kind, cut) for kind, cut in self._subdividers.items()}
+        grid, regions = stage.grid, self.regions(stage)
         trial = lagrange_space(grid, self.method.degree)
         test = self.test_space(grid, trial)
         load = self.assemble_load(self._load, self.forms.test_element, stage, regions, test)

@@ -108,6 +108,11 @@ class Forms:
                 integrand += (1 - data.is_wall) * self.normal_flow * u * v
         return [with_degree(integrand, degree)]
 
+    def mass(self, kind: str, v: Any, u: Any) -> Terms:
+        """(c u, v)."""
+        degree = 2 * self.test_degree + self.extra_degree["cell"]
+        return [with_degree(self.data.capacity * u * v, degree)] * (kind == "cell")
+
     def _in_cells(self, v: Any, u: Any) -> Any:
         """The conservative form is taken by parts, so that it holds wherever b jumps."""
         data, b = self.data, self.data.velocity
@@ -284,6 +289,9 @@ class StreamlineForms(Forms):
             return super().load(kind, v)
         ((_, degree),) = super().load(kind, v)
         return [(self.data.source * (v + self._upwind(v)), degree)]
+
+    def mass(self, kind: str, v: Any, u: Any) -> Terms:
+        return super().mass(kind, v + self._upwind(v), u)
 
     def _upwind(self, v: Any) -> Any:
         data, degree = self.data, self.test_degree

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.grid import simplex
-from hpc_asfem.output.files import replace_text, writing
+from hpc_asfem.output.files import read_collection, replace_text, writing
 from hpc_asfem.parallel import Array, collectively, on_root
 
 _CELL_TYPES = {
@@ -22,10 +22,10 @@ _CELL_ARRAYS = {"indicator": "Float64", "region": "Int32", "rank": "Int32"}
 
 
 def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
-    """Point solution.pvtu at this level; with `keep_all`, levels.pvd lists all. Collective."""
+    """Point solution.pvtu at this level; with `keep_all`, a .pvd file lists it too. Collective."""
     grid = level.state.grid
     flux = np.pad(level.answers["flux"](), ((0, 0), (0, 3 - grid.dim)))
-    name = f"level-{level.level:04d}"
+    name = f"level-{level.level if level.time is None else level.steps:04d}"
     piece = Path("fields", f"{name}-of-{grid.comm.size}", f"rank-{grid.comm.rank}.vtu")
     with collectively(grid.comm), writing(folder / piece):
         if grid.owned:
@@ -38,7 +38,12 @@ def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
         if keep_all:
             inner = [path.relative_to("fields") for path in pieces]
             replace_text(folder / "fields" / f"{name}.pvtu", _index(inner))
-            replace_text(folder / "levels.pvd", _collection(folder))
+            if level.time is None:
+                replace_text(folder / "levels.pvd", _collection(_levels(folder)))
+            else:
+                series = folder / "solution.pvd"
+                earlier = {t: file for t, file in read_collection(series).items() if t < level.time}
+                replace_text(series, _collection(earlier | {level.time: f"fields/{name}.pvtu"}))
             return
         for old in (folder / "fields").glob("level-*-of-*"):
             listed = old.with_name(old.name.partition("-of-")[0] + ".pvtu").exists()
@@ -92,12 +97,16 @@ def _index(pieces: list[Path]) -> str:
     return _as_text(root)
 
 
-def _collection(folder: Path) -> str:
+def _levels(folder: Path) -> dict[float, str]:
+    paths = sorted((folder / "fields").glob("level-*.pvtu"))
+    return {int(path.stem.removeprefix("level-")): f"fields/{path.name}" for path in paths}
+
+
+def _collection(files: dict[float, str]) -> str:
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    for path in sorted((folder / "fields").glob("level-*.pvtu")):
-        step = str(int(path.stem.removeprefix("level-")))
-        ElementTree.SubElement(collection, "DataSet", timestep=step, file=f"fields/{path.name}")
+    for step, file in files.items():
+        ElementTree.SubElement(collection, "DataSet", timestep=str(step), file=file)
     return _as_text(root)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from hpc_asfem.errors import RunError
 
@@ -65,3 +66,12 @@ def sync(path: Path) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+def read_collection(path: Path) -> dict[float, str]:
+    """The files of a .pvd file by their times; none if it cannot be read."""
+    try:
+        entries = ElementTree.parse(path).iter("DataSet")
+        return {float(entry.attrib["timestep"]): entry.attrib["file"] for entry in entries}
+    except (OSError, ValueError, KeyError, ElementTree.ParseError):
+        return {}

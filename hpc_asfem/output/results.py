@@ -13,6 +13,7 @@ from hpc_asfem.output.folder import Folder
 from hpc_asfem.output.history import Row, write_summary, write_table
 from hpc_asfem.output.lines import write_lines
 from hpc_asfem.output.resume import check_same_problem
+from hpc_asfem.output.steps import StepTable
 from hpc_asfem.parallel import Comm, largest, on_root
 
 _CHECKPOINT_SHARE = 0.07  # Of the run's time, besides the last checkpoint.
@@ -43,6 +44,7 @@ class Results:
         self.summary: dict[str, Any] = {}
         self._answers: dict[str, Any] = {"probes": []}
         self._saved_level = -1
+        self._steps = StepTable(comm, path, settings.probes)
         self._checkpoint_seconds = self._seconds_per_dof = 0.0
         self.checkpoints = checkpoints_enabled(settings)
 
@@ -65,6 +67,8 @@ class Results:
             return None
         level = checkpoint.load(self._comm, *self._found)
         self.rows, self._saved_level = list(level.history), level.level
+        if level.time is not None:
+            self._steps.keep_until(level.steps)
         self._write("running")
         return level
 
@@ -75,6 +79,17 @@ class Results:
                 action(self._folder)
 
         on_root(self._comm, on_rank_0)
+
+    def record_step(self, level: Level) -> None:
+        """In time, before `record` if the step ends a window."""
+        if level.level < len(self.rows):
+            return
+        self._steps.add(level)
+        if not level.is_inner_step:
+            self._steps.flush()
+        is_due = level.is_output or (self._settings.fields == "all" and not level.is_inner_step)
+        if is_due and self._settings.fields != "none":
+            write_fields(self.path, level, keep_all=True)
 
     def record(self, level: Level, stopping: bool) -> None:
         """Write a level's row, and its fields and checkpoint if they are due."""
@@ -87,8 +102,9 @@ class Results:
             seconds = largest(self._comm, time.perf_counter() - start)
             self._checkpoint_seconds += seconds
             self._seconds_per_dof = seconds / level.dofs
-        if settings.fields == "all" or (last and settings.fields == "last"):
-            write_fields(self.path, level, settings.fields == "all")
+        keeps_all = settings.fields == "all" and level.time is None
+        if keeps_all or (last and settings.fields != "none"):
+            write_fields(self.path, level, keeps_all)
         if last:
             write_lines(self.path, level, settings.line)
             self._answers = {

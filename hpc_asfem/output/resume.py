@@ -18,6 +18,8 @@ _MAY_CHANGE = (
     "adapt.tolerance",
     "adapt.max_dofs",
     "adapt.max_levels",
+    "time.end",
+    "time.outputs",
     "mesh.file",
     "mesh.tag_files",
 )

@@ -11,6 +11,8 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.parallel import Array, Route, reduce_array
 
+_NEARLY_INSIDE = 1e-6
+
 
 class Sampler:
     def __init__(self, source: Grid) -> None:
@@ -38,12 +40,7 @@ class Sampler:
         corners, width = grid.vertices[: grid.owned], math.prod(field.shape)
         points = (weights @ corners).reshape(-1, 3)
         inside = (simplex.just_inside(weights) @ corners).reshape(-1, 3)
-        asked = [
-            np.flatnonzero(((low <= inside) & (inside <= high)).all(axis=1))
-            for low, high in self._ranks_boxes
-        ]
-        route = Route(grid.comm, np.repeat(np.arange(len(asked)), list(map(len, asked))))
-        which = np.concatenate(asked)
+        route, which = self._route(inside)
         cells, depths = self._cells_of(route.send(inside[which]))
         source, element = self._source, simplex.lagrange(grid.dim, field.degree)
         places = simplex.locate(source.vertices[cells], route.send(points[which])[:, None])[:, 0]
@@ -51,6 +48,23 @@ class Sampler:
         values = route.reply(np.einsum("ij,ijk->ik", simplex.basis_at(element, places), nodal))
         best = _deepest(which, route.reply(depths))
         return np.asarray(values[best].reshape(grid.owned, len(weights) * width))
+
+    def least(self, points: Array, values: Array) -> Array:
+        """On each owned cell of the source, the least value of all ranks' points in it."""
+        route, which = self._route(points)
+        cells, depths = self._cells_of(route.send(points[which]))
+        found, inside = np.full(self._source.owned, np.inf), depths > -_NEARLY_INSIDE
+        np.minimum.at(found, cells[inside], route.send(values[which])[inside])
+        return found
+
+    def _route(self, points: Array) -> tuple[Route, Array]:
+        """To the ranks that may hold the points, and which point each of its rows is."""
+        asked = [
+            np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
+            for low, high in self._ranks_boxes
+        ]
+        ranks = np.repeat(np.arange(len(asked)), list(map(len, asked)))
+        return Route(self._source.comm, ranks), np.concatenate(asked)
 
     def misfit(self, field: Field, sampled: Field, grid: Grid) -> float:
         """The relative L² distance of a field from what was sampled of it, from points inside."""

@@ -1,0 +1,78 @@
+"""steps.csv, a row for each step in time. Every function here is collective."""
+
+import csv
+import io
+import itertools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hpc_asfem.adapt.level import Level
+from hpc_asfem.errors import InputError
+from hpc_asfem.output.files import writing
+from hpc_asfem.parallel import Comm, on_root
+
+NAME = "steps.csv"
+_FIGURES = ("time", "dofs", "mass", "u_min", "u_max")
+
+
+class StepTable:
+    """Rows wait for `flush`, which must come before a checkpoint of their window."""
+
+    def __init__(self, comm: Comm, folder: Path, probes: Sequence[Sequence[float]]) -> None:
+        self._comm, self._path, self._probes = comm, folder / NAME, probes
+        self._rows: list[dict[str, Any]] = []
+        self._headings: list[str] = []
+
+    def add(self, level: Level) -> None:
+        row = {name: getattr(level, name) for name in _FIGURES}
+        row |= {f"probe_{index}": value for index, value in enumerate(level.probe(self._probes))}
+        row |= {
+            f"integral_{name}" if name in row else name: value
+            for name, value in level.integrals.items()
+        }
+        assert level.balance is not None
+        rates = {f"flux_{name}": flux for name, flux in level.balance.fluxes.items()}
+        rates |= {name: getattr(level.balance, name) for name in ("source", "reaction", "storage")}
+        # The initial state need not satisfy the equation, and so implies no fluxes.
+        row |= {name: rate if level.steps else None for name, rate in rates.items()}
+        self._rows.append(row | {"l2_estimate": level.l2_estimate})
+
+    def flush(self) -> None:
+        rows, self._rows = self._rows, []
+        on_root(self._comm, lambda: self._append(rows))
+
+    def _append(self, rows: list[dict[str, Any]]) -> None:
+        if not rows:
+            return
+        if self._headings and list(rows[0]) != self._headings:
+            raise InputError(
+                f"--resume: the probes or integrals are not those of {NAME}. Undo that change."
+            )
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+        if not self._headings:
+            writer.writeheader()
+        writer.writerows(rows)
+        with (
+            writing(self._path),
+            self._path.open("a" if self._headings else "w", encoding="utf-8") as file,
+        ):
+            file.write(text.getvalue())
+            file.flush()
+            os.fsync(file.fileno())
+        self._headings = list(rows[0])
+
+    def keep_until(self, steps: int) -> None:
+        """Drop the rows after a checkpoint's step, as they will be written again."""
+
+        def truncate() -> None:
+            with writing(self._path), self._path.open("a+b") as file:
+                file.seek(0)
+                heading = file.readline()
+                sizes = [len(line) for line in itertools.islice(file, steps + 1)]
+                file.truncate(len(heading) + sum(sizes))
+            self._headings = next(csv.reader([heading.decode("utf-8", "replace")]), [])
+
+        on_root(self._comm, truncate)

@@ -1,0 +1,1 @@
+"""Transport in time: steps, windows of steps on one mesh, and the passage between meshes."""
