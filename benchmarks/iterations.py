@@ -43,6 +43,15 @@ def by_diffusion() -> None:
 
 def by_ranks() -> None:
     """The second of two uniform levels. Messages, bytes and reductions are PETSc's counts."""
+    _count((1, 16))
+
+
+def on_64_ranks() -> None:
+    """The same. On two cores each row takes minutes."""
+    _count((64,))
+
+
+def _count(rank_counts: tuple[int, ...]) -> None:
     counted = (
         "messages a rank",
         "MB a rank",
@@ -53,7 +62,7 @@ def by_ranks() -> None:
     )
     table("case", "ranks", "estimate", "inner", *counted)
     for case, cells in (("arc-layer", 100), ("corner", 100), ("spiral", 12), ("vortex", 100)):
-        for ranks in (1, 16, 64)[: 2 if case == "vortex" else 3]:
+        for ranks in rank_counts:
             overrides = [f"mesh.cells={cells}", "adapt.max_levels=2", "adapt.strategy=uniform"]
             overrides += [] if case == "vortex" else without_errors(case)
             with tempfile.NamedTemporaryFile("r") as log:
@@ -70,4 +79,4 @@ def by_ranks() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [by_size, by_diffusion, by_ranks])
+    main(__doc__, [by_size, by_diffusion, by_ranks, on_64_ranks])

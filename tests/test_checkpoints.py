@@ -203,3 +203,20 @@ def test_without_adios2(run_main, monkeypatch):
     assert status == 2
     assert "setup-checkpoints" in errors
     assert not Path("asked").exists()
+
+
+@pytest.mark.mpi
+def test_the_version_2_fixture_loads_whole():
+    """It is in time, with u = x + t."""
+    level = load_result(ROOT / "tests/data/version-2/results", WORLD)
+    x = ufl.SpatialCoordinate(level.mesh)
+    assert (level.time, level.steps, level.finished) == (1, 2, "end")
+    assert integrate((level.solution - x[0] - 1) ** 2 * ufl.dx) < 1e-16
+
+
+def test_the_version_2_fixture_resumes(run_main):
+    shutil.copytree(ROOT / "tests/data/version-2", "copy")
+    words = ["copy/case.toml", "--out", "copy/results", "--resume", "--set", "time.end=2"]
+    assert run_main("run", *words)[0] == 0
+    assert summary("copy/results")["mass"] == pytest.approx(2.5)
+    assert len(Path("copy/results/steps.csv").read_text().splitlines()) == 6

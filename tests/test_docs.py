@@ -36,7 +36,8 @@ def test_whole_case_files(page, run_main, tmp_path):
 
 def test_the_reference_has_every_key_and_function():
     text = "".join(
-        (ROOT / f"docs/{page}.md").read_text("utf-8") for page in ("case-files", "mesh-files")
+        (ROOT / f"docs/{page}.md").read_text("utf-8")
+        for page in ("case-files", "mesh-files", "time")
     )
     names = [key for keys in (KEYS | ENTRY_KEYS).values() for key in keys] + list(FUNCTIONS)
     assert [name for name in names if f"`{name}`" not in text] == []

@@ -7,7 +7,7 @@ from typing import Any
 from hpc_asfem.adapt.bisection import Bisection, planned_growth
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.recorder import Recorder
+from hpc_asfem.adapt.recorder import Recorder, add_costs
 from hpc_asfem.adapt.refiner import Refiner
 from hpc_asfem.adapt.verdict import conclude, next_growth, why_finished
 from hpc_asfem.capacity import Capacity
@@ -111,7 +111,7 @@ class Run:
         """Yields a level and returns the next mesh. The level is freed as this function ends."""
         level, system = self._estimate(self._solve(grid), index)
         plan = self._mark(level, system)
-        self._recorder.add_times(level)
+        add_costs(level, self.clock)
         yield level
         return None if level.finished else self._refine(level, plan)
 

@@ -31,6 +31,16 @@ _ROUNDING = 1e-11
 _PHASES = ("assemble", "solve", "estimate", "refine", "errors", "l2")
 
 
+def add_costs(level: Level, clock: Clock) -> None:
+    """The times since the last call, and the peak of memory. Collective."""
+    for name in _PHASES:
+        setattr(level, f"seconds_{name}", clock.phases.pop(name, 0.0))
+    level.seconds_estimate += level.seconds_l2
+    level.seconds = clock.seconds
+    peak_kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    level.peak_memory_mb = round(largest(level.state.grid.comm, peak_kilobytes) * 1024 / 1e6, 1)
+
+
 class Recorder:
     """Every function here is collective."""
 
@@ -100,14 +110,6 @@ class Recorder:
         with self._clock.phase("estimate"):
             level.allowed_range = self._range(system)
 
-    def add_times(self, level: Level) -> None:
-        for name in _PHASES:
-            setattr(level, f"seconds_{name}", self._clock.phases.pop(name, 0.0))
-        level.seconds_estimate += level.seconds_l2
-        level.seconds = self._clock.seconds
-        peak_kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        level.peak_memory_mb = round(largest(self._scheme.comm, peak_kilobytes) * 1024 / 1e6, 1)
-
     def _describe(self, index: int, solution: Solution, earlier: Rows) -> Level:
         scheme, system, domain = self._scheme, solution.system, self._problem.tagged_domain
         comm, grid, volumes = scheme.comm, system.stage.grid, system.stage.volumes
@@ -128,7 +130,8 @@ class Recorder:
             previous = None
             if earlier:  # As it would be now, had it fallen at the best rate.
                 shrinkage = earlier[-1]["dofs"] / scheme.dofs(system)
-                previous = earlier[-1]["goal_estimate"] * shrinkage ** (2 * u.degree / grid.dim)
+                rate = (2 * u.degree + 1) / grid.dim
+                previous = earlier[-1]["goal_estimate"] * shrinkage**rate
             goal_estimate, products = self._goal(solution, richer, marking, previous)
             marking = products if self._adapt.strategy == "goal" else marking
         state = State(

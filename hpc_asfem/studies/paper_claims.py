@@ -31,7 +31,7 @@ def _range(values: list[float]) -> str:
 
 def claims(histories: Mapping[str, Rows]) -> str:
     """A Markdown table."""
-    lines = ["| the paper's claim | paper's norm | default norm |", "| --- | --- | --- |"]
+    lines = ["| the paper's claim | paper's norm | streamline norm |", "| --- | --- | --- |"]
 
     def add(claim: str, run: str, measure: Callable[[Rows], str]) -> None:
         measured = [measure(histories[run.format(norm)]) for norm in ("paper", "default")]

@@ -24,7 +24,10 @@ def draw_figures(folder: Path, histories: Mapping[str, Rows]) -> None:
     _meshes(folder, "goal-meshes.png", {"goal-paper-p1": "bubble", "goal-dg-p1": "dG"}, histories)
 
     figure, (axes,) = _figure(1)
-    for name, label in {**layer, "layer-default-p1": "residual minimisation, default norm"}.items():
+    for name, label in {
+        **layer,
+        "layer-default-p1": "residual minimisation, streamline norm",
+    }.items():
         curve = drawing.draw_curve(axes, histories[name], "l2_error", label)
     drawing.draw_slope(axes, curve, 1)
     _finish(figure, folder / "l2-error.png", "relative $L^2$ error, p = 1")
@@ -37,7 +40,7 @@ def draw_figures(folder: Path, histories: Mapping[str, Rows]) -> None:
         drawing.draw_curve(ratios, rows, "saturation", f"p = {p}", **style)
         rows = histories[f"layer-default-p{p}"]
         drawing.draw_curve(
-            ratios, rows, "saturation", f"p = {p}, default norm", linestyle=":", **style
+            ratios, rows, "saturation", f"p = {p}, streamline norm", linestyle=":", **style
         )
     ratios.axhline(1, color="black", linewidth=0.8)
     ratios.set_yscale("linear")
@@ -47,7 +50,7 @@ def draw_figures(folder: Path, histories: Mapping[str, Rows]) -> None:
     for p, axes in enumerate(panels, 1):
         for name, label in {
             "paper": "bubble",
-            "default": "bubble, default norm",
+            "default": "bubble, streamline norm",
             "dg": "dG",
         }.items():
             curve = drawing.draw_curve(axes, histories[f"goal-{name}-p{p}"], "goal_error", label)

@@ -1,7 +1,6 @@
 """From an accepted window to the `Level`s of its steps. Collective throughout."""
 
 import math
-import resource
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Level, State
+from hpc_asfem.adapt.recorder import add_costs
 from hpc_asfem.estimators.balance import Answers
 from hpc_asfem.estimators.exact import ExactError
 from hpc_asfem.grid.grid import Field, Grid
@@ -110,10 +110,7 @@ class Describer:
             self.inspect(level, system)
         if not is_inner:
             self._add_errors(level, window)
-            for name in ("solve", "estimate", "refine", "errors"):
-                setattr(level, f"seconds_{name}", self._clock.phases.pop(name, 0.0))
-            peak_kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            level.peak_memory_mb = round(largest(grid.comm, peak_kilobytes) * 1024 / 1e6, 1)
+            add_costs(level, self._clock)
         level.seconds = self._clock.seconds
         return level
 
