@@ -84,7 +84,7 @@ class TimeRun:
     def _steps_after(self, last: Level | None) -> Iterator[Level]:
         while last is None or not last.finished:
             window, next_step = self._accepted(last)
-            self._peak = max(self._peak, window.largest_norm)
+            self._peak = max(self._peak, window.space.norm)
             *inner, end = self._describe.steps(window, last)
             for make in inner:
                 yield make()
