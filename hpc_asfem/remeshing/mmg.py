@@ -108,10 +108,22 @@ def _call(old: Remeshed, frozen: Array, diagonal: float) -> Remeshed:
     nodes, is_held = np.full(len(points), NEW), labels >= _FIRST_LABEL
     before = labels[is_held] - _FIRST_LABEL
     points[is_held], nodes[is_held] = old.points[before], old.nodes[before]
-    metric[is_held] = old.metric[before]
     cells, regions = getattr(mesh, f"get_{cell}_with_refs")()
     numbers = _numbers_of_facets(cells, *getattr(mesh, f"get_{facet}_with_refs")())
+    if dim == 3:
+        # On ridges and corners Mmg keeps something other than a tensor in the metric's place.
+        surface = np.unique(getattr(mesh, f"get_{facet}_with_refs")()[0])
+        metric[surface] = _metric_of_cells(points, cells)[surface]
+    metric[is_held] = old.metric[before]
     return Remeshed(points, nodes, metric, cells, regions - _FIRST_REGION, numbers)
+
+
+def _metric_of_cells(points: Array, cells: Array) -> Array:
+    """At each vertex, the one in which the tetrahedra around it have unit edges."""
+    offsets = points[cells] - points[cells].mean(axis=1, keepdims=True)
+    sums = np.zeros((len(points), 3, 3))
+    np.add.at(sums, cells, 2 * (offsets.swapaxes(1, 2) @ offsets)[:, None])
+    return np.asarray(np.linalg.inv(sums) * np.bincount(cells.ravel())[:, None, None])
 
 
 def _numbers_of_facets(cells: Array, facets: Array, numbers: Array) -> Array:
