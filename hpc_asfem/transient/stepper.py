@@ -80,7 +80,7 @@ class Stepper(Owner):
         if self._solver is None or shift != self._shift:
             self._factors.close()
             matrix = self._matrices[0].copy()
-            matrix.axpy(shift, self._matrices[1], PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+            matrix.axpy(shift, self._matrices[1], PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             self._solver, self._shift = self._factors.own(self._solver_of(matrix)), shift
         rhs = self._load + shift * self._times_mass(known)
         # In the tail of a pulse, the squares of the data underflow.
