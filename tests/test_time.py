@@ -200,6 +200,12 @@ def test_tables_as_people_save_them(text, encoding, column, tmp_path):
     assert read_series("key", tmp_path / "t.csv", column) == ([0, 10], [1.5, -0.2])
 
 
+def test_a_first_row_without_a_time_is_not_taken_for_a_heading(tmp_path):
+    (tmp_path / "t.csv").write_text("day,rate\nn/a,3\n1,4\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_series("key", tmp_path / "t.csv", None)
+
+
 def test_a_table_drives_a_case(run_main):
     Path("pump.csv").write_text("day,rate\n0,0\n1,4\n1,0\n3,0\n")
     case = "mesh = { box = [[0, 0], [1, 1]], cells = 2 }\ntime.end = 3\n"

@@ -24,6 +24,11 @@ def read_series(key: str, path: Path, column: Any) -> tuple[list[float], list[fl
             f"{key}: no row of {path.name} starts with a number. Put the times first, as numbers."
         )
     width = max(len(row) for _, row in rows[first:])
+    if width < 2:
+        raise InputError(f"{key}: {path.name} has one column of numbers. Give times and values.")
+    # Below the headings, a row with numbers in it is data, even if its time is no number.
+    while first > 1 and any(map(_NUMBER.fullmatch, rows[first - 1][1])):
+        first -= 1
     headings = next((row for _, row in rows[:first] if len(row) == width), [])
     place = _place(key, column, headings, width)
     times, values = [], []
