@@ -55,6 +55,12 @@ class Window:
     iterations: int
 
 
+def _norm(system: System, field: Field) -> float:
+    grid = system.stage.grid
+    modes = field.values[: grid.owned] @ simplex.mass_root(grid.dim, field.degree)
+    return math.sqrt(total(grid.comm, system.stage.volumes @ modes**2))
+
+
 class Marcher:
     def __init__(self, scheme: Discretisation, span: float) -> None:
         """`span` is the size of the run's times."""
@@ -87,18 +93,12 @@ class Marcher:
 
     def resolution(self, system: System, grid: Grid) -> tuple[Array, float]:
         """The squared error of each owned cell in the state that a grid carries, and its norm."""
-        better, volumes = grid.fields[RICHER], system.stage.volumes
-        modes = better.values[: grid.owned] @ simplex.mass_root(grid.dim, better.degree)
-        norm = math.sqrt(total(grid.comm, volumes @ modes**2))
-        return self._l2.quick_indicator(volumes, better.values), norm
+        better = grid.fields[RICHER]
+        return self._l2.quick_indicator(system.stage.volumes, better.values), _norm(system, better)
 
     def norm(self, system: System, values: Array) -> float:
         """In L², of a function of u's space."""
-        grid = system.stage.grid
-        modes = system.trial.on_cells([values])[: grid.owned] @ simplex.mass_root(
-            grid.dim, system.degree
-        )
-        return math.sqrt(total(grid.comm, system.stage.volumes @ modes**2))
+        return _norm(system, Field(system.trial.on_cells([values]), system.degree))
 
     def rough_peak(self, system: System, times: Array) -> float:
         """About the largest norm that the data give u, from one step to each of these times."""
