@@ -20,10 +20,12 @@ if TYPE_CHECKING:
         Goal,
         Problem,
         Source,
+        Species,
         Time,
         current_time,
         normal_velocity,
         time_series,
+        unknown,
     )
 
 __version__ = "0.1.0"
@@ -43,6 +45,7 @@ __all__ = [
     "RunError",
     "Solver",
     "Source",
+    "Species",
     "Time",
     "current_time",
     "load_result",
@@ -50,6 +53,7 @@ __all__ = [
     "read_mesh",
     "solve",
     "time_series",
+    "unknown",
 ]
 
 # Loaded on first use, so that `doctor`, `examples` and `plot` work without DOLFINx. The

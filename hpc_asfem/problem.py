@@ -57,6 +57,20 @@ def time_series(mesh: dolfinx.mesh.Mesh, times: Sequence[float], values: Sequenc
     return series
 
 
+class Unknown(ufl.Coefficient):
+    """Stands for a species, or without a name for what the equation that has it solves for."""
+
+    species: str | None = None
+
+
+def unknown(mesh: dolfinx.mesh.Mesh, species: str | None = None) -> Any:
+    """u, or the species of this name, for coefficients that depend on the solution."""
+    element = basix.ufl.element("DG", mesh.basix_cell(), 1)
+    symbol = Unknown(ufl.FunctionSpace(mesh.ufl_domain(), element))
+    symbol.species = species
+    return symbol
+
+
 @dataclass(frozen=True, kw_only=True)
 class Time:
     """Adds `Problem.capacity` times ∂u/∂t to the equation. Without `step`, steps are chosen."""
@@ -190,6 +204,29 @@ class Goal:
             raise InputError("goal: a `functional` has its own region. Drop `on`, `where`, `mean`.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Species:
+    """What it leaves out it takes from the `Problem`, whose `boundary` comes after its own."""
+
+    velocity: Coefficient = None
+    reaction: Coefficient = None
+    diffusion: Coefficient = None
+    source: Coefficient = None
+    boundary: Sequence[Boundary] = ()
+    exact: Coefficient = None
+    sources: Sequence[Source] = ()
+    dispersion: Dispersion | None = None
+    conservative: bool | None = None
+    capacity: Coefficient = None
+    storage: Coefficient = None
+    guess: Coefficient = None
+    initial: Coefficient = None
+    bounds: Sequence[float] | None = None
+    """In place of `Method.bounds`."""
+    mobile: bool = True
+    """If false, it has no velocity, diffusion or boundary data."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """A transport problem. Of `boundary`, the first entry that matches a facet holds."""
@@ -212,6 +249,11 @@ class Problem:
     """Reported, without steering the mesh."""
     time: Time | None = None
     capacity: Coefficient = 1
+    storage: Coefficient = None
+    """The amount in a unit of volume, as a function of `unknown`, in place of `capacity` u."""
+    guess: Coefficient = None
+    """Where Newton's method starts. By default, at the mean of the boundary values."""
+    species: Mapping[str, Species] = field(default_factory=dict)
 
     @property
     def tagged_domain(self) -> Domain:

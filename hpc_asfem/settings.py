@@ -1,7 +1,7 @@
 """How to solve: the `[method]`, `[adapt]` and `[solver]` tables of a case file."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import cast
@@ -22,6 +22,12 @@ def check_flag(key: str, value: object) -> None:
     """Refuse a value that is not true or false."""
     if not isinstance(value, bool):
         raise InputError(f"{key}: got {value!r}. Give true or false, without quotes.")
+
+
+def refuse_clashes(feature: str, clashes: Mapping[str, object]) -> None:
+    """`feature` starts the message, and does not go with any of `clashes` that is true."""
+    for other in (name for name, clash in clashes.items() if clash):
+        raise InputError(f"{feature} does not go with {other}. Remove one of them.")
 
 
 def checked_number(key: str, value: object, low: float, high: float = math.inf) -> float:
@@ -46,6 +52,21 @@ def checked_integer(key: str, value: object, low: int, high: float = math.inf) -
     return int(number)
 
 
+def checked_bounds(key: str, bounds: object) -> tuple[float, float] | None:
+    """The least and the greatest value, of which one may be infinite; None if both are."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        raise InputError(f"{key}: got {bounds!r:.60}. Give two numbers, as [0, 1] or [0, inf].")
+    low, high = (
+        float(end) if end in (-math.inf, math.inf) else checked_number(key, end, -1e300)
+        for end in bounds
+    )
+    if not low < high:
+        raise InputError(f"{key}: {low:g} is not below {high:g}. Give the lower bound first.")
+    return None if (low, high) == (-math.inf, math.inf) else (low, high)
+
+
 @dataclass(frozen=True)
 class Method:
     """The discretisation."""
@@ -55,8 +76,10 @@ class Method:
     bubble_degree: int | None = None
     norm: str = "weighted"
     saturation: bool = False
+    bounds: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "bounds", checked_bounds("method.bounds", self.bounds))
         check_choice("method.name", self.name, ("bubble", "dg", "cip"))
         check_choice("method.norm", self.norm, ("weighted", "streamline", "cip"))
         object.__setattr__(self, "degree", checked_integer("method.degree", self.degree, 1, 3))
@@ -141,10 +164,7 @@ class Adapt:
             'adapt.strategy = "uniform"': self.strategy == "uniform",
             f'method.norm = "{method.norm}"': not method.is_guarded,
         }
-        for other in (name for name, clash in clashes.items() if clash):
-            raise InputError(
-                f'adapt.refinement: "anisotropic" does not go with {other}. Remove one of them.'
-            )
+        refuse_clashes('adapt.refinement: "anisotropic"', clashes)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What the adaptive loop yields."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -8,12 +9,31 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from hpc_asfem.data.unknowns import ONLY
 from hpc_asfem.estimators.balance import Balance
 from hpc_asfem.grid.convert import Names, to_domain, to_function
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import probe
-from hpc_asfem.parallel import Array
+from hpc_asfem.methods.system import System
+from hpc_asfem.parallel import Array, largest, smallest, total
 from hpc_asfem.problem import Domain
+
+#: The figures that each species has for itself, as NAME.FIGURE in a row.
+OWN_FIGURES = (
+    *("estimate", "l2_estimate", "l2_error", "energy_error", "u_min", "u_max", "u_mean"),
+    *("mass", "storage", "l2_norm", "space_error", "time_error"),
+)
+
+
+def state_field(species: str, kind: str = "u") -> str:
+    """The name under which a grid carries a part of the state."""
+    return f"({kind})" if species == ONLY else f"({kind}: {species})"
+
+
+def of_species(row: Mapping[str, Any], name: str, count: int) -> dict[str, Any]:
+    """One species' own figures, from the row of a level that has `count` of them."""
+    own = {key: row[f"{name}.{key}"] for key in OWN_FIGURES if f"{name}.{key}" in row}
+    return own | {key: row[key] // count for key in ("dofs", "trial_dofs")}
 
 
 @dataclass(kw_only=True)
@@ -53,6 +73,7 @@ class Figures:
     coarse_cells: int = 0
     seconds_l2: float = 0.0
     ghosts: float = 0.0
+    newton_steps: int = 0
     # From here on, only in time.
     time: float | None = None
     steps: int = 0
@@ -87,11 +108,15 @@ class State:
     cell_names: Names
     facet_names: Names
     field_names: Sequence[str]
+    unbounded: Field
+    """The solution before it was brought within `Method.bounds`."""
+    name: str = ONLY
 
     @property
-    def unknowns(self) -> Mapping[str, Field]:
-        """The solution under its name."""
-        return {"u": self.solution}
+    def own_fields(self) -> dict[str, Field]:
+        """Those of the grid that hold this species' state."""
+        fields = self.grid.fields
+        return {name: fields[name] for name in fields if name.endswith(f": {self.name})")}
 
 
 @dataclass(kw_only=True)
@@ -110,6 +135,8 @@ class Level(Figures):
     """On a last level that misses the accuracy or the tolerance, about how many would meet it."""
     stream_coordinates: Field | None = field(default=None, repr=False)
     """In which to partition the next mesh."""
+    shapes: list[Field] = field(default_factory=list, repr=False)
+    """Functions of order one that stretched cells must suit; by default the solution."""
     reach: float = 0.0
     """How far outside a cell, in its heights, a probe may be: curved walls bulge."""
     answers: Mapping[str, Callable[[], Any]] = field(default_factory=dict, repr=False)
@@ -124,6 +151,27 @@ class Level(Figures):
     """Whether the time is one of `Time.outputs`, or the end."""
     history: Sequence[Mapping[str, float | None]] = field(default=(), repr=False)
     """For a loaded result, the rows of all levels up to this one."""
+    species: Mapping[str, "Level"] = field(default_factory=dict, repr=False)
+    """With species, this level has the dofs of all, the errors of the worst, and else the first."""
+
+    @property
+    def parts(self) -> list["Level"]:
+        """The species, or without any this level alone."""
+        return list(self.species.values()) or [self]
+
+    @property
+    def weight(self) -> float:
+        """What makes squared errors relative."""
+        size = self.l2_norm or max(-self.u_min, self.u_max) * math.sqrt(self.volume)
+        return size**-2 if size > 1e-150 else 0.0
+
+    def row(self) -> dict[str, float | None]:
+        """The numbers by name."""
+        row = super().row()
+        for name, level in self.species.items():
+            own = level.row()
+            row |= {f"{name}.{key}": own[key] for key in OWN_FIGURES if key in own}
+        return row
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -132,7 +180,7 @@ class Level(Figures):
     @cached_property
     def solution(self) -> dolfinx.fem.Function:
         """u in the continuous trial space."""
-        return to_function(self.mesh, self.state.solution, "u", continuous=True)
+        return to_function(self.mesh, self.state.solution, self.state.name, continuous=True)
 
     @cached_property
     def indicator(self) -> dolfinx.fem.Function:
@@ -180,3 +228,27 @@ class Level(Figures):
     def probe(self, points: Sequence[Sequence[float]]) -> list[float]:
         """u at points of the closed domain. Collective."""
         return probe(self.state.grid, self.state.solution, points, self.reach)
+
+
+def plain_level(
+    system: System, domain: Domain, name: str, u: Field, unbounded: Field, squares: Array
+) -> Level:
+    """With what follows from the solution and its indicator alone. Collective."""
+    grid, comm = system.stage.grid, system.stage.grid.comm
+    names = (domain.cell_names, domain.facet_names, list(domain.fields))
+    dofs, volume = system.trial.blocks[0].cell_dofs, total(comm, system.stage.volumes)
+    return Level(
+        state=State(grid, u, dofs, None, None, squares, squares, *names, unbounded, name),
+        level=0,
+        cells=int(grid.cell_map.size_global),
+        dofs=system.trial.size,
+        trial_dofs=system.trial.size,
+        estimate=math.sqrt(total(comm, squares)),
+        u_min=smallest(comm, u.values),
+        u_max=largest(comm, u.values),
+        u_mean=total(comm, system.stage.integrals(u)) / volume,
+        volume=volume,
+        iterations=0,
+        imbalance=grid.imbalance(),
+        ghosts=total(comm, grid.cell_map.num_ghosts) / grid.cell_map.size_global,
+    )

@@ -11,17 +11,17 @@ from hpc_asfem.adapt.recorder import Recorder, add_costs
 from hpc_asfem.adapt.refiner import Refiner
 from hpc_asfem.adapt.verdict import conclude, next_growth, why_finished
 from hpc_asfem.capacity import Capacity
+from hpc_asfem.data.species import is_coupled
 from hpc_asfem.errors import InputError, RunError, warn
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.minimisation import Minimisation, UpwindMinimisation
 from hpc_asfem.methods.plain_cip import PlainCip
-from hpc_asfem.methods.system import Solution, System
 from hpc_asfem.parallel import abort_on_uncaught_exceptions
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Adapt, Method, Solver
 
-_SCHEMES: dict[str, type[Discretisation]] = {
+_SCHEMES: dict[str, type[Minimisation | PlainCip]] = {
     "bubble": Minimisation,
     "dg": UpwindMinimisation,
     "cip": PlainCip,
@@ -45,15 +45,19 @@ def solve(
 
 
 def prepare(problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> Any:
-    """A `Run`, or its counterpart in time."""
-    if problem.time is None:
-        return Run(problem, method, adapt, solver)
-    from hpc_asfem.transient.loop import TimeRun
+    """A `Run`, or its counterpart for time, or for nonlinear terms and species."""
+    if problem.time is not None:
+        from hpc_asfem.transient.loop import TimeRun
 
-    return TimeRun(problem, method, adapt, solver)
+        return TimeRun(problem, method, adapt, solver)
+    if is_coupled(problem):
+        from hpc_asfem.coupling.loop import CoupledRun
+
+        return CoupledRun(problem, method, adapt, solver)
+    return Run(problem, method, adapt, solver)
 
 
-def _refiner(adapt: Adapt, scheme: Discretisation) -> Refiner:
+def make_refiner(adapt: Adapt, scheme: Discretisation) -> Refiner:
     grid, degree = scheme.initial.stage.grid, scheme.method.degree
     if adapt.refinement != "anisotropic":
         return Bisection(adapt, degree, grid.dim, scheme.data.curves.project)
@@ -71,20 +75,33 @@ class Run:
             raise InputError("time: this command is for steady cases. Remove the [time] table.")
         if adapt.strategy == "goal" and problem.goal is None:
             raise InputError('adapt.strategy: "goal" needs a goal. Add a [goal] table.')
+        if problem.guess is not None and not is_coupled(problem):
+            warn("equation.guess has no effect, because nothing depends on u.")
         if adapt.strategy == "goal" and method.name == "cip":
             raise InputError(
                 'adapt.strategy: plain CIP has no goal estimate. Use "bubble" or "dg".'
             )
         self.clock = Clock(problem.comm)
         with self.clock.phase("setup"):
-            self.scheme = _SCHEMES[method.name](problem, method, solver)
-        self.comm, data = self.scheme.comm, self.scheme.data
-        self.adapt = adapt.resolved(method, data.dim)
-        self._recorder = Recorder(problem, self.scheme, self.adapt, self.clock)
-        self._refiner = _refiner(self.adapt, self.scheme)
+            self._compile(problem, method, adapt, solver)
+        self.comm = self.scheme.comm
+        self._refiner = make_refiner(self.adapt, self.scheme)
         self._capacity = Capacity(self.comm)
         self._capacity.check(self.scheme.dofs(self.scheme.initial), "mesh: it", InputError)
         self._rows: list[Mapping[str, Any]] = []
+
+    def _compile(self, problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> None:
+        if is_coupled(problem):
+            raise InputError("equation: this command is for one linear equation. Use `run`.")
+        self._method = _SCHEMES[method.name](problem, method, solver)
+        self.scheme: Discretisation = self._method
+        #: By species.
+        self.schemes: dict[str, Discretisation] = {self.scheme.data.name: self.scheme}
+        self.adapt = adapt.resolved(method, self.scheme.data.dim)
+        self._recorder: Any = Recorder(problem, self.scheme, self.adapt, self.clock)
+
+    def _system_of(self, level: Level) -> Any:
+        return self.scheme.system(level.state.grid)
 
     def levels(self, resume: Level | None = None, again: bool = False) -> Iterator[Level]:
         """The levels from the given mesh on, or those after `resume`.
@@ -95,7 +112,7 @@ class Run:
             return self._levels_from(self.scheme.initial.stage.grid, 0)
         self.clock.seconds += resume.seconds
         self._rows = list(resume.history[:-1])
-        system = self.scheme.system(resume.state.grid)
+        system = self._system_of(resume)
         self._recorder.inspect(resume, system)
         plan = self._mark(resume, system)
         if resume.finished:
@@ -115,21 +132,24 @@ class Run:
         yield level
         return None if level.finished else self._refine(level, plan)
 
-    def _solve(self, grid: Grid) -> Solution:
-        if not self.scheme.survey.is_unique:
+    def _require_unique(self) -> None:
+        if not all(scheme.survey.is_unique for scheme in self.schemes.values()):
             raise RunError(
                 "the problem is singular. Add a reaction, or a boundary value that acts."
             )
+
+    def _solve(self, grid: Grid) -> Any:
+        self._require_unique()
         with self.clock.phase("assemble"):
             system = self.scheme.system(grid)
-            matrices = self.scheme.assemble(system)
+            matrices: Any = self._method.assemble(system)
         with self.clock.phase("solve"):
-            return self.scheme.solve(system, matrices)
+            return self._method.solve(system, matrices)
 
-    def _estimate(self, solution: Solution, index: int) -> tuple[Level, System]:
+    def _estimate(self, solution: Any, index: int) -> tuple[Level, Any]:
         return self._recorder.level(index, solution, self._rows), solution.system
 
-    def _mark(self, level: Level, system: System) -> Any:
+    def _mark(self, level: Level, system: Any) -> Any:
         """Decide whether the level is the last; if it is not, plan the next mesh."""
         if self.adapt.accuracy or self.adapt.strategy == "l2" or level.estimate <= level.rounding:
             self._recorder.add_l2(level, system, steers=self.adapt.strategy == "l2")
@@ -146,11 +166,14 @@ class Run:
         self._rows.append(level.row())
         return plan
 
-    def _conclude(self, level: Level, system: System) -> None:
+    def _add_last_l2(self, level: Level, system: Any) -> None:
         try:
             self._recorder.add_l2(level, system, steers=False)
         except RunError as error:
             warn(f"the solution is there, but its L2 error could not be estimated: {error}")
+
+    def _conclude(self, level: Level, system: Any) -> None:
+        self._add_last_l2(level, system)
         self._recorder.add_last_figures(level, system)
         conclude(self.adapt, level, [*self._rows, level.row()], self.scheme.method.degree)
         self._refiner.conclude(level)

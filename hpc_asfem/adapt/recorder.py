@@ -2,14 +2,14 @@
 
 import math
 import resource
-from functools import partial
+from dataclasses import replace
 
 from hpc_asfem.adapt.clock import Clock
-from hpc_asfem.adapt.level import Level, State
+from hpc_asfem.adapt.level import Level, plain_level, state_field
 from hpc_asfem.adapt.verdict import Rows
 from hpc_asfem.errors import RunError
 from hpc_asfem.estimators.balance import Answers
-from hpc_asfem.estimators.energy import BoundaryMisfit, energy_estimator
+from hpc_asfem.estimators.energy import BoundaryMisfit, Clipping, energy_estimator
 from hpc_asfem.estimators.exact import ExactError
 from hpc_asfem.estimators.goal import GoalEstimator
 from hpc_asfem.estimators.l2 import L2Estimator
@@ -18,10 +18,11 @@ from hpc_asfem.estimators.richer import RicherSolver
 from hpc_asfem.estimators.saturation import EnrichedSolver
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
+from hpc_asfem.methods.bounds import Bounds, Limiter
 from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.minimisation import Minimisation
 from hpc_asfem.methods.system import Solution, System
-from hpc_asfem.parallel import Array, largest, smallest, total
+from hpc_asfem.parallel import Array, largest, total
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Adapt
 
@@ -45,20 +46,30 @@ class Recorder:
     """Every function here is collective."""
 
     def __init__(
-        self, problem: Problem, scheme: Discretisation, adapt: Adapt, clock: Clock
+        self,
+        problem: Problem,
+        scheme: Discretisation,
+        adapt: Adapt,
+        clock: Clock,
+        is_alone: bool = True,
     ) -> None:
+        """Unless the equation is linear and alone, u⁺ is the caller's, and the grid carries u."""
         self._problem, self._scheme, self._adapt, self._clock = problem, scheme, adapt, clock
         forms, stage, dim = scheme.forms, scheme.initial.stage, scheme.data.dim
         minimises = isinstance(scheme, Minimisation)
         with clock.phase("setup"):
-            self._squares, self._richer = energy_estimator(scheme), RicherSolver(scheme)
-            self._l2, self._range = L2Estimator(scheme, self._richer), DataRange(scheme)
+            self._squares = energy_estimator(scheme)
+            self._richer = RicherSolver(scheme) if is_alone else None
+            self._l2, self._range = L2Estimator(scheme), DataRange(scheme)
+            self._bounds = Bounds(scheme) if scheme.method.bounds else None
+            self._clipping = Clipping(scheme) if self._bounds else None
+            self._check_bounds(scheme.initial)
             self._answers = Answers(scheme)
             self._misfit = (
                 BoundaryMisfit(scheme) if minimises and scheme.method.is_guarded else None
             )
             self._goal = None
-            if problem.goal is not None and isinstance(scheme, Minimisation):
+            if problem.goal is not None and isinstance(scheme, Minimisation) and self._richer:
                 self._goal = GoalEstimator(scheme, self._richer)
         self._error = self._enriched = self._enriched_error = None
         with clock.phase("errors"):
@@ -83,10 +94,9 @@ class Recorder:
     def inspect(self, level: Level, system: System) -> None:
         """Add what a checkpoint does not hold."""
         level.reach = self._scheme.data.reach
-        level.answers = {
-            name: partial(getattr(self._answers, name), system, level.state.solution)
-            for name in ("balance", "integrals", "flux")
-        }
+        level.answers = self._answers.on_request(
+            lambda: system, level.state.solution, level.state.unbounded
+        )
         size = math.sqrt(self._scheme.survey.sigma(0.1) * level.volume)
         level.rounding = _ROUNDING * size * max(-level.u_min, level.u_max)
         level.too_coarse = system.too_coarse() & self._scheme.method.is_guarded
@@ -96,9 +106,29 @@ class Recorder:
         """Give the level `l2_estimate` and `surplus`, unless it has them."""
         if level.surplus is None:
             with self._clock.phase("l2"):
-                u = level.state.solution.values
-                richer = self._richer(system, u, _TO_STEER if steers else _TO_REPORT)
-                level.l2_estimate, level.surplus, _ = self._l2(u, richer)
+                self.measure(level, self._solve_richer(level, system, steers))
+
+    def _solve_richer(self, level: Level, system: System, steers: bool) -> Solution:
+        assert self._richer is not None
+        return self._richer(
+            system, level.state.unbounded.values, _TO_STEER if steers else _TO_REPORT
+        )
+
+    def measure(self, level: Level, richer: Solution) -> None:
+        """The same, from a u⁺ that is at hand."""
+        u, unbounded = level.state.solution.values, level.state.unbounded.values
+        estimate = self._l2(u, richer, unbounded if self._bounds else None)
+        level.l2_estimate, level.surplus, level.l2_norm, _ = estimate
+        if self._bounds and not level.coarse_cells:
+            stage, degree = richer.system.stage, self._scheme.forms.p
+            self._bounds.check_solution(
+                stage, Field(unbounded, degree), estimate.unbounded, self._adapt.accuracy
+            )
+
+    def _check_bounds(self, system: System) -> None:
+        data = self._scheme.data
+        if self._bounds and not data.binder.unknowns.used_in(data.value):
+            self._bounds.check_values("the boundary values", *self._range.imposed(system))
 
     def l2_indicator(self, level: Level, system: System) -> Array:
         """The square of each owned cell's L² error: from u⁺ if the strategy pays for it."""
@@ -111,67 +141,73 @@ class Recorder:
             level.allowed_range = self._range(system)
 
     def _describe(self, index: int, solution: Solution, earlier: Rows) -> Level:
-        scheme, system, domain = self._scheme, solution.system, self._problem.tagged_domain
-        comm, grid, volumes = scheme.comm, system.stage.grid, system.stage.volumes
-        u, residual = Field(solution.on_cells, scheme.forms.p), solution.residual
-        marking = squares = self._squares(solution)
+        scheme, system, comm = self._scheme, solution.system, self._scheme.comm
+        u = unbounded = Field(solution.on_cells, scheme.forms.p)
+        squares = self._squares(solution)
         solution.matrices = solution.matrices if self._goal else None
-        estimate, misfit, goal_estimate = math.sqrt(total(comm, squares)), None, None
-        if not math.isfinite(estimate):
+        if not math.isfinite(total(comm, squares)):
             raise RunError("the estimate is not finite. Choose units that make the data smaller.")
+        if self._clipping:
+            u = self._bounded(solution)
+            squares = squares + self._clipping(system.stage, u.values - unbounded.values)
+        level = plain_level(
+            system, self._problem.tagged_domain, scheme.data.name, u, unbounded, squares
+        )
+        level.level, level.dofs = index, scheme.dofs(system)
+        for name in (
+            "goal",
+            "iterations",
+            "inner_iterations",
+            "newton_steps",
+            "stream_coordinates",
+        ):
+            setattr(level, name, getattr(solution, name))
+        level.goal_adjoint = solution.adjoint_goal
+        self.inspect(level, system)
+
+        grid, marking = level.state.grid, squares
         if self._misfit:
             on_boundary = self._misfit(solution)
-            marking, misfit = squares + on_boundary, math.sqrt(total(comm, on_boundary))
-        l2_estimate = surplus = None
+            marking, level.boundary_misfit = (
+                squares + on_boundary,
+                math.sqrt(total(comm, on_boundary)),
+            )
         if self._goal:
-            rtol = _TO_STEER if self._adapt.strategy == "l2" else _TO_REPORT
-            richer = self._richer(system, u.values, rtol)
-            l2_estimate, surplus, _ = self._l2(u.values, richer)
-            previous = None
-            if earlier:  # As it would be now, had it fallen at the best rate.
-                shrinkage = earlier[-1]["dofs"] / scheme.dofs(system)
-                rate = (2 * u.degree + 1) / grid.dim
-                previous = earlier[-1]["goal_estimate"] * shrinkage**rate
-            goal_estimate, products = self._goal(solution, richer, marking, previous)
-            marking = products if self._adapt.strategy == "goal" else marking
-        state = State(
-            grid,
-            u,
-            system.trial.blocks[0].cell_dofs,
-            None if residual is None else Field(residual, scheme.forms.test_degree),
-            None if residual is None else self._residual_basis,
-            squares,
-            marking,
-            domain.cell_names,
-            domain.facet_names,
-            list(domain.fields),
-        )
-        volume = total(comm, volumes)
-        level = Level(
-            state=state,
-            level=index,
-            cells=int(grid.cell_map.size_global),
-            dofs=scheme.dofs(system),
-            trial_dofs=system.trial.size,
-            estimate=estimate,
-            boundary_misfit=misfit,
-            l2_estimate=l2_estimate,
-            surplus=surplus,
-            stream_coordinates=solution.stream_coordinates,
-            goal=solution.goal,
-            goal_adjoint=solution.adjoint_goal,
-            goal_estimate=goal_estimate,
-            u_min=smallest(comm, solution.u),
-            u_max=largest(comm, solution.u),
-            u_mean=total(comm, system.stage.integrals(u)) / volume,
-            volume=volume,
-            iterations=solution.iterations,
-            inner_iterations=solution.inner_iterations,
-            ghosts=total(comm, grid.cell_map.num_ghosts) / grid.cell_map.size_global,
-            imbalance=grid.imbalance(),
-        )
-        self.inspect(level, system)
+            marking = self._add_goal_estimate(level, solution, marking, earlier)
+        if self._bounds or not self._richer:
+            grid = grid.with_fields({**grid.fields, state_field(scheme.data.name): unbounded})
+        level.state = replace(level.state, grid=grid, marking=marking)
+        if solution.residual is not None:
+            residual = Field(solution.residual, scheme.forms.test_degree)
+            level.state = replace(
+                level.state, residual=residual, residual_basis=self._residual_basis
+            )
         return level
+
+    def _bounded(self, solution: Solution) -> Field:
+        """The goal, too, becomes that of the bounded solution, unless it is a flux."""
+        assert self._bounds is not None
+        system, goal = solution.system, self._problem.goal
+        self._check_bounds(system)
+        values = Limiter(self._bounds, system)(solution.u)
+        if goal and not goal.flux and system.goal is not None and solution.goal is not None:
+            functional = self._scheme.on_trial_space(system, system.goal)
+            solution.goal += total(self._scheme.comm, functional @ (values - solution.u))
+        return Field(system.trial.on_cells([values]), system.degree)
+
+    def _add_goal_estimate(
+        self, level: Level, solution: Solution, marking: Array, earlier: Rows
+    ) -> Array:
+        """Returns what to mark by."""
+        assert self._goal is not None
+        richer = self._solve_richer(level, solution.system, self._adapt.strategy == "l2")
+        self.measure(level, richer)
+        previous = None
+        if earlier:  # As it would be now, had it fallen at the best rate.
+            rate = (2 * solution.system.degree + 1) / level.state.grid.dim
+            previous = earlier[-1]["goal_estimate"] * (earlier[-1]["dofs"] / level.dofs) ** rate
+        level.goal_estimate, products = self._goal(solution, richer, marking, previous)
+        return products if self._adapt.strategy == "goal" else marking
 
     def _add_errors(self, level: Level, solution: Solution) -> None:
         stage, goal = solution.system.stage, self._problem.goal

@@ -22,7 +22,7 @@ _SMALL_MESH, _SLOW, _FAST = {2: 10_000, 3: 20_000}, 1.4, 1.8
 _WHOLE_UP_TO = 100_000  # Cells. Two passes over the ranks' pieces make larger meshes.
 _MOST_MATERIALS = 64
 _FIRST_YIELD = {2: 1.0, 3: 1.8}  # The cells that Mmg makes for each that the metric asks for.
-_ATTEMPTS = 3
+_ATTEMPTS, _LEAST_YIELD = 3, 0.9
 _LARGEST = "(largest volume)"
 _USUAL_ACCURACY = 1e-2
 
@@ -37,6 +37,11 @@ def _largest_volumes(level: Level) -> Array:
         return limits
     finer = simplex.measures(grid.vertices[: grid.owned]) / 3**grid.dim
     return np.where(level.too_coarse, np.minimum(finer, limits), limits)
+
+
+def _of_order_one(level: Level) -> Field:
+    u = level.state.solution
+    return u._replace(values=u.values / (max(-level.u_min, level.u_max) or 1))
 
 
 class Stretching:
@@ -106,12 +111,13 @@ class Stretching:
         longest = self._sample.at(self._diameters, old, simplex.nodes(old.dim, 0))[:, 0]
         wanted = total(old.comm, counts)
         whole = old.comm.size == 1 or wanted <= _WHOLE_UP_TO
+        shapes = level.shapes or [_of_order_one(part) for part in level.parts]
         for _ in range(_ATTEMPTS):
-            asked = metric(old, level.state.solution, counts / self._yield, longest)
+            asked = metric(old, shapes, counts / self._yield, longest)
             grid = remeshed(old, asked, self._materials, whole)
             cells = grid.cell_map.size_global
             self._yield = float(np.clip(self._yield * cells / wanted, 0.3, 4))
-            if cells > level.cells * (wanted / level.cells) ** 0.25:
+            if cells > min(level.cells * (wanted / level.cells) ** 0.25, _LEAST_YIELD * wanted):
                 break
         else:
             raise RunError("it made far fewer cells than asked")

@@ -45,10 +45,7 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
     """Warn of all that is doubtful in a last level. `rows` are the levels up to it."""
     dim, error = level.state.grid.dim, level.l2_estimate
     if level.coarse_cells:
-        warn(
-            f"the data or the goal have features much smaller than {level.coarse_cells} of the "
-            "cells. The result and its estimates are unreliable: allow more levels and dofs."
-        )
+        warn_of_coarse_cells(level)
     elif error is not None and error > _UNRELIABLE and adapt.strategy != "goal":
         warn(
             f"the mesh does not resolve the solution: its estimated error is {error:.0%}, and that "
@@ -61,7 +58,8 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
         figures = [tolerance_figure(adapt, row) for row in rows]
         order = (degree + 0.5) * (2 if adapt.strategy == "goal" else 1)
         _missed(level, "tolerance", adapt.tolerance, rows, figures, order / dim)
-    _check_range(level)
+    for _, message in filter(None, map(overshoot, level.parts)):
+        warn(message)
 
 
 def next_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float | None:
@@ -96,9 +94,16 @@ def _missed(
     limits = "adapt.max_levels and " * (level.finished == "max_levels") + "adapt.max_dofs"
     advice = f"Raise {limits}" if level.finished in ("max_dofs", "max_levels") else "Give it alone"
     warn(
-        f"adapt.{key} = {target:g} is not met: the estimate is {figures[-1]:.1e}. At the present "
-        f"rate that takes about {rounded(needed)} dofs. {advice}, and resume the run."
+        f"adapt.{key} = {target:g} is not met{by_whom(level)}: the estimate is {figures[-1]:.1e}. "
+        f"At the present rate that takes about {rounded(needed)} dofs. {advice}, and resume the "
+        "run."
     )
+
+
+def by_whom(level: Level) -> str:
+    """Words that name the species with the largest error, if there are species."""
+    worst = max(level.parts, key=lambda part: part.l2_estimate or 0)
+    return f" by {worst.state.name}" * bool(level.species)
 
 
 def rounded(count: float) -> str:
@@ -106,16 +111,27 @@ def rounded(count: float) -> str:
     return f"{float(f'{count:.2g}'):,.0f}" if count < 1e10 else f"{count:.0e}"
 
 
-def _check_range(level: Level) -> None:
+def warn_of_coarse_cells(level: Level) -> None:
+    warn(
+        f"the data or the goal have features much smaller than {level.coarse_cells} of the "
+        "cells. The result and its estimates are unreliable: allow more levels and dofs."
+    )
+
+
+def overshoot(level: Level) -> tuple[float, str] | None:
+    """If u leaves what the data allow: by what share of that, and the warning."""
     if level.allowed_range is None:
-        return
+        return None
     low, high = level.allowed_range
     ends = [end for end in (low, high) if math.isfinite(end)]
     span = high - low if len(ends) == 2 else level.u_max - level.u_min
     excess = max(low - level.u_min, level.u_max - high)
-    if span > 0 and excess > _OVERSHOOT * span + 1e-4 * max(map(abs, ends), default=0):
-        warn(
-            f"u runs from {level.u_min:.4g} to {level.u_max:.4g}, but the data allow only "
-            f"{low:.4g} to {high:.4g}: it overshoots by {excess / span:.0%} beside a jump or a "
-            "layer that the mesh does not resolve."
-        )
+    if not (span > 0 and excess > _OVERSHOOT * span + 1e-4 * max(map(abs, ends), default=0)):
+        return None
+    when = "" if level.time is None else f" at t = {level.time:g}"
+    return excess / span, (
+        f"{level.state.name} runs from {level.u_min:.4g} to {level.u_max:.4g}{when}, but the data "
+        f"allow only {low:.4g} to {high:.4g}: it overshoots by {excess / span:.0%} beside a jump "
+        "or a layer that the mesh does not resolve. To keep it within them, set "
+        f"method.bounds = [{low:.4g}, {high:.4g}]."
+    )

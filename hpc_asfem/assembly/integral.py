@@ -61,6 +61,11 @@ class Integral:
             for kind in sorted(self._piece_kernels):
                 self._piece_kernels[kind] = kernel(kind, full)
 
+    @property
+    def coefficients(self) -> set[Any]:
+        """The symbols that it reads."""
+        return {symbol for kernel in self.kernels.values() for symbol in kernel.coefficients}
+
     def chunks(
         self, cells: Cells, regions: Regions, kinds: Collection[str] = KINDS
     ) -> Iterator[tuple[Array, Array]]:

@@ -63,6 +63,49 @@ class Patterns:
         self.loops.call("take_columns", found, len(indices), indices)
         return Pattern(rows, columns, starts.astype(np.int32), indices)
 
+    def matrix(self, pattern: Pattern, values: Array) -> PETSc.Mat:
+        """The sum of all ranks' entries. On one rank it takes over the values. Collective."""
+        comm, rows, columns = self.comm, pattern.rows, pattern.columns
+        csr: Any = _petsc_arrays(pattern.starts, pattern.indices, values)
+        if comm.size > 1:
+            csr = self._owned_rows(pattern, values)
+        sizes = ((rows.owned, rows.size), (columns.owned, columns.size))
+        block_size = rows.block_size if rows is columns else 1
+        return PETSc.Mat().createAIJWithArrays(sizes, csr, bsize=block_size, comm=comm)
+
+    def _owned_rows(self, pattern: Pattern, values: Array) -> tuple[Any, Any]:
+        """The owned rows, with other ranks' terms: the owned columns, then the rest (global)."""
+        rows, columns = pattern.rows, pattern.columns
+        first_ghost = pattern.starts[rows.owned]
+        outside = pattern.indices >= columns.owned
+        outside[first_ghost:] = values[first_ghost:] != 0
+        places = np.flatnonzero(outside)
+        row = rows.to_global(np.searchsorted(pattern.starts, places, side="right") - 1)
+        comm = self.comm
+        route = Route(comm, owners_of(range_starts(comm, rows.owned), row))
+        row, column = route.send(
+            np.column_stack([row, columns.to_global(pattern.indices[places])])
+        ).T
+        row, value = row - rows.first, route.send(values[places])
+
+        own = (columns.first <= column) & (column < columns.first + columns.owned)
+        keys, sums = _summed((row * columns.owned + column - columns.first)[own], value[own])
+        room = first_ghost + len(keys)
+        starts, inner = (
+            np.empty(rows.owned + 1, np.int32),
+            (np.empty(room, np.int32), np.empty(room)),
+        )
+        matrix = (rows.owned, columns.owned, pattern.starts, pattern.indices, values)
+        self.loops.call("owned_block", *matrix, np.append(keys, 2**62), sums, starts, *inner)
+
+        keys, sums = _summed((row * columns.size + column)[~own], value[~own])
+        outer_starts = np.zeros(rows.owned + 1, np.int32)
+        np.cumsum(np.bincount(keys // columns.size, minlength=rows.owned), out=outer_starts[1:])
+        return (
+            _petsc_arrays(starts, *(array[: starts[-1]] for array in inner)),
+            _petsc_arrays(outer_starts, keys % columns.size, sums),
+        )
+
 
 class BlockMatrix:
     """A matrix between two spaces; if it is symmetric, only the blocks (i, j ≥ i) are kept."""
@@ -112,51 +155,8 @@ class BlockMatrix:
 
     def release(self) -> dict[tuple[int, int], PETSc.Mat]:
         """Hand the blocks over to PETSc; the caller destroys them. Collective."""
-        return {key: self._to_petsc(p, self.values.pop(key)) for key, p in self._structure.items()}
-
-    def _to_petsc(self, pattern: Pattern, values: Array) -> PETSc.Mat:
-        comm, rows, columns = self._patterns.comm, pattern.rows, pattern.columns
-        csr: Any = _petsc_arrays(pattern.starts, pattern.indices, values)
-        if comm.size > 1:
-            csr = self._owned_rows(pattern, values)
-        sizes = ((rows.owned, rows.size), (columns.owned, columns.size))
-        block_size = rows.block_size if rows is columns else 1
-        return PETSc.Mat().createAIJWithArrays(sizes, csr, bsize=block_size, comm=comm)
-
-    def _owned_rows(self, pattern: Pattern, values: Array) -> tuple[Any, Any]:
-        """The owned rows, with other ranks' terms: the owned columns, then the rest (global)."""
-        rows, columns = pattern.rows, pattern.columns
-        first_ghost = pattern.starts[rows.owned]
-        outside = pattern.indices >= columns.owned
-        outside[first_ghost:] = values[first_ghost:] != 0
-        places = np.flatnonzero(outside)
-        row = rows.to_global(np.searchsorted(pattern.starts, places, side="right") - 1)
-        comm = self._patterns.comm
-        route = Route(comm, owners_of(range_starts(comm, rows.owned), row))
-        row, column = route.send(
-            np.column_stack([row, columns.to_global(pattern.indices[places])])
-        ).T
-        row, value = row - rows.first, route.send(values[places])
-
-        own = (columns.first <= column) & (column < columns.first + columns.owned)
-        keys, sums = _summed((row * columns.owned + column - columns.first)[own], value[own])
-        room = first_ghost + len(keys)
-        starts, inner = (
-            np.empty(rows.owned + 1, np.int32),
-            (np.empty(room, np.int32), np.empty(room)),
-        )
-        matrix = (rows.owned, columns.owned, pattern.starts, pattern.indices, values)
-        self._patterns.loops.call(
-            "owned_block", *matrix, np.append(keys, 2**62), sums, starts, *inner
-        )
-
-        keys, sums = _summed((row * columns.size + column)[~own], value[~own])
-        outer_starts = np.zeros(rows.owned + 1, np.int32)
-        np.cumsum(np.bincount(keys // columns.size, minlength=rows.owned), out=outer_starts[1:])
-        return (
-            _petsc_arrays(starts, *(array[: starts[-1]] for array in inner)),
-            _petsc_arrays(outer_starts, keys % columns.size, sums),
-        )
+        matrix = self._patterns.matrix
+        return {key: matrix(each, self.values.pop(key)) for key, each in self._structure.items()}
 
 
 def _summed(keys: Array, values: Array) -> tuple[Array, Array]:

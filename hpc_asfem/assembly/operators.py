@@ -96,12 +96,19 @@ class SquareAssembler:
     ) -> None:
         """`terms` is another form to take in place of a."""
         elements = [forms.test_element] * 2
-        self._operator = Integral(
+        self.integral = Integral(
             comm, domain, terms or forms.operator, elements, subdivided, forms.weight
         )
 
     def __call__(self, layout: Layout) -> Blocks:
-        space, across = layout.test, "interior" in self._operator.kernels
-        operator = BlockMatrix(Patterns(layout.grid), space, space, across_facets=across)
-        operator.add(self._operator.chunks(layout.cells, layout.regions))
-        return operator.release()
+        across = "interior" in self.integral.kernels
+        return self._summed(layout, Patterns(layout.grid), across).release()
+
+    def entries(self, layout: Layout, patterns: Patterns, across_facets: bool) -> Array:
+        """This rank's, in the order of the pattern."""
+        return self._summed(layout, patterns, across_facets).values[0, 0]
+
+    def _summed(self, layout: Layout, patterns: Patterns, across_facets: bool) -> BlockMatrix:
+        operator = BlockMatrix(patterns, layout.test, layout.test, across_facets=across_facets)
+        operator.add(self.integral.chunks(layout.cells, layout.regions))
+        return operator

@@ -1,5 +1,7 @@
 """From a case's tables to a `Problem`."""
 
+import copy
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,6 +15,7 @@ from hpc_asfem.case.box import box_domain
 from hpc_asfem.case.casefile import EXAMPLES, FILE_KEYS, GOAL_DEFAULTS, Case
 from hpc_asfem.case.expressions import Scope
 from hpc_asfem.case.tables import read_series
+from hpc_asfem.data.species import check_name
 from hpc_asfem.errors import InputError, format_point, suggest, warn
 from hpc_asfem.parallel import Comm, on_root, total
 from hpc_asfem.problem import (
@@ -24,15 +27,18 @@ from hpc_asfem.problem import (
     Goal,
     Problem,
     Source,
+    Species,
     Time,
     current_time,
     normal_velocity,
     time_series,
+    unknown,
 )
-from hpc_asfem.settings import check_flag, checked_integer, checked_number
+from hpc_asfem.settings import check_choice, check_flag, checked_integer, checked_number
 
 T = TypeVar("T")
 _BUNDLED = "example:"
+_ON_BOUNDARY = ("bn", "nx", "ny", "nz")
 
 
 def build_domain(case: Case, comm: Comm, all_fields: bool = False) -> Domain:
@@ -77,7 +83,12 @@ def build_problem(case: Case, domain: Domain) -> Problem:
     tables = case.tables
     arguments = reader.equation(tables["equation"])
     arguments["boundary"] = reader.entries("boundary", tables.get("boundary", []), reader.boundary)
-    arguments["sources"] = reader.entries("source", tables.get("source", []), reader.source)
+    sources = reader.entries("source", tables.get("source", []), reader.source)
+    arguments["sources"] = [source for name, source in sources if name is None]
+    arguments["species"] = {
+        name: reader.species(name, table, [source for owner, source in sources if owner == name])
+        for name, table in tables.get("species", {}).items()
+    }
     arguments["curves"] = reader.entries(
         "mesh.curve", tables["mesh"].get("curve", []), reader.curve
     )
@@ -101,8 +112,15 @@ class _Reader:
         self.used_fields: set[str] = set()
         coordinates = [*ufl.SpatialCoordinate(domain.mesh), 0.0]
         self._scope = Scope(dict(zip("xyz", coordinates, strict=False)))
-        if "t" not in tables.get("define", {}):
-            self._scope = self._scope.including({"t": current_time(domain.mesh)})
+        defined, self._species = tables.get("define", {}), tables.get("species", {})
+        # A case may define these two names for itself.
+        own = {"t": current_time(domain.mesh), "u": unknown(domain.mesh)}
+        self._scope = self._scope.including({n: v for n, v in own.items() if n not in defined})
+        for name in self._species:
+            check_name(name, (*defined, *self._scope.terms, *_ON_BOUNDARY, "exact"))
+            self._scope = self._scope.including(
+                {unicodedata.normalize("NFKC", name): unknown(domain.mesh, name)}
+            )
         definitions = {
             name: self._definition(f"define.{name}", value)
             for name, value in tables.get("define", {}).items()
@@ -113,8 +131,10 @@ class _Reader:
             keys["exact"] = "equation.exact"
             definitions["exact"] = self._definition("equation.exact", self._exact)
         self._scope.define(definitions, keys)
-        normal = dict(zip(("nx", "ny", "nz"), [*ufl.FacetNormal(domain.mesh), 0.0], strict=False))
-        self._boundary_scope = self._scope.including({"bn": normal_velocity(domain.mesh), **normal})
+        on_boundary = [normal_velocity(domain.mesh), *ufl.FacetNormal(domain.mesh), 0.0]
+        self._boundary_scope = self._scope.including(
+            dict(zip(_ON_BOUNDARY, on_boundary, strict=False))
+        )
         # A boundary must be found at x = 0.1 even if the file has that in single precision.
         self._boundary_scope.rounding = domain.rounding
 
@@ -208,15 +228,32 @@ class _Reader:
             place["where"] = scope.condition(f"{key}.where", str(table["where"]))
         return place
 
-    def equation(self, table: Mapping[str, Any]) -> dict[str, Any]:
+    def species(self, name: str, table: Mapping[str, Any], sources: list[Source]) -> Species:
+        key, own = f"species.{name}", copy.copy(self)
+        if "exact" in table:
+            own._exact = table["exact"]
+        if isinstance(table.get("exact"), str | int | float):
+            exact = self.coefficient(f"{key}.exact", table["exact"])
+            own._scope, own._boundary_scope = (
+                s.replacing("exact", exact) for s in (self._scope, self._boundary_scope)
+            )
+        entries = own.entries(f"{key}.boundary", table.get("boundary", []), own.boundary)
+        data = own.equation({k: v for k, v in table.items() if k != "boundary"}, key)
+        return Species(**data, boundary=entries, sources=sources)
+
+    def equation(self, table: Mapping[str, Any], home: str = "equation") -> dict[str, Any]:
         found = {}
         for name, value in table.items():
-            key = f"equation.{name}"
+            key = f"{home}.{name}"
             if name == "dispersion":
                 lengths = _with_keys(key, value, "longitudinal", "transverse")
                 found[name] = Dispersion(*(self.coefficient(*length) for length in lengths))
             else:
-                found[name] = value if name == "conservative" else self.coefficient(key, value)
+                found[name] = (
+                    value
+                    if name in ("conservative", "mobile", "bounds")
+                    else self.coefficient(key, value)
+                )
         return found
 
     def entries(self, key: str, tables: Sequence[Any], read: Callable[[str, Any], T]) -> list[T]:
@@ -231,9 +268,14 @@ class _Reader:
         with _renaming("boundary", key):
             return Boundary(**data, wall=entry.get("wall", False))
 
-    def source(self, key: str, entry: Mapping[str, Any]) -> Source:
+    def source(self, key: str, entry: Mapping[str, Any]) -> tuple[str | None, Source]:
+        """With its species."""
+        entry = dict(entry)
+        name = entry.pop("species", None)
+        if name is not None or self._species:
+            check_choice(f"{key}.species", name, list(self._species))
         (_, place), rate = _with_keys(key, entry, "at", "rate")
-        return Source(place, self.coefficient(*rate))
+        return name, Source(place, self.coefficient(*rate))
 
     def curve(self, key: str, entry: Mapping[str, Any]) -> Curve:
         _, zero = _with_keys(key, entry, "on", "zero")

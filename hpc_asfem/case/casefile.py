@@ -77,13 +77,16 @@ KEYS = {
         "dispersion",
         "conservative",
         "capacity",
+        "storage",
+        "guess",
     ],
     "time": ["start", "end", "initial", "step", "outputs"],
     "boundary": ["on", "where", "value", "flux", "transfer", "ambient", "feed", "wall"],
-    "source": ["at", "rate"],
+    "source": ["at", "rate", "species"],
     "goal": ["over", "on", "where", "weight", "mean", "exact", "flux"],
     **{name: [key.name for key in fields(kind)] for name, kind in _SETTINGS.items()},
 }
+SPECIES_KEYS = [*KEYS["equation"], "boundary", "initial", "bounds", "mobile"]
 #: The keys of the tables that stand in lists.
 ENTRY_KEYS = {
     "boundary": KEYS["boundary"],
@@ -120,7 +123,10 @@ class Case:
             name: {key: value for key, value in table.items() if value not in (None, ())}
             for name, table in settings.items()
         }
-        result: dict[str, Any] = json.loads(json.dumps({**self.tables, **given}))
+        # JSON has no infinity, which a bound may be.
+        result: dict[str, Any] = json.loads(
+            json.dumps({**self.tables, **given}), parse_constant=lambda _: None
+        )
         return result
 
 
@@ -225,25 +231,44 @@ def _override(tables: dict[str, Any], override: str) -> None:
 
 def _check_structure(tables: dict[str, Any]) -> None:
     for name, table in tables.items():
-        if name not in (*KEYS, "define"):
+        if name not in (*KEYS, "define", "species"):
             homes = [home for home, keys in KEYS.items() if name in keys]
-            advice = f"Put it under [{homes[0]}]." if homes else suggest(name, [*KEYS, "define"])
+            advice = (
+                f"Put it under [{homes[0]}]."
+                if homes
+                else suggest(name, [*KEYS, "define", "species"])
+            )
             raise InputError(f"{name}: this table is not known. {advice}")
         if name in ENTRY_KEYS:
             _check_entries(name, table)
+        elif name == "species":
+            _check_species(table)
         else:
             _check_keys(name, table, KEYS.get(name))
     if not {"box", "file"} & tables.get("mesh", {}).keys():
         raise InputError("mesh: there is no mesh. Add [mesh] with `box` and `cells`, or `file`.")
 
 
-def _check_entries(name: str, entries: Any) -> None:
+def _check_species(tables: Any) -> None:
+    if not isinstance(tables, dict) or not tables:
+        raise InputError("species: give each a table of its own, as [species.A].")
+    for name, table in tables.items():
+        _check_keys(f"species.{name}", table, SPECIES_KEYS)
+        _check_entries(f"species.{name}.boundary", table.get("boundary", []), "boundary")
+        if isinstance(table.get("source"), list):
+            raise InputError(
+                f"species.{name}.source: this is the rate in a unit of volume. Put a point under "
+                f'[[source]], with species = "{name}".'
+            )
+
+
+def _check_entries(name: str, entries: Any, kind: str | None = None) -> None:
     if not isinstance(entries, list):
         is_misplaced = name == "source" and not isinstance(entries, dict)
         advice = f"write each entry under [[{name}]], with double brackets."
         raise InputError(f"{name}: {'put it under [equation].' if is_misplaced else advice}")
     for index, entry in enumerate(entries):
-        _check_keys(f"{name}[{index}]", entry, ENTRY_KEYS[name])
+        _check_keys(f"{name}[{index}]", entry, ENTRY_KEYS[kind or name])
 
 
 def _check_keys(name: str, table: Any, known: Sequence[str] | None) -> None:
@@ -257,7 +282,7 @@ def _check_keys(name: str, table: Any, known: Sequence[str] | None) -> None:
         if f"{name}.{key}" in ENTRY_KEYS:
             _check_entries(f"{name}.{key}", value)
         try:
-            json.dumps(value, allow_nan=False)
+            json.dumps(value, allow_nan=key == "bounds" and name != "define")
         except (TypeError, ValueError):
             raise InputError(
                 f"{name}.{key}: {value!s:.60} is not finite, or is a date. Give finite numbers."

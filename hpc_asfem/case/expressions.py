@@ -79,6 +79,12 @@ class Scope:
         """A scope with more names; those that it already has keep their meaning."""
         return Scope({**values, **self.terms})
 
+    def replacing(self, name: str, value: Any) -> "Scope":
+        """A scope in which one name has another meaning."""
+        scope = Scope({**self.terms, name: value})
+        scope.rounding = self.rounding
+        return scope
+
     def define(self, definitions: Mapping[str, Any], keys: Mapping[str, str] | None = None) -> None:
         """Add names, which may use each other in any order. Only text is parsed."""
         pending = {unicodedata.normalize("NFKC", name): text for name, text in definitions.items()}

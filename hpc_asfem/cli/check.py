@@ -29,13 +29,17 @@ def check(arguments: Namespace) -> None:
         case = read_case(arguments.case, arguments.set)
         domain = build_domain(case, WORLD, all_fields=True)
         _show_mesh(domain)
-        scheme = prepare(case, build_problem(case, domain)).scheme
-        _show_boundary(scheme)
-        _show_divergence(scheme)
+        schemes = prepare(case, build_problem(case, domain)).schemes
+        for name, scheme in schemes.items():
+            if "species" in case.tables:
+                say(f"species {name}:")
+            _show_boundary(scheme)
+            _show_divergence(scheme)
+            _show_unknowns(scheme)
         checkpoints = checkpoints_enabled(case.output)
-    method = scheme.method
+    method, dofs = scheme.method, len(schemes) * scheme.dofs(scheme.initial)
     say(
-        f"method: {method.name}, p = {method.degree}, {scheme.dofs(scheme.initial):,} dofs on this "
+        f"method: {method.name}, p = {method.degree}, {dofs:,} dofs on this "
         f"mesh, up to {case.adapt.max_dofs:,}; checkpoints {'on' if checkpoints else 'off'}"
     )
     say(f"{arguments.case} is ready to run.")
@@ -109,3 +113,12 @@ def _show_divergence(scheme: Discretisation) -> None:
     if scheme.data.is_conservative:
         advice = "the conservative form keeps the amount of u, but not its constants"
     say(f"velocity: |div b| adds up to {100 * share:.2g} % of the throughflow; {advice}")
+
+
+def _show_unknowns(scheme: Discretisation) -> None:
+    data, unknowns = scheme.data, scheme.data.binder.unknowns
+    terms = (data.source, data.diffusion, data.value, data.flux, data.transfer, data.stored)
+    if used := unknowns.used_in(*(term for term in terms if term is not None)):
+        say(f"the data depend on {', '.join(used)}")
+    if scheme.method.bounds:
+        say("bounds: {:g} to {:g}".format(*scheme.method.bounds))

@@ -6,6 +6,7 @@ from typing import Any
 from hpc_asfem.adapt.verdict import rounded
 from hpc_asfem.case.casefile import Case
 from hpc_asfem.cli.common import Column, say
+from hpc_asfem.data.species import is_coupled
 from hpc_asfem.problem import Problem, Time
 from hpc_asfem.settings import Adapt
 
@@ -43,17 +44,18 @@ def progress(span: Time | None, rows: Sequence[Mapping[str, Any]]) -> dict[str, 
 
 def columns(problem: Problem, adapt: Adapt) -> list[Column]:
     if problem.time is not None:
-        return _IN_TIME
+        return [column for column in _IN_TIME if column[0] != "mass" or not problem.species]
     found = [("level", "level", 5, "d"), ("cells", "cells", 12, ",d"), ("dofs", "dofs", 13, ",d")]
     found.append(("estimate", "estimate", 11, ".3e"))
     if adapt.accuracy or adapt.strategy == "l2":
         found.append(("l2_estimate", "L2 est.", 11, ".3e"))
-    if problem.exact is not None:
+    if problem.exact is not None or any(s.exact is not None for s in problem.species.values()):
         found.append(("l2_error", "L2 error", 11, ".3e"))
     if problem.goal is not None:
         found += [("goal", "goal", 17, ".9e"), ("goal_estimate", "goal est.", 11, ".2e")]
         if problem.goal.exact is not None:
             found.append(("goal_error", "rel. error", 11, ".2e"))
+    found += [("newton_steps", "Newton", 8, "d")] * is_coupled(problem)
     return [*found, ("iterations", "its", 5, "d"), ("seconds", "seconds", 9, ".2f")]
 
 
@@ -67,16 +69,24 @@ def result(case: Case, summary: Mapping[str, Any]) -> None:
             f", but {missed} is not met, which takes about {rounded(summary['needed_dofs'])} dofs"
         )
     say(f"finished: {_REASONS[summary['reason']]}{shortfall}.")
+    for name, own in summary.get("species", {"u": summary}).items():
+        _answers(case, name, own)
+
+
+def _answers(case: Case, name: str, summary: Mapping[str, Any]) -> None:
+    if name != "u":
+        say(f"\nspecies {name}")
     if (error := summary["l2_estimate"]) is not None:
-        say(f"estimated error: {100 * error:.2g} % of u, as a root mean square (relative L2 error)")
-    say(f"range of u: {summary['u_min']:.6g} to {summary['u_max']:.6g}")
+        meaning = "as a root mean square (relative L2 error)"
+        say(f"estimated error: {100 * error:.2g} % of {name}, {meaning}")
+    say(f"range of {name}: {summary['u_min']:.6g} to {summary['u_max']:.6g}")
     if summary["goal"] is not None:
         estimate = summary["goal_estimate"]
         say(f"goal = {summary['goal']:.10g}" + ("" if estimate is None else f" +- {estimate:.1e}"))
     for point, value in list(zip(case.output.probes, summary["probes"], strict=True))[:10]:
-        say(f"u{tuple(point)} = {value:.8g}")
-    for name, value in summary["integrals"].items():
-        say(f"{name} = {value:.8g}")
+        say(f"{name}{tuple(point)} = {value:.8g}")
+    for label, value in summary["integrals"].items():
+        say(f"{label} = {value:.8g}")
     _balance(summary["balance"])
 
 

@@ -1,6 +1,7 @@
 """A user's coefficients as UFL expressions that are free of any one level's mesh."""
 
 import math
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -12,14 +13,23 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.intervals import Enclosure
+from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.data.unknowns import ONLY, Unknowns
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_grid
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Grid
 from hpc_asfem.grid.tags import TagTable
-from hpc_asfem.parallel import Array
-from hpc_asfem.problem import Coefficient, Domain, NormalVelocity, TimeSeries
+from hpc_asfem.parallel import Array, largest, smallest
+from hpc_asfem.problem import (
+    Coefficient,
+    Domain,
+    NormalVelocity,
+    Problem,
+    Time,
+    TimeSeries,
+    Unknown,
+)
 
 
 class Binder:
@@ -28,9 +38,11 @@ class Binder:
     Numbers become symbols so that a sweep over their values compiles nothing new.
     """
 
-    def __init__(self, domain: Domain, time: float | None = None) -> None:
-        """Without a time, no coefficient may depend on it. Collective."""
-        self._time = time
+    def __init__(self, problem: Problem, degree: int = 1) -> None:
+        """`degree` is that of the unknowns. Collective."""
+        domain, span = problem.tagged_domain, problem.time
+        # Data may be singular at the very start.
+        self._time = span.start + 1e-9 * (span.end - span.start) if span else None
         #: The symbols that stand for functions of the time.
         self.series: dict[Any, TimeSeries] = {}
         #: The bound expressions that hold any of them, with their keys.
@@ -48,6 +60,8 @@ class Binder:
         self._recomputed: dict[str, tuple[str, Callable[[Domain], Any]]] = {}
         self._constants: dict[Any, Array] = {}
         self._selections: dict[Any, tuple[str, list[int]]] = {}
+        self._computed: Any = weakref.WeakKeyDictionary()
+        self.unknowns = Unknowns([*problem.species] or [ONLY], degree, self._view)
 
     def symbol(self, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
         """A new coefficient that is a polynomial on each cell."""
@@ -56,9 +70,12 @@ class Binder:
 
     def constant(self, value: Any) -> Any:
         """A symbol with one value everywhere."""
-        values = np.asarray(value, np.float64)
-        symbol = self.symbol(0, values.shape)
-        self._constants[symbol] = values.flatten()
+        return self._view(np.array(value, np.float64))
+
+    def _view(self, values: Array, degree: int | None = None) -> Any:
+        """A symbol that follows the array: as a tensor, or as the nodal values of a degree."""
+        symbol = self.symbol(0, values.shape) if degree is None else self.symbol(degree)
+        self._constants[symbol] = values.reshape(-1)[: symbol.ufl_element().dim]
         return symbol
 
     def selection(self, kind: str, markers: list[int]) -> Any:
@@ -91,9 +108,8 @@ class Binder:
             enclosure(points, points, lambda s, i: (self._constants[s][i],) * 2)[0]
         )
 
-    def number(self, key: str, given: Coefficient) -> Callable[[], float]:
-        """A function that gives the present value of a coefficient that has no place."""
-        expression = self.coefficient(key, given, [()])
+    def number(self, key: str, expression: Any) -> Callable[[], float]:
+        """A function that gives the present value of a bound expression that has no place."""
         if extract_type(expression, ufl.SpatialCoordinate):
             raise InputError(f"{key}: it is one number, so it cannot use x, y or z. Remove them.")
         evaluate = self.evaluator(key, expression)
@@ -131,10 +147,14 @@ class Binder:
                 replacements[function] = ufl.dot(self.velocity, ufl.FacetNormal(self.ufl_domain))
             elif isinstance(function, TimeSeries):
                 replacements[function] = self._series_symbol(key, function)
+            elif isinstance(function, Unknown):
+                replacements[function] = self.unknowns.symbol(key, function.species)
         expression = self._without_numbers(expression)
         expression = ufl.replace(expression, replacements) if replacements else expression
         if any(domain != self.ufl_domain for domain in ufl.domain.extract_domains(expression)):
             raise InputError(f"{key}: it is written on another mesh. Use the problem's mesh.")
+        if any(isinstance(given, Unknown) for given in replacements):
+            expression = self.unknowns.with_smooth_roots(expression)
         if any(symbol in self.series for symbol in replacements.values()):
             self.timed.append((key, expression))
         return expression
@@ -155,6 +175,18 @@ class Binder:
     def number_of(self, symbol: Any, component: int) -> float | None:
         """The value of a `constant`."""
         return float(self._constants[symbol][component]) if symbol in self._constants else None
+
+    def range_of(self, symbol: Any, component: int, grid: Grid, time: Time | None) -> Interval:
+        """The least and the greatest value that a symbol takes at any node and time. Collective."""
+        values: Any = [-np.inf, np.inf]
+        names = [name for name, other in self._field_symbols.items() if other is symbol]
+        if time and (series := self.series.get(symbol)) is not None:
+            values = [time.start, time.end] if series.table is None else series.table[1]
+        elif symbol in self._constants:
+            values = self._constants[symbol][component]
+        elif names:
+            values = grid.fields[names[0]].values[:, component :: math.prod(symbol.ufl_shape)]
+        return np.float64(smallest(self.comm, values)), np.float64(largest(self.comm, values))
 
     def _without_numbers(self, expression: Any) -> Any:
         """Exponents stay, as they decide whether the expression is a polynomial."""
@@ -193,13 +225,15 @@ class Binder:
             raise InputError(f"resume: the stored mesh lacks the field '{missing[0]}'. Start anew.")
         if not self._recomputed or grid.mesh is self._domain.mesh:
             return grid
-        given, fields = self._domain, dict(grid.fields)
-        domain = to_domain(grid, given.cell_names, given.facet_names, list(given.fields))
-        for name, (key, compute) in self._recomputed.items():
-            fields[name] = to_field(grid.mesh, as_function(key, grid.mesh, compute(domain)))
-            if fields[name][1:] != grid.fields[name][1:]:
-                raise InputError(f"{key}: its function changed its degree or shape. Keep them.")
-        return grid.with_fields(fields)
+        if grid.mesh not in self._computed:
+            given, fields = self._domain, {}
+            domain = to_domain(grid, given.cell_names, given.facet_names, list(given.fields))
+            for name, (key, compute) in self._recomputed.items():
+                fields[name] = to_field(grid.mesh, as_function(key, grid.mesh, compute(domain)))
+                if fields[name][1:] != grid.fields[name][1:]:
+                    raise InputError(f"{key}: its function changed its degree or shape. Keep them.")
+            self._computed[grid.mesh] = fields
+        return grid.with_fields({**grid.fields, **self._computed[grid.mesh]})
 
     def values(self, grid: Grid) -> Mapping[Any, Array]:
         """The values on `grid` of the symbols made here, now or later, except plain `symbol`s."""
@@ -223,6 +257,8 @@ class Binder:
                 raise InputError(f"{key}: {given} is not finite. Give a finite number.")
             return self.constant(given) if given else ufl.zero()
         if callable(given):
+            for name in (n for n, (_, compute) in self._recomputed.items() if compute is given):
+                return self._functions[name]
             function = as_function(key, self._domain.mesh, given(self._domain))
             self._field_symbol(function)
             self._recomputed[next(reversed(self._functions))] = (key, given)

@@ -43,11 +43,16 @@ class Conditions:
             ]
             return self._by_entry(data)
 
-        #: The value, or what is fed in.
-        self.value = bound("value", "feed")
-        self.flux, self.transfer, self.ambient = map(bound, ("flux", "transfer", "ambient"))
+        value, flux, transfer, ambient = (
+            bound(*names) for names in (["value", "feed"], ["flux"], ["transfer"], ["ambient"])
+        )
         if not diffuses:
-            self.flux = self.transfer = ufl.zero()
+            flux = transfer = ufl.zero()
+        #: What may add to u, as it was given.
+        self.supplies = [value, flux, ambient]
+        #: `value` is also what is fed in.
+        self.value, self.flux, self.ambient = map(binder.unknowns.extended, self.supplies)
+        self.transfer = binder.unknowns.clipped(transfer)
         self._at_midpoints = None
         if any(place is not None for place in self.places):
             self._at_midpoints = facet_kernel(binder.comm, binder.ufl_domain, [self.index], 1)

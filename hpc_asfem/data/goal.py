@@ -98,6 +98,7 @@ class GoalIntegrands:
     ) -> None:
         """`flux` gives the outward flux of a function, as a linear part and the rest."""
         self.key, self.u, self.by_kind = bound.key, bound.u, dict(bound.by_kind)
+        self.is_flux = bound.goal.flux
         self._comm, self._goal, offsets = data.comm, bound.goal, {}
         if bound.goal.over == "boundary" and bound.goal.on is not None:
             check_on_boundary(data, stage, f"{bound.key}.on", bound.goal.on)
@@ -113,6 +114,7 @@ class GoalIntegrands:
         for kind, integrand in bound.by_kind.items():
             watched = [ufl.replace(integrand, {self.u: probe}) for probe in probes]
             watched += [table[kind] for table in (bound.region, offsets) if kind in table]
+            watched = list(map(data.binder.unknowns.typical, watched))
             self._subdividers[kind] = Subdivider(
                 data.comm, data.domain, kind, watched, _RTOL, _ORDER
             )

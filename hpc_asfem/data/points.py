@@ -27,7 +27,9 @@ class PointSources:
             self._places.append(
                 [checked_number(f"source[{index}].at", x, -1e300) for x in source.at]
             )
-        self._rates = [binder.number(f"source[{i}].rate", s.rate) for i, s in enumerate(sources)]
+        keyed = {f"source[{index}].rate": source.rate for index, source in enumerate(sources)}
+        self.expressions = [binder.coefficient(key, rate, [()]) for key, rate in keyed.items()]
+        self._rates = list(map(binder.number, keyed, self.expressions))
 
     def __len__(self) -> int:
         return len(self._places)

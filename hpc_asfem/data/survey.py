@@ -73,7 +73,8 @@ def survey(data: Data, stage: Stage) -> Survey:
     with collectively(comm):
         for slots, values in kernel.chunks(stage.cells, grid.cell_slots()):
             reacts[slots[:, 0] // (dim + 1)] = sample(values)["reaction"].any(axis=(1, 2))
-            highest = np.maximum(highest, _extremes(sample(values.reshape(-1, len(vector))), size))
+            samples = sample(values.reshape(-1, len(vector)))
+            highest = np.maximum(highest, _extremes(samples, size, data.feeds_back))
     speed, growth, negated_diffusion, diffusion, reaction, has_source, own_growth = reduce_array(
         comm, highest, MPI.MAX
     ).tolist()
@@ -81,10 +82,12 @@ def survey(data: Data, stage: Stage) -> Survey:
     beside_boundary = sample(kernel(stage.cells, grid.facets.boundary))["velocity"][..., :dim]
     is_inflow = _find_inflow(stage, beside_boundary, speed)
     check_entries(data, stage)
-    if not has_source and data.is_steady:
+    if not has_source and data.is_steady and not data.binder.unknowns.used_in(data.source):
         check_source(data, stage)
     check_inflow(data, stage, is_inflow)
-    is_unique = not data.is_steady or check_anchors(data, stage, is_inflow, reacts)
+    is_unique = (
+        not data.is_steady or data.feeds_back or check_anchors(data, stage, is_inflow, reacts)
+    )
     least = max(-negated_diffusion, 0)
     result = Survey(speed, -growth, least, diffusion, stage.diagonal, is_inflow, is_unique)
     # A computed flow is never quite free of divergence; the balance shows what that costs.
@@ -97,7 +100,7 @@ def survey(data: Data, stage: Stage) -> Survey:
     return result
 
 
-def _extremes(samples: dict[str, Array], size: int) -> list[float]:
+def _extremes(samples: dict[str, Array], size: int, feeds_back: bool) -> list[float]:
     """Maxima of |b|, ½ div b - μ, -κ, κ, |μ|, |f| and -μ as it was given."""
 
     def refuse(key: str, bad: Array, fault: str) -> None:
@@ -126,7 +129,8 @@ def _extremes(samples: dict[str, Array], size: int) -> list[float]:
 
     speeds = np.linalg.norm(samples["velocity"][:, :-1], axis=1)
     reactions = samples["reaction"][:, 0]
-    idle = (speeds == 0) & (reactions == 0) & (noise == 0) & ("capacity" not in samples)
+    idle = (speeds == 0) & (reactions == 0) & (noise == 0)
+    idle &= not feeds_back and "capacity" not in samples
     per_cell = 2 * samples["velocity"].shape[1]
     fault = "velocity, reaction and diffusion are all zero near {}, so nothing determines u there."
     idle_cells = np.repeat(idle.reshape(-1, per_cell).all(axis=1), per_cell)

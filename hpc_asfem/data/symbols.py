@@ -1,6 +1,8 @@
 """The coefficients, boundary data and mesh sizes that the forms are written in."""
 
+import copy
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from hpc_asfem.data.conditions import Conditions, admits_flow
 from hpc_asfem.data.curves import Curves
 from hpc_asfem.data.points import PointSources
 from hpc_asfem.data.stage import Stage
+from hpc_asfem.data.unknowns import slope
 from hpc_asfem.errors import InputError, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
@@ -28,12 +31,9 @@ _CURVED_REACH = 0.3
 class Data:
     """A problem in symbols. `stage` gives the symbols their values on a level."""
 
-    def __init__(self, problem: Problem) -> None:
-        """Collective."""
-        # Data may be singular at the very start.
-        span = problem.time
-        time = span.start + 1e-9 * (span.end - span.start) if span else None
-        self.binder = binder = Binder(problem.tagged_domain, time)
+    def __init__(self, problem: Problem, binder: Binder) -> None:
+        """Of one species, which is the binder's current one. Collective."""
+        self.binder, self.name = binder, binder.unknowns.current
         self.comm, self.dim, self.domain = binder.comm, binder.dim, binder.ufl_domain
         dim = self.dim
         self.normal = ufl.FacetNormal(self.domain)
@@ -71,6 +71,10 @@ class Data:
                 "strength. Add diffusion or dispersion, or give equation.source an area."
             )
 
+        self.supplies += [*conditions.supplies, *self.point_sources.expressions]
+        #: Whether a source or a condition depends on u itself, and so may be what determines it.
+        self.feeds_back = self.name in binder.unknowns.used_in(self.source, self.flux)
+
         corners = np.eye(dim + 1)
         self.sample_points = simplex.just_inside(np.vstack([corners, (1 - corners) / dim]))[:, 1:]
         self._velocity_samples = point_kernel(self.comm, self.velocity, self.sample_points.copy())
@@ -89,20 +93,11 @@ class Data:
         velocity = [0] * dim if problem.velocity is None else problem.velocity
         self.velocity = binder.coefficient("equation.velocity", velocity, [(dim,)])
         self.flows = not is_zero(self.velocity)
-        #: μ as it was given. `reaction` also has the div b of the conservative form.
-        self.decay = binder.coefficient("equation.reaction", problem.reaction, [()])
         self.diffusion = binder.coefficient(
             "equation.diffusion", problem.diffusion, [(), (dim, dim)]
         )
-        self.source = binder.coefficient("equation.source", problem.source, [()])
-        #: Zero in a steady problem.
-        self.capacity: Any = ufl.zero()
-        self.is_steady = problem.time is None
-        if problem.time is not None:
-            self.capacity = binder.coefficient("equation.capacity", problem.capacity, [()])
-            self.initial = binder.coefficient("time.initial", problem.time.initial, [()])
-        elif not (isinstance(problem.capacity, int | float) and problem.capacity == 1):
-            warn("equation.capacity has no effect, because there is no [time] table.")
+        self._bind_rates(problem)
+        self._bind_start(problem)
         self.exact: Any = None
         if problem.exact is not None:
             self.exact = binder.coefficient("equation.exact", problem.exact, [()])
@@ -114,11 +109,82 @@ class Data:
         if problem.dispersion is not None:
             self._add_dispersion(problem.dispersion)
         self.diffuses = not is_zero(self.diffusion)
+        self.diffusion = binder.unknowns.clipped(self.diffusion)
         check_flag("equation.conservative", problem.conservative)
         self.is_conservative = problem.conservative
-        self.reaction = self.decay
+        self._dilation: Any = ufl.zero()
         if problem.conservative:
-            self.reaction += zero_if_nan(self.divergence(self.velocity))
+            self._dilation = zero_if_nan(self.divergence(self.velocity))
+        self.reaction = self.decay + self._dilation
+
+    def _bind_rates(self, problem: Problem) -> None:
+        binder, unknowns = self.binder, self.binder.unknowns
+        #: μ as it was given. `reaction` also has the div b of the conservative form.
+        self.decay = binder.coefficient("equation.reaction", problem.reaction, [()])
+        source = binder.coefficient("equation.source", problem.source, [()])
+        #: All that may add to u, as it was given.
+        self.supplies = [source]
+        self.source = unknowns.extended(source)
+        #: μu if μ depends on the unknowns. It is then part of `source`, and `decay` is zero.
+        self.consumption: Any = ufl.zero()
+        if unknowns.used_in(self.decay):
+            self.consumption = unknowns.extended(self.decay * unknowns.symbols[self.name])
+            self.source, self.decay = self.source - self.consumption, ufl.zero()
+
+    def _bind_start(self, problem: Problem) -> None:
+        binder, unknowns = self.binder, self.binder.unknowns
+        has_capacity = not (isinstance(problem.capacity, int | float) and problem.capacity == 1)
+        self.is_steady = problem.time is None
+        #: Zero in a steady problem. If it depends on u, this is a typical value.
+        self.capacity: Any = ufl.zero()
+        #: The amount in a unit of volume, unless that is `capacity` u.
+        self.stored: Any = None
+        #: The capacity as it was given, if `stored` is its integral.
+        self.integrand: Any = None
+        #: The initial state, or the guess if there is one.
+        self.initial: Any = None
+        if problem.time is None:
+            if has_capacity or problem.storage is not None:
+                key = "capacity" if has_capacity else "storage"
+                warn(f"equation.{key} has no effect, because there is no [time] table.")
+            if problem.guess is not None:
+                self.initial = binder.coefficient("equation.guess", problem.guess, [()])
+            return
+        if problem.guess is not None:
+            warn("equation.guess has no effect in time, where each step starts from the last.")
+        self.initial = binder.coefficient("time.initial", problem.time.initial, [()])
+        self.supplies.append(self.initial)
+        capacity = binder.coefficient("equation.capacity", problem.capacity, [()])
+        if problem.storage is not None:
+            stored = binder.coefficient("equation.storage", problem.storage, [()])
+            if has_capacity or any(key.startswith("equation.storage") for key, _ in binder.timed):
+                raise InputError(
+                    "equation.storage: it goes with neither `capacity` nor t. Remove one."
+                )
+            capacity = slope(stored, unknowns.symbols[self.name], binder.constant(1))
+            if is_zero(capacity):
+                raise InputError('equation.storage: it must grow with u. Write it as in "0.3*u".')
+            self.stored = unknowns.extended(stored)
+        elif others := [name for name in unknowns.used_in(capacity) if name != self.name]:
+            raise InputError(
+                f"equation.capacity: it depends on {others[0]}, so no amount would be kept. Give "
+                "the amount in a unit of volume as `storage`, which may depend on any species."
+            )
+        elif unknowns.used_in(capacity):
+            self.integrand = unknowns.clipped(capacity)
+            self.stored = unknowns.extended(unknowns.integrated(capacity, self.name))
+        self.capacity = unknowns.typical(capacity)
+
+    def rewritten(self, symbols: Mapping[Any, Any]) -> "Data":
+        """With other symbols for the unknowns, and with the decay as a part of the source."""
+        other, own = copy.copy(self), self.binder.unknowns.symbols[self.name]
+        other.source = self.source - self.decay * own
+        other.decay = other.mean_reaction = ufl.zero()
+        other.reaction = self._dilation
+        for name in ("source", "diffusion", "value", "flux", "transfer", "stored"):
+            if (expression := getattr(other, name)) is not None:
+                setattr(other, name, ufl.replace(ufl.as_ufl(expression), dict(symbols)))
+        return other
 
     def _add_dispersion(self, dispersion: Dispersion) -> None:
         if not self.flows:

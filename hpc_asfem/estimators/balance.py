@@ -1,5 +1,6 @@
 """Where u comes from and where it goes: fluxes, sources, reaction, and other integrals."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -44,7 +45,9 @@ class Answers:
         carried = ufl.dot(data.velocity, ufl.grad(u))
         across = (1 - data.is_wall) * forms.normal_flow * u
         self._on_facets = self._integral("boundary", [sum(forms.outward_flux(u)), across])
-        self._in_cells = self._integral("cell", [data.source, data.decay * u, carried])
+        self._in_cells = self._integral(
+            "cell", [data.source + data.consumption, data.decay * u + data.consumption, carried]
+        )
         middle = np.full((1, data.dim), 1 / (data.dim + 1))
         self._flux = point_kernel(
             data.comm, data.velocity * u - data.diffusion * ufl.grad(u), middle
@@ -90,9 +93,21 @@ class Answers:
         defect = abs(outflow - source + reaction - divergence + storage) / (size or 1)
         return Balance(fluxes, outflow, source, reaction, divergence, defect, storage)
 
-    def integrals(self, system: System, u: Field) -> dict[str, float]:
-        values, found = system.nodes.owned_values(u.values, u.degree), {}
+    def on_request(
+        self, system: Callable[[], System], u: Field, unbounded: Field, storage: float = 0.0
+    ) -> dict[str, Callable[[], Any]]:
+        """Fluxes through the boundary are those of the unbounded u, which solves the equation."""
+        return {
+            "balance": lambda: self.balance(system(), unbounded, storage),
+            "integrals": lambda: self.integrals(system(), u, unbounded),
+            "flux": lambda: self.flux(system(), u),
+        }
+
+    def integrals(self, system: System, u: Field, unbounded: Field) -> dict[str, float]:
+        found = {}
         for name, functional in self._scheme.integrals.items():
+            field = unbounded if functional.integrands.is_flux else u
+            values = system.nodes.owned_values(field.values, field.degree)
             quadrature = functional.integrands.quadrature(system.stage)
             (vector,) = functional.assemble(system.stage, system.trial, quadrature)
             found[name] = total(self._scheme.comm, vector @ values) + quadrature.offset

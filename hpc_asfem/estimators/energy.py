@@ -10,7 +10,9 @@ from ufl import dot, grad
 from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Integral, Terms
 from hpc_asfem.data.binding import zero_if_nan
+from hpc_asfem.data.stage import Stage
 from hpc_asfem.methods.discretisation import Discretisation
+from hpc_asfem.methods.forms import ratio
 from hpc_asfem.methods.minimisation import Minimisation
 from hpc_asfem.methods.system import Solution
 from hpc_asfem.parallel import Array
@@ -42,7 +44,7 @@ class ExplicitResidual:
             if data.diffuses:
                 residual += zero_if_nan(data.divergence(data.diffusion * grad(u)))
                 rate += data.largest_diffusion * (2 * math.pi * forms.p / data.diameter) ** 2
-            return [(residual**2 / rate, 2 * forms.p + 2)]
+            return [(ratio(residual**2, rate), 2 * forms.p + 2)]
         return [with_degree(forms.boundary_misfit(u), 2 * forms.p + 4)]
 
     def __call__(self, solution: Solution) -> Array:
@@ -62,6 +64,25 @@ class BoundaryMisfit:
     def __call__(self, solution: Solution) -> Array:
         """Its square on each owned cell."""
         return _by_cell(self._integral, self._u, solution)
+
+
+class Clipping:
+    """What bounds add to the estimate: the norm of the change that they make."""
+
+    def __init__(self, scheme: Discretisation) -> None:
+        """Collective."""
+        forms = scheme.forms
+        self._change = change = scheme.coefficient(forms.trial_element)
+        self._integral = scheme.integral(
+            lambda kind: [] if kind == "interior" else forms.gram(kind, change, change)
+        )
+
+    def __call__(self, stage: Stage, change: Array) -> Array:
+        """Its square on each owned cell."""
+        cells = stage.cells.including({self._change: change})
+        return _SHARE_OF_VALUES * np.maximum(
+            self._integral.by_cell(stage.grid, cells, stage.regions()), 0
+        )
 
 
 def _by_cell(integral: Integral, symbol: ufl.Coefficient, solution: Solution) -> Array:

@@ -10,7 +10,6 @@ from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.integral import Terms
 from hpc_asfem.data.binding import is_zero, zero_if_nan
 from hpc_asfem.estimators.kinks import CutCells, CutFacets, Kinks, penetration
-from hpc_asfem.estimators.richer import RicherSolver
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.methods.discretisation import Discretisation
@@ -31,29 +30,32 @@ class L2Estimate(NamedTuple):
     u⁺ - u would also show error that has come from upstream, where the cure lies.
     """
     norm: float
+    unbounded: float
+    """`relative`, but of u before it was brought within bounds."""
 
 
 class L2Estimator:
     """Every function here is collective."""
 
-    def __init__(self, scheme: Discretisation, richer: RicherSolver) -> None:
+    def __init__(self, scheme: Discretisation) -> None:
         self._scheme, dim, degree = scheme, scheme.data.dim, scheme.method.degree
-        self._root = simplex.mass_root(dim, richer.degree)
-        self._raise = simplex.interpolation(dim, degree, richer.degree)
-        kept = simplex.interpolation(dim, richer.degree, degree) @ self._raise
+        higher = degree + 1
+        self._root = simplex.mass_root(dim, higher)
+        self._raise = simplex.interpolation(dim, degree, higher)
+        kept = simplex.interpolation(dim, higher, degree) @ self._raise
         self._surplus = (np.eye(len(kept)) - kept) @ self._root
-        self._kinks, self._own_kinks = Kinks(scheme, richer.degree), Kinks(scheme, degree)
-        removed = 1 - (degree / richer.degree) ** (4 * _SINGULAR_EXPONENT)
+        self._kinks, self._own_kinks = Kinks(scheme, higher), Kinks(scheme, degree)
+        removed = 1 - (degree / higher) ** (4 * _SINGULAR_EXPONENT)
         self._shared = removed**-2 - _SAFETY**2
         data = scheme.data
         is_rough = "cell" in scheme.subdivided and polynomial_degree(data.diffusion) is None
-        self._cut_cells = CutCells(scheme, richer.degree) if is_rough else None
+        self._cut_cells = CutCells(scheme, higher) if is_rough else None
         has_where = data.diffuses and any(place is not None for place in data.conditions.places)
-        self._cut_facets = CutFacets(scheme, richer.degree) if has_where else None
-        diffusion = data.largest_diffusion * (richer.degree / data.thickness) ** 2
+        self._cut_facets = CutFacets(scheme, higher) if has_where else None
+        diffusion = data.largest_diffusion * (higher / data.thickness) ** 2
         rates = ufl.as_vector([diffusion, diffusion + data.crossing_rate + abs(data.mean_reaction)])
         self._rates = point_kernel(scheme.comm, rates, np.full((1, dim), 1 / (dim + 1)))
-        self._richer = scheme.coefficient(richer.forms.test_element)
+        self._richer = data.binder.symbol(higher)
         self._unseen = scheme.integral(self._unseen_squares, subdivided=True)
 
     def _unseen_squares(self, kind: str) -> Terms:
@@ -99,8 +101,8 @@ class L2Estimator:
         modes = richer[: len(volumes)] @ self._surplus
         return np.asarray(volumes * np.einsum("ij,ij->i", modes, modes))
 
-    def __call__(self, u: Array, richer: Solution) -> L2Estimate:
-        """u is given by cell."""
+    def __call__(self, u: Array, richer: Solution, unbounded: Array | None = None) -> L2Estimate:
+        """u is given by cell, and so is what it was before it was brought within bounds."""
         stage = richer.system.stage
         better = richer.on_cells[: stage.grid.owned]
         unseen = self._on_boundary(richer.system, richer.on_cells)
@@ -119,14 +121,18 @@ class L2Estimator:
         is_singular = (kinks > _ROUGH * surplus) & (by_diffusion > by_all / 2)
         singular = is_singular * by_diffusion * surplus
         parts = [distance, surplus, kinks + unseen, singular, by_all * surplus]
-        parts.append(squares(better @ self._root))
-        seen, local, missed, of_singular, energy, size = reduce_array(
+        before = distance
+        if unbounded is not None:
+            before = squares((better - unbounded[: len(better)] @ self._raise) @ self._root)
+        parts += [squares(better @ self._root), before]
+        seen, local, missed, of_singular, energy, size, seen_before = reduce_array(
             self._scheme.comm, [part.sum() for part in parts]
         )
         # A singular point spreads its error over the domain, and u⁺ removes only part of that.
-        spread = self._shared * max(seen - 2 * local, 0) / (energy or 1)
-        square = _SAFETY**2 * seen + missed + spread * of_singular
-        relative = math.sqrt(square / ((size + missed) or 1))
-        return L2Estimate(
-            relative, surplus + kinks + unseen + spread * singular, math.sqrt(size + missed)
+        spread = self._shared * max(seen_before - 2 * local, 0) / (energy or 1)
+        relative, relative_before = (
+            math.sqrt((_SAFETY**2 * part + missed + spread * of_singular) / ((size + missed) or 1))
+            for part in (seen, seen_before)
         )
+        surplus += kinks + unseen + spread * singular + np.maximum(distance - before, 0)
+        return L2Estimate(relative, surplus, math.sqrt(size + missed), relative_before)

@@ -1,6 +1,7 @@
 """The range of values that the maximum principle allows."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
@@ -11,7 +12,7 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Cells, Kernel, facet_kernel, point_kernel
 from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.system import System
-from hpc_asfem.parallel import Array, largest
+from hpc_asfem.parallel import Array, largest, smallest
 
 
 class DataRange:
@@ -24,10 +25,11 @@ class DataRange:
         if not (is_zero(data.source) and is_zero(data.reaction)):
             both = ufl.as_vector([data.source, data.reaction])
             self._in_cells = point_kernel(data.comm, both, data.sample_points.copy())
-        acts = ufl.gt(forms.inflow + data.has_value * forms.normal_diffusion, 0)
-        acts = ufl.Or(acts, ufl.gt(data.transfer, 0))
+        strength = forms.inflow + data.has_value * forms.normal_diffusion
+        acts = ufl.Or(ufl.gt(strength, 0), ufl.gt(data.transfer, 0))
         level = ufl.conditional(ufl.gt(data.transfer, 0), data.ambient, forms.acting_value)
         watched = [ufl.conditional(acts, 1, 0), level, data.conditions.flux]
+        watched.append(ufl.conditional(ufl.gt(data.has_value * strength, 0), 1, 0))
         # With the nodes for points, each Lagrange function picks out one sample.
         points = np.ascontiguousarray(simplex.just_inside(simplex.nodes(data.dim - 1, 2))[:, 1:])
         rule = (points, np.ones(len(points)))
@@ -35,18 +37,30 @@ class DataRange:
         self._nodes = len(simplex.nodes(data.dim, 2))
         self._point_sources = data.point_sources
 
-    def __call__(self, system: System) -> tuple[float, float]:
-        """The least and the greatest value; infinite where the data set no limit. Collective."""
-        cells, regions = system.stage.cells, system.regions
-        sums = _samples(self._on_boundary, cells, regions["boundary"], 4).reshape(
-            -1, self._nodes, 4
-        )
+    def _along_boundary(self, system: System) -> Array:
+        sums = _samples(self._on_boundary, system.stage.cells, system.regions["boundary"], 5)
+        sums = sums.reshape(-1, self._nodes, 5)
         sums = sums[sums[..., 0] > sums[..., :1].max(axis=1) / 2]
-        acts, values, fluxes = (sums[:, 1:] / sums[:, :1]).T
+        return np.asarray((sums[:, 1:] / sums[:, :1]).T)
+
+    def imposed(self, system: System) -> tuple[float, float]:
+        """The least and the greatest boundary value that u must take. Collective."""
+        _, values, _, is_imposed = self._along_boundary(system)
+        values = values[is_imposed > 0.5]
+        return smallest(self._comm, values), largest(self._comm, values)
+
+    def __call__(self, system: System, start: Sequence[float] = ()) -> tuple[float, float]:
+        """The least and the greatest value; infinite where the data set no limit. Collective.
+
+        In time, `start` is the range so far.
+        """
+        cells, regions = system.stage.cells, system.regions
+        acts, values, fluxes, _ = self._along_boundary(system)
         sources = reactions = np.zeros(0)
         if self._in_cells:
             sources, reactions = _samples(self._in_cells, cells, regions["cell"], 2).T
         levels = np.append(values[acts > 0.5], sources[reactions > 0] / reactions[reactions > 0])
+        levels = np.append(levels, start)
         supplies = np.concatenate([fluxes, sources[reactions <= 0], self._point_sources.rates()])
 
         def limit(sign: int) -> float:

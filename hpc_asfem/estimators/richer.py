@@ -11,7 +11,7 @@ from hpc_asfem.methods.forms import StreamlineForms
 from hpc_asfem.methods.system import Solution, System, lagrange_space
 from hpc_asfem.parallel import Array
 
-_FILL = {2: 0.6, 3: 0.35}
+FILL = {2: 0.6, 3: 0.35}
 
 
 class RicherSolver:
@@ -25,7 +25,7 @@ class RicherSolver:
         self._assembler = SquareAssembler(scheme.comm, scheme.data.domain, forms, scheme.subdivided)
         self._load = scheme.integral(forms.load, [element], subdivided=True)
         self._assemble_load = scheme.assemble_load
-        self._plan = replace(scheme.plan, stalled=set(), fill=_FILL[scheme.data.dim])
+        self._plan = replace(scheme.plan, stalled=set(), fill=FILL[scheme.data.dim])
 
     def __call__(self, system: System, u: Array, rtol: float) -> Solution:
         """Starts from u, given by cell, and reduces its residual by `rtol`."""

@@ -62,6 +62,15 @@ def interpolation(dim: int, source: int, target: int) -> Array:
 
 
 @functools.cache
+def bernstein(dim: int, degree: int) -> Array:
+    """The Bernstein polynomials at the Lagrange nodes, as (nodes, polynomials)."""
+    lattice = nodes(dim, degree)
+    powers = np.rint(degree * lattice).astype(int)
+    counts = math.factorial(degree) / np.vectorize(math.factorial)(powers).prod(axis=1)
+    return np.asarray(counts * (lattice[:, None] ** powers).prod(axis=2))
+
+
+@functools.cache
 def mass_root(dim: int, degree: int) -> Array:
     """R such that the mean square of a function with the nodal values v is |v R|²."""
     rule = basix.make_quadrature(CELL_TYPES[dim], 2 * degree, basix.QuadratureType.gauss_jacobi)

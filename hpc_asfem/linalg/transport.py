@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
 from petsc4py import PETSc
 
 from hpc_asfem.errors import RunError, notify
@@ -129,9 +130,14 @@ class TransportSolver(Owner):
             return factorise(self, self._matrix, PREFIX, quick=planar)
 
     def _multigrid(self) -> Any:
-        constants = self.vector([self._constants])
-        constants.normalize()
-        near_null = PETSc.NullSpace().create(vectors=[constants], comm=self.comm)
+        width = self._nodes.numbering.block_size
+        parts = [
+            self._constants * (np.arange(len(self._constants)) % width == i) for i in range(width)
+        ]
+        constants = [self.vector([part]) for part in parts]
+        for vector in constants:
+            vector.normalize()
+        near_null = PETSc.NullSpace().create(vectors=constants, comm=self.comm)
         self._matrix.setNearNullSpace(self.own(near_null))
         return self._krylov("gamg")
 

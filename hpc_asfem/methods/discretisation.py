@@ -1,8 +1,8 @@
 """What the three methods share: the checked problem, the trial space, a and l."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -12,6 +12,7 @@ from hpc_asfem.assembly.integral import Integral, Regions
 from hpc_asfem.assembly.spaces import Space
 from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.data.bad_load import report_bad_load
+from hpc_asfem.data.binding import Binder
 from hpc_asfem.data.goal import BoundGoal, GoalFunctional, GoalIntegrands
 from hpc_asfem.data.stage import Stage
 from hpc_asfem.data.survey import survey
@@ -22,7 +23,7 @@ from hpc_asfem.grid.partition import balanced
 from hpc_asfem.linalg.block_ilu import compile_factorisation
 from hpc_asfem.linalg.transport import TransportPlan
 from hpc_asfem.methods.forms import Forms
-from hpc_asfem.methods.system import Solution, System, lagrange_space
+from hpc_asfem.methods.system import System, lagrange_space
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Method, Solver
@@ -30,25 +31,44 @@ from hpc_asfem.settings import Method, Solver
 _SMOOTH = 1e-3  # Coefficients that the given mesh resolves this well need no subdivision.
 
 
-class Discretisation(ABC):
-    """A method compiled for one problem. Every function here is collective."""
+class Posed(NamedTuple):
+    """A problem in symbols, on its given mesh."""
+
+    data: Data
+    goals: dict[str, BoundGoal]
+    stage: Stage
+    everyone: Sequence[Data]
+    """Of all species. They share a quadrature, so that what one loses another gains."""
+
+
+def bind(problem: Problem, binder: Binder) -> tuple[Data, dict[str, BoundGoal]]:
+    """The data, and the goal and integrals by their keys. Collective."""
+    data = Data(problem, binder)
+    goals = {f"output.integral.{name}": goal for name, goal in problem.integrals.items()}
+    goals |= {"goal": problem.goal} if problem.goal else {}
+    return data, {key: BoundGoal(data, key, g, problem.tagged_domain) for key, g in goals.items()}
+
+
+class Discretisation:
+    """The spaces and forms of a method for one problem. Every function here is collective."""
 
     forms_type: type[Forms] = Forms
 
-    def __init__(self, problem: Problem, method: Method, solver: Solver) -> None:
-        self.data = data = Data(problem)
-        self.comm = data.comm
+    def __init__(
+        self, problem: Problem, method: Method, solver: Solver, posed: Posed | None = None
+    ) -> None:
+        if posed is None:
+            data, bound = bind(problem, Binder(problem))
+            posed = Posed(data, bound, data.stage(balanced(data.binder.initial_grid())), [data])
+        data, bound, stage, everyone = posed
+        self.data, self.comm = data, data.comm
         self.method = method.resolved(data.dim)
         self.solver = solver.resolved(method, data.dim)
-        regions = {f"output.integral.{name}": goal for name, goal in problem.integrals.items()}
-        regions |= {"goal": problem.goal} if problem.goal else {}
-        bound = {key: BoundGoal(data, key, g, problem.tagged_domain) for key, g in regions.items()}
-        stage = data.stage(balanced(data.binder.initial_grid()))
         self.survey = survey(data, stage)
         self.plan = TransportPlan(data.dim, self.survey.diffusion_dominates)
         compile_factorisation(self.comm)
         self.forms = forms = self.forms_type(data, self.method, self.survey)
-        self._subdividers = self._make_subdividers(stage)
+        self._subdividers = self._make_subdividers(stage, everyone)
         self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
         self._load = self.integral(forms.load, [forms.test_element], subdivided=True)
         integrands = {
@@ -89,16 +109,17 @@ class Discretisation(ABC):
         kinds = self.subdivided if subdivided else ()
         return Integral(self.comm, self.data.domain, terms, elements, kinds, self.data.weight)
 
-    def _make_subdividers(self, stage: Stage) -> dict[str, Subdivider]:
-        data, forms = self.data, self.forms
-        tensor = data.diffusion
-        pairs = [(i, j) for i in range(data.dim) for j in range(i + 1)]
-        coefficients = [*data.velocity, data.reaction, *[data.capacity] * (not data.is_steady)]
-        coefficients += [tensor[pair] for pair in pairs] if tensor.ufl_shape else [tensor]
+    def _make_subdividers(self, stage: Stage, everyone: Sequence[Data]) -> dict[str, Subdivider]:
+        data, forms, unknowns = self.data, self.forms, self.data.binder.unknowns
+        given = [datum for each in everyone for datum in _coefficients(each)]
+        coefficients = list(map(unknowns.typical, given))
         trial_run = Subdivider(self.comm, data.domain, "cell", coefficients, _SMOOTH, 5)
-        in_cells = [data.source, *coefficients * stage.needs_subdivision(trial_run)]
+        in_cells = [unknowns.typical(each.source) for each in everyone]
+        in_cells += coefficients * stage.needs_subdivision(trial_run)
         if any(polynomial_degree(datum) is None for datum in in_cells):
             forms.extra_degree["cell"] = 4
+        elif unknowns.used_in(*given, *(each.source for each in everyone)):
+            forms.extra_degree["cell"] = 2
         value = forms.acting_value
         on_boundary = [
             forms.inflow,
@@ -109,16 +130,18 @@ class Discretisation(ABC):
             data.transfer,
             data.is_wall,
         ]
+        on_boundary = list(map(unknowns.typical, on_boundary))
         rtol, order = (1e-10, 9) if data.dim == 2 else (1e-4, 5)
         return {
             "cell": Subdivider(self.comm, data.domain, "cell", in_cells, 1e-5, 5),
             "boundary": Subdivider(self.comm, data.domain, "boundary", on_boundary, rtol, order),
         }
 
-    def regions(self, stage: Stage) -> Regions:
-        """The cells and facets, in pieces that resolve the data."""
-        cut = {kind: stage.subdivide(kind, each) for kind, each in self._subdividers.items()}
-        return stage.regions() | cut
+    def regions(self, stage: Stage, like: Regions | None = None) -> Regions:
+        """The cells and facets, in pieces that resolve the data. `like` is another species'."""
+        cells = like["cell"] if like else stage.subdivide("cell", self._subdividers["cell"])
+        boundary = stage.subdivide("boundary", self._subdividers["boundary"])
+        return stage.regions() | {"cell": cells, "boundary": boundary}
 
     def _vectors(self, grid: Grid) -> System:
         """The spaces and the vectors l and q."""
@@ -147,14 +170,18 @@ class Discretisation(ABC):
         return ufl.Coefficient(ufl.FunctionSpace(self.data.domain, element))
 
     def dofs(self, system: System) -> int:
-        return system.test.size + system.trial.size
+        return system.trial.size
 
-    @abstractmethod
-    def test_space(self, grid: Grid, trial: Space) -> Space: ...
+    def test_space(self, grid: Grid, trial: Space) -> Space:
+        return trial
 
-    @abstractmethod
-    def assemble(self, system: System) -> Any:
-        """The matrices, for `solve` to take over."""
+    def on_trial_space(self, system: System, functional: list[Array]) -> Array:
+        """A functional on the test space, as one on the trial space."""
+        return functional[-1]
 
-    @abstractmethod
-    def solve(self, system: System, matrices: Any) -> Solution: ...
+
+def _coefficients(data: Data) -> list[Any]:
+    tensor = data.diffusion
+    pairs = [(i, j) for i in range(data.dim) for j in range(i + 1)]
+    diffusion = [tensor[pair] for pair in pairs] if tensor.ufl_shape else [tensor]
+    return [*data.velocity, data.reaction, *[data.capacity] * (not data.is_steady), *diffusion]

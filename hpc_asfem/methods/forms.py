@@ -110,8 +110,12 @@ class Forms:
 
     def mass(self, kind: str, v: Any, u: Any) -> Terms:
         """(c u, v)."""
+        return self.amount(kind, v, self.data.capacity * u)
+
+    def amount(self, kind: str, v: Any, density: Any) -> Terms:
+        """(density, v)."""
         degree = 2 * self.test_degree + self.extra_degree["cell"]
-        return [with_degree(self.data.capacity * u * v, degree)] * (kind == "cell")
+        return [with_degree(density * v, degree)] * (kind == "cell")
 
     def _in_cells(self, v: Any, u: Any) -> Any:
         """The conservative form is taken by parts, so that it holds wherever b jumps."""
@@ -290,8 +294,8 @@ class StreamlineForms(Forms):
         ((_, degree),) = super().load(kind, v)
         return [(self.data.source * (v + self._upwind(v)), degree)]
 
-    def mass(self, kind: str, v: Any, u: Any) -> Terms:
-        return super().mass(kind, v + self._upwind(v), u)
+    def amount(self, kind: str, v: Any, density: Any) -> Terms:
+        return super().amount(kind, v + self._upwind(v), density)
 
     def _upwind(self, v: Any) -> Any:
         data, degree = self.data, self.test_degree

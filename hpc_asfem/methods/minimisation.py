@@ -48,6 +48,9 @@ class Minimisation(Discretisation):
         bubbles = self.forms.test_element.dim - trial.width
         return Space([Numbering.cell_by_cell(grid, bubbles), *trial.blocks])
 
+    def dofs(self, system: System) -> int:
+        return system.test.size + system.trial.size
+
     def assemble(self, system: System) -> SaddleMatrices:
         return self.assembler(system.layout)
 
@@ -87,7 +90,7 @@ class Minimisation(Discretisation):
                     system, solver.solve_roughly, uncut=self.plan.stalled_at > 0
                 )
             if system.goal is not None:
-                goal = self._on_trial_space(system, system.goal)
+                goal = self.on_trial_space(system, system.goal)
                 adjoint, _ = solver.solve(no_load, goal, rtol, reduction)
                 solution.goal = total(self.comm, goal @ u) + system.goal_offset
                 products = [a @ b for a, b in zip(system.load, adjoint, strict=True)]
@@ -102,9 +105,6 @@ class Minimisation(Discretisation):
                 defect = [q - a for q, a in zip(system.goal, action, strict=True)]
                 solution.adjoint_residual = test.on_cells(solver.solve_gram(defect))
         return solution
-
-    def _on_trial_space(self, system: System, functional: list[Array]) -> Array:
-        return functional[1]
 
     def _apply_adjoint(self, system: System, adjoint: Array) -> list[Array]:
         """a(v, adjoint) for each v of the test space."""
@@ -133,7 +133,7 @@ class UpwindMinimisation(Minimisation):
     def test_space(self, grid: Grid, trial: Space) -> Space:
         return Space([Numbering.cell_by_cell(grid, trial.width)])
 
-    def _on_trial_space(self, system: System, functional: list[Array]) -> Array:
+    def on_trial_space(self, system: System, functional: list[Array]) -> Array:
         grid = system.stage.grid
         by_cell = functional[0].reshape(grid.owned, system.trial.width)
         return system.trial.assemble([(grid.cell_slots(), by_cell)], grid.dim + 1)[0]

@@ -3,8 +3,6 @@
 from contextlib import closing
 
 from hpc_asfem.assembly.operators import SquareAssembler
-from hpc_asfem.assembly.spaces import Space
-from hpc_asfem.grid.grid import Grid
 from hpc_asfem.linalg.petsc import Blocks
 from hpc_asfem.linalg.square import SquareSolver
 from hpc_asfem.methods.discretisation import Discretisation
@@ -20,12 +18,6 @@ class PlainCip(Discretisation):
     def __init__(self, problem: Problem, method: Method, solver: Solver) -> None:
         super().__init__(problem, method, solver)
         self._assembler = SquareAssembler(self.comm, self.data.domain, self.forms, self.subdivided)
-
-    def test_space(self, grid: Grid, trial: Space) -> Space:
-        return trial
-
-    def dofs(self, system: System) -> int:
-        return system.trial.size
 
     def assemble(self, system: System) -> Blocks:
         return self._assembler(system.layout)

@@ -1,7 +1,9 @@
 """One level's discrete problem, and its solution."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -33,6 +35,10 @@ class System:
     @property
     def layout(self) -> Layout:
         return Layout(self.stage.grid, self.stage.cells, self.regions, self.trial, self.test)
+
+    def including(self, values: Mapping[Any, Array]) -> "System":
+        """The same with these values for some symbols."""
+        return replace(self, stage=replace(self.stage, cells=self.stage.cells.including(values)))
 
     @property
     def goal_offset(self) -> float:
@@ -118,6 +124,7 @@ class Solution:
     goal: float | None = None
     adjoint_goal: float | None = None
     stream_coordinates: Field | None = None
+    newton_steps: int = 0
 
     @cached_property
     def on_cells(self) -> Array:

@@ -11,14 +11,15 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from hpc_asfem.adapt.level import Level, State
+from hpc_asfem.adapt.level import Level, State, of_species, state_field
+from hpc_asfem.data.unknowns import ONLY
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import Names, cell_values
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import distribute
 from hpc_asfem.output import checkpoint_store as store
-from hpc_asfem.output.history import Row
+from hpc_asfem.output.history import Row, without_species
 from hpc_asfem.parallel import Array, Comm, RowFetcher, range_starts
 
 FOLDER = "checkpoints"
@@ -49,6 +50,10 @@ def save(folder: Path, level: Level, history: Sequence[Row], run: Mapping[str, A
         **({} if state.residual is None else {"residual": state.residual}),
         **{f"field:{name}": field for name, field in grid.fields.items()},
     }
+    for name, part in level.species.items():
+        columns[f"u:{name}"] = part.state.solution
+        for key in ("squares", "marking"):
+            columns[f"{key}:{name}"] = Field(getattr(part.state, key)[:, None], 0)
     packed = np.hstack([field.values[: grid.owned] for field in columns.values()], dtype=float)
 
     def write(path: Path) -> store.Manifest:
@@ -73,6 +78,7 @@ def save(folder: Path, level: Level, history: Sequence[Row], run: Mapping[str, A
             "cell_names": _as_pairs(state.cell_names),
             "facet_names": _as_pairs(state.facet_names),
             "field_names": list(state.field_names),
+            "species": list(level.species),
         }
 
     numbers_per_cell = packed.shape[1] + 2 * state.solution.values.shape[1] + 10
@@ -102,21 +108,37 @@ def load(comm: Comm, path: Path, manifest: store.Manifest) -> Level:
         columns["facet_markers"].values.astype(np.int32),
         {n.removeprefix("field:"): f for n, f in columns.items() if n.startswith("field:")},
     )
-    basis = manifest["residual_basis"]
-    state = State(
-        grid,
-        Field(cell_values(u), manifest["degree"]),
-        u.function_space.dofmap.list,
-        columns.get("residual"),
-        None if basis is None else np.array(basis),
-        columns["squares"].values[: grid.owned, 0],
-        columns["marking"].values[: grid.owned, 0],
-        dict(manifest["cell_names"]),
-        dict(manifest["facet_names"]),
-        manifest["field_names"],
-    )
-    history = manifest["history"]
-    return Level(state=state, history=history, finished=manifest["finished"], **history[-1])
+    basis, history = manifest["residual_basis"], manifest["history"]
+    figures = without_species(history[-1])
+
+    def level(name: str, solution: Field, suffix: str, own: Row) -> Level:
+        state = State(
+            grid,
+            solution,
+            u.function_space.dofmap.list,
+            columns.get("residual"),
+            None if basis is None else np.array(basis),
+            columns[f"squares{suffix}"].values[: grid.owned, 0],
+            columns[f"marking{suffix}"].values[: grid.owned, 0],
+            dict(manifest["cell_names"]),
+            dict(manifest["facet_names"]),
+            manifest["field_names"],
+            grid.fields.get(state_field(name), solution),
+            name,
+        )
+        return Level(
+            state=state, history=history, finished=manifest["finished"], **figures | {**own}
+        )
+
+    names = manifest.get("species", [])
+    whole = level([*names, ONLY][0], Field(cell_values(u), manifest["degree"]), "", {})
+    whole.species = {
+        name: level(
+            name, columns[f"u:{name}"], f":{name}", of_species(history[-1], name, len(names))
+        )
+        for name in names
+    }
+    return whole
 
 
 def load_result(folder: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Level:

@@ -41,6 +41,11 @@ def read_cells(index: Path, name: str = "u") -> Array:
     )
 
 
+def unknowns_in(index: Path) -> list[str]:
+    """The names of the species in a .pvtu file, or u."""
+    return [array.attrib["Name"] for array in ElementTree.parse(index).iterfind(".//PPointData/*")]
+
+
 def is_solid(cells: Array) -> bool:
     return bool(np.ptp(cells[..., 2]) > 0)
 

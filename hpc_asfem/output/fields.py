@@ -24,20 +24,26 @@ _CELL_ARRAYS = {"indicator": "Float64", "region": "Int32", "rank": "Int32"}
 def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
     """Point solution.pvtu at this level; with `keep_all`, a .pvd file lists it too. Collective."""
     grid = level.state.grid
-    flux = np.pad(level.answers["flux"](), ((0, 0), (0, 3 - grid.dim)))
+    fluxes = {
+        f"{part.state.name}.flux" if level.species else "flux": np.pad(
+            part.answers["flux"](), ((0, 0), (0, 3 - grid.dim))
+        )
+        for part in level.parts
+    }
+    arrays = ([part.state.name for part in level.parts], list(fluxes))
     name = f"level-{level.level if level.time is None else level.steps:04d}"
     piece = Path("fields", f"{name}-of-{grid.comm.size}", f"rank-{grid.comm.rank}.vtu")
     with collectively(grid.comm), writing(folder / piece):
         if grid.owned:
             (folder / piece.parent).mkdir(parents=True, exist_ok=True)
-            _write_piece(folder / piece, level, flux)
+            _write_piece(folder / piece, level, fluxes)
     pieces = [path for path in grid.comm.allgather(piece if grid.owned else None) if path]
 
     def write_indices() -> None:
-        replace_text(folder / "solution.pvtu", _index(pieces))
+        replace_text(folder / "solution.pvtu", _index(pieces, *arrays))
         if keep_all:
             inner = [path.relative_to("fields") for path in pieces]
-            replace_text(folder / "fields" / f"{name}.pvtu", _index(inner))
+            replace_text(folder / "fields" / f"{name}.pvtu", _index(inner, *arrays))
             if level.time is None:
                 replace_text(folder / "levels.pvd", _collection(_levels(folder)))
             else:
@@ -53,7 +59,7 @@ def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
     on_root(grid.comm, write_indices)
 
 
-def _write_piece(path: Path, level: Level, flux: Array) -> None:
+def _write_piece(path: Path, level: Level, fluxes: dict[str, Array]) -> None:
     import meshio  # Slow to import, and not needed before the last level.
 
     state = level.state
@@ -62,36 +68,40 @@ def _write_piece(path: Path, level: Level, flux: Array) -> None:
     used = np.zeros(cell_dofs.max() + 1, bool)
     used[cell_dofs] = True
     cells = (np.cumsum(used, dtype=np.int32) - 1)[cell_dofs]
-    points, u = np.empty((used.sum(), 3)), np.empty(used.sum())
+    points, values = np.empty((used.sum(), 3)), {}
     points[cells] = simplex.nodes(grid.dim, degree) @ grid.vertices[: grid.owned]
-    u[cells] = state.solution.values[: grid.owned]
+    for part in level.parts:
+        values[part.state.name] = np.empty(len(points))
+        values[part.state.name][cells] = part.state.solution.values[: grid.owned]
     # VTK takes a cell that turns the other way for one of negative volume.
     inverted = simplex.signed_volumes(grid.vertices[: grid.owned]) < 0
     cells[inverted] = cells[inverted][:, simplex.mirrored(grid.dim, degree)]
     order = np.argsort(dolfinx.cpp.io.perm_vtk(grid.mesh.topology.cell_type, cells.shape[1]))
     cell_data = {
         "indicator": [np.sqrt(state.squares)],
-        "flux": [flux],
+        **{name: [flux] for name, flux in fluxes.items()},
         "region": [grid.cell_markers[: grid.owned]],
         "rank": [np.full(grid.owned, grid.comm.rank, np.int32)],
     }
     blocks = [(_CELL_TYPES[grid.dim, degree > 1], cells[:, order])]
-    meshio.vtu.write(path, meshio.Mesh(points, blocks, {"u": u}, cell_data), compression=None)
+    meshio.vtu.write(path, meshio.Mesh(points, blocks, values, cell_data), compression=None)
 
 
-def _index(pieces: list[Path]) -> str:
+def _index(pieces: list[Path], unknowns: list[str], fluxes: list[str]) -> str:
     root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1")
     grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
     points = ElementTree.SubElement(grid, "PPoints")
     ElementTree.SubElement(points, "PDataArray", type="Float64", NumberOfComponents="3")
-    point_data = ElementTree.SubElement(grid, "PPointData", Scalars="u")
-    ElementTree.SubElement(point_data, "PDataArray", type="Float64", Name="u")
+    point_data = ElementTree.SubElement(grid, "PPointData", Scalars=unknowns[0])
+    for name in unknowns:
+        ElementTree.SubElement(point_data, "PDataArray", type="Float64", Name=name)
     cell_data = ElementTree.SubElement(grid, "PCellData")
     for name, kind in _CELL_ARRAYS.items():
         ElementTree.SubElement(cell_data, "PDataArray", type=kind, Name=name)
-    ElementTree.SubElement(
-        cell_data, "PDataArray", type="Float64", Name="flux", NumberOfComponents="3"
-    )
+    for name in fluxes:
+        ElementTree.SubElement(
+            cell_data, "PDataArray", type="Float64", Name=name, NumberOfComponents="3"
+        )
     for piece in pieces:
         ElementTree.SubElement(grid, "Piece", Source=piece.as_posix())
     return _as_text(root)

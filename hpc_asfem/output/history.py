@@ -51,9 +51,18 @@ def read_history(folder: Path) -> list[dict[str, float | None]]:
     return rows
 
 
+def without_species(row: Row) -> dict[str, Any]:
+    """The figures of the run as a whole; those of a species are NAME.FIGURE."""
+    return {key: value for key, value in row.items() if "." not in key}
+
+
 def write_summary(folder: Path, rows: Sequence[Row], **entries: Any) -> None:
     """The last row, with `entries` and the versions."""
-    summary = {"format_version": FORMAT_VERSION, **(rows[-1] if rows else {}), "levels": len(rows)}
+    summary = {
+        "format_version": FORMAT_VERSION,
+        **without_species(rows[-1] if rows else {}),
+        "levels": len(rows),
+    }
     replace_text(folder / "summary.json", to_json(summary | entries | {"versions": versions()}))
 
 

@@ -36,7 +36,7 @@ def write_lines(folder: Path, level: Level, lines: Lines) -> None:
         found = locate(grid, points, level.reach)
         columns = {"distance": np.linalg.norm(points - points[0], axis=1)}
         columns |= dict(zip("xyz", points.T, strict=False))
-        columns |= {name: found.values(grid, field) for name, field in level.state.unknowns.items()}
+        columns |= {p.state.name: found.values(grid, p.state.solution) for p in level.parts}
         on_root(grid.comm, partial(_write, folder / "lines" / f"{line['name']}.csv", columns))
 
 

@@ -35,17 +35,22 @@ def plot(folder: Path, target: Path | None = None, slices: Slices = ()) -> Path:
     dim = 3 if more or slices else read_summary(folder).get("dimension", 2)
     curves: list[Panel] = [partial(_draw_convergence, rows=rows, case=case, dim=dim)]
     if "time" in case:
-        curves = _panels_in_time(read_table(folder / "steps.csv"))
+        curves = _panels_in_time(read_table(folder / "steps.csv"), case)
     panels: list[Panel] = [*first, *curves, *more]
     panels += [partial(_draw_line, path=path) for path in sorted(folder.glob("lines/*.csv"))]
-    columns = min(len(panels), 3)
-    height = -(-len(panels) // columns)
-    figure = Figure(figsize=(max(5 * columns, 6), 4.6 * height), layout="constrained")
-    for place, draw in enumerate(panels, 1):
-        draw(figure.add_subplot(height, columns, place))
+    figure, places = _figure(len(panels))
+    for draw, axes in zip(panels, places, strict=True):
+        draw(axes)
     target = target or folder / "plot.png"
     drawing.save(figure, target)
     return target
+
+
+def _figure(count: int) -> tuple[Figure, list[Any]]:
+    columns = min(count, 3)
+    height = -(-count // columns)
+    figure = Figure(figsize=(max(5 * columns, 6), 4.6 * height), layout="constrained")
+    return figure, [figure.add_subplot(height, columns, place + 1) for place in range(count)]
 
 
 def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
@@ -54,17 +59,17 @@ def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
     if len(files) < 2:
         return None
     steps, frames = read_table(folder / "steps.csv"), []
-    low, high = (
-        extreme(row[key] or 0 for row in steps) for extreme, key in ((min, "u_min"), (max, "u_max"))
-    )
     for time, file in files.items():
-        picture = drawing.picture_of(_read_cells(folder / file), *(slices or [(1, None)])[0])
-        figure = Figure(figsize=(10, 4.2), layout="constrained")
-        solution, mesh = figure.subplots(1, 2)
-        drawing.draw_solution(solution, picture, f"t = {time:g}")
-        for colours in solution.collections:
-            colours.set_clim(low, high)
-        drawing.draw_mesh(mesh, picture, "adapted mesh")
+        fields = _read_fields(folder / file)
+        figure, panels = _figure(len(fields) + 1)
+        for (name, cells), axes in zip(fields.items(), panels, strict=False):
+            picture = drawing.picture_of(cells, *(slices or [(1, None)])[0])
+            drawing.draw_solution(axes, picture, f"{name} at t = {time:g}")
+            prefix = f"{name}." * (f"{name}.u_min" in steps[0])
+            low, high = ([row[prefix + key] or 0 for row in steps] for key in ("u_min", "u_max"))
+            for colours in axes.collections:
+                colours.set_clim(min(low), max(high))
+        drawing.draw_mesh(panels[-1], picture, "adapted mesh")
         figure.savefig(image := io.BytesIO(), format="png", dpi=90)
         frames.append(Image.open(image))
     with writing(target):
@@ -72,11 +77,17 @@ def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
     return target
 
 
-def _panels_in_time(steps: drawing.Rows) -> list[Panel]:
-    names = list(steps[0])
-    probes, fluxes = ([n for n in names if n.startswith(start)] for start in ("probe_", "flux_"))
-    integrals = [n for n in names[5 : names.index("source")] if n not in (*probes, *fluxes)]
-    groups = [probes, *([name] for name in integrals), ["mass"], fluxes]
+def _panels_in_time(steps: drawing.Rows, case: dict[str, Any]) -> list[Panel]:
+    """Species may differ in size by far, so each has panels of its own."""
+    groups = []
+    for prefix in [f"{name}." for name in case.get("species", ())] or [""]:
+        names = list(steps[0])
+        names = names[names.index(f"{prefix}u_max") + 1 : names.index(f"{prefix}source")]
+        probes, fluxes = (
+            [n for n in names if n.startswith(prefix + s)] for s in ("probe_", "flux_")
+        )
+        integrals = [[name] for name in names if name not in (*probes, *fluxes)]
+        groups += [probes, *integrals, [f"{prefix}mass"], fluxes]
     return [partial(_draw_in_time, steps=steps, names=group) for group in groups if group]
 
 
@@ -90,9 +101,9 @@ def _draw_in_time(axes: Any, steps: drawing.Rows, names: list[str]) -> None:
     axes.legend(fontsize="small")
 
 
-def _read_cells(index: Path) -> Any:
+def _read_fields(index: Path) -> dict[str, Any]:
     try:
-        return drawing.read_cells(index)
+        return {name: drawing.read_cells(index, name) for name in drawing.unknowns_in(index)}
     except Exception as error:
         raise InputError(
             f"{index}: it or a file that it lists is missing or damaged ({error!s:.80}). "
@@ -104,13 +115,21 @@ def _field_panels(folder: Path, slices: Slices) -> tuple[list[Panel], list[Panel
     """The solution with its mesh, and in 3D the further slices."""
     if not (index := folder / "solution.pvtu").exists():
         return [], []
-    cells = _read_cells(index)
+    fields = _read_fields(index)
+    cells = next(iter(fields.values()))
     if slices and not drawing.is_solid(cells):
         raise InputError("--slice: the result is 2D. Leave it out, or add an [[output.line]].")
     cuts = slices or [(axis, None) for axis in ((1, 0, 2) if drawing.is_solid(cells) else (1,))]
-    pictures = [drawing.picture_of(cells, *cut) for cut in cuts]
-    first, *more = (partial(drawing.draw_solution, picture=p, title="solution") for p in pictures)
-    return [first, partial(drawing.draw_mesh, picture=pictures[0], title="adapted mesh")], [*more]
+    pictures = [
+        ("solution" if name == "u" else name, drawing.picture_of(values, *cut))
+        for cut in cuts
+        for name, values in fields.items()
+    ]
+    panels: list[Panel] = [
+        partial(drawing.draw_solution, picture=p, title=title) for title, p in pictures
+    ]
+    mesh = partial(drawing.draw_mesh, picture=pictures[0][1], title="adapted mesh")
+    return [*panels[: len(fields)], mesh], panels[len(fields) :]
 
 
 def _draw_line(axes: Any, path: Path) -> None:
@@ -131,8 +150,10 @@ def _draw_convergence(axes: Any, rows: drawing.Rows, case: dict[str, Any], dim: 
     rows = [
         {**row, "goal_error_absolute": (row.get("goal_error") or 0) * exact_goal} for row in rows
     ]
-    by_goal = case.get("adapt", {}).get("strategy") == "goal"
-    for column, label in _LABELS.items():
+    by_goal, labels = case.get("adapt", {}).get("strategy") == "goal", dict(_LABELS)
+    for name in case.get("species", ()):
+        labels |= {f"{name}.l2_estimate": f"that of {name}"}
+    for column, label in labels.items():
         if by_goal and not column.startswith("goal"):
             continue
         curve = drawing.draw_curve(axes, rows, column, label)

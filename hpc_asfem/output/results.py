@@ -4,13 +4,13 @@ import time
 from pathlib import Path
 from typing import Any
 
-from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.level import Level, of_species
 from hpc_asfem.case.casefile import Output
 from hpc_asfem.errors import AsfemError, InputError, warn
 from hpc_asfem.output import checkpoint, checkpoint_store
 from hpc_asfem.output.fields import write_fields
 from hpc_asfem.output.folder import Folder
-from hpc_asfem.output.history import Row, write_summary, write_table
+from hpc_asfem.output.history import Row, without_species, write_summary, write_table
 from hpc_asfem.output.lines import write_lines
 from hpc_asfem.output.resume import check_same_problem
 from hpc_asfem.output.steps import StepTable
@@ -107,19 +107,32 @@ class Results:
             write_fields(self.path, level, keeps_all)
         if last:
             write_lines(self.path, level, settings.line)
-            self._answers = {
-                "probes": level.probe(settings.probes),
-                "dimension": level.state.grid.dim,
-                "balance": level.balance and level.balance.as_dict(),
-                "integrals": level.integrals,
-                "allowed_range": level.allowed_range,
-                "needed_dofs": level.needed_dofs,
-            }
+            self._answers = self._answers_of(level)
         if is_new:
             level.seconds_output = largest(self._comm, time.perf_counter() - start)
         self.rows[level.level :] = [level.row()]
         status = "finished" if level.finished else "stopped" if stopping else "running"
         self._write(status, level.finished)
+
+    def _answers_of(self, level: Level) -> dict[str, Any]:
+        def own(part: Level) -> dict[str, Any]:
+            return {
+                "probes": part.probe(self._settings.probes),
+                "balance": part.balance and part.balance.as_dict(),
+                "integrals": part.integrals,
+                "allowed_range": part.allowed_range,
+            }
+
+        answers = own(level.parts[0])
+        answers |= {"dimension": level.state.grid.dim, "needed_dofs": level.needed_dofs}
+        if level.species:
+            row, count = level.row(), len(level.species)
+            shared = without_species(row)
+            answers["species"] = {
+                name: shared | of_species(row, name, count) | own(part)
+                for name, part in level.species.items()
+            }
+        return answers
 
     def _is_due(self, level: Level) -> bool:
         if self._settings.checkpoint_every:

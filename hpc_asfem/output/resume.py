@@ -61,6 +61,8 @@ def check_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any]) ->
         for key, old, new in _differences("", stored["case"], current["case"])
         if not (by_l2 and key.startswith("adapt.")) and (key, old, new) != _NEW_DEFAULT
     ]
+    if list(stored["case"].get("species", ())) != list(current["case"].get("species", ())):
+        changes.append("the species are in another order")
     if not changes:
         changed = [name for name, old in stored["mesh"].items() if current["mesh"].get(name) != old]
         changes = [
@@ -82,7 +84,7 @@ def _differences(key: str, old: Any, new: Any) -> Iterator[tuple[str, Any, Any]]
     if isinstance(old, dict) and isinstance(new, dict):
         for name in {**old, **new}:
             yield from _differences(f"{key}.{name}".lstrip("."), old.get(name), new.get(name))
-    elif key == "boundary" and old and new and len(old) == len(new):
+    elif key.endswith("boundary") and old and new and len(old) == len(new):
         for index, pair in enumerate(zip(old, new, strict=True)):
             yield from _differences(f"{key}[{index}]", *pair)
     elif _without_spaces(old) != _without_spaces(new):

@@ -14,7 +14,8 @@ from hpc_asfem.output.files import writing
 from hpc_asfem.parallel import Comm, on_root
 
 NAME = "steps.csv"
-_FIGURES = ("time", "dofs", "mass", "u_min", "u_max")
+_FIGURES = ("mass", "u_min", "u_max")
+_RATES = ("source", "reaction", "storage")
 
 
 class StepTable:
@@ -26,18 +27,26 @@ class StepTable:
         self._headings: list[str] = []
 
     def add(self, level: Level) -> None:
+        row: dict[str, Any] = {"time": level.time, "dofs": level.dofs}
+        for part in level.parts:
+            prefix = f"{part.state.name}." * bool(level.species)
+            row |= {prefix + key: value for key, value in self._figures(part, level.steps).items()}
+        self._rows.append(row | {"l2_estimate": level.l2_estimate})
+
+    def _figures(self, level: Level, steps: int) -> dict[str, Any]:
         row = {name: getattr(level, name) for name in _FIGURES}
         row |= {f"probe_{index}": value for index, value in enumerate(level.probe(self._probes))}
-        row |= {
-            f"integral_{name}" if name in row else name: value
-            for name, value in level.integrals.items()
-        }
         assert level.balance is not None
         rates = {f"flux_{name}": flux for name, flux in level.balance.fluxes.items()}
-        rates |= {name: getattr(level.balance, name) for name in ("source", "reaction", "storage")}
+        rates |= {name: getattr(level.balance, name) for name in _RATES}
+        taken = {*row, *rates, "time", "dofs", "l2_estimate"}
+        row |= {
+            f"integral_{name}" if name in taken else name: value
+            for name, value in level.integrals.items()
+        }
         # The initial state need not satisfy the equation, and so implies no fluxes.
-        row |= {name: rate if level.steps else None for name, rate in rates.items()}
-        self._rows.append(row | {"l2_estimate": level.l2_estimate})
+        row |= {name: rate if steps else None for name, rate in rates.items()}
+        return row | {"l2_estimate": level.l2_estimate}
 
     def flush(self) -> None:
         rows, self._rows = self._rows, []

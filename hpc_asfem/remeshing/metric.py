@@ -6,6 +6,7 @@ A vertex has a matrix A that maps the regular simplex of unit edges onto the cel
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
 import basix
 import dolfinx
@@ -14,13 +15,13 @@ import numpy as np
 from hpc_asfem import compat
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.parallel import Array, largest, total
+from hpc_asfem.parallel import Array, total
 
 _UNIT_VOLUME = {2: math.sqrt(3) / 4, 3: math.sqrt(2) / 12}
 _FEWEST, _MOST = 0.5, 30  # New cells in the place of one.
 _MOST_STRETCH = 2.5  # Of one direction in one level, at constant volume.
 _SHORTEST = 1e-7  # Of the domain's size; Mmg takes what is shorter for zero.
-_NOISE = 1e-9  # Of the size of u.
+_NOISE = 1e-9
 _BISECTIONS, _SHAPE_STEPS = 40, 4
 
 
@@ -44,15 +45,17 @@ def cell_counts(grid: Grid, squares: Array, decay: float, growth: float) -> Arra
     return np.asarray(counts(high) * max(growth * cells / total(grid.comm, counts(high)), 1))
 
 
-def metric(grid: Grid, u: Field, counts: Array, longest: Array) -> Field:
-    """(A Aᵀ)⁻¹ at each cell's vertices. `longest` bounds the edges in each owned cell."""
+def metric(grid: Grid, functions: Sequence[Field], counts: Array, longest: Array) -> Field:
+    """(A Aᵀ)⁻¹ at each cell's vertices, for functions of order one.
+
+    `longest` bounds the edges in each owned cell.
+    """
     dim, mean = grid.dim, _VertexMean(grid)
     vertices = grid.vertices[: grid.owned, :, :dim]
     offsets = vertices - vertices.mean(axis=1, keepdims=True)
     present = _power(mean(offsets.swapaxes(1, 2) @ offsets), 0.5)
-    noise = _NOISE * largest(grid.comm, np.abs(u.values))
-    derivatives = _transformed(_next_derivatives(grid, u, mean), present)
-    shapes = present @ _best_stretch(derivatives, noise)
+    derivatives = [_transformed(_next_derivatives(grid, u, mean), present) for u in functions]
+    shapes = present @ _best_stretch(derivatives)
     directions, lengths, _ = np.linalg.svd(shapes)
     volumes = 1 / (mean(counts / mean.volumes) * _UNIT_VOLUME[dim])
     lengths *= (volumes / lengths.prod(axis=1))[:, None] ** (1 / dim)
@@ -127,16 +130,18 @@ def _transformed(tensors: Array, matrices: Array) -> Array:
     return tensors
 
 
-def _best_stretch(derivatives: Array, noise: float) -> Array:
+def _best_stretch(derivatives: Sequence[Array]) -> Array:
     """Towards the map of constant volume under which the derivatives are smallest.
 
     There they are equally large in all directions. For second derivatives H it is |H|^(-1/2).
     """
-    dim, order = derivatives.shape[1], derivatives.ndim - 1
-    stretch = np.tile(np.eye(dim), (len(derivatives), 1, 1))
+    count, dim, order = *derivatives[0].shape[:2], derivatives[0].ndim - 1
+    stretch = np.tile(np.eye(dim), (count, 1, 1))
     for _ in range(1 if order == 2 else _SHAPE_STEPS):
-        rows = _transformed(derivatives, stretch).reshape(len(stretch), dim, dim ** (order - 1))
-        rows = rows / (noise or 1)
+        shape = (count, dim, dim ** (order - 1))
+        rows = (
+            np.dstack([_transformed(each, stretch).reshape(shape) for each in derivatives]) / _NOISE
+        )
         squares = rows @ rows.swapaxes(1, 2)
         floors = 1 + 1e-6 * np.einsum("cii->c", squares)
         stretch = stretch @ _power(squares + floors[:, None, None] * np.eye(dim), -0.5 / order)

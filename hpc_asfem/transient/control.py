@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hpc_asfem.parallel import total
+import numpy as np
+
+from hpc_asfem.parallel import Array, total
 from hpc_asfem.transient.window import Window
 
 _SPACE, _TIME = (0.4, 0.35), (0.12, 0.18)  # Of the accuracy: at the start, and added by the end.
@@ -23,7 +25,7 @@ _GAIN = 0.15  # A retry that cures less of the excess than this has met an inher
 
 @dataclass
 class Control:
-    """For the attempts at one window."""
+    """For one species, in the attempts at one window."""
 
     accuracy: float
     start: float
@@ -57,6 +59,11 @@ class Control:
         is_stuck = ratio - 1 > (1 - _GAIN) * self._space_excess
         self._space_excess = ratio - 1 if ratio > 1 else math.inf
         return min(ratio, 1) if local < (_NEARLY_RESOLVED if is_stuck else _RESOLVED) else ratio
+
+    def indicator(self, window: Window) -> Array:
+        """The window's, relative to what is allowed."""
+        scale = self._scale(window.largest_norm)
+        return np.asarray(window.indicator / scale / scale)
 
     def step_factor(self, window: Window) -> tuple[bool, float]:
         """Whether the steps were short enough, and the factor for their next length."""

@@ -1,137 +1,178 @@
-"""The state on a mesh: from the initial data, or from a finer mesh. Collective throughout."""
+"""The state on a mesh: from the initial data, or from another mesh. Collective throughout."""
 
-from contextlib import closing
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import Any
 
 import basix
 import numpy as np
 
 from hpc_asfem.adapt.bisection import indicator_decay
-from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.level import Level, state_field
 from hpc_asfem.assembly.integral import Integral
 from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.coupling.equations import Equations
+from hpc_asfem.coupling.mixture import Mixture
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import balanced
 from hpc_asfem.grid.refinement import refine
-from hpc_asfem.methods.discretisation import Discretisation
-from hpc_asfem.methods.forms import Forms
+from hpc_asfem.methods.bounds import Amount, with_amount
 from hpc_asfem.methods.system import System
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.remeshing.sampling import Sampler
-from hpc_asfem.transient.stepper import Equations, Stepper
+from hpc_asfem.transient.stepper import Stepper
 
-#: The fields that hold the state: u, u⁺, and the error that the steps have left in u.
-U, RICHER, TIME_ERROR = "(u)", "(richer)", "(time error)"
+#: The kinds of field that hold the state: u, u⁺, and the error that the steps have left in u.
+U, RICHER, TIME_ERROR = KINDS = ("u", "richer", "time error")
 _MARGIN = 8  # Cells are joined while their indicators stay so many times below the typical one.
 _WORTHWHILE = 0.3  # Of the cells, before bisection's closure about doubles them.
 
 
-class Transfer:
-    def __init__(
-        self, scheme: Discretisation, forms: tuple[Forms, Forms], equations: list[Equations]
-    ) -> None:
-        """`forms` and `equations` are those of u and of u⁺."""
-        self._scheme, self._equations, data = scheme, equations, scheme.data
-        self._given = scheme.initial.stage.grid
-        self._degree = degree = forms[1].test_degree
-        self._old = data.binder.symbol(degree)
-        self._resolve = Subdivider(
+class _Integrals:
+    """Those of one species. The pairs are for u and for u⁺."""
+
+    def __init__(self, index: int, equations: Sequence[Equations], old: Any) -> None:
+        pair = [each.species[index] for each in equations]
+        scheme = pair[0].scheme
+        data = scheme.data
+        self.resolve = Subdivider(
             scheme.comm, data.domain, "cell", [data.capacity * data.initial], 1e-5, 5
         )
-        pieces = ["cell"] * (self._resolve.is_needed or "cell" in scheme.subdivided)
-        self._from_initial, self._from_old = (
+        pieces = ["cell"] * (self.resolve.is_needed or "cell" in scheme.subdivided)
+        self.from_initial, self.from_old = (
             [
                 Integral(
                     scheme.comm,
                     data.domain,
-                    lambda kind, v, each=each, function=function: each.mass(kind, v, function),
-                    [each.test_element],
+                    partial(each.forms.mass, u=function),
+                    [each.element],
                     pieces,
                     data.weight,
                 )
-                for each in forms
+                for each in pair
             ]
-            for function in (data.initial, self._old)
+            for function in (data.initial, old)
         )
-        self._mass = scheme.integral(
-            lambda kind: forms[0].mass(kind, 1, self._old), subdivided=True
-        )
-
-    def mass(self, system: System, field: Field) -> float:
-        """∫ c u."""
-        cells = system.stage.cells.including({self._old: self._raised(field)})
-        return total(self._scheme.comm, self._mass.local_sum(cells, system.regions))
-
-    def _raised(self, field: Field) -> Array:
-        return np.asarray(
-            field.values @ simplex.interpolation(self._given.dim, field.degree, self._degree)
+        own = data.binder.unknowns.symbols[data.name]
+        density = data.capacity * own if data.stored is None else data.stored
+        self.mass = scheme.integral(
+            lambda kind: scheme.forms.amount(kind, 1, density), subdivided=True
         )
 
-    def initial(self, system: System) -> tuple[Grid, Array]:
+
+class Transfer:
+    def __init__(self, mixture: Mixture, equations: Sequence[Equations]) -> None:
+        """`equations` are those of u and of u⁺."""
+        self._mixture, self._equations, self._degree = mixture, equations, equations[1].degree
+        self._old = mixture.binder.symbol(self._degree)
+        self._species = [_Integrals(i, equations, self._old) for i in range(len(mixture.names))]
+
+    def mass(self, index: int, system: System, u: Array) -> float:
+        """The stored amount of a species that is given by cell; the system has the others."""
+        cells = system.stage.cells.including({self._mixture.symbols[index]: u})
+        return total(
+            system.stage.grid.comm, self._species[index].mass.local_sum(cells, system.regions)
+        )
+
+    def _amount(self, index: int, systems: Sequence[System], u: Array) -> Amount:
+        space = systems[0].trial
+        system = self._mixture.frozen(systems, [space.on_cells([values]) for values in u])[index]
+        return lambda values: self.mass(index, system, space.on_cells([values]))
+
+    def nonlinear_amount(self, index: int, systems: Sequence[System], u: Array) -> Amount | None:
+        """The amount as a function of one species' owned values; None if it is ∫ c u."""
+        is_linear = self._mixture.schemes[index].data.stored is None
+        return None if is_linear else self._amount(index, systems, u)
+
+    def initial(self, systems: Sequence[System]) -> tuple[Grid, Array]:
         """The grid with the projected initial state, and its cells that are too coarse for that."""
-        stage, grid = system.stage, system.stage.grid
-        regions = dict(system.regions)
-        if self._resolve.is_needed:
-            regions["cell"] = stage.subdivide("cell", self._resolve)
-        state = {}
-        for name, equations, load in zip(
-            (U, RICHER), self._equations, self._from_initial, strict=True
-        ):
-            with closing(Stepper(equations, system)) as stepper:
-                values = stepper.project(load, stage.cells, regions)
-                state[name] = Field(stepper.system.trial.on_cells([values]), equations.degree)
-        state[TIME_ERROR] = state[U]._replace(values=0 * state[U].values)
-        too_coarse = np.isin(np.arange(grid.owned), regions["cell"].too_coarse // (grid.dim + 1))
+        grid, state = systems[0].stage.grid, {}
+        too_coarse = np.zeros(grid.owned, bool)
+        with ExitStack() as stack:
+            steppers = [stack.enter_context(closing(Stepper(e, systems))) for e in self._equations]
+            for index, (name, own) in enumerate(
+                zip(self._mixture.names, self._species, strict=True)
+            ):
+                stage, regions = systems[index].stage, dict(systems[index].regions)
+                if own.resolve.is_needed:
+                    regions["cell"] = stage.subdivide("cell", own.resolve)
+                too_coarse[regions["cell"].too_coarse // (grid.dim + 1)] = True
+                for kind, stepper, load in zip(
+                    (U, RICHER), steppers, own.from_initial, strict=True
+                ):
+                    with self._mixture.speaking_of(index):
+                        values = stepper.project(index, load, stage.cells, regions)
+                    state[state_field(name, kind)] = _field(stepper, values)
+                u = state[state_field(name)]
+                state[state_field(name, TIME_ERROR)] = u._replace(values=0 * u.values)
         return grid.with_fields({**grid.fields, **state}), too_coarse
 
     def coarsened(self, level: Level) -> Grid:
         """The level's grid, or if much of it is no longer needed, one made anew from the given."""
-        old, comm = level.state.grid, self._scheme.comm
+        old, given = level.state.grid, self._mixture.given
+        comm = old.comm
         volumes, squares = simplex.measures(old.vertices[: old.owned]), level.state.squares
         typical = total(comm, squares**2) / (total(comm, squares) or 1) / _MARGIN
         room = typical / np.maximum(level.state.marking, 1e-30 * typical + 1e-300)
         wanted = volumes * np.maximum(room, 1) ** (1 / indicator_decay(self._degree - 1, old.dim))
-        cells = total(comm, volumes / wanted) + self._given.cell_map.size_global / 2
+        cells = total(comm, volumes / wanted) + given.cell_map.size_global / 2
         if cells > _WORTHWHILE * level.cells:
             return old
-        grid, centres = self._given, old.vertices[: old.owned].mean(axis=1)
+        grid, centres = given, old.vertices[: old.owned].mean(axis=1)
         while True:
             allowed = Sampler(grid).least(centres, wanted)
             marked = simplex.measures(grid.vertices[: grid.owned]) > 1.2 * allowed
             if not total(comm, marked):
-                return self._carried(level, grid)
+                return self.carried(level, grid)
             grid = refine(grid, marked, bisect=True)
-            self._scheme.data.curves.project(grid)
+            self._mixture.schemes[0].data.curves.project(grid)
             grid = balanced(grid)
 
-    def _carried(self, level: Level, grid: Grid) -> Grid:
+    def carried(self, level: Level, grid: Grid) -> Grid:
         """By L² projection. What its quadrature loses of the mass is given back in proportion."""
-        old, system = level.state.grid, self._scheme.system(grid)
-        points, weights = map(
-            np.asarray,
-            basix.make_quadrature(
-                simplex.CELL_TYPES[grid.dim], 2 * self._degree, basix.QuadratureType.gauss_jacobi
-            ),
+        systems, names = self._mixture.systems(grid), self._mixture.names
+        samples = iter(self._sampled(level.state.grid, grid))
+        state, u = {}, []
+        with ExitStack() as stack:
+            steppers = [stack.enter_context(closing(Stepper(e, systems))) for e in self._equations]
+            for index, (name, system) in enumerate(zip(names, systems, strict=True)):
+                for kind in KINDS:
+                    stepper, load = (
+                        steppers[kind == RICHER],
+                        self._species[index].from_old[kind == RICHER],
+                    )
+                    cells = system.stage.cells.including({self._old: next(samples)})
+                    values = stepper.project(index, load, cells, system.regions)
+                    state[state_field(name, kind)] = _field(stepper, values)
+                    u += [values] * (kind == U)
+            for index, (name, part) in enumerate(zip(names, level.parts, strict=True)):
+                amount = self._amount(index, systems, np.array(u))
+                u[index] = with_amount(u[index], np.abs(u[index]), amount, part.mass)
+                state[state_field(name)] = _field(steppers[0], u[index])
+        return systems[0].stage.grid.with_fields({**systems[0].stage.grid.fields, **state})
+
+    def _sampled(self, old: Grid, grid: Grid) -> list[Array]:
+        """The state's best fit on each owned cell of the grid, by species and kind."""
+        dim, degree = grid.dim, self._degree
+        rule = basix.make_quadrature(
+            simplex.CELL_TYPES[dim], 2 * degree, basix.QuadratureType.gauss_jacobi
         )
-        points = simplex.barycentric(points)
-        weighted = (
-            simplex.basis_at(simplex.lagrange(grid.dim, self._degree), points)
-            * np.sqrt(weights)[:, None]
+        points, roots = simplex.barycentric(np.asarray(rule[0])), np.sqrt(np.asarray(rule[1]))
+        basis = simplex.basis_at(simplex.lagrange(dim, degree), points)
+        fit = (np.linalg.pinv(basis * roots[:, None]) * roots).T
+        fields = [
+            old.fields[state_field(name, kind)] for name in self._mixture.names for kind in KINDS
+        ]
+        raised = np.dstack(
+            [f.values @ simplex.interpolation(dim, f.degree, degree) for f in fields]
         )
-        fit = (np.linalg.pinv(weighted) * np.sqrt(weights)).T
-        names = (U, RICHER, TIME_ERROR)
-        together = np.dstack([self._raised(old.fields[name]) for name in names])
-        field = Field(together.reshape(len(together), 3 * fit.shape[1]), self._degree, (3,))
-        samples = Sampler(old).at(field, grid, points).reshape(grid.owned, len(points), 3)
-        state = {}
-        for index, name in enumerate(names):
-            equations, load = self._equations[name == RICHER], self._from_old[name == RICHER]
-            cells = system.stage.cells.including({self._old: samples[..., index] @ fit})
-            with closing(Stepper(equations, system)) as stepper:
-                values = stepper.project(load, cells, system.regions)
-                state[name] = Field(stepper.system.trial.on_cells([values]), equations.degree)
-        u, degree = state[U].values, state[U].degree
-        size = self.mass(system, Field(np.abs(u), degree))
-        lost = level.mass - self.mass(system, state[U])
-        state[U] = Field(u + lost / (size or np.inf) * np.abs(u), degree)
-        return system.stage.grid.with_fields({**system.stage.grid.fields, **state})
+        count = len(fields)
+        field = Field(raised.reshape(len(raised), count * fit.shape[1]), degree, (count,))
+        samples = Sampler(old).at(field, grid, points).reshape(grid.owned, len(points), count)
+        return [samples[..., index] @ fit for index in range(count)]
+
+
+def _field(stepper: Stepper, values: Array) -> Field:
+    return Field(stepper.discrete.space.on_cells([values]), stepper.discrete.equations.degree)

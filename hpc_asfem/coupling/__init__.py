@@ -1,0 +1,1 @@
+"""Nonlinear terms and species: a sequence of linear problems."""

@@ -1,0 +1,162 @@
+"""The solution within the coefficients, and how they are continued where it must not be.
+
+An iterate or an unresolved front can be slightly negative, where a rate law has no meaning.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.corealg.traversal import unique_post_traversal
+
+from hpc_asfem.errors import InputError, suggest
+
+#: The name of the one unknown of a problem without species.
+ONLY = "u"
+_MAY_DEPEND = (
+    *("reaction", "source", "diffusion", "dispersion", "capacity", "storage"),
+    *("value", "feed", "flux", "transfer", "ambient"),
+)
+_SMOOTHING = 1e-8  # Of its typical argument: below it, a root is a straight line.
+_NO_LIMIT = 1e300
+_TYPICAL, _LEAST_SIZE = 0.97, 1e-30  # Factors such as u and 1 - u must not vanish.
+_GAUSS_POINTS, _GRADING = 16, 3
+
+
+def check_may_depend(key: str) -> None:
+    """Refuse a key that cannot use the solution."""
+    table, name, *_ = (*key.split("."), "")
+    if not table.startswith(("equation", "boundary")) or name not in _MAY_DEPEND:
+        raise InputError(
+            f"{key}: it cannot depend on the solution; only reaction, source, diffusion, capacity "
+            "and boundary data can. Write it without u or a species."
+        )
+
+
+def slope(expression: Any, symbol: Any, direction: Any) -> Any:
+    """The derivative by `symbol` in a direction. It is a literal zero if it vanishes."""
+    if symbol not in extract_coefficients(ufl.as_ufl(expression)):
+        return ufl.zero()
+    return expand_derivatives(ufl.derivative(expression, symbol, direction))
+
+
+class Unknowns:
+    """A symbol for each. Unless a level gives it its values, it has a typical one everywhere."""
+
+    def __init__(self, names: Sequence[str], degree: int, constant: Callable[..., Any]) -> None:
+        """`constant` makes a symbol of a degree from an array, which stays its value."""
+        self._constant, self._degree = constant, degree
+        self._typical = {name: np.full(64, _LEAST_SIZE) for name in names}
+        self._limits = {name: np.array([-_NO_LIMIT, _NO_LIMIT]) for name in names}
+        self.symbols = {name: constant(self._typical[name], degree) for name in names}
+        self._typical_symbols = {self.symbols[n]: constant(self._typical[n], 0) for n in names}
+        self._limit_symbols = {self.symbols[n]: constant(self._limits[n]) for n in names}
+        #: The species whose data are being bound.
+        self.current = names[0]
+
+    def symbol(self, key: str, species: str | None) -> Any:
+        check_may_depend(key)
+        if species not in (None, *self.symbols):
+            raise InputError(
+                f"{key}: there is no species '{species}'. {suggest(species, self.symbols)}"
+            )
+        return self.symbols[species or self.current]
+
+    def used_in(self, *expressions: Any) -> list[str]:
+        found = {s for each in expressions for s in extract_coefficients(ufl.as_ufl(each))}
+        return [name for name, symbol in self.symbols.items() if symbol in found]
+
+    def size(self, name: str) -> float:
+        return abs(float(self._typical[name][0]))
+
+    def set_typical(self, name: str, extreme: float) -> None:
+        """From the value of the greatest magnitude."""
+        self._typical[name][:] = _TYPICAL * extreme or _LEAST_SIZE
+
+    def limits(self, name: str) -> tuple[float, float]:
+        low, high = np.where(abs(self._limits[name]) < _NO_LIMIT, 1, math.inf) * self._limits[name]
+        return float(low), float(high)
+
+    def narrow(self, name: str, low: float, high: float) -> None:
+        """Say that the true solution lies within these limits."""
+        self._limits[name][:] = np.clip(self._limits[name], low, high)
+
+    def typical(self, expression: Any) -> Any:
+        """With constants for the unknowns."""
+        used = self.used_in(expression)
+        return ufl.replace(expression, self._typical_symbols) if used else expression
+
+    def with_smooth_roots(self, expression: Any) -> Any:
+        """Roots and powers of the unknowns go on as odd functions below zero; logarithms, even."""
+        rebuilt: dict[Any, Any] = {}
+        for node in unique_post_traversal(expression):
+            operands = [rebuilt[operand] for operand in node.ufl_operands]
+            if _is_root(node) and self.used_in(operands[0]):
+                rebuilt[node] = self._smooth(node, *operands)
+            else:
+                rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
+        return rebuilt[expression]
+
+    def _smooth(self, node: Any, base: Any, exponent: Any = 0.5) -> Any:
+        square = base**2 + (_SMOOTHING * self.typical(base)) ** 2 + 1e-100
+        if isinstance(node, classes.Ln):
+            return ufl.ln(square) / 2
+        odd, even = base * square ** ((exponent - 1) / 2), square ** (exponent / 2)
+        if isinstance(exponent, float | classes.RealValue):
+            return odd if float(exponent) > 0 else even
+        return ufl.conditional(ufl.gt(exponent, 0), odd, even)
+
+    def _clipped_symbols(self, expression: Any) -> dict[Any, Any]:
+        found = {}
+        for symbol in (self.symbols[name] for name in self.used_in(expression)):
+            low, high = self._limit_symbols[symbol]
+            above = ufl.conditional(ufl.gt(symbol, high), high, symbol)
+            found[symbol] = ufl.conditional(ufl.lt(symbol, low), low, above)
+        return found
+
+    def clipped(self, expression: Any) -> Any:
+        """Beyond the limits, it keeps the value that it has at them."""
+        symbols = self._clipped_symbols(expression)
+        return ufl.replace(expression, symbols) if symbols else expression
+
+    def extended(self, expression: Any) -> Any:
+        """Beyond the limits, it follows its tangent. That is linear, so stoichiometry is kept."""
+        clipped = self._clipped_symbols(expression)
+        if not clipped:
+            return expression
+        steps = {symbol: self._constant(np.ones(64), self._degree) for symbol in clipped}
+        slopes = {symbol: slope(expression, symbol, step) for symbol, step in steps.items()}
+        if not self.used_in(*slopes.values()) and not self._has_choice(expression):
+            return expression
+        result = ufl.replace(expression, clipped)
+        for symbol, inside in clipped.items():
+            tangent = ufl.replace(slopes[symbol], clipped | {steps[symbol]: symbol - inside})
+            # At zero, the slope of exp(-1/u) comes out as 0/0.
+            is_outside = ufl.And(ufl.ne(symbol, inside), ufl.ge(abs(tangent), 0))
+            result += ufl.conditional(is_outside, tangent, 0)
+        return result
+
+    def _has_choice(self, expression: Any) -> bool:
+        nodes = unique_post_traversal(ufl.as_ufl(expression))
+        return any(isinstance(node, classes.Condition) and self.used_in(node) for node in nodes)
+
+    def integrated(self, capacity: Any, name: str) -> Any:
+        """From 0 to the unknown, by a rule that is exact for the powers in sorption isotherms."""
+        points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+        points, symbol = (points + 1) / 2, self.symbols[name]
+        weights *= _GRADING * points ** (_GRADING - 1) / 2
+        return symbol * sum(
+            weight * ufl.replace(capacity, {symbol: point**_GRADING * symbol})
+            for point, weight in zip(points.tolist(), weights.tolist(), strict=True)
+        )
+
+
+def _is_root(node: Any) -> bool:
+    if not isinstance(node, classes.Power):
+        return isinstance(node, classes.Sqrt | classes.Ln)
+    exponent = node.ufl_operands[1]
+    return not (isinstance(exponent, classes.RealValue) and float(exponent).is_integer())

@@ -1,0 +1,109 @@
+"""What can go wrong in time besides the accuracy. Every function here is collective."""
+
+import math
+import warnings
+
+import numpy as np
+import ufl
+
+from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.verdict import overshoot
+from hpc_asfem.coupling.mixture import Mixture
+from hpc_asfem.data.survey import survey
+from hpc_asfem.data.unknowns import slope
+from hpc_asfem.errors import InputError, warn
+from hpc_asfem.estimators.limits import DataRange
+from hpc_asfem.methods.system import System
+from hpc_asfem.parallel import Array, reduce_array
+from hpc_asfem.transient.window import Marcher, Systems, Window
+
+_MOST_TIMES = 40  # At which boundary values are compared with the bounds before the run.
+
+
+class Watch:
+    """Of one species."""
+
+    def __init__(self, mixture: Mixture, index: int, marcher: Marcher, accuracy: float) -> None:
+        self._mixture, self._index, self._marcher, self._accuracy = (
+            mixture,
+            index,
+            marcher,
+            accuracy,
+        )
+        self._scheme = scheme = mixture.schemes[index]
+        self._range, self._bounds = DataRange(scheme), marcher.bounds[index]
+        self._allowed = (-math.inf, math.inf)
+        self._worst: tuple[float, str] | None = None
+        data, u = scheme.data, mixture.symbols[index]
+        self._capacities = []
+        if data.integrand is not None:
+            misfit = slope(data.stored, u, data.binder.constant(1)) - data.integrand
+            self._capacities = [
+                scheme.integral(lambda kind, f=f: [(abs(f * u), 3)] * (kind == "cell"))
+                for f in (misfit, ufl.as_ufl(data.integrand))
+            ]
+
+    def check_given(self, times: Array) -> None:
+        """Refuse bounds that the data contradict."""
+        data, systems = self._scheme.data, [each.initial for each in self._mixture.schemes]
+        if not self._bounds:
+            return
+        with self._mixture.speaking_of(self._index):
+            data.binder.set_time(times[0])
+            initial = self._mixture.starts[self._index].range(systems[self._index].stage)
+            self._bounds.check_values("the initial values", *initial)
+            every = math.ceil(len(times) / _MOST_TIMES)
+            for time in () if data.binder.unknowns.used_in(data.value) else times[:0:-every]:
+                system = self._marcher.moment(systems, time)[self._index]
+                self._bounds.check_values(
+                    f"the boundary values at t = {time:g}", *self._range.imposed(system)
+                )
+
+    def begin(self, system: System, resumed: Level | None) -> None:
+        """From the initial state, on a mesh that resolves it, or from a later one."""
+        low, high = self._mixture.starts[self._index].range(system.stage)
+        self._allowed = (
+            (min(low, resumed.u_min), max(high, resumed.u_max)) if resumed else (low, high)
+        )
+
+    def check_data(self, system: System) -> None:
+        """A flow that turns may enter where nothing is given."""
+        if self._marcher.matrices_vary:
+            with warnings.catch_warnings(action="ignore"), self._mixture.speaking_of(self._index):
+                survey(self._scheme.data, system.stage)
+
+    def after(self, level: Level, window: Window, moments: list[Systems]) -> None:
+        """At the end of a window, with the systems of some times in it."""
+        if self._mixture.is_coupled:
+            self._allowed = self._mixture.unknowns.limits(level.state.name)
+        else:
+            for time, systems in zip(window.times[[1, -1]], moments, strict=True):
+                self._marcher.set_time(time)
+                self._allowed = self._range(systems[self._index], self._allowed)
+        level.allowed_range = self._allowed
+        self._worst = max(filter(None, (self._worst, overshoot(level))), default=None)
+        with self._mixture.speaking_of(self._index):
+            if self._bounds and not level.coarse_cells:
+                error = window.space.unbounded + window.time_error / (window.space.norm or 1)
+                self._bounds.check_solution(
+                    window.system.stage, level.state.unbounded, error, self._accuracy
+                )
+            self._check_capacity(level, window.system)
+
+    def _check_capacity(self, level: Level, system: System) -> None:
+        cells = system.stage.cells.including(
+            {self._mixture.symbols[self._index]: level.state.unbounded.values}
+        )
+        if not self._capacities:
+            return
+        sums = [each.local_sum(cells, system.stage.regions()) for each in self._capacities]
+        misfit, size = reduce_array(self._scheme.comm, np.array(sums))
+        if not misfit <= self._accuracy * size:
+            raise InputError(
+                "equation.capacity: it changes too sharply with u to be integrated from 0 to "
+                f"{level.u_max:.4g}. Give its integral as `storage` in its place."
+            )
+
+    def conclude(self) -> None:
+        if self._worst:
+            warn(self._worst[1])
