@@ -46,7 +46,12 @@ class Equation:
         if data.stored is not None:
             terms = partial(forms.amount, density=data.stored)
             self.stored = scheme.integral(terms, [self.element], subdivided=True)
-            self.stored_slopes = self._slopes(terms, self.stored)
+            if data.integrand is None:
+                self.stored_slopes = self._slopes(terms, self.stored)
+            else:
+                self.stored_slopes[index] = self._assembler(
+                    lambda kind, v, u: forms.amount(kind, v, data.integrand * u)
+                )
         #: The species that it depends on.
         self.uses = set(self._used_by(self.supply)) | set(self._used_by(self.stored))
         own = self.slopes.get(index)

@@ -38,6 +38,18 @@ def needs_the_minimiser(problem: Problem, method: Method) -> dict[str, object]:
     }
 
 
+def _solved(
+    solver: CoupledSolver, guess: list[Array], rtol: float, aim: newton.Aim, which: str
+) -> Array:
+    try:
+        return solver.solve(np.array(guess), rtol, aim)
+    except newton.NoSolution as error:
+        raise RunError(
+            f"the run found no solution{which}. {error} There may be none, as when a source runs "
+            "away. If there is one, try equation.guess or a finer mesh."
+        ) from None
+
+
 class CoupledRun(Run):
     """A level is solved by Newton's method, from the level before. Its systems are a list."""
 
@@ -72,7 +84,7 @@ class CoupledRun(Run):
                 s.guess(system) for s, system in zip(mixture.starts, systems, strict=True)
             ]
         with self.clock.phase("solve"), closing(CoupledSolver(self._equations, systems)) as solver:
-            u = solver.solve(np.array(guess), _RTOL, _AIM)
+            u = _solved(solver, guess, _RTOL, _AIM, "")
         systems = mixture.frozen(systems, [systems[0].trial.on_cells([values]) for values in u])
         counts = (solver.iterations, solver.inner_iterations)
         return [
@@ -140,10 +152,8 @@ class _Recorder:
             guess = [
                 richer[0].nodes.owned_values(*part.state.unbounded[:2]) for part in level.parts
             ]
-            try:
-                better = solver.solve(np.array(guess), _RICHER_RTOL, _RICHER_AIM)
-            except newton.NoSolution as error:
-                raise RunError(f"with one degree more than on this mesh, it {error}") from None
+            doubt = " that holds at a higher degree too"
+            better = _solved(solver, guess, _RICHER_RTOL, _RICHER_AIM, doubt)
             for place, (recorder, part, _) in enumerate(self._each(level, systems)):
                 with self._mixture.speaking_of(place):
                     recorder.measure(part, Solution(richer[place], better[place], 0, 0))

@@ -205,14 +205,13 @@ class _Iteration:
     def failure(self) -> str:
         if not self.history:
             return (
-                "found no solution: the data are not finite where Newton's method starts. Look for "
-                "a division by zero, or start elsewhere with equation.guess."
+                "The data are not finite where Newton's method starts. Look for a division by "
+                "zero, or start elsewhere with equation.guess."
             )
         shown = [f"{value / self.history[0]:.1e}" for value in self.history]
         if len(shown) > 2 * _SHOWN:
             shown = [*shown[:_SHOWN], "...", *shown[-_SHOWN:]]
         return (
-            f"found no solution: Newton's method{' and its continuation' * self._aim.continues} "
-            f"did not converge. The residual went {', '.join(shown)}.{self._cause} There may be "
-            "none, as when a source runs away. If there is one, try equation.guess or a finer mesh."
+            f"Newton's method{' and its continuation' * self._aim.continues} did not converge; "
+            f"the residual went {', '.join(shown)}.{self._cause}"
         )

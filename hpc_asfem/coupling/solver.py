@@ -186,7 +186,7 @@ class _Group(Owner):
             entries[:, row, column] = 0 if block is None else block
         sizes = np.where(sizes > 0, np.maximum(sizes, self.least_sizes()), sizes.max() or 1)
         diagonal = self.inertia * discrete.volumes if self.inertia else None
-        plan = _plan(discrete, members, bool(self._shift))
+        plan = _plan(discrete, members, is_kept=False)
         self.jacobian = self.own(Jacobian(discrete, entries, sizes / sizes.max(), diagonal, plan))
         self.has_jacobian = True
 

@@ -71,6 +71,12 @@ class Data:
                 "strength. Add diffusion or dispersion, or give equation.source an area."
             )
 
+        #: κ where u has its boundary value. It holds u there even if κ(u) vanishes.
+        self.diffusion_at_value: Any = None
+        if self.name in binder.unknowns.used_in(self.diffusion):
+            own = binder.unknowns.symbols[self.name]
+            value = ufl.conditional(ufl.gt(self.has_value, 0.5), self.value, own)
+            self.diffusion_at_value = ufl.replace(self.diffusion, {own: value})
         self.supplies += [*conditions.supplies, *self.point_sources.expressions]
         #: Whether a source or a condition depends on u itself, and so may be what determines it.
         self.feeds_back = self.name in binder.unknowns.used_in(self.source, self.flux)
@@ -172,7 +178,7 @@ class Data:
             )
         elif unknowns.used_in(capacity):
             self.integrand = unknowns.clipped(capacity)
-            self.stored = unknowns.extended(unknowns.integrated(capacity, self.name))
+            self.stored = unknowns.integrated(capacity, self.name)
         self.capacity = unknowns.typical(capacity)
 
     def rewritten(self, symbols: Mapping[Any, Any]) -> "Data":
@@ -181,7 +187,16 @@ class Data:
         other.source = self.source - self.decay * own
         other.decay = other.mean_reaction = ufl.zero()
         other.reaction = self._dilation
-        for name in ("source", "diffusion", "value", "flux", "transfer", "stored"):
+        for name in (
+            "source",
+            "diffusion",
+            "diffusion_at_value",
+            "value",
+            "flux",
+            "transfer",
+            "stored",
+            "integrand",
+        ):
             if (expression := getattr(other, name)) is not None:
                 setattr(other, name, ufl.replace(ufl.as_ufl(expression), dict(symbols)))
         return other

@@ -145,14 +145,16 @@ class Unknowns:
         return any(isinstance(node, classes.Condition) and self.used_in(node) for node in nodes)
 
     def integrated(self, capacity: Any, name: str) -> Any:
-        """From 0 to the unknown, by a rule that is exact for the powers in sorption isotherms."""
+        """From 0 to the unknown, by a rule that suits the powers in sorption isotherms."""
         points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
         points, symbol = (points + 1) / 2, self.symbols[name]
         weights *= _GRADING * points ** (_GRADING - 1) / 2
-        return symbol * sum(
-            weight * ufl.replace(capacity, {symbol: point**_GRADING * symbol})
+        inside = self.clipped(symbol)
+        mean = sum(
+            weight * ufl.replace(capacity, {symbol: point**_GRADING * inside})
             for point, weight in zip(points.tolist(), weights.tolist(), strict=True)
         )
+        return inside * mean + (symbol - inside) * self.clipped(capacity)
 
 
 def _is_root(node: Any) -> bool:

@@ -71,7 +71,12 @@ class Forms:
         """Nitsche's penalty: a multiple of the constant in the inverse trace inequality."""
         degree, data = self._penalised_degree, self.data
         constant = NITSCHE_FACTOR * degree * (degree + data.dim - 1)
-        return constant * self.normal_diffusion / data.height
+        diffusion = self.normal_diffusion
+        if data.diffusion_at_value is not None:
+            diffusion = ufl.max_value(
+                diffusion, dot(data.diffusion_at_value * data.normal, data.normal)
+            )
+        return constant * diffusion / data.height
 
     @property
     def transit_time(self) -> Any:

@@ -143,7 +143,7 @@ class TimeRun:
             if isinstance(windows, NoSolution):
                 step = _AFTER_FAILURE * length
                 end = start + _FEWEST_STEPS * step
-                self._check_step(start, step, f" At the last try, it {windows}")
+                self._check_step(start, step, f" {windows}")
                 continue
             pairs = list(zip(controls, windows, strict=True))
             verdicts = [(True, 1.0) if time.step else c.step_factor(w) for c, w in pairs]
@@ -175,7 +175,8 @@ class TimeRun:
             except NoSolution as error:
                 if self._time.step:
                     raise RunError(
-                        f"a step after t = {start:.6g} {error} Or shorten time.step."
+                        f"the run found no solution for a step after t = {start:.6g}. {error} "
+                        "Shorten time.step, or leave it out."
                     ) from None
                 return NoSolution(str(error))
 

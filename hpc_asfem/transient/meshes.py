@@ -81,7 +81,8 @@ class Meshes:
         if last is None:
             return self.with_initial(grid)[0]
         has_state = state_field(self._mixture.names[0]) in grid.fields
-        return grid if has_state else self._marcher.transfer.carried(last, grid)
+        transfer = self._marcher.transfer
+        return (transfer.refined if has_state else transfer.carried)(last, grid)
 
     def _growth(self, excess: float) -> float:
         scheme = self._mixture.schemes[0]

@@ -134,7 +134,7 @@ class Transfer:
         """By L² projection. What its quadrature loses of the mass is given back in proportion."""
         systems, names = self._mixture.systems(grid), self._mixture.names
         samples = iter(self._sampled(level.state.grid, grid))
-        state, u = {}, []
+        state = {}
         with ExitStack() as stack:
             steppers = [stack.enter_context(closing(Stepper(e, systems))) for e in self._equations]
             for index, (name, system) in enumerate(zip(names, systems, strict=True)):
@@ -146,12 +146,24 @@ class Transfer:
                     cells = system.stage.cells.including({self._old: next(samples)})
                     values = stepper.project(index, load, cells, system.regions)
                     state[state_field(name, kind)] = _field(stepper, values)
-                    u += [values] * (kind == U)
-            for index, (name, part) in enumerate(zip(names, level.parts, strict=True)):
-                amount = self._amount(index, systems, np.array(u))
-                u[index] = with_amount(u[index], np.abs(u[index]), amount, part.mass)
-                state[state_field(name)] = _field(steppers[0], u[index])
-        return systems[0].stage.grid.with_fields({**systems[0].stage.grid.fields, **state})
+        grid = systems[0].stage.grid
+        return self._with_masses(level, grid.with_fields({**grid.fields, **state}), systems)
+
+    def refined(self, level: Level, grid: Grid) -> Grid:
+        """Refinement keeps the state, but changes the quadrature of a nonlinear amount."""
+        if all(scheme.data.stored is None for scheme in self._mixture.schemes):
+            return grid
+        return self._with_masses(level, grid, self._mixture.systems(grid))
+
+    def _with_masses(self, level: Level, grid: Grid, systems: Sequence[System]) -> Grid:
+        fields, names = dict(grid.fields), list(map(state_field, self._mixture.names))
+        u = np.array([systems[0].nodes.owned_values(*fields[name][:2]) for name in names])
+        for index, (name, part) in enumerate(zip(names, level.parts, strict=True)):
+            u[index] = with_amount(
+                u[index], np.abs(u[index]), self._amount(index, systems, u), part.mass
+            )
+            fields[name] = fields[name]._replace(values=systems[0].trial.on_cells([u[index]]))
+        return grid.with_fields(fields)
 
     def _sampled(self, old: Grid, grid: Grid) -> list[Array]:
         """The state's best fit on each owned cell of the grid, by species and kind."""

@@ -10,13 +10,14 @@ from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.verdict import overshoot
 from hpc_asfem.coupling.mixture import Mixture
 from hpc_asfem.data.survey import survey
-from hpc_asfem.data.unknowns import slope
 from hpc_asfem.errors import InputError, warn
 from hpc_asfem.estimators.limits import DataRange
+from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.methods.system import System
 from hpc_asfem.parallel import Array, reduce_array
 from hpc_asfem.transient.window import Marcher, Systems, Window
 
+_NUDGE = 1e-5
 _MOST_TIMES = 40  # At which boundary values are compared with the bounds before the run.
 
 
@@ -34,14 +35,10 @@ class Watch:
         self._range, self._bounds = DataRange(scheme), marcher.bounds[index]
         self._allowed = (-math.inf, math.inf)
         self._worst: tuple[float, str] | None = None
-        data, u = scheme.data, mixture.symbols[index]
-        self._capacities = []
+        data, self._storage = scheme.data, None
         if data.integrand is not None:
-            misfit = slope(data.stored, u, data.binder.constant(1)) - data.integrand
-            self._capacities = [
-                scheme.integral(lambda kind, f=f: [(abs(f * u), 3)] * (kind == "cell"))
-                for f in (misfit, ufl.as_ufl(data.integrand))
-            ]
+            both = ufl.as_vector([data.stored, data.integrand * mixture.symbols[index]])
+            self._storage = point_kernel(scheme.comm, both, data.sample_points.copy())
 
     def check_given(self, times: Array) -> None:
         """Refuse bounds that the data contradict."""
@@ -91,13 +88,21 @@ class Watch:
             self._check_capacity(level, window.system)
 
     def _check_capacity(self, level: Level, system: System) -> None:
-        cells = system.stage.cells.including(
-            {self._mixture.symbols[self._index]: level.state.unbounded.values}
-        )
-        if not self._capacities:
+        """The slope of its integral must give it back."""
+        if self._storage is None:
             return
-        sums = [each.local_sum(cells, system.stage.regions()) for each in self._capacities]
-        misfit, size = reduce_array(self._scheme.comm, np.array(sums))
+        symbol, u, stage = (
+            self._mixture.symbols[self._index],
+            level.state.unbounded.values,
+            system.stage,
+        )
+        less, more = (
+            self._storage(stage.cells.including({symbol: factor * u}), stage.grid.cell_slots())
+            for factor in (1 - _NUDGE, 1 + _NUDGE)
+        )
+        slopes, given = (more - less)[..., 0] / (2 * _NUDGE), (more + less)[..., 1] / 2
+        sums = [stage.volumes @ np.abs(part).sum(axis=1) for part in (slopes - given, given)]
+        misfit, size = reduce_array(stage.grid.comm, sums)
         if not misfit <= self._accuracy * size:
             raise InputError(
                 "equation.capacity: it changes too sharply with u to be integrated from 0 to "
