@@ -32,9 +32,11 @@ def normal_velocity(mesh: dolfinx.mesh.Mesh) -> Any:
 
 
 class TimeSeries(ufl.Coefficient):
-    """Stands for a number that depends on the time; without a table, for the time itself."""
+    """Stands for a number or a field that depends on the time; without a table, for t itself."""
 
     table: tuple[Any, Any] | None = None
+    #: If there are any, the table holds their indices.
+    functions: Sequence[dolfinx.fem.Function] = ()
 
     def at(self, times: Any) -> Any:
         return times if self.table is None else np.interp(times, *self.table)
@@ -46,9 +48,18 @@ def current_time(mesh: dolfinx.mesh.Mesh) -> Any:
     return TimeSeries(ufl.FunctionSpace(mesh.ufl_domain(), element))
 
 
-def time_series(mesh: dolfinx.mesh.Mesh, times: Sequence[float], values: Sequence[float]) -> Any:
-    """Linear between the times, and constant beyond them. A time that is repeated is a jump."""
+def time_series(mesh: dolfinx.mesh.Mesh, times: Sequence[float], values: Sequence[Any]) -> Any:
+    """Linear between the times, and constant beyond them. A time that is repeated is a jump.
+
+    The values are numbers, or functions of one space.
+    """
     series = current_time(mesh)
+    if any(isinstance(value, dolfinx.fem.Function) for value in values):
+        elements = {getattr(value, "ufl_element", lambda: None)() for value in values}
+        if len(elements) > 1:
+            raise InputError("a time series of functions needs them all in one space.")
+        series = TimeSeries(ufl.FunctionSpace(mesh.ufl_domain(), elements.pop()))
+        series.functions, values = list(values), range(len(values))
     series.table = (np.array(times, float), np.array(values, float))
     if len(times) != len(values) or not len(times) or not np.isfinite(series.table).all():
         raise InputError("a time series needs one finite value for each time, and at least one.")
@@ -106,6 +117,7 @@ class Domain:
     `cell_names` and `facet_names` give each name the tag values that it stands for, so names may
     overlap. A tag value also stands for itself. `shape` maps the straight cells onto curved ones,
     which refinement then follows. `rounding` is the relative precision of the coordinates.
+    `times` are those of a file's steps, and `series` has each field as a `time_series` over them.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -116,6 +128,8 @@ class Domain:
     fields: Mapping[str, dolfinx.fem.Function] = field(default_factory=dict)
     shape: dolfinx.fem.Function | None = None
     rounding: float = 1e-13
+    times: Sequence[float] = ()
+    series: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, dolfinx.mesh.Mesh):

@@ -49,9 +49,11 @@ def either_way(request, monkeypatch, notices):
 
 
 @mpi
-@pytest.mark.parametrize("degree", [1, 3])
-def test_a_thin_layer_meets_its_accuracy_with_few_dofs(degree, either_way):
-    level = last_level(layer(), Method(degree=degree), stretched(accuracy=2e-3, max_dofs=15_000))
+@pytest.mark.parametrize(("degree", "accuracy"), [(1, 2e-3), (3, 5e-4)])
+def test_a_thin_layer_meets_its_accuracy_with_few_dofs(degree, accuracy, either_way):
+    level = last_level(
+        layer(), Method(degree=degree), stretched(accuracy=accuracy, max_dofs=15_000)
+    )
     assert level.finished == "accuracy"
     assert 0.5 < level.l2_estimate / level.l2_error < 2
     assert aspect(level) > 100

@@ -5,10 +5,22 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
-from support import ROOT, SELF, WORLD, case_levels, cli, last_level, on_call, summary, unit_mesh
+from support import (
+    ROOT,
+    SELF,
+    WORLD,
+    case_levels,
+    cli,
+    last_level,
+    on_call,
+    summary,
+    unit_mesh,
+    written,
+)
 
 from hpc_asfem import (
     Adapt,
@@ -121,6 +133,44 @@ def test_a_rod_with_a_convective_wall_and_a_well_that_starts_late():
     assert steps[-1].balance.storage == pytest.approx(4 * math.pi * (11 - steps[-1].u_mean), 1e-3)
 
 
+@mpi
+def test_the_velocity_follows_the_steps_of_the_mesh_file(shared_path):
+    """The speed rises from 0 to 2 and falls to 1, so the profile moves by 2.5."""
+    domain, _ = unit_mesh(2, 3)
+    flow = dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, ("P", 1, (2,))), name="U")
+    with dolfinx.io.XDMFFile(WORLD, shared_path / "flow.xdmf", "w") as file:
+        file.write_mesh(domain.mesh)
+        for time, speed in enumerate((0, 2, 1)):
+            flow.x.array[::2] = speed
+            file.write_function(flow, time)
+    case = """
+        mesh.file = "flow.xdmf"
+        equation.velocity = { field = "U" }
+        boundary = [{ value = "x - (t^2 if t < 1 else 3*t - t^2/2 - 1.5)" }]
+        time = { end = 2, initial = "x", step = 0.3 }
+    """
+    path = written(shared_path / "case.toml", lambda path: path.write_text(case))
+    steps = list(case_levels(path, "mesh.step=all", "adapt.max_levels=1"))
+    assert 1 in [step.time for step in steps]
+    assert (steps[-1].u_min, steps[-1].u_max) == pytest.approx((-2.5, -1.5), abs=5e-3)
+    with pytest.warns(UserWarning, match='mesh.step = "all"'):
+        case_levels(path)
+
+
+@mpi
+def test_stretched_cells_follow_a_thin_layer_and_keep_its_mass():
+    domain, (x, y) = unit_mesh(2, 6)
+    t = current_time(domain.mesh)
+    front = 2 + ufl.tanh((y - x / 3 - 0.3 - t / 100) / 3e-3)
+    problem = Problem(domain, (3, 1.01), boundary=[Boundary(value=front)], exact=front)
+    problem = replace(problem, time=Time(end=2, initial=front, step=0.1))
+    steps = [s.row() for s in solve(problem, adapt=Adapt(accuracy=2e-3, refinement="anisotropic"))]
+    assert steps[-1]["l2_error"] < 2e-3
+    assert max(step["dofs"] for step in steps) < 3000
+    assert len({step["cells"] for step in steps}) > 2
+    assert steps[-1]["mass"] - steps[0]["mass"] == pytest.approx(-0.04, rel=2e-2)
+
+
 def test_a_flow_that_turns_needs_a_value_where_it_then_enters():
     domain, _ = unit_mesh(2, 2)
     flow = [1 - current_time(domain.mesh), 0]
@@ -213,6 +263,11 @@ def test_a_table_drives_a_case(run_main):
     Path("case.toml").write_text(case)
     assert run_main("run", "case.toml")[::2] == (0, "")
     assert summary("results/case")["mass"] == pytest.approx(2, rel=1e-7)
+    Path("pump.csv").write_text("day,rate\n0,0\n1,4\n1,0\n3,0\n4,2\n")
+    assert run_main("run", "case.toml", "--resume", "--set", "time.end=4")[::2] == (0, "")
+    assert summary("results/case")["mass"] == pytest.approx(3, rel=1e-7)
+    Path("pump.csv").write_text("day,rate\n0,0\n1,5\n1,0\n3,0\n4,2\n")
+    assert "a table differs" in run_main("run", "case.toml", "--resume", "--set", "time.end=4")[2]
 
 
 @pytest.mark.parametrize(
@@ -222,7 +277,7 @@ def test_a_table_drives_a_case(run_main):
         (COLUMN, "time.outputs=[5e6]", "time.outputs: 5000000.0 is out of range"),
         (COLUMN, "equation.capacity=x - 1", "equation.capacity: it must be positive"),
         (COLUMN, "method.name=dg", "does not go with method.name"),
-        (COLUMN, "adapt.refinement=anisotropic", "does not go with adapt.refinement"),
+        (COLUMN, "adapt.refinement=all-edges", "does not go with adapt.refinement"),
         (COLUMN, "equation.source={table='none.csv'}", "cannot read"),
         ("corner", "equation.source=t", "the case is steady"),
     ],

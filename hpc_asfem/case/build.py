@@ -56,6 +56,7 @@ def build_domain(case: Case, comm: Comm, all_fields: bool = False) -> Domain:
     if "tag_files" in table:
         names = table["tag_files"] if isinstance(table["tag_files"], list) else [table["tag_files"]]
         options["tag_files"] = [_path(case, "mesh.tag_files", name) for name in names]
+    all_fields &= table.get("step") != "all"
     fields = None if all_fields else set(_field_names([case.tables, case.output.integral]))
     return read_mesh(_path(case, "mesh.file", table["file"]), comm, fields=fields, **options)
 
@@ -97,12 +98,32 @@ def build_problem(case: Case, domain: Domain) -> Problem:
     integrals = reader.entries("output.integral", case.output.integral, reader.goal)
     names = [entry["name"] for entry in case.output.integral]
     used = {name: domain.fields[name] for name in sorted(reader.used_fields)}
+    if used and arguments["time"] and len(domain.times) > 1:
+        _check_steps(tables["mesh"].get("step"), domain.times, arguments["time"])
     return Problem(
         replace(domain, fields=used),
         axisymmetric=tables["mesh"].get("axisymmetric", False),
         integrals=dict(zip(names, integrals, strict=True)),
         **arguments,
     )
+
+
+def _check_steps(step: Any, times: Sequence[float], time: Time) -> None:
+    if step is None:
+        warn(
+            f"the mesh file has {len(times)} time steps, and the fields of the last hold at all "
+            'times. Set mesh.step = "all" to follow them, or mesh.step = -1 to confirm this.'
+        )
+    elif step == "all":
+        _check_span("mesh.step: the file", times, time.start, time.end)
+
+
+def _check_span(what: str, times: Sequence[float], start: float, end: float) -> None:
+    if times[0] > start or times[-1] < end:
+        warn(
+            f"{what} goes from t = {times[0]:g} to {times[-1]:g} only. Before and after that, its "
+            "first and last values hold."
+        )
 
 
 class _Reader:
@@ -151,13 +172,14 @@ class _Reader:
         return checked_number(key, value, -1e300)
 
     def _field(self, key: str, reference: Mapping[str, Any]) -> Any:
-        name, fields = reference["field"], self._domain.fields
+        name, fields = reference["field"], self._domain.series or self._domain.fields
         if name not in fields:
             raise InputError(
                 f"{key}: the mesh has no nodal field '{name}'. {suggest(name, fields)}"
             )
         if name not in self.used_fields:
-            self._check_finite(key, name)
+            for function in getattr(fields[name], "functions", [fields[name]]):
+                self._check_finite(key, name, function)
         self.used_fields.add(name)
         if "component" not in reference:
             return fields[name]
@@ -173,11 +195,8 @@ class _Reader:
         times, values = on_root(comm, lambda: read_series(key, path, reference.get("column")))
         span = self._case.tables.get("time", {})
         start, end = (checked_number(f"time.{k}", span.get(k, 0), -1e300) for k in ("start", "end"))
-        if span and (times[0] > start or times[-1] < end):
-            warn(
-                f"{key}: {path.name} goes from t = {times[0]:g} to {times[-1]:g} only. Before and "
-                "after that, its first and last values hold."
-            )
+        if span:
+            _check_span(f"{key}: {path.name}", times, start, end)
         with _renaming("", f"{key}: in {path.name}, "):
             return time_series(mesh, times, values)
 
@@ -187,8 +206,8 @@ class _Reader:
         initial = self.coefficient("time.initial", table.get("initial", 0))
         return Time(**{**table, "initial": initial})
 
-    def _check_finite(self, key: str, name: str) -> None:
-        function, mesh = self._domain.fields[name], self._domain.mesh
+    def _check_finite(self, key: str, name: str, function: Any) -> None:
+        mesh = self._domain.mesh
         comm: Any = mesh.comm
         bad = ~np.isfinite(function.x.array.reshape(-1, function.function_space.dofmap.bs)).all(
             axis=1

@@ -62,7 +62,9 @@ def run(arguments: Namespace) -> int:
         folder = arguments.out or on_root(WORLD, lambda: default_folder(case.name, reuse))
         with closing(Results(WORLD, folder, case.output)) as results:
             identity = _identity(case, adaptive_run, problem)
-            results.open(identity, arguments.resume, arguments.overwrite)
+            series = adaptive_run.scheme.data.binder.series.values()
+            tables = [each.table for each in series if each.table is not None]
+            results.open(identity, tables, arguments.resume, arguments.overwrite)
             _announce(case, adaptive_run, folder)
             stopper = Stopper(
                 case.output.wall_time if arguments.wall_time is None else arguments.wall_time

@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -60,6 +61,7 @@ class Binder:
         self._recomputed: dict[str, tuple[str, Callable[[Domain], Any]]] = {}
         self._constants: dict[Any, Array] = {}
         self._selections: dict[Any, tuple[str, list[int]]] = {}
+        self._steps: dict[Any, list[Any]] = {}
         self._computed: Any = weakref.WeakKeyDictionary()
         self.unknowns = Unknowns([*problem.species] or [ONLY], degree, self._view)
 
@@ -163,14 +165,21 @@ class Binder:
         if self._time is None:
             raise InputError(f"{key}: it depends on t, but the case is steady. Add a [time] table.")
         symbol = next((s for s, other in self.series.items() if other is series), None)
-        symbol = self.constant(series.at(self._time)) if symbol is None else symbol
+        if symbol is None and series.functions:
+            self._steps[symbol := self._like(series)] = list(
+                map(self._field_symbol, series.functions)
+            )
+        elif symbol is None:
+            symbol = self.constant(series.at(self._time))
         self.series[symbol] = series
         return symbol
 
     def set_time(self, time: float) -> None:
         """On every level at once, as their values are views of these."""
+        self._time = time
         for symbol, series in self.series.items():
-            self._constants[symbol][0] = series.at(time)
+            if not series.functions:
+                self._constants[symbol][0] = series.at(time)
 
     def number_of(self, symbol: Any, component: int) -> float | None:
         """The value of a `constant`."""
@@ -180,7 +189,9 @@ class Binder:
         """The least and the greatest value that a symbol takes at any node and time. Collective."""
         values: Any = [-np.inf, np.inf]
         names = [name for name, other in self._field_symbols.items() if other is symbol]
-        if time and (series := self.series.get(symbol)) is not None:
+        if symbol in self._steps:
+            values = [self.range_of(step, component, grid, time) for step in self._steps[symbol]]
+        elif time and (series := self.series.get(symbol)) is not None:
             values = [time.start, time.end] if series.table is None else series.table[1]
         elif symbol in self._constants:
             values = self._constants[symbol][component]
@@ -206,7 +217,7 @@ class Binder:
 
     def has_field(self, expression: Any) -> bool:
         symbols = ufl.algorithms.extract_coefficients(expression)
-        return any(symbol in self._field_symbols.values() for symbol in symbols)
+        return any(symbol in (*self._field_symbols.values(), *self._steps) for symbol in symbols)
 
     def has_zero_factor(self, expression: Any) -> bool:
         """Whether the expression holds a field, or a constant that is zero at present."""
@@ -237,11 +248,17 @@ class Binder:
 
     def values(self, grid: Grid) -> Mapping[Any, Array]:
         """The values on `grid` of the symbols made here, now or later, except plain `symbol`s."""
-        return _Values(lambda symbol: self._value(grid, symbol))
+        return _Values(
+            partial(self._value, grid), lambda s: self._time if s in self._steps else None
+        )
 
     def _value(self, grid: Grid, symbol: Any) -> Array:
         if (values := self._constants.get(symbol)) is not None:
             return np.broadcast_to(values, (len(grid.cell_markers), len(values)))
+        if symbol in self._steps:
+            share, first = math.modf(self.series[symbol].at(self._time))
+            before, after = (self._steps[symbol] + self._steps[symbol][-1:])[int(first) :][:2]
+            return (1 - share) * self._value(grid, before) + share * self._value(grid, after)
         if symbol in self._selections:
             kind, markers = self._selections[symbol]
             present = grid.cell_markers if kind == "cell" else grid.facet_markers
@@ -277,9 +294,11 @@ class Binder:
         name = next(known, f"coefficient {len(self._functions)}")
         self._functions[name] = function
         if name not in self._field_symbols:
-            degree = function.ufl_element().embedded_superdegree
-            self._field_symbols[name] = self.symbol(degree, tuple(function.ufl_shape))
+            self._field_symbols[name] = self._like(function)
         return self._field_symbols[name]
+
+    def _like(self, function: Any) -> Any:
+        return self.symbol(function.ufl_element().embedded_superdegree, tuple(function.ufl_shape))
 
     def _by_region(
         self, key: str, table: Mapping[Any, Any], shapes: Sequence[tuple[int, ...]]
@@ -306,11 +325,19 @@ class Binder:
 
 
 class _Values(dict[Any, Array]):
-    def __init__(self, compute: Callable[[Any], Array]) -> None:
-        self._compute = compute
+    """Each is computed when it is first read, and again when its time has changed."""
 
-    def __missing__(self, symbol: Any) -> Array:
-        return self.setdefault(symbol, self._compute(symbol))
+    def __init__(
+        self, compute: Callable[[Any], Array], time_of: Callable[[Any], float | None]
+    ) -> None:
+        self._compute, self._time_of = compute, time_of
+        self._times: dict[Any, float | None] = {}
+
+    def __getitem__(self, symbol: Any) -> Array:
+        time = self._time_of(symbol)
+        if self._times.get(symbol, math.nan) != time:
+            self[symbol], self._times[symbol] = self._compute(symbol), time
+        return super().__getitem__(symbol)
 
 
 def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:

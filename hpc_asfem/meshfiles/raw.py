@@ -61,6 +61,9 @@ class Request:
 
     step: int = -1
     tags: Sequence[str] = ()
+    says_which: bool = True
+    times: list[float] = field(default_factory=list)
+    """Those of the file, once a step has been picked."""
 
     def pick_step(self, times: Sequence[float]) -> int:
         """The index of the wanted time step; a file without any has one."""
@@ -70,7 +73,8 @@ class Request:
                 f"mesh.step is {self.step}, but the file has {count} time step(s). Give an index "
                 f"from 0 to {count - 1}, or -1 for the last."
             )
-        if count > 1:
+        self.times[:] = times
+        if count > 1 and self.says_which:
             notify(f"of the file's {count} time steps, took that at t = {times[self.step]:g}.")
         return self.step % count
 

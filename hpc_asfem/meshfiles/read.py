@@ -2,10 +2,12 @@
 
 import math
 import os
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,8 +17,8 @@ from hpc_asfem.capacity import Capacity
 from hpc_asfem.environment import node_memory
 from hpc_asfem.errors import InputError, notify, suggest, warn
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.convert import to_domain
-from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid
+from hpc_asfem.grid.convert import to_domain, to_field, to_function
+from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid, cell_vertices
 from hpc_asfem.grid.partition import distribute
 from hpc_asfem.meshfiles import formats, frame, survey
 from hpc_asfem.meshfiles.fields import named_arrays
@@ -35,13 +37,14 @@ from hpc_asfem.parallel import (
     range_starts,
     total,
 )
-from hpc_asfem.problem import Domain, Tag
+from hpc_asfem.problem import Domain, Tag, time_series
 from hpc_asfem.settings import check_flag, checked_integer, checked_number
 
 #: One rank reads at most this many simplices, and needs about this much memory for each.
 SERIAL_LIMIT, _BYTES_PER_SIMPLEX = 50_000_000, 600
 _PIECES = {"point": 0, "line": 0, "triangle": 1, "tetrahedron": 1, "quadrilateral": 2, "prism": 3}
 _SINGLE_ROUNDING = 3e-7
+ALL = "all"
 Names = dict[Tag, list[int]]
 
 
@@ -60,7 +63,7 @@ def read_mesh(
     comm: Comm = MPI.COMM_WORLD,
     tag_files: Sequence[str | os.PathLike[str]] | None = None,
     *,
-    step: int = -1,
+    step: int | str = -1,
     tags: str | Sequence[str] = (),
     scale: float = 1,
     merge: bool = True,
@@ -69,7 +72,7 @@ def read_mesh(
 ) -> Domain:
     """Read a mesh with its tags, names and fields; docs/mesh-files.md has the keys. Collective.
 
-    `fields` names those to keep; by default all.
+    `fields` names those to keep; by default all. With the step "all", `Domain.series` is filled.
     """
     path, tags = Path(path), [tags] if isinstance(tags, str) else tags
     if not isinstance(tags, list | tuple) or not all(isinstance(name, str) for name in tags):
@@ -78,13 +81,41 @@ def read_mesh(
     check_flag("mesh.flatten", flatten)
     options = _Options(
         None if tag_files is None else list(map(Path, tag_files)),
-        Request(checked_integer("mesh.step", step, -(10**9)), tags),
+        Request(
+            -1 if step == ALL else checked_integer("mesh.step", step, -(10**9)), tags, step != ALL
+        ),
         *(checked_number("mesh.scale", scale, 1e-100, 1e100), merge, flatten, fields),
     )
     try:
-        return _read(comm, path, options)
+        domain = _read(comm, path, options)
+        return _with_series(domain, path, options) if step == ALL else domain
     except InputError as error:
         raise InputError(f"mesh.file: {path}: {error}") from None
+
+
+def _with_series(last: Domain, path: Path, options: _Options) -> Domain:
+    """Each step is read like the last, so its cells come in the same order."""
+    mesh = last.mesh
+    functions: dict[str, list[Any]] = {name: [] for name in last.fields}
+    comm: Any = mesh.comm
+    if len(last.times) < 2:
+        raise InputError('it has one time step only. Remove mesh.step = "all".')
+    for step, time in enumerate(last.times[:-1]):
+        request = replace(options.request, step=step, times=[])
+        with warnings.catch_warnings(action="ignore"):
+            other = _read(comm, path, replace(options, request=request, fields=list(functions)))
+        if total(comm, not np.array_equal(cell_vertices(other.mesh), cell_vertices(mesh))):
+            raise InputError(
+                f"its mesh at t = {time:g} is not that of the last step. Save all steps on one "
+                "mesh, or pick one with mesh.step."
+            )
+        for name, own in functions.items():
+            own.append(to_function(mesh, to_field(other.mesh, other.fields[name]), name))
+    series = {
+        name: time_series(mesh, last.times, [*own, last.fields[name]])
+        for name, own in functions.items()
+    }
+    return replace(last, series=series)
 
 
 def _read(comm: Comm, path: Path, options: _Options) -> Domain:
@@ -107,6 +138,7 @@ def _read(comm: Comm, path: Path, options: _Options) -> Domain:
     for message in parts.warnings:
         warn(f"{path.name}: {message}")
     domain = to_domain(grid, *names, [name for name in grid.fields if name != SHAPE])
+    domain = replace(domain, times=comm.bcast(options.request.times))
     return replace(domain, rounding=_SINGLE_ROUNDING) if parts.is_single else domain
 
 

@@ -1,6 +1,7 @@
 """Everything that a run leaves in its folder."""
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from hpc_asfem.output.fields import write_fields
 from hpc_asfem.output.folder import Folder
 from hpc_asfem.output.history import Row, without_species, write_summary, write_table
 from hpc_asfem.output.lines import write_lines
-from hpc_asfem.output.resume import check_same_problem
+from hpc_asfem.output.resume import check_same_problem, tables_until
 from hpc_asfem.output.steps import StepTable
 from hpc_asfem.parallel import Comm, largest, on_root
 
@@ -48,18 +49,23 @@ class Results:
         self._checkpoint_seconds = self._seconds_per_dof = 0.0
         self.checkpoints = checkpoints_enabled(settings)
 
-    def open(self, run: dict[str, Any], resume: bool, overwrite: bool) -> None:
+    def open(
+        self, run: dict[str, Any], tables: Sequence[Any], resume: bool, overwrite: bool
+    ) -> None:
         """Take the folder for `run`, its case and mesh, and find the checkpoint to go on from."""
-        self._run = run
+        self._run, self._tables = run, tables
         self._on_folder(None)
         if resume:
             self._found = checkpoint_store.newest_intact(self._comm, self.path / checkpoint.FOLDER)
         if self._found:
-            check_same_problem(self._found[1], run)
+            check_same_problem(self._found[1], self._until(self._found[1]["history"][-1]))
         elif resume:
             self._on_folder(Folder.set_aside)
         else:
             self._on_folder(Folder.clear if overwrite else Folder.require_empty)
+
+    def _until(self, row: Row) -> dict[str, Any]:
+        return self._run | {"tables": tables_until(self._tables, row.get("time"))}
 
     def load_checkpoint(self) -> Level | None:
         """The level that `open` found, if any."""
@@ -97,7 +103,8 @@ class Results:
         last = stopping or level.finished is not None
         is_new = level.level >= len(self.rows)
         if self.checkpoints and level.level > self._saved_level and (last or self._is_due(level)):
-            checkpoint.save(self.path, level, [*self.rows[: level.level], level.row()], self._run)
+            rows = [*self.rows[: level.level], level.row()]
+            checkpoint.save(self.path, level, rows, self._until(rows[-1]))
             self._saved_level = level.level
             seconds = largest(self._comm, time.perf_counter() - start)
             self._checkpoint_seconds += seconds

@@ -1,6 +1,7 @@
 """Whether a checkpoint belongs to the case that wants to continue it."""
 
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,17 @@ def _hash_rows(hashes: Array, rows: Array) -> Array:
     return hashes
 
 
+def tables_until(tables: Sequence[tuple[Array, Array]], time: float | None) -> list[int]:
+    """A checksum of each table's past. Its future may change."""
+    if time is None:
+        return []
+    pasts = [
+        np.append([t[t < time], v[t < time]], np.interp(np.nextafter(time, -np.inf), t, v))
+        for t, v in tables
+    ]
+    return sorted(zlib.crc32(past.astype(np.float32).tobytes()) for past in pasts)
+
+
 def check_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
     """Refuse, naming the changes, unless both have the same `case` and `mesh`."""
     # The L² indicator is computed afresh, so any run can go on to an accuracy.
@@ -63,6 +75,8 @@ def check_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any]) ->
     ]
     if list(stored["case"].get("species", ())) != list(current["case"].get("species", ())):
         changes.append("the species are in another order")
+    if not changes and stored.get("tables", current["tables"]) != current["tables"]:
+        changes.append("a table differs at times that the run has passed")
     if not changes:
         changed = [name for name, old in stored["mesh"].items() if current["mesh"].get(name) != old]
         changes = [

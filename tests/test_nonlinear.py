@@ -1,0 +1,223 @@
+"""Data that depend on u: known answers, Newton's convergence, and honest failure."""
+
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import ufl
+from support import (
+    ROOT,
+    SELF,
+    WORLD,
+    assert_same_run,
+    box,
+    case_levels,
+    case_rows,
+    column,
+    last_level,
+    slope,
+    summary,
+    unit_mesh,
+)
+
+from hpc_asfem import (
+    Adapt,
+    Boundary,
+    InputError,
+    Method,
+    Problem,
+    RunError,
+    Time,
+    current_time,
+    solve,
+    unknown,
+)
+
+mpi = pytest.mark.mpi
+BRATU = str(ROOT / "benchmarks/cases/bratu.toml")
+
+
+def meets(problem, accuracy, method=None):
+    level = last_level(problem, method, Adapt(accuracy=accuracy))
+    assert level.finished in ("accuracy", "end")
+    assert level.l2_error < 1.5 * accuracy
+    assert level.balance.defect < 1e-4
+    return level
+
+
+@mpi
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 2)])
+def test_every_datum_nonlinear_converges_at_the_full_rate(dim, degree):
+    domain, x = unit_mesh(dim, 4 if dim == 2 else 2)
+    u, exact, b = unknown(domain.mesh), ufl.sin(3 * x[0] - x[1]), (1, 0.5, 0)[:dim]
+
+    def diffusion(w):
+        return 1 + w**2
+
+    source = ufl.dot(ufl.as_vector(b), ufl.grad(exact)) + exact**3 + ufl.exp(exact) - ufl.exp(u)
+    source -= ufl.div(diffusion(exact) * ufl.grad(exact))
+    slope_x, slope_y = (diffusion(exact) * exact.dx(axis) for axis in (0, 1))
+    boundary = [
+        Boundary(on="right", transfer=2 + u**2, ambient=exact + slope_x / (2 + exact**2)),
+        Boundary(where=x[1] > 1 - 1e-9, flux=slope_y + exact**3 - u**3),
+        Boundary(value=exact + (ufl.sin(u) - ufl.sin(exact)) / 10),
+    ]
+    problem = Problem(domain, b, u**2, diffusion(u), source, boundary, exact)
+    levels = solve(problem, Method(degree=degree), Adapt("uniform", max_levels=5 - dim))
+    rows = [level.row() for level in levels]
+    assert math.log2(rows[-2]["l2_error"] / rows[-1]["l2_error"]) > degree + 0.6
+    assert rows[0]["newton_steps"] <= 6
+    assert rows[-1]["newton_steps"] <= 2
+    assert 0.7 < rows[-1]["l2_estimate"] / rows[-1]["l2_error"] < 2
+
+
+@mpi
+def test_bratu_takes_few_steps_and_the_same_on_any_ranks():
+    settings = ("method.degree=2", "adapt.accuracy=3e-5")
+    *_, level = levels = list(case_levels(BRATU, *settings))
+    rows = [each.row() for each in levels]
+    assert max(column(rows, "newton_steps")[1:]) <= 3
+    assert level.probe([[0.5, 0.5]]) == pytest.approx([0.797109], abs=3e-5)
+    assert slope(rows, "l2_estimate") < -1.3
+    assert_same_run(rows, case_rows(BRATU, *settings, comm=SELF))
+
+
+@pytest.mark.parametrize("settings", [["define.lam=7"], ["define.lam=6.85", "adapt.max_levels=1"]])
+def test_bratu_past_its_fold_is_a_failure_with_the_residuals(settings, run_main):
+    status, output, errors = run_main("run", BRATU, *(w for s in settings for w in ("--set", s)))
+    assert (status, summary("results/bratu")["status"], "finished" in output) == (
+        1,
+        "failed",
+        False,
+    )
+    assert re.search(r"found no solution.*the residual went 1\.0e\+00, \d", errors)
+
+
+def test_a_guess_picks_the_upper_branch():
+    guess = "equation.guess=2.3*sin(pi*x)*sin(pi*y)"
+    *_, level = case_levels(BRATU, "method.degree=2", "adapt.accuracy=3e-4", guess)
+    assert level.probe([[0.5, 0.5]]) == pytest.approx([2.24], abs=5e-3)
+
+
+@mpi
+def test_a_root_leaves_a_dead_core():
+    domain, (x, _) = box([1, 0.25], [8, 2])
+    u, exact = unknown(domain.mesh), ufl.max_value(1 - 2 * x, 0) ** 4
+    meets(
+        Problem(domain, None, 0, 1, -48 * ufl.sqrt(u), [Boundary(on="left", value=1)], exact), 1e-3
+    )
+
+
+def test_monod_uptake_does_not_cross_its_pole():
+    domain, (x, _) = box([100, 10], [10, 2])
+    u, exact = unknown(domain.mesh), ufl.max_value(1e-2 - 2e-4 * x, 0)
+    inlet = [Boundary(on="left", value=1e-2)]
+    level = meets(Problem(domain, (1e-5, 0), 2e-9 / (1e-6 + u), 0, 0, inlet, exact), 3e-3)
+    assert level.balance.reaction == pytest.approx(1e-6, rel=1e-3)
+
+
+@mpi
+def test_radiation_alone_sets_the_temperature():
+    """At the guess of 0 K the Jacobian is singular, so this takes the continuation."""
+    domain, (x, _) = box([0.1, 0.02], [5, 1])
+    u, strength = unknown(domain.mesh), 0.8 * 5.67e-8
+    exact = (1e5 / strength + 300**4) ** 0.25 + 1e6 * (0.01 - x**2) / 30
+    wall = Boundary(on="right", flux=-strength * (u**4 - 300**4))
+    meets(Problem(domain, None, 0, 15, 1e6, [wall], exact), 1e-4)
+
+
+def test_a_steep_conductivity_does_not_let_go_of_the_boundary():
+    domain, (x, _) = box([0.1, 0.02], [5, 1])
+    exact = (1500.0**5 + (300.0**5 - 1500.0**5) * x / 0.1) ** 0.2
+    ends = [Boundary(on=["left", "right"], value=exact)]
+    problem = Problem(domain, None, 0, 1e-9 * unknown(domain.mesh) ** 4, 0, ends, exact)
+    assert last_level(problem, adapt=Adapt(max_levels=1)).l2_error < 0.05
+    meets(problem, 2e-3)
+
+
+def test_a_wetting_front_enters_where_nothing_diffuses_yet():
+    domain, (x, _) = box([1, 0.1], [10, 1])
+    u, t = unknown(domain.mesh), current_time(domain.mesh)
+    inlet, exact = [Boundary(on="left", value=t)], ufl.max_value(t - x, 0)
+    meets(Problem(domain, None, 0, u, 0, inlet, exact, time=Time(end=0.7)), 3e-2)
+
+
+@mpi
+@pytest.mark.parametrize("isotherm", ["Langmuir", "Freundlich", "Freundlich as storage"])
+def test_sorption_keeps_mass_and_moves_its_front_at_the_shock_speed(isotherm):
+    domain, _ = box([1, 0.05], [20, 1])
+    u = unknown(domain.mesh)
+    given = {
+        "Langmuir": {"capacity": 0.3 + 2 * 11 / (1 + 10 * u) ** 2},
+        "Freundlich": {"capacity": 0.3 + 2 * 0.6 * u**-0.4},
+        "Freundlich as storage": {"storage": 0.3 * u + 2 * u**0.6},
+    }[isotherm]
+    time = Time(end=1.15e5, step=5e3)
+    problem = Problem(
+        domain, (1e-5, 0), 0, 2e-7, 0, [Boundary(on="left", feed=1)], time=time, **given
+    )
+    level = last_level(problem, Method(bounds=(0, 1)), Adapt(max_levels=1))
+    assert level.mass == pytest.approx(0.05 * 1.15, rel=1e-3)
+    behind, ahead = level.probe([[0.4, 0], [0.6, 0]])
+    assert (behind > 0.75, ahead < 0.05, level.u_min >= 0) == (True, True, True)
+
+
+def test_a_nonlinear_capacity_keeps_second_order():
+    domain, _ = unit_mesh(2, 1)
+    u, t = unknown(domain.mesh), current_time(domain.mesh)
+    problem = Problem(domain, None, 0, 0, -(u**3), exact=1 / (1 + t), capacity=u)
+    first, second = (
+        last_level(
+            replace(problem, time=Time(end=1, initial=1, step=step)),
+            adapt=Adapt(accuracy=1e-5, max_levels=1),
+        )
+        for step in (0.05, 0.025)
+    )
+    assert math.log2(first.l2_error / second.l2_error) == pytest.approx(2, abs=0.15)
+
+
+def test_latent_heat_needs_storage_and_is_right_with_it():
+    domain, _ = unit_mesh(2, 1)
+    u, time = unknown(domain.mesh), Time(end=1, initial=270)
+    peak = 40 / math.sqrt(math.pi) * ufl.exp(-((u - 280) ** 2))
+    with pytest.raises(InputError, match="`storage`"):
+        last_level(Problem(domain, source=70, capacity=1 + peak, time=time))
+    level = last_level(Problem(domain, source=70, storage=u + 20 * ufl.erf(u - 280), time=time))
+    assert level.u_mean == pytest.approx(300, rel=1e-4)
+
+
+def test_a_solution_that_blows_up_ends_the_run_there():
+    domain, _ = unit_mesh(2, 1)
+    problem = Problem(
+        domain, source=unknown(domain.mesh) ** 2, time=Time(end=2, initial=1, step=0.1)
+    )
+    with pytest.raises(RunError, match=r"no solution for a step after t = 0\.8"):
+        last_level(problem, adapt=Adapt(max_levels=1))
+
+
+def test_negative_data_are_not_clipped():
+    domain, (x, _) = unit_mesh(2, 4, WORLD)
+    u = unknown(domain.mesh)
+    meets(Problem(domain, (1, 0), 0, 0, u**2, [Boundary(value=-2)], -2 / (1 + 2 * x)), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("equation.velocity=['u', 0]", "equation.velocity: it cannot depend on the solution"),
+        ("boundary[0].where=u > 0", "boundary[0].where: it cannot depend"),
+        ("equation.guess=u", "equation.guess: it cannot depend"),
+        ("equation.exact=u", "equation.exact: it cannot depend"),
+        ("method.norm=cip", 'a nonlinear term does not go with method.norm = "cip"'),
+    ],
+)
+def test_nonsense_is_named(override, message, run_main):
+    status, _, errors = run_main("check", BRATU, "--set", override)
+    assert (status, message in errors) == (2, True)
+
+
+def test_a_case_may_define_its_own_u():
+    (row,) = case_rows(BRATU, "define.u=0", "adapt.max_levels=1", "method.degree=3")
+    assert (row["newton_steps"], np.round(row["u_max"] / 6, 5)) == (0, 0.07367)

@@ -1,0 +1,140 @@
+"""Every two features together give the known answer, or are refused by name."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import meshio
+import numpy as np
+import pytest
+import ufl
+from support import SELF, last_level, unit_mesh
+
+import hpc_asfem as asfem
+from hpc_asfem import compat
+from hpc_asfem.grid.convert import to_grid
+from hpc_asfem.output import checkpoint
+
+FEATURES = "accuracy goal file robin axisymmetric curved stretched time bounds nonlinear species"
+FEATURES = [*FEATURES.split(), "dg", "cip", "3D", "resume"]
+PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair != ("dg", "cip")]
+REFUSED = {
+    ("goal", "time"): r"time.*\[goal\]",
+    ("goal", "nonlinear"): r"nonlinear.*\[goal\]",
+    ("goal", "species"): r"species.*\[goal\]",
+    ("goal", "cip"): "CIP has no goal",
+    ("axisymmetric", "3D"): "axisymmetric.*3D",
+    ("time", "dg"): "time.*dg",
+    ("nonlinear", "dg"): "nonlinear.*dg",
+    ("species", "dg"): "species.*dg",
+}
+KAPPA, BULGE, TRACE = 0.05, 0.4, 1e-6
+
+
+def through_a_file(domain, path):
+    """With its tags, and the velocity as the field U."""
+    grid, dim = to_grid(domain, {}), domain.mesh.topology.dim
+    cells, facets = np.divmod(grid.facets.boundary[:, 0], dim + 1)
+    nodes, points = compat.cell_nodes(grid.mesh), grid.mesh.geometry.x
+    sides = nodes[cells][np.arange(dim + 1) != facets[:, None]].reshape(-1, dim)
+    blocks = zip(["line", "triangle", "tetra"][dim - 2 :], (sides, nodes), strict=False)
+    tags = {"tag": [grid.facet_markers[cells, facets], np.zeros(len(nodes), np.int32)]}
+    meshio.Mesh(points, list(blocks), {"U": 0 * points + [1, 0, 0]}, tags).write(path)
+    return replace(asfem.read_mesh(path, SELF), facet_names=domain.facet_names)
+
+
+def integral_of_exact(has):
+    points, weights = np.polynomial.legendre.leggauss(20)
+    x = (points + 1) / 2
+    top = 1 + BULGE * x * (1 - x) * ("curved" in has)
+    across = math.pi * (top**2 + top**4 / 2) if "axisymmetric" in has else top + top**3 / 3
+    return weights @ (np.sin(2 * x) ** 2 * across) / 2
+
+
+def posed(has, folder):
+    """u touches its lower bound, and a second species is a million times smaller."""
+    dim = 3 if "3D" in has else 2
+    domain, _ = unit_mesh(dim, 3, SELF)
+    top = "top" if dim == 2 else "back"
+    if "curved" in has:
+        points = domain.mesh.geometry.x
+        points[:, 1] *= 1 + BULGE * points[:, 0] * (1 - points[:, 0])
+    velocity = [1, 0, 0][:dim]
+    if "file" in has:
+        domain = through_a_file(domain, folder / "mesh.vtu")
+        velocity = domain.fields["U"]
+    mesh = domain.mesh
+    x, y, *_ = ufl.SpatialCoordinate(mesh)
+    shape = ufl.sin(2 * x) ** 2 * (1 + y**2)
+    u = shape * (1 + asfem.current_time(mesh)) if "time" in has else shape
+    laplacian = ufl.div(ufl.grad(u)) + (2 * u / (1 + y**2) if "axisymmetric" in has else 0)
+    source = u.dx(0) - KAPPA * laplacian + (shape if "time" in has else 0)
+
+    def data(size):
+        robin = asfem.Boundary(on="right", transfer=2, ambient=size * (u + KAPPA * u.dx(0) / 2))
+        boundary = [robin] * ("robin" in has) + [asfem.Boundary(value=size * u)]
+        return {"boundary": boundary, "exact": size * u, "source": size * source}
+
+    own = data(1)
+    if "nonlinear" in has:
+        own |= {"reaction": 3 * asfem.unknown(mesh), "source": source + 3 * u**2}
+    if "species" in has:
+        trace = data(TRACE)
+        trace["source"] += TRACE * (asfem.unknown(mesh, "A") - u)
+        trace |= {"initial": TRACE * u} if "time" in has else {}
+        own = {"species": {"A": asfem.Species(**own), "B": asfem.Species(**trace)}}
+    return asfem.Problem(
+        domain,
+        velocity,
+        diffusion=KAPPA,
+        goal=asfem.Goal(exact=integral_of_exact(has)) if "goal" in has else None,
+        axisymmetric="axisymmetric" in has,
+        curves=[asfem.Curve(on=top, zero=y - 1 - BULGE * x * (1 - x))] * ("curved" in has),
+        time=asfem.Time(end=0.2, initial=u, step=0.05) if "time" in has else None,
+        **own,
+    )
+
+
+def settings(has):
+    name = next((name for name in ("dg", "cip") if name in has), "bubble")
+    accuracy = 2e-2 if "3D" in has else 5e-3
+    size = 6000 if "3D" in has else 2000
+    return asfem.Method(name, bounds=(0, math.inf) if "bounds" in has else None), asfem.Adapt(
+        strategy="goal" if "goal" in has else None,
+        accuracy=accuracy * ("accuracy" in has or {"time", "3D"} <= set(has)),
+        max_dofs=100_000 if {"accuracy", "time"} & set(has) else size,
+        refinement="anisotropic" if "stretched" in has else None,
+    )
+
+
+def resumed(problem, method, adapt, folder):
+    levels = (level for level in asfem.solve(problem, method, adapt) if not level.is_inner_step)
+    first = next(levels)
+    assert not first.finished
+    checkpoint.save(folder, first, [first.row()], {})
+    return last_level(problem, method, adapt, resume=asfem.load_result(folder, SELF))
+
+
+@pytest.mark.pairs
+@pytest.mark.parametrize("has", PAIRS, ids="+".join)
+def test_pair(has, tmp_path):
+    problem, (method, adapt) = posed(has, tmp_path), settings(has)
+    if has in REFUSED:
+        with pytest.raises(asfem.InputError, match=REFUSED[has]):
+            asfem.solve(problem, method, adapt)
+        return
+    level = (
+        resumed(problem, method, adapt, tmp_path)
+        if "resume" in has
+        else last_level(problem, method, adapt)
+    )
+    assert len(level.parts) == 1 + ("species" in has)
+    for part in level.parts:
+        assert part.l2_error < (2 * adapt.accuracy or (3e-2 if "3D" in has else 1e-2))
+        assert 0.5 < part.l2_estimate / part.l2_error < 3
+        assert part.u_min >= 0 or "bounds" not in has
+        assert part.balance.defect < 1e-3
+    if "accuracy" in has:
+        assert level.finished in ("accuracy", "end")
+    if "goal" in has:
+        assert level.goal_error < min(1e-2, 2 * level.goal_estimate / level.goal)
