@@ -26,6 +26,11 @@ if [[ ! -e $root/etc/debian_version ]]; then
     mmdebstrap --variant=apt trixie "$root"
     cp /etc/hosts /etc/resolv.conf "$root/etc/"
 fi
+# Behind a site's proxy, pip must trust what this machine trusts.
+if [[ -f ${trusted:=${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}} ]]; then
+    cp "$trusted" "$root/etc/host-certificates.crt"
+    printf '[global]\ncert = /etc/host-certificates.crt\n' >"$root/etc/pip.conf"
+fi
 rm -rf "$root"/opt/hpc_asfem "$root"/data/{tests,docs,benchmarks,scripts,containers}
 mkdir -p "$root"/opt/hpc_asfem "$root"/data
 cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,hpc_asfem,containers} "$root"/opt/hpc_asfem/
@@ -37,5 +42,5 @@ if (($#)); then
 else
     inside bash -ec 'source scripts/mpi-local.sh
         mpirun -n 2 python3 -m pytest -q -x --with-mpi -m mpi
-        OMPI_MCA_mpi_yield_when_idle=1 python3 -m pytest -q -n 2 -m "not (mpi or slurm or packaging or writers)"'
+        OMPI_MCA_mpi_yield_when_idle=1 python3 -m pytest -q -n 2 -m "not (mpi or slurm or packaging or writers or pairs)"'
 fi

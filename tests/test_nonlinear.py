@@ -65,7 +65,7 @@ def test_every_datum_nonlinear_converges_at_the_full_rate(dim, degree):
         Boundary(value=exact + (ufl.sin(u) - ufl.sin(exact)) / 10),
     ]
     problem = Problem(domain, b, u**2, diffusion(u), source, boundary, exact)
-    levels = solve(problem, Method(degree=degree), Adapt("uniform", max_levels=5 - dim))
+    levels = solve(problem, Method(degree=degree), Adapt("uniform", max_levels=3 + (degree == 1)))
     rows = [level.row() for level in levels]
     assert math.log2(rows[-2]["l2_error"] / rows[-1]["l2_error"]) > degree + 0.6
     assert rows[0]["newton_steps"] <= 6

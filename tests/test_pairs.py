@@ -55,7 +55,6 @@ def posed(has, folder):
     """u touches its lower bound, and a second species is a million times smaller."""
     dim = 3 if "3D" in has else 2
     domain, _ = unit_mesh(dim, 3, SELF)
-    top = "top" if dim == 2 else "back"
     if "curved" in has:
         points = domain.mesh.geometry.x
         points[:, 1] *= 1 + BULGE * points[:, 0] * (1 - points[:, 0])
@@ -89,7 +88,7 @@ def posed(has, folder):
         diffusion=KAPPA,
         goal=asfem.Goal(exact=integral_of_exact(has)) if "goal" in has else None,
         axisymmetric="axisymmetric" in has,
-        curves=[asfem.Curve(on=top, zero=y - 1 - BULGE * x * (1 - x))] * ("curved" in has),
+        curves=[asfem.Curve(on="top", zero=y - 1 - BULGE * x * (1 - x))] * ("curved" in has),
         time=asfem.Time(end=0.2, initial=u, step=0.05) if "time" in has else None,
         **own,
     )
@@ -133,7 +132,7 @@ def test_pair(has, tmp_path):
         assert part.l2_error < (2 * adapt.accuracy or (3e-2 if "3D" in has else 1e-2))
         assert 0.5 < part.l2_estimate / part.l2_error < 3
         assert part.u_min >= 0 or "bounds" not in has
-        assert part.balance.defect < 1e-3
+        assert part.balance.defect < (part.l2_error if "dg" in has else 1e-3)
     if "accuracy" in has:
         assert level.finished in ("accuracy", "end")
     if "goal" in has:

@@ -25,17 +25,22 @@ def events(
     binder: Binder, data: list[tuple[str, Any]], box: tuple[Array, Array], time: Time
 ) -> Array:
     """Sorted, from the start to the end, with the output times. `box` holds the mesh."""
-    found = [series.table[0] for series in binder.series.values() if series.table is not None]
+    rows = [series.table[0] for series in binder.series.values() if series.table is not None]
+    found = []
     for key, datum in data:
         components = (
             [datum[index] for index in np.ndindex(*datum.ufl_shape)] if datum.ufl_shape else [datum]
         )
         for part in dict.fromkeys([*components, *_parts_in_time(binder, datum)]):
             found.append(_swings(key, _bounds(binder, part, box), time))
-    fixed = np.unique([time.start, *time.outputs, time.end])
+    return _joined(_joined(np.unique([time.start, *time.outputs, time.end]), rows), found)
+
+
+def _joined(fixed: Array, more: list[Array]) -> Array:
+    """With those of `more` that lie between the fixed times, and apart from them and each other."""
     slack = SAME_TIME * np.abs(fixed).max()
-    times = np.sort(np.concatenate([[], *found]))
-    times = times[(time.start < times) & (times < time.end)]
+    times = np.sort(np.concatenate([[], *more]))
+    times = times[(fixed[0] < times) & (times < fixed[-1])]
     after = np.searchsorted(fixed, times)
     times = times[np.minimum(fixed[after] - times, times - fixed[after - 1]) > slack]
     return np.union1d(fixed, times[np.diff(times, prepend=-np.inf) > slack])
