@@ -1,4 +1,4 @@
-"""Bounds, nonlinear terms and species. Prints the tables of docs/bounds.md and docs/reactions.md."""
+"""Bounds, nonlinear terms and species. Prints the tables of docs/reactions.md."""
 
 from common import main, row, run, table, warm
 

@@ -114,6 +114,18 @@ def test_fast_exchange_with_an_immobile_species_retards_the_front():
     assert all(part.l2_error < 2e-3 and part.balance.defect < 1e-5 for part in level.parts)
 
 
+def test_an_arrhenius_reactor_ignites_and_keeps_its_energy():
+    domain, _ = box([1, 0.1], [10, 1])
+    rate = 1e8 * ufl.exp(-8000 / unknown(domain.mesh, "T")) * unknown(domain.mesh, "A")
+    species = {
+        name: Species(source=share * rate, boundary=[Boundary(on="left", feed=feed)])
+        for name, share, feed in (("A", -1, 1000), ("T", 0.5, 330))
+    }
+    problem = Problem(domain, (0.01, 0), diffusion=1e-4, species=species)
+    level = last_level(problem, Method(degree=2), Adapt(max_levels=2))
+    assert level.species["T"].probe([[1, 0]]) == pytest.approx([830], rel=1e-4)
+
+
 def test_a_steady_immobile_species_and_a_well_of_one():
     domain, _ = unit_mesh(2, 4)
     rate = unknown(domain.mesh, "A") ** 2 - unknown(domain.mesh)

@@ -13,12 +13,15 @@ import numpy as np
 from hpc_asfem.errors import RunError, notify
 from hpc_asfem.parallel import Array
 
-_MOST_STEPS, _MOST_STEPS_IN_CONTINUATION = 60, 15
+_MOST_STEPS, _MOST_STEPS_IN_CONTINUATION = 60, 10
 _LEAST_DAMPING = 1e-3
 _ROUNDING, _LOOSEST = 1e-10, 1e-5  # Of the tolerance, which is relative to the solution.
 _IMBALANCE = 100  # Times the tolerance. A fast rate is wrong long after the values are right.
 _LINEAR_RTOL = 1e-8  # Of the first residual.
-_FALSE_STEPS, _FAILED_FALSE_STEPS = 80, 8
+_FEWEST_IN_ALL, _MOST_IN_ALL, _WORK = 150, 3000, 2e7  # Newton's steps; and those times unknowns.
+_QUICK = 4.0
+_BETWEEN_TRIES = 10  # Each time that the false step has grown so much, Newton's method is tried.
+_COLLAPSE = 1e9  # A false step that has shrunk so much has met a solution that runs away.
 _SHOWN = 8
 
 
@@ -55,6 +58,8 @@ class Equations(Protocol):
 
     def volume(self) -> float: ...
 
+    def unknowns(self) -> int: ...
+
 
 @dataclass(frozen=True)
 class Aim:
@@ -83,19 +88,21 @@ def _continued(equations: Equations, u: Array, aim: Aim) -> tuple[Array | None, 
     """Implicit steps of growing length towards the steady state."""
     sizes = equations.sizes(u)
     rates = equations.residual(u).sums / equations.volume() / np.where(sizes > 0, sizes, 1)
-    inertia, steps, failures = 3 * float(rates.max()), 0, 0
-    for count in range(1, _FALSE_STEPS + 1):
+    inertia = least = 3 * float(rates.max())
+    steps, next_try, growth = 0, inertia / _BETWEEN_TRIES, _QUICK
+    budget = min(max(_WORK / equations.unknowns(), _FEWEST_IN_ALL), _MOST_IN_ALL)
+    while steps < budget and inertia < _COLLAPSE * least:
         step = _Iteration(equations, aim, inertia)
         new = step.run(u, _MOST_STEPS_IN_CONTINUATION)
-        steps += step.steps
+        steps += max(step.steps, 1)
         if new is None:
-            inertia, failures = 8 * inertia, failures + 1
-            if failures == _FAILED_FALSE_STEPS:
-                break
+            inertia, growth = _QUICK * inertia, 1
             continue
-        u, inertia = new, inertia / (8 if step.steps <= 4 else 2)
-        if count % 3 == 0:
-            last = _Iteration(equations, aim)
+        u, inertia = new, inertia / (growth if step.steps <= 4 else 1.2)
+        growth = min(1.5 * growth, _QUICK)
+        least = min(least, inertia)
+        if inertia < next_try:
+            last, next_try = _Iteration(equations, aim), inertia / _BETWEEN_TRIES
             found = last.run(u, _MOST_STEPS_IN_CONTINUATION)
             steps += last.steps
             if found is not None:

@@ -139,6 +139,9 @@ class _Group(Owner):
     def volume(self) -> float:
         return self._volume
 
+    def unknowns(self) -> int:
+        return len(self._members) * self._discrete.space.size
+
     def sizes(self, u: Array) -> Array:
         scales = reduce_array(self.comm, np.abs(u).max(axis=1, initial=1e-300), MPI.MAX)
         squares = reduce_array(self.comm, (u / scales[:, None]) ** 2 @ self._discrete.volumes)

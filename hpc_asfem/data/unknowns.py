@@ -22,7 +22,7 @@ _MAY_DEPEND = (
     *("value", "feed", "flux", "transfer", "ambient"),
 )
 _SMOOTHING = 1e-8  # Of its typical argument: below it, a root is a straight line.
-_NO_LIMIT = 1e300
+_NO_LIMIT, _NEARLY_ZERO = 1e300, 1e-38
 _TYPICAL, _LEAST_SIZE = 0.97, 1e-30  # Factors such as u and 1 - u must not vanish.
 _GAUSS_POINTS, _GRADING = 16, 3
 
@@ -91,12 +91,17 @@ class Unknowns:
         return ufl.replace(expression, self._typical_symbols) if used else expression
 
     def with_smooth_roots(self, expression: Any) -> Any:
-        """Roots and powers of the unknowns go on as odd functions below zero; logarithms, even."""
+        """Roots and powers of the unknowns go on as odd functions below zero; logarithms, even.
+
+        Quotients such as exp(-1/u) and u/(u + v) get a value and a slope at zero.
+        """
         rebuilt: dict[Any, Any] = {}
         for node in unique_post_traversal(expression):
             operands = [rebuilt[operand] for operand in node.ufl_operands]
             if _is_root(node) and self.used_in(operands[0]):
                 rebuilt[node] = self._smooth(node, *operands)
+            elif isinstance(node, classes.Division) and self.used_in(operands[1]):
+                rebuilt[node] = operands[0] / (operands[1] + _NEARLY_ZERO)
             else:
                 rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
         return rebuilt[expression]
@@ -135,9 +140,7 @@ class Unknowns:
         result = ufl.replace(expression, clipped)
         for symbol, inside in clipped.items():
             tangent = ufl.replace(slopes[symbol], clipped | {steps[symbol]: symbol - inside})
-            # At zero, the slope of exp(-1/u) comes out as 0/0.
-            is_outside = ufl.And(ufl.ne(symbol, inside), ufl.ge(abs(tangent), 0))
-            result += ufl.conditional(is_outside, tangent, 0)
+            result += ufl.conditional(ufl.ne(symbol, inside), tangent, 0)
         return result
 
     def _has_choice(self, expression: Any) -> bool:
