@@ -97,6 +97,25 @@ def test_a_fast_reaction_leaves_the_tracer_alone_and_nothing_negative(dim):
     assert level.species["C"].balance.source == pytest.approx(-level.balance.source, rel=1e-9)
 
 
+def test_one_species_displaces_another_through_a_fast_reaction():
+    """A - 2 B is a tracer in the column of Ogata and Banks, on a mesh too coarse for its start."""
+    domain, _ = box([1, 0.05], [40, 1])
+    rate, t = 1e6 * unknown(domain.mesh, "A") * unknown(domain.mesh, "B"), 0.4
+    species = {
+        "A": Species(source=-2 * rate, boundary=[Boundary(on="left", value=1)]),
+        "B": Species(source=-rate, boundary=[Boundary(on="left", value=0)], initial=1),
+    }
+    problem = Problem(domain, (1, 0), diffusion=1e-2, time=Time(end=t, step=0.01), species=species)
+    a, b = last_level(problem, Method(bounds=(0, math.inf)), Adapt(max_levels=1)).parts
+    for x in (0.3, 0.4, 0.5):
+        root = 2 * math.sqrt(1e-2 * t)
+        tracer = (
+            1.5 * (math.erfc((x - t) / root) + math.exp(100 * x) * math.erfc((x + t) / root)) - 2
+        )
+        found = [*a.probe([[x, 0.025]]), *b.probe([[x, 0.025]])]
+        assert found == pytest.approx([max(tracer, 0), max(-tracer / 2, 0)], abs=3e-2)
+
+
 @mpi
 def test_fast_exchange_with_an_immobile_species_retards_the_front():
     domain, (x, _) = box([1, 0.1], [10, 1])

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_asfem.coupling.start import Start, never_negative
+from hpc_asfem.coupling.start import Start, never_negative, set_ratios
 from hpc_asfem.data import species
 from hpc_asfem.data.binding import Binder
 from hpc_asfem.data.stage import Stage
@@ -52,6 +52,7 @@ class Mixture:
                 self.schemes.append(Discretisation(self.problems[index], own, solver, posed))
             unknowns.narrow(data.name, *(own.bounds or (-math.inf, math.inf)))
         if self.is_coupled:
+            set_ratios(everyone, stages[0])
             for name in never_negative(everyone, self.given, problem.time):
                 unknowns.narrow(name, 0, math.inf)
 

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.data.binding import is_zero
 from hpc_asfem.data.stage import Stage
 from hpc_asfem.data.symbols import Data
 from hpc_asfem.errors import InputError
@@ -89,3 +90,18 @@ def never_negative(everyone: Sequence[Data], grid: Grid, time: Time | None) -> s
     }:
         found -= doubtful
     return found
+
+
+def set_ratios(everyone: Sequence[Data], stage: Stage) -> None:
+    """Fill `Unknowns.ratios` from the terms of the rates that hold both species."""
+    by_name, unknowns = {data.name: data for data in everyone}, everyone[0].binder.unknowns
+    for pair, ratio in unknowns.ratios.items():
+        rates = [by_name[name].net_rate for name in pair]
+        terms = [unknowns.curvature(rate, *pair) for rate in rates]
+        if not any(map(is_zero, terms)):
+            comm, points = stage.grid.comm, everyone[0].sample_points.copy()
+            samples = point_kernel(comm, ufl.as_vector(terms), points)(
+                stage.cells, stage.grid.cell_slots()
+            )
+            first, second = reduce_array(comm, np.nansum(samples, axis=(0, 1)))
+            ratio[...] = max(second / first, 0) if first else 1

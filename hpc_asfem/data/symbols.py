@@ -130,6 +130,8 @@ class Data:
         source = binder.coefficient("equation.source", problem.source, [()])
         #: All that may add to u, as it was given.
         self.supplies = [source]
+        #: f - μu, as it was given.
+        self.net_rate = source - self.decay * unknowns.symbols[self.name]
         self.source = unknowns.extended(source)
         #: μu if μ depends on the unknowns. It is then part of `source`, and `decay` is zero.
         self.consumption: Any = ufl.zero()

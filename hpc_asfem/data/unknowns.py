@@ -3,6 +3,7 @@
 An iterate or an unresolved front can be slightly negative, where a rate law has no meaning.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.corealg.traversal import unique_post_traversal
 
 from hpc_asfem.errors import InputError, suggest
+from hpc_asfem.parallel import Array
 
 #: The name of the one unknown of a problem without species.
 ONLY = "u"
@@ -55,6 +57,10 @@ class Unknowns:
         self.symbols = {name: constant(self._typical[name], degree) for name in names}
         self._typical_symbols = {self.symbols[n]: constant(self._typical[n], 0) for n in names}
         self._limit_symbols = {self.symbols[n]: constant(self._limits[n]) for n in names}
+        self._one = constant(np.ones(()))
+        #: For two species that react: how much of the second is used up with a unit of the first.
+        self.ratios: dict[tuple[str, str], Array] = {}
+        self._ratio_symbols: dict[tuple[str, str], Any] = {}
         #: The species whose data are being bound.
         self.current = names[0]
 
@@ -129,7 +135,7 @@ class Unknowns:
         return ufl.replace(expression, symbols) if symbols else expression
 
     def extended(self, expression: Any) -> Any:
-        """Beyond the limits, it follows its tangent. That is linear, so stoichiometry is kept."""
+        """Beyond the limits, it follows its tangent. This is linear, so it keeps stoichiometry."""
         clipped = self._clipped_symbols(expression)
         if not clipped:
             return expression
@@ -141,7 +147,26 @@ class Unknowns:
         for symbol, inside in clipped.items():
             tangent = ufl.replace(slopes[symbol], clipped | {steps[symbol]: symbol - inside})
             result += ufl.conditional(ufl.ne(symbol, inside), tangent, 0)
+        # With the tangent alone, A B would fall as A and a negative B rise together.
+        for first, second in itertools.permutations(self.used_in(expression), 2):
+            if not isinstance(curvature := self.curvature(expression, first, second), classes.Zero):
+                symbol = self.symbols[first]
+                shortfall = ufl.min_value(symbol - clipped[symbol], 0)
+                restoring = self._ratio(first, second) * self.clipped(curvature) * shortfall**2
+                result -= ufl.conditional(ufl.lt(shortfall, 0), restoring, 0)
         return result
+
+    def curvature(self, expression: Any, first: str, second: str) -> Any:
+        """The second derivative by two species."""
+        for name in (first, second):
+            expression = slope(expression, self.symbols[name], self._one)
+        return expression
+
+    def _ratio(self, first: str, second: str) -> Any:
+        if (first, second) not in self.ratios:
+            self.ratios[first, second] = np.zeros(())
+            self._ratio_symbols[first, second] = self._constant(self.ratios[first, second])
+        return self._ratio_symbols[first, second]
 
     def _has_choice(self, expression: Any) -> bool:
         nodes = unique_post_traversal(ufl.as_ufl(expression))

@@ -64,7 +64,7 @@ class TimeRun:
 
         With `again`, a `resume` that is at the end is given too.
         """
-        if self._marcher.timed or len(self.schemes) > 1:
+        if self._marcher.timed or self._mixture.is_coupled:
             with self.clock.phase("setup"):
                 grid, *_ = self._meshes.with_initial(self._mixture.given)
                 systems = self._systems(grid, self._time.end)
