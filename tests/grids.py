@@ -6,6 +6,7 @@ import numpy as np
 import vtk
 from vtkmodules.util.numpy_support import numpy_to_vtk
 
+IS_RECENT = hasattr(vtk, "vtkHDFWriter")  # Debian 13's VTK reads that format but cannot write it.
 FLOW = np.array([1, 0.25, 0.5])
 _HEXAHEDRON = [
     (0, 0, 0),
@@ -85,7 +86,7 @@ def write(data, path, **settings):
     writers = {
         ".vtu": vtk.vtkXMLUnstructuredGridWriter,
         ".vtk": vtk.vtkUnstructuredGridWriter,
-        ".vtkhdf": vtk.vtkHDFWriter,
+        ".vtkhdf": vtk.vtkHDFWriter if IS_RECENT else None,
         ".vtm": vtk.vtkXMLMultiBlockDataWriter,
         ".vti": vtk.vtkXMLImageDataWriter,
     }

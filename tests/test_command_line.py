@@ -102,7 +102,7 @@ def test_each_example_prints_runs_converges_and_plots(name, run_main):
         assert [wake, outside] == pytest.approx([1, 0], abs=0.05)
     elif name == "spill":
         assert summary("results/mine")["l2_estimate"] < 1e-2
-    elif name in ("aquifer", "cooled-pipe"):
+    elif name in ("aquifer", "cooled-pipe", "solvents"):
         result = summary("results/mine")
         assert (result["reason"], len(rows) < 12) == ("accuracy", True)
         assert result["balance"]["defect"] < result["l2_estimate"]

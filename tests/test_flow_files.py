@@ -53,7 +53,7 @@ def encodings():
             yield ".vtu", {**settings, "ByteOrder": order, "EncodeAppendedData": encoded}
     for kind, version in itertools.product((1, 2), (42, 51)):
         yield ".vtk", {"FileType": kind, "FileVersion": version}
-    yield from ((".vtkhdf", {"CompressionLevel": level}) for level in (0, 4))
+    yield from ((".vtkhdf", {"CompressionLevel": level}) for level in (0, 4) if grids.IS_RECENT)
 
 
 def test_every_encoding_gives_the_same_mesh_and_arrays(tmp_path):
@@ -66,7 +66,7 @@ def test_every_encoding_gives_the_same_mesh_and_arrays(tmp_path):
         domain = read_mesh(saved(tmp_path / f"{index}{suffix}", data, **settings))
         assert measure(domain, 2) == pytest.approx((0.5, 6)), settings
         assert max(deviation(domain, n, lambda x, s=s: x @ s) for n, s in slopes.items()) < 1e-9
-    assert index == 69
+    assert index == 67 + 2 * grids.IS_RECENT
 
 
 @mpi

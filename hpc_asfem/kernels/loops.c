@@ -287,3 +287,13 @@ void label_components(int64_t count, const int64_t (*pairs)[2], int64_t size, in
   }
   for (int64_t i = 0; i < size; ++i) labels[i] = labels[labels[i]];
 }
+
+/* Adds to each node the sum of `values` over the nodes of each of its cells. */
+void sum_around(int64_t cells, int64_t width, const int32_t *nodes, const double *values,
+                double *sums) {
+  for (int64_t cell = 0; cell < cells; ++cell, nodes += width) {
+    double sum = 0;
+    for (int64_t i = 0; i < width; ++i) sum += values[nodes[i]];
+    for (int64_t i = 0; i < width; ++i) sums[nodes[i]] += sum;
+  }
+}

@@ -75,6 +75,11 @@ class _SuperLu(Preconditioner):
             raise RunError(f"SuperLU_DIST could not factorise the matrix. {_SINGULAR}")
 
     def _factorised(self, matrix: Any) -> Any:
+        # Some builds end the process if a diagonal entry is not stored.
+        matrix, diagonal = self.own(matrix.copy()), self.own(matrix.getDiagonal())
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        matrix.setDiagonal(diagonal)
         with options({f"{self._prefix}mat_superlu_dist_replacetinypivot": True}):
             return self.own(_attempt(matrix, self._prefix, False, "superlu_dist"))
 

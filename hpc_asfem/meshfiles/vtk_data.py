@@ -142,16 +142,33 @@ class _Piece:
                     yield Block(_SHAPE_OF[kind], cells[:, first : first + link], rows)
 
     def _polyhedra(self, rows: Array) -> Iterator[Block]:
-        if not hasattr(self._grid, "GetPolyhedronFaces"):
-            raise InputError("it has polyhedra, which need VTK 9.4 or later. Upgrade it.")
+        is_recent = hasattr(self._grid, "GetPolyhedronFaces")
+        nodes, starts, widths, owners = self._faces(rows) if is_recent else self._old_faces(rows)
+        for width in np.unique(widths):
+            chosen = widths == width
+            yield Block("polyhedron", rows_of(nodes, starts[chosen], width), owners[chosen])
+
+    def _faces(self, rows: Array) -> tuple[Array, ...]:
+        """The nodes of all faces in turn, and each face's start, width and cell."""
         offsets, nodes = _ragged(self._grid.GetPolyhedronFaces())
         firsts, faces = _ragged(self._grid.GetPolyhedronFaceLocations())
         owners = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
         faces, owners = (array[np.isin(owners, rows)] for array in (faces, owners))
-        widths = np.diff(offsets)[faces]
-        for width in np.unique(widths):
-            chosen = widths == width
-            yield Block("polyhedron", rows_of(nodes, offsets[faces[chosen]], width), owners[chosen])
+        return nodes, offsets[faces], np.diff(offsets)[faces], owners
+
+    def _old_faces(self, rows: Array) -> tuple[Array, ...]:
+        """Before VTK 9.4, a cell is its number of faces, then each face's width and nodes."""
+        stream, places = (
+            vtk_to_numpy(self._grid.GetFaces()),
+            vtk_to_numpy(self._grid.GetFaceLocations())[rows],
+        )
+        left, places, found = stream[places], places + 1, []
+        while len(rows):
+            found.append([places + 1, stream[places], rows])
+            more = left > 1
+            left, places, rows = left[more] - 1, (places + 1 + stream[places])[more], rows[more]
+        faces = np.hstack(found)
+        return stream, *faces[:, np.argsort(faces[2], kind="stable")]
 
 
 def _cell_types(grid: Any) -> Any:

@@ -14,6 +14,7 @@ from hpc_asfem.data.stage import Stage
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
+from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.methods.discretisation import Discretisation
 from hpc_asfem.methods.system import System
 from hpc_asfem.parallel import Array, reduce_array, total
@@ -66,8 +67,6 @@ class Limiter:
     """For the functions on one mesh. Every function here is collective."""
 
     def __init__(self, bounds: Bounds, system: System) -> None:
-        from scipy.sparse import csr_array  # Slow to import.
-
         self._low, self._high, self._space = bounds.low, bounds.high, system.trial
         grid, (numbering,) = system.stage.grid, system.trial.blocks
         self._comm, self._owned = grid.comm, numbering.owned
@@ -77,12 +76,7 @@ class Limiter:
         (self._masses,) = system.trial.assemble(
             ((slots, vectors @ self._basis) for slots, vectors in chunks), grid.dim + 1
         )
-        nodes = numbering.cell_dofs[: grid.owned].ravel()
-        starts = np.arange(0, len(nodes) + 1, numbering.width, dtype=np.int32)
-        self._in_cells = csr_array(
-            (np.ones(len(nodes)), nodes, starts), shape=(grid.owned, numbering.local)
-        )
-        self._to_nodes = self._in_cells.T
+        self._loops, self._cell_nodes = Loops(grid.comm), numbering.cell_dofs[: grid.owned]
         self._shared = dolfinx.la.vector(numbering.index_map, 1)
         self._masses_around = self._around(self._masses)
 
@@ -112,12 +106,16 @@ class Limiter:
 
     def _around(self, values: Array) -> Array:
         """The sum over the nodes of each node's cells."""
-        if self._comm.size == 1:
-            return np.asarray(self._to_nodes @ (self._in_cells @ values))
         shared: Any = self._shared
-        shared.array[: self._owned] = values
-        shared.scatter_forward()
-        shared.array[:] = self._to_nodes @ (self._in_cells @ shared.array)
+        nodes, sums = self._cell_nodes, np.zeros(len(shared.array))
+        if self._comm.size > 1:
+            shared.array[: self._owned] = values
+            shared.scatter_forward()
+            values = shared.array
+        self._loops.call("sum_around", *nodes.shape, nodes, values, sums)
+        if self._comm.size == 1:
+            return sums
+        shared.array[:] = sums
         shared.scatter_reverse(dolfinx.la.InsertMode.add)
         return np.array(shared.array[: self._owned])
 
