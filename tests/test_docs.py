@@ -5,7 +5,7 @@ import re
 import pytest
 from support import ROOT
 
-from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS
+from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS, SPECIES_KEYS
 from hpc_asfem.case.functions import FUNCTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,12 +34,21 @@ def test_whole_case_files(page, run_main, tmp_path):
     assert all(re.search("is not met|does not resolve", line) for line in errors.splitlines())
 
 
+def test_the_species_example(run_main, tmp_path):
+    (case,) = blocks("docs/reactions.md", "toml")
+    (tmp_path / "case.toml").write_text(f"mesh.box = [[0, 0], [1, 1]]\n{case}", "utf-8")
+    assert run_main("run", "case.toml", "--accuracy", "1e-3")[::2] == (0, "")
+
+
 def test_the_reference_has_every_key_and_function():
     text = "".join(
         (ROOT / f"docs/{page}.md").read_text("utf-8")
-        for page in ("case-files", "mesh-files", "time")
+        for page in ("case-files", "mesh-files", "time", "reactions")
     )
-    names = [key for keys in (KEYS | ENTRY_KEYS).values() for key in keys] + list(FUNCTIONS)
+    names = [key for keys in (KEYS | ENTRY_KEYS).values() for key in keys] + [
+        *SPECIES_KEYS,
+        *FUNCTIONS,
+    ]
     assert [name for name in names if f"`{name}`" not in text] == []
 
 

@@ -1,6 +1,7 @@
 """The next mesh by marking and bisection."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from hpc_asfem.adapt.marking import generations, mark
 from hpc_asfem.errors import notify, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.grid.partition import Balancer
+from hpc_asfem.grid.partition import balanced, redistributed
 from hpc_asfem.grid.refinement import refine
 from hpc_asfem.parallel import Array, largest, total
 from hpc_asfem.settings import Adapt
@@ -44,7 +45,8 @@ class Bisection:
         self._step = dim if adapt.refinement == "all-edges" else 1
         self._decay = indicator_decay(degree, dim)
         self._warned_of_resolution = False
-        self._balancer = Balancer()
+        self._places: dict[str, Field] = {}
+        self._mesh_of_places: Any = None
 
     def plan(self, level: Level, l2_indicator: Callable[[], Array], growth: float | None) -> Array:
         """Without `growth`, Dörfler marking decides."""
@@ -75,7 +77,9 @@ class Bisection:
     def __call__(self, level: Level, plan: Array) -> Grid:
         grid, fields = level.state.grid, level.state.grid.fields
         in_one_pass = largest(grid.comm, plan) <= self._step
-        carried = {} if level.stream_coordinates is None else {_PLACES: level.stream_coordinates}
+        carried = self._places if grid.mesh is self._mesh_of_places else {}
+        if level.stream_coordinates is not None:
+            carried = {_PLACES: level.stream_coordinates}
         if not in_one_pass:
             volumes = simplex.measures(grid.vertices)
             wanted = volumes / 2.0 ** np.pad(plan, (0, len(volumes) - grid.owned))
@@ -90,9 +94,12 @@ class Bisection:
             plan = np.rint(np.log2(volumes / grid.fields[_WANTED].values[: grid.owned, 0]))
             if largest(grid.comm, plan) <= 0:
                 break
-        return self._balancer(
-            grid.with_fields({n: grid.fields[n] for n in fields}), grid.fields.get(_PLACES)
-        )
+        grid = grid.with_fields({n: f for n, f in grid.fields.items() if n != _WANTED})
+        partition = balanced if level.stream_coordinates is None else redistributed
+        grid = partition(grid, grid.fields.get(_PLACES))
+        self._places = {name: field for name, field in grid.fields.items() if name == _PLACES}
+        self._mesh_of_places = grid.mesh if self._places else None
+        return grid.with_fields({name: grid.fields[name] for name in fields})
 
     def conclude(self, level: Level) -> None:
         """Point to stretched cells if the error sits in a layer that the cells are too wide for."""

@@ -19,9 +19,6 @@ _BINS = 64
 _ROUNDS = 7
 # Cuts are tilted a little, so that the cells of a structured mesh do not tie.
 _TILT = np.eye(4) + 1e-4 * np.sin(np.arange(16.0) ** 2).reshape(4, 4)
-_REALIGNED_AFTER = (
-    8  # Times as many cells: parts may then be thinner, and the flow is better known.
-)
 
 
 def bisect(comm: Comm, centres: Array) -> Array:
@@ -127,19 +124,3 @@ def balanced(grid: Grid, places: Field | None = None) -> Grid:
     most, ghosts = reduce_array(comm, [grid.owned, grid.cell_map.num_ghosts], MPI.MAX)
     even = most <= max(MAX_IMBALANCE * mean, mean + 1)
     return grid if even and ghosts else redistributed(grid, places)
-
-
-class Balancer:
-    """Keeps a run's meshes even, and now and then lays their parts along the flow again."""
-
-    def __init__(self) -> None:
-        self._aligned_cells = 0
-
-    def __call__(self, grid: Grid, places: Field | None) -> Grid:
-        """Collective."""
-        cells = grid.cell_map.size_global
-        is_due = places is not None and cells > _REALIGNED_AFTER * self._aligned_cells
-        result = redistributed(grid, places) if is_due else balanced(grid, places)
-        if places is not None and result is not grid:
-            self._aligned_cells = cells
-        return result

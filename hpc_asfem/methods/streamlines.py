@@ -19,6 +19,7 @@ from hpc_asfem.methods.system import System
 from hpc_asfem.parallel import Array
 
 _LEAST_WIDTH = {2: 5, 3: 8}  # Of a rank's part, in cells; below it the overlap costs too much.
+_RENEWED_AFTER = 8  # Times as many cells: parts may then be thinner, and the flow is better known.
 
 
 class StreamCoordinates:
@@ -26,6 +27,7 @@ class StreamCoordinates:
 
     def __init__(self, data: Data, degree: int) -> None:
         self._centre, self._length = data.binder.symbol(0, (data.dim,)), data.binder.symbol()
+        self._cells, self._uncut = 0, False
         offset = ufl.SpatialCoordinate(data.domain) - self._centre
         # Closed streamlines round one centre differ only in their mean distance from it.
         rates = [*data.velocity, 2 * ufl.dot(data.velocity, offset) / self._length]
@@ -41,12 +43,17 @@ class StreamCoordinates:
             for rate in rates
         ]
 
-    def __call__(self, system: System, solve: Callable[[Array], Array], uncut: bool) -> Field:
-        """At the vertices of each cell. `solve` need not be accurate.
+    def __call__(
+        self, system: System, solve: Callable[[Array], Array], uncut: bool
+    ) -> Field | None:
+        """At the vertices of each cell; None if the last ones still do. `solve` may be rough.
 
         With `uncut`, no streamline is cut however thin the parts get.
         """
         stage, grid = system.stage, system.stage.grid
+        if grid.cell_map.size_global < _RENEWED_AFTER * self._cells and uncut == self._uncut:
+            return None
+        self._cells, self._uncut = grid.cell_map.size_global, uncut
         count, dim = len(grid.cell_markers), grid.dim
         centre, length = np.mean(grid.bounds, axis=0), np.array([stage.diagonal / 2])
         cells = stage.cells.including(
