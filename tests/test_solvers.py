@@ -145,7 +145,7 @@ def test_block_ilu_without_dropping_is_a_dense_solve(size, transpose):
     csr = scipy.sparse.csr_array(dense)
     arrays = (csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data)
     matrix = PETSc.Mat().createAIJWithArrays(dense.shape, arrays, comm=SELF)
-    factors = BlockIlu(SELF, matrix, sites, drop=1e-12)
+    factors = BlockIlu(SELF, matrix.getValuesCSR(), sites, drop=1e-12)
     rhs, solution = random.normal(size=size), np.empty(size)
     factors.solve(transpose, rhs, solution)
     assert factors.fits

@@ -1,13 +1,14 @@
 """An incomplete LU of one rank's transport matrix, in blocks ordered along the flow."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from hpc_asfem.kernels.loops import Loops, addresses
 from hpc_asfem.parallel import Array, Comm
 
+#: The starts of the rows, the columns and the values.
+Csr = tuple[Array, Array, Array]
 _GROUP = 4
 _MOST_FILL = 24  # Numbers in L, or in U, for each entry of the matrix.
 _CACHE_LINE = 64
@@ -22,13 +23,13 @@ def compile_factorisation(comm: Comm) -> None:
 class BlockIlu:
     """See kernels/downwind.c and kernels/block_ilu.c."""
 
-    def __init__(self, comm: Comm, matrix: Any, sites: Array, drop: float) -> None:
-        """`sites` has the position and the flow's direction at each row of the sequential `matrix`.
+    def __init__(self, comm: Comm, csr: Csr, sites: Array, drop: float) -> None:
+        """`sites` has the position and the flow's direction at each row of the matrix.
 
         Collective, only because the C files may have to be compiled.
         """
         self._loops = Loops(comm, "block_ilu")
-        starts, columns, values = matrix.getValuesCSR()
+        starts, columns, values = csr
         starts, columns = np.asarray(starts, np.int32), np.asarray(columns, np.int32)
         members = _groups_along_the_flow(Loops(comm, "downwind"), starts, columns, sites)
         size, groups = len(sites), len(members)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from hpc_asfem.linalg.block_ilu import BlockIlu
+from hpc_asfem.linalg.block_ilu import BlockIlu, Csr
 from hpc_asfem.linalg.petsc import Preconditioner
 from hpc_asfem.parallel import Array, Comm, RowFetcher
 
@@ -13,45 +13,80 @@ from hpc_asfem.parallel import Array, Comm, RowFetcher
 class Schwarz(Preconditioner):
     """Every function here is collective."""
 
-    def __init__(self, comm: Comm, matrix: Any, sites: Array, drop: float, overlap: int) -> None:
-        """`sites` holds the position and the flow's direction at each owned unknown."""
+    def __init__(
+        self, comm: Comm, matrix: Any, sites: Array, shared: Array, drop: float, overlap: int
+    ) -> None:
+        """`sites` holds the position and the flow's direction at each owned unknown.
+
+        `shared` says which of those other ranks know of.
+        """
         super().__init__(comm)
         self.description = (
             f"additive Schwarz with block ILU along the flow: drop {drop:g}, overlap {overlap}"
         )
         self._gather: Any = None
-        if comm.size > 1:
-            matrix, sites = self._overlapping_block(matrix, sites, overlap)
-        self._factors = BlockIlu(comm, matrix, sites, drop)
-        if comm.size > 1:
-            matrix.destroy()
+        if comm.size == 1:
+            csr = matrix.getValuesCSR()
+        else:
+            csr, others = self._overlapping_block(matrix, shared, overlap)
+            sites = np.concatenate(
+                [sites, RowFetcher(comm, len(sites), others.astype(np.int64))(sites)]
+            )
+        self._factors = BlockIlu(comm, csr, sites, drop)
+        self._local = np.empty(len(sites))
         #: False if the factors grew too large on some rank; they must not be used then.
         self.fits = comm.allreduce(not self._factors.fits) == 0
 
-    def _overlapping_block(self, matrix: Any, sites: Array, overlap: int) -> tuple[Any, Array]:
-        first, end = matrix.getOwnershipRange()
-        owned = np.arange(first, end, dtype=PETSc.IntType)
-        rows = self.own(PETSc.IS().createGeneral(owned, comm=PETSc.COMM_SELF))
-        matrix.increaseOverlap(rows, overlap)
-        rows.sort()
-        indices = rows.getIndices()
-        (block,) = matrix.createSubMatrices([rows])
-        start = int(np.searchsorted(indices, first))
-        self._owned_part = slice(start, start + end - first)
-        self._local = self.own(PETSc.Vec().createSeq(len(indices), comm=PETSc.COMM_SELF))
+    def _overlapping_block(self, matrix: Any, shared: Array, overlap: int) -> tuple[Csr, Array]:
+        """The owned rows and columns, then those of the overlap, whose indices come with it.
+
+        PETSc handles only the band along the interface: on the whole block it costs as much as the
+        factorisation.
+        """
+        (first, end), count = matrix.getOwnershipRange(), len(shared)
+        band = self._index_set(first + np.flatnonzero(shared))
+        matrix.increaseOverlap(band, overlap)
+        band.sort()
+        indices = band.getIndices()
+        is_other = (indices < first) | (indices >= end)
+        others = indices[is_other]
+        places = np.where(is_other, count + np.cumsum(is_other) - 1, indices - first)
+        band_starts, band_columns, band_values = self.own(
+            matrix.createSubMatrices([band])[0]
+        ).getValuesCSR()
+        rows, columns = np.repeat(places, np.diff(band_starts)), places[band_columns]
+        (new,) = np.nonzero((rows >= count) | (columns >= count))
+        new = new[np.lexsort([columns[new], rows[new]])]
+
+        starts, *entries = self.own(matrix.getDiagonalBlock()).getValuesCSR()
+        starts = np.pad(starts, (0, len(others)), "edge")
+        entries = [
+            np.insert(old, starts[rows[new] + 1], added[new])
+            for old, added in zip(entries, (columns, band_values), strict=True)
+        ]
+        starts[1:] += np.cumsum(np.bincount(rows[new], minlength=len(starts) - 1))
+
+        self._others = self.own(PETSc.Vec().createSeq(len(others), comm=PETSc.COMM_SELF))
         template = matrix.createVecRight()
-        self._gather = self.own(PETSc.Scatter().create(template, rows, self._local, None))
+        self._gather = self.own(
+            PETSc.Scatter().create(template, self._index_set(others), self._others, None)
+        )
         template.destroy()
-        return self.own(block), RowFetcher(self.comm, len(sites), indices.astype(np.int64))(sites)
+        return (starts, entries[0], entries[1]), others
+
+    def _index_set(self, indices: Array) -> Any:
+        return self.own(
+            PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        )
 
     def solve(self, transpose: bool, rhs: Any, solution: Any) -> None:
         if self._gather is None:
             self._factors.solve(transpose, rhs.array_r, solution.array_w)
             return
-        self._gather.scatter(rhs, self._local)
-        local = self._local.array
+        self._gather.scatter(rhs, self._others)
+        local = np.concatenate([rhs.array_r, self._others.array_r], out=self._local)
         self._factors.solve(transpose, local, local)
-        solution.array_w[:] = local[self._owned_part]
+        solution.array_w[:] = local[: rhs.getLocalSize()]
 
     def close(self) -> None:
         self.__dict__.pop("_factors", None)

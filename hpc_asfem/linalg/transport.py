@@ -172,7 +172,11 @@ class TransportSolver(Owner):
         dim, given = self._plan.dim, PETSc.Options(PREFIX)
         overlap = given.getInt("overlap", 4 if dim == 2 else 1)
         drop = given.getReal("drop", _DROP[dim] / fill / self._plan.fill)
-        return self.own(Schwarz(self.comm, self._matrix, self._nodes.sites(), drop, overlap))
+        numbering = self._nodes.numbering
+        shared = numbering.sum_to_owners(np.ones(numbering.local)) > 1
+        return self.own(
+            Schwarz(self.comm, self._matrix, self._nodes.sites(), shared, drop, overlap)
+        )
 
     def _krylov(self, pc_type: str = "", context: Any = None) -> Any:
         ksp = self.own(PETSc.KSP().create(self.comm))
