@@ -66,7 +66,8 @@ class Equation:
         coefficients = {c for each in self._assemblers for c in each.integral.coefficients}
         self.varies_in_time = not coefficients.isdisjoint(data.binder.series)
 
-        problem = mixture.problems[index]
+        problem, given = mixture.problems[index], scheme.data
+        feeds_back = given.feeds_back or given.name in mixture.unknowns.used_in(given.value)
         alone = (
             index
             if data.binder.unknowns.used_in(scheme.data.diffusion, scheme.data.transfer)
@@ -75,9 +76,7 @@ class Equation:
         #: Species with the same key share the matrix.
         self.operator_key = key_of(transport_key(problem), alone)
         self.mass_key = key_of(self.operator_key, problem.capacity, problem.storage)
-        self.factors_key = key_of(
-            self.mass_key, problem.reaction, index if data.feeds_back else None
-        )
+        self.factors_key = key_of(self.mass_key, problem.reaction, index if feeds_back else None)
 
     def _assembler(self, terms: Callable[..., Terms]) -> SquareAssembler:
         scheme = self.scheme

@@ -29,6 +29,7 @@ DEFAULT_ACCURACY = 1e-2
 _WINDOWS = 20  # In a run, at the least.
 _FEWEST_STEPS, _USUAL_STEPS, _MOST_STEPS = 4, 24, 256  # In a window.
 _NEGLIGIBLE = 0.1  # The share of the rough peak that counts as reached from the start.
+_LOOKS = 6  # In a window, at the range that the data allow.
 _AFTER_FAILURE = 1 / 4  # Of a step on which Newton's method has failed.
 
 
@@ -102,9 +103,12 @@ class TimeRun:
     def _look_over(self, level: Level, windows: list[Window]) -> None:
         systems = [window.system for window in windows]
         with self.clock.phase("estimate"):
-            moments = [self._marcher.moment(systems, time) for time in windows[0].times[[1, -1]]]
+            times = windows[0].times[:0:-1]
+            times = times[:: math.ceil(len(times) / (_LOOKS if self._marcher.timed else 1))]
+            for time in () if self._mixture.is_coupled else times[::-1]:
+                self._watches[0].widen(self._marcher.moment(systems, time)[0])
             for watch, part, window in zip(self._watches, level.parts, windows, strict=True):
-                watch.after(part, window, moments)
+                watch.after(part, window)
         summarise(level)
         if level.finished:
             self._conclude(level)

@@ -15,7 +15,7 @@ from hpc_asfem.estimators.limits import DataRange
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.methods.system import System
 from hpc_asfem.parallel import Array, reduce_array
-from hpc_asfem.transient.window import Marcher, Systems, Window
+from hpc_asfem.transient.window import Marcher, Window
 
 _NUDGE = 1e-5
 _MOST_TIMES = 40  # At which boundary values are compared with the bounds before the run.
@@ -69,14 +69,14 @@ class Watch:
             with warnings.catch_warnings(action="ignore"), self._mixture.speaking_of(self._index):
                 survey(self._scheme.data, system.stage)
 
-    def after(self, level: Level, window: Window, moments: list[Systems]) -> None:
-        """At the end of a window, with the systems of some times in it."""
+    def widen(self, system: System) -> None:
+        """Let u take what the data allow at present too."""
+        self._allowed = self._range(system, self._allowed)
+
+    def after(self, level: Level, window: Window) -> None:
+        """At the end of a window."""
         if self._mixture.is_coupled:
             self._allowed = self._mixture.unknowns.limits(level.state.name)
-        else:
-            for time, systems in zip(window.times[[1, -1]], moments, strict=True):
-                self._marcher.set_time(time)
-                self._allowed = self._range(systems[self._index], self._allowed)
         level.allowed_range = self._allowed
         self._worst = max(filter(None, (self._worst, overshoot(level))), default=None)
         with self._mixture.speaking_of(self._index):
