@@ -197,6 +197,20 @@ def test_a_solution_that_blows_up_ends_the_run_there():
         last_level(problem, adapt=Adapt(max_levels=1))
 
 
+@mpi
+@pytest.mark.parametrize("time", [None, Time(end=100, initial=300, step=5)])
+def test_a_conductivity_fit_that_turns_negative_is_warned_of(time):
+    """Heated to about 300 + 50 source, where the fit ends at 800."""
+    domain, _ = unit_mesh(2, 4)
+    fit = 2e-4 * (1 - (unknown(domain.mesh) - 300) / 500)
+    inlet = [Boundary(on="left", value=300)]
+    problem = Problem(domain, (2e-2, 0), diffusion=fit, source=9, boundary=inlet, time=time)
+    assert last_level(problem, adapt=Adapt(max_levels=1)).u_max == pytest.approx(750, abs=10)
+    with pytest.warns(UserWarning, match=r"equation\.diffusion: it falls to -\d") as caught:
+        last_level(replace(problem, source=11), adapt=Adapt(max_levels=1))
+    assert len(caught) == 1
+
+
 def test_negative_data_are_not_clipped():
     domain, (x, _) = unit_mesh(2, 4, WORLD)
     u = unknown(domain.mesh)

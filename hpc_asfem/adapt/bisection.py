@@ -21,6 +21,7 @@ _EXTRA = 1.5  # The cells that are asked for to keep the least growth, over thos
 _SHARE = 0.5  # What the L² indicator adds to the cells under the energy strategy.
 _STEEP, _LAYER_SHARE, _MANY_CELLS = 0.05, 0.02, 5000  # Of u's range in one cell; of the cells.
 _FEW = 0.02
+_NEGLIGIBLE = 0.02  # Of the squared error.
 _WANTED, _PLACES = "(volume wanted)", "(stream coordinates)"
 
 
@@ -70,6 +71,10 @@ class Bisection:
             added = max(added, _SHARE * shares)
             more = generations(grid.comm, own, self._decay, step, max(added * level.cells, 1))
             plan = np.maximum(plan, more)
+        # A second pass rebuilds the whole mesh, however few cells it adds.
+        is_deep = plan > grid.dim
+        if total(grid.comm, own[is_deep]) < _NEGLIGIBLE * total(grid.comm, own):
+            plan[is_deep] = grid.dim
         if level.too_coarse is not None:
             plan[level.too_coarse] = 2 * grid.dim
         return plan * allowed

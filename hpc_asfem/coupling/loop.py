@@ -14,6 +14,7 @@ from hpc_asfem.adapt.verdict import Rows
 from hpc_asfem.coupling import newton
 from hpc_asfem.coupling.equations import Equations
 from hpc_asfem.coupling.mixture import Mixture
+from hpc_asfem.coupling.signs import Signs
 from hpc_asfem.coupling.solver import Solver as CoupledSolver
 from hpc_asfem.errors import RunError
 from hpc_asfem.grid.grid import Grid
@@ -120,6 +121,7 @@ class _Recorder:
     def __init__(self, mixture: Mixture, adapt: Adapt, clock: Clock) -> None:
         self._mixture, self._clock = mixture, clock
         self._richer = Equations(mixture, is_richer=True)
+        self._signs = [Signs(scheme.data) for scheme in mixture.schemes]
         self._recorders = []
         for index, (problem, scheme) in enumerate(
             zip(mixture.problems, mixture.schemes, strict=True)
@@ -169,11 +171,11 @@ class _Recorder:
         )
 
     def add_last_figures(self, level: Level, systems: Sequence[System]) -> None:
-        for name, (recorder, part, system) in zip(
-            self._mixture.names, self._each(level, systems), strict=True
-        ):
+        for place, (recorder, part, system) in enumerate(self._each(level, systems)):
+            with self._mixture.speaking_of(place):
+                self._signs[place].check(system.stage)
             recorder.add_last_figures(part, system)
             assert part.allowed_range is not None
-            least, _ = self._mixture.unknowns.limits(name)
+            least, _ = self._mixture.unknowns.limits(part.state.name)
             part.allowed_range = (max(part.allowed_range[0], least), part.allowed_range[1])
         summarise(level)

@@ -12,7 +12,7 @@ import ufl
 from hpc_asfem import compat
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.simplex import CELL_TYPES
-from hpc_asfem.parallel import Array, Comm, RowFetcher, reduce_array
+from hpc_asfem.parallel import Array, Comm, RowFetcher, owners_of, range_starts, reduce_array
 
 MAX_IMBALANCE = 1.15
 _BINS = 64
@@ -74,11 +74,18 @@ def partitioner(comm: Comm, owners: Array | None = None) -> Any:
     def destinations(_comm: MPI.Comm, _parts: int, graph: Any, _ghosts: bool) -> Any:
         offsets, neighbours = graph.offsets, graph.array
         count = len(offsets) - 1
-        owner = np.full(count, comm.rank, np.int32) if owners is None else owners.astype(np.int32)
-        others = RowFetcher(comm, count, neighbours)(owner)
-        links = np.flatnonzero(others != np.repeat(owner, np.diff(offsets)))
+        if owners is None:
+            owner, firsts = np.full(count, comm.rank, np.int32), range_starts(comm, count)
+            first, end = firsts[comm.rank : comm.rank + 2]
+            links = np.flatnonzero((neighbours < first) | (neighbours >= end))
+            others = owners_of(firsts, neighbours[links])
+        else:
+            owner = owners.astype(np.int32)
+            others = RowFetcher(comm, count, neighbours)(owner)
+            links = np.flatnonzero(others != np.repeat(owner, np.diff(offsets)))
+            others = others[links]
         cells = np.searchsorted(offsets, links, side="right") - 1
-        cells, ghost_ranks = np.divmod(np.unique(cells * comm.size + others[links]), comm.size)
+        cells, ghost_ranks = np.divmod(np.unique(cells * comm.size + others), comm.size)
         starts = np.concatenate([[0], np.cumsum(1 + np.bincount(cells, minlength=count))])
         ranks = np.insert(owner, cells + 1, ghost_ranks)
         return dolfinx.cpp.graph.AdjacencyList_int32(ranks, starts.astype(np.int32))

@@ -6,6 +6,7 @@ transport matrix. What is left is constant along streamlines, and where diffusio
 makes the flow unimportant, it is the function itself.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -20,6 +21,7 @@ from hpc_asfem.parallel import Array
 
 _LEAST_WIDTH = {2: 5, 3: 8}  # Of a rank's part, in cells; below it the overlap costs too much.
 _RENEWED_AFTER = 8  # Times as many cells: parts may then be thinner, and the flow is better known.
+_FLAT = 0.01  # With a streamline this short beside a part's width, new coordinates gain nothing.
 
 
 class StreamCoordinates:
@@ -27,7 +29,7 @@ class StreamCoordinates:
 
     def __init__(self, data: Data, degree: int) -> None:
         self._centre, self._length = data.binder.symbol(0, (data.dim,)), data.binder.symbol()
-        self._cells, self._uncut = 0, False
+        self._renewal, self._uncut = 0.0, False
         offset = ufl.SpatialCoordinate(data.domain) - self._centre
         # Closed streamlines round one centre differ only in their mean distance from it.
         rates = [*data.velocity, 2 * ufl.dot(data.velocity, offset) / self._length]
@@ -51,9 +53,8 @@ class StreamCoordinates:
         With `uncut`, no streamline is cut however thin the parts get.
         """
         stage, grid = system.stage, system.stage.grid
-        if grid.cell_map.size_global < _RENEWED_AFTER * self._cells and uncut == self._uncut:
+        if grid.cell_map.size_global < self._renewal and uncut == self._uncut:
             return None
-        self._cells, self._uncut = grid.cell_map.size_global, uncut
         count, dim = len(grid.cell_markers), grid.dim
         centre, length = np.mean(grid.bounds, axis=0), np.array([stage.diagonal / 2])
         cells = stage.cells.including(
@@ -67,6 +68,9 @@ class StreamCoordinates:
         cells_per_rank = grid.cell_map.size_global / grid.comm.size
         kept = min(_LEAST_WIDTH[dim] ** dim / cells_per_rank, 1) ** (1 if dim == 2 else 0.5)
         kept *= not uncut
+        is_final = not uncut and kept * grid.comm.size < _FLAT
+        self._renewal = math.inf if is_final else _RENEWED_AFTER * grid.cell_map.size_global
+        self._uncut = uncut
         for axis, load in enumerate(self._loads):
             (rhs,) = system.trial.assemble(load.chunks(cells, stage.regions()), dim + 1)
             places[..., axis] -= (1 - kept) * system.trial.on_cells([solve(rhs)])[:, : dim + 1]

@@ -107,8 +107,9 @@ class TimeRun:
             times = times[:: math.ceil(len(times) / (_LOOKS if self._marcher.timed else 1))]
             for time in () if self._mixture.is_coupled else times[::-1]:
                 self._watches[0].widen(self._marcher.moment(systems, time)[0])
-            for watch, part, window in zip(self._watches, level.parts, windows, strict=True):
-                watch.after(part, window)
+            values = [part.state.unbounded.values for part in level.parts]
+            for index, frozen in enumerate(self._mixture.frozen(systems, values)):
+                self._watches[index].after(level.parts[index], windows[index], frozen)
         summarise(level)
         if level.finished:
             self._conclude(level)

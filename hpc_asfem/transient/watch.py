@@ -9,6 +9,7 @@ import ufl
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.verdict import overshoot
 from hpc_asfem.coupling.mixture import Mixture
+from hpc_asfem.coupling.signs import Signs
 from hpc_asfem.data.survey import survey
 from hpc_asfem.errors import InputError, warn
 from hpc_asfem.estimators.limits import DataRange
@@ -33,7 +34,7 @@ class Watch:
         )
         self._scheme = scheme = mixture.schemes[index]
         self._range, self._bounds = DataRange(scheme), marcher.bounds[index]
-        self._allowed = (-math.inf, math.inf)
+        self._signs, self._allowed = Signs(scheme.data), (-math.inf, math.inf)
         self._worst: tuple[float, str] | None = None
         data, self._storage = scheme.data, None
         if data.integrand is not None:
@@ -73,8 +74,8 @@ class Watch:
         """Let u take what the data allow at present too."""
         self._allowed = self._range(system, self._allowed)
 
-    def after(self, level: Level, window: Window) -> None:
-        """At the end of a window."""
+    def after(self, level: Level, window: Window, frozen: System) -> None:
+        """At the end of a window. `frozen` has all species' values then."""
         if self._mixture.is_coupled:
             self._allowed = self._mixture.unknowns.limits(level.state.name)
         level.allowed_range = self._allowed
@@ -86,6 +87,7 @@ class Watch:
                     window.system.stage, level.state.unbounded, error, self._accuracy
                 )
             self._check_capacity(level, window.system)
+            self._signs.check(frozen.stage)
 
     def _check_capacity(self, level: Level, system: System) -> None:
         """The slope of its integral must give it back."""
