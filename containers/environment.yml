@@ -1,4 +1,4 @@
-# Untried. conda env create -f containers/environment.yml, activate it, then scripts/bootstrap.
+# conda env create -f containers/environment.yml, activate it, then scripts/bootstrap.
 name: hpc_asfem
 channels: [conda-forge]
 dependencies:
