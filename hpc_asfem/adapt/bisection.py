@@ -35,6 +35,10 @@ def planned_growth(level: Level, plan: Array) -> float:
     return total(level.state.grid.comm, 2.0**plan) / level.cells
 
 
+def _is_negligible(grid: Grid, squares: Array, cells: Array) -> bool:
+    return total(grid.comm, squares[cells]) < _NEGLIGIBLE * total(grid.comm, squares)
+
+
 class Bisection:
     """A `Refiner`."""
 
@@ -56,7 +60,8 @@ class Bisection:
             return np.full(grid.owned, step, np.int8)
         assert adapt.growth is not None
         allowed, plan = self._large_enough(grid), np.zeros(grid.owned, np.int8)
-        own = (l2_indicator() if adapt.strategy == "l2" else level.state.marking) * allowed
+        marking = l2_indicator() if adapt.strategy == "l2" else level.state.marking
+        own = marking = marking * allowed
         if growth is None:
             assert adapt.fraction is not None
             plan[mark(grid.comm, own, adapt.fraction)] = step
@@ -73,7 +78,7 @@ class Bisection:
             plan = np.maximum(plan, more)
         # A second pass rebuilds the whole mesh, however few cells it adds.
         is_deep = plan > grid.dim
-        if total(grid.comm, own[is_deep]) < _NEGLIGIBLE * total(grid.comm, own):
+        if all(_is_negligible(grid, squares, is_deep) for squares in (marking, own)):
             plan[is_deep] = grid.dim
         if level.too_coarse is not None:
             plan[level.too_coarse] = 2 * grid.dim
