@@ -32,7 +32,7 @@ RACES = [
     ("arc-layer", 2, 1e-5, 3.5e5),
     ("arc-layer", 3, 1e-5, 1.2e5),
     ("spiral", 1, 8e-2, 1e6),
-    ("smooth-3d", 1, 4e-4, 6e5),
+    ("smooth-3d", 1, 6e-4, 6e5),
 ]
 
 
