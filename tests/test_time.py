@@ -101,12 +101,13 @@ def test_mass_is_kept_while_the_mesh_follows_a_blob():
     problem = Problem(
         domain,
         [stream.dx(1), -stream.dx(0)],
-        diffusion=1e-3,
+        diffusion=2e-4,
         capacity=1 + x,
-        time=Time(end=1.5, initial=blob),
+        time=Time(end=6, initial=blob, outputs=np.linspace(0.1, 5.9, 59).tolist()),
     )
     steps = [level.row() for level in solve(problem, Method(degree=2), Adapt(accuracy=5e-2))]
     changes = np.diff([step["cells"] for step in steps])
+    assert np.count_nonzero(changes) >= 20
     assert (changes > 0).any()
     assert (changes < 0).any()
     assert [step["mass"] for step in steps] == pytest.approx([steps[0]["mass"]] * len(steps), 1e-8)
