@@ -29,7 +29,8 @@ def accuracy() -> None:
 def uniform() -> None:
     """The travelling layer, p = 1, against a fixed mesh with about the same error."""
     table("mesh", "L² error", "mean dofs", "seconds")
-    for name, *settings in (("adapted",), ("fixed", "mesh.cells=128", "adapt.max_levels=1")):
+    meshes = (("adapted", "adapt.accuracy=4e-2"), ("fixed", "mesh.cells=128", "adapt.max_levels=1"))
+    for name, *settings in meshes:
         rows = run("travelling-layer", *settings)
         last = rows[-1]
         row(name, f"{last['l2_error']:.1e}", f"{_mean_dofs(rows):,.0f}", f"{last['seconds']:.0f}")
