@@ -102,7 +102,10 @@ def test_bounds_that_cannot_hold_are_refused(bounds, message):
 
 
 @mpi
-@pytest.mark.parametrize("cause", ["source", "source in time", "initial", "later value"])
+@pytest.mark.parametrize(
+    "cause",
+    ["source", pytest.param("source in time", marks=pytest.mark.slow), "initial", "later value"],
+)
 def test_data_that_drive_it_out_are_an_error(cause):
     domain, _ = unit_mesh(2, 4)
     value = current_time(domain.mesh) if cause == "later value" else 0

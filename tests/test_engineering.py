@@ -93,7 +93,7 @@ def danckwerts(dim, adapt, method=None):
 
 
 @mpi
-@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (3, 2)])
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), pytest.param(3, 2, marks=pytest.mark.slow)])
 def test_danckwerts(dim, degree):
     assert danckwerts(dim, Adapt(accuracy=2e-4), Method(degree=degree)) == pytest.approx(
         1, rel=1e-3

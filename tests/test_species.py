@@ -117,6 +117,7 @@ def test_one_species_displaces_another_through_a_fast_reaction():
 
 
 @mpi
+@pytest.mark.slow
 def test_fast_exchange_with_an_immobile_species_retards_the_front():
     domain, (x, _) = box([1, 0.1], [10, 1])
     mesh, t = domain.mesh, current_time(domain.mesh)

@@ -65,6 +65,7 @@ def test_second_order_with_every_datum_in_time(dim):
 
 
 @mpi
+@pytest.mark.slow
 def test_ogata_banks_meets_its_accuracy_on_any_ranks():
     settings = ("method.degree=2", "adapt.accuracy=3e-3")
     (*_, level), (*_, alone) = (case_levels(COLUMN, *settings, comm=c) for c in (WORLD, SELF))
@@ -94,6 +95,7 @@ def test_a_short_pulse_is_not_stepped_over(kind):
 
 
 @mpi
+@pytest.mark.slow
 def test_mass_is_kept_while_the_mesh_follows_a_blob():
     domain, (x, y) = unit_mesh(2, 4)
     stream = (x * (1 - x) * y * (1 - y)) * 8
