@@ -102,6 +102,7 @@ def test_sigkill_loses_nothing(target, call, unbroken, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2])
+@pytest.mark.slow
 def test_a_signal_to_one_rank_stops_all_and_the_printed_command_resumes(number, unbroken, tmp_path):
     send = on_call(
         "hpc_asfem.adapt.loop:planned_growth", 2, f"os.kill(os.getpid(), {int(number)})", rank=1

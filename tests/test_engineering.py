@@ -131,6 +131,7 @@ def test_the_plume_of_a_point_source(place):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.slow
 def test_a_point_source_in_a_solid(dim):
     """In 2D it lies on the axis. The exact solution is the boundary value."""
     domain, x = box([2] + [1] * (dim - 1), 4) if dim == 2 else box([2, 2, 2], 4)
@@ -297,6 +298,7 @@ def test_nonsense_is_refused(change, message):
         solve(replace(Problem(domain, diffusion=1, boundary=[Boundary(value=0)]), **change))
 
 
+@pytest.mark.slow
 def test_the_pipe_resumes_on_other_ranks_with_its_lines_and_balance(tmp_path):
     cli("run", "cooled-pipe", "--out", tmp_path / "whole")
     cli("run", "cooled-pipe", "--out", tmp_path / "broken", "--set", "adapt.max_levels=2", ranks=2)

@@ -103,6 +103,7 @@ def test_threads_default_to_one(monkeypatch):
     assert execute([sys.executable, "-c", script]).stdout == "1\n"
 
 
+@pytest.mark.slow
 def test_200_levels_on_two_ranks_leave_nothing_behind(tmp_path):
     execute(
         [mpirun(), "-n", "2", sys.executable, Path(__file__).with_name("count_leaks.py"), tmp_path]
@@ -125,6 +126,7 @@ late = Late()
     assert summary(tmp_path)["status"] == "finished"
 
 
+@pytest.mark.slow
 def test_after_check_a_run_needs_no_compiler_and_no_right_to_write(tmp_path):
     """The run is on another processor, and large enough for the iterative solvers."""
     case = ["cooled-pipe", "--set", "mesh.cells=[60, 16]", "--set", "adapt.accuracy=1e-5"]
@@ -151,6 +153,7 @@ def test_no_checkpoint_is_written_under_a_name_used_before(run_main, monkeypatch
 
 
 @pytest.mark.parametrize("package", ["superlu_dist", "scipy"])
+@pytest.mark.slow
 def test_without_mumps(package, tmp_path):
     env = {"HPC_ASFEM_DIRECT": package}
     for index, overrides in enumerate([[], ["solver.name=direct"], ["method.name=dg"]]):

@@ -137,6 +137,7 @@ def test_a_steep_conductivity_does_not_let_go_of_the_boundary():
     meets(problem, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_wetting_front_enters_where_nothing_diffuses_yet():
     domain, (x, _) = box([1, 0.1], [10, 1])
     u, t = unknown(domain.mesh), current_time(domain.mesh)

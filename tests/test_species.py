@@ -189,6 +189,7 @@ OUTLET = "output.integral=[{name='outlet', over='boundary', on='right', mean=tru
 OUTPUT = ["--set", LINE, "--set", OUTLET, "--set", "output.probes=[[100, 5]]"]
 
 
+@pytest.mark.slow
 def test_every_file_is_by_species_and_a_run_resumes(run_main):
     cli("run", CHAIN, *OUTPUT, "--out", "a", "--set", "adapt.max_levels=2", ranks=3)
     for folder in ("a", "b"):
@@ -208,6 +209,7 @@ def test_every_file_is_by_species_and_a_run_resumes(run_main):
     assert "species C:" in run_main("check", CHAIN)[1]
 
 
+@pytest.mark.slow
 def test_a_killed_run_in_time_resumes_with_every_species(run_main):
     settings = ["time={end=4e6, outputs=[2e6]}", "boundary[0].value=1", "adapt.accuracy=1e-2"]
     settings += ["species.C.boundary=[{on='left', value=0}]", "output.checkpoint_every=1"]

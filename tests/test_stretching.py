@@ -167,6 +167,7 @@ def test_a_failure_of_mmg_falls_back_on_bisection(fault, monkeypatch, notices):
     assert last.l2_error < first.l2_error / 3
 
 
+@pytest.mark.slow
 def test_it_resumes_on_other_ranks(tmp_path):
     case = ["run", "arc-layer", "--out", tmp_path, "--set", "adapt.refinement=anisotropic"]
     cli(*case, "--accuracy", "2e-2", ranks=2)
