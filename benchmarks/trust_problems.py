@@ -47,21 +47,21 @@ class Trial:
         return Problem(domain, boundary=boundary, exact=u if with_exact else None, **data)
 
 
-def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
 def _units(random: np.random.Generator) -> tuple[float, float]:
     """A length from a millimetre to ten kilometres, and a speed."""
-    return _log_uniform(random, 1e-3, 1e4), _log_uniform(random, 1e-7, 30)
+    return log_uniform(random, 1e-3, 1e4), log_uniform(random, 1e-7, 30)
 
 
 def plume(random: np.random.Generator, index: int, dim: int = 2) -> Trial:
     """A Gaussian beam that spreads across the flow and decays. The first follows the mesh."""
     length, speed = _units(random)
     angle = [0, 1e-3, random.uniform(0.1, 0.3), random.uniform(-0.2, -0.05)][index % 4]
-    width = length * _log_uniform(random, *((0.01, 0.05) if dim == 2 else (0.1, 0.15)))
-    peclet, middle = _log_uniform(random, 1e3, 1e8), length * random.uniform(0.35, 0.55)
+    width = length * log_uniform(random, *((0.01, 0.05) if dim == 2 else (0.1, 0.15)))
+    peclet, middle = log_uniform(random, 1e3, 1e8), length * random.uniform(0.35, 0.55)
     along = np.array([math.cos(angle), math.sin(angle), 0][:dim])
     spread, decay = speed * length / peclet, random.uniform(0.1, 1) * speed / length
 
@@ -103,7 +103,7 @@ def outflow_layer(random: np.random.Generator, index: int) -> Trial:
 def turning_front(random: np.random.Generator, index: int) -> Trial:
     """A front carried round a bend, without diffusion."""
     length, speed = _units(random)
-    width, radius = _log_uniform(random, 2e-3, 5e-2), random.uniform(0.7, 1.1)
+    width, radius = log_uniform(random, 2e-3, 5e-2), random.uniform(0.7, 1.1)
 
     def data(m: Any, x: Any) -> Data:
         s, t = x[0] / length + 0.2, x[1] / length + 0.1

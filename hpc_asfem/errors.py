@@ -5,6 +5,9 @@ import logging
 import warnings
 from collections.abc import Iterable
 
+#: The warnings and notes that the command line has given, for summary.json.
+NOTICES: list[str] = []
+
 
 class AsfemError(Exception):
     """A failure whose message names the cause and the fix."""

@@ -79,7 +79,8 @@ def abort_on_uncaught_exceptions() -> None:
 def reduce_array(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
     """Entry by entry reduction of real numbers. Collective."""
     result = np.array(values, dtype=np.float64, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result, op)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
 
 

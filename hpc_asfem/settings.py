@@ -67,11 +67,15 @@ def checked_bounds(key: str, bounds: object) -> tuple[float, float] | None:
     return None if (low, high) == (-math.inf, math.inf) else (low, high)
 
 
+class _Unnamed(str):
+    """The name of a method that the user has left to the run."""
+
+
 @dataclass(frozen=True)
 class Method:
     """The discretisation."""
 
-    name: str = "bubble"
+    name: str = _Unnamed("bubble")
     degree: int = 1
     bubble_degree: int | None = None
     norm: str = "weighted"
@@ -96,6 +100,11 @@ class Method:
     def is_guarded(self) -> bool:
         """Whether the run has the safeguards that the published methods lack; see method.md."""
         return self.norm == "weighted"
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the user has named a method, or set what only the minimiser has."""
+        return not (isinstance(self.name, _Unnamed) and self.is_guarded and not self.saturation)
 
     def bubble_degree_in(self, dim: int) -> int:
         """The degree k on a mesh of this dimension."""
@@ -158,6 +167,11 @@ class Adapt:
         refinement = self.refinement or ("longest-edge" if gradual else "all-edges")
         growth = self.growth or (LEAST_GROWTH if method.is_guarded else 1)
         return replace(self, fraction=fraction, refinement=refinement, growth=growth)
+
+    def in_time(self) -> "Adapt":
+        """With the defaults of a run in time."""
+        refinement = self.refinement or "longest-edge"
+        return replace(self, strategy="l2", accuracy=self.accuracy or 1e-2, refinement=refinement)
 
     def _check_stretching(self, method: Method) -> None:
         clashes = {

@@ -9,9 +9,9 @@
 job=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
 job=${job:-$SLURM_JOB_ID}
 
+# A run in time that repeats its steps replaces its newest checkpoint under the same name.
 newest_checkpoint() {
-    local found=("$results"/checkpoints/level-*)
-    printf '%s\n' "${found[@]##*/}" | sort -V | tail -n 1
+    cat "$results"/checkpoints/level-*/manifest.json 2>/dev/null | cksum || true
 }
 
 requeue() {

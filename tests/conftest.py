@@ -42,3 +42,11 @@ def run_main(capfd, tmp_path, monkeypatch):
     yield run
     for number, handler in handlers.items():
         signal.signal(number, handler)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """What depends on the partition is an MPI test."""
+    for item in items:
+        if item.get_closest_marker("partition") and not item.get_closest_marker("mpi"):
+            item.add_marker(pytest.mark.mpi)

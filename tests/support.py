@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import pytest
 import ufl
 
 import hpc_asfem as asfem
@@ -23,6 +24,18 @@ WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 ROOT = Path(__file__).parents[1]
 ONE_LEVEL = asfem.Adapt(max_levels=1)
 TIGHT = asfem.Solver(rtol=1e-12)
+
+
+def _expecting(pattern):
+    return pytest.mark.filterwarnings(f"ignore:.*({pattern}):hpc_asfem.ProblemWarning")
+
+
+#: Marks for the tests whose runs are meant to earn a warning. Any other fails a test.
+overshoots = _expecting("overshoots by")
+unresolved = _expecting("does not resolve the solution|much smaller than")
+misses_its_aim = _expecting("is not met")
+cuts_its_goal = _expecting("does not follow the goal")
+compresses = _expecting("may be ill-posed")
 
 
 def box(lengths, cells, comm=WORLD):

@@ -5,7 +5,16 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from support import SELF, WORLD, assert_same_run, case_rows, column, integrate, unit_mesh
+from support import (
+    SELF,
+    WORLD,
+    assert_same_run,
+    case_rows,
+    column,
+    integrate,
+    overshoots,
+    unit_mesh,
+)
 
 from hpc_asfem import Adapt, Boundary, Domain, Problem, solve
 from hpc_asfem.adapt.marking import mark
@@ -112,6 +121,7 @@ def test_tags_and_fields_survive_refinement_and_rebalancing(dim):
     assert owned[-1] > 3 * owned[0]
 
 
+@overshoots
 def test_a_mesh_without_ghosts_on_part_of_the_ranks():
     comm = WORLD.Split(WORLD.rank == 0)
 
@@ -150,6 +160,7 @@ def test_probes_on_the_boundary_and_between_ranks():
     assert level.probe(points) == pytest.approx([x + 2 * y for x, y in points], abs=1e-10)
 
 
+@overshoots
 def test_refinement_stops_at_the_limit_of_precision():
     with pytest.warns(UserWarning, match="double precision"):
         rows = case_rows(

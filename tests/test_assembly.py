@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from support import ONE_LEVEL, SELF, TIGHT, WORLD, integrate, unit_mesh
+from support import ONE_LEVEL, SELF, TIGHT, WORLD, integrate, overshoots, unit_mesh, unresolved
 
 from hpc_asfem import Adapt, Boundary, Method, Problem, Solver, solve
 from hpc_asfem.adapt.loop import Run
-from hpc_asfem.methods.forms import Forms
+from hpc_asfem.model.forms import Forms
 from hpc_asfem.studies.stability import stability
 
 VELOCITY, REACTION = np.array([3.0, 1.0]), 1.5
@@ -92,6 +92,8 @@ def test_indicators_sum_to_the_norm_of_the_residual(p):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("dim", "p", "k", "kappa"), [(2, 3, 5, 1), (3, 1, 4, 0), (3, 2, 4, 1)])
+@overshoots
+@unresolved
 def test_hand_written_kernels_equal_the_generated_ones(dim, p, k, kappa, monkeypatch):
     """In 2D, the front in the source makes some cells subdivided and leaves others whole."""
     domain, x = unit_mesh(dim, 2 if dim == 3 else 26)

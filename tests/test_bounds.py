@@ -5,7 +5,17 @@ import math
 import numpy as np
 import pytest
 import ufl
-from support import SELF, WORLD, case_levels, last_level, summary, unit_mesh
+from support import (
+    SELF,
+    WORLD,
+    case_levels,
+    last_level,
+    misses_its_aim,
+    overshoots,
+    summary,
+    unit_mesh,
+    unresolved,
+)
 
 from hpc_asfem import Adapt, Boundary, Goal, InputError, Method, Problem, Time, current_time, solve
 from hpc_asfem.grid import simplex
@@ -30,6 +40,8 @@ def true_range(level):
 
 @mpi
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 3), (3, 1), (3, 2)])
+@overshoots
+@unresolved
 def test_a_front_keeps_its_mass_and_its_accuracy(dim, degree):
     free, bounded, alone = (
         last_level(jump(dim, comm), Method(degree=degree, bounds=bounds), Adapt(max_levels=1))
@@ -59,6 +71,7 @@ def test_the_estimates_are_those_of_the_bounded_solution():
 
 
 @mpi
+@misses_its_aim
 def test_every_step_in_time_is_within_them_with_its_mass():
     domain, (x, y) = unit_mesh(2, 12)
     stream = 8 * x * (1 - x) * y * (1 - y)

@@ -22,6 +22,7 @@ from support import (
 )
 
 from hpc_asfem import load_result
+from hpc_asfem.output.history import read_table
 
 FIXTURE = ROOT / "tests/data/version-1"
 RUN = ["run", "arc-layer", "--set", "adapt.max_levels=6", "--set", "output.checkpoint_every=1"]
@@ -213,6 +214,20 @@ def test_the_version_2_fixture_loads_whole():
     x = ufl.SpatialCoordinate(level.mesh)
     assert (level.time, level.steps, level.finished) == (1, 2, "end")
     assert integrate((level.solution - x[0] - 1) ** 2 * ufl.dx) < 1e-16
+
+
+@pytest.mark.parametrize("version", ["version-2-midway", "version-3"])
+def test_a_fixture_from_the_middle_of_a_run_in_time_resumes(version, run_main):
+    shutil.copytree(ROOT / "tests/data" / version, "copy")
+    before = Path("copy/results/steps.csv").read_text()
+    status, output, errors = run_main("run", "copy/case.toml", "--out", "copy/results", "--resume")
+    assert (status, errors, "resuming after t = 0.3" in output) == (0, "", True)
+    assert Path("copy/results/steps.csv").read_text().startswith(before)
+    steps, result = read_table(Path("copy/results/steps.csv")), summary("copy/results")
+    times = column(steps, "time")
+    assert (np.diff(times) > 0).all()
+    assert column(steps, "A.probe_0") == pytest.approx(1 / (1.5 + times), rel=1e-2)
+    assert (result["time"], result["steps"] + 1, result["l2_error"] < 1e-2) == (2, len(steps), True)
 
 
 def test_the_version_2_fixture_resumes(run_main):

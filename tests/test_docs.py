@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support import ROOT
+from support import ROOT, overshoots
 
 from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS, SPECIES_KEYS
 from hpc_asfem.case.functions import FUNCTIONS
@@ -16,6 +16,7 @@ def blocks(page, language):
 
 
 @pytest.mark.mpi
+@overshoots
 def test_python_examples(shared_path, monkeypatch):
     """They run in turn as one script, and their own assertions check their numbers."""
     monkeypatch.chdir(shared_path)

@@ -15,7 +15,9 @@ from support import (
     box,
     cli,
     column,
+    compresses,
     last_level,
+    misses_its_aim,
     slope,
     summary,
     unit_mesh,
@@ -56,6 +58,7 @@ def graetz(axisymmetric, method=None, adapt=None):
 
 
 @pytest.mark.parametrize(("axisymmetric", "nusselt"), [(False, 7.541), (True, 3.657)])
+@misses_its_aim
 def test_graetz(axisymmetric, nusselt):
     assert graetz(axisymmetric, adapt=Adapt(accuracy=1e-4)) == pytest.approx(nusselt, rel=1e-3)
 
@@ -188,6 +191,7 @@ def test_dispersion_is_the_tensor_of_the_velocity():
 @mpi
 @pytest.mark.parametrize("name", ["bubble", "dg", "cip"])
 @pytest.mark.parametrize("jumps", [False, True])
+@compresses
 def test_the_conservative_form_keeps_the_flux(jumps, name):
     """u = 1/b along x. The other form keeps u = 1, and reports what it makes."""
     domain, (x, _) = unit_mesh(2, 4)

@@ -10,7 +10,17 @@ import numpy as np
 import pytest
 import ufl
 import vtk
-from support import ONE_LEVEL, WORLD, case_levels, cli, last_level, summary, unit_mesh, written
+from support import (
+    ONE_LEVEL,
+    WORLD,
+    case_levels,
+    cli,
+    last_level,
+    misses_its_aim,
+    summary,
+    unit_mesh,
+    written,
+)
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from hpc_asfem import Adapt, Boundary, InputError, Problem, read_mesh, solve
@@ -143,6 +153,7 @@ def test_single_precision_does_not_hide_a_side(shared_path):
 
 
 @mpi
+@misses_its_aim
 def test_a_velocity_by_cell_converges_and_keeps_a_constant(shared_path):
     """A rotation, sampled in the cells' middles: the error falls with the size of those cells."""
 

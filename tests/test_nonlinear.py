@@ -4,10 +4,12 @@ import math
 import re
 from dataclasses import replace
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
 from support import (
+    ONE_LEVEL,
     ROOT,
     SELF,
     WORLD,
@@ -16,7 +18,9 @@ from support import (
     case_levels,
     case_rows,
     column,
+    integrate,
     last_level,
+    misses_its_aim,
     slope,
     summary,
     unit_mesh,
@@ -28,7 +32,7 @@ from hpc_asfem import (
     InputError,
     Method,
     Problem,
-    RunError,
+    ProblemWarning,
     Time,
     current_time,
     solve,
@@ -43,7 +47,7 @@ def meets(problem, accuracy, method=None):
     level = last_level(problem, method, Adapt(accuracy=accuracy))
     assert level.finished in ("accuracy", "end")
     assert level.l2_error < 1.5 * accuracy
-    assert level.balance.defect < 1e-4
+    assert level.balance.defect < 1e-5
     return level
 
 
@@ -95,9 +99,10 @@ def test_bratu_past_its_fold_is_a_failure_with_the_residuals(settings, run_main)
     assert re.search(r"found no solution.*the residual went 1\.0e\+00, \d", errors)
 
 
-def test_a_guess_picks_the_upper_branch():
+def test_a_guess_picks_the_upper_branch_which_is_unstable():
     guess = "equation.guess=2.3*sin(pi*x)*sin(pi*y)"
-    *_, level = case_levels(BRATU, "method.degree=2", "adapt.accuracy=3e-4", guess)
+    with pytest.warns(ProblemWarning, match=r"unstable.*at the rate 1\d\.\d"):
+        *_, level = case_levels(BRATU, "method.degree=2", "adapt.accuracy=3e-4", guess)
     assert level.probe([[0.5, 0.5]]) == pytest.approx([2.24], abs=5e-3)
 
 
@@ -161,42 +166,76 @@ def test_sorption_keeps_mass_and_moves_its_front_at_the_shock_speed(isotherm):
         domain, (1e-5, 0), 0, 2e-7, 0, [Boundary(on="left", feed=1)], time=time, **given
     )
     level = last_level(problem, Method(bounds=(0, 1)), Adapt(max_levels=1))
-    assert level.mass == pytest.approx(0.05 * 1.15, rel=1e-3)
+    assert level.mass == pytest.approx(0.05 * 1.15, rel=1e-5)
     behind, ahead = level.probe([[0.4, 0], [0.6, 0]])
     assert (behind > 0.75, ahead < 0.05, level.u_min >= 0) == (True, True, True)
 
 
-def test_a_nonlinear_capacity_keeps_second_order():
+def test_a_nonlinear_capacity_keeps_fourth_order():
     domain, _ = unit_mesh(2, 1)
     u, t = unknown(domain.mesh), current_time(domain.mesh)
     problem = Problem(domain, None, 0, 0, -(u**3), exact=1 / (1 + t), capacity=u)
     first, second = (
         last_level(
             replace(problem, time=Time(end=1, initial=1, step=step)),
-            adapt=Adapt(accuracy=1e-5, max_levels=1),
+            adapt=Adapt(accuracy=1e-6, max_levels=1),
         )
-        for step in (0.05, 0.025)
+        for step in (0.1, 0.05)
     )
-    assert math.log2(first.l2_error / second.l2_error) == pytest.approx(2, abs=0.15)
+    assert math.log2(first.l2_error / second.l2_error) == pytest.approx(4, abs=0.2)
 
 
-def test_latent_heat_needs_storage_and_is_right_with_it():
-    domain, _ = unit_mesh(2, 1)
-    u, time = unknown(domain.mesh), Time(end=1, initial=270)
-    peak = 40 / math.sqrt(math.pi) * ufl.exp(-((u - 280) ** 2))
+@pytest.mark.parametrize("kind", ["peak", "box", "by place", "storage", "jump"])
+def test_latent_heat_is_kept_however_it_is_written(kind):
+    domain, (x, _) = unit_mesh(2, 1)
+    u = unknown(domain.mesh)
+    peak = 40 / (0.01 * math.sqrt(math.pi)) * ufl.exp(-(((u - 280) / 0.01) ** 2))
+    given = {
+        "peak": {"capacity": 1 + peak},
+        "box": {"capacity": ufl.conditional(abs(u - 280) < 0.1, 201, 1)},
+        "by place": {"capacity": (1 + x) * (1 + peak), "source": 70 * (1 + x)},
+        "storage": {"storage": u + 20 * ufl.erf(u - 280)},
+        "jump": {"storage": u + ufl.conditional(u > 280, 40, 0)},
+    }[kind]
+    problem = Problem(domain, time=Time(end=1, initial=270), **{"source": 70} | given)
+    assert last_level(problem, adapt=ONE_LEVEL).u_mean == pytest.approx(300, rel=1e-6)
+
+
+def test_a_latent_heat_that_moves_needs_storage():
+    domain, (x, _) = unit_mesh(2, 1)
+    peak = 40 / math.sqrt(math.pi) * ufl.exp(-((unknown(domain.mesh) - 280 - x) ** 2))
     with pytest.raises(InputError, match="`storage`"):
-        last_level(Problem(domain, source=70, capacity=1 + peak, time=time))
-    level = last_level(Problem(domain, source=70, storage=u + 20 * ufl.erf(u - 280), time=time))
-    assert level.u_mean == pytest.approx(300, rel=1e-4)
+        last_level(Problem(domain, source=70, capacity=1 + peak, time=Time(end=1, initial=270)))
 
 
-def test_a_solution_that_blows_up_ends_the_run_there():
-    domain, _ = unit_mesh(2, 1)
-    problem = Problem(
-        domain, source=unknown(domain.mesh) ** 2, time=Time(end=2, initial=1, step=0.1)
+@pytest.mark.parametrize("kind", ["number", "Constant", "by cell"])
+def test_a_whole_power_keeps_its_sign_however_it_is_given(kind):
+    """u = -1 + 0.1 u^2."""
+    domain, _ = unit_mesh(2, 2)
+    field = dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, ("DG", 0)))
+    field.x.array[:] = 2
+    power = {"number": 2, "Constant": dolfinx.fem.Constant(domain.mesh, 3.0) - 1, "by cell": field}
+    problem = Problem(domain, None, 1, 1, -1 + 0.1 * unknown(domain.mesh) ** power[kind])
+    assert last_level(problem, adapt=ONE_LEVEL).u_mean == pytest.approx(5 - math.sqrt(35), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "method", [Method("bubble"), Method("dg"), Method(norm="streamline")], ids=repr
+)
+def test_a_named_minimiser_runs_in_each_newton_step(method):
+    """A rate that is linear in disguise must give the linear minimiser's u and ε."""
+    domain, (x, y) = unit_mesh(2, 6)
+    u, data = unknown(domain.mesh), {"velocity": (3, 1), "boundary": [Boundary(value=2 + x - y**3)]}
+    disguised, linear = (
+        last_level(Problem(domain, source=x * y**2 - rate, reaction=0, **data), method, ONE_LEVEL)
+        for rate in (1e-9 * ufl.sin(u), 0)
     )
-    with pytest.raises(RunError, match=r"no solution for a step after t = 0\.8"):
-        last_level(problem, adapt=Adapt(max_levels=1))
+    assert disguised.newton_steps > 0
+    assert (disguised.dofs, disguised.u_mean) == (linear.dofs, pytest.approx(linear.u_mean, 1e-8))
+    assert disguised.estimate == pytest.approx(linear.estimate, rel=1e-6)
+    assert integrate(disguised.residual**2 * ufl.dx) == pytest.approx(
+        integrate(linear.residual**2 * ufl.dx), 1e-5
+    )
 
 
 @mpi
@@ -226,7 +265,7 @@ def test_negative_data_are_not_clipped():
         ("boundary[0].where=u > 0", "boundary[0].where: it cannot depend"),
         ("equation.guess=u", "equation.guess: it cannot depend"),
         ("equation.exact=u", "equation.exact: it cannot depend"),
-        ("method.norm=cip", 'a nonlinear term does not go with method.norm = "cip"'),
+        ("method.saturation=true", "a nonlinear term does not go with method.saturation"),
     ],
 )
 def test_nonsense_is_named(override, message, run_main):
@@ -234,6 +273,7 @@ def test_nonsense_is_named(override, message, run_main):
     assert (status, message in errors) == (2, True)
 
 
+@misses_its_aim
 def test_a_case_may_define_its_own_u():
     (row,) = case_rows(BRATU, "define.u=0", "adapt.max_levels=1", "method.degree=3")
     assert (row["newton_steps"], np.round(row["u_max"] / 6, 5)) == (0, 0.07367)

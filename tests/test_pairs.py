@@ -8,39 +8,55 @@ import meshio
 import numpy as np
 import pytest
 import ufl
-from support import SELF, last_level, unit_mesh
+from support import SELF, WORLD, last_level, unit_mesh, written
 
 import hpc_asfem as asfem
 from hpc_asfem import compat
 from hpc_asfem.grid.convert import to_grid
 from hpc_asfem.output import checkpoint
 
-FEATURES = "accuracy goal file robin axisymmetric curved stretched time bounds nonlinear species"
-FEATURES = [*FEATURES.split(), "dg", "cip", "3D", "resume"]
-PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if pair != ("dg", "cip")]
+#: Between them they have every pair that is not refused.
+CASES = [
+    "accuracy file robin axisymmetric curved bounds",
+    "accuracy goal axisymmetric bounds bubble resume",
+    "goal file curved stretched dg resume",
+    "accuracy robin axisymmetric stretched nonlinear cip",
+    "file curved bounds nonlinear cip resume",
+    "file robin curved species bubble resume",
+    "accuracy robin axisymmetric time bounds dg",
+    "goal robin stretched bounds bubble 3D",
+    "file curved time cip 3D resume",
+    "accuracy axisymmetric bounds species cip",
+    "accuracy nonlinear dg 3D",
+    "stretched time nonlinear species bubble",
+    "species dg 3D resume",
+    # The default method, where it differs from the named ones.
+    "accuracy time nonlinear species resume",
+    "accuracy stretched time bounds",
+    "accuracy nonlinear species 3D",
+]
+ON_ALL_RANKS = [CASES[index] for index in (1, 2, 5, 6, 8, 13)]
 REFUSED = {
-    ("goal", "time"): r"time.*\[goal\]",
-    ("goal", "nonlinear"): r"nonlinear.*\[goal\]",
-    ("goal", "species"): r"species.*\[goal\]",
-    ("goal", "cip"): "CIP has no goal",
-    ("axisymmetric", "3D"): "axisymmetric.*3D",
-    ("time", "dg"): "time.*dg",
-    ("nonlinear", "dg"): "nonlinear.*dg",
-    ("species", "dg"): "species.*dg",
+    "goal time": r"time.*\[goal\]",
+    "goal nonlinear": r"nonlinear.*\[goal\]",
+    "goal species": r"species.*\[goal\]",
+    "goal cip": "CIP has no goal",
+    "axisymmetric 3D": "axisymmetric.*3D",
 }
+METHODS = ("bubble", "dg", "cip")
 KAPPA, BULGE, TRACE = 0.05, 0.4, 1e-6
 
 
 def through_a_file(domain, path):
-    """With its tags, and the velocity as the field U."""
+    """With its tags, and the velocity as the field U, on all ranks."""
     grid, dim = to_grid(domain, {}), domain.mesh.topology.dim
     cells, facets = np.divmod(grid.facets.boundary[:, 0], dim + 1)
     nodes, points = compat.cell_nodes(grid.mesh), grid.mesh.geometry.x
     sides = nodes[cells][np.arange(dim + 1) != facets[:, None]].reshape(-1, dim)
     blocks = zip(["line", "triangle", "tetra"][dim - 2 :], (sides, nodes), strict=False)
     tags = {"tag": [grid.facet_markers[cells, facets], np.zeros(len(nodes), np.int32)]}
-    meshio.Mesh(points, list(blocks), {"U": 0 * points + [1, 0, 0]}, tags).write(path)
-    return replace(asfem.read_mesh(path, SELF), facet_names=domain.facet_names)
+    written(path, meshio.Mesh(points, list(blocks), {"U": 0 * points + [1, 0, 0]}, tags).write)
+    return replace(asfem.read_mesh(path, WORLD), facet_names=domain.facet_names)
 
 
 def integral_of_exact(has):
@@ -54,7 +70,7 @@ def integral_of_exact(has):
 def posed(has, folder):
     """u touches its lower bound, and a second species is a million times smaller."""
     dim = 3 if "3D" in has else 2
-    domain, _ = unit_mesh(dim, 3, SELF)
+    domain, _ = unit_mesh(dim, 3, SELF if "file" in has else WORLD)
     if "curved" in has:
         points = domain.mesh.geometry.x
         points[:, 1] *= 1 + BULGE * points[:, 0] * (1 - points[:, 0])
@@ -95,10 +111,10 @@ def posed(has, folder):
 
 
 def settings(has):
-    name = next((name for name in ("dg", "cip") if name in has), "bubble")
+    names = [name for name in METHODS if name in has]
     accuracy = 2e-2 if "3D" in has else 5e-3
     size = 6000 if "3D" in has else 2000
-    return asfem.Method(name, bounds=(0, math.inf) if "bounds" in has else None), asfem.Adapt(
+    return asfem.Method(*names, bounds=(0, math.inf) if "bounds" in has else None), asfem.Adapt(
         strategy="goal" if "goal" in has else None,
         accuracy=accuracy * ("accuracy" in has or {"time", "3D"} <= set(has)),
         max_dofs=100_000 if {"accuracy", "time"} & set(has) else size,
@@ -111,19 +127,36 @@ def resumed(problem, method, adapt, folder):
     first = next(levels)
     assert not first.finished
     checkpoint.save(folder, first, [first.row()], {})
-    return last_level(problem, method, adapt, resume=asfem.load_result(folder, SELF))
+    return last_level(problem, method, adapt, resume=asfem.load_result(folder))
 
 
-@pytest.mark.pairs
-@pytest.mark.parametrize("has", PAIRS, ids="+".join)
-def test_pair(has, tmp_path):
-    problem, (method, adapt) = posed(has, tmp_path), settings(has)
-    if has in REFUSED:
-        with pytest.raises(asfem.InputError, match=REFUSED[has]):
-            asfem.solve(problem, method, adapt)
-        return
+def test_the_cases_cover_every_pair():
+    def pairs(cases):
+        return {frozenset(p) for case in cases for p in itertools.combinations(case.split(), 2)}
+
+    features = " ".join({name for case in CASES for name in case.split()})
+    assert len(features.split()) == 16
+    assert pairs([features]) == pairs([*CASES, *REFUSED, " ".join(METHODS)])
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_a_refused_pair_is_named(case, tmp_path):
+    with pytest.raises(asfem.InputError, match=REFUSED[case]):
+        asfem.solve(posed(case.split(), tmp_path), *settings(case.split()))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(c, marks=pytest.mark.partition if c in ON_ALL_RANKS else pytest.mark.slow)
+        for c in CASES
+    ],
+)
+def test_features_together(case, shared_path):
+    has = case.split()
+    problem, (method, adapt) = posed(has, shared_path), settings(has)
     level = (
-        resumed(problem, method, adapt, tmp_path)
+        resumed(problem, method, adapt, shared_path)
         if "resume" in has
         else last_level(problem, method, adapt)
     )
@@ -132,7 +165,7 @@ def test_pair(has, tmp_path):
         assert part.l2_error < (2 * adapt.accuracy or (3e-2 if "3D" in has else 1e-2))
         assert 0.5 < part.l2_estimate / part.l2_error < 3
         assert part.u_min >= 0 or "bounds" not in has
-        assert part.balance.defect < (part.l2_error if "dg" in has else 1e-3)
+        assert part.balance.defect < (part.l2_error if "dg" in has else 1e-5)
     if "accuracy" in has:
         assert level.finished in ("accuracy", "end")
     if "goal" in has:

@@ -9,15 +9,22 @@ from scipy.integrate import quad
 from support import ONE_LEVEL, unit_mesh
 
 from hpc_asfem import Boundary, Method, Problem, Solver, solve
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.model.model import Model
+from hpc_asfem.operators.equations import Equations
+from hpc_asfem.operators.operator import Operator
 
 pytestmark = pytest.mark.mpi
 
 
+def given_operator(problem):
+    model = Model(problem, Method(), Solver(), 1e-4)
+    return Operator(Equations(model), model.on(model.given, None), None)
+
+
 def total_load(problem):
     """l(1): the Lagrange functions sum to one."""
-    load = Run(problem, Method(), ONE_LEVEL, Solver()).scheme.initial.load[1]
-    return problem.comm.allreduce(load.sum())
+    operator = given_operator(problem)
+    return problem.comm.allreduce(operator.test.split(operator.load(0))[1].sum())
 
 
 def test_thin_layer_in_the_inflow():
@@ -36,12 +43,11 @@ def test_narrow_source():
 def test_thin_layer_in_a_coefficient():
     domain, (x, _) = unit_mesh(2, 3)
     reaction = 1 + ufl.exp(-(((x - 0.4137) / 0.003) ** 2))
-    scheme = Run(Problem(domain, (0, 0), reaction), Method(), ONE_LEVEL, Solver()).scheme
-    matrices = scheme.assemble(scheme.initial)
-    row_sums = matrices.operator[1, 0].getRowSum()
-    assert row_sums.sum() == pytest.approx(1 + 0.003 * math.sqrt(math.pi), rel=1e-7)
-    for matrix in (row_sums, *matrices.gram.values(), *matrices.operator.values()):
-        matrix.destroy()
+    operator = given_operator(Problem(domain, (0, 0), reaction))
+    of_one = operator.residual((0,), np.ones((1, operator.numbering.owned)), None, 0, None).vector
+    assert operator.comm.allreduce(operator.test.split(of_one)[1].sum()) == pytest.approx(
+        1 + 0.003 * math.sqrt(math.pi), rel=1e-7
+    )
 
 
 def test_thin_layer_in_the_exact_error():

@@ -20,15 +20,16 @@ def sbatch(log, *words):
 def python_that(folder, action):
     """Stands in for the site's Python. It does `action` before each refinement."""
     (folder / "slow.py").write_text(f"""
-import os, socket, sys, time
+import itertools, os, sys, time
 from hpc_asfem import solve
 from hpc_asfem.adapt.loop import Run
 from hpc_asfem.cli.main import main
 first_try = not os.environ.get("SLURM_RESTART_COUNT")
-def refine(run, level, plan, refine=Run._refine):
+def refined(run, marks, refined=Run._refined, levels=itertools.count()):
+    level = next(levels)
     {action}
-    return refine(run, level, plan)
-Run._refine = refine
+    return refined(run, marks)
+Run._refined = refined
 sys.exit(main(sys.argv[3:]))
 """)
     (folder / "python").write_text(f'#!/bin/sh\nexec "{command()[0]}" "{folder}/slow.py" "$@"\n')
@@ -126,7 +127,7 @@ def test_a_job_that_loses_a_node_goes_on_with_the_other(tmp_path):
     case = ["--set", "adapt.max_levels=8", "--set", "output.checkpoint_every=1"]
     cli("run", "arc-layer", "--out", tmp_path / "whole", *case)
     flag = tmp_path / "at-level-4"
-    wait = f"first_try and level.level == 4 and (open({str(flag)!r}, 'w'), time.sleep(600))"
+    wait = f"first_try and level == 4 and (open({str(flag)!r}, 'w'), time.sleep(600))"
     options = ["--wait", "--nodes=1-2", f"--output={tmp_path / 'log'}"]
     job = ["jobscripts/run.sbatch", "arc-layer", tmp_path / "job", *case]
     script = 'flag=$1; shift; (until [ -e "$flag" ]; do sleep 0.2; done; kill-node node2) & "$@"'

@@ -92,7 +92,7 @@ def test_a_stalled_inner_iteration_falls_back_to_mumps():
     run = Run(problem, Method(), ONE_LEVEL, Solver())
     with options({"transport_ksp_max_it": 1, "transport_drop": 0.5}):
         (level,) = run.levels()
-    assert "downwind" in run.scheme.plan.stalled
+    assert "downwind" in run.course.solver.equations.plans[0,].stalled
     assert level.estimate == pytest.approx(expected.estimate, rel=1e-6)
 
 

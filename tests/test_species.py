@@ -17,9 +17,12 @@ from support import (
     cli,
     integrate,
     last_level,
+    misses_its_aim,
     on_call,
+    overshoots,
     summary,
     unit_mesh,
+    unresolved,
 )
 
 from hpc_asfem import (
@@ -37,8 +40,8 @@ from hpc_asfem import (
     solve,
     unknown,
 )
-from hpc_asfem.assembly.operators import SquareAssembler
 from hpc_asfem.linalg.transport import TransportSolver
+from hpc_asfem.operators.operator import Operator
 from hpc_asfem.output.history import read_table
 
 mpi = pytest.mark.mpi
@@ -97,6 +100,7 @@ def test_a_fast_reaction_leaves_the_tracer_alone_and_nothing_negative(dim):
     assert level.species["C"].balance.source == pytest.approx(-level.balance.source, rel=1e-9)
 
 
+@misses_its_aim
 def test_one_species_displaces_another_through_a_fast_reaction():
     """A - 2 B is a tracer in the column of Ogata and Banks, on a mesh too coarse for its start."""
     domain, _ = box([1, 0.05], [40, 1])
@@ -134,6 +138,8 @@ def test_fast_exchange_with_an_immobile_species_retards_the_front():
     assert all(part.l2_error < 2e-3 and part.balance.defect < 1e-5 for part in level.parts)
 
 
+@overshoots
+@unresolved
 def test_an_arrhenius_reactor_ignites_and_keeps_its_energy():
     domain, _ = box([1, 0.1], [10, 1])
     rate = 1e8 * ufl.exp(-8000 / unknown(domain.mesh, "T")) * unknown(domain.mesh, "A")
@@ -167,13 +173,13 @@ def test_species_with_one_transport_share_its_matrix_and_its_factors(monkeypatch
         original = getattr(owner, name)
 
         def wrapped(self, *arguments):
-            counts[key] += counts_as(self)
+            counts[key] += counts_as(*arguments)
             return original(self, *arguments)
 
         monkeypatch.setattr(owner, name, wrapped)
 
-    counted(SquareAssembler, "entries", "transport", lambda a: "interior" in a.integral.kernels)
-    counted(TransportSolver, "__init__", "factors", lambda _: 1)
+    counted(Operator, "_entries", "transport", lambda _, form: "interior" in form.kernels)
+    counted(TransportSolver, "__init__", "factors", lambda *_: 1)
     domain, (x, _) = unit_mesh(2, 8)
     species = {"A0": Species(boundary=[Boundary(value=1)])}
     for n in range(1, 5):

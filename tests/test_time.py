@@ -46,7 +46,7 @@ FIXED_MESH = Adapt(max_levels=1)
 
 @mpi
 @pytest.mark.parametrize("dim", [2, 3])
-def test_second_order_with_every_datum_in_time(dim):
+def test_fourth_order_with_every_datum_in_time(dim):
     """u is linear in space, so all of the error is the steps'."""
     domain, x = unit_mesh(dim, 2)
     t = current_time(domain.mesh)
@@ -59,9 +59,9 @@ def test_second_order_with_every_datum_in_time(dim):
         for step in (0.05, 0.025)
     ]
     assert [level.steps for level in ends] == [20, 40]
-    assert math.log2(ends[0].l2_error / ends[1].l2_error) == pytest.approx(2, abs=0.15)
+    assert math.log2(ends[0].l2_error / ends[1].l2_error) == pytest.approx(4, abs=0.2)
     assert 0.5 < ends[1].l2_estimate / ends[1].l2_error < 2
-    assert ends[1].balance.defect < 1e-7
+    assert ends[1].balance.defect < 1e-10
 
 
 @mpi
@@ -166,12 +166,12 @@ def test_stretched_cells_follow_a_thin_layer_and_keep_its_mass():
     t = current_time(domain.mesh)
     front = 2 + ufl.tanh((y - x / 3 - 0.3 - t / 100) / 3e-3)
     problem = Problem(domain, (3, 1.01), boundary=[Boundary(value=front)], exact=front)
-    problem = replace(problem, time=Time(end=2, initial=front, step=0.1))
+    problem = replace(problem, time=Time(end=3, initial=front, step=0.1))
     steps = [s.row() for s in solve(problem, adapt=Adapt(accuracy=2e-3, refinement="anisotropic"))]
     assert steps[-1]["l2_error"] < 2e-3
     assert max(step["dofs"] for step in steps) < 3000
     assert len({step["cells"] for step in steps}) > 2
-    assert steps[-1]["mass"] - steps[0]["mass"] == pytest.approx(-0.04, rel=2e-2)
+    assert steps[-1]["mass"] - steps[0]["mass"] == pytest.approx(-0.06, rel=2e-2)
 
 
 def test_a_flow_that_turns_needs_a_value_where_it_then_enters():
@@ -186,8 +186,8 @@ def test_a_fixed_step_that_is_too_long_is_named():
     domain, _ = unit_mesh(2, 2)
     problem = Problem(domain, reaction=1, time=Time(end=2, initial=1, step=0.5))
     with pytest.warns(UserWarning, match=r"Shorten time\.step"):
-        level = last_level(problem, adapt=Adapt(accuracy=1e-4))
-    assert level.l2_estimate == pytest.approx(abs(level.u_mean * math.exp(2) - 1), rel=0.5)
+        level = last_level(problem, adapt=Adapt(accuracy=1e-5))
+    assert level.l2_estimate == pytest.approx(abs(level.u_mean * math.exp(2) - 1), rel=0.3)
 
 
 RUN = ["run", COLUMN, "--set", "output.probes=[[20, 1]]", "--set", "time.outputs=[0, 1e6]"]
@@ -279,7 +279,7 @@ def test_a_table_drives_a_case(run_main):
         (COLUMN, "time.end=-1", "is not after time.start"),
         (COLUMN, "time.outputs=[5e6]", "time.outputs: 5000000.0 is out of range"),
         (COLUMN, "equation.capacity=x - 1", "equation.capacity: it must be positive"),
-        (COLUMN, "method.name=dg", "does not go with method.name"),
+        (COLUMN, "method.saturation=true", "does not go with method.saturation"),
         (COLUMN, "adapt.refinement=all-edges", "does not go with adapt.refinement"),
         (COLUMN, "equation.source={table='none.csv'}", "cannot read"),
         ("corner", "equation.source=t", "the case is steady"),

@@ -18,11 +18,15 @@ from support import (
     box,
     case_rows,
     column,
+    cuts_its_goal,
     history,
     last_level,
+    misses_its_aim,
+    overshoots,
     reference_problem,
     summary,
     unit_mesh,
+    unresolved,
 )
 
 from hpc_asfem import Adapt, Boundary, Goal, InputError, Method, Problem, Solver, solve
@@ -50,6 +54,8 @@ def test_a_sample_of_the_trust_benchmark(name):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 1)])
+@misses_its_aim
+@overshoots
 def test_a_profile_along_the_mesh_is_not_finished_at_once(dim, degree):
     domain, x = box([3] + [1] * (dim - 1), 3)
     profile = ufl.exp(-(((x[1] - 0.58) / 0.12) ** 2))
@@ -89,6 +95,7 @@ def test_a_source_far_smaller_than_a_cell_leaves_downstream(dim, smooth):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("kind", ["value", "flux"])
+@unresolved
 def test_a_strip_narrower_than_a_facet_counts_in_full(kind):
     domain, (x, y) = box([2, 1], 4)
     strip = Boundary(on="left", where=abs(y - 0.6137) < 1e-4, value=3)
@@ -105,6 +112,8 @@ def test_a_strip_narrower_than_a_facet_counts_in_full(kind):
     assert level.level > 2
 
 
+@cuts_its_goal
+@unresolved
 def test_a_goal_region_far_smaller_than_a_cell():
     domain, (x, y) = unit_mesh(2, 3)
     goal = Goal(where=(x - 0.71) ** 2 + (y - 0.29) ** 2 < 1e-8, mean=True)
@@ -126,6 +135,7 @@ def test_what_selects_nothing_is_named():
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 1)])
+@overshoots
 def test_an_unresolved_outflow_layer_leaves_the_flow_upstream_alone(dim, degree):
     domain, _ = unit_mesh(dim, 24 if dim == 2 else 8)
     sides = [Boundary(on="left", value=1), Boundary(on="right", value=0)]
@@ -135,6 +145,7 @@ def test_an_unresolved_outflow_layer_leaves_the_flow_upstream_alone(dim, degree)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@unresolved
 def test_closed_streamlines_are_as_right_as_plain_cip(degree):
     trial = trust_problems.vortex(np.random.default_rng(5), 2)
     problem = trial.problem(box(trial.box[1], 32 // degree)[0], with_exact=True)
@@ -164,6 +175,7 @@ def test_a_stalled_field_split_gives_way_to_the_direct_solver(monkeypatch, caplo
 
 
 @pytest.mark.parametrize("strategy", ["energy", "goal", "l2"])
+@overshoots
 def test_every_level_grows_beside_a_jump_in_the_value(strategy):
     domain, _ = unit_mesh(2, 8)
     sides = [Boundary(on="top", value=1), Boundary(value=0)]

@@ -1,31 +1,40 @@
-"""SOLVE, ESTIMATE, MARK, REFINE."""
+"""The one driver: advance and estimate on a mesh, then mark, refine and move to the next."""
 
-from collections.abc import Generator, Iterator, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Generator, Iterator
+from typing import Protocol
 
 from hpc_asfem.adapt.bisection import Bisection, planned_growth
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.recorder import Recorder, add_costs
-from hpc_asfem.adapt.refiner import Refiner
-from hpc_asfem.adapt.verdict import conclude, next_growth, why_finished
+from hpc_asfem.adapt.refiner import Marks, Refiner
+from hpc_asfem.adapt.steady import SteadyCourse
+from hpc_asfem.adapt.transient import TimeCourse
+from hpc_asfem.advance.integrator import Interrupted
 from hpc_asfem.capacity import Capacity
-from hpc_asfem.data.species import is_coupled
 from hpc_asfem.errors import InputError, RunError, warn
-from hpc_asfem.grid.grid import Grid
-from hpc_asfem.methods.discretisation import Discretisation
-from hpc_asfem.methods.minimisation import Minimisation, UpwindMinimisation
-from hpc_asfem.methods.plain_cip import PlainCip
+from hpc_asfem.model.model import Model
+from hpc_asfem.model.species import is_coupled
 from hpc_asfem.parallel import abort_on_uncaught_exceptions
 from hpc_asfem.problem import Problem
-from hpc_asfem.settings import Adapt, Method, Solver
+from hpc_asfem.settings import Adapt, Method, Solver, refuse_clashes
+from hpc_asfem.state.state import State
+from hpc_asfem.state.transfer import Transfer
 
-_SCHEMES: dict[str, type[Minimisation | PlainCip]] = {
-    "bubble": Minimisation,
-    "dg": UpwindMinimisation,
-    "cip": PlainCip,
-}
+#: Levels, and then what comes next: a state to advance, the marks for another mesh, or the end.
+Leg = Generator[Level, None, State | Marks | None]
+_USUAL_ACCURACY = 1e-4  # Of a steady run that asks for none.
+
+
+class Course(Protocol):
+    """How a steady run, or one in time, uses its meshes. Every function here is collective."""
+
+    def start(self) -> State: ...
+
+    def resume(self, level: Level, again: bool) -> Leg:
+        """With `again`, a level that ends the run under the present settings is given once more."""
+
+    def advance(self, state: State) -> Leg:
+        """As far as the state's mesh serves."""
 
 
 def solve(
@@ -41,29 +50,8 @@ def solve(
     In time it gives each step. With `resume`, a level of the same problem, it gives the levels
     after that. Collective on the communicator of the problem's mesh.
     """
-    return prepare(problem, method or Method(), adapt or Adapt(), solver or Solver()).levels(resume)
-
-
-def prepare(problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> Any:
-    """A `Run`, or its counterpart for time, or for nonlinear terms and species."""
-    if problem.time is not None:
-        from hpc_asfem.transient.loop import TimeRun
-
-        return TimeRun(problem, method, adapt, solver)
-    if is_coupled(problem):
-        from hpc_asfem.coupling.loop import CoupledRun
-
-        return CoupledRun(problem, method, adapt, solver)
-    return Run(problem, method, adapt, solver)
-
-
-def make_refiner(adapt: Adapt, scheme: Discretisation) -> Refiner:
-    grid, degree = scheme.initial.stage.grid, scheme.method.degree
-    if adapt.refinement != "anisotropic":
-        return Bisection(adapt, degree, grid.dim, scheme.data.curves.project)
-    from hpc_asfem.adapt.stretching import Stretching
-
-    return Stretching(adapt, degree, grid, scheme.data.curves.project)
+    run = Run(problem, method or Method(), adapt or Adapt(), solver or Solver())
+    return filter(lambda level: not level.is_repeat, run.levels(resume))
 
 
 class Run:
@@ -71,115 +59,80 @@ class Run:
 
     def __init__(self, problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> None:
         abort_on_uncaught_exceptions()
-        if problem.time is not None:
-            raise InputError("time: this command is for steady cases. Remove the [time] table.")
-        if adapt.strategy == "goal" and problem.goal is None:
-            raise InputError('adapt.strategy: "goal" needs a goal. Add a [goal] table.')
-        if problem.guess is not None and not is_coupled(problem):
-            warn("equation.guess has no effect, because nothing depends on u.")
-        if adapt.strategy == "goal" and method.name == "cip":
-            raise InputError(
-                'adapt.strategy: plain CIP has no goal estimate. Use "bubble" or "dg".'
-            )
-        self.clock = Clock(problem.comm)
+        _check_features(problem, method, adapt)
+        self.clock, dim = Clock(problem.comm), problem.tagged_domain.mesh.topology.dim
+        self.adapt = adapt = (adapt.in_time() if problem.time else adapt).resolved(method, dim)
         with self.clock.phase("setup"):
-            self._compile(problem, method, adapt, solver)
-        self.comm = self.scheme.comm
-        self._refiner = make_refiner(self.adapt, self.scheme)
-        self._capacity = Capacity(self.comm)
-        self._capacity.check(self.scheme.dofs(self.scheme.initial), "mesh: it", InputError)
-        self._rows: list[Mapping[str, Any]] = []
+            self.model = model = Model(problem, method, solver, adapt.accuracy or _USUAL_ACCURACY)
+            self._capacity = Capacity(model.comm)
+            self.dofs = model.on(model.given, model.start_time).dofs
+            self._capacity.check(self.dofs, "mesh: it", InputError)
+            self._refiner, self._transfer = _refiner(adapt, model), Transfer(model)
+            self.course: Course = (
+                TimeCourse(model, adapt, self._refiner, self._transfer, self.clock)
+                if problem.time
+                else SteadyCourse(model, adapt, self._refiner, self.clock)
+            )
 
-    def _compile(self, problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> None:
-        if is_coupled(problem):
-            raise InputError("equation: this command is for one linear equation. Use `run`.")
-        self._method = _SCHEMES[method.name](problem, method, solver)
-        self.scheme: Discretisation = self._method
-        #: By species.
-        self.schemes: dict[str, Discretisation] = {self.scheme.data.name: self.scheme}
-        self.adapt = adapt.resolved(method, self.scheme.data.dim)
-        self._recorder: Any = Recorder(problem, self.scheme, self.adapt, self.clock)
-
-    def _system_of(self, level: Level) -> Any:
-        return self.scheme.system(level.state.grid)
+    def stop_when(self, should_stop: Callable[[], bool]) -> None:
+        """In time this is asked before each step. If it holds, the steps so far end a window."""
+        if isinstance(self.course, TimeCourse):
+            self.course.scheme.should_stop = should_stop
 
     def levels(self, resume: Level | None = None, again: bool = False) -> Iterator[Level]:
-        """The levels from the given mesh on, or those after `resume`.
+        """Those from the given mesh on, or those after `resume`."""
+        self.clock.seconds += resume.seconds if resume else 0
+        return self._levels(self.course.resume(resume, again) if resume else None)
 
-        With `again`, a `resume` that is the last level under the present settings is given too.
-        """
-        if resume is None:
-            return self._levels_from(self.scheme.initial.stage.grid, 0)
-        self.clock.seconds += resume.seconds
-        self._rows = list(resume.history[:-1])
-        system = self._system_of(resume)
-        self._recorder.inspect(resume, system)
-        plan = self._mark(resume, system)
-        if resume.finished:
-            return iter([resume] * again)
-        return self._levels_from(self._refine(resume, plan), resume.level + 1)
-
-    def _levels_from(self, grid: Grid | None, index: int) -> Iterator[Level]:
-        while grid is not None:
-            grid = yield from self._cycle(grid, index)
-            index += 1
-
-    def _cycle(self, grid: Grid, index: int) -> Generator[Level, None, Grid | None]:
-        """Yields a level and returns the next mesh. The level is freed as this function ends."""
-        level, system = self._estimate(self._solve(grid), index)
-        plan = self._mark(level, system)
-        add_costs(level, self.clock)
-        yield level
-        return None if level.finished else self._refine(level, plan)
-
-    def _require_unique(self) -> None:
-        if not all(scheme.survey.is_unique for scheme in self.schemes.values()):
-            raise RunError(
-                "the problem is singular. Add a reaction, or a boundary value that acts."
-            )
-
-    def _solve(self, grid: Grid) -> Any:
-        self._require_unique()
-        with self.clock.phase("assemble"):
-            system = self.scheme.system(grid)
-            matrices: Any = self._method.assemble(system)
-        with self.clock.phase("solve"):
-            return self._method.solve(system, matrices)
-
-    def _estimate(self, solution: Any, index: int) -> tuple[Level, Any]:
-        return self._recorder.level(index, solution, self._rows), solution.system
-
-    def _mark(self, level: Level, system: Any) -> Any:
-        """Decide whether the level is the last; if it is not, plan the next mesh."""
-        if self.adapt.accuracy or self.adapt.strategy == "l2" or level.estimate <= level.rounding:
-            self._recorder.add_l2(level, system, steers=self.adapt.strategy == "l2")
-        level.finished = why_finished(self.adapt, level)
-        if level.finished:
-            self._conclude(level, system)
-            return None
-        with self.clock.phase("refine"):
-            rows, degree = [*self._rows, level.row()], self.scheme.method.degree
-            growth = next_growth(self.adapt, rows, degree, level.state.grid.dim)
-            plan = self._refiner.plan(
-                level, partial(self._recorder.l2_indicator, level, system), growth
-            )
-        self._rows.append(level.row())
-        return plan
-
-    def _add_last_l2(self, level: Level, system: Any) -> None:
+    def _levels(self, resumed: Leg | None) -> Iterator[Level]:
         try:
-            self._recorder.add_l2(level, system, steers=False)
-        except RunError as error:
-            warn(f"the solution is there, but its L2 error could not be estimated: {error}")
+            following = (yield from resumed) if resumed else self.course.start()
+            while following is not None:
+                if isinstance(following, Marks):
+                    following = self._refined(following)
+                following = yield from self.course.advance(following)
+        except Interrupted:
+            return
 
-    def _conclude(self, level: Level, system: Any) -> None:
-        self._add_last_l2(level, system)
-        self._recorder.add_last_figures(level, system)
-        conclude(self.adapt, level, [*self._rows, level.row()], self.scheme.method.degree)
-        self._refiner.conclude(level)
-
-    def _refine(self, level: Level, plan: Any) -> Grid:
+    def _refined(self, marks: Marks) -> State:
         with self.clock.phase("refine"):
-            dofs = level.dofs * planned_growth(level, plan)
+            plan = self._refiner.plan(marks)
+            dofs = marks.dofs * planned_growth(marks.state.grid, plan)
             self._capacity.check(dofs, "the next level", RunError)
-            return self._refiner(level, plan)
+            return self._transfer(marks.state, self._refiner(marks, plan))
+
+
+def _refiner(adapt: Adapt, model: Model) -> Refiner:
+    arguments = (adapt, model.method.degree, model.given, model.schemes[0].data.curves.project)
+    if adapt.refinement != "anisotropic":
+        return Bisection(*arguments)
+    from hpc_asfem.adapt.stretching import Stretching  # SciPy is slow to import.
+
+    return Stretching(*arguments)
+
+
+def _check_features(problem: Problem, method: Method, adapt: Adapt) -> None:
+    """Refuse the pairs that do not go together."""
+    clashes = {
+        "[goal]; report it as an [[output.integral]]": problem.goal,
+        "method.saturation": method.saturation,
+        "adapt.tolerance; give adapt.accuracy": adapt.tolerance
+        and (problem.time or problem.species),
+    }
+    if problem.time:
+        clashes |= {
+            f'adapt.strategy = "{adapt.strategy}"': adapt.strategy in ("goal", "uniform"),
+            'adapt.refinement = "all-edges"': adapt.refinement == "all-edges",
+            "adapt.fraction": adapt.fraction,
+        }
+        refuse_clashes("time: a run in time", clashes)
+    elif is_coupled(problem):
+        refuse_clashes(
+            "species: a run with them" if problem.species else "equation: a nonlinear term", clashes
+        )
+    elif problem.guess is not None:
+        warn("equation.guess has no effect, because nothing depends on u.")
+    if adapt.strategy == "goal" and problem.goal is None:
+        raise InputError('adapt.strategy: "goal" needs a goal. Add a [goal] table.')
+    if adapt.strategy == "goal" and method.name == "cip":
+        raise InputError('adapt.strategy: plain CIP has no goal estimate. Use "bubble" or "dg".')

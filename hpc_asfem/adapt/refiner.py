@@ -1,20 +1,46 @@
 """What the loop needs of a way to make the next mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.grid.grid import Grid
+from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.parallel import Array
+from hpc_asfem.state.state import State
+
+
+@dataclass(frozen=True)
+class Marks:
+    """What the next mesh must resolve. Arrays are by owned cell, and indicators are squares."""
+
+    state: State
+    """With the fields that go on to the next mesh."""
+    dofs: int
+    indicator: Array
+    """The strategy's own."""
+    l2_indicator: Callable[[], Array]
+    too_coarse: Array
+    growth: float | None
+    """Of the number of cells. Without it, Dörfler marking decides."""
+    shapes: Sequence[Sequence[Field]]
+    """By species, the functions that stretched cells must suit."""
+    only_features_remain: bool = False
+    """Whether the errors are small enough but for the cells that are too coarse."""
+    places: Field | None = None
+    """Coordinates in which to partition the next mesh."""
+    volumes: Array | None = None
+    """If much of the mesh is no longer needed, the largest that cells may have in its place."""
 
 
 class Refiner(Protocol):
     """Every function here is collective."""
 
-    def plan(self, level: Level, l2_indicator: Callable[[], Array], growth: float | None) -> Array:
-        """How often to halve each owned cell's volume, for about `growth` times the cells."""
+    def plan(self, marks: Marks) -> Array:
+        """How often to halve each owned cell's volume."""
 
-    def __call__(self, level: Level, plan: Array) -> Grid: ...
+    def __call__(self, marks: Marks, plan: Array) -> Grid:
+        """If it keeps the cells of the state's grid, it carries the state's fields."""
 
-    def conclude(self, level: Level) -> None:
+    def conclude(self, level: Level, l2_indicator: Array | None) -> None:
         """Say what the user should know of the last mesh."""

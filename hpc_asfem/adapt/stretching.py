@@ -1,12 +1,12 @@
 """The next mesh by remeshing, with cells that are stretched along the solution's layers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from hpc_asfem.adapt.bisection import Bisection, indicator_decay
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.verdict import tolerance_figure
+from hpc_asfem.adapt.refiner import Marks
 from hpc_asfem.errors import InputError, RunError, notify, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import SHAPE, Field, Grid
@@ -27,21 +27,20 @@ _LARGEST = "(largest volume)"
 _USUAL_ACCURACY = 1e-2
 
 
-def _largest_volumes(level: Level) -> Array:
+def _largest_volumes(marks: Marks) -> Array:
     """Of the cells that follow the owned ones: what has resolved a feature of the data stays."""
-    grid = level.state.grid
+    grid = marks.state.grid
     limits = np.full(grid.owned, 1e300)
     if _LARGEST in grid.fields:
         limits = grid.fields[_LARGEST].values[: grid.owned, 0]
-    if level.too_coarse is None:
-        return limits
     finer = simplex.measures(grid.vertices[: grid.owned]) / 3**grid.dim
-    return np.where(level.too_coarse, np.minimum(finer, limits), limits)
+    return np.where(marks.too_coarse, np.minimum(finer, limits), limits)
 
 
-def _of_order_one(level: Level) -> Field:
-    u = level.state.solution
-    return u._replace(values=u.values / (max(-level.u_min, level.u_max) or 1))
+def _of_order_one(marks: Marks) -> Iterator[Field]:
+    for fields in marks.shapes:
+        size = largest(marks.state.grid.comm, [np.abs(f.values).max(initial=0) for f in fields])
+        yield from (field._replace(values=field.values / (size or 1)) for field in fields)
 
 
 class Stretching:
@@ -63,7 +62,7 @@ class Stretching:
                 notify(f"adapt.{key} is not used, as remeshing marks no cells.")
         self._adapt, self._given, self._project = adapt, given, project
         self._decay, self._sample = indicator_decay(degree, given.dim), Sampler(given)
-        self._bisection = Bisection(adapt, degree, given.dim, project)
+        self._bisection = Bisection(adapt, degree, given, project)
         edges = given.vertices[:, :, None] - given.vertices[:, None]
         self._diameters = Field(np.linalg.norm(edges, axis=3).max(axis=(1, 2))[:, None], 0)
         self._yield = _FIRST_YIELD[given.dim]
@@ -75,59 +74,56 @@ class Stretching:
             return False
         return len(distinct(comm, field.values)) <= _MOST_MATERIALS
 
-    def plan(self, level: Level, l2_indicator: Callable[[], Array], growth: float | None) -> Array:
-        grid = level.state.grid
-        if self._only_features_remain(level):
-            return np.asarray(level.too_coarse, np.int8) * 2 * grid.dim
-        growth = min(growth or _FAST, _SLOW if level.cells < _SMALL_MESH[grid.dim] else _FAST)
+    def plan(self, marks: Marks) -> Array:
+        grid = marks.state.grid
+        # Then bisection ends the run soon, where a new mesh would cut the features anew.
+        if marks.only_features_remain:
+            return np.asarray(marks.too_coarse, np.int8) * 2 * grid.dim
+        is_small = grid.cell_map.size_global < _SMALL_MESH[grid.dim]
+        growth = min(marks.growth or _FAST, _SLOW if is_small else _FAST)
         counts = np.zeros(grid.owned)
         if self._adapt.strategy != "goal":
-            counts = cell_counts(grid, l2_indicator(), self._decay, growth)
+            counts = cell_counts(grid, marks.l2_indicator(), self._decay, growth)
         if self._adapt.strategy != "l2":
-            own = cell_counts(grid, level.state.marking, self._decay - 1 / grid.dim, growth)
+            own = cell_counts(grid, marks.indicator, self._decay - 1 / grid.dim, growth)
             counts = (counts + own) / 2 if self._adapt.strategy == "energy" else own
         volumes = simplex.measures(grid.vertices[: grid.owned])
-        return np.asarray(np.log2(np.maximum(counts, volumes / _largest_volumes(level))))
+        return np.asarray(np.log2(np.maximum(counts, volumes / _largest_volumes(marks))))
 
-    def _only_features_remain(self, level: Level) -> bool:
-        """Then bisection ends the run soon, where a new mesh would cut the features anew."""
-        is_accurate = (level.l2_estimate or 1) < self._adapt.accuracy
-        is_close = tolerance_figure(self._adapt, level.row()) < self._adapt.tolerance
-        return bool(level.coarse_cells) and (is_accurate or is_close)
-
-    def __call__(self, level: Level, plan: Array) -> Grid:
-        if self._only_features_remain(level):
-            return self._bisection(level, plan)
+    def __call__(self, marks: Marks, plan: Array) -> Grid:
+        if marks.only_features_remain:
+            return self._bisection(marks, plan)
         try:
-            return self._remeshed(level, 2.0**plan)
+            return self._remeshed(marks, 2.0**plan)
         except RunError as error:
-            notify(f"Mmg failed after level {level.level}: {error}. Bisecting that level instead.")
-            is_marked = plan >= min(0.5, largest(level.state.grid.comm, plan))
-            return self._bisection(level, is_marked.astype(np.int8))
+            notify(f"Mmg failed at {marks.dofs:,} dofs: {error}. Bisecting that level instead.")
+            is_marked = plan >= min(0.5, largest(marks.state.grid.comm, plan))
+            return self._bisection(marks, is_marked.astype(np.int8))
 
-    def _remeshed(self, level: Level, counts: Array) -> Grid:
-        old = level.state.grid
+    def _remeshed(self, marks: Marks, counts: Array) -> Grid:
+        old = marks.state.grid
+        before = old.cell_map.size_global
         # The given mesh may be fine where only its coefficients need that.
         longest = self._sample.at(self._diameters, old, simplex.nodes(old.dim, 0))[:, 0]
         wanted = total(old.comm, counts)
         whole = old.comm.size == 1 or wanted <= _WHOLE_UP_TO
-        shapes = level.shapes or [_of_order_one(part) for part in level.parts]
+        shapes = list(_of_order_one(marks))
         for _ in range(_ATTEMPTS):
             asked = metric(old, shapes, counts / self._yield, longest)
             grid = remeshed(old, asked, self._materials, whole)
             cells = grid.cell_map.size_global
             self._yield = float(np.clip(self._yield * cells / wanted, 0.3, 4))
-            if cells > min(level.cells * (wanted / level.cells) ** 0.25, _LEAST_YIELD * wanted):
+            if cells > min(before * (wanted / before) ** 0.25, _LEAST_YIELD * wanted):
                 break
         else:
             raise RunError("it made far fewer cells than asked")
         self._project(grid)
         fields = {name: self._sample(field, grid) for name, field in self._given.fields.items()}
-        if level.coarse_cells or _LARGEST in old.fields:
-            fields[_LARGEST] = Sampler(old)(Field(_largest_volumes(level)[:, None], 0), grid)
+        if total(old.comm, marks.too_coarse) or _LARGEST in old.fields:
+            fields[_LARGEST] = Sampler(old)(Field(_largest_volumes(marks)[:, None], 0), grid)
         return grid.with_fields(fields)
 
-    def conclude(self, level: Level) -> None:
+    def conclude(self, level: Level, l2_indicator: Array | None) -> None:
         grid = level.state.grid
         for name, field in self._given.fields.items():
             misfit = self._sample.misfit(field, grid.fields[name], grid)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from hpc_asfem.adapt.control import Control
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.errors import warn
+from hpc_asfem.errors import notify, warn
 from hpc_asfem.settings import Adapt
 
 _EXACT = 1e-9  # The relative error that rounding may leave.
@@ -24,20 +25,25 @@ def tolerance_figure(adapt: Adapt, row: Mapping[str, Any]) -> float:
     return float(max(row["estimate"], row.get("boundary_misfit") or 0))
 
 
-def why_finished(adapt: Adapt, level: Level) -> str | None:
-    """The stopping rule that the level meets, if any. On unresolved data, only a limit."""
-    known = level.l2_estimate is not None
-    error = level.l2_estimate if level.l2_estimate is not None else math.inf
-    if not level.coarse_cells:
-        if error < min(adapt.accuracy, _UNRELIABLE):
-            return "accuracy"
-        if tolerance_figure(adapt, level.row()) < adapt.tolerance:
-            return "tolerance"
+def meets_its_aim(adapt: Adapt, level: Level) -> str | None:
+    """Which of them."""
+    if level.l2_estimate is not None and level.l2_estimate < min(adapt.accuracy, _UNRELIABLE):
+        return "accuracy"
+    return "tolerance" if tolerance_figure(adapt, level.row()) < adapt.tolerance else None
+
+
+def why_finished(adapt: Adapt, level: Level, is_zero: bool) -> str | None:
+    """The stopping rule that the level meets, if any. On unresolved data, only a limit.
+
+    `is_zero` says that its `estimate` is rounding.
+    """
+    if not level.coarse_cells and (aim := meets_its_aim(adapt, level)):
+        return aim
     if level.dofs >= adapt.max_dofs:
         return "max_dofs"
     if level.level + 1 >= adapt.max_levels:
         return "max_levels"
-    exact = known and error <= _EXACT and level.estimate <= level.rounding
+    exact = is_zero and level.l2_estimate is not None and level.l2_estimate <= _EXACT
     return "exact" if exact and not level.coarse_cells and adapt.strategy != "uniform" else None
 
 
@@ -60,6 +66,48 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
         _missed(level, "tolerance", adapt.tolerance, rows, figures, order / dim)
     for _, message in filter(None, map(overshoot, level.parts)):
         warn(message)
+
+
+def conclude_in_time(
+    adapt: Adapt,
+    whole: Level,
+    control: Control,
+    missed: tuple[float, float] | None,
+    is_step_fixed: bool,
+) -> None:
+    """The same in time. `missed` is the first output that misses the accuracy, with its error."""
+    if whole.coarse_cells:
+        warn_of_coarse_cells(whole)
+    peaks = [peak * math.sqrt(whole.volume) for peak in control.sizes.peaks]
+    left = [
+        (p, peak) for p, peak in zip(whole.parts, peaks, strict=True) if p.l2_norm >= _EXACT * peak
+    ]
+    for part in whole.parts:
+        if (part.l2_estimate or 0) > adapt.accuracy and all(part is not p for p, _ in left):
+            notify(f"{part.state.name} is used up, so its relative error says nothing.")
+    level, peak = max(left, key=lambda pair: pair[0].l2_estimate or 0, default=(whole, 0.0))
+    time, error = level.time, (level.l2_estimate or 0) * bool(left)
+    if error <= adapt.accuracy and missed:
+        time, error = missed
+    if error <= adapt.accuracy:
+        return
+    advice = "Raise adapt.max_dofs and adapt.max_levels, and rerun"
+    if control.has_given_up:
+        advice = (
+            "Tighter tolerances have not cured that: small errors grow too fast, as in chaos. "
+            "Trust only earlier times, or means over time"
+        )
+    elif is_step_fixed and (level.time_error > level.space_error or not control.is_mesh_limited):
+        advice = "Shorten time.step, or leave it out"
+    if time == level.time and error * level.l2_norm < adapt.accuracy * peak / 10:
+        advice = (
+            f"But {level.state.name} has fallen to {level.l2_norm / peak:.1e} of its largest norm"
+        )
+    when = "the end" if time == level.time else f"t = {time:g}"
+    warn(
+        f"adapt.accuracy = {adapt.accuracy:g} is not met{f' by {level.state.name}' * bool(whole.species)} at {when}: the estimate is "
+        f"{error:.1e}{', and unreliable itself' * (error > _UNRELIABLE)}. {advice}."
+    )
 
 
 def next_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float | None:

@@ -1,6 +1,7 @@
 """A form's integrals over the cells, boundary facets and interior facets of any level."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,24 @@ class Integral:
             if len(region.roots):
                 for roots, corners, tensors in region.on_pieces(self._piece_kernels[kind], cells):
                     yield roots, self._in_cell_basis(tensors, corners)
+
+    def adder(self, cells: Cells, regions: Regions, dofs: Array) -> Callable[[Array], float]:
+        """A quick function that adds a linear form to a vector, from the data as they then are.
+
+        It gives the sum of the magnitudes of the cell terms.
+        """
+        quick = {k: each.adder(cells, regions[k].whole, dofs) for k, each in self.kernels.items()}
+        cut = {k: replace(r, whole=r.whole[:0]) for k, r in regions.items() if len(r.roots)}
+
+        def add(sums: Array) -> float:
+            sizes = {kind: each(sums) for kind, each in quick.items()}
+            for kind in sorted(cut.keys() & sizes):
+                for slots, vectors in self.chunks(cells, cut, [kind]):
+                    np.add.at(sums, dofs[slots[:, 0] // cells.vertices.shape[1]], vectors)
+                    sizes[kind] += np.abs(vectors).sum()
+            return sizes.get("cell", 0.0)
+
+        return add
 
     def local_sum(self, cells: Cells, regions: Regions) -> float:
         """This rank's share of a functional."""

@@ -22,7 +22,9 @@ _ANYTHING = (-np.inf, np.inf)
 class Enclosure:
     """One expression, ready to be bounded."""
 
-    def __init__(self, expression: Any) -> None:
+    def __init__(self, expression: Any, is_strict: bool = False) -> None:
+        """If it is strict, it is for points only, and gives NaN outside a function's domain."""
+        self._rules = _RULES | _STRICT_RULES if is_strict else _RULES
         self._root = expand_indices(expand_derivatives(ufl.as_ufl(expression)))
         leaves = [False] * classes.Expr._ufl_num_typecodes_
         leaves[classes.Indexed._ufl_typecode_] = True
@@ -40,7 +42,7 @@ class Enclosure:
                     is_position = isinstance(symbol, classes.SpatialCoordinate)
                     position = is_position and (low[:, component], high[:, component])
                     known[node] = position or leaf(symbol, component)
-                elif rule := _RULES.get(type(node)):
+                elif rule := self._rules.get(type(node)):
                     known[node] = rule(*(known[operand] for operand in node.ufl_operands))
                 else:
                     known[node] = _ANYTHING
@@ -165,4 +167,12 @@ _RULES: dict[type, Callable[..., Interval]] = {
     classes.OrCondition: _either,
     classes.NotCondition: _negation,
     classes.Conditional: _choice,
+}
+_STRICT_RULES: dict[type, Callable[..., Interval]] = {
+    classes.Power: lambda a, b: (a[0] ** b[0],) * 2,
+    classes.Sqrt: _monotone(np.sqrt),
+    classes.Ln: _monotone(np.log),
+    classes.Acos: _monotone(np.arccos),
+    classes.Asin: _monotone(np.arcsin),
+    classes.Tan: _monotone(np.tan),
 }

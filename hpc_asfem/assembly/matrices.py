@@ -2,6 +2,7 @@
 
 import ctypes
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,43 @@ class Pattern:
     columns: Numbering
     starts: Array
     indices: Array
+
+    @cached_property
+    def row_of_entry(self) -> Array:
+        return np.repeat(np.arange(self.rows.local, dtype=np.int32), np.diff(self.starts))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Where its entries are."""
+        return np.flatnonzero(self.row_of_entry == self.indices)
+
+    def places(self, count: int) -> tuple[Array, Array]:
+        """The global row and column of each number, if each entry is `count` by `count` of them."""
+        rows, columns = self._global_places
+        within = np.arange(count)
+        both = (
+            count * rows[:, None, None] + within[:, None],
+            count * columns[:, None, None] + within,
+        )
+        rows, columns = np.broadcast_arrays(*both)
+        return rows.ravel(), columns.ravel()
+
+    @cached_property
+    def _global_places(self) -> tuple[Array, Array]:
+        return self.rows.to_global(self.row_of_entry), self.columns.to_global(self.indices)
+
+    def interleaved(self, entries: Array) -> tuple["Pattern", Array]:
+        """The pattern and the values of (entries, count, count), without the zeros among them."""
+        if (count := entries.shape[1]) == 1:
+            return self, entries.ravel()
+        from scipy.sparse import bsr_array  # Slow to import.
+
+        rows, columns = self.rows.repeated(count), self.columns.repeated(count)
+        shape = (rows.local, columns.local)
+        matrix = bsr_array((entries, self.indices, self.starts), shape=shape).tocsr()
+        matrix.eliminate_zeros()
+        starts, indices = (np.asarray(each, np.int32) for each in (matrix.indptr, matrix.indices))
+        return Pattern(rows, columns, starts, indices), matrix.data
 
 
 class Patterns:
@@ -121,17 +159,17 @@ class BlockMatrix:
     ) -> None:
         """Collective."""
         self._patterns, self._rows, self._columns = patterns, rows, columns
-        self._structure = {
+        self.structure = {
             (i, j): patterns.get(row_block, column_block, across_facets)
             for i, row_block in enumerate(rows.blocks)
             for j, column_block in enumerate(columns.blocks)
             if j >= i or not symmetric
         }
-        self.values = {key: np.zeros(len(p.indices)) for key, p in self._structure.items()}
+        self.values = {key: np.zeros(len(p.indices)) for key, p in self.structure.items()}
 
     def csr(self, i: int, j: int) -> tuple[Array, Array, Array]:
         """A block's row starts, columns and values, in local indices."""
-        return self._structure[i, j].starts, self._structure[i, j].indices, self.values[i, j]
+        return self.structure[i, j].starts, self.structure[i, j].indices, self.values[i, j]
 
     def add(self, chunks: Chunks) -> None:
         """Add element matrices."""
@@ -139,7 +177,7 @@ class BlockMatrix:
         row_offsets, column_offsets = self._rows.offsets, self._columns.offsets
         for slots, tensors in chunks:
             line = tensors.shape[2]
-            for (i, j), pattern in self._structure.items():
+            for (i, j), pattern in self.structure.items():
                 self._patterns.loops.call(
                     "scatter",
                     *slots.shape,
@@ -156,7 +194,7 @@ class BlockMatrix:
     def release(self) -> dict[tuple[int, int], PETSc.Mat]:
         """Hand the blocks over to PETSc; the caller destroys them. Collective."""
         matrix = self._patterns.matrix
-        return {key: matrix(each, self.values.pop(key)) for key, each in self._structure.items()}
+        return {key: matrix(each, self.values.pop(key)) for key, each in self.structure.items()}
 
 
 def _summed(keys: Array, values: Array) -> tuple[Array, Array]:

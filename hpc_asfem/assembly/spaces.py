@@ -1,14 +1,16 @@
 """How the unknowns of a level are numbered, and the passage between vectors and cells."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import dolfinx
 import numpy as np
 
-from hpc_asfem.grid.grid import Grid, extend_to_ghosts
-from hpc_asfem.parallel import Array
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.parallel import Array, Comm
 
 #: Pairs of slots (entities, sides) and their element tensors.
 Chunks = Iterable[tuple[Array, Array]]
@@ -18,6 +20,7 @@ Chunks = Iterable[tuple[Array, Array]]
 class Numbering:
     """One block of unknowns. `cell_dofs` is (cells, width), with the owned unknowns first."""
 
+    comm: Comm
     cell_dofs: Array
     index_map: Any
     block_size: int = 1
@@ -25,23 +28,41 @@ class Numbering:
     @classmethod
     def of(cls, space: dolfinx.fem.FunctionSpace) -> "Numbering":
         """The unknowns of a scalar DOLFINx space."""
-        return cls(np.asarray(space.dofmap.list), space.dofmap.index_map)
+        return cls(space.mesh.comm, np.asarray(space.dofmap.list), space.dofmap.index_map)
 
     @classmethod
     def cell_by_cell(cls, grid: Grid, width: int) -> "Numbering":
         """Unknowns that belong to one cell each."""
         dofs = np.arange(len(grid.cell_markers) * width, dtype=np.int32)
-        return cls(dofs.reshape(-1, width), grid.cell_map, width)
+        return cls(grid.comm, dofs.reshape(-1, width), grid.cell_map, width)
 
     @property
     def width(self) -> int:
         return int(self.cell_dofs.shape[1])
 
-    @property
+    def repeated(self, count: int) -> "Numbering":
+        """With so many unknowns side by side in the place of each."""
+        if count > 1 and count not in self._repeated:
+            self._repeated[count] = replace(self, block_size=self.block_size * count)
+        return self._repeated.get(count, self)
+
+    @cached_property
+    def _repeated(self) -> dict[int, "Numbering"]:
+        return {}
+
+    @cached_property
+    def places(self) -> tuple[Array, Array]:
+        """A cell, and a node of that cell, for each owned unknown."""
+        slots = np.empty(self.local, np.int32)
+        slots[self.cell_dofs.ravel()] = np.arange(self.cell_dofs.size, dtype=np.int32)
+        cells, nodes = np.divmod(slots[: self.owned], self.width)
+        return cells, nodes
+
+    @cached_property
     def owned(self) -> int:
         return int(self.index_map.size_local * self.block_size)
 
-    @property
+    @cached_property
     def local(self) -> int:
         """Owned unknowns and ghosts."""
         return int(self.owned + self.index_map.num_ghosts * self.block_size)
@@ -60,12 +81,25 @@ class Numbering:
         indices: Array = self.index_map.local_to_global(blocks) * self.block_size + within
         return indices
 
+    @cached_property
+    def _exchange(self) -> Any:
+        return dolfinx.la.vector(self.index_map, self.block_size)
+
+    def with_ghosts(self, owned: Array) -> Array:
+        """The owned values, and then those of the ghosts. Collective."""
+        if self.comm.size == 1:
+            return owned
+        self._exchange.array[: self.owned] = owned
+        self._exchange.scatter_forward()
+        return np.array(self._exchange.array)
+
     def sum_to_owners(self, local: Array) -> Array:
         """The owned values, with what other ranks hold for them added in. Collective."""
-        vector = dolfinx.la.vector(self.index_map, self.block_size)
-        vector.array[:] = local
-        vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        return np.array(vector.array[: self.owned])
+        if self.comm.size == 1:
+            return local
+        self._exchange.array[:] = local
+        self._exchange.scatter_reverse(dolfinx.la.InsertMode.add)
+        return np.array(self._exchange.array[: self.owned])
 
 
 @dataclass(frozen=True)
@@ -87,10 +121,33 @@ class Space:
         """Where each block begins among an element's basis functions."""
         return [sum(block.width for block in self.blocks[:i]) for i in range(len(self.blocks))]
 
+    @cached_property
+    def local(self) -> int:
+        """The length of a flat vector, which has each block's owned values and ghosts in turn."""
+        return sum(block.local for block in self.blocks)
+
+    @cached_property
+    def cell_dofs(self) -> Array:
+        """Each cell's places in a flat vector."""
+        starts = accumulate((block.local for block in self.blocks), initial=0)
+        parts = [block.cell_dofs + start for block, start in zip(self.blocks, starts, strict=False)]
+        return np.hstack(parts) if len(parts) > 1 else self.blocks[0].cell_dofs
+
+    def sum_to_owners(self, flat: Array) -> Array:
+        """The owned values of all blocks in turn. Collective."""
+        if self.blocks[0].comm.size == 1:
+            return flat
+        parts = np.split(flat, np.cumsum([block.local for block in self.blocks[:-1]], dtype=int))
+        return np.concatenate([b.sum_to_owners(p) for b, p in zip(self.blocks, parts, strict=True)])
+
+    def split(self, owned: Array) -> list[Array]:
+        """The owned values by block, along the last axis."""
+        return np.split(owned, np.cumsum([b.owned for b in self.blocks[:-1]], dtype=int), axis=-1)
+
     def on_cells(self, vector: Sequence[Array]) -> Array:
         """The coefficients as (cells, width), ghost cells included. Collective."""
         parts = [
-            extend_to_ghosts(block.index_map, block.block_size, values).take(block.cell_dofs)
+            block.with_ghosts(values).take(block.cell_dofs)
             for block, values in zip(self.blocks, vector, strict=True)
         ]
         return parts[0] if len(parts) == 1 else np.hstack(parts)

@@ -7,13 +7,14 @@ partition.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 import ufl
+from ufl.algorithms import extract_coefficients
 
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.features import FeatureSearch, concentrated
@@ -96,10 +97,12 @@ class Subdivider:
         rtol: float,
         order: int,
         search: bool = True,
+        changing: Collection[Any] = (),
     ) -> None:
         """Polynomials below degree `order` count as resolved. Collective.
 
-        With `search` it looks for features between its samples, if the first mesh may hide any.
+        With `search` it looks for features between its samples, if the first mesh may hide any
+        or if the data hold one of the `changing` symbols.
         """
         self._comm, self._rtol = comm, rtol
         self._cell_dim = domain.ufl_coordinate_element().reference_value_shape[0]
@@ -107,6 +110,8 @@ class Subdivider:
         rough = [datum for datum in data if polynomial_degree(datum) is None]
         self._kernel = None
         self._search = FeatureSearch(rough, kind == "boundary") if search else None
+        #: Whether the pieces may differ from one time to another.
+        self.changes = any(s in changing for d in rough for s in extract_coefficients(d))
         self._is_first_mesh = True
         if rough:
             element = simplex.lagrange(self._cell_dim, 0, (2 * len(rough),))
@@ -171,7 +176,7 @@ class Subdivider:
             pieces = self._with_split(cells, pieces, chosen)
             children = np.repeat(measures[chosen], 2**self._dim) / 2**self._dim
             measures = np.concatenate([measures[~chosen], children])
-        if self._is_first_mesh and pieces is before:
+        if self._is_first_mesh and pieces is before and not self.changes:
             self._search = None
         self._is_first_mesh = False
         return pieces

@@ -15,8 +15,8 @@ from hpc_asfem.case.box import box_domain
 from hpc_asfem.case.casefile import EXAMPLES, FILE_KEYS, GOAL_DEFAULTS, Case
 from hpc_asfem.case.expressions import Scope
 from hpc_asfem.case.tables import read_series
-from hpc_asfem.data.species import check_name
 from hpc_asfem.errors import InputError, format_point, suggest, warn
+from hpc_asfem.model.species import check_name
 from hpc_asfem.parallel import Comm, on_root, total
 from hpc_asfem.problem import (
     CONDITIONS,

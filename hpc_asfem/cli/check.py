@@ -7,15 +7,15 @@ import numpy as np
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.cli.common import WORLD, naming, read_case, say
 from hpc_asfem.cli.run import prepare
-from hpc_asfem.data.checks import describe_facets
-from hpc_asfem.data.stage import NO_ENTRY
 from hpc_asfem.errors import format_point
 from hpc_asfem.estimators.balance import relative_divergence
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import Names, to_grid
 from hpc_asfem.grid.grid import UNTAGGED, Grid
 from hpc_asfem.grid.tags import TagTable
-from hpc_asfem.methods.discretisation import Discretisation
+from hpc_asfem.model.checks import describe_facets
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.snapshot import NO_ENTRY
 from hpc_asfem.output.results import checkpoints_enabled
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Domain
@@ -29,15 +29,15 @@ def check(arguments: Namespace) -> None:
         case = read_case(arguments.case, arguments.set)
         domain = build_domain(case, WORLD, all_fields=True)
         _show_mesh(domain)
-        schemes = prepare(case, build_problem(case, domain)).schemes
-        for name, scheme in schemes.items():
+        run = prepare(case, build_problem(case, domain))
+        for name, scheme in zip(run.model.names, run.model.schemes, strict=True):
             if "species" in case.tables:
                 say(f"species {name}:")
             _show_boundary(scheme)
             _show_divergence(scheme)
             _show_unknowns(scheme)
         checkpoints = checkpoints_enabled(case.output)
-    method, dofs = scheme.method, len(schemes) * scheme.dofs(scheme.initial)
+    method, dofs = scheme.method, run.dofs
     say(
         f"method: {method.name}, p = {method.degree}, {dofs:,} dofs on this "
         f"mesh, up to {case.adapt.max_dofs:,}; checkpoints {'on' if checkpoints else 'off'}"
@@ -87,19 +87,19 @@ def _facet_measures(grid: Grid, slots: Array) -> Array:
 
 
 def _show_boundary(scheme: Discretisation) -> None:
-    data, stage, inflow = scheme.data, scheme.initial.stage, scheme.survey.is_inflow
-    measures = _facet_measures(stage.grid, stage.grid.facets.boundary)
+    data, snapshot, inflow = scheme.data, scheme.given, scheme.survey.is_inflow
+    measures = _facet_measures(snapshot.grid, snapshot.grid.facets.boundary)
     if total(WORLD, inflow):
         size = f"{_MEASURES[data.dim - 1]} {total(WORLD, measures[inflow]):.10g}"
-        say(f"inflow: {describe_facets(data, stage, inflow)}, {size}")
+        say(f"inflow: {describe_facets(data, snapshot, inflow)}, {size}")
     else:
         say("inflow: none")
     for index, entry in [*enumerate(data.conditions.entries), (NO_ENTRY, None)]:
-        if total(WORLD, chosen := stage.entries == index):
+        if total(WORLD, chosen := snapshot.entries == index):
             given = "no entry"
             if entry is not None:
                 given = f"boundary[{index}].{entry.kind}"
-            say(f"{given}: {describe_facets(data, stage, chosen)}")
+            say(f"{given}: {describe_facets(data, snapshot, chosen)}")
 
 
 def _show_divergence(scheme: Discretisation) -> None:

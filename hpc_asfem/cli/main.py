@@ -7,13 +7,13 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from hpc_asfem import environment
 from hpc_asfem.cli.arguments import parse
 from hpc_asfem.cli.stack import start_stack
 from hpc_asfem.cli.stopping import watch_signals
-from hpc_asfem.errors import AsfemError, ProblemWarning
+from hpc_asfem.errors import NOTICES, AsfemError, ProblemWarning
 
 #: Each command's module and function, and whether it runs on all ranks with DOLFINx.
 _COMMANDS = {
@@ -72,11 +72,12 @@ def _report_warnings_plainly() -> None:
     default = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-        if is_speaker() and issubclass(category, ProblemWarning):
-            print(f"warning: {message}", file=sys.stderr, flush=True)
+        if issubclass(category, ProblemWarning):
+            _give_notice("warning", str(message), sys.stderr)
         elif is_speaker():
             default(message, category, *place, **more)
 
+    NOTICES.clear()
     warnings.showwarning = show
     logger = logging.getLogger("hpc_asfem")
     logger.setLevel(logging.INFO)
@@ -84,14 +85,15 @@ def _report_warnings_plainly() -> None:
 
 
 class _Notes(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self._said: set[str] = set()
-
     def emit(self, record: logging.LogRecord) -> None:
-        if is_speaker() and (message := record.getMessage()) not in self._said:
-            self._said.add(message)
-            print(f"note: {message}", flush=True)
+        _give_notice("note", record.getMessage(), sys.stdout)
+
+
+def _give_notice(kind: str, message: str, stream: TextIO) -> None:
+    if message not in NOTICES:
+        NOTICES.append(message)
+        if is_speaker():
+            print(f"{kind}: {message}", file=stream, flush=True)
 
 
 def _explain(error: Exception) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from hpc_asfem.adapt.verdict import rounded
 from hpc_asfem.case.casefile import Case
 from hpc_asfem.cli.common import Column, say
-from hpc_asfem.data.species import is_coupled
+from hpc_asfem.model.species import is_coupled
 from hpc_asfem.problem import Problem, Time
 from hpc_asfem.settings import Adapt
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from hpc_asfem import environment
-from hpc_asfem.adapt import loop
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.loop import Run
 from hpc_asfem.case.build import build_domain, build_problem
@@ -27,22 +26,17 @@ from hpc_asfem.output.folder import default_folder
 from hpc_asfem.output.lines import check_lines
 from hpc_asfem.output.results import Results
 from hpc_asfem.output.resume import fingerprint
-from hpc_asfem.parallel import largest, on_root
-from hpc_asfem.problem import Problem, Time
+from hpc_asfem.parallel import largest, on_root, total
+from hpc_asfem.problem import Problem
 
 STOPPED = 75
 
 
 def prepare(case: Case, problem: Problem) -> Run:
     """Compile the case and check all of it, the probes included. Collective."""
-    adaptive_run: Run = loop.prepare(problem, case.method, case.adapt, case.solver)
-    grid = adaptive_run.scheme.initial.stage.grid
-    probe(
-        grid,
-        Field(np.zeros((grid.owned, 1)), 0),
-        case.output.probes,
-        adaptive_run.scheme.data.reach,
-    )
+    adaptive_run = Run(problem, case.method, case.adapt, case.solver)
+    grid, reach = adaptive_run.model.given, adaptive_run.model.schemes[0].data.reach
+    probe(grid, Field(np.zeros((grid.owned, 1)), 0), case.output.probes, reach)
     check_lines(grid, case.output.line)
     return adaptive_run
 
@@ -60,9 +54,9 @@ def run(arguments: Namespace) -> int:
         adaptive_run.clock.seconds += reading
         reuse = arguments.resume or arguments.overwrite
         folder = arguments.out or on_root(WORLD, lambda: default_folder(case.name, reuse))
-        with closing(Results(WORLD, folder, case.output)) as results:
+        with closing(Results(WORLD, folder, case.output, _what_runs(adaptive_run))) as results:
             identity = _identity(case, adaptive_run, problem)
-            series = adaptive_run.scheme.data.binder.series.values()
+            series = adaptive_run.model.binder.series.values()
             tables = [each.table for each in series if each.table is not None]
             results.open(identity, tables, arguments.resume, arguments.overwrite)
             _announce(case, adaptive_run, folder)
@@ -70,18 +64,12 @@ def run(arguments: Namespace) -> int:
                 case.output.wall_time if arguments.wall_time is None else arguments.wall_time
             )
             try:
-                last, stop = _advance(
-                    _levels(adaptive_run, results),
-                    results,
-                    stopper,
-                    report.columns(problem, case.adapt),
-                    problem.time,
-                )
+                stop = _advance(adaptive_run, results, stopper, report.columns(problem, case.adapt))
             except Exception as error:
                 results.record_failure(error)
                 raise
     if stop is None:
-        report.result(case, last)
+        report.result(case, results.summary)
         words = [_shortened(sys.executable), "-m", "hpc_asfem", "plot", str(folder)]
         say(f"to draw it: {shlex.join(words)}")
         return 0
@@ -90,10 +78,19 @@ def run(arguments: Namespace) -> int:
 
 
 def _identity(case: Case, adaptive_run: Run, problem: Problem) -> dict[str, Any]:
-    domain, grid = problem.tagged_domain, adaptive_run.scheme.initial.stage.grid
+    domain, grid = problem.tagged_domain, adaptive_run.model.given
     names = [sorted(map(str, table.items())) for table in (domain.cell_names, domain.facet_names)]
     mesh = fingerprint(grid, names) if "file" in case.tables["mesh"] else {}
     return {"case": case.resolved(grid.dim), "mesh": mesh}
+
+
+def _what_runs(adaptive_run: Run) -> dict[str, Any]:
+    method = adaptive_run.model.method
+    return {
+        "method": method.name,
+        "degree": method.degree,
+        "refinement": adaptive_run.adapt.refinement,
+    }
 
 
 def _levels(adaptive_run: Run, results: Results) -> Iterator[Level]:
@@ -106,36 +103,44 @@ def _levels(adaptive_run: Run, results: Results) -> Iterator[Level]:
 
 
 def _advance(
-    levels: Iterator[Level],
-    results: Results,
-    stopper: Stopper,
-    columns: list[Column],
-    span: Time | None,
-) -> tuple[dict[str, Any], str | None]:
-    """The last level's figures, and what stopped the run if it did not finish."""
+    adaptive_run: Run, results: Results, stopper: Stopper, columns: list[Column]
+) -> str | None:
+    """What has stopped the run, if it did not finish."""
+    span, stop, last = adaptive_run.model.span, None, None
+
+    def should_stop() -> bool:
+        nonlocal stop
+        return (stop := stop or _agreed(stopper.before_step())) is not None
+
+    adaptive_run.stop_when(should_stop)
+    levels = _levels(adaptive_run, results)
     say_headings(columns)
     for level in levels:
         if span:
             results.record_step(level)
         if level.is_inner_step:
             continue
-        stop = None if level.finished else _agreed(stopper.reason(level.dofs))
-        results.record(level, stopping=stop is not None)
-        say_row(columns, level.row() | report.progress(span, results.rows))
+        if not level.finished:
+            stop = stop or _agreed(stopper.after_window() if span else stopper.reason(level.dofs))
+        results.record(level, stopping=bool(stop))
+        if not level.is_repeat:
+            say_row(columns, level.row() | report.progress(span, results.rows))
         if not (stop or level.finished) and (stop := _agreed(stopper.signal())):
             results.record(level, stopping=True)
         if stop or level.finished:
-            return results.summary, stop
+            return None if level.finished else stop
+        last = level if span else None
         del level
-    raise AssertionError("the last level has a reason")
+    results.record(last, stopping=True) if last else results.record_stop()
+    return stop
 
 
 def _agreed(reason: str | None) -> str | None:
-    return next(filter(None, WORLD.allgather(reason)), None)
+    return next(filter(None, WORLD.allgather(reason))) if total(WORLD, reason is not None) else None
 
 
 def _announce(case: Case, adaptive_run: Run, folder: Path) -> None:
-    scheme = adaptive_run.scheme
+    scheme = adaptive_run.model.schemes[0]
     method = scheme.method
     space = f", k = {method.bubble_degree}, {method.norm} norm" * (method.name == "bubble")
     say(
@@ -156,7 +161,9 @@ def _report_stop(arguments: Namespace, stop: str, results: Results) -> None:
         str(results.path),
     ]
     words += [word for override in arguments.set for word in ("--set", override)]
-    if results.checkpoints:
+    if not results.rows:
+        say(f"stopped by {stop} before the first step. To start again:")
+    elif results.checkpoints:
         say(f"stopped by {stop}, with a checkpoint. To go on, on any number of ranks:")
     else:
         say(f"stopped by {stop}. Checkpoints are off, so this starts again from level 0:")

@@ -1,4 +1,4 @@
-"""Signals and the wall-time budget, which end a run after the level that it is on."""
+"""Signals and the wall-time budget, which end a run after the level or step that it is on."""
 
 import atexit
 import os
@@ -19,7 +19,7 @@ def watch_signals() -> None:
         if number == signal.SIGINT and "SIGINT" in _received:
             raise KeyboardInterrupt
         if number == signal.SIGINT and launched_as()[0] == 0:
-            os.write(2, b"stopping after this level; press Ctrl-C again to stop at once.\n")
+            os.write(2, b"stopping after this level or step; press Ctrl-C again to stop at once.\n")
         _received.append(signal.Signals(number).name)
 
     for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGINT):
@@ -35,6 +35,16 @@ class Stopper:
     def __init__(self, wall_time: float | None) -> None:
         self._wall_time = wall_time
         self._last_time, self._last_dofs = time.perf_counter(), 0
+        # A run that begins with no time left still ends a window, so that resuming it gets on.
+        self._owes_a_level = wall_time is not None and self._last_time - STARTED > wall_time
+
+    def before_step(self) -> str | None:
+        """Call before each step in time."""
+        return self.signal() if self._owes_a_level else self.reason(1)
+
+    def after_window(self) -> str | None:
+        self._owes_a_level = False
+        return self.reason(1)
 
     def reason(self, dofs: int) -> str | None:
         """Call once at the end of each level, with its size."""

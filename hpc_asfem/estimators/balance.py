@@ -11,9 +11,10 @@ from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Integral
 from hpc_asfem.grid.grid import UNTAGGED, Field
 from hpc_asfem.kernels.kernel import point_kernel
-from hpc_asfem.methods.discretisation import Discretisation
-from hpc_asfem.methods.system import System
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.state.state import State
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,8 @@ class Answers:
         ]
 
     def balance(self, system: System, u: Field, storage: float = 0.0) -> Balance:
-        data, grid, regions = self._scheme.data, system.stage.grid, system.regions
-        cells = system.stage.cells.including({self._u: u.values})
+        data, grid, regions = self._scheme.data, system.snapshot.grid, system.regions
+        cells = system.snapshot.cells.including({self._u: u.values})
         tags = data.binder.facet_tags
         present = np.array(sorted({UNTAGGED, *tags.present}))
         by_facet = np.zeros(grid.facet_markers.size)
@@ -81,7 +82,7 @@ class Answers:
         source, reaction, carried, across, exchange = reduce_array(
             grid.comm, [*sums, np.abs(by_facet[slots]).sum() / 2]
         ).tolist()
-        source += float(data.point_sources.rates().sum())
+        source += float(data.point_sources.rates(system.snapshot.time).sum())
         divergence = 0.0 if data.is_conservative else across - carried
         fluxes = {
             name: float(by_marker[0, chosen].sum())
@@ -94,13 +95,14 @@ class Answers:
         return Balance(fluxes, outflow, source, reaction, divergence, defect, storage)
 
     def on_request(
-        self, system: Callable[[], System], u: Field, unbounded: Field, storage: float = 0.0
+        self, system: System, state: State, storage: float
     ) -> dict[str, Callable[[], Any]]:
         """Fluxes through the boundary are those of the unbounded u, which solves the equation."""
+        u, unbounded = state.solution, state.unbounded
         return {
-            "balance": lambda: self.balance(system(), unbounded, storage),
-            "integrals": lambda: self.integrals(system(), u, unbounded),
-            "flux": lambda: self.flux(system(), u),
+            "balance": lambda: self.balance(system, unbounded, storage),
+            "integrals": lambda: self.integrals(system, u, unbounded),
+            "flux": lambda: self.flux(system, u),
         }
 
     def integrals(self, system: System, u: Field, unbounded: Field) -> dict[str, float]:
@@ -108,29 +110,31 @@ class Answers:
         for name, functional in self._scheme.integrals.items():
             field = unbounded if functional.integrands.is_flux else u
             values = system.nodes.owned_values(field.values, field.degree)
-            quadrature = functional.integrands.quadrature(system.stage)
-            (vector,) = functional.assemble(system.stage, system.trial, quadrature)
+            quadrature = functional.integrands.quadrature(system.snapshot)
+            (vector,) = functional.assemble(system.snapshot, system.trial, quadrature)
             found[name] = total(self._scheme.comm, vector @ values) + quadrature.offset
         return found
 
     def flux(self, system: System, u: Field) -> Array:
         """b u - κ∇u in the middle of each owned cell."""
-        stage = system.stage
-        return self._flux(stage.cells.including({self._u: u.values}), stage.grid.cell_slots())[:, 0]
+        snapshot = system.snapshot
+        return self._flux(
+            snapshot.cells.including({self._u: u.values}), snapshot.grid.cell_slots()
+        )[:, 0]
 
 
 def relative_divergence(scheme: Discretisation) -> float:
     """∫|div b|, with the jumps of b·n, over the flow through or round the mesh. Collective."""
-    data, stage = scheme.data, scheme.initial.stage
+    data, snapshot = scheme.data, scheme.given
 
     def integral(**terms: Any) -> float:
         compiled = scheme.integral(lambda kind: [(terms[kind], 4)] if kind in terms else [])
-        return total(data.comm, compiled.local_sum(stage.cells, stage.regions()))
+        return total(data.comm, compiled.local_sum(snapshot.cells, snapshot.regions()))
 
     made = integral(
         cell=abs(data.divergence(data.velocity)), interior=abs(ufl.jump(data.velocity, data.normal))
     )
     through = integral(boundary=abs(scheme.forms.normal_flow) / 2)
-    around = integral(cell=ufl.sqrt(ufl.dot(data.velocity, data.velocity))) / stage.diagonal
+    around = integral(cell=ufl.sqrt(ufl.dot(data.velocity, data.velocity))) / snapshot.diagonal
     made = max(made, abs(integral(boundary=scheme.forms.normal_flow)))
     return made / (max(through, around) or 1)

@@ -1,7 +1,6 @@
 """η_T², whose sum follows the square of the error in the method's own norm."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import ufl
@@ -9,22 +8,14 @@ from ufl import dot, grad
 
 from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Integral, Terms
-from hpc_asfem.data.binding import zero_if_nan
-from hpc_asfem.data.stage import Stage
-from hpc_asfem.methods.discretisation import Discretisation
-from hpc_asfem.methods.forms import ratio
-from hpc_asfem.methods.minimisation import Minimisation
-from hpc_asfem.methods.system import Solution
+from hpc_asfem.model.binding import zero_if_nan
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.forms import ratio
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.model.system import Solution
 from hpc_asfem.parallel import Array
 
 _SHARE_OF_VALUES = 0.02  # The estimate is about a seventh of the error; this keeps the scale.
-
-
-def energy_estimator(scheme: Discretisation) -> Callable[[Solution], Array]:
-    """A function from a solution to η_T² on the owned cells. Both are collective."""
-    if isinstance(scheme, Minimisation):
-        return lambda solution: scheme.squares(solution, solution.residual)
-    return ExplicitResidual(scheme)
 
 
 class ExplicitResidual:
@@ -77,15 +68,15 @@ class Clipping:
             lambda kind: [] if kind == "interior" else forms.gram(kind, change, change)
         )
 
-    def __call__(self, stage: Stage, change: Array) -> Array:
+    def __call__(self, snapshot: Snapshot, change: Array) -> Array:
         """Its square on each owned cell."""
-        cells = stage.cells.including({self._change: change})
+        cells = snapshot.cells.including({self._change: change})
         return _SHARE_OF_VALUES * np.maximum(
-            self._integral.by_cell(stage.grid, cells, stage.regions()), 0
+            self._integral.by_cell(snapshot.grid, cells, snapshot.regions()), 0
         )
 
 
 def _by_cell(integral: Integral, symbol: ufl.Coefficient, solution: Solution) -> Array:
-    stage = solution.system.stage
-    cells = stage.cells.including({symbol: solution.on_cells})
-    return np.maximum(integral.by_cell(stage.grid, cells, solution.system.regions), 0)
+    snapshot = solution.system.snapshot
+    cells = snapshot.cells.including({symbol: solution.on_cells})
+    return np.maximum(integral.by_cell(snapshot.grid, cells, solution.system.regions), 0)

@@ -8,10 +8,10 @@ import ufl
 from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Integral, Terms
 from hpc_asfem.assembly.subdivision import Subdivider
-from hpc_asfem.data.binding import is_zero, zero_if_nan
-from hpc_asfem.data.stage import Stage
-from hpc_asfem.data.symbols import Data
-from hpc_asfem.methods.forms import Forms
+from hpc_asfem.model.binding import is_zero, zero_if_nan
+from hpc_asfem.model.data import Data
+from hpc_asfem.model.forms import Forms
+from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, total
 
 _RTOL = {2: 1e-3, 3: 2e-2}  # By dimension. Reached only by a jump; smooth data do far better.
@@ -24,7 +24,7 @@ class ExactError:
     The energy error is relative to the terms of the norm that do not depend on the mesh.
     """
 
-    def __init__(self, forms: Forms, degree: int, initial: Stage) -> None:
+    def __init__(self, forms: Forms, degree: int, initial: Snapshot) -> None:
         """Collective."""
         data = forms.data
         self._comm, self._approximation = data.comm, data.binder.symbol(degree)
@@ -57,7 +57,7 @@ class ExactError:
         self._integrals = [integral(0), integral(1)]
         self._norms = self._exact_norms(forms, initial)
 
-    def _exact_norms(self, forms: Forms, stage: Stage) -> tuple[float, float]:
+    def _exact_norms(self, forms: Forms, snapshot: Snapshot) -> tuple[float, float]:
         data, u = forms.data, forms.data.exact
         stiffness = ufl.dot(data.diffusion * self._gradient, self._gradient)
         squares = []
@@ -71,17 +71,17 @@ class ExactError:
             integral = Integral(
                 data.comm, data.domain, lambda k, t=terms: t.get(k, []), [], [kind], data.weight
             )
-            pieces = {kind: stage.subdivide(kind, subdivider)}
-            squares.append(total(data.comm, integral.local_sum(stage.cells, pieces)))
+            pieces = {kind: snapshot.subdivide(kind, subdivider)}
+            squares.append(total(data.comm, integral.local_sum(snapshot.cells, pieces)))
         return math.sqrt(squares[0]) or 1.0, math.sqrt(squares[1] + squares[2]) or 1.0
 
-    def __call__(self, stage: Stage, values: Array) -> tuple[float, float, float]:
+    def __call__(self, snapshot: Snapshot, values: Array) -> tuple[float, float, float]:
         """Relative L² error, relative energy error and absolute energy error. Collective."""
-        cells = stage.cells.including({self._approximation: values})
+        cells = snapshot.cells.including({self._approximation: values})
         floor = _ROUNDING * max(self._norms) ** 2
-        regions = stage.regions()
+        regions = snapshot.regions()
         for kind, subdivider in self._subdividers.items():
-            regions[kind] = stage.subdivide(kind, subdivider, cells, floor)
+            regions[kind] = snapshot.subdivide(kind, subdivider, cells, floor)
         l2, energy = (
             math.sqrt(abs(total(self._comm, integral.local_sum(cells, regions))))
             for integral in self._integrals

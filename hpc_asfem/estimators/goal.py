@@ -4,11 +4,11 @@ import numpy as np
 import ufl
 
 from hpc_asfem.assembly.integral import Terms
-from hpc_asfem.data.binding import is_zero
-from hpc_asfem.estimators.richer import RicherSolver
 from hpc_asfem.kernels.kernel import Cells
-from hpc_asfem.methods.minimisation import Minimisation
-from hpc_asfem.methods.system import Solution
+from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.forms import Forms
+from hpc_asfem.model.system import Solution
 from hpc_asfem.parallel import Array, total
 
 # docs/goals.md has the effectivities that these give.
@@ -20,11 +20,12 @@ _WEIGHT_OF_PREVIOUS = 0.5
 class GoalEstimator:
     """Every function here is collective."""
 
-    def __init__(self, scheme: Minimisation, richer: RicherSolver) -> None:
-        self._scheme, forms = scheme, richer.forms
+    def __init__(self, scheme: Discretisation, forms: Forms) -> None:
+        """The forms are those of u⁺."""
+        self._scheme = scheme
         self._goal = scheme.goal_functional(forms.test_element)
         self._u = scheme.coefficient(forms.test_element)
-        self._adjoint = scheme.data.binder.symbol(scheme.adjoint_degree)
+        self._adjoint = scheme.data.binder.symbol(scheme.forms.adjoint_degree)
         self._action = scheme.integral(
             lambda kind: scheme.forms.galerkin(kind, self._adjoint, self._u), subdivided=True
         )
@@ -50,10 +51,13 @@ class GoalEstimator:
         scheme, quadrature = self._scheme, solution.system.goal_quadrature
         assert quadrature is not None
         assert solution.goal is not None
-        products = np.sqrt(squares * scheme.squares(solution, solution.adjoint_residual))
+        assert solution.adjoint_squares is not None
+        products = np.sqrt(squares * solution.adjoint_squares)
         assert solution.adjoint is not None
-        stage = richer.system.stage
-        cells = stage.cells.including({self._u: richer.on_cells, self._adjoint: solution.adjoint})
+        snapshot = richer.system.snapshot
+        cells = snapshot.cells.including(
+            {self._u: richer.on_cells, self._adjoint: solution.adjoint}
+        )
         difference = abs(self._richer_goal(solution, richer, cells) - solution.goal)
         cover = total(scheme.comm, products)
         floor = _WEIGHT_OF_INDICATORS * cover
@@ -61,7 +65,7 @@ class GoalEstimator:
             floor = _WEIGHT_OF_PREVIOUS * min(cover, previous)
         estimate = max(_WEIGHT_OF_DIFFERENCE * difference, floor)
         estimate += quadrature.error * abs(solution.goal)
-        walls = self._geometry.by_cell(stage.grid, cells, richer.system.regions)
+        walls = self._geometry.by_cell(snapshot.grid, cells, richer.system.regions)
         of_walls = total(scheme.comm, walls)
         # The products have no scale of their own, so the walls get their share of the estimate.
         scale = total(scheme.comm, products) / estimate if cover and estimate else 1
@@ -71,7 +75,7 @@ class GoalEstimator:
         """q(u⁺) + l(z) - a(u⁺, z), whose error is the product of those of u⁺ and the adjoint z."""
         system, comm = richer.system, self._scheme.comm
         assert system.goal_quadrature is not None
-        (functional,) = self._goal.assemble(system.stage, system.trial, system.goal_quadrature)
+        (functional,) = self._goal.assemble(system.snapshot, system.trial, system.goal_quadrature)
         action = self._action.local_sum(cells, system.regions)
         return (
             total(comm, functional @ richer.u - action) + solution.adjoint_load + system.goal_offset

@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 
 from hpc_asfem.assembly.integral import Terms
-from hpc_asfem.data.stage import Stage
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import point_kernel
-from hpc_asfem.methods.discretisation import Discretisation
-from hpc_asfem.methods.forms import ratio
-from hpc_asfem.methods.system import System
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.forms import ratio
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, largest, total
 
 _ROUNDING = 1e-11
@@ -31,11 +31,11 @@ class Kinks:
         terms: Terms = [(weight * scheme.forms.kink(self._function) ** 2, 2 * degree - 2)]
         self._integral = scheme.integral(lambda kind: terms * (kind == "interior"))
 
-    def __call__(self, stage: Stage, values: Array) -> Array:
+    def __call__(self, snapshot: Snapshot, values: Array) -> Array:
         """The error's square on each owned cell. Collective."""
-        cells = stage.cells.including({self._function: values})
-        squares = self._integral.by_cell(stage.grid, cells, stage.regions())
-        noise = stage.volumes * (_ROUNDING * largest(stage.grid.comm, np.abs(values))) ** 2
+        cells = snapshot.cells.including({self._function: values})
+        squares = self._integral.by_cell(snapshot.grid, cells, snapshot.regions())
+        noise = snapshot.volumes * (_ROUNDING * largest(snapshot.grid.comm, np.abs(values))) ** 2
         return np.where(squares > noise, squares, 0)
 
 
@@ -44,7 +44,7 @@ def penetration(scheme: Discretisation, share: float) -> Any:
 
     Collective.
     """
-    data, grid = scheme.data, scheme.initial.stage.grid
+    data, grid = scheme.data, scheme.given.grid
     surface = total(scheme.comm, simplex.measures(grid.facet_vertices(grid.facets.boundary)))
     depth = share * total(scheme.comm, simplex.measures(grid.vertices[: grid.owned])) / surface
     depth, length = data.binder.constant([depth, scheme.survey.diagonal])
@@ -74,13 +74,13 @@ class CutCells:
         diffusion = ufl.as_vector([data.largest_diffusion])
         self._samples = point_kernel(scheme.comm, diffusion, data.sample_points.copy())
 
-    def __call__(self, stage: Stage, values: Array) -> Array:
+    def __call__(self, snapshot: Snapshot, values: Array) -> Array:
         """The square of the L² error that each owned cell causes. Collective."""
-        samples = self._samples(stage.cells, stage.grid.cell_slots(ghosts=True))
+        samples = self._samples(snapshot.cells, snapshot.grid.cell_slots(ghosts=True))
         contrast = 1 - samples.min(axis=1) / np.maximum(samples.max(axis=1), 1e-300)
         contrast *= samples.max(axis=1) > 0
-        cells = stage.cells.including({self._function: values, self._contrast: contrast})
-        return self._integral.by_cell(stage.grid, cells, stage.regions())
+        cells = snapshot.cells.including({self._function: values, self._contrast: contrast})
+        return self._integral.by_cell(snapshot.grid, cells, snapshot.regions())
 
 
 class CutFacets:
@@ -104,7 +104,10 @@ class CutFacets:
 
     def __call__(self, system: System, values: Array) -> Array:
         """The square of the L² error that each owned cell causes. Collective."""
-        grid, cells = system.stage.grid, system.stage.cells.including({self._function: values})
+        grid, cells = (
+            system.snapshot.grid,
+            system.snapshot.cells.including({self._function: values}),
+        )
         sums = np.zeros((3, grid.owned * (grid.dim + 1)))
         for row, integral in zip(sums, self._integrals, strict=True):
             for slots, parts in integral.chunks(cells, system.regions):

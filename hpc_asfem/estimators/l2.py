@@ -8,13 +8,14 @@ import ufl
 
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.integral import Terms
-from hpc_asfem.data.binding import is_zero, zero_if_nan
 from hpc_asfem.estimators.kinks import CutCells, CutFacets, Kinks, penetration
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import point_kernel
-from hpc_asfem.methods.discretisation import Discretisation
-from hpc_asfem.methods.forms import ratio
-from hpc_asfem.methods.system import Solution, System
+from hpc_asfem.model.binding import is_zero, zero_if_nan
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.forms import ratio
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.model.system import Solution, System
 from hpc_asfem.parallel import Array, reduce_array
 
 _SAFETY = 1.1
@@ -53,7 +54,9 @@ class L2Estimator:
         has_where = data.diffuses and any(place is not None for place in data.conditions.places)
         self._cut_facets = CutFacets(scheme, higher) if has_where else None
         diffusion = data.largest_diffusion * (higher / data.thickness) ** 2
-        rates = ufl.as_vector([diffusion, diffusion + data.crossing_rate + abs(data.mean_reaction)])
+        rates = ufl.as_vector(
+            [diffusion, diffusion + data.crossing_rate + abs(data.mean_reaction), data.capacity]
+        )
         self._rates = point_kernel(scheme.comm, rates, np.full((1, dim), 1 / (dim + 1)))
         self._richer = data.binder.symbol(higher)
         self._unseen = scheme.integral(self._unseen_squares, subdivided=True)
@@ -87,13 +90,13 @@ class L2Estimator:
         return [(squares, 2 * modes + 2)]
 
     def _on_boundary(self, system: System, values: Array) -> Array:
-        cells = system.stage.cells.including({self._richer: values})
-        return np.maximum(self._unseen.by_cell(system.stage.grid, cells, system.regions), 0)
+        cells = system.snapshot.cells.including({self._richer: values})
+        return np.maximum(self._unseen.by_cell(system.snapshot.grid, cells, system.regions), 0)
 
     def rough_indicator(self, system: System, u: Array) -> Array:
         """A stand-in for `L2Estimate.surplus` that needs no u⁺."""
         return np.asarray(
-            self._own_kinks(system.stage, u) + self._on_boundary(system, u @ self._raise)
+            self._own_kinks(system.snapshot, u) + self._on_boundary(system, u @ self._raise)
         )
 
     def quick_indicator(self, volumes: Array, richer: Array) -> Array:
@@ -101,23 +104,44 @@ class L2Estimator:
         modes = richer[: len(volumes)] @ self._surplus
         return np.asarray(volumes * np.einsum("ij,ij->i", modes, modes))
 
+    def by_residual(
+        self,
+        snapshot: Snapshot,
+        surplus: Array,
+        squares: Array,
+        shift: float = 0,
+        slowest: float = 0,
+    ) -> Array:
+        """The minimiser's indicator as one in L², with the sum of `surplus`, and no less than half that.
+
+        A residual causes an error that is as large as it is over the rate at which the cell
+        forgets, and no rate is below `slowest`. `shift` is that of the stage.
+        """
+        _, rate, capacity = self._rates(snapshot.cells, snapshot.grid.cell_slots())[:, 0].T
+        own = (
+            squares * (rate + shift * capacity) / np.maximum(rate + slowest * capacity, 1e-150) ** 2
+        )
+        wanted, found = reduce_array(self._scheme.comm, [surplus.sum(), own.sum()])
+        # The bubbles see neither the boundary nor what the flow carries along the mesh.
+        return np.asarray(np.maximum(own * (wanted / (found or 1)), surplus / 2))
+
     def __call__(self, u: Array, richer: Solution, unbounded: Array | None = None) -> L2Estimate:
         """u is given by cell, and so is what it was before it was brought within bounds."""
-        stage = richer.system.stage
-        better = richer.on_cells[: stage.grid.owned]
+        snapshot = richer.system.snapshot
+        better = richer.on_cells[: snapshot.grid.owned]
         unseen = self._on_boundary(richer.system, richer.on_cells)
         if self._cut_cells:
-            unseen += self._cut_cells(stage, richer.on_cells)
+            unseen += self._cut_cells(snapshot, richer.on_cells)
         if self._cut_facets:
             unseen += self._cut_facets(richer.system, richer.on_cells)
 
         def squares(modes: Array) -> Array:
-            return np.asarray(stage.volumes * np.einsum("ij,ij->i", modes, modes))
+            return np.asarray(snapshot.volumes * np.einsum("ij,ij->i", modes, modes))
 
         distance = squares((better - u[: len(better)] @ self._raise) @ self._root)
-        surplus = self.quick_indicator(stage.volumes, better)
-        kinks = self._kinks(stage, richer.on_cells)
-        by_diffusion, by_all = self._rates(stage.cells, stage.grid.cell_slots())[:, 0].T
+        surplus = self.quick_indicator(snapshot.volumes, better)
+        kinks = self._kinks(snapshot, richer.on_cells)
+        by_diffusion, by_all, _ = self._rates(snapshot.cells, snapshot.grid.cell_slots())[:, 0].T
         is_singular = (kinks > _ROUGH * surplus) & (by_diffusion > by_all / 2)
         singular = is_singular * by_diffusion * surplus
         parts = [distance, surplus, kinks + unseen, singular, by_all * surplus]

@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 
 from hpc_asfem.assembly.subdivision import Subdivision
-from hpc_asfem.data.binding import is_zero
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Cells, Kernel, facet_kernel, point_kernel
-from hpc_asfem.methods.discretisation import Discretisation
-from hpc_asfem.methods.system import System
+from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, largest, smallest
 
 
@@ -38,7 +38,7 @@ class DataRange:
         self._point_sources = data.point_sources
 
     def _along_boundary(self, system: System) -> Array:
-        sums = _samples(self._on_boundary, system.stage.cells, system.regions["boundary"], 5)
+        sums = _samples(self._on_boundary, system.snapshot.cells, system.regions["boundary"], 5)
         sums = sums.reshape(-1, self._nodes, 5)
         sums = sums[sums[..., 0] > sums[..., :1].max(axis=1) / 2]
         return np.asarray((sums[:, 1:] / sums[:, :1]).T)
@@ -54,14 +54,16 @@ class DataRange:
 
         In time, `start` is the range so far.
         """
-        cells, regions = system.stage.cells, system.regions
+        cells, regions = system.snapshot.cells, system.regions
         acts, values, fluxes, _ = self._along_boundary(system)
         sources = reactions = np.zeros(0)
         if self._in_cells:
             sources, reactions = _samples(self._in_cells, cells, regions["cell"], 2).T
         levels = np.append(values[acts > 0.5], sources[reactions > 0] / reactions[reactions > 0])
         levels = np.append(levels, start)
-        supplies = np.concatenate([fluxes, sources[reactions <= 0], self._point_sources.rates()])
+        supplies = np.concatenate(
+            [fluxes, sources[reactions <= 0], self._point_sources.rates(system.snapshot.time)]
+        )
 
         def limit(sign: int) -> float:
             unlimited = (sign * supplies > 0).any() or (reactions < 0).any()

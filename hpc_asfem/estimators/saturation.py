@@ -1,31 +1,38 @@
 """The CIP solution θ_h in the enriched space, which the saturation assumption compares with."""
 
 from contextlib import closing
+from itertools import chain
 
 from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.linalg.square import SquareSolver
-from hpc_asfem.methods.minimisation import Minimisation
-from hpc_asfem.methods.system import System
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.system import System
 
 
 class EnrichedSolver:
     """Solves a(θ, v) = l(v) with θ and v both in the test space, by MUMPS."""
 
-    def __init__(self, scheme: Minimisation) -> None:
+    def __init__(self, scheme: Discretisation) -> None:
         """Collective."""
         self._scheme = scheme
         element = scheme.forms.test_element
         self._operator = scheme.integral(scheme.forms.operator, [element, element], subdivided=True)
+        self._load = scheme.integral(scheme.forms.load, [element], subdivided=True)
 
     def __call__(self, system: System) -> Field:
         """Collective."""
-        scheme, stage = self._scheme, system.stage
-        operator = BlockMatrix(Patterns(stage.grid), system.test, system.test)
-        operator.add(self._operator.chunks(stage.cells, system.regions))
+        scheme, snapshot = self._scheme, system.snapshot
+        operator = BlockMatrix(Patterns(snapshot.grid), system.test, system.test)
+        operator.add(self._operator.chunks(snapshot.cells, system.regions))
+        points = scheme.data.point_sources.load(
+            snapshot.point_sources, scheme.forms.test_element, None
+        )
+        chunks = chain(self._load.chunks(snapshot.cells, system.regions), points)
+        load = system.test.assemble(chunks, snapshot.grid.dim + 1)
         solver = SquareSolver(scheme.comm, operator.release(), None, system.nodes)
         with closing(solver):
-            values = system.test.on_cells(solver.solve(system.load, None))
+            values = system.test.on_cells(solver.solve(load, None))
         return Field(
             scheme.in_lagrange_basis(values, scheme.forms.test_degree), scheme.forms.test_degree
         )

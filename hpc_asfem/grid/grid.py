@@ -13,7 +13,7 @@ import numpy as np
 
 from hpc_asfem import compat
 from hpc_asfem.grid import simplex
-from hpc_asfem.parallel import Array, Comm, largest, reduce_array
+from hpc_asfem.parallel import Array, Comm, reduce_array
 
 UNTAGGED = -1
 #: The field that gives each point of a straight cell its place in the curved one.
@@ -26,6 +26,12 @@ class Field(NamedTuple):
     values: Array
     degree: int
     shape: tuple[int, ...] = ()
+
+    def lowered(self, dim: int, degree: int) -> "Field":
+        """A scalar's interpolant of a degree that is no higher."""
+        if degree == self.degree:
+            return self
+        return Field(self.values @ simplex.interpolation(dim, self.degree, degree), degree)
 
 
 class Facets(NamedTuple):
@@ -104,10 +110,6 @@ class Grid:
         cells, facets = np.divmod(slots[:, 0], self.dim + 1)
         vertices: Array = self.vertices[cells[:, None], simplex.facet_corners(self.dim)[facets]]
         return vertices
-
-    def imbalance(self) -> float:
-        """The largest rank's cell count over the mean. Collective."""
-        return largest(self.comm, self.owned) * self.comm.size / int(self.cell_map.size_global)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:

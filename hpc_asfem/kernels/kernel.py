@@ -4,7 +4,7 @@ import ctypes
 import math
 import re
 from collections import ChainMap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -67,6 +67,7 @@ class Kernel:
         self._loops = Loops(comm)
         positions = map(compiled.coefficient_position, range(compiled.coefficient_count()))
         self.coefficients = [coefficients[position] for position in positions]
+        self._widths = [coefficient.ufl_element().dim for coefficient in self.coefficients]
         self.shape = tuple(shape)
 
     def __call__(self, cells: Cells, slots: Array) -> Array:
@@ -85,11 +86,34 @@ class Kernel:
             self._run(cells, sources, part, buffer)
             yield part, buffer[: len(part)]
 
+    def adder(self, cells: Cells, slots: Array, dofs: Array) -> Callable[[Array], float]:
+        """A function that adds the element vectors at `dofs`, and gives the sum of their sizes."""
+        size = np.zeros(1)
+        add = self._loops.bound(
+            "add_vectors",
+            self._entry_point,
+            *slots.shape,
+            np.ascontiguousarray(slots, np.int32),
+            cells.vertices.shape[1],
+            cells.vertices,
+            len(self.coefficients),
+            self._sources(cells),
+            dofs.shape[1],
+            dofs,
+            size,
+        )
+
+        def call(sums: Array, _kept_alive: Cells = cells) -> float:
+            add(sums)
+            return float(size[0])
+
+        return call
+
     def _sources(self, cells: Cells) -> Array:
         table = []
-        for coefficient in self.coefficients:
+        for coefficient, width in zip(self.coefficients, self._widths, strict=True):
             values = cells.data[coefficient]
-            if values.dtype != np.float64 or values.shape[-1] != coefficient.ufl_element().dim:
+            if values.dtype != np.float64 or values.shape[-1] != width:
                 raise ValueError(f"values of shape {values.shape} do not fit {coefficient}")
             facet_stride = values.strides[1] if values.ndim == 3 else 0
             address = values.ctypes.data

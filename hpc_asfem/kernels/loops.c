@@ -67,6 +67,41 @@ void tabulate(kernel_t kernel, int64_t count, int64_t sides, const int32_t *slot
   }
 }
 
+/* The same for a linear form, whose vectors are added to `sums` at each cell's `width` dofs. */
+void add_vectors(kernel_t kernel, int64_t count, int64_t sides, const int32_t *slots,
+                 int64_t corners, const double *vertices, int64_t source_count,
+                 const source_t *sources, int64_t width, const int32_t *dofs, double *magnitude,
+                 double *sums) {
+  enum { BATCH = 32 };
+  double vectors[BATCH * sides * width], size = 0;
+  for (int64_t first = 0; first < count; first += BATCH, slots += BATCH * sides) {
+    const int64_t batch = count - first < BATCH ? count - first : BATCH;
+    tabulate(kernel, batch, sides, slots, corners, vertices, source_count, sources, sides * width,
+             vectors);
+    for (int64_t e = 0; e < batch * sides; ++e) {
+      const int32_t *own = dofs + (corners == 3 ? slots[e] / 3 : slots[e] / 4) * width;
+      for (int64_t i = 0; i < width; ++i) {
+        sums[own[i]] += vectors[e * width + i];
+        size += fabs(vectors[e * width + i]);
+      }
+    }
+  }
+  *magnitude = size;
+}
+
+/* y += A x, for a CSR matrix. */
+void add_product(int64_t rows, const int32_t *starts, const int32_t *columns, const double *values,
+                 const double *restrict x, double *restrict y) {
+  for (int64_t row = 0; row < rows; ++row) {
+    double sums[2] = {0, 0};
+    int32_t at = starts[row];
+    for (; at + 1 < starts[row + 1]; at += 2)
+      for (int i = 0; i < 2; ++i) sums[i] += values[at + i] * x[columns[at + i]];
+    if (at < starts[row + 1]) sums[0] += values[at] * x[columns[at]];
+    y[row] += sums[0] + sums[1];
+  }
+}
+
 static void sort(int32_t *values, int64_t count) {
   static const int64_t gaps[] = {132, 57, 23, 10, 4, 1};
   for (int g = count < 24 ? 5 : 0; g < 6; ++g)

@@ -32,12 +32,8 @@ class Loops:
 
     def bound(self, name: str, *first: int | Array) -> Callable[..., Any]:
         """A function that is called often, with its first arguments given once and kept alive."""
-        converted = [
-            argument.ctypes if isinstance(argument, np.ndarray) else _converted(argument)
-            for argument in first
-        ]
-        function = functools.partial(getattr(self._library, name), *converted)
-        return lambda *rest: function(*map(_converted, rest))
+        function = functools.partial(getattr(self._library, name), *map(_converted, first))
+        return lambda *rest, _kept_alive=first: function(*map(_converted, rest))
 
 
 def addresses(structs: Sequence[Sequence[Array]]) -> Array:
@@ -57,8 +53,11 @@ def _prebuilt(name: str) -> ctypes.CDLL | None:
 
 
 def _converted(argument: int | Array) -> ctypes.c_void_p | ctypes.c_int64:
-    if isinstance(argument, np.ndarray):
+    if not isinstance(argument, np.ndarray):
+        return ctypes.c_int64(argument)
+    try:  # This is several times quicker than `ctypes.data`, but needs memory to write to.
+        return ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(argument)))
+    except (TypeError, ValueError):
         if not argument.flags.c_contiguous:
-            raise ValueError("the C loops need contiguous arrays")
+            raise ValueError("the C loops need contiguous arrays") from None
         return ctypes.c_void_p(argument.ctypes.data)
-    return ctypes.c_int64(argument)

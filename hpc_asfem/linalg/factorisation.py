@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from hpc_asfem.errors import RunError
 from hpc_asfem.linalg.petsc import Owner, Preconditioner, options
-from hpc_asfem.linalg.replicated import ReplicatedFactors
+from hpc_asfem.linalg.replicated import SINGULAR, ReplicatedFactors
 from hpc_asfem.settings import check_choice
 
 _OUT_OF_WORKSPACE = {-8, -9, -14, -15, -17, -20}
@@ -15,10 +15,6 @@ _OUT_OF_MEMORY = {-5, -7, -11, -13, -19}
 _MARGINS = (200, 800, 3200)  # Per cent on top of MUMPS's own estimate.
 # In 2D, approximate minimum fill beats nested dissection up to about this many unknowns.
 _QUICK_ORDERING_UP_TO = 200_000
-_SINGULAR = (
-    "It is probably singular: check that inflow data, a reaction or diffusion determine u "
-    "everywhere."
-)
 
 
 def direct_package() -> str:
@@ -45,10 +41,7 @@ def factorise(
 
 def replicated(owner: Owner, matrix: Any) -> Any:
     """The same, with the whole matrix factorised on each rank. Collective."""
-    try:
-        return _preonly(owner, matrix, ReplicatedFactors(owner.comm, matrix))
-    except RuntimeError as error:
-        raise RunError(f"the matrix could not be factorised ({error}). {_SINGULAR}") from None
+    return _preonly(owner, matrix, ReplicatedFactors(owner.comm, matrix))
 
 
 def _preonly(owner: Owner, matrix: Any, context: Preconditioner) -> Any:
@@ -72,7 +65,7 @@ class _SuperLu(Preconditioner):
         self._solvers = {False: self._factorised(matrix)}
         if self._solvers[False].getPC().getFailedReason():
             self.close()
-            raise RunError(f"SuperLU_DIST could not factorise the matrix. {_SINGULAR}")
+            raise RunError(f"SuperLU_DIST could not factorise the matrix. {SINGULAR}")
 
     def _factorised(self, matrix: Any) -> Any:
         # Some builds end the process if a diagonal entry is not stored.
@@ -114,7 +107,7 @@ def _with_mumps(matrix: Any, prefix: str, symmetric: bool, quick: bool) -> Any:
             f"MUMPS ran out of memory (error {code}). Use more nodes, the field-split solver or a "
             "smaller adapt.max_dofs, and remove any -mat_mumps_icntl_23 limit."
         )
-    raise RunError(f"the matrix could not be factorised (MUMPS error {code}). {_SINGULAR}")
+    raise RunError(f"the matrix could not be factorised (MUMPS error {code}). {SINGULAR}")
 
 
 def _attempt(matrix: Any, prefix: str, symmetric: bool, package: str = "mumps") -> Any:

@@ -160,28 +160,29 @@ class SaddleSolver(Owner):
         scales = [*self._test_scales, self._trial_scale]
         parts = [part * factors for part, factors in zip([*load, goal], scales, strict=True)]
         # The field split has its last two block rows the other way round.
-        rhs = self.vector([parts[0], parts[2], parts[1]] if transport else parts)
-        solution = self.vector([np.zeros_like(part) for part in parts])
-        if transport and rhs.norm() > 0:
-            start = self._start(transport, parts, solution) / rhs.norm()
-            rtol = rtol or min(max(reduction * start, _ROUNDING), reduction)
-        if not PETSc.Options().hasName("ksp_rtol"):
-            ksp.setTolerances(rtol=rtol or _FULL_RTOL)
-        try:
-            self.iterations = solve_checked(ksp, rhs, solution, "the linear solve", _ADVICE)
-        finally:
-            if transport and transport.failure:
-                raise transport.failure
-        self.inner_iterations = transport.iterations if transport else 0
-        *residual, u = split_like(solution.array_r * np.concatenate(scales), parts)
-        rhs.destroy()
-        solution.destroy()
+        with closing(Owner(self.comm)) as work:
+            rhs = work.vector([parts[0], parts[2], parts[1]] if transport else parts)
+            solution = work.vector([np.zeros_like(part) for part in parts])
+            if transport and rhs.norm() > 0:
+                start = self._start(work, transport, parts, solution) / rhs.norm()
+                rtol = rtol or min(max(reduction * start, _ROUNDING), reduction)
+            if not PETSc.Options().hasName("ksp_rtol"):
+                ksp.setTolerances(rtol=rtol or _FULL_RTOL)
+            try:
+                self.iterations = solve_checked(ksp, rhs, solution, "the linear solve", _ADVICE)
+            finally:
+                if transport and transport.failure:
+                    raise transport.failure
+            self.inner_iterations = transport.iterations if transport else 0
+            *residual, u = split_like(solution.array_r * np.concatenate(scales), parts)
         return residual, u
 
-    def _start(self, transport: TransportSolver, parts: Sequence[Array], solution: Any) -> float:
+    def _start(
+        self, work: Owner, transport: TransportSolver, parts: Sequence[Array], solution: Any
+    ) -> float:
         """Solve the rows of the trial space with the bubbles at zero; returns the residual left."""
-        left, load, goal = (self.vector([-parts[0]]), *(self.vector([part]) for part in parts[1:]))
-        residual, u = self.own(load.duplicate()), self.own(load.duplicate())
+        left, load, goal = (work.vector([-parts[0]]), *(work.vector([part]) for part in parts[1:]))
+        residual, u, rest, step = (work.own(load.duplicate()) for _ in range(4))
         residual.zeroEntries()
         transport.rtol = _START_RTOL
         if goal.norm() > 0:
@@ -192,7 +193,6 @@ class SaddleSolver(Owner):
         transport.solve(load, u)
         self._operator[0, 0].multAdd(u, left, left)
         # What this solve leaves depends on the partition, so it must be far below `left`.
-        rest, step = self.own(load.duplicate()), self.own(load.duplicate())
         self._operator[1, 0].mult(u, rest)
         rest.aypx(-1, load)
         wanted = max(_INNER_ACCURACY * left.norm() / 10, _ROUNDING / 100 * load.norm())

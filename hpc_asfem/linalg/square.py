@@ -10,17 +10,31 @@ from petsc4py import PETSc
 from hpc_asfem.linalg.petsc import (
     Blocks,
     Owner,
-    residual_norm,
     scale,
     solve_checked,
     split_like,
     unit_diagonal_scale,
 )
 from hpc_asfem.linalg.transport import Nodes, TransportPlan, TransportSolver
-from hpc_asfem.parallel import Array, Comm
+from hpc_asfem.parallel import Array, Comm, largest
 
 _FULL_RTOL = 1e-10
-_ROUNDING = 1e-13
+
+
+def solve_mass(comm: Comm, matrix: Any, load: Array) -> Array:
+    """By conjugate gradients, to rounding. It destroys the matrix. Collective."""
+    with closing(Owner(comm)) as work:
+        factors = unit_diagonal_scale(work.own(matrix))
+        scale(matrix, factors, factors)
+        size = largest(comm, np.abs(load * factors)) or 1
+        ksp = work.own(PETSc.KSP().create(comm))
+        ksp.setOperators(matrix)
+        ksp.setType("cg")
+        ksp.getPC().setType("none")
+        ksp.setTolerances(rtol=1e-14, atol=1e-300, max_it=2000)
+        rhs, solution = work.vector([load * factors / size]), work.vector([0 * load])
+        solve_checked(ksp, rhs, solution, "a projection", "Check that the capacity is positive.")
+        return np.asarray(solution.array_r * factors * size)
 
 
 class SquareSolver(Owner):
@@ -50,24 +64,17 @@ class SquareSolver(Owner):
         self._transport.attach(self._ksp.getPC())
         self._ksp.setFromOptions()
 
-    def solve(
-        self, load: Sequence[Array], rtol: float | None, guess: Array | None = None
-    ) -> list[Array]:
-        """To the residual `rtol`, relative to that of the guess."""
+    def solve(self, load: Sequence[Array], rtol: float | None) -> list[Array]:
+        """To the relative residual `rtol`."""
         if self._ksp is None:
             self._set_up()
-        ksp, transport, rtol = self._ksp, self._transport, rtol or _FULL_RTOL
+        ksp, transport, rtol = self._ksp, self._transport, min(rtol or _FULL_RTOL, 0.1)
         with closing(Owner(self.comm)) as work:
             rhs = work.vector([np.concatenate(load) * self._factors])
-            solution = work.vector([0 * self._factors if guess is None else guess / self._factors])
-            start = 1.0
-            if guess is not None and rhs.norm() > 0:
-                start = residual_norm(self._matrix, rhs, solution) / rhs.norm()
-            target = min(max(rtol * start, min(rtol, _ROUNDING)), 0.1)
-            transport.rtol = min(max(target / (start or 1) / 2, 1e-11), 0.1)
-            ksp.setInitialGuessNonzero(guess is not None)
+            solution = work.vector([0 * self._factors])
+            transport.rtol = max(rtol / 2, 1e-11)
             if not PETSc.Options().hasName("ksp_rtol"):
-                ksp.setTolerances(rtol=target)
+                ksp.setTolerances(rtol=rtol)
             advice = "Check that the problem is well-posed."
             self.iterations = solve_checked(ksp, rhs, solution, "the linear solve", advice)
             self.inner_iterations = transport.iterations

@@ -35,6 +35,11 @@ _NAMES = {
 }
 
 
+def is_small(size: int) -> bool:
+    """Whether a matrix is best factorised whole on each rank, unless the user has chosen."""
+    return size <= _SMALL and not PETSc.Options(PREFIX).hasName("pc_type")
+
+
 class Nodes(Protocol):
     """What the solvers need to know of the unknowns, besides the matrix."""
 

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,17 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from hpc_asfem.adapt.level import Level, State, of_species, state_field
-from hpc_asfem.data.unknowns import ONLY
+from hpc_asfem.adapt.level import Labels, Level, of_species
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import Names, cell_values
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import distribute
+from hpc_asfem.model.unknowns import ONLY
 from hpc_asfem.output import checkpoint_store as store
 from hpc_asfem.output.history import Row, without_species
 from hpc_asfem.parallel import Array, Comm, RowFetcher, range_starts
+from hpc_asfem.state.state import BOUNDED, RICHER, TIME_ERROR, State, U
 
 FOLDER = "checkpoints"
 HOW_TO_ENABLE = "Run `python -m hpc_asfem setup-checkpoints` to build it."
@@ -40,20 +42,22 @@ def library() -> Any:
 
 def save(folder: Path, level: Level, history: Sequence[Row], run: Mapping[str, Any]) -> None:
     """Add a checkpoint to a results folder; `run` goes into its manifest. Collective."""
-    state = level.state
-    grid = state.grid
+    state, labels = level.state, level.labels
+    # The solution has its own places; `u` is a field only if it is not within its bounds.
+    grid = state.only(RICHER, TIME_ERROR, *[U] * (BOUNDED in state.fields)).packed()
     columns = {
         "cell_markers": Field(grid.cell_markers[:, None], 0),
         "facet_markers": Field(grid.facet_markers, 0),
-        "squares": Field(state.squares[:, None], 0),
-        "marking": Field(state.marking[:, None], 0),
-        **({} if state.residual is None else {"residual": state.residual}),
         **{f"field:{name}": field for name, field in grid.fields.items()},
     }
-    for name, part in level.species.items():
-        columns[f"u:{name}"] = part.state.solution
-        for key in ("squares", "marking"):
-            columns[f"{key}:{name}"] = Field(getattr(part.state, key)[:, None], 0)
+    for suffix, part in {"": level, **{f":{n}": p for n, p in level.species.items()}}.items():
+        columns |= {
+            key + suffix: Field(getattr(part, key)[:, None], 0) for key in ("squares", "marking")
+        }
+        if suffix:
+            columns[f"u{suffix}"] = part.state.solution
+        if part.residual_coefficients is not None and part.residual_basis:
+            columns[f"residual{suffix}"] = Field(part.residual_coefficients, part.residual_basis[1])
     packed = np.hstack([field.values[: grid.owned] for field in columns.values()], dtype=float)
 
     def write(path: Path) -> store.Manifest:
@@ -68,16 +72,16 @@ def save(folder: Path, level: Level, history: Sequence[Row], run: Mapping[str, A
             **run,
             "history": list(history),
             "finished": level.finished,
+            "control": level.control,
+            "repeat": level.row() if level.is_repeat else None,
             "degree": state.solution.degree,
             "columns": [
                 [name, f.values.shape[1], f.degree, f.shape] for name, f in columns.items()
             ],
-            "residual_basis": None
-            if state.residual_basis is None
-            else state.residual_basis.tolist(),
-            "cell_names": _as_pairs(state.cell_names),
-            "facet_names": _as_pairs(state.facet_names),
-            "field_names": list(state.field_names),
+            "residual_basis": level.residual_basis and level.residual_basis[0].tolist(),
+            "cell_names": _as_pairs(labels.cell_names),
+            "facet_names": _as_pairs(labels.facet_names),
+            "field_names": list(labels.field_names),
             "species": list(level.species),
         }
 
@@ -108,36 +112,37 @@ def load(comm: Comm, path: Path, manifest: store.Manifest) -> Level:
         columns["facet_markers"].values.astype(np.int32),
         {n.removeprefix("field:"): f for n, f in columns.items() if n.startswith("field:")},
     )
-    basis, history = manifest["residual_basis"], manifest["history"]
-    figures = without_species(history[-1])
+    row = manifest.get("repeat") or manifest["history"][-1]
+    species, figures = manifest.get("species", []), without_species(row)
+    state = State.unpacked(grid, row.get("time"), species or [ONLY])
+    solution = [columns[f"u:{name}"] for name in species] or [
+        Field(cell_values(u), manifest["degree"])
+    ]
+    fields = {U: solution, **state.fields, **({BOUNDED: solution} if U in state.fields else {})}
+    state = replace(state, fields=fields)
+    names = (dict(manifest["cell_names"]), dict(manifest["facet_names"]), manifest["field_names"])
 
-    def level(name: str, solution: Field, suffix: str, own: Row) -> Level:
-        state = State(
-            grid,
-            solution,
-            u.function_space.dofmap.list,
-            columns.get("residual"),
-            None if basis is None else np.array(basis),
-            columns[f"squares{suffix}"].values[: grid.owned, 0],
-            columns[f"marking{suffix}"].values[: grid.owned, 0],
-            dict(manifest["cell_names"]),
-            dict(manifest["facet_names"]),
-            manifest["field_names"],
-            grid.fields.get(state_field(name), solution),
-            name,
-        )
+    def level(state: State, suffix: str, own: Row) -> Level:
+        residual = columns.get(f"residual{suffix}")
         return Level(
-            state=state, history=history, finished=manifest["finished"], **figures | {**own}
+            state=state,
+            labels=Labels(*names),
+            cell_dofs=u.function_space.dofmap.list,
+            squares=columns[f"squares{suffix}"].values[: grid.owned, 0],
+            marking=columns[f"marking{suffix}"].values[: grid.owned, 0],
+            residual_coefficients=residual and residual.values,
+            residual_basis=residual and (np.array(manifest["residual_basis"]), residual.degree),
+            control=manifest.get("control"),
+            is_repeat=bool(manifest.get("repeat")),
+            history=manifest["history"],
+            finished=manifest["finished"],
+            **figures | {**own},
         )
 
-    names = manifest.get("species", [])
-    whole = level([*names, ONLY][0], Field(cell_values(u), manifest["degree"]), "", {})
-    whole.species = {
-        name: level(
-            name, columns[f"u:{name}"], f":{name}", of_species(history[-1], name, len(names))
-        )
-        for name in names
-    }
+    whole = level(state, "", {})
+    for index, name in enumerate(species):
+        own = level(state.of(index), f":{name}", of_species(row, name, len(species)))
+        whole.species = {**whole.species, name: own}
     return whole
 
 

@@ -64,7 +64,7 @@ def _write_piece(path: Path, level: Level, fluxes: dict[str, Array]) -> None:
 
     state = level.state
     grid, degree = state.grid, state.solution.degree
-    cell_dofs = state.solution_dofs[: grid.owned]
+    cell_dofs = level.cell_dofs[: grid.owned]
     used = np.zeros(cell_dofs.max() + 1, bool)
     used[cell_dofs] = True
     cells = (np.cumsum(used, dtype=np.int32) - 1)[cell_dofs]
@@ -78,7 +78,7 @@ def _write_piece(path: Path, level: Level, fluxes: dict[str, Array]) -> None:
     cells[inverted] = cells[inverted][:, simplex.mirrored(grid.dim, degree)]
     order = np.argsort(dolfinx.cpp.io.perm_vtk(grid.mesh.topology.cell_type, cells.shape[1]))
     cell_data = {
-        "indicator": [np.sqrt(state.squares)],
+        "indicator": [np.sqrt(level.squares)],
         **{name: [flux] for name, flux in fluxes.items()},
         "region": [grid.cell_markers[: grid.owned]],
         "rank": [np.full(grid.owned, grid.comm.rank, np.int32)],

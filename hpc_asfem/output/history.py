@@ -4,6 +4,7 @@ import csv
 import importlib
 import io
 import json
+import os
 import platform
 import sys
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,7 @@ from typing import Any
 
 import hpc_asfem
 from hpc_asfem.errors import InputError
-from hpc_asfem.output.files import replace_text, to_json
+from hpc_asfem.output.files import replace_text, to_json, writing
 
 FORMAT_VERSION = 1
 Row = Mapping[str, Any]
@@ -25,6 +26,16 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
     writer.writeheader()
     writer.writerows(rows)
     replace_text(path, text.getvalue())
+
+
+def append_rows(path: Path, rows: Sequence[Row]) -> None:
+    """To a table with the same columns."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(row.values() for row in rows)
+    with writing(path), path.open("a", encoding="utf-8") as file:
+        file.write(text.getvalue())
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def read_table(path: Path) -> list[dict[str, float | None]]:

@@ -7,11 +7,11 @@ from typing import Any
 
 from hpc_asfem.adapt.level import Level, of_species
 from hpc_asfem.case.casefile import Output
-from hpc_asfem.errors import AsfemError, InputError, warn
+from hpc_asfem.errors import NOTICES, AsfemError, InputError, warn
 from hpc_asfem.output import checkpoint, checkpoint_store
 from hpc_asfem.output.fields import write_fields
 from hpc_asfem.output.folder import Folder
-from hpc_asfem.output.history import Row, without_species, write_summary, write_table
+from hpc_asfem.output.history import Row, append_rows, without_species, write_summary, write_table
 from hpc_asfem.output.lines import write_lines
 from hpc_asfem.output.resume import check_same_problem, tables_until
 from hpc_asfem.output.steps import StepTable
@@ -35,8 +35,12 @@ def checkpoints_enabled(settings: Output) -> bool:
 class Results:
     """Observes levels and steers nothing. Every function here is collective."""
 
-    def __init__(self, comm: Comm, path: Path, settings: Output) -> None:
-        self._comm, self.path, self._settings = comm, path, settings
+    def __init__(self, comm: Comm, path: Path, settings: Output, ran: Row) -> None:
+        """`ran` says what method does."""
+        self._comm, self.path, self._settings, self._ran = comm, path, settings, ran
+        self._notices: list[str] = []
+        self._before_last: list[str] = []
+        self._rows_in_file = 0
         self.rows: list[Row] = []
         self._folder: Folder | None = None
         self._run: dict[str, Any] = {}
@@ -44,7 +48,7 @@ class Results:
         #: The entries of summary.json, as last written.
         self.summary: dict[str, Any] = {}
         self._answers: dict[str, Any] = {"probes": []}
-        self._saved_level = -1
+        self._saved: tuple[int, float | None] | None = None
         self._steps = StepTable(comm, path, settings.probes)
         self._checkpoint_seconds = self._seconds_per_dof = 0.0
         self.checkpoints = checkpoints_enabled(settings)
@@ -72,7 +76,8 @@ class Results:
         if self._found is None:
             return None
         level = checkpoint.load(self._comm, *self._found)
-        self.rows, self._saved_level = list(level.history), level.level
+        self.rows, self._saved = list(level.history), (level.level, level.time)
+        self._notices = self._before_last = self._found[1].get("notices", [])
         if level.time is not None:
             self._steps.keep_until(level.steps)
         self._write("running")
@@ -88,7 +93,7 @@ class Results:
 
     def record_step(self, level: Level) -> None:
         """In time, before `record` if the step ends a window."""
-        if level.level < len(self.rows):
+        if level.level < len(self.rows) or level.is_repeat:
             return
         self._steps.add(level)
         if not level.is_inner_step:
@@ -102,13 +107,21 @@ class Results:
         start, settings = time.perf_counter(), self._settings
         last = stopping or level.finished is not None
         is_new = level.level >= len(self.rows)
-        if self.checkpoints and level.level > self._saved_level and (last or self._is_due(level)):
-            rows = [*self.rows[: level.level], level.row()]
-            checkpoint.save(self.path, level, rows, self._until(rows[-1]))
-            self._saved_level = level.level
+        if (
+            self.checkpoints
+            and (level.level, level.time) != self._saved
+            and (last or self._is_due(level))
+        ):
+            rows = [*self.rows[: level.level], *[level.row()] * (not level.is_repeat)]
+            run = self._until(rows[-1]) | {"notices": self._lasting_notices(level)}
+            checkpoint.save(self.path, level, rows, run)
+            self._saved = (level.level, level.time)
             seconds = largest(self._comm, time.perf_counter() - start)
             self._checkpoint_seconds += seconds
             self._seconds_per_dof = seconds / level.dofs
+        if level.is_repeat:
+            self._write("stopped" if stopping else "running")
+            return
         keeps_all = settings.fields == "all" and level.time is None
         if keeps_all or (last and settings.fields != "none"):
             write_fields(self.path, level, keeps_all)
@@ -120,6 +133,18 @@ class Results:
         self.rows[level.level :] = [level.row()]
         status = "finished" if level.finished else "stopped" if stopping else "running"
         self._write(status, level.finished)
+        self._before_last = self._before_last if level.finished else self._all_notices()
+
+    def record_stop(self) -> None:
+        """Before the first new level."""
+        on_root(self._comm, lambda: self._summarise("stopped", None))
+
+    def _lasting_notices(self, level: Level) -> list[str]:
+        """Those that a resumed run inherits. It judges its last level anew."""
+        return self._before_last if level.finished else self._all_notices()
+
+    def _all_notices(self) -> list[str]:
+        return list(dict.fromkeys([*self._notices, *NOTICES]))
 
     def _answers_of(self, level: Level) -> dict[str, Any]:
         def own(part: Level) -> dict[str, Any]:
@@ -151,7 +176,12 @@ class Results:
         self.summary = {**self.rows[-1], "reason": reason, **self._answers}
 
         def write() -> None:
-            write_table(self.path / "history.csv", self.rows)
+            # A run in time has too many rows to write them all each time.
+            if self._rows_in_file and "time" in self.rows[-1]:
+                append_rows(self.path / "history.csv", self.rows[self._rows_in_file :])
+            else:
+                write_table(self.path / "history.csv", self.rows)
+            self._rows_in_file = len(self.rows)
             self._summarise(status, reason)
 
         on_root(self._comm, write)
@@ -163,6 +193,8 @@ class Results:
             status=status,
             reason=reason,
             ranks=self._comm.size,
+            **self._ran,
+            notices=self._all_notices(),
             **self._answers,
             seconds_checkpoints=self._checkpoint_seconds,
             case=self._run["case"],

@@ -1,16 +1,16 @@
 """steps.csv, a row for each step in time. Every function here is collective."""
 
 import csv
-import io
 import itertools
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.errors import InputError
+from hpc_asfem.grid.probes import locate_all
 from hpc_asfem.output.files import writing
+from hpc_asfem.output.history import append_rows, write_table
 from hpc_asfem.parallel import Comm, on_root
 
 NAME = "steps.csv"
@@ -25,6 +25,7 @@ class StepTable:
         self._comm, self._path, self._probes = comm, folder / NAME, probes
         self._rows: list[dict[str, Any]] = []
         self._headings: list[str] = []
+        self._located: tuple[Any, Any] = (None, None)
 
     def add(self, level: Level) -> None:
         row: dict[str, Any] = {"time": level.time, "dofs": level.dofs}
@@ -35,7 +36,15 @@ class StepTable:
 
     def _figures(self, level: Level, steps: int) -> dict[str, Any]:
         row = {name: getattr(level, name) for name in _FIGURES}
-        row |= {f"probe_{index}": value for index, value in enumerate(level.probe(self._probes))}
+        if self._probes:
+            grid = level.state.grid
+            if self._located[0] is not grid.mesh:
+                self._located = (
+                    grid.mesh,
+                    locate_all(grid, "output.probes", self._probes, level.reach),
+                )
+            values = self._located[1].values(grid, level.state.solution).tolist()
+            row |= {f"probe_{index}": value for index, value in enumerate(values)}
         assert level.balance is not None
         rates = {f"flux_{name}": flux for name, flux in level.balance.fluxes.items()}
         rates |= {name: getattr(level.balance, name) for name in _RATES}
@@ -59,18 +68,7 @@ class StepTable:
             raise InputError(
                 f"--resume: the probes or integrals are not those of {NAME}. Undo that change."
             )
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-        if not self._headings:
-            writer.writeheader()
-        writer.writerows(rows)
-        with (
-            writing(self._path),
-            self._path.open("a" if self._headings else "w", encoding="utf-8") as file,
-        ):
-            file.write(text.getvalue())
-            file.flush()
-            os.fsync(file.fileno())
+        append_rows(self._path, rows) if self._headings else write_table(self._path, rows)
         self._headings = list(rows[0])
 
     def keep_until(self, steps: int) -> None:

@@ -1,11 +1,12 @@
 """The fields of one distributed grid on another. Every function here is collective."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import basix
 import dolfinx
 import numpy as np
-from scipy.spatial import KDTree
 
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
@@ -16,6 +17,8 @@ _NEARLY_INSIDE = 1e-6
 
 class Sampler:
     def __init__(self, source: Grid) -> None:
+        from scipy.spatial import KDTree  # Slow to import.
+
         self._source = source
         corners = source.vertices[: source.owned]
         self._centres = KDTree(corners.mean(axis=1))
@@ -48,6 +51,22 @@ class Sampler:
         values = route.reply(np.einsum("ij,ijk->ik", simplex.basis_at(element, places), nodal))
         best = _deepest(which, route.reply(depths))
         return np.asarray(values[best].reshape(grid.owned, len(weights) * width))
+
+    def fitted(self, fields: Sequence[Field], grid: Grid, degree: int) -> list[Array]:
+        """Each scalar field's best fit of a degree on each owned cell."""
+        dim, count = grid.dim, len(fields)
+        rule = basix.make_quadrature(
+            simplex.CELL_TYPES[dim], 2 * degree, basix.QuadratureType.gauss_jacobi
+        )
+        points, roots = simplex.barycentric(np.asarray(rule[0])), np.sqrt(np.asarray(rule[1]))
+        basis = simplex.basis_at(simplex.lagrange(dim, degree), points)
+        fit = (np.linalg.pinv(basis * roots[:, None]) * roots).T
+        raised = np.dstack(
+            [f.values @ simplex.interpolation(dim, f.degree, degree) for f in fields]
+        )
+        field = Field(raised.reshape(len(raised), count * fit.shape[1]), degree, (count,))
+        samples = self.at(field, grid, points).reshape(grid.owned, len(points), count)
+        return [samples[..., index] @ fit for index in range(count)]
 
     def least(self, points: Array, values: Array) -> Array:
         """On each owned cell of the source, the least value of all ranks' points in it."""

@@ -4,30 +4,39 @@ import math
 from collections.abc import Iterator
 from contextlib import closing
 
+import numpy as np
+
 from hpc_asfem.adapt.loop import Run
-from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
+from hpc_asfem.assembly.matrices import BlockMatrix
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.linalg.infsup import smallest_eigenvalue
-from hpc_asfem.methods.minimisation import Minimisation
+from hpc_asfem.operators.equations import Equations
+from hpc_asfem.operators.minimiser import Minimiser
+from hpc_asfem.operators.operator import Operator
 
 
 def stability(run: Run) -> Iterator[dict[str, float]]:
     """A row for each level of the run. The trial space has the test space's norm. Collective."""
-    scheme = run.scheme
-    if not isinstance(scheme, Minimisation):
+    model, scheme = run.model, run.model.schemes[0]
+    if model.span:
+        raise InputError("time: this command is for steady cases. Remove the [time] table.")
+    if model.is_coupled:
+        raise InputError("equation: this command is for one linear equation. Use `run`.")
+    if not scheme.minimises:
         raise InputError('method.name: plain CIP has no test space. Use "bubble" or "dg".')
-    element = scheme.forms.trial_element
-    trial_gram = scheme.integral(scheme.forms.gram, [element, element])
+    equations = Equations(model)
+    trial_gram = scheme.integral(scheme.forms.gram, [scheme.forms.trial_element] * 2)
 
     def eigenvalue(grid: Grid) -> float:
-        system = scheme.system(grid)
-        matrices = scheme.assemble(system)
-        gram = BlockMatrix(Patterns(grid), system.trial, system.trial)
-        gram.add(trial_gram.chunks(system.stage.cells, system.stage.regions()))
-        with closing(scheme.linear_solver(system, matrices, "direct", weighted=False)) as solver:
-            sizes = [block.owned for block in system.test.blocks]
-            return smallest_eigenvalue(solver, solver.own(gram.release()[0, 0]), sizes)
+        operator = Operator(equations, model.on(grid, None), None)
+        snapshot, u = operator.systems(None)[0].snapshot, np.zeros((1, operator.numbering.owned))
+        gram = BlockMatrix(operator.patterns, operator.trial, operator.trial)
+        gram.add(trial_gram.chunks(snapshot.cells, snapshot.regions()))
+        choices = {"direct": True, "take": True, "weighted": False}
+        with closing(Minimiser(operator, (0,), u, None, 0, np.ones(1), **choices)) as minimiser:
+            sizes, mass = [block.owned for block in operator.test.blocks], gram.release()[0, 0]
+            return smallest_eigenvalue(minimiser.solver, minimiser.own(mass), sizes)
 
     for level in run.levels():
         value = eigenvalue(level.state.grid)

@@ -1,0 +1,139 @@
+"""Whether runs in time meet the accuracy that they claim, on problems with independent answers.
+
+    benchmarks/trust_time.py [--seed N] [--only TEXT] [--method NAME]
+
+A run claims its accuracy unless it warns that it has missed it.
+"""
+
+import argparse
+import collections
+import math
+import multiprocessing
+import re
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from common import row, table
+from trust_time_problems import Trial, trials
+
+import hpc_asfem as asfem
+from hpc_asfem.case.box import box_domain
+from hpc_asfem.grid import simplex
+
+
+class Outcome(NamedTuple):
+    verdict: str
+    """"claimed", "warned", or the error."""
+    error_over_accuracy: float = math.inf
+    effectivity: float = math.nan
+    steps: int = 0
+    dofs: int = 0
+    seconds: float = 0.0
+
+
+def true_errors(trial: Trial, level: asfem.Level) -> list[tuple[float, float]]:
+    """Of each species: relative to it less the baseline, and to all of it."""
+    grid, dim = level.state.grid, len(trial.box)
+    points, weights = basix.make_quadrature(
+        simplex.CELL_TYPES[dim], 12, basix.QuadratureType.gauss_jacobi
+    )
+    corners, owned = simplex.barycentric(points), grid.vertices[: grid.owned]
+    volumes, found = simplex.measures(owned), []
+    answers = trial.answer(np.moveaxis(corners @ owned, -1, 0)[:dim])
+    for part, answer in zip(level.parts, answers, strict=True):
+        u = part.state.solution
+        values = (
+            u.values[: grid.owned] @ simplex.basis_at(simplex.lagrange(dim, u.degree), corners).T
+        )
+        error, *sizes = (
+            math.sqrt(grid.comm.allreduce(volumes @ each**2 @ weights))
+            for each in (values - answer, answer - trial.baseline, answer)
+        )
+        found.append((error / sizes[0], error / sizes[1]))
+    return found
+
+
+def assess(trial: Trial, name: str | None = None, comm: MPI.Intracomm = MPI.COMM_SELF) -> Outcome:
+    problem = trial.pose(box_domain(comm, [[0] * len(trial.box), trial.box], trial.cells))
+    method = asfem.Method(name, trial.degree) if name else asfem.Method(degree=trial.degree)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            (level,) = collections.deque(
+                asfem.solve(problem, method, asfem.Adapt(accuracy=trial.accuracy)), 1
+            )
+        except asfem.AsfemError as error:
+            return Outcome(str(error))
+    errors = true_errors(trial, level)
+    worst = int(np.argmax([error for error, _ in errors]))
+    return Outcome(
+        "warned" if any("is not met" in str(each.message) for each in caught) else "claimed",
+        errors[worst][0] / trial.accuracy,
+        level.parts[worst].l2_estimate / errors[worst][1],
+        level.steps,
+        level.dofs,
+        level.seconds,
+    )
+
+
+def _assess_number(index: int, options: argparse.Namespace) -> Outcome:
+    return assess(trials(options.seed)[index], options.method)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="the problems whose names match this pattern")
+    parser.add_argument("--method")
+    parser.add_argument("--processes", type=int, default=2)
+    options = parser.parse_args()
+    chosen = {i: t for i, t in enumerate(trials(options.seed)) if re.search(options.only, t.name)}
+    table(
+        "problem",
+        "p",
+        "accuracy",
+        "verdict",
+        "error / accuracy",
+        "estimate / error",
+        "steps",
+        "dofs",
+        "seconds",
+    )
+    outcomes = []
+    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
+        found = pool.map(partial(_assess_number, options=options), chosen)
+        for trial, outcome in zip(chosen.values(), found, strict=True):
+            outcomes.append(outcome)
+            verdict, over, effectivity, steps, dofs, seconds = outcome
+            row(
+                trial.name,
+                trial.degree,
+                f"{trial.accuracy:g}",
+                verdict,
+                f"{over:.2g}",
+                f"{effectivity:.2g}",
+                steps,
+                f"{dofs:,}",
+                f"{seconds:.1f}",
+            )
+    claimed = [each.error_over_accuracy for each in outcomes if each.verdict == "claimed"]
+    table("", "measured")
+    row("runs that fail", sum(each.verdict not in ("claimed", "warned") for each in outcomes))
+    row(
+        f"largest error over accuracy, of {len(claimed)} runs that claim it",
+        f"{max(claimed, default=0):.2f}",
+    )
+    row(
+        "runs that meet it",
+        f"{sum(each.error_over_accuracy <= 1 for each in outcomes)} of {len(outcomes)}",
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,125 @@
+"""From a state and its estimates to a `Level`. Every function here is collective."""
+
+import math
+import resource
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from hpc_asfem.adapt.clock import Clock
+from hpc_asfem.adapt.level import Labels, Level
+from hpc_asfem.estimators.estimate import Estimate, Estimator
+from hpc_asfem.grid import simplex
+from hpc_asfem.model.model import Model
+from hpc_asfem.model.system import System
+from hpc_asfem.parallel import Array, largest, reduce_array, total
+from hpc_asfem.state.state import State, U
+
+_PHASES = ("assemble", "solve", "estimate", "refine", "errors", "l2")
+_WORST = ("l2_estimate", "l2_error", "energy_error")
+
+
+class Reporter:
+    def __init__(self, model: Model, clock: Clock) -> None:
+        self._model, self._clock, self.estimators = model, clock, []
+        domain, forms = model.problem.tagged_domain, model.schemes[0].forms
+        self._labels = Labels(domain.cell_names, domain.facet_names, list(domain.fields))
+        nodes = simplex.nodes(model.dim, forms.test_degree)
+        self._residual_basis = (simplex.basis_at(forms.test_element, nodes).T, forms.test_degree)
+        systems = model.on(model.given, model.start_time).at(model.start_time)
+        end = model.binder.values_at(model.given, model.span.end if model.span else None)
+        for index, scheme in enumerate(model.schemes):
+            with model.speaking_of(index):
+                self.estimators.append(Estimator(scheme))
+                with clock.phase("errors"):
+                    self.estimators[-1].compile_errors(systems[index].including(end))
+
+    def level(
+        self, state: State, systems: Sequence[System], estimates: Sequence[Estimate], **shared: Any
+    ) -> Level:
+        """With species it has the dofs of all, the errors of the worst, and else the first's."""
+        systems = self._model.frozen(systems, state.fields[U])
+        parts = [
+            self._part(index, state.of(index), system, estimate, shared)
+            for index, (system, estimate) in enumerate(zip(systems, estimates, strict=True))
+        ]
+        if not self._model.problem.species:
+            return parts[0]
+        whole = replace(parts[0], state=state, species=dict(zip(state.names, parts, strict=True)))
+        whole.dofs, whole.trial_dofs = len(parts) * whole.dofs, len(parts) * whole.trial_dofs
+        for name in _WORST:
+            known = [value for part in parts if (value := getattr(part, name)) is not None]
+            setattr(whole, name, max(known, default=None))
+        whole.squares = relative_sum(whole, [part.squares for part in parts])
+        whole.marking = relative_sum(whole, [part.marking for part in parts])
+        whole.coarse_cells = int(
+            total(state.grid.comm, np.any([e.too_coarse for e in estimates], axis=0))
+        )
+        return whole
+
+    def _part(
+        self, index: int, state: State, system: System, estimate: Estimate, shared: dict[str, Any]
+    ) -> Level:
+        grid, u, scheme = state.grid, state.solution, self._model.schemes[index]
+        sums = (
+            system.snapshot.volumes,
+            system.snapshot.integrals(u),
+            estimate.squares,
+            estimate.too_coarse,
+        )
+        volume, integral, square, coarse, ghosts = reduce_array(
+            grid.comm, [*(each.sum() for each in sums), grid.cell_map.num_ghosts]
+        ).tolist()
+        extremes = [-u.values.min(initial=np.inf), u.values.max(initial=-np.inf), grid.owned]
+        negated_least, greatest, most_cells = reduce_array(grid.comm, extremes, MPI.MAX).tolist()
+        cells = int(grid.cell_map.size_global)
+        figures = {
+            "cells": cells,
+            "dofs": scheme.dofs(system),
+            "trial_dofs": system.trial.size,
+            "estimate": math.sqrt(square),
+            "u_min": 0.0 - negated_least,
+            "u_max": greatest,
+            "u_mean": integral / volume,
+            "volume": volume,
+            "coarse_cells": int(coarse),
+            "imbalance": most_cells * grid.comm.size / cells,
+            "ghosts": ghosts / cells,
+            "time": state.time,
+        }
+        figures |= shared | estimate.figures
+        return Level(
+            state=state,
+            labels=self._labels,
+            cell_dofs=system.trial.cell_dofs,
+            squares=estimate.squares,
+            marking=estimate.marking,
+            residual_basis=self._residual_basis,
+            reach=scheme.data.reach,
+            answers=self.estimators[index].answers.on_request(
+                system, state, figures.get("storage", 0.0)
+            ),
+            **figures,
+        )
+
+    def add_costs(self, level: Level) -> None:
+        """The times since the last call, and the peak of memory."""
+        for name in _PHASES:
+            setattr(level, f"seconds_{name}", self._clock.phases.pop(name, 0.0))
+        level.seconds_estimate += level.seconds_l2
+        level.seconds = self._clock.seconds
+        peak_kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        level.peak_memory_mb = round(largest(level.state.grid.comm, peak_kilobytes) * 1024 / 1e6, 1)
+
+
+def relative_sum(level: Level, squares: Sequence[Array]) -> Array:
+    """Of an indicator for each species, each relative to its own size."""
+    if not level.species:
+        return squares[0]
+    sizes = [p.l2_norm or max(-p.u_min, p.u_max) * math.sqrt(p.volume) for p in level.parts]
+    weights = [size**-2 if size > 1e-150 else 0.0 for size in sizes]
+    return np.asarray(np.dot(weights, squares))

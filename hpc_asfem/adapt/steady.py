@@ -1,0 +1,240 @@
+"""The course of a steady run: a level on each mesh. Every function here is collective."""
+
+import math
+from collections.abc import Generator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.adapt.clock import Clock
+from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.refiner import Marks, Refiner
+from hpc_asfem.adapt.reporter import Reporter, relative_sum
+from hpc_asfem.adapt.verdict import conclude, meets_its_aim, next_growth, why_finished
+from hpc_asfem.advance.growth import Growth, rightmost
+from hpc_asfem.advance.steady import SteadySolver
+from hpc_asfem.errors import RunError, warn
+from hpc_asfem.estimators.estimate import Estimate
+from hpc_asfem.estimators.goal import GoalEstimator
+from hpc_asfem.grid.grid import Field
+from hpc_asfem.model.bounds import Limiter
+from hpc_asfem.model.model import Model
+from hpc_asfem.model.system import Solution, System
+from hpc_asfem.parallel import Array, largest, total
+from hpc_asfem.settings import Adapt
+from hpc_asfem.state.state import BOUNDED, State, U
+
+# How far u⁺ is solved. The error that is left depends on the partition, which marking must not.
+_TO_STEER, _TO_REPORT = 1e-7, 1e-5
+_ROUNDING = 1e-11
+_NEUTRAL = 1e-4  # Of the bound on the rate of growth.
+
+
+class SteadyCourse:
+    """A `Course`."""
+
+    def __init__(self, model: Model, adapt: Adapt, refiner: Refiner, clock: Clock) -> None:
+        self._model, self._adapt, self._refiner, self._clock = model, adapt, refiner, clock
+        self.solver, self._reporter = SteadySolver(model), Reporter(model, clock)
+        self._estimators, self._rows = self._reporter.estimators, list[Mapping[str, Any]]()
+        self._growth = Growth(self.solver.equations) if model.is_coupled else None
+        self._goal = None
+        if model.problem.goal is not None and self.solver.equations.minimises:
+            self._goal = GoalEstimator(model.schemes[0], self.solver.richer.species[0].forms)
+        for index, system in enumerate(model.on(model.given, None).at(None)):
+            with model.speaking_of(index):
+                self._estimators[index].check_bounds(system)
+
+    def start(self) -> State:
+        return State(self._model.given, None, self._model.names)
+
+    def resume(self, level: Level, again: bool) -> Generator[Level, None, State | Marks | None]:
+        model, state = self._model, level.state
+        self._rows = list(level.history[:-1])
+        model.set_typical([each.values for each in state.fields[U]])
+        systems = model.on(state.grid, None).at(None)
+        estimates = [
+            Estimate(part.squares, part.marking, estimator.too_coarse(system), part.carried_over())
+            for part, estimator, system in zip(level.parts, self._estimators, systems, strict=True)
+        ]
+        level, marks = self._judged(state, systems, estimates, {}, None)
+        if again and level.finished:
+            yield level
+        return marks
+
+    def advance(self, state: State) -> Generator[Level, None, State | Marks | None]:
+        model, clock = self._model, self._clock
+        with clock.phase("assemble"):
+            operator = self.solver.operator(state)
+            operator.assemble(None)
+        with clock.phase("solve"):
+            solved = self.solver(operator, state)
+        solutions, systems = solved.solutions, operator.discrete.at(None)
+        del operator
+        with clock.phase("estimate"):
+            state = self._state_of(solutions)
+            estimates = [
+                e.energy(solutions[i], state.of(i)) for i, e in enumerate(self._estimators)
+            ]
+            if self._goal:
+                self._add_goal_estimate(self._goal, state, solutions[0], estimates[0])
+        with clock.phase("errors"):
+            for index, (estimator, estimate) in enumerate(
+                zip(self._estimators, estimates, strict=True)
+            ):
+                estimate.figures |= estimator.exact_errors(solutions[index].system, state.of(index))
+            goal, value = model.problem.goal, solutions[0].goal
+            if goal and goal.exact is not None and value is not None:
+                estimates[0].figures["goal_error"] = abs(value - goal.exact) / (
+                    abs(goal.exact) or 1
+                )
+        shared = {"level": len(self._rows), **solved.counts}
+        level, marks = self._judged(state, systems, estimates, shared, solved.stream_coordinates)
+        del solved, solutions
+        self._reporter.add_costs(level)
+        yield level
+        return marks
+
+    def _state_of(self, solutions: Sequence[Solution]) -> State:
+        """With bounds the goal, too, becomes that of the bounded solution, unless it is a flux."""
+        model, fields = self._model, {U: [Field(s.on_cells, s.system.degree) for s in solutions]}
+        for index, (estimator, solution) in enumerate(
+            zip(self._estimators, solutions, strict=True)
+        ):
+            if estimator.bounds:
+                system, goal = solution.system, model.problem.goal
+                with model.speaking_of(index):
+                    estimator.check_bounds(system)
+                values = Limiter(estimator.bounds, system)(solution.u)
+                if goal and not goal.flux and system.goal is not None and solution.goal is not None:
+                    functional = estimator.scheme.on_trial_space(system, system.goal)
+                    solution.goal += total(model.comm, functional @ (values - solution.u))
+                bounded = fields.setdefault(BOUNDED, list(fields[U]))
+                bounded[index] = Field(system.trial.on_cells([values]), system.degree)
+        return State(solutions[0].system.grid, None, model.names, fields)
+
+    def _add_goal_estimate(
+        self, goal: GoalEstimator, state: State, solution: Solution, estimate: Estimate
+    ) -> None:
+        (richer,) = self._add_l2(state, [estimate], steers=self._adapt.strategy == "l2")
+        previous, system = None, solution.system
+        if self._rows:  # As it would be now, had it fallen at the best rate.
+            ratio = self._rows[-1]["dofs"] / self._model.schemes[0].dofs(system)
+            previous = self._rows[-1]["goal_estimate"] * ratio ** (
+                (2 * system.degree + 1) / system.grid.dim
+            )
+        estimate.figures["goal_estimate"], products = goal(
+            solution, richer, estimate.marking, previous
+        )
+        estimate.marking = products if self._adapt.strategy == "goal" else estimate.marking
+
+    def _add_l2(self, state: State, estimates: Sequence[Estimate], steers: bool) -> list[Solution]:
+        """Returns u⁺."""
+        richer = self.solver.solve_richer(state, _TO_STEER if steers else _TO_REPORT)
+        for index, (estimator, estimate) in enumerate(
+            zip(self._estimators, estimates, strict=True)
+        ):
+            estimate.l2 = l2 = estimator.measure(part := state.of(index), richer[index])
+            estimate.figures |= {"l2_estimate": l2.relative, "l2_norm": l2.norm}
+            if estimator.bounds and not total(self._model.comm, estimate.too_coarse):
+                snapshot = richer[index].system.snapshot
+                with self._model.speaking_of(index):
+                    estimator.bounds.check_solution(
+                        snapshot, part.unbounded, l2.unbounded, self._adapt.accuracy
+                    )
+        return richer
+
+    def _judged(
+        self,
+        state: State,
+        systems: Sequence[System],
+        estimates: Sequence[Estimate],
+        shared: dict[str, Any],
+        places: Field | None,
+    ) -> tuple[Level, Marks | None]:
+        """The level, and unless it is the last, the marks for the next mesh."""
+        adapt, model = self._adapt, self._model
+
+        def report(with_l2: object) -> Level:
+            if with_l2 and estimates[0].l2 is None:
+                with self._clock.phase("l2"):
+                    self._add_l2(state, estimates, steers=adapt.strategy == "l2")
+            with self._clock.phase("estimate"):
+                return self._reporter.level(state, systems, estimates, **shared)
+
+        level = report(adapt.accuracy or adapt.strategy == "l2")
+        size = math.sqrt(model.schemes[0].survey.sigma(0.1) * level.volume) * max(
+            -level.u_min, level.u_max
+        )
+        if is_zero := level.estimate <= _ROUNDING * size:
+            level = report(True)
+        frozen = model.frozen(systems, state.fields[U])
+        if (reason := why_finished(adapt, level, is_zero)) is None:
+            self._rows.append(level.row())
+            return level, self._marks(level, frozen, estimates, places)
+        with self._clock.phase("estimate"):
+            self._add_last_figures(state, frozen, estimates)
+        try:
+            level = report(True)
+        except RunError as error:
+            if model.is_coupled:  # If u⁺ has no solution, that on this mesh is likely to be false.
+                raise
+            warn(f"the solution is there, but its L2 error could not be estimated: {error}")
+            level = report(False)
+        level.finished = reason
+        conclude(adapt, level, [*self._rows, level.row()], model.method.degree)
+        surplus = [each.l2.surplus for each in estimates if each.l2]
+        self._refiner.conclude(level, relative_sum(level, surplus) if surplus else None)
+        return level, None
+
+    def _marks(
+        self,
+        level: Level,
+        systems: Sequence[System],
+        estimates: Sequence[Estimate],
+        places: Field | None,
+    ) -> Marks:
+        adapt, model, state = self._adapt, self._model, level.state
+
+        def of_species(index: int) -> Array:
+            """From u⁺ if the strategy pays for it."""
+            l2, estimate, system = self._estimators[index].l2, estimates[index], systems[index]
+            if adapt.strategy != "l2" or estimate.l2 is None:
+                return l2.rough_indicator(system, state.of(index).solution.values)
+            if model.is_coupled and self.solver.equations.minimises:
+                return l2.by_residual(system.snapshot, estimate.l2.surplus, estimate.squares)
+            return estimate.l2.surplus
+
+        return Marks(
+            state.only(U) if model.is_coupled else state.only(),
+            level.dofs,
+            level.marking,
+            lambda: relative_sum(level, list(map(of_species, range(len(estimates))))),
+            np.any([each.too_coarse for each in estimates], axis=0),
+            next_growth(adapt, self._rows, model.method.degree, model.dim),
+            [[part.state.solution] for part in level.parts],
+            only_features_remain=bool(level.coarse_cells and meets_its_aim(adapt, level)),
+            places=places,
+        )
+
+    def _add_last_figures(
+        self, state: State, systems: Sequence[System], estimates: Sequence[Estimate]
+    ) -> None:
+        model = self._model
+        for index, (estimator, system) in enumerate(zip(self._estimators, systems, strict=True)):
+            with model.speaking_of(index):
+                estimator.signs.check(system.snapshot)
+            low, high = estimator.range(system)
+            least = model.unknowns.limits(model.names[index])[0] if model.is_coupled else low
+            estimates[index].figures["allowed_range"] = (max(low, least), high)
+        for group, bounds in self._growth.bounds(systems).items() if self._growth else ():
+            if (bound := largest(model.comm, bounds)) > 0:
+                operator = self.solver.operator(state)
+                u = operator.owned(state.fields[U])
+                rate, error = rightmost(operator, group, u, None, bounds, _NEUTRAL * bound)
+                if rate.real > max(error, _NEUTRAL * bound):
+                    warn(
+                        f"the steady solution is unstable: a disturbance of {model.names[group[0]]} "
+                        f"grows at the rate {rate.real:.3g}, so it would not be observed. Try "
+                        "another equation.guess, or run in [time] to see where it goes."
+                    )

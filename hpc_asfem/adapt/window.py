@@ -1,0 +1,211 @@
+"""The steps that wait for the verdict on their window, and their `Level`s. Collective throughout."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from hpc_asfem.adapt.clock import Clock
+from hpc_asfem.adapt.control import Control
+from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.refiner import Refiner
+from hpc_asfem.adapt.reporter import Reporter
+from hpc_asfem.adapt.verdict import conclude_in_time, overshoot
+from hpc_asfem.advance.integrator import Reached
+from hpc_asfem.advance.schedule import Schedule
+from hpc_asfem.errors import AsfemError, RunError, warn
+from hpc_asfem.estimators.diagnostics import Diagnostics
+from hpc_asfem.estimators.estimate import Estimate
+from hpc_asfem.model.model import Discrete, Model
+from hpc_asfem.model.system import System
+from hpc_asfem.settings import Adapt
+from hpc_asfem.state.state import BOUNDED, State, U
+
+_ERRORS = ("l2_estimate", "l2_norm", "space_error", "time_error", "residual_coefficients")
+
+
+class _Step(NamedTuple):
+    state: State
+    systems: Sequence[System]
+    estimates: list[Estimate]
+    shared: dict[str, Any]
+
+    def lightened(self) -> "_Step":
+        """As one within a window."""
+        estimates = [
+            replace(
+                each, figures={k: v for k, v in each.figures.items() if k not in _ERRORS}, l2=None
+            )
+            for each in self.estimates
+        ]
+        shared = self.shared | {"is_inner_step": True}
+        return _Step(self.state.only(U, BOUNDED), self.systems, estimates, shared)
+
+
+class Window:
+    def __init__(
+        self,
+        model: Model,
+        reporter: Reporter,
+        refiner: Refiner,
+        schedule: Schedule,
+        adapt: Adapt,
+        clock: Clock,
+    ) -> None:
+        self._model, self._reporter, self._refiner, self._clock = model, reporter, refiner, clock
+        self._span, self._adapt = schedule.span, adapt
+        self._diagnostics = [
+            Diagnostics(model, i, e, adapt.accuracy) for i, e in enumerate(reporter.estimators)
+        ]
+        for each in self._diagnostics:
+            each.check_given(schedule.stops)
+        self._held: list[_Step] = []
+        #: The windows and the steps that have been given out; the initial state is step 0.
+        self._number, self._steps = 0, -1
+        self._overshoots: dict[str, tuple[float, str]] = {}
+        #: The first output that misses the accuracy, and its error.
+        self.missed: tuple[float, float] | None = None
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    def begin(self, state: State, systems: Sequence[System], like: Sequence[Estimate]) -> None:
+        """With the initial state."""
+        for each in self._diagnostics:
+            each.include(systems)
+        estimates = [replace(each, figures={}) for each in like]
+        self._held = [_Step(state, systems, estimates, {"iterations": 0})]
+
+    def add(
+        self,
+        reached: Reached,
+        discrete: Discrete,
+        systems: Sequence[System],
+        estimates: list[Estimate],
+    ) -> None:
+        for index, estimate in enumerate(estimates):
+            estimate.figures["storage"] = float(reached.storages[index])
+            if reached.residuals:
+                estimate.figures["residual_coefficients"], estimate.squares = reached.residuals[
+                    index
+                ]
+            self._diagnostics[index].widen(discrete.at(reached.data_time))
+        self._held[-1:] = [each.lightened() for each in self._held[-1:]]
+        self._held.append(
+            _Step(
+                reached.state, systems, estimates, {"time_step": reached.length, **reached.counts}
+            )
+        )
+
+    def discard(self, after: float) -> None:
+        self._held = []
+        self.missed = self.missed if self.missed and self.missed[0] <= after else None
+
+    def close(self, control: Control) -> Iterator[Level]:
+        """Gives its steps. Of those that have been given before, it gives the last as a repeat."""
+        held, self._held = self._held, []
+        if not held:
+            return
+        time = held[-1].state.time
+        assert time is not None
+        is_repeat = time <= control.reported_until
+        control.reported_until = max(control.reported_until, time)
+        for step in held[:-1] if not is_repeat else ():
+            if self._steps < 0 or step.state.time != self._span.start:
+                self._steps += 1
+                yield self._level(step)
+        self._steps += not is_repeat
+        self._check(held[-1])
+        shared = {
+            "next_step": control.pace.controller.step,
+            "control": control.stored(),
+            "is_repeat": is_repeat,
+        }
+        level = self._level(held[-1]._replace(shared=held[-1].shared | shared))
+        self._number += not is_repeat
+        self._reporter.add_costs(level)
+        self._look_over(level, control)
+        yield level
+
+    def fail(self, control: Control, error: AsfemError) -> Iterator[Level]:
+        """Gives the steps up to a failure, and names a coefficient that has caused it."""
+        if isinstance(error, RunError) and self._held:
+            last = self._held[-1]
+            frozen = self._model.frozen(last.systems, last.state.fields[U])
+            faults = [
+                f
+                for e, s in zip(self._reporter.estimators, frozen, strict=True)
+                for f in e.signs.faults(s.snapshot).values()
+            ]
+            yield from self.close(control)
+            if faults:
+                raise RunError(f"the run cannot go on after t = {last.state.time:.6g}. {faults[0]}")
+
+    def resume(
+        self, level: Level, systems: Sequence[System], control: Control, again: bool
+    ) -> Iterator[Level]:
+        self._number, self._steps = level.level + (not level.is_repeat), level.steps
+        for each, part in zip(self._diagnostics, level.parts, strict=True):
+            each.include(systems, part.u_min, part.u_max)
+            each.widen(systems)
+        if level.time == self._span.end:
+            estimates = [
+                Estimate(
+                    part.squares,
+                    part.marking,
+                    system.too_coarse(),
+                    part.carried_over() | {"allowed_range": each.allowed},
+                )
+                for part, system, each in zip(level.parts, systems, self._diagnostics, strict=True)
+            ]
+            level = self._reporter.level(
+                level.state, systems, estimates, is_output=True, control=level.control
+            )
+            self._look_over(level, control)
+            yield from [level] * again
+
+    def _check(self, step: _Step) -> None:
+        model, is_output = self._model, step.state.time in (*self._span.outputs, self._span.end)
+        for index, system in enumerate(model.frozen(step.systems, step.state.fields[U])):
+            state, estimate, diagnostics = (
+                step.state.of(index),
+                step.estimates[index],
+                self._diagnostics[index],
+            )
+            with self._clock.phase("estimate"):
+                diagnostics.check(state, system, estimate)
+            estimate.figures["allowed_range"] = diagnostics.allowed
+            if is_output:
+                with self._clock.phase("errors"):
+                    estimate.figures |= self._reporter.estimators[index].exact_errors(system, state)
+
+    def _level(self, step: _Step) -> Level:
+        state, systems, estimates, shared = step
+        with self._clock.phase("estimate"):
+            u = state.fields[U]
+            for index, estimate in enumerate(estimates):
+                estimate.figures["mass"] = self._model.mass_with(
+                    systems, u, index, state.of(index).solution.values
+                )
+            level = self._reporter.level(
+                state,
+                systems,
+                estimates,
+                level=self._number,
+                steps=self._steps,
+                is_output=state.time in (*self._span.outputs, self._span.end),
+                **shared,
+            )
+        level.seconds = self._clock.seconds
+        return level
+
+    def _look_over(self, level: Level, control: Control) -> None:
+        for part in level.parts:
+            if found := overshoot(part):
+                name = part.state.name
+                self._overshoots[name] = max(found, self._overshoots.get(name, found))
+        if level.time == self._span.end:
+            level.finished = "end"
+            for _, message in self._overshoots.values():
+                warn(message)
+            self._refiner.conclude(level, None)
+            conclude_in_time(self._adapt, level, control, self.missed, bool(self._span.step))

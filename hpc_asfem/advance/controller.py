@@ -1,0 +1,45 @@
+"""The length of the next step, by Gustafsson's predictive controller as SciPy's Radau has it."""
+
+import math
+from dataclasses import dataclass
+
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 4
+_HOLD = 1.3  # A step that could grow by less stays, and so do the factors of its matrices.
+_RUNGS = 8  # Lengths in an octave. Rounding to them keeps the solver's noise out of the steps.
+
+
+@dataclass
+class Controller:
+    """Errors are local ones, over the tolerance."""
+
+    step: float = 0.0
+    """The next one to try; zero before the first."""
+    last_step: float = 0.0
+    last_error: float = 0.0
+    """Of the last accepted step; zero if one has been rejected since."""
+
+    def accepts(self, length: float, error: float, order: int) -> bool:
+        error = max(error, 1e-10)
+        factor = _SAFETY * error ** (-1 / order)
+        if not error <= 1:
+            self.shorten(length, max(_LEAST_FACTOR, factor))
+            return False
+        if self.last_error and length >= self.step / 2:
+            factor *= min(1, length / self.last_step * (self.last_error / error) ** (1 / order))
+        factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR if self.last_error else 1)
+        # A step that was cut short to land on a time says little about a longer one.
+        if length < self.step / 2 and factor >= 1:
+            self.last_step, self.last_error = length, 1e-10
+            return True
+        self.step = (
+            max(self.step, length) if _SAFETY <= factor < _HOLD else _rounded(factor * length)
+        )
+        self.last_step, self.last_error = length, max(error, 1e-2)
+        return True
+
+    def shorten(self, length: float, factor: float) -> None:
+        self.step, self.last_error = _rounded(factor * length), 0.0
+
+
+def _rounded(length: float) -> float:
+    return float(2 ** (math.floor(_RUNGS * math.log2(length) + 1e-3) / _RUNGS))

@@ -1,0 +1,36 @@
+"""A rough run by implicit Euler steps, which shows what size the solution will have."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_asfem.advance.implicit import Scales
+from hpc_asfem.advance.integrator import Integrator, Interrupted, TimeScheme
+from hpc_asfem.advance.newton import Aim, NoSolution
+from hpc_asfem.advance.schedule import WINDOWS
+from hpc_asfem.advance.tableau import EULER
+from hpc_asfem.state.state import State, U
+
+_AIM = Aim(share=0.1, tolerance=1e-3, imbalance=1e-2, contraction=0.3, most_steps=15)
+_MOST_FAILURES = 12
+
+
+def rough_states(scheme: TimeScheme, integrator: Integrator, state: State) -> Iterator[State]:
+    """At each stop and each window's end, for as long as Newton's method copes. Collective."""
+    schedule, stepper = scheme.schedule, integrator.stepper(U)
+    span, u = schedule.span, stepper.operator.owned(state.fields[U])
+    ends = np.union1d(schedule.stops, np.linspace(span.start, span.end, WINDOWS + 1))
+    time, step, failures, scales = span.start, schedule.window, 0, Scales(*np.zeros((3, len(u))))
+    for stop in ends[1:][np.diff(ends) > 1e-9 * schedule.window].tolist():
+        while time < stop and failures < _MOST_FAILURES:
+            if scheme.should_stop():
+                raise Interrupted
+            end, stepper.rate = schedule.end(time, step, stop, None), 0.0
+            try:
+                u = stepper.step(EULER, u, time, end, _AIM, scales).u
+            except NoSolution:
+                step, failures = (end - time) / 8, failures + 1
+                continue
+            time, step = end, 2 * step
+            yield replace(state, time=time, fields={U: stepper.operator.fields(u)})

@@ -1,0 +1,217 @@
+"""Solves σ (m(u) - past) + F(u, t) = 0, group after group. Every function here is collective.
+
+That is a steady problem for σ = 0, and otherwise a stage in time or in pseudo-time. Arrays are
+(species, owned values).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpc_asfem.advance import newton
+from hpc_asfem.linalg.petsc import Owner
+from hpc_asfem.operators.jacobian import Jacobian, SquareJacobian
+from hpc_asfem.operators.minimiser import Minimiser
+from hpc_asfem.operators.operator import Group, Operator
+from hpc_asfem.parallel import Array, reduce_array, total
+
+_FACTORISED_UP_TO = 300_000  # Unknowns, in 2D, where the factors then serve many steps.
+_FEW_RANKS = 8
+_ROUNDING = 1e-13
+# The iterates then depend on the partition by only this share of their own error.
+_NEWTON_RTOL = 1e-5
+_NEGLIGIBLE = 1e-8  # Of a species' typical value.
+_VISIBLE = 1e-4  # Of u. With Newton's least tolerance, that stays above rounding.
+
+
+class Stage(NamedTuple):
+    time: float | None = None
+    shift: float = 0.0
+    past: Array | None = None
+
+
+@dataclass(frozen=True)
+class Scales:
+    """A species' errors are relative to its distance from a baseline, or to its least size."""
+
+    baselines: Array
+    least: Array
+    ranges: Array
+
+
+def jacobian(
+    operator: Operator, group: Group, u: Array, stage: Stage, sizes: Array, take: bool = False
+) -> Jacobian:
+    """The caller closes it. With `take`, the operator keeps no matrices."""
+    equations, time, shift = operator.equations, stage.time, stage.shift
+    model, unknowns = equations.model, len(group) * operator.trial.size
+    is_kept = model.span and not model.matrices_vary and group in equations.linear_groups
+    is_moderate = model.dim == 2 and unknowns <= _FACTORISED_UP_TO and model.comm.size <= _FEW_RANKS
+    direct = model.schemes[0].solver.name == "direct"
+    if equations.minimises:
+        direct |= bool(model.span and is_moderate and 10 * unknowns <= _FACTORISED_UP_TO)
+        return Minimiser(operator, group, u, time, shift, sizes, direct=direct, take=take)
+    direct &= not equations.is_richer
+    plan = None if direct or (is_kept and is_moderate) else equations.plans[group]
+    return SquareJacobian(
+        operator, operator.derivatives(group, u, time, shift, take), sizes, group, plan
+    )
+
+
+class Implicit(Owner):
+    """Keeps Jacobians for as long as they serve."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.comm)
+        self.operator, self._equations = operator, operator.equations
+        self._jacobians: dict[Any, Jacobian] = {}
+        self._kept_for = Stage()
+        self.iterations = self.inner_iterations = self.newton_steps = 0
+
+    def close(self) -> None:
+        while self._jacobians:
+            self._jacobians.popitem()[1].close()
+
+    def _key(self, group: Group) -> Any:
+        """Linear species that are alike share their factors."""
+        equations = self._equations
+        shares = len(group) == 1 and group in equations.linear_groups and not equations.minimises
+        return equations.species[group[0]].factors_key if shares else group
+
+    def jacobian_of(self, group: Group) -> Jacobian | None:
+        return self._jacobians.get(self._key(group))
+
+    def minimiser(self, group: Group, u: Array, stage: Stage) -> Minimiser:
+        """That of the last solve, or a new one if the guess needed none."""
+        if (found := self.jacobian_of(group)) is None:
+            found = self.linearise(group, u, stage, np.ones(len(group)))
+            found.solve(-self.operator.residual(group, u, *stage).vector, None)
+        assert isinstance(found, Minimiser)
+        return found
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {
+            key: getattr(self, key) for key in ("iterations", "inner_iterations", "newton_steps")
+        }
+
+    def release(self, group: Group, later: list[Group] | None = None) -> None:
+        """Free its Jacobian, unless one of the `later` groups has the same."""
+        if (key := self._key(group)) in self._jacobians.keys() - set(map(self._key, later or ())):
+            self._jacobians.pop(key).close()
+
+    def linearise(self, group: Group, u: Array, stage: Stage, sizes: Array) -> Jacobian:
+        model = self._equations.model
+        self.release(group)
+        take = not model.span and not model.is_coupled
+        found = self._jacobians[self._key(group)] = jacobian(
+            self.operator, group, u, stage, sizes, take
+        )
+        return found
+
+    def solve(
+        self, guess: Array, stage: Stage, rtol: float | None, aim: newton.Aim, scales: Scales
+    ) -> Array:
+        """`rtol` is for the linear equations, and `aim` for the others."""
+        u = guess.copy()
+        self.iterations = self.inner_iterations = self.newton_steps = 0
+        for group in self._equations.groups:
+            u[list(group)] = self.solve_group(group, u, stage, rtol, aim, scales)
+        return u
+
+    def solve_group(
+        self,
+        group: Group,
+        u: Array,
+        stage: Stage,
+        rtol: float | None,
+        aim: newton.Aim,
+        scales: Scales,
+    ) -> Array:
+        """Its rows, from those of `u`, which has the solution of the groups before it."""
+        model, rows = self._equations.model, list(group)
+        time, shift, _ = self._kept_for
+        # Steps that are meant to be equal differ by the rounding of their ends.
+        if abs(stage.shift - shift) > 1e-9 * shift or (model.matrices_vary and stage.time != time):
+            self.close()
+            self._kept_for = stage._replace(past=None)
+        equations = _Group(self, group, u, stage, scales)
+        if group in self._equations.linear_groups:
+            residual = self.operator.residual(group, u, *stage).vector
+            if total(self.comm, ~np.isfinite(residual)):
+                self.operator.report_bad_load(group, stage.time)
+            if not equations.has_jacobian:
+                equations.linearise(u[rows])
+            solution = u[rows] + equations.correction(residual, rtol)
+        else:
+            solution, steps = newton.solve(equations, u[rows], aim)
+            self.newton_steps = max(self.newton_steps, steps)
+        outer, inner = found.iterations if (found := self.jacobian_of(group)) else (0, 0)
+        self.iterations, self.inner_iterations = (
+            max(self.iterations, outer),
+            self.inner_iterations + inner,
+        )
+        return np.asarray(solution)
+
+
+class _Group:
+    """The `newton.Equations` of the species that depend on each other."""
+
+    def __init__(
+        self, solver: Implicit, group: Group, u: Array, stage: Stage, scales: Scales
+    ) -> None:
+        self._solver, self._group, self._stage, self._rows = solver, group, stage, list(group)
+        self._operator, self._everyone = solver.operator, u.copy() if len(u) > len(group) else None
+        self._model = model = solver.operator.equations.model
+        self._baselines = scales.baselines[self._rows, None]
+        self._units = np.array([model.unknowns.size(model.names[index]) for index in group])
+        self._least = np.maximum(scales.least[self._rows], _NEGLIGIBLE * self._units)
+
+    @property
+    def has_jacobian(self) -> bool:
+        return self._solver.jacobian_of(self._group) is not None
+
+    def _with_the_rest(self, u: Array) -> Array:
+        if self._everyone is None:
+            return u
+        self._everyone[self._rows] = u
+        return self._everyone
+
+    def measure(self, u: Array, change: Array) -> tuple[Array, Array]:
+        offset = u - self._baselines
+        sizes = self._operator.sizes(
+            np.array([change, offset, offset + change, _VISIBLE * u]), self._units
+        )
+        return sizes[0], np.maximum(sizes[1:].max(axis=0), self._least)
+
+    def residual(self, u: Array) -> newton.Residual:
+        vector, terms = self._operator.residual(self._group, self._with_the_rest(u), *self._stage)
+        kept = self._solver.jacobian_of(self._group)
+        with np.errstate(invalid="ignore", over="ignore"):
+            noise = _ROUNDING * ((kept.diagonal if kept else 0) * np.abs(u)).sum(axis=1)
+            parts = [np.abs(vector).sum(axis=1), terms, noise]
+            sums, terms, noise = reduce_array(self._operator.comm, parts)
+            excess = np.maximum(sums - noise, 0) / np.where(terms > 0, terms, np.inf)
+        # The minimiser's residual does not vanish.
+        return newton.Residual(
+            vector, sums, 0 if self._operator.equations.minimises else excess.max()
+        )
+
+    def linearise(self, u: Array) -> None:
+        sizes = np.ones(1)
+        if self._model.is_coupled:
+            sizes = self._operator.sizes(u, self._units)
+            for index, size in zip(self._group, sizes, strict=True):
+                self._model.unknowns.grow_typical(self._model.names[index], size)
+            sizes = np.where(sizes > 0, np.maximum(sizes, self._least), sizes.max() or 1)
+        self._solver.linearise(self._group, self._with_the_rest(u), self._stage, sizes)
+
+    def correction(self, residual: Array, rtol: float | None = 0) -> Array:
+        """By default, as far as Newton's method needs."""
+        if rtol == 0:  # The minimiser's residual does not vanish.
+            rtol = _NEWTON_RTOL ** (1 + self._operator.equations.minimises)
+        if (kept := self._solver.jacobian_of(self._group)) is None:
+            raise newton.NoSolution("there was no Jacobian.")
+        is_own = not self._operator.equations.is_richer
+        return kept.solve(-residual, (is_own and self._model.schemes[0].solver.rtol) or rtol)

@@ -1,0 +1,62 @@
+"""Where steps must end: at outputs, and where the data jump, bend or pulse."""
+
+import math
+
+import numpy as np
+
+from hpc_asfem.advance.tableau import SDIRK4
+from hpc_asfem.model.events import SAME_TIME, events, joined
+from hpc_asfem.model.model import Model
+from hpc_asfem.parallel import Array
+
+WINDOWS = 20  # In a run, at the least. No step is longer than one.
+_STRETCH = 1.01  # Of a step, to land on a time.
+
+
+class Schedule:
+    def __init__(self, model: Model, tolerance: float) -> None:
+        """Rows of a table that change its integral by less than `tolerance` are no stops."""
+        assert model.span is not None
+        self.span = span = model.span
+        self.window = (span.end - span.start) / WINDOWS
+        self.outputs = np.unique([*span.outputs, span.end])
+        self._tables = list(model.binder.tables.values())
+        rows = [table.corners(tolerance * self.window) for table in self._tables]
+        rows += [s.table[0] for s in model.binder.series.values() if s.functions and s.table]
+        found = events(model.binder, model.timed, model.given.bounds, span)
+        self.stops: Array = joined(joined(np.union1d(span.start, self.outputs), rows), [found])
+
+    def window_of(self, time: float) -> int:
+        """That in which a step from this time begins."""
+        return min(int((time - self.span.start) / self.window + 1e-6), WINDOWS - 1)
+
+    def window_of_output(self, time: float) -> int:
+        """That in which the next one after this time ends."""
+        output = self.outputs[
+            min(int(np.searchsorted(self.outputs, time, side="right")), len(self.outputs) - 1)
+        ]
+        return max(self.window_of(output - 2e-6 * self.window), self.window_of(time))
+
+    def add_stop(self, time: float) -> None:
+        self.stops = np.union1d(self.stops, time)
+
+    def next_stop(self, time: float) -> float:
+        return float(self.stops[np.searchsorted(self.stops, time, side="right")])
+
+    def fixed_end(self, time: float, step: float) -> float:
+        stop = self.next_stop(time)
+        return stop if stop - time <= _STRETCH * step else time + step
+
+    def end(self, time: float, step: float, stop: float, tolerance: float | None) -> float:
+        """Of a step that leads to `stop` in equal ones, and whose stages see enough of the tables."""
+        while True:
+            count = max(math.ceil((stop - time) / step / _STRETCH**0.01 - _STRETCH + 1), 1)
+            end = stop if count == 1 else time + (stop - time) / count
+            if not self._tables or tolerance is None or step < SAME_TIME * self.window:
+                return end
+            errors = (
+                t.error(time, end, SDIRK4.times(time, end), SDIRK4.a[-1]) for t in self._tables
+            )
+            if max(errors) <= tolerance * self.window:
+                return end
+            step = (end - time) / 2

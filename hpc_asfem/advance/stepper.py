@@ -1,0 +1,82 @@
+"""One Runge–Kutta step of one solution on one mesh. Every function here is collective."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_asfem.advance.implicit import Implicit, Scales, Stage
+from hpc_asfem.advance.newton import Aim
+from hpc_asfem.advance.tableau import Tableau
+from hpc_asfem.parallel import Array, reduce_array
+
+_RTOL = 1e-9  # Of the residual of a stage's guess.
+_FILTER_RTOL = 1e-6
+
+
+class Step(NamedTuple):
+    """Arrays are (species, owned values)."""
+
+    u: Array
+    stage: Stage
+    """The last one."""
+    storage: Array
+    """∂m/∂t at the end, as a functional."""
+    defect: Array
+    """The embedded result's amount less this one's, times the shift."""
+
+
+class Stepper(Implicit):
+    #: The change of the last step over its length.
+    rate: Array | float = 0.0
+
+    def step(
+        self, tableau: Tableau, u: Array, start: float, end: float, aim: Aim, scales: Scales
+    ) -> Step:
+        operator, length = self.operator, end - start
+        shift, stages = 1 / (tableau.a[0, 0] * length), [u]
+        amounts: list[Array] = []
+        for index, (share, time) in enumerate(
+            zip(tableau.c, tableau.times(start, end), strict=True)
+        ):
+            # The capacity's own change in time is no part of the equation.
+            if operator.equations.model.matrices_vary:
+                amounts = []
+            amounts += [operator.stored(each, time) for each in stages[len(amounts) :]]
+            past = amounts[0] + _changes(tableau.history[index], amounts)
+            change = (
+                _changes(tableau.predictor[index], stages) if index else share * length * self.rate
+            )
+            stage = Stage(time, shift, past)
+            stages.append(self.solve(u + change, stage, _RTOL, aim, scales))
+        amounts.append(operator.stored(stages[-1], time))
+        self.rate = (stages[-1] - u) / length
+        storage = shift * (amounts[-1] - past)
+        return Step(stages[-1], stage, storage, shift * _changes(tableau.error, amounts))
+
+    def local_error(self, step: Step, scales: Scales) -> float:
+        """Of the worst species, relative to its size. One that has had none yet does not count.
+
+        The stage's matrix filters the estimate, as the embedded scheme does not damp stiff parts.
+        An error in a thin layer counts by its integral, which is all that a front or diffusion
+        keeps of it.
+        """
+        error = np.zeros_like(step.u)
+        for group in self.operator.equations.groups:
+            if kept := self.jacobian_of(group):
+                error[list(group)] = kept.solve(step.defect[list(group)], _FILTER_RTOL)
+        both = np.array([error, step.u - scales.baselines[:, None]])
+        errors, sizes = self.operator.sizes(
+            both, units := np.where(scales.least > 0, scales.least, 1)
+        )
+        in_mean = reduce_array(self.comm, np.abs(error) @ self.operator.volumes)
+        sizes = np.maximum(sizes, units)
+        errors = np.minimum(errors, in_mean * np.maximum(scales.ranges / sizes, 1))
+        return float(np.where(scales.least > 0, errors / sizes, 0).max())
+
+
+def _changes(weights: Array, values: list[Array]) -> Array:
+    """Σ_j weights[j] (values[j + 1] - values[0])."""
+    result = np.zeros_like(values[0])
+    for weight, each in zip(weights, values[1:], strict=False):
+        result += weight * (each - values[0])
+    return result

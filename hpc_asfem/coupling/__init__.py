@@ -1,1 +1,0 @@
-"""Nonlinear terms and species: a sequence of linear problems."""

@@ -1,1 +1,0 @@
-"""The user's coefficients as symbols, and a first look at their values."""

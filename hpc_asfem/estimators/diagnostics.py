@@ -1,0 +1,113 @@
+"""What can go wrong in time besides the accuracy. Every function here is collective."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+
+from hpc_asfem.errors import InputError
+from hpc_asfem.estimators.estimate import Estimate, Estimator
+from hpc_asfem.kernels.kernel import point_kernel
+from hpc_asfem.model.events import just_before
+from hpc_asfem.model.model import Model
+from hpc_asfem.model.survey import survey
+from hpc_asfem.model.system import System
+from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.state.state import State
+
+_NUDGE = 1e-7
+_MOST_TIMES = 40  # At which boundary values are compared with the bounds before the run.
+
+
+class Diagnostics:
+    """Of one species."""
+
+    def __init__(self, model: Model, index: int, estimator: Estimator, accuracy: float) -> None:
+        self._model, self._index, self._estimator, self._accuracy = (
+            model,
+            index,
+            estimator,
+            accuracy,
+        )
+        #: The values that the data so far allow.
+        self.allowed = (math.inf, -math.inf)
+        self._seen: Sequence[System] = ()
+        data, self._storage = estimator.scheme.data, None
+        if data.integrand is not None:
+            both = ufl.as_vector([data.stored, data.integrand * model.symbols[index]])
+            self._storage = point_kernel(model.comm, both, data.sample_points.copy())
+
+    def check_given(self, stops: Array) -> None:
+        """Refuse bounds that the data contradict."""
+        model, bounds = self._model, self._estimator.bounds
+        if not bounds:
+            return
+        discrete = model.on(model.given, model.start_time)
+        with model.speaking_of(self._index):
+            bounds.check_values(
+                "the initial values", *self._initial_range(discrete.at(model.start_time))
+            )
+            for time in stops[: 0 : -math.ceil(len(stops) / _MOST_TIMES)].tolist():
+                system = discrete.at(just_before(time, stops[-1] - stops[0]))[self._index]
+                self._estimator.check_bounds(system, f" at t = {time:g}")
+
+    def _initial_range(self, systems: Sequence[System]) -> tuple[float, float]:
+        model, system = self._model, systems[self._index]
+        assert model.span is not None
+        at_start = system.including(model.binder.values_at(system.grid, model.span.start))
+        return model.starts[self._index].range(at_start.snapshot)
+
+    def include(self, systems: Sequence[System], *values: float) -> None:
+        """Allow the initial state, and these values."""
+        low, high = self._initial_range(systems)
+        self.allowed = (min(low, *values, self.allowed[0]), max(high, *values, self.allowed[1]))
+
+    def widen(self, systems: Sequence[System]) -> None:
+        """Let u take what the data allow at present too."""
+        if self._model.is_coupled:
+            self.allowed = self._model.unknowns.limits(self._model.names[self._index])
+        elif systems is not self._seen:
+            self.allowed, self._seen = (
+                self._estimator.range(systems[self._index], self.allowed),
+                systems,
+            )
+
+    def check_data(self, system: System) -> None:
+        """A flow that turns may enter where nothing is given."""
+        if self._model.matrices_vary:
+            with warnings.catch_warnings(action="ignore"), self._model.speaking_of(self._index):
+                survey(self._estimator.scheme.data, system.snapshot)
+
+    def check(self, state: State, frozen: System, estimate: Estimate) -> None:
+        """At the end of a window. `frozen` has all species' values then."""
+        bounds, l2 = self._estimator.bounds, estimate.l2
+        self.check_data(frozen)
+        with self._model.speaking_of(self._index):
+            if bounds and l2 and not total(self._model.comm, estimate.too_coarse):
+                error = l2.unbounded + estimate.figures["time_error"] / (l2.norm or 1)
+                bounds.check_solution(frozen.snapshot, state.unbounded, error, self._accuracy)
+            self._check_capacity(state, frozen)
+            self._estimator.signs.check(frozen.snapshot)
+
+    def _check_capacity(self, state: State, system: System) -> None:
+        """The slope of its integral must give it back."""
+        if self._storage is None:
+            return
+        symbol, snapshot = self._model.symbols[self._index], system.snapshot
+        less, more = (
+            self._storage(
+                snapshot.cells.including({symbol: f * state.unbounded.values}),
+                snapshot.grid.cell_slots(),
+            )
+            for f in (1 - _NUDGE, 1 + _NUDGE)
+        )
+        slopes, given = (more - less)[..., 0] / (2 * _NUDGE), (more + less)[..., 1] / 2
+        sums = [snapshot.volumes @ np.abs(part).sum(axis=1) for part in (slopes - given, given)]
+        misfit, size = reduce_array(snapshot.grid.comm, sums)
+        if not misfit <= max(self._accuracy, 1e-3) * size:
+            raise InputError(
+                "equation.capacity: it changes too sharply with u to be integrated, where the "
+                "sharp part moves with x or t. Give its integral as `storage` in its place."
+            )

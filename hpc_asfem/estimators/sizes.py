@@ -1,0 +1,93 @@
+"""What errors in time are relative to. Lists are by species, and sizes are root mean squares.
+
+A size is the distance from a baseline: the value nearest to zero that the species takes.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.parallel import Array, reduce_array
+
+_FADED = 0.1  # Once u has fallen below this share of its largest size, errors are held to that.
+_NEGLIGIBLE = 0.01  # So they are before it has reached this share of the largest that it will have.
+_NOISE = 1e-8  # The least error, relative to u with its baseline, that a run aims at.
+
+
+def moments(snapshot: Snapshot, u: Sequence[Field]) -> Array:
+    """Rows of the means, the deviations from them, and the least and greatest values. Collective."""
+    grid, volumes = snapshot.grid, snapshot.volumes
+    ends = [(-each.values.min(initial=np.inf), each.values.max(initial=-np.inf)) for each in u]
+    negated_low, high = reduce_array(grid.comm, ends, MPI.MAX).T
+    root = simplex.mass_root(grid.dim, u[0].degree)
+    units = np.maximum(np.maximum(negated_low, high), 1e-300)
+    modes = [each.values[: grid.owned] @ (root / unit) for each, unit in zip(u, units, strict=True)]
+    sums = [(volumes @ m @ root.sum(axis=0), (volumes @ m**2).sum(), volumes.sum()) for m in modes]
+    mean, square, volume = reduce_array(grid.comm, sums).T
+    deviation = np.sqrt(np.maximum(square / volume - (mean / volume) ** 2, 0))
+    return np.array([units * mean / volume, units * deviation, -negated_low, high])
+
+
+@dataclass(frozen=True)
+class Sizes:
+    low: list[float]
+    high: list[float]
+    forecast: list[list[float]]
+    """The largest in each window."""
+    present: list[float]
+    peaks: list[float]
+    noise: list[float]
+
+    @classmethod
+    def forecast_from(cls, samples: Iterable[tuple[int, Array]], windows: int) -> "Sizes":
+        """From the `moments` of a rough run, each with its window."""
+        places, table = map(np.array, zip(*samples, strict=True))
+        low, high = table[:, 2].min(axis=0), table[:, 3].max(axis=0)
+        forecast = np.zeros((windows, len(low)))
+        np.maximum.at(forecast, places, np.hypot(table[:, 0] - np.clip(0, low, high), table[:, 1]))
+        forecast[places[-1] :] = forecast[places[-1]]
+        return cls(
+            low.tolist(), high.tolist(), forecast.tolist(), *np.zeros((3, len(low))).tolist()
+        )
+
+    @property
+    def baselines(self) -> Array:
+        return np.asarray(np.minimum(np.maximum(self.low, 0), self.high))
+
+    def after(self, found: Array, accuracy: float) -> "Sizes":
+        """With the `moments` of a new state."""
+        mean, deviation, low, high = found
+        low, high = np.minimum(self.low, low), np.maximum(self.high, high)
+        present = np.hypot(mean - np.clip(0, low, high), deviation)
+        return replace(
+            self,
+            low=low.tolist(),
+            high=high.tolist(),
+            present=present.tolist(),
+            peaks=np.maximum(self.peaks, present).tolist(),
+            noise=(min(_NOISE / accuracy, 1) * np.hypot(mean, deviation)).tolist(),
+        )
+
+    def to_judge(self, window: int, amplification: float) -> Array:
+        """At an output. A mode that grows by exp(`amplification`) in a window discounts the future."""
+        future = _NEGLIGIBLE * self._largest(window, len(self.forecast), amplification)
+        return np.asarray(
+            np.max([self.present, _FADED * np.array(self.peaks), future, self.noise], axis=0)
+        )
+
+    def to_steer(self, window: int, output: int, amplification: float) -> Array:
+        """On its way to an output in a later window, u is measured by the size that it rises to."""
+        rise = self._largest(window, output + 1, amplification)
+        return np.asarray(
+            np.maximum(self.to_judge(window, amplification), rise * (rise > self.peaks))
+        )
+
+    def _largest(self, first: int, end: int, amplification: float) -> Array:
+        discounts = np.exp(-amplification * np.arange(1.0, end - first + 1))
+        return np.asarray((discounts[:, None] * self.forecast[first:end]).max(axis=0))

@@ -1,1 +1,0 @@
-"""The forms and the three schemes."""

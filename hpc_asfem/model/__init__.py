@@ -1,0 +1,1 @@
+"""The checked problem as forms, and its data on a mesh."""

@@ -1,0 +1,414 @@
+"""A user's coefficients as UFL expressions that are free of any one level's mesh."""
+
+import math
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import unique_post_traversal
+
+from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.errors import InputError
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_grid
+from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Grid
+from hpc_asfem.grid.tags import TagTable
+from hpc_asfem.model.tables import Table
+from hpc_asfem.model.unknowns import ONLY, Unknowns
+from hpc_asfem.parallel import Array, largest, smallest
+from hpc_asfem.problem import (
+    Coefficient,
+    Domain,
+    NormalVelocity,
+    Problem,
+    TimeSeries,
+    Unknown,
+)
+
+
+class Binder:
+    """Replaces functions, numbers and tags by symbols, whose values each level supplies.
+
+    Numbers become symbols so that a sweep over their values compiles nothing new.
+    """
+
+    def __init__(self, problem: Problem, degree: int = 1) -> None:
+        """`degree` is that of the unknowns. Collective."""
+        domain, self._span = problem.tagged_domain, problem.time
+        #: The symbols that stand for functions of the time.
+        self.series: dict[Any, TimeSeries] = {}
+        self.tables: dict[Any, Table] = {}
+        #: The bound expressions that hold any of them, with their keys.
+        self.timed: list[tuple[str, Any]] = []
+        bare = to_grid(domain, {})
+        self.comm, self.dim = bare.comm, bare.dim
+        self.ufl_domain: Any = domain.mesh.ufl_domain()
+        self.cell_tags = TagTable(self.comm, "cell", bare.cell_markers, domain.cell_names)
+        self.facet_tags = TagTable(self.comm, "facet", bare.facet_markers, domain.facet_names)
+        #: What `normal_velocity` refers to, once it is bound.
+        self.velocity: Any = ufl.zero(self.dim)
+        self._domain = domain
+        self._functions = dict(domain.fields)
+        self._field_symbols: dict[str, Any] = {}
+        self._recomputed: dict[str, tuple[str, Callable[[Domain], Any]]] = {}
+        self._constants: dict[Any, Array] = {}
+        self._selections: dict[Any, tuple[str, list[int]]] = {}
+        self._steps: dict[Any, list[Any]] = {}
+        self._computed: Any = weakref.WeakKeyDictionary()
+        self.unknowns = Unknowns([*problem.species] or [ONLY], degree, self._view, self.value_of)
+
+    def symbol(self, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
+        """A new coefficient that is a polynomial on each cell."""
+        element = simplex.lagrange(self.dim, degree, shape)
+        return ufl.Coefficient(ufl.FunctionSpace(self.ufl_domain, element))
+
+    def constant(self, value: Any) -> Any:
+        """A symbol with one value everywhere."""
+        return self._view(np.array(value, np.float64))
+
+    def _view(self, values: Array, degree: int | None = None) -> Any:
+        """A symbol that follows the array: as a tensor, or as the nodal values of a degree."""
+        symbol = self.symbol(0, values.shape) if degree is None else self.symbol(degree)
+        self._constants[symbol] = values.reshape(-1)[: symbol.ufl_element().dim]
+        return symbol
+
+    def selection(self, kind: str, markers: list[int]) -> Any:
+        """A symbol that is 1 on the cells or facets with these markers, and 0 on the others."""
+        symbol = self.symbol()
+        self._selections[symbol] = (kind, markers)
+        return symbol
+
+    def coefficient(self, key: str, given: Coefficient, shapes: Sequence[tuple[int, ...]]) -> Any:
+        """The bound coefficient, which must have one of `shapes`."""
+        if isinstance(given, Mapping):
+            return self._by_region(key, given, shapes)
+        expression = self._as_ufl(key, given)
+        if expression.ufl_shape not in shapes:
+            wanted = " or ".join(map(_describe, shapes))
+            raise InputError(
+                f"{key}: got {_describe(expression.ufl_shape)}. "
+                f"On this {self.dim}D mesh, give {wanted}."
+            )
+        if extract_type(expression, ufl.Argument) or _is_condition(expression):
+            raise InputError(f"{key}: give a value, not a condition or a test or trial function.")
+        return self.bound(key, expression)
+
+    def evaluator(self, key: str, expression: Any) -> Callable[[Array], Array]:
+        """A bound expression in the coordinates and numbers, as a function of points."""
+        if not self._constants.keys() >= set(ufl.algorithms.extract_coefficients(expression)):
+            raise InputError(f"{key}: it cannot use fields, regions or t. Write it without them.")
+        enclosure = Enclosure(expression)
+        return lambda points: np.asarray(
+            enclosure(points, points, lambda s, i: (self._constants[s][i],) * 2)[0]
+        )
+
+    def is_uniform(self, expression: Any) -> bool:
+        """Whether a bound expression is the same everywhere. It may depend on the time."""
+        return not extract_type(expression, ufl.classes.GeometricQuantity) and all(
+            symbol not in self._steps if symbol in self.series else symbol in self._constants
+            for symbol in ufl.algorithms.extract_coefficients(expression)
+        )
+
+    def holds_time(self, *expressions: Any) -> bool:
+        symbols = (
+            s for e in expressions for s in ufl.algorithms.extract_coefficients(ufl.as_ufl(e))
+        )
+        return not self.series.keys().isdisjoint(symbols)
+
+    def function_of_time(self, expression: Any) -> Callable[[float | None], float]:
+        """Of a uniform expression."""
+        enclosure, nowhere = Enclosure(expression, is_strict=True), np.zeros((1, 3))
+
+        def value(time: float | None) -> float:
+            ends = enclosure(nowhere, nowhere, lambda s, i: (self.number_of(s, i, time),) * 2)
+            return float(ends[0][0]) if ends[0][0] == ends[1][0] else math.nan
+
+        return value
+
+    def value_of(self, expression: Any) -> float | None:
+        """Of an expression that is free of place and time; unknowns have their typical values."""
+        is_number = self.is_uniform(expression) and not self.holds_time(expression)
+        return self.function_of_time(expression)(None) if is_number else None
+
+    def shape_symbol(self) -> Any:
+        """The domain's `shape`."""
+        assert self._domain.shape is not None
+        self._functions[SHAPE] = self._domain.shape
+        return self._field_symbol(self._domain.shape)
+
+    def is_smooth(self, expression: Any) -> bool:
+        """Whether a bound expression has no choice in it, and no field that is constant by cell."""
+        fields = set(ufl.algorithms.extract_coefficients(expression)) - self._constants.keys()
+        fields -= self.series.keys() - self._steps.keys()
+        by_cell = any(field.ufl_element().embedded_superdegree == 0 for field in fields)
+        return not by_cell and not extract_type(expression, ufl.classes.Condition)
+
+    def condition(self, key: str, given: Any) -> Any:
+        """1 where the condition holds and 0 elsewhere; no condition holds everywhere."""
+        if given is None or isinstance(given, bool):
+            return ufl.as_ufl(int(given is not False))
+        if not _is_condition(given):
+            raise InputError(f"{key}: this is not a condition. Give one such as x[0] < 0.5.")
+        return self.bound(key, ufl.conditional(given, 1, 0))
+
+    def bound(self, key: str, expression: Any) -> Any:
+        """Any UFL expression with symbols for its functions and constants."""
+        replacements = {}
+        for constant in sorted(extract_type(expression, ufl.Constant), key=lambda c: c.count()):
+            replacements[constant] = self.constant(constant.value)
+        for function in ufl.algorithms.extract_coefficients(expression):
+            if isinstance(function, dolfinx.fem.Function):
+                replacements[function] = self._field_symbol(function)
+            elif isinstance(function, NormalVelocity):
+                replacements[function] = ufl.dot(self.velocity, ufl.FacetNormal(self.ufl_domain))
+            elif isinstance(function, TimeSeries):
+                replacements[function] = self._series_symbol(key, function)
+            elif isinstance(function, Unknown):
+                replacements[function] = self.unknowns.symbol(key, function.species)
+        expression = self._without_numbers(expression)
+        expression = ufl.replace(expression, replacements) if replacements else expression
+        if any(domain != self.ufl_domain for domain in ufl.domain.extract_domains(expression)):
+            raise InputError(f"{key}: it is written on another mesh. Use the problem's mesh.")
+        if any(isinstance(given, Unknown) for given in replacements):
+            expression = self.unknowns.smoothed(expression, switches="capacity" not in key)
+        if any(symbol in self.series for symbol in replacements.values()):
+            self.timed.append((key, expression))
+        return expression
+
+    def _series_symbol(self, key: str, series: TimeSeries) -> Any:
+        if self._span is None:
+            raise InputError(f"{key}: it depends on t, but the case is steady. Add a [time] table.")
+        symbol = next((s for s, other in self.series.items() if other is series), None)
+        if symbol is None:
+            symbol = self._like(series)
+            self.series[symbol] = series
+            if series.table and not series.functions:
+                self.tables[symbol] = Table(*series.table, self._span)
+            if series.functions:
+                self._steps[symbol] = list(map(self._field_symbol, series.functions))
+        return symbol
+
+    def at(self, symbol: Any, time: float | None) -> float:
+        """A series' value, or its place among its functions."""
+        assert time is not None
+        return (
+            self.tables[symbol].at(time)
+            if symbol in self.tables
+            else float(self.series[symbol].at(time))
+        )
+
+    def number_of(self, symbol: Any, component: int, time: float | None) -> Any:
+        """The value of a uniform symbol; None for any other."""
+        if symbol in self.series and symbol not in self._steps:
+            return np.float64(self.at(symbol, time))
+        return self._constants[symbol][component] if symbol in self._constants else None
+
+    def range_of(self, symbol: Any, component: int, grid: Grid) -> Interval:
+        """The least and the greatest value that a symbol takes at any node and time. Collective."""
+        values: Any = [-np.inf, np.inf]
+        names = [name for name, other in self._field_symbols.items() if other is symbol]
+        if symbol in self._steps:
+            values = [self.range_of(step, component, grid) for step in self._steps[symbol]]
+        elif self._span and (series := self.series.get(symbol)) is not None:
+            values = [self._span.start, self._span.end] if series.table is None else series.table[1]
+        elif symbol in self._constants:
+            values = self._constants[symbol][component]
+        elif names:
+            values = grid.fields[names[0]].values[:, component :: math.prod(symbol.ufl_shape)]
+        return np.float64(smallest(self.comm, values)), np.float64(largest(self.comm, values))
+
+    def is_never_negative(self, expression: Any, grid: Grid) -> bool:
+        """Whether interval arithmetic proves that. Collective."""
+        box = [np.pad(x, (0, 3 - grid.dim))[None] for x in grid.bounds]
+        least, _ = Enclosure(expression)(box[0], box[1], partial(self.range_of, grid=grid))
+        return bool(least[0] >= 0)
+
+    def _without_numbers(self, expression: Any) -> Any:
+        """Exponents stay, as they decide whether the expression is a polynomial."""
+        nodes = list(unique_post_traversal(expression))
+        numbers = list(dict.fromkeys(float(n) for node in nodes for n in _numbers_in(node)))
+        if not numbers:
+            return expression
+        symbol = self.constant(numbers)
+        rebuilt: dict[Any, Any] = {}
+        for node in nodes:
+            operands = [rebuilt[operand] for operand in node.ufl_operands]
+            for place, operand in enumerate(node.ufl_operands):
+                if _is_free_number(node, place):
+                    operands[place] = symbol[numbers.index(float(operand))]
+            rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
+        return rebuilt[expression]
+
+    def has_field(self, expression: Any) -> bool:
+        symbols = ufl.algorithms.extract_coefficients(expression)
+        return any(symbol in (*self._field_symbols.values(), *self._steps) for symbol in symbols)
+
+    def has_zero_factor(self, expression: Any) -> bool:
+        """Whether the expression holds a field, or a constant that is zero at present."""
+        symbols = ufl.algorithms.extract_coefficients(expression)
+        return self.has_field(expression) or not all(
+            np.all(self._constants.get(s, 1)) for s in symbols
+        )
+
+    def initial_grid(self) -> Grid:
+        """The given mesh, carrying every function bound so far. Collective."""
+        return to_grid(self._domain, self._functions)
+
+    def refreshed(self, grid: Grid) -> Grid:
+        """The grid with the fields that the user's functions compute on it. Collective."""
+        if missing := [name for name in self._field_symbols if name not in grid.fields]:
+            raise InputError(f"resume: the stored mesh lacks the field '{missing[0]}'. Start anew.")
+        if not self._recomputed or grid.mesh is self._domain.mesh:
+            return grid
+        if grid.mesh not in self._computed:
+            given, fields = self._domain, {}
+            domain = to_domain(grid, given.cell_names, given.facet_names, list(given.fields))
+            for name, (key, compute) in self._recomputed.items():
+                fields[name] = to_field(grid.mesh, as_function(key, grid.mesh, compute(domain)))
+                if fields[name][1:] != grid.fields[name][1:]:
+                    raise InputError(f"{key}: its function changed its degree or shape. Keep them.")
+            self._computed[grid.mesh] = fields
+        return grid.with_fields({**grid.fields, **self._computed[grid.mesh]})
+
+    def values(self, grid: Grid) -> Mapping[Any, Array]:
+        """The values on `grid` of the symbols made here, now or later, except plain `symbol`s."""
+        return _Values(partial(self._value, grid))
+
+    def values_at(self, grid: Grid, time: float | None) -> dict[Any, Array]:
+        """Those of the symbols that depend on the time."""
+        found = {}
+        for symbol in self.series:
+            if steps := self._steps.get(symbol):
+                share, first = math.modf(self.at(symbol, time))
+                before, after = (
+                    self._value(grid, s) for s in [*steps, steps[-1]][int(first) :][:2]
+                )
+                found[symbol] = (1 - share) * before + share * after
+            else:
+                found[symbol] = np.broadcast_to(self.at(symbol, time), (len(grid.cell_markers), 1))
+        return found
+
+    def _value(self, grid: Grid, symbol: Any) -> Array:
+        if (values := self._constants.get(symbol)) is not None:
+            return np.broadcast_to(values, (len(grid.cell_markers), len(values)))
+        if symbol in self._selections:
+            kind, markers = self._selections[symbol]
+            present = grid.cell_markers if kind == "cell" else grid.facet_markers
+            return np.isin(present, markers).astype(np.float64)[..., None]
+        return grid.fields[{s: name for name, s in self._field_symbols.items()}[symbol]].values
+
+    def _as_ufl(self, key: str, given: Any) -> Any:
+        if isinstance(given, ufl.core.expr.Expr):
+            is_number = isinstance(given, ufl.classes.RealValue)
+            return self.constant(float(given)) if is_number else given
+        if isinstance(given, Real) and not isinstance(given, bool):
+            if not math.isfinite(given):
+                raise InputError(f"{key}: {given} is not finite. Give a finite number.")
+            return self.constant(given) if given else ufl.zero()
+        if callable(given):
+            for name in (n for n, (_, compute) in self._recomputed.items() if compute is given):
+                return self._functions[name]
+            function = as_function(key, self._domain.mesh, given(self._domain))
+            self._field_symbol(function)
+            self._recomputed[next(reversed(self._functions))] = (key, given)
+            return function
+        if isinstance(given, list | tuple | np.ndarray) and len(given) > 0:
+            entries = [self._as_ufl(key, entry) for entry in given]
+            if len({entry.ufl_shape for entry in entries}) == 1:
+                return ufl.as_tensor(entries)
+        raise InputError(
+            f"{key}: cannot use {given!r:.60}. Give a number, a UFL expression, "
+            "a list of them with rows of equal length, or a mapping from cell tags to those."
+        )
+
+    def _field_symbol(self, function: dolfinx.fem.Function) -> Any:
+        known = (name for name, other in self._functions.items() if other is function)
+        name = next(known, f"coefficient {len(self._functions)}")
+        self._functions[name] = function
+        if name not in self._field_symbols:
+            self._field_symbols[name] = self._like(function)
+        return self._field_symbols[name]
+
+    def _like(self, function: Any) -> Any:
+        return self.symbol(function.ufl_element().embedded_superdegree, tuple(function.ufl_shape))
+
+    def _by_region(
+        self, key: str, table: Mapping[Any, Any], shapes: Sequence[tuple[int, ...]]
+    ) -> Any:
+        if not table:
+            raise InputError(f"{key}: the table is empty. Give a value for each region.")
+        markers = [self.cell_tags.select(key, tag) for tag in table]
+        if missing := set(self.cell_tags.present).difference(*markers):
+            names = [
+                str(t) for t, of_tag in self.cell_tags.markers.items() if missing & set(of_tag)
+            ]
+            if missing == {UNTAGGED}:
+                raise InputError(f"{key}: some cells have no tag. Tag them, or give one value.")
+            raise InputError(f"{key}: no value for the region {' / '.join(names)}. Add one.")
+        values = [self.coefficient(f"{key}.{tag}", value, shapes) for tag, value in table.items()]
+        if len({value.ufl_shape for value in values}) > 1:
+            values = [
+                value if value.ufl_shape else value * ufl.Identity(self.dim) for value in values
+            ]
+        result = values[-1]
+        for chosen, value in zip(markers[-2::-1], values[-2::-1], strict=True):
+            result = choose(ufl.gt(self.selection("cell", chosen), 0.5), value, result)
+        return result
+
+
+class _Values(dict[Any, Array]):
+    """Each is computed when it is first read."""
+
+    def __init__(self, compute: Callable[[Any], Array]) -> None:
+        self._compute = compute
+
+    def __missing__(self, symbol: Any) -> Array:
+        return self.setdefault(symbol, self._compute(symbol))
+
+
+def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`ufl.conditional`, which keeps a choice between zeros recognisable as zero."""
+    if is_zero(chosen) and is_zero(otherwise):
+        return ufl.as_ufl(chosen)
+    return ufl.conditional(condition, chosen, otherwise)
+
+
+def zero_if_nan(derivative: Any) -> Any:
+    """Derivatives of tanh and the like come out as inf/inf far from a layer, where they vanish."""
+    if polynomial_degree(derivative) is not None:
+        return derivative
+    return ufl.conditional(ufl.ge(abs(derivative), 0), derivative, 0)
+
+
+def is_zero(expression: Any) -> bool:
+    """Whether the expression is a literal zero."""
+    return isinstance(ufl.as_ufl(expression), ufl.classes.Zero)
+
+
+def _is_free_number(node: Any, place: int) -> bool:
+    operand = node.ufl_operands[place]
+    if isinstance(node, ufl.classes.Power | ufl.classes.BesselFunction):
+        return False
+    is_sign = isinstance(operand, ufl.classes.IntValue) and abs(int(operand)) == 1
+    return isinstance(operand, ufl.classes.RealValue) and not is_sign
+
+
+def _numbers_in(node: Any) -> list[Any]:
+    return [n for place, n in enumerate(node.ufl_operands) if _is_free_number(node, place)]
+
+
+def _is_condition(expression: Any) -> bool:
+    return isinstance(expression, ufl.classes.Condition)
+
+
+def _describe(shape: tuple[int, ...]) -> str:
+    if len(shape) == 1:
+        return f"a list of {shape[0]} components"
+    return f"a {' by '.join(map(str, shape))} table" if shape else "a single value"

@@ -1,0 +1,150 @@
+"""Whether the conditions and sources find their places, and determine u. All are collective."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.errors import InputError, format_point, warn
+from hpc_asfem.grid.components import components
+from hpc_asfem.grid.grid import UNTAGGED, bounding_box
+from hpc_asfem.kernels.kernel import facet_kernel
+from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.conditions import admits_flow
+from hpc_asfem.model.data import Data
+from hpc_asfem.model.snapshot import NO_ENTRY, Snapshot
+from hpc_asfem.parallel import Array, distinct, total
+
+
+def check_entries(data: Data, snapshot: Snapshot) -> None:
+    conditions = data.conditions
+    _check_transfer(data, snapshot)
+    used = distinct(data.comm, snapshot.entries)
+    for index, (entry, markers) in enumerate(
+        zip(conditions.entries, conditions.markers, strict=True)
+    ):
+        key, place = f"boundary[{index}]", conditions.places[index]
+        if markers is not None:
+            check_on_boundary(data, snapshot, f"{key}.on", entry.on)
+        if any(name == f"{key}.where" for name, _ in data.binder.timed):
+            continue
+        if index not in used and place is not None and not _size(data, snapshot, "boundary", place):
+            facets = "the boundary" if markers is None else f"the facets {entry.on!r}"
+            raise InputError(
+                f"{key}.where: it holds nowhere on {facets}"
+                ", or at single points only. Compare it with the mesh that `check` shows."
+            )
+        holds = ufl.conditional(ufl.eq(conditions.index, index + 1), 1, 0)
+        if index not in used and not _size(data, snapshot, "boundary", holds):
+            warn(f"{key} applies to no facet, because earlier entries come first.")
+        elif entry.kind in ("flux", "transfer") and not data.diffuses:
+            warn(f"{key}.{entry.kind} has no effect, because there is no diffusion.")
+
+
+def check_source(data: Data, snapshot: Snapshot) -> None:
+    """A source that is confined to some place must be found there."""
+    if polynomial_degree(data.source) is not None or data.binder.has_zero_factor(data.source):
+        return
+    if not _size(data, snapshot, "cell", data.source):
+        raise InputError(
+            "equation.source: it is zero all over the mesh. Check its coordinates against those "
+            "that `check` shows, or write source = 0."
+        )
+
+
+def _size(data: Data, snapshot: Snapshot, kind: str, datum: Any) -> float:
+    """∫|datum|, roughly, however small the place where it is not zero. Collective."""
+    subdivider = Subdivider(data.comm, data.domain, kind, [datum], 0.1, 5)
+    pieces = snapshot.subdivide(kind, subdivider)
+    return float(pieces.sizes.sum()) if subdivider.is_needed else 0.0
+
+
+def check_inflow(data: Data, snapshot: Snapshot, is_inflow: Array) -> None:
+    is_known = data.conditions.of_facets(snapshot.entries, lambda e: admits_flow(e) or e.wall)
+    lacks_value = is_inflow & ~is_known
+    if total(data.comm, lacks_value):
+        has_other = total(data.comm, snapshot.entries[lacks_value] != NO_ENTRY)
+        raise InputError(
+            "boundary: flow enters without a value through "
+            f"{describe_facets(data, snapshot, lacks_value)}. Add a [[boundary]] entry with a "
+            f"`value` or a `feed` for them{', in place of the present one' if has_other else ''}. "
+            "If they are walls through which a computed flow leaks, declare that with wall = true."
+        )
+
+
+def check_anchors(data: Data, snapshot: Snapshot, is_inflow: Array, reacts: Array) -> bool:
+    """Each connected part needs a reaction or a condition that ties u down. False if none has."""
+    grid, conditions = snapshot.grid, data.conditions
+    ties = conditions.of_facets(snapshot.entries, admits_flow) & is_inflow
+    if data.diffuses:
+        ties |= conditions.of_facets(snapshot.entries, lambda e: e.kind in ("value", "transfer"))
+    if any(place is not None for place in conditions.places) and data.diffuses:
+        holds = conditions.indicator(lambda entry: entry.kind in ("value", "transfer"))
+        pieces = snapshot.subdivide(
+            "boundary", Subdivider(data.comm, data.domain, "boundary", [holds], 0.1, 5)
+        )
+        ties |= np.isin(grid.facets.boundary[:, 0], pieces.too_coarse)
+    anchored = reacts.copy()
+    anchored[grid.facets.boundary[ties, 0] // (grid.dim + 1)] = True
+    parts = components(grid)
+    tied = distinct(data.comm, parts[anchored])
+    if not tied:
+        warn(
+            "the problem has no inflow, no boundary value that acts and no reaction, so it has no "
+            "unique solution. Add a reaction, or a boundary value together with diffusion."
+        )
+    elif loose := distinct(data.comm, parts[~np.isin(parts, tied)]):
+        chosen = grid.vertices[: grid.owned][parts == loose[0]]
+        low, high = bounding_box(data.comm, chosen.reshape(-1, 3)[:, : grid.dim])
+        raise InputError(
+            f"mesh: the {int(total(data.comm, len(chosen)))} cells between {format_point(low)} and "
+            f"{format_point(high)} are disconnected from the rest, and have no boundary value and "
+            "no reaction, so nothing determines u there. Connect or remove them, or give them one."
+        )
+    return bool(tied)
+
+
+def check_on_boundary(data: Data, snapshot: Snapshot, key: str, tags: Any) -> None:
+    """Refuse a tag that lies inside the mesh, where nothing is imposed or measured."""
+    grid, table = snapshot.grid, data.binder.facet_tags
+    markers = grid.facet_markers.ravel()
+    outer, inner = (set(distinct(data.comm, markers[s[:, 0]])) for s in grid.facets[:2])
+    for tag in np.atleast_1d(np.array(tags, object)).tolist():
+        own = set(table.select(key, tag))
+        if not own & outer:
+            raise InputError(
+                f"{key}: {tag!r} marks no facet of the boundary"
+                f"{'; it lies inside the mesh' if own & inner else ''}. Choose a boundary tag, or "
+                "cut the mesh open there and set mesh.merge = false."
+            )
+        if own & inner:
+            warn(f"{key}: {tag!r} also marks facets inside the mesh, where it has no effect.")
+
+
+def _check_transfer(data: Data, snapshot: Snapshot) -> None:
+    if is_zero(data.transfer):
+        return
+    kernel = facet_kernel(data.comm, data.domain, [ufl.min_value(data.transfer, 0)], 5)
+    negative = kernel(snapshot.cells, snapshot.grid.facets.boundary)[:, 1] < 0
+    for index in distinct(data.comm, snapshot.entries[negative])[-1:]:
+        raise InputError(
+            f"boundary[{index}].transfer: it is negative. It takes u towards `ambient` whichever "
+            "is the larger, so give zero or more."
+        )
+
+
+def describe_facets(data: Data, snapshot: Snapshot, chosen: Array) -> str:
+    """The count, extent and tags of some boundary facets. Collective."""
+    comm, grid = data.comm, snapshot.grid
+    slots = grid.facets.boundary[chosen]
+    low, high = bounding_box(comm, grid.facet_vertices(slots).reshape(-1, 3)[:, : grid.dim])
+    markers = set(distinct(comm, grid.facet_markers.ravel()[slots[:, 0]]))
+    tags = [tag for tag, own in data.binder.facet_tags.markers.items() if markers & set(own)]
+    names = [f"'{tag}'" for tag in tags if isinstance(tag, str)] or [str(tag) for tag in tags]
+    names += ["untagged"] * (UNTAGGED in markers)
+    return (
+        f"{int(total(comm, len(slots)))} facets between {format_point(low)} and "
+        f"{format_point(high)} ({', '.join(names)})"
+    )

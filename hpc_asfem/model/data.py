@@ -1,0 +1,294 @@
+"""The coefficients, boundary data and mesh sizes that the forms are written in."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_type
+
+from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.errors import InputError, warn
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.kernels.kernel import Cells, point_kernel
+from hpc_asfem.kernels.loops import Loops
+from hpc_asfem.model.antiderivative import antiderivative
+from hpc_asfem.model.binding import Binder, is_zero, zero_if_nan
+from hpc_asfem.model.conditions import Conditions, admits_flow
+from hpc_asfem.model.curves import Curves
+from hpc_asfem.model.points import PointSources
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.model.unknowns import slope
+from hpc_asfem.problem import Dispersion, Problem
+from hpc_asfem.settings import check_flag
+
+_STAGNANT = 1e-100  # A speed that keeps 0/0 out of the dispersion.
+_CURVED_REACH = 0.3
+_MAY_HOLD_UNKNOWNS = (
+    *("source", "diffusion", "diffusion_at_value", "value", "flux", "transfer"),
+    *("stored", "integrand"),
+)
+
+
+class Data:
+    """A problem in symbols. `snapshot` gives the symbols their values on a level."""
+
+    def __init__(self, problem: Problem, binder: Binder) -> None:
+        """Of one species, which is the binder's current one. Collective."""
+        self.binder, self.name = binder, binder.unknowns.current
+        self.comm, self.dim, self.domain = binder.comm, binder.dim, binder.ufl_domain
+        dim = self.dim
+        self.normal = ufl.FacetNormal(self.domain)
+        self.diameter, self.speed = binder.symbol(), binder.symbol()
+        self.facet_diameter, self.facet_speed, self.height = (binder.symbol() for _ in range(3))
+        self.crossing_rate, self.thickness = binder.symbol(), binder.symbol()
+
+        #: What each integrand is multiplied by.
+        self.weight: Any = 1
+        check_flag("mesh.axisymmetric", problem.axisymmetric)
+        if problem.axisymmetric and dim == 3:
+            raise InputError("mesh.axisymmetric: the mesh is 3D. Give its half section in 2D.")
+        if problem.axisymmetric:
+            self.weight = 2 * math.pi * ufl.SpatialCoordinate(self.domain)[1]
+        self.is_axisymmetric = problem.axisymmetric
+        self._bind_equation(problem)
+        self.conditions = conditions = Conditions(binder, problem.boundary, self.diffuses)
+        self.value, self.transfer, self.ambient = (
+            conditions.value,
+            conditions.transfer,
+            conditions.ambient,
+        )
+        #: t in κ∇u·n = t - transfer u.
+        self.flux = conditions.flux + self.transfer * self.ambient
+        self.has_value = conditions.indicator(lambda entry: entry.kind == "value")
+        self.admits_flow = conditions.indicator(admits_flow)
+        self.is_wall = conditions.indicator(lambda entry: entry.wall)
+        self.curves = Curves(binder, problem.curves, problem.tagged_domain.shape)
+        #: How far outside a cell, in its heights, a point may lie and yet be within a curved wall.
+        self.reach = 0.0 if is_zero(self.curves.gap) else _CURVED_REACH
+        self.point_sources = PointSources(binder, problem.sources, self.reach)
+        if len(self.point_sources) and not self.diffuses:
+            raise InputError(
+                "source: without diffusion, a point makes a plume of no width and infinite "
+                "strength. Add diffusion or dispersion, or give equation.source an area."
+            )
+
+        #: κ where u has its boundary value. It holds u there even if κ(u) vanishes.
+        self.diffusion_at_value: Any = None
+        if self.name in binder.unknowns.used_in(self.diffusion):
+            own = binder.unknowns.symbols[self.name]
+            value = ufl.conditional(ufl.gt(self.has_value, 0.5), self.value, own)
+            self.diffusion_at_value = ufl.replace(self.diffusion, {own: value})
+        self.supplies += [*conditions.supplies, *self.point_sources.expressions]
+        #: Whether a source or a condition depends on u itself, and so may be what determines it.
+        self.feeds_back = self.name in binder.unknowns.used_in(self.source, self.flux)
+
+        corners = np.eye(dim + 1)
+        self.sample_points = simplex.just_inside(np.vstack([corners, (1 - corners) / dim]))[:, 1:]
+        self._velocity_samples = point_kernel(self.comm, self.velocity, self.sample_points.copy())
+        self._loops = Loops(self.comm)
+        #: Constant on each cell.
+        self.mean_reaction, self._reaction_samples = self.reaction, None
+        if polynomial_degree(self.reaction) != 0:
+            self.mean_reaction = binder.symbol()
+            inner_points = self.sample_points[: dim + 1] / 2 + 0.5 / (dim + 1)
+            self._reaction_samples = point_kernel(
+                self.comm, ufl.as_vector([self.reaction]), inner_points
+            )
+
+    def _bind_equation(self, problem: Problem) -> None:
+        binder, dim = self.binder, self.dim
+        velocity = [0] * dim if problem.velocity is None else problem.velocity
+        self.velocity = binder.coefficient("equation.velocity", velocity, [(dim,)])
+        self.flows = not is_zero(self.velocity)
+        self.diffusion = binder.coefficient(
+            "equation.diffusion", problem.diffusion, [(), (dim, dim)]
+        )
+        self._bind_rates(problem)
+        self._bind_start(problem)
+        self.exact: Any = None
+        if problem.exact is not None:
+            self.exact = binder.coefficient("equation.exact", problem.exact, [()])
+        if not self.flows:
+            self.velocity = binder.constant(np.zeros(dim))
+        binder.velocity = self.velocity
+        #: The lengths, by their keys.
+        self.dispersivities: dict[str, Any] = {}
+        if problem.dispersion is not None:
+            self._add_dispersion(problem.dispersion)
+        self.diffuses = not is_zero(self.diffusion)
+        self.diffusion = binder.unknowns.clipped(self.diffusion)
+        check_flag("equation.conservative", problem.conservative)
+        self.is_conservative = problem.conservative
+        self._dilation: Any = ufl.zero()
+        if problem.conservative:
+            self._dilation = zero_if_nan(self.divergence(self.velocity))
+        self.reaction = self.decay + self._dilation
+
+    def _bind_rates(self, problem: Problem) -> None:
+        binder, unknowns = self.binder, self.binder.unknowns
+        #: μ as it was given. `reaction` also has the div b of the conservative form.
+        self.decay = binder.coefficient("equation.reaction", problem.reaction, [()])
+        source = binder.coefficient("equation.source", problem.source, [()])
+        #: All that may add to u, as it was given.
+        self.supplies = [source]
+        #: f - μu, as it was given.
+        self.net_rate = source - self.decay * unknowns.symbols[self.name]
+        self.source = unknowns.extended(source)
+        #: μu if μ depends on the unknowns. It is then part of `source`, and `decay` is zero.
+        self.consumption: Any = ufl.zero()
+        if unknowns.used_in(self.decay):
+            self.consumption = unknowns.extended(self.decay * unknowns.symbols[self.name])
+            self.source, self.decay = self.source - self.consumption, ufl.zero()
+
+    @property
+    def storage_slope(self) -> Any:
+        """m′(u)."""
+        if self.stored is None:
+            return self.capacity
+        if self.integrand is not None:
+            return self.integrand
+        return slope(self.stored, self.binder.unknowns.symbols[self.name], self.binder.constant(1))
+
+    def _bind_start(self, problem: Problem) -> None:
+        binder, unknowns = self.binder, self.binder.unknowns
+        has_capacity = not (isinstance(problem.capacity, int | float) and problem.capacity == 1)
+        self.is_steady = problem.time is None
+        #: If it depends on u, this is a typical value. A steady problem's pseudo-time has 1.
+        self.capacity: Any = ufl.as_ufl(1)
+        #: The amount in a unit of volume, unless that is `capacity` u.
+        self.stored: Any = None
+        #: The capacity as it was given, if `stored` is its integral.
+        self.integrand: Any = None
+        #: The initial state, or the guess if there is one.
+        self.initial: Any = None
+        if problem.time is None:
+            if has_capacity or problem.storage is not None:
+                key = "capacity" if has_capacity else "storage"
+                warn(f"equation.{key} has no effect, because there is no [time] table.")
+            if problem.guess is not None:
+                self.initial = binder.coefficient("equation.guess", problem.guess, [()])
+            return
+        if problem.guess is not None:
+            warn("equation.guess has no effect in time, where each step starts from the last.")
+        self.initial = binder.coefficient("time.initial", problem.time.initial, [()])
+        self.supplies.append(self.initial)
+        capacity = binder.coefficient("equation.capacity", problem.capacity, [()])
+        if problem.storage is not None:
+            stored = binder.coefficient("equation.storage", problem.storage, [()])
+            if has_capacity or any(key.startswith("equation.storage") for key, _ in binder.timed):
+                raise InputError(
+                    "equation.storage: it goes with neither `capacity` nor t. Remove one."
+                )
+            capacity = slope(stored, unknowns.symbols[self.name], binder.constant(1))
+            if is_zero(capacity):
+                raise InputError('equation.storage: it must grow with u. Write it as in "0.3*u".')
+            self.stored = unknowns.extended(stored)
+        elif others := [name for name in unknowns.used_in(capacity) if name != self.name]:
+            raise InputError(
+                f"equation.capacity: it depends on {others[0]}, so no amount would be kept. Give "
+                "the amount in a unit of volume as `storage`, which may depend on any species."
+            )
+        elif unknowns.used_in(capacity):
+            self.integrand = unknowns.clipped(capacity)
+            self.stored = antiderivative(binder, capacity, self.name)
+        self.capacity = unknowns.typical(capacity)
+
+    def rewritten(self, symbols: Mapping[Any, Any]) -> "Data":
+        """With other symbols for the unknowns, and with the decay as a part of the source."""
+        other, own = copy.copy(self), self.binder.unknowns.symbols[self.name]
+        other.source = self.source - self.decay * own
+        other.decay = other.mean_reaction = ufl.zero()
+        other.reaction = self._dilation
+        for name in _MAY_HOLD_UNKNOWNS:
+            if (expression := getattr(other, name)) is not None:
+                setattr(other, name, ufl.replace(ufl.as_ufl(expression), dict(symbols)))
+        return other
+
+    def _add_dispersion(self, dispersion: Dispersion) -> None:
+        if not self.flows:
+            raise InputError(
+                "equation.dispersion: there is no flow. Give a velocity, or remove it."
+            )
+        for name in ("longitudinal", "transverse"):
+            key = f"dispersion.{name}"
+            self.dispersivities[key] = self.binder.coefficient(
+                f"equation.{key}", getattr(dispersion, name), [()]
+            )
+        along, across = self.dispersivities.values()
+        b, identity = self.velocity, ufl.Identity(self.dim)
+        speed = ufl.sqrt(ufl.dot(b, b) + _STAGNANT**2)
+        tensor = across * speed * identity + (along - across) / speed * ufl.outer(b, b)
+        self.diffusion = self.diffusion * identity + tensor
+
+    def divergence(self, vector: Any) -> Any:
+        """Within cells; about an axis, that in the solid."""
+        radial = vector[1] / ufl.SpatialCoordinate(self.domain)[1] if self.is_axisymmetric else 0
+        if polynomial_degree(vector) == 0:
+            return ufl.as_ufl(radial)
+        return ufl.div(vector) + radial
+
+    @property
+    def largest_diffusion(self) -> Any:
+        """κ, or the trace of the tensor."""
+        return ufl.tr(self.diffusion) if self.diffusion.ufl_shape else self.diffusion
+
+    def normal_diffusion(self) -> tuple[Any, Any]:
+        """κn and n·κn on a facet, as the cell sees them even where an expression jumps there."""
+        x = ufl.SpatialCoordinate(self.domain)
+        inward = {x: x - 1e-6 * self.height * self.normal}
+        conditions = extract_type(self.diffusion, ufl.classes.Condition)
+        moved = {condition: ufl.replace(condition, inward) for condition in conditions}
+        diffusion = ufl.replace(self.diffusion, moved) if moved else self.diffusion
+        conormal = diffusion * self.normal
+        return conormal, ufl.dot(conormal, self.normal) if diffusion.ufl_shape else diffusion
+
+    def snapshot(self, grid: Grid, time: float | None) -> Snapshot:
+        """Collective."""
+        grid = self.binder.refreshed(grid)
+        count, corners = grid.facet_markers.shape
+        cells = Cells(grid.vertices, self.binder.values(grid))
+        cells = cells.including(self.binder.values_at(grid, time))
+
+        of_cell, of_facet = np.empty((count, 5)), np.empty((count, corners, 3))
+        directions = np.empty((count, 3), np.float32)
+        for slots, samples in self._velocity_samples.chunks(cells, grid.cell_slots(ghosts=True)):
+            first = slots[0, 0] // corners
+            rest = (
+                grid.vertices[first:],
+                samples,
+                of_cell[first:],
+                of_facet[first:],
+                directions[first:],
+            )
+            self._loops.call("measure_cells", len(slots), self.dim, *rest)
+
+        data = self.conditions.values(grid)
+        for symbols, values in [
+            ((self.diameter, self.speed, None, self.crossing_rate, self.thickness), of_cell),
+            ((self.facet_diameter, self.facet_speed, self.height), of_facet),
+        ]:
+            data |= {s: values[..., i : i + 1] for i, s in enumerate(symbols) if s is not None}
+        if self._reaction_samples:
+            samples = self._reaction_samples(cells, grid.cell_slots(ghosts=True))
+            data[self.mean_reaction] = samples.mean(axis=1)
+        cells = cells.including(data)
+        owned = of_cell[: grid.owned]
+        radii = grid.vertices[: grid.owned, :, 1] if self.is_axisymmetric else None
+        origin = np.pad(grid.bounds[0], (0, 3 - self.dim))
+        return Snapshot(
+            grid,
+            time,
+            cells,
+            owned[:, 2] if radii is None else owned[:, 2] * 2 * math.pi * radii.mean(axis=1),
+            owned[:, 0],
+            self.conditions.at_midpoints(grid, cells),
+            directions,
+            origin,
+            grid.diagonal(),
+            radii,
+            self.point_sources.locate(grid),
+        )

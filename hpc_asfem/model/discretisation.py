@@ -1,0 +1,180 @@
+"""One species' checked data, with the forms, spaces and quadrature of a method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.integral import Integral, Regions
+from hpc_asfem.assembly.spaces import Numbering, Space
+from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.linalg.block_ilu import compile_factorisation
+from hpc_asfem.model.binding import Binder
+from hpc_asfem.model.data import Data
+from hpc_asfem.model.forms import Forms, UpwindForms
+from hpc_asfem.model.goal import BoundGoal, GoalFunctional, GoalIntegrands
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.model.survey import survey
+from hpc_asfem.model.system import System
+from hpc_asfem.parallel import Array
+from hpc_asfem.problem import Problem
+from hpc_asfem.settings import Method, Solver
+
+_SMOOTH = 1e-3  # Coefficients that the given mesh resolves this well need no subdivision.
+
+
+@dataclass(frozen=True)
+class Posed:
+    """One species' problem in symbols, on the given mesh."""
+
+    problem: Problem
+    data: Data
+    goals: dict[str, BoundGoal]
+    given: Snapshot
+
+
+def bind(problem: Problem, binder: Binder) -> tuple[Data, dict[str, BoundGoal]]:
+    """The data, and the goal and integrals by their keys. Collective."""
+    data = Data(problem, binder)
+    goals = {f"output.integral.{name}": goal for name, goal in problem.integrals.items()}
+    goals |= {"goal": problem.goal} if problem.goal else {}
+    return data, {key: BoundGoal(data, key, g, problem.tagged_domain) for key, g in goals.items()}
+
+
+class Discretisation:
+    """Every function here is collective."""
+
+    def __init__(
+        self, posed: Posed, method: Method, solver: Solver, everyone: Sequence[Data]
+    ) -> None:
+        """All species share a quadrature, so that what one loses another gains."""
+        problem, data, bound, snapshot = posed.problem, posed.data, posed.goals, posed.given
+        self.problem, self.given, self.minimises = problem, snapshot, method.name != "cip"
+        self.data, self.comm = data, data.comm
+        self.method = method.resolved(data.dim)
+        self.solver = solver.resolved(method, data.dim)
+        self.survey = survey(data, snapshot)
+        compile_factorisation(self.comm)
+        self.forms = forms = (UpwindForms if method.name == "dg" else Forms)(
+            data, self.method, self.survey
+        )
+        self._subdividers = self._make_subdividers(snapshot, everyone)
+        self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
+        integrands = {
+            key: GoalIntegrands(data, snapshot, goal, forms.outward_flux)
+            for key, goal in bound.items()
+        }
+        self._goal_integrands = integrands.pop("goal", None)
+        self._goal = self._goal_integrands and self.goal_functional(forms.test_element)
+        self.integrals = {
+            name: GoalFunctional(data, each, forms.trial_element)
+            for name, each in zip(problem.integrals, integrands.values(), strict=True)
+        }
+        for functional in self.integrals.values():
+            functional.integrands.quadrature(snapshot)
+
+    def goal_functional(self, element: Any) -> GoalFunctional:
+        """Compile the problem's goal for a space with this element."""
+        assert self._goal_integrands is not None
+        return GoalFunctional(self.data, self._goal_integrands, element)
+
+    def system(self, snapshot: Snapshot, trial: Space, test: Space, like: System | None) -> System:
+        """With the goal's vector. `like` is another species' system."""
+        system = System(snapshot, self.regions(snapshot, like), self.method.degree, trial, test)
+        if not self._goal:
+            return system
+        quadrature = self._goal.integrands.quadrature(snapshot)
+        goal = self._goal.assemble(snapshot, test, quadrature)
+        return replace(system, goal=goal, goal_quadrature=quadrature)
+
+    def integral(self, terms: Any, elements: Any = (), subdivided: bool = False) -> Integral:
+        """Compile a form; `subdivided` if it is to be integrated over a system's regions."""
+        kinds = self.subdivided if subdivided else ()
+        return Integral(self.comm, self.data.domain, terms, elements, kinds, self.data.weight)
+
+    def _make_subdividers(
+        self, snapshot: Snapshot, everyone: Sequence[Data]
+    ) -> dict[str, Subdivider]:
+        data, forms, unknowns = self.data, self.forms, self.data.binder.unknowns
+        given = [datum for each in everyone for datum in _coefficients(each)]
+        coefficients = list(map(unknowns.typical, given))
+        trial_run = Subdivider(self.comm, data.domain, "cell", coefficients, _SMOOTH, 5)
+        in_cells = [unknowns.typical(each.source) for each in everyone]
+        in_cells += coefficients * snapshot.needs_subdivision(trial_run)
+        if any(polynomial_degree(datum) is None for datum in in_cells):
+            forms.extra_degree["cell"] = 4
+        elif unknowns.used_in(*given, *(each.source for each in everyone)):
+            forms.extra_degree["cell"] = 2
+        value = forms.acting_value
+        on_boundary = [
+            forms.inflow,
+            data.has_value,
+            forms.inflow * value,
+            forms.normal_diffusion * value,
+            data.flux,
+            data.transfer,
+            data.is_wall,
+        ]
+        on_boundary = list(map(unknowns.typical, on_boundary))
+        rtol, order = (1e-10, 9) if data.dim == 2 else (1e-4, 5)
+        timed = data.binder.series.keys()
+        return {
+            "cell": Subdivider(self.comm, data.domain, "cell", in_cells, 1e-5, 5, changing=timed),
+            "boundary": Subdivider(
+                self.comm, data.domain, "boundary", on_boundary, rtol, order, changing=timed
+            ),
+        }
+
+    def regions(
+        self, snapshot: Snapshot, like: System | None, before: System | None = None
+    ) -> Regions:
+        """The cells and facets, in pieces that resolve the data.
+
+        `like` is another species' system, and `before` this one's at another time.
+        """
+        regions = dict(before.regions) if before else snapshot.regions()
+        for kind, subdivider in self._subdividers.items():
+            if like and kind == "cell":
+                regions[kind] = like.regions[kind]
+            elif subdivider.changes or not before:
+                regions[kind] = snapshot.subdivide(kind, subdivider)
+        return regions
+
+    def coefficient(self, element: Any) -> Any:
+        """A placeholder for a function with this element."""
+        return ufl.Coefficient(ufl.FunctionSpace(self.data.domain, element))
+
+    def dofs(self, system: System) -> int:
+        return system.trial.size + self.minimises * system.test.size
+
+    def test_space(self, grid: Grid, trial: Space) -> Space:
+        """The trial space, that with bubbles, or the discontinuous one."""
+        if self.forms.has_bubbles:
+            bubbles = self.forms.test_element.dim - trial.width
+            return Space([Numbering.cell_by_cell(grid, bubbles), *trial.blocks])
+        return Space([Numbering.cell_by_cell(grid, trial.width)]) if self.minimises else trial
+
+    def on_trial_space(self, system: System, functional: list[Array]) -> Array:
+        """A functional on the test space, as one on the trial space."""
+        if self.method.name != "dg":
+            return functional[-1]
+        grid = system.grid
+        by_cell = functional[0].reshape(grid.owned, system.trial.width)
+        return system.trial.assemble([(grid.cell_slots(), by_cell)], grid.dim + 1)[0]
+
+    def in_lagrange_basis(self, values: Array, degree: int) -> Array:
+        """A test function's values at the Lagrange nodes of a degree."""
+        nodes = simplex.nodes(self.data.dim, degree)
+        return np.asarray(values @ simplex.basis_at(self.forms.test_element, nodes).T)
+
+
+def _coefficients(data: Data) -> list[Any]:
+    tensor = data.diffusion
+    pairs = [(i, j) for i in range(data.dim) for j in range(i + 1)]
+    diffusion = [tensor[pair] for pair in pairs] if tensor.ufl_shape else [tensor]
+    return [*data.velocity, data.reaction, *[data.capacity] * (not data.is_steady), *diffusion]

@@ -1,0 +1,172 @@
+"""Goals and other integrals of u."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.degrees import with_degree
+from hpc_asfem.assembly.integral import Integral, Regions, Terms
+from hpc_asfem.assembly.spaces import Space
+from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.errors import InputError
+from hpc_asfem.model.binding import choose, is_zero
+from hpc_asfem.model.checks import check_on_boundary
+from hpc_asfem.model.data import Data
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.parallel import Array, total
+from hpc_asfem.problem import Domain, Goal
+
+_KINDS = {"cell": "cell", "exterior_facet": "boundary"}
+_RTOL = 1e-8
+_ORDER = 7
+
+
+class GoalQuadrature(NamedTuple):
+    """A level's cells and facets, subdivided where the goal's region or weight cuts them."""
+
+    pieces: Regions
+    error: float
+    """The relative error that quadrature may have left."""
+    divisor: float
+    """The region's measure for a mean, or else 1."""
+    offset: float
+    """The part of the goal that does not depend on u."""
+
+
+class BoundGoal:
+    """The goal as an integrand for each kind of entity, in terms of the placeholder `u`."""
+
+    def __init__(self, data: Data, key: str, goal: Goal, domain: Domain) -> None:
+        self.key, self.goal = key, goal
+        self.u = data.binder.symbol(1)
+        self.by_kind: dict[str, Any] = {}
+        self.region: dict[str, Any] = {}
+        if goal.functional is not None:
+            self._split(data, goal.functional, domain)
+        else:
+            self._restrict(data, goal)
+
+    def _restrict(self, data: Data, goal: Goal) -> None:
+        binder, key = data.binder, self.key
+        kind = "cell" if goal.over == "cells" else "boundary"
+        inside = binder.condition(f"{key}.where", goal.where)
+        if goal.on is not None:
+            tags = binder.cell_tags if kind == "cell" else binder.facet_tags
+            inside *= binder.selection(tags.kind, tags.select(f"{key}.on", goal.on))
+        weight = binder.coefficient(f"{key}.weight", goal.weight, [()])
+        if kind == "cell" and ufl.algorithms.analysis.extract_type(weight, ufl.FacetNormal):
+            raise InputError(f'{key}.weight: cells have no normal. Set over = "boundary".')
+        self.by_kind[kind] = choose(ufl.gt(inside, 0.5), weight, 0) * self.u
+        self.region[kind] = inside
+
+    def _split(self, data: Data, functional: Any, domain: Domain) -> None:
+        binder = data.binder
+        argument = ufl.TestFunction(self.u.ufl_function_space())
+        form = functional if isinstance(functional, ufl.Form) else functional(argument)
+        try:
+            (argument,) = form.arguments()
+            ufl.algorithms.compute_form_data(form)
+        except (AttributeError, ValueError, ufl.algorithms.check_arities.ArityMismatch):
+            raise InputError(
+                "goal.functional: it must be a form that is linear in u, such as u * ufl.dx."
+            ) from None
+        for integral in form.integrals():
+            kind = _KINDS.get(integral.integral_type())
+            if kind is None:
+                raise InputError("goal.functional: use only the measures dx and ds.")
+            integrand = ufl.replace(integral.integrand(), {argument: self.u})
+            integrand = binder.bound("goal.functional", integrand)
+            if (tag := integral.subdomain_id()) != "everywhere":
+                table = binder.cell_tags if kind == "cell" else binder.facet_tags
+                own = domain.cell_tags if kind == "cell" else domain.facet_tags
+                if integral.subdomain_data() is not None and integral.subdomain_data() is not own:
+                    raise InputError(
+                        "goal.functional: its measure has tags that the domain lacks. "
+                        f"Pass them as Domain(mesh, {table.kind}_tags=...)."
+                    )
+                integrand *= binder.selection(table.kind, table.select("goal.functional", tag))
+            self.by_kind[kind] = self.by_kind.get(kind, 0) + integrand
+
+
+class GoalIntegrands:
+    """q, and the quadrature that it needs. Every function here is collective."""
+
+    def __init__(
+        self,
+        data: Data,
+        snapshot: Snapshot,
+        bound: BoundGoal,
+        flux: Callable[[Any], tuple[Any, Any]],
+    ) -> None:
+        """`flux` gives the outward flux of a function, as a linear part and the rest."""
+        self.key, self.u, self.by_kind = bound.key, bound.u, dict(bound.by_kind)
+        self.is_flux = bound.goal.flux
+        self._comm, self._goal, offsets = data.comm, bound.goal, {}
+        if bound.goal.over == "boundary" and bound.goal.on is not None:
+            check_on_boundary(data, snapshot, f"{bound.key}.on", bound.goal.on)
+        if bound.goal.flux:
+            linear, rest = (
+                ufl.replace(self.by_kind["boundary"], {self.u: f}) for f in flux(self.u)
+            )
+            self.by_kind["boundary"], offsets["boundary"] = linear, rest
+        # A weight on u or on its gradient shows itself when u is one of these.
+        x = ufl.SpatialCoordinate(data.domain)
+        probes = [data.binder.constant(1.0)] + [*x] * (bound.goal.functional is not None)
+        self._subdividers = {}
+        for kind, integrand in bound.by_kind.items():
+            watched = [ufl.replace(integrand, {self.u: probe}) for probe in probes]
+            watched += [table[kind] for table in (bound.region, offsets) if kind in table]
+            watched = list(map(data.binder.unknowns.typical, watched))
+            self._subdividers[kind] = Subdivider(
+                data.comm, data.domain, kind, watched, _RTOL, _ORDER
+            )
+        self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
+
+        def integral(table: dict[str, Any]) -> Integral:
+            terms = {kind: [with_degree(each, _ORDER + 2)] for kind, each in table.items()}
+            return Integral(
+                data.comm, data.domain, lambda k: terms.get(k, []), [], self.subdivided, data.weight
+            )
+
+        self._measure = integral(bound.region) if bound.region else None
+        self._offset = integral(offsets)
+
+    def quadrature(self, snapshot: Snapshot) -> GoalQuadrature:
+        pieces = {kind: snapshot.subdivide(kind, cut) for kind, cut in self._subdividers.items()}
+        measure = total(
+            self._comm, self._measure.local_sum(snapshot.cells, pieces) if self._measure else 1
+        )
+        if measure == 0:
+            raise InputError(f"{self.key}: its region is empty. Check `over`, `on` and `where`.")
+        divisor = measure if self._goal.mean else 1
+        offset = total(self._comm, self._offset.local_sum(snapshot.cells, pieces)) / divisor
+        return GoalQuadrature(pieces, max(r.unresolved for r in pieces.values()), divisor, offset)
+
+
+class GoalFunctional:
+    """Assembles the linear part of q on a test space."""
+
+    def __init__(self, data: Data, integrands: GoalIntegrands, element: Any) -> None:
+        """Collective."""
+        self.integrands = integrands
+
+        def terms(kind: str, v: Any) -> Terms:
+            if kind not in integrands.by_kind or is_zero(integrands.by_kind[kind]):
+                return []
+            integrand = ufl.replace(integrands.by_kind[kind], {integrands.u: v})
+            return [with_degree(integrand, element.embedded_superdegree + _ORDER - 1)]
+
+        self._integral = Integral(
+            data.comm, data.domain, terms, [element], integrands.subdivided, data.weight
+        )
+
+    def assemble(self, snapshot: Snapshot, space: Space, quadrature: GoalQuadrature) -> list[Array]:
+        """Collective."""
+        chunks = self._integral.chunks(snapshot.cells, quadrature.pieces)
+        vector = space.assemble(chunks, snapshot.grid.dim + 1)
+        if total(snapshot.grid.comm, [np.count_nonzero(~np.isfinite(part)) for part in vector]):
+            key = self.integrands.key
+            raise InputError(f"{key}.weight: it is not finite everywhere. Check the expression.")
+        return [part / quadrature.divisor for part in vector]

@@ -1,0 +1,55 @@
+"""A diffusion or a capacity that depends on the solution may turn negative with it."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from hpc_asfem.errors import warn
+from hpc_asfem.kernels.kernel import Kernel, point_kernel
+from hpc_asfem.model.data import Data
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.parallel import reduce_array
+
+_SLIGHT = 0.02  # Of the largest value. A small overshoot of u may do that much.
+
+
+class Signs:
+    """Of one species. Every function here is collective."""
+
+    def __init__(self, data: Data) -> None:
+        unknowns, self._name = data.binder.unknowns, data.name
+        coefficients = {"diffusion": data.diffusion}
+        coefficients["storage" if data.integrand is None else "capacity"] = data.storage_slope
+        self._kernels: dict[str, Kernel] = {}
+        self._said: set[str] = set()
+        for key, value in coefficients.items():
+            if unknowns.used_in(value):
+                entries = [value[at] if at else value for at in np.ndindex(*value.ufl_shape)]
+                points = data.sample_points.copy()
+                self._kernels[key] = point_kernel(data.comm, ufl.as_vector(entries), points)
+
+    def check(self, snapshot: Snapshot) -> None:
+        """The snapshot has the solution. Each coefficient is warned of once."""
+        for key, fault in self.faults(snapshot).items():
+            if key not in self._said:
+                self._said.add(key)
+                warn(fault)
+
+    def faults(self, snapshot: Snapshot) -> dict[str, str]:
+        found = {}
+        for key, kernel in self._kernels.items():
+            size, extremes = round(kernel.shape[-1] ** 0.5), np.zeros(2)
+            for _, samples in kernel.chunks(snapshot.cells, snapshot.grid.cell_slots()):
+                tensors = np.nan_to_num(samples).reshape(-1, size, size)
+                values = np.linalg.eigvalsh(tensors) if size > 1 else tensors
+                extremes = np.maximum(extremes, [-values.min(), values.max()])
+            below, above = reduce_array(snapshot.grid.comm, extremes, MPI.MAX)
+            if below > _SLIGHT * above:
+                found[key] = (
+                    f"equation.{key}: {'its slope' if key == 'storage' else 'it'} falls to "
+                    f"{-below:.3g} with the solution. Below zero the problem is ill-posed, so do "
+                    f"not trust the result. Give a formula that holds for all of {self._name}'s "
+                    "range, or limit it with max()."
+                )
+        return found

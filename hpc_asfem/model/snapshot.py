@@ -1,0 +1,62 @@
+"""The problem's data on one mesh at one time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.assembly.integral import whole_regions
+from hpc_asfem.assembly.subdivision import Subdivider, Subdivision
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.probes import Located
+from hpc_asfem.kernels.kernel import Cells
+from hpc_asfem.parallel import Array
+
+NO_ENTRY = -1
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A grid with everything that kernels read on it."""
+
+    grid: Grid
+    time: float | None
+    cells: Cells
+    volumes: Array
+    diameters: Array
+    entries: Array
+    """The index in `Problem.boundary` that holds mid-facet on the boundary, or NO_ENTRY."""
+    directions: Array
+    """Of the flow in each cell, ghosts included."""
+    origin: Array
+    diagonal: float
+    radii: Array | None
+    """About an axis, those of the owned cells' vertices. `volumes` are then the rings'."""
+    point_sources: Located | None
+
+    def integrals(self, field: Field) -> Array:
+        """Of a scalar over each owned cell."""
+        dim, values = self.grid.dim, field.values[: self.grid.owned]
+        moments = simplex.moments(dim, field.degree)
+        if self.radii is None:
+            return np.asarray(self.volumes * (values @ moments.sum(axis=1)))
+        shares = self.radii / self.radii.mean(axis=1, keepdims=True)
+        return np.asarray(self.volumes * np.einsum("ij,ij->i", values @ moments, shares))
+
+    def regions(self) -> dict[str, Subdivision]:
+        """This rank's cells and facets, all whole."""
+        return whole_regions(self.grid)
+
+    def subdivide(
+        self, kind: str, subdivider: Subdivider, cells: Cells | None = None, floor: Any = 0.0
+    ) -> Subdivision:
+        """The cells or boundary facets in pieces that resolve the subdivider's data. Collective."""
+        slots = self.regions()[kind].whole
+        sizes = self.diameters[slots[:, 0] // (self.grid.dim + 1)] / self.diagonal
+        return subdivider(cells or self.cells, slots, sizes, floor)
+
+    def needs_subdivision(self, subdivider: Subdivider) -> bool:
+        """Whether whole cells miss the subdivider's tolerance, or hide a feature. Collective."""
+        finer = self.subdivide("cell", subdivider)
+        return finer.refined or subdivider.defect(self.cells, self.grid.cell_slots()) > 1

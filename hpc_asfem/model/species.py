@@ -1,0 +1,143 @@
+"""A problem with species as one problem for each."""
+
+import keyword
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hpc_asfem.errors import InputError, ProblemWarning, warn
+from hpc_asfem.model.unknowns import ONLY
+from hpc_asfem.problem import Problem, Species, Unknown
+from hpc_asfem.settings import check_flag
+
+_INHERITED = (
+    *("velocity", "reaction", "diffusion", "source", "exact", "dispersion", "conservative"),
+    *("capacity", "storage", "guess"),
+)
+#: The columns of lines and the arrays of the written fields.
+_TAKEN = ("x", "y", "z", "t", "u", "distance", "indicator", "flux", "region", "rank")
+
+
+def is_coupled(problem: Problem) -> bool:
+    """Whether it has species, or data that depend on the solution."""
+    data = [getattr(problem, name) for name in (*_INHERITED, "boundary")]
+    return bool(problem.species) or _has_unknown(data)
+
+
+def _has_unknown(given: Any) -> bool:
+    if isinstance(given, ufl.core.expr.Expr):
+        return any(isinstance(s, Unknown) for s in ufl.algorithms.extract_coefficients(given))
+    if is_dataclass(given):
+        given = [getattr(given, field.name) for field in fields(given)]
+    given = list(given.values()) if isinstance(given, Mapping) else given
+    return isinstance(given, list | tuple | np.ndarray) and any(map(_has_unknown, given))
+
+
+def check_name(name: Any, taken: Sequence[str] = ()) -> None:
+    if (
+        not isinstance(name, str)
+        or not name.isidentifier()
+        or keyword.iskeyword(name)
+        or name in (*_TAKEN, *taken)
+    ):
+        raise InputError(
+            f"species.{name}: this is reserved, defined already or not a name. Choose another, "
+            "made of letters, digits and underscores."
+        )
+
+
+def split(problem: Problem) -> dict[str, Problem]:
+    """By name. Their data may still depend on each other."""
+    if not problem.species:
+        return {ONLY: problem}
+    if problem.sources:
+        raise InputError('source[0]: it names no species. Add one, as in species = "A".')
+    return {name: _of_species(problem, name, each) for name, each in problem.species.items()}
+
+
+def _of_species(problem: Problem, name: str, species: Species) -> Problem:
+    check_name(name)
+    key = f"species.{name}"
+    if not isinstance(species, Species):
+        raise InputError(f"{key}: got a {type(species).__name__}. Pass a Species.")
+    check_flag(f"{key}.mobile", species.mobile)
+    own = {k: value for k in _INHERITED if (value := getattr(species, k)) is not None}
+    if own.keys() & {"capacity", "storage"}:
+        own = {"capacity": 1, "storage": None} | own
+    if not species.mobile:
+        moving = ("velocity", "diffusion", "dispersion")
+        given = [k for k in moving if not _is_nothing(own.get(k))] + ["boundary"] * len(
+            species.boundary
+        )
+        if given:
+            raise InputError(
+                f"{key}.{given[0]}: the species is not mobile. Remove one of the keys."
+            )
+        own |= {"velocity": None, "diffusion": 0}
+    result = replace(problem, **own, species={}, sources=species.sources)
+    flows = not _is_nothing(result.velocity)
+    shared = problem.boundary if flows or not _is_nothing(result.diffusion) else ()
+    time = problem.time
+    if time and species.initial is not None:
+        time = replace(time, initial=species.initial)
+    elif species.initial is not None:
+        warn(f"{key}.initial has no effect, because there is no [time] table.")
+    dispersion = result.dispersion if flows or "velocity" not in own else species.dispersion
+    return replace(result, boundary=[*species.boundary, *shared], dispersion=dispersion, time=time)
+
+
+def _is_nothing(given: Any) -> bool:
+    if isinstance(given, list | tuple | np.ndarray):
+        return all(map(_is_nothing, given))
+    return given is None or (isinstance(given, int | float) and given == 0)
+
+
+def transport_key(problem: Problem) -> str:
+    """Equal for species whose matrices differ only in the reactions."""
+    conditions = [(b.kind, b.on, b.where, b.transfer, b.wall) for b in problem.boundary]
+    own = (problem.velocity, problem.diffusion, problem.dispersion, problem.conservative)
+    return key_of(own, conditions)
+
+
+def key_of(*given: Any) -> str:
+    """Equal for data that are written alike."""
+    with np.printoptions(floatmode="unique"):
+        return repr(given)
+
+
+@contextmanager
+def speaking_of(problem: Problem, name: str) -> Iterator[None]:
+    """Errors and warnings of one species' own problem get the keys that the user wrote."""
+    if not problem.species:
+        yield
+        return
+    caught: Sequence[warnings.WarningMessage] = ()
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ProblemWarning)
+            yield
+    except InputError as error:
+        raise InputError(_renamed(str(error), name, problem.species[name])) from None
+    finally:
+        for each in caught:
+            text = _renamed(str(each.message), name, problem.species[name])
+            # That a species' own entries hide the shared ones is what they are for.
+            if not re.match(rf"species\.{name}: boundary\[\d+\] applies to no", text):
+                warnings.warn(text, each.category, stacklevel=2)
+
+
+def _renamed(text: str, name: str, species: Species) -> str:
+    key = f"species.{name}"
+    if entry := re.match(r"boundary\[(\d+)\]", text):
+        shared = int(entry[1]) - len(species.boundary)
+        return f"{key}.{text}" if shared < 0 else f"{key}: boundary[{shared}]{text[entry.end() :]}"
+    own = re.match(r"(?:equation|time|method)\.(\w+)", text)
+    if own and getattr(species, own[1], None) is not None:
+        return key + text[text.index(".") :]
+    return f"{key}: {text}"

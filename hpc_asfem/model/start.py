@@ -1,0 +1,106 @@
+"""What the data say of the solution before it is known. Every function here is collective."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.errors import InputError
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.kernels.kernel import facet_kernel, point_kernel
+from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.data import Data
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.model.system import System
+from hpc_asfem.parallel import Array, largest, reduce_array, smallest, total
+
+_HUGE = 1e30
+_ROUNDING = 1e-9
+
+
+class Start:
+    """Of one species: its guess or initial state, and its boundary values."""
+
+    def __init__(self, data: Data, degree: int, given: Snapshot) -> None:
+        comm, conditions = data.comm, data.conditions
+        self._kernel = None
+        if data.initial is not None:
+            points = simplex.just_inside(simplex.nodes(data.dim, degree))[:, 1:].copy()
+            self._kernel = point_kernel(comm, ufl.as_vector([data.initial]), points)
+        has_level = conditions.indicator(lambda entry: entry.kind in ("value", "feed", "transfer"))
+        levels = facet_kernel(comm, data.domain, [has_level, data.value + data.ambient], 3)
+        sums = levels(given.cells, given.grid.facets.boundary)
+        sums = sums[np.isfinite(sums[:, 2]) & (sums[:, 1] > 0)]
+        _, measure, integral = reduce_array(comm, sums.sum(axis=0))
+        self._mean = integral / (measure or 1)
+        values = np.append(sums[:, 2] / sums[:, 1], [0, *self.range(given)])
+        values = values[np.isfinite(values)]
+        #: The value of the greatest magnitude.
+        self.extreme = max(largest(comm, values), smallest(comm, values), key=abs)
+
+    def range(self, snapshot: Snapshot) -> tuple[float, float]:
+        """Of the initial state or the guess at the nodes; without either, an empty one."""
+        comm, values = snapshot.grid.comm, np.zeros(0)
+        if self._kernel:
+            values = self._kernel(snapshot.cells, snapshot.grid.cell_slots())
+        values = values[np.isfinite(values)]
+        return smallest(comm, values), largest(comm, values)
+
+    def guess(self, system: System) -> Array:
+        """The owned values."""
+        snapshot, (numbering,) = system.snapshot, system.trial.blocks
+        if self._kernel is None:
+            return np.full(numbering.owned, self._mean)
+        slots, corners = snapshot.grid.cell_slots(), snapshot.grid.dim + 1
+        values = self._kernel(snapshot.cells, slots)[..., 0]
+        if total(snapshot.grid.comm, ~np.isfinite(values)):
+            raise InputError("equation.guess: it is not finite everywhere. Check the expression.")
+        (sums,), (counts,) = (
+            system.trial.assemble([(slots, v)], corners) for v in (values, 0 * values + 1)
+        )
+        return np.asarray(sums / counts)
+
+
+def never_negative(everyone: Sequence[Data], grid: Grid) -> set[str]:
+    """The species from which provably nothing is taken where there is none."""
+    binder, box = everyone[0].binder, [np.pad(x, (0, 3 - grid.dim))[None] for x in grid.bounds]
+    names = {symbol: name for name, symbol in binder.unknowns.symbols.items()}
+    found = set(names.values())
+
+    def holds(data: Data, supply: Any) -> bool:
+        def leaf(symbol: Any, component: int) -> Interval:
+            if symbol not in names:
+                return binder.range_of(symbol, component, grid)
+            if names[symbol] == data.name:
+                return np.float64(0), np.float64(0)
+            return np.float64(0 if names[symbol] in found else -_HUGE), np.float64(_HUGE)
+
+        (least,), (most,) = Enclosure(supply)(box[0], box[1], leaf)
+        slack = 0 if binder.unknowns.used_in(supply) or not np.isfinite(most) else _ROUNDING * most
+        return bool(least >= -slack)
+
+    while doubtful := {
+        data.name
+        for data in everyone
+        if data.name in found and not all(holds(data, supply) for supply in data.supplies)
+    }:
+        found -= doubtful
+    return found
+
+
+def set_ratios(everyone: Sequence[Data], snapshot: Snapshot) -> None:
+    """Fill `Unknowns.ratios` from the terms of the rates that hold both species."""
+    by_name, unknowns = {data.name: data for data in everyone}, everyone[0].binder.unknowns
+    for pair, ratio in unknowns.ratios.items():
+        rates = [by_name[name].net_rate for name in pair]
+        terms = [unknowns.curvature(rate, *pair) for rate in rates]
+        if not any(map(is_zero, terms)):
+            comm, points = snapshot.grid.comm, everyone[0].sample_points.copy()
+            samples = point_kernel(comm, ufl.as_vector(terms), points)(
+                snapshot.cells, snapshot.grid.cell_slots()
+            )
+            first, second = reduce_array(comm, np.nansum(samples, axis=(0, 1)))
+            ratio[...] = max(second / first, 0) if first else 1

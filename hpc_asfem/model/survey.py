@@ -1,0 +1,165 @@
+"""One look at the data on the given mesh: their scales, and whether the problem makes sense."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from hpc_asfem.errors import InputError, format_point, warn
+from hpc_asfem.grid import simplex
+from hpc_asfem.kernels.kernel import point_kernel
+from hpc_asfem.model.binding import zero_if_nan
+from hpc_asfem.model.checks import check_anchors, check_entries, check_inflow, check_source
+from hpc_asfem.model.data import Data
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.parallel import Array, collectively, reduce_array
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Extremes of the coefficients, and the boundary facets through which flow enters."""
+
+    speed: float
+    least_reaction: float
+    """μ₀ = min(μ - ½ div b)."""
+    least_diffusion: float
+    diffusion: float
+    diagonal: float
+    is_inflow: Array
+    is_unique: bool
+    """Whether anything ties u down."""
+
+    def sigma(self, share_of_flow: float) -> float:
+        """The weight of the L² term in the test norm, with this much of |b| / L in its floor."""
+        floor = share_of_flow * self.speed / self.diagonal + self.least_diffusion / self.diagonal**2
+        return max(self.least_reaction, floor) or self.diffusion / self.diagonal**2
+
+    @property
+    def diffusion_dominates(self) -> bool:
+        return self.speed * self.diagonal < 30 * self.diffusion
+
+
+def survey(data: Data, snapshot: Snapshot) -> Survey:
+    """Refuse data that cannot be solved for, and warn of doubtful ones. Collective."""
+    comm, dim, grid = data.comm, data.dim, snapshot.grid
+    if data.is_axisymmetric and (least := grid.bounds[0][1]) < -1e-12 * snapshot.diagonal:
+        raise InputError(
+            f"mesh.axisymmetric: the radius y falls to {least:.4g}. Mesh only the half with y ≥ 0."
+        )
+    data.curves.check(grid)
+    tensor = data.diffusion if data.diffusion.ufl_shape else ufl.as_matrix([[data.diffusion]])
+    size = tensor.ufl_shape[0]
+    columns: dict[str, list[Any]] = {
+        "velocity": [*data.velocity, zero_if_nan(data.divergence(data.velocity))],
+        "reaction": [data.reaction, data.decay],
+        "diffusion": [tensor[i, j] for i in range(size) for j in range(size)],
+        "source": [data.source],
+        "exact": [0 if data.exact is None else data.exact],
+        **{key: [length] for key, length in data.dispersivities.items()},
+        **({} if data.is_steady else {"capacity": [data.capacity]}),
+        "position": list(ufl.SpatialCoordinate(data.domain)),
+    }
+    vector = ufl.as_vector([entry for entries in columns.values() for entry in entries])
+    kernel = point_kernel(comm, vector, data.sample_points.copy())
+    ends = np.cumsum([len(entries) for entries in columns.values()])[:-1]
+
+    def sample(values: Array) -> dict[str, Array]:
+        return dict(zip(columns, np.split(values, ends, axis=-1), strict=True))
+
+    highest, reacts = np.full(7, -np.inf), np.zeros(grid.owned, bool)
+    with collectively(comm):
+        for slots, values in kernel.chunks(snapshot.cells, grid.cell_slots()):
+            reacts[slots[:, 0] // (dim + 1)] = sample(values)["reaction"].any(axis=(1, 2))
+            samples = sample(values.reshape(-1, len(vector)))
+            highest = np.maximum(highest, _extremes(samples, size, data.feeds_back))
+    speed, growth, negated_diffusion, diffusion, reaction, has_source, own_growth = reduce_array(
+        comm, highest, MPI.MAX
+    ).tolist()
+
+    beside_boundary = sample(kernel(snapshot.cells, grid.facets.boundary))["velocity"][..., :dim]
+    is_inflow = _find_inflow(snapshot, beside_boundary, speed)
+    check_entries(data, snapshot)
+    if not has_source and data.is_steady and not data.binder.unknowns.used_in(data.source):
+        check_source(data, snapshot)
+    check_inflow(data, snapshot, is_inflow)
+    is_unique = (
+        not data.is_steady or data.feeds_back or check_anchors(data, snapshot, is_inflow, reacts)
+    )
+    least = max(-negated_diffusion, 0)
+    result = Survey(speed, -growth, least, diffusion, snapshot.diagonal, is_inflow, is_unique)
+    # A computed flow is never quite free of divergence; the balance shows what that costs.
+    growth = own_growth if data.binder.has_field(data.velocity) else growth
+    if data.is_steady and growth > 1e-6 * (speed / snapshot.diagonal + reaction):
+        warn(
+            f"reaction - div(velocity)/2 falls to {-growth:.3g}. Below zero the problem may be "
+            "ill-posed and the method's stability is not guaranteed: check that it converges."
+        )
+    return result
+
+
+def _extremes(samples: dict[str, Array], size: int, feeds_back: bool) -> list[float]:
+    """Maxima of |b|, ½ div b - μ, -κ, κ, |μ|, |f| and -μ as it was given."""
+
+    def refuse(key: str, bad: Array, fault: str) -> None:
+        if bad.any():
+            place = format_point(np.round(samples["position"][bad.argmax()], 5))
+            raise InputError(f"equation{key}: {fault.format(place)}")
+
+    for key, values in samples.items():
+        fault = "it is not finite near {}. Look there for a division by zero, an overflow, or "
+        refuse(
+            f".{key}", ~np.isfinite(values).all(axis=1), fault + "the root of a negative number."
+        )
+    for key in samples.keys() & {"dispersion.longitudinal", "dispersion.transverse"}:
+        refuse(f".{key}", samples[key][:, 0] < 0, "it is negative near {}. Give a length.")
+    if "capacity" in samples:
+        refuse(
+            ".capacity", samples["capacity"][:, 0] <= 0, "it must be positive, but is not near {}."
+        )
+    tensors = samples["diffusion"].reshape(-1, size, size)
+    noise = 1e-10 * np.abs(tensors).max(axis=(1, 2))
+    skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2))
+    refuse(".diffusion", skew > noise, "the tensor is not symmetric near {}. Make it symmetric.")
+    eigenvalues = np.linalg.eigvalsh(tensors) if size > 1 else tensors[:, 0]
+    fault = "it is negative near {}. Make it, or a tensor's eigenvalues, zero or more."
+    refuse(".diffusion", eigenvalues[:, 0] < -noise, fault)
+
+    speeds = np.linalg.norm(samples["velocity"][:, :-1], axis=1)
+    reactions = samples["reaction"][:, 0]
+    idle = (speeds == 0) & (reactions == 0) & (noise == 0)
+    idle &= not feeds_back and "capacity" not in samples
+    per_cell = 2 * samples["velocity"].shape[1]
+    fault = "velocity, reaction and diffusion are all zero near {}, so nothing determines u there."
+    idle_cells = np.repeat(idle.reshape(-1, per_cell).all(axis=1), per_cell)
+    refuse("", idle_cells, fault + " Make one of them nonzero.")
+    growth = samples["velocity"][:, -1] / 2 - reactions
+    extremes = (
+        speeds,
+        growth,
+        -eigenvalues,
+        eigenvalues,
+        np.abs(reactions),
+        np.abs(samples["source"]),
+        -samples["reaction"][:, 1],
+    )
+    return [float(values.max()) for values in extremes]
+
+
+def _find_inflow(snapshot: Snapshot, velocities: Array, top_speed: float) -> Array:
+    """Whether b·n in the middle of a boundary facet is negative by more than noise.
+
+    Noise is 0.1 % of the speed nearby, and up to a tenth of it where b varies that much across the
+    cell, as it does along a curved wall that straight facets approximate.
+    """
+    grid, dim = snapshot.grid, snapshot.grid.dim
+    cells, facets = np.divmod(grid.facets.boundary[:, 0], dim + 1)
+    normals = -simplex.outward_normals(grid.vertices[cells], facets)
+    middle = velocities[np.arange(len(cells)), dim + 1 + facets]
+    speed = np.linalg.norm(velocities, axis=2).max(axis=1)
+    variation = np.linalg.norm(velocities - middle[:, None], axis=2).max(axis=1)
+    noise = 1e-5 * top_speed + 1e-3 * speed + np.minimum(0.1 * speed, variation)
+    is_inflow: Array = np.einsum("ij,ij->i", middle, normals[:, :dim]) > noise
+    return is_inflow

@@ -1,0 +1,142 @@
+"""One species' data and spaces on a mesh, and its solution there."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from hpc_asfem.assembly.integral import Regions
+from hpc_asfem.assembly.spaces import Numbering, Space
+from hpc_asfem.assembly.terms import Layout
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.model.goal import GoalQuadrature
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.parallel import Array
+
+
+@dataclass(frozen=True)
+class System:
+    """One species on one mesh at one time."""
+
+    snapshot: Snapshot
+    regions: Regions
+    degree: int
+    trial: Space
+    test: Space
+    goal: list[Array] | None = None
+    goal_quadrature: GoalQuadrature | None = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.snapshot.grid
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.snapshot.grid, self.snapshot.cells, self.regions, self.trial, self.test)
+
+    def including(self, values: Mapping[Any, Array]) -> "System":
+        """The same with these values for some symbols."""
+        return replace(
+            self, snapshot=replace(self.snapshot, cells=self.snapshot.cells.including(values))
+        )
+
+    @property
+    def goal_offset(self) -> float:
+        return self.goal_quadrature.offset if self.goal_quadrature else 0.0
+
+    @property
+    def nodes(self) -> "Nodes":
+        return Nodes(self.snapshot, self.degree, self.trial.blocks[0])
+
+    def too_coarse(self) -> Array:
+        """Whether each owned cell is much larger than a feature of the data or the goal in it."""
+        grid, goal = self.snapshot.grid, self.goal_quadrature
+        found = np.zeros(grid.owned, bool)
+        for region in (*self.regions.values(), *(goal.pieces.values() if goal else ())):
+            found[region.too_coarse // (grid.dim + 1)] = True
+        return found
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The unknowns of a continuous space, as the linear solver needs to know them."""
+
+    snapshot: Snapshot
+    degree: int
+    numbering: Numbering
+
+    def places(self) -> tuple[Array, Array]:
+        """A cell, and a node of that cell, for each owned unknown."""
+        return self.numbering.places
+
+    def sites(self) -> Array:
+        """The position and the flow's direction at each owned unknown, of order one."""
+        sites = np.empty((self.numbering.owned, 6), np.float32)
+        sites[:, :3] = self.positions()
+        sites[:, 3:] = self.snapshot.directions.take(self.places()[0], axis=0)
+        return sites
+
+    def positions(self) -> Array:
+        grid, (cells, nodes) = self.snapshot.grid, self.places()
+        weights = simplex.nodes(grid.dim, self.degree)[nodes]
+        positions = np.einsum("ij,ijk->ik", weights, grid.vertices.take(cells, axis=0))
+        return np.asarray((positions - self.snapshot.origin) / self.snapshot.diagonal)
+
+    def linear(self) -> tuple["Nodes", Array, Array]:
+        """The nodes of degree 1, and the global ones and weights that give each owned value.
+
+        Collective.
+        """
+        grid, (cells, nodes) = self.snapshot.grid, self.places()
+        (coarse,) = lagrange_space(grid, 1).blocks
+        columns = coarse.to_global(coarse.cell_dofs[cells].ravel()).reshape(-1, grid.dim + 1)
+        return Nodes(self.snapshot, 1, coarse), columns, simplex.nodes(grid.dim, self.degree)[nodes]
+
+    def owned_values(self, values: Array, degree: int) -> Array:
+        """The interpolant of a continuous function, given by cell at the nodes of its degree."""
+        dim, (cells, nodes) = self.snapshot.grid.dim, self.places()
+        if degree == self.degree:
+            return np.asarray(values[cells, nodes])
+        basis = simplex.interpolation(dim, degree, self.degree).T
+        return np.asarray(np.einsum("ij,ij->i", basis[nodes], values[cells]))
+
+
+def lagrange_space(grid: Grid, degree: int) -> Space:
+    """Continuous polynomials. Collective."""
+    element = simplex.lagrange(grid.dim, degree, continuous=True)
+    return Space([Numbering.of(dolfinx.fem.functionspace(grid.mesh, element))])
+
+
+@dataclass
+class Solution:
+    """The owned values of u; all other functions as (cells, basis functions of the test space)."""
+
+    system: System
+    u: Array
+    residual: Array | None = None
+    """ε, of the minimiser."""
+    squares: Array | None = None
+    """g(ε, ε) on each owned cell."""
+    adjoint: Array | None = None
+    """z, at the Lagrange nodes."""
+    adjoint_load: float = 0.0
+    """l(z)."""
+    adjoint_squares: Array | None = None
+    goal: float | None = None
+    adjoint_goal: float | None = None
+
+    @classmethod
+    def of_field(cls, system: System, u: Field) -> "Solution":
+        """For what needs it by cell only."""
+        solution = cls(system, np.empty(0))
+        solution.on_cells = u.values
+        return solution
+
+    @cached_property
+    def on_cells(self) -> Array:
+        """u as (cells, nodes). Collective."""
+        return self.system.trial.on_cells([self.u])

@@ -1,0 +1,69 @@
+"""A table of times and values, and what its shape rather than its rows asks of the steps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpc_asfem.parallel import Array
+from hpc_asfem.problem import Time
+
+_JUMP = 0.05  # Of the range. A step ends on a larger one, however close the rows around it are.
+
+
+class StageTime(float):
+    """A time that stands for those within `reach` of it."""
+
+    reach = 0.0
+
+    @classmethod
+    def within(cls, start: float, end: float, share: float) -> "StageTime":
+        time = cls(start + share * (end - start))
+        time.reach = min(share, 1 - share, 0.25) * (end - start)
+        return time
+
+
+class Table:
+    """Errors are those of its integral, as the time in which its mean would give as much."""
+
+    def __init__(self, times: Array, values: Array, span: Time) -> None:
+        inside = (span.start <= times) & (times <= span.end)
+        ends = np.interp([span.start, span.end], times, values)
+        self._times = np.concatenate([[span.start], times[inside], [span.end]])
+        self._values = np.concatenate([ends[:1], values[inside], ends[1:]])
+        # Its value nearest to zero is an offset, as that of a temperature is.
+        self._offset = np.clip(0, self._values.min(), self._values.max())
+        self._gaps = np.diff(self._times)
+        means = (self._values[1:] + self._values[:-1]) / 2 - self._offset
+        self._sums = np.append(0, np.cumsum(self._gaps * means))
+        self._mean = (self._gaps @ np.abs(means)) / (span.end - span.start) or np.inf
+
+    def at(self, time: float) -> float:
+        """A stage takes a mean that is exact for cubics, or its weights would amplify noise."""
+        reach = getattr(time, "reach", 0)
+        first, last = np.searchsorted(self._times, [time - reach / 2, time + reach / 2])
+        if last - first < 4:
+            return float(np.interp(time, self._times, self._values))
+        near, far = (self._integral(time - r, time + r) / (2 * r) for r in (reach / 2, reach))
+        return float(np.clip(self._offset + (4 * near - far) / 3, *self._range(time, reach)))
+
+    def _range(self, time: float, reach: float) -> tuple[float, float]:
+        values = self._values[slice(*np.searchsorted(self._times, [time - reach, time + reach]))]
+        return values.min(), values.max()
+
+    def corners(self, allowed: float) -> Array:
+        """The jumps, and the rows that could not be left out."""
+        changes, before, after = np.diff(self._values), self._gaps[:-1], self._gaps[1:]
+        areas = np.abs(changes[:-1] * after - changes[1:] * before) / 2
+        is_jump = (self._gaps == 0) & (np.abs(changes) > _JUMP * np.ptp(self._values))
+        return np.append(self._times[1:-1][areas > allowed * self._mean], self._times[1:][is_jump])
+
+    def error(self, start: float, end: float, times: Sequence[float], weights: Array) -> float:
+        """Of a quadrature rule from start to end."""
+        rule = (end - start) * (weights @ [self.at(time) - self._offset for time in times])
+        return float(abs(self._integral(start, end) - rule) / self._mean)
+
+    def _integral(self, start: float, end: float) -> float:
+        ends = np.array([start, end])
+        rows = np.searchsorted(self._times, ends, side="right") - 1
+        means = (self._values[rows] + np.interp(ends, self._times, self._values)) / 2 - self._offset
+        return float(np.diff(self._sums[rows] + means * (ends - self._times[rows]))[0])

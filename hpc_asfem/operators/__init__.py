@@ -1,0 +1,1 @@
+"""On one mesh: the residual of the equations, and solves with their Jacobian."""

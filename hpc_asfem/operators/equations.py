@@ -1,0 +1,187 @@
+"""The compiled equations of all species, and the order in which to solve them.
+
+F(u) is A u - s(u). The matrix A has the terms whose coefficients are free of the unknowns, and the
+load s has all the rest. Every function here is collective.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import ufl
+
+from hpc_asfem.assembly.integral import KINDS, Integral, Terms
+from hpc_asfem.assembly.saddle import SaddleAssembler
+from hpc_asfem.grid import simplex
+from hpc_asfem.linalg.transport import TransportPlan
+from hpc_asfem.model.forms import Forms, GalerkinForms, StreamlineForms
+from hpc_asfem.model.model import Model
+from hpc_asfem.model.species import key_of, transport_key
+from hpc_asfem.model.unknowns import slope
+
+_FILL_OF_ONE_SOLVE = {2: 0.6, 3: 0.35}  # The ILU's, which was fastest for a steady, linear u⁺.
+
+
+class Equation:
+    """Of one species. Matrices take the trial space to the test space."""
+
+    def __init__(self, model: Model, index: int, forms: Forms, symbols: list[Any]) -> None:
+        self.scheme, self.forms, self._symbols = model.schemes[index], forms, symbols
+        self._own, data = symbols[index], forms.data
+        is_richer = symbols is not model.symbols
+        self._elements = [
+            forms.test_element,
+            forms.test_element if is_richer else forms.trial_element,
+        ]
+        self._matrices: list[Integral] = []
+        functions = list(map(self.scheme.coefficient, self._elements))
+        self._nonlinear = [
+            kind
+            for kind in KINDS
+            if model.is_coupled
+            and self._uses(*(t for t, _ in forms.trial_operator(kind, *functions)))
+        ]
+        self.minimiser = None
+        if self.scheme.minimises and not is_richer:
+            self.minimiser = SaddleAssembler(model.comm, data.domain, forms, self.scheme.subdivided)
+            self._compile_minimiser(model)
+        #: A, unless the minimiser assembles it along with g.
+        self.transport = None
+        if self._nonlinear or not self.minimiser:
+            self.transport = self._matrix(self._transport_terms)
+        self.load = self._vector(self._load_terms)
+        #: The derivatives of the load, by species.
+        self.slopes = self._slopes(self._load_terms, self.load)
+        self.mass = self._matrix(forms.mass) if model.span or model.is_coupled else None
+        #: m(u) and its derivatives, unless it is `mass` times u.
+        self.stored, self.stored_slopes = None, {}
+        if data.stored is not None:
+            terms = partial(forms.amount, density=data.stored)
+            self.stored = self._vector(terms)
+            self.stored_slopes = (
+                self._slopes(terms, self.stored)
+                if data.integrand is None
+                else {index: self._matrix(lambda k, v, u: forms.amount(k, v, data.integrand * u))}
+            )
+        #: The species that it depends on.
+        self.uses = {*self._used_by(self.load), *self._used_by(self.stored)}
+        self.is_across_facets = any("interior" in each.kernels for each in self._matrices) or bool(
+            self.minimiser and self.minimiser.is_across_facets
+        )
+        problem, given = self.scheme.problem, self.scheme.data
+        feeds_back = given.feeds_back or given.name in model.unknowns.used_in(given.value)
+        #: Species with the same key share the matrix.
+        self.transport_key = key_of(transport_key(problem), index if self._nonlinear else None)
+        self.mass_key = key_of(self.transport_key, problem.capacity, problem.storage)
+        self.factors_key = key_of(self.mass_key, problem.reaction, index if feeds_back else None)
+
+    def _compile_minimiser(self, model: Model) -> None:
+        forms = self.forms
+        if model.span or model.is_coupled:
+            self.test_mass = self.scheme.integral(forms.mass, [forms.test_element] * 2)
+        if model.problem.goal is not None:
+            self.adjoint = adjoint = model.binder.symbol(forms.adjoint_degree)
+            #: a(v, adjoint).
+            self.adjoint_action = self._vector(lambda kind, v: forms.operator(kind, adjoint, v))
+
+    def is_linear_in(self, group: tuple[int, ...]) -> bool:
+        """Whether its derivatives by these species are the same whatever the unknowns are."""
+        slopes = [self.slopes.get(index) for index in group if index in self.uses]
+        return not self.stored and all(each and not self._used_by(each) for each in slopes)
+
+    def _vector(self, terms: Callable[..., Terms]) -> Integral:
+        return self.scheme.integral(terms, self._elements[:1], subdivided=True)
+
+    def _matrix(self, terms: Callable[..., Terms]) -> Integral:
+        self._matrices.append(self.scheme.integral(terms, self._elements, subdivided=True))
+        return self._matrices[-1]
+
+    def _uses(self, *terms: Any) -> bool:
+        return any(
+            s in self._symbols for t in terms for s in ufl.algorithms.extract_coefficients(t)
+        )
+
+    def _used_by(self, integral: Integral | None) -> list[int]:
+        coefficients = integral.coefficients if integral else ()
+        return [index for index, symbol in enumerate(self._symbols) if symbol in coefficients]
+
+    def _transport_terms(self, kind: str, v: Any, u: Any) -> Terms:
+        return [] if kind in self._nonlinear else self.forms.trial_operator(kind, v, u)
+
+    def _load_terms(self, kind: str, v: Any) -> Terms:
+        moved = self.forms.trial_operator(kind, v, self._own) if kind in self._nonlinear else []
+        return [*self.forms.load(kind, v), *((-term, degree) for term, degree in moved)]
+
+    def _slopes(self, terms: Callable[..., Terms], of: Integral) -> dict[int, Integral]:
+        def derivative(symbol: Any, kind: str, v: Any, u: Any) -> Terms:
+            return [(slope(term, symbol, u), degree) for term, degree in terms(kind, v)]
+
+        found = {i: self._matrix(partial(derivative, self._symbols[i])) for i in self._used_by(of)}
+        return {index: each for index, each in found.items() if each.kernels}
+
+
+class Equations:
+    """Those of u by the model's method, or those of u⁺, which has one degree more."""
+
+    def __init__(self, model: Model, is_richer: bool = False) -> None:
+        self.model, self.degree = model, model.method.degree + is_richer
+        self.is_richer, self.symbols = (
+            is_richer,
+            model.richer_symbols if is_richer else model.symbols,
+        )
+        self.species = []
+        for index in range(len(self.symbols)):
+            with model.speaking_of(index):
+                self.species.append(Equation(model, index, self._forms(index), self.symbols))
+        self.minimises = self.species[0].minimiser is not None
+        self.is_across_facets = any(each.is_across_facets for each in self.species)
+        #: The species that must be solved for together, after those that they depend on.
+        self.groups = _groups([each.uses for each in self.species])
+        self.linear_groups = [
+            group
+            for group in self.groups
+            if all(self.species[i].is_linear_in(group) for i in group)
+        ]
+        self.plans = {
+            group: TransportPlan(
+                model.dim,
+                not model.span and any(model.schemes[i].survey.diffusion_dominates for i in group),
+                fill=_FILL_OF_ONE_SOLVE[model.dim]
+                if is_richer and not model.span and group in self.linear_groups
+                else 1,
+            )
+            for group in self.groups
+        }
+
+    def _forms(self, index: int) -> Forms:
+        """u⁺ is by streamline diffusion, which shares no stabilisation with u."""
+        model, scheme = self.model, self.model.schemes[index]
+        data, kind, element = scheme.data, type(scheme.forms), None
+        if model.is_coupled:
+            data = data.rewritten(dict(zip(model.symbols, self.symbols, strict=True)))
+        if self.is_richer:
+            kind = StreamlineForms if self._may_upwind() else Forms
+            element = simplex.lagrange(model.dim, self.degree)
+        elif (model.span or model.is_coupled) and not (scheme.minimises or data.flows):
+            kind = GalerkinForms
+        elif not model.is_coupled:
+            return scheme.forms
+        forms = kind(data, scheme.method, scheme.survey, element)
+        forms.extra_degree = scheme.forms.extra_degree
+        return forms
+
+    def _may_upwind(self) -> bool:
+        """A fast rate must be tested alike in all the species that it is in."""
+        model, problems = self.model, [scheme.problem for scheme in self.model.schemes]
+        flows = {key_of(p.velocity, p.diffusion, p.dispersion) for p in problems}
+        in_diffusion = model.unknowns.used_in(*(scheme.data.diffusion for scheme in model.schemes))
+        is_still = not any(scheme.data.flows for scheme in model.schemes)
+        return is_still or (not in_diffusion and (len(flows) == 1 or not model.is_nonlinear))
+
+
+def _groups(uses: list[set[int]]) -> list[tuple[int, ...]]:
+    reached = [own | {index} for index, own in enumerate(uses)]
+    for via in range(len(uses)):
+        reached = [own | reached[via] if via in own else own for own in reached]
+    groups = {tuple(j for j in sorted(own) if i in reached[j]) for i, own in enumerate(reached)}
+    return sorted(groups, key=lambda group: (len(reached[group[0]]), group))

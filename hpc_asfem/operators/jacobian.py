@@ -1,0 +1,147 @@
+"""Solves with σ m′ + F′ for a group of species. Every function here is collective.
+
+The species of a node stand side by side, each in units of its own size.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpc_asfem.assembly.matrices import Pattern
+from hpc_asfem.assembly.spaces import Numbering
+from hpc_asfem.errors import RunError
+from hpc_asfem.linalg.petsc import Owner
+from hpc_asfem.linalg.replicated import ReplicatedLu
+from hpc_asfem.linalg.square import SquareSolver
+from hpc_asfem.linalg.transport import TransportPlan, is_small
+from hpc_asfem.model.system import Nodes
+from hpc_asfem.operators.operator import Entries, Group, Operator
+from hpc_asfem.parallel import Array, largest, total
+
+Derivatives = dict[tuple[int, int], Entries]
+_WEAK = 1e-2  # Of a row's largest multiplier. Less is not worth the entries that it adds.
+
+
+class Jacobian(Owner):
+    """Takes over the derivatives. Arrays are (species of the group, owned values)."""
+
+    #: The magnitudes of the diagonal, where Newton's method needs them.
+    diagonal: Array | float = 0.0
+    #: The outer ones of the last solve, and all inner ones.
+    iterations = (0, 0)
+
+    def __init__(self, operator: Operator, derivatives: Derivatives, sizes: Array) -> None:
+        super().__init__(operator.comm)
+        if total(self.comm, [not np.isfinite(e).all() for d in derivatives.values() for e in d]):
+            raise RunError("the derivative of the data by u was not finite.")
+        self._operator, self._sizes = operator, sizes[:, None] / sizes.max()
+        self._nodes = _Nodes(operator.nodes, len(sizes))
+
+    def solve(self, rhs: Array, rtol: float | None) -> Array:
+        raise NotImplementedError
+
+    def _pattern(self, rows: Numbering) -> Pattern:
+        operator = self._operator
+        return operator.patterns.get(rows, operator.numbering, operator.equations.is_across_facets)
+
+    def _by_node(self, derivatives: Derivatives, block: int) -> Array:
+        """As (entries of the pattern, species, species)."""
+        if len(sizes := self._sizes[:, 0]) == 1:
+            return derivatives[0, 0][block][:, None, None]
+        entries = np.zeros((len(derivatives[0, 0][block]), len(sizes), len(sizes)))
+        for (row, column), values in derivatives.items():
+            entries[:, row, column] = values[block] * (sizes[column] / sizes[row])
+        return entries
+
+
+class SquareJacobian(Jacobian):
+    """Of plain CIP or of u⁺."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        derivatives: Derivatives,
+        sizes: Array,
+        group: Group,
+        plan: TransportPlan | None,
+    ) -> None:
+        """Without a plan, it is factorised."""
+        super().__init__(operator, derivatives, sizes)
+        numbering, count, equations = operator.numbering, len(sizes), operator.equations
+        pattern, entries = self._pattern(numbering), self._by_node(derivatives, 0)
+        self._combination: Array | None = None
+        self._small = self._solver = None
+        is_linear = group in equations.linear_groups
+        if count > 1 or not is_linear:
+            blocks = numbering.repeated(count**2).sum_to_owners(entries[pattern.diagonal].ravel())
+            blocks = blocks.reshape(-1, count, count)
+            self.diagonal = np.abs(np.einsum("ijj->ji", blocks))
+        if (equations.model.span or not is_linear) and is_small(count * numbering.size):
+            self._small = ReplicatedLu(
+                self.comm, *pattern.places(count), entries.ravel(), count * numbering.owned
+            )
+            return
+        if count > 1:
+            self._combination = _combination(blocks)
+            shared = numbering.repeated(count**2).with_ghosts(self._combination.ravel())
+            entries = shared.reshape(-1, count, count)[pattern.row_of_entry] @ entries
+            entries[pattern.diagonal] += 1e-300 * np.eye(count)
+        matrix = operator.patterns.matrix(*pattern.interleaved(entries))
+        self._solver = self.own(SquareSolver(self.comm, {(0, 0): matrix}, plan, self._nodes))
+
+    def solve(self, rhs: Array, rtol: float | None) -> Array:
+        rhs = (rhs / self._sizes).T
+        if self._small:
+            self.iterations = (1, 0)
+            return np.asarray(self._small.solve(rhs.ravel()).reshape(rhs.shape).T * self._sizes)
+        assert self._solver is not None
+        if self._combination is not None:
+            rhs = np.einsum("ijk,ik->ij", self._combination, rhs)
+        # In the tail of a pulse, the squares of the data underflow.
+        if (size := largest(self.comm, np.abs(rhs))) < 1e-280:
+            return np.zeros(rhs.T.shape)
+        (solution,) = self._solver.solve([rhs.ravel() / size], rtol)
+        self.iterations = (self._solver.iterations, self._solver.inner_iterations)
+        return np.asarray(solution.reshape(rhs.shape).T * size * self._sizes)
+
+
+def _combination(blocks: Array) -> Array:
+    """What makes each node's diagonal block a multiple of the identity.
+
+    A fast reaction makes its rows nearly dependent, which no incomplete factors survive.
+    """
+    magnitudes = np.abs(blocks).max(axis=2, keepdims=True) + 1e-300
+    blocks, identity = blocks / magnitudes, np.eye(blocks.shape[1])
+    inverses = np.linalg.inv(np.where(np.linalg.det(blocks)[:, None, None] != 0, blocks, identity))
+    inverses = np.where(
+        np.abs(inverses) > _WEAK * np.abs(inverses).max(axis=2, keepdims=True), inverses, 0
+    )
+    inverses /= magnitudes.swapaxes(1, 2)
+    return np.asarray(inverses / np.abs(inverses).max(axis=(1, 2), keepdims=True))
+
+
+@dataclass(frozen=True)
+class _Nodes:
+    """Each of them `count` times."""
+
+    single: Nodes
+    count: int
+
+    @property
+    def degree(self) -> int:
+        return self.single.degree
+
+    @cached_property
+    def numbering(self) -> Numbering:
+        return self.single.numbering.repeated(self.count)
+
+    def sites(self) -> Array:
+        sites = self.single.sites()
+        return sites if self.count == 1 else np.repeat(sites, self.count, axis=0)
+
+    def linear(self) -> tuple["_Nodes", Array, Array]:
+        nodes, columns, weights = self.single.linear()
+        columns = self.count * columns[:, None] + np.arange(self.count)[:, None]
+        weights = np.repeat(weights, self.count, axis=0)
+        return _Nodes(nodes, self.count), columns.reshape(weights.shape), weights

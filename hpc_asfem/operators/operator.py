@@ -1,0 +1,292 @@
+"""σ (m(u) - past) + F(u, t) on one mesh, for a shift σ that is zero in a steady problem.
+
+Functions are (species, owned nodes), and functionals (species, owned test functions). Matrices and
+vectors are kept for as long as the data in them are the same. Every function here is collective.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, NoReturn, TypeVar
+
+import numpy as np
+
+from hpc_asfem.assembly.integral import Integral
+from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
+from hpc_asfem.assembly.saddle import SaddleMatrices
+from hpc_asfem.grid.grid import Field
+from hpc_asfem.model.bad_load import report_bad_load
+from hpc_asfem.model.model import Discrete
+from hpc_asfem.model.system import System, lagrange_space
+from hpc_asfem.operators.equations import Equations
+from hpc_asfem.parallel import Array, reduce_array, total
+
+T = TypeVar("T")
+Group = tuple[int, ...]
+#: This rank's entries of a matrix, by block of the test space.
+Entries = list[Array]
+
+
+class Residual(NamedTuple):
+    vector: Array
+    terms: Array
+    """For each species, this rank's sum of the magnitudes of its sources and its storage."""
+
+
+class Operator:
+    """Plain CIP, the minimiser or u⁺, as its `Equations` are."""
+
+    def __init__(self, equations: Equations, discrete: Discrete, time: float | None) -> None:
+        self.equations, self.discrete, self.grid = equations, discrete, discrete.grid
+        self.comm, self.trial, self.test = self.grid.comm, discrete.trial, discrete.test
+        if equations.is_richer:
+            self.trial = self.test = lagrange_space(self.grid, equations.degree)
+        (self.numbering,) = self.trial.blocks
+        used = {index for each in equations.species for index in each.uses}
+        #: What the kernels read of the unknowns.
+        self._values = {index: np.zeros(self.numbering.cell_dofs.shape) for index in used}
+        self._data: Sequence[System] = ()
+        self._systems: list[System] = []
+        self._matrices: dict[Any, Any] = {}
+        self._vectors: dict[Any, Any] = {}
+        self.systems(time)
+        self.nodes = self._systems[0].nodes
+
+    def systems(self, time: float | None) -> list[System]:
+        """With this operator's spaces, and the unknowns that it was last given."""
+        if (data := self.discrete.at(time)) is not self._data:
+            symbols, degree = self.equations.symbols, self.equations.degree
+            values = {symbols[index]: each for index, each in self._values.items()}
+            self._data, self._vectors = data, {}
+            self._systems = [
+                replace(system, degree=degree, trial=self.trial, test=self.test).including(values)
+                for system in data
+            ]
+            if self.equations.model.matrices_vary:
+                self._matrices = {}
+        return self._systems
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        return Patterns(self.grid)
+
+    @cached_property
+    def volumes(self) -> Array:
+        """Each node's share of the mesh's volume; they add up to one."""
+        volumes = self._systems[0].snapshot.volumes
+        return self._summed(volumes / (self.trial.width * total(self.comm, volumes)))
+
+    def mean_around(self, values: Array) -> Array:
+        """At each node, of a value on each owned cell."""
+        return np.asarray(self._summed(values) / self._summed(np.ones(len(values))))
+
+    def _summed(self, values: Array) -> Array:
+        nodes = self.numbering.cell_dofs[: self.grid.owned].ravel()
+        sums = np.bincount(nodes, np.repeat(values, self.trial.width), self.numbering.local)
+        return self.numbering.sum_to_owners(sums.astype(float))
+
+    def sizes(self, functions: Array, units: Array) -> Array:
+        """Root mean squares along the last axis. `units` keep the squares from underflowing."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = (functions / units[:, None]) ** 2 @ self.volumes
+        return np.asarray(units * np.sqrt(reduce_array(self.comm, squares)))
+
+    def owned(self, fields: Sequence[Field]) -> Array:
+        return np.array([self.nodes.owned_values(each.values, each.degree) for each in fields])
+
+    def fields(self, u: Array) -> list[Field]:
+        return [Field(self.trial.on_cells([values]), self.equations.degree) for values in u]
+
+    def residual(
+        self, group: Group, u: Array, time: float | None, shift: float, past: Array | None
+    ) -> Residual:
+        """The rows of a group of species; `u` and `past` have all."""
+        local = self._read(group, u, time)
+        rows, terms = [], np.zeros(len(group))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for row, index in enumerate(group):
+                sums, terms[row] = self._load(index)
+                self._product(index, "transport")(-local[index], sums)
+                rows.append(-self.test.sum_to_owners(sums))
+                if past is not None:
+                    gain = shift * (self._stored(index, local[index]) - past[index])
+                    rows[row] += gain
+                    terms[row] += np.abs(gain).sum()
+        return Residual(np.array(rows), terms)
+
+    def assemble(self, time: float | None) -> None:
+        """Ahead of their use, the matrices and loads that are free of the unknowns."""
+        self.systems(time)
+        for index, equation in enumerate(self.equations.species):
+            self._fixed(index, "transport")
+            if not equation.uses:
+                self._load(index)
+
+    def load(self, index: int) -> Array:
+        """At the time and the unknowns that were last given."""
+        return self.test.sum_to_owners(self._load(index)[0])
+
+    def stored(self, u: Array, time: float | None) -> Array:
+        """m(u)."""
+        everyone = tuple(range(len(u)))
+        local = self._read(everyone, u, time)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.array([self._stored(index, local[index]) for index in everyone])
+
+    def check_loads(self, time: float | None) -> None:
+        """Refuse data that make one infinite, as far as that shows without the solution."""
+        self.systems(time)
+        for index, equation in enumerate(self.equations.species):
+            if not equation.uses and total(self.comm, ~np.isfinite(self._load(index)[0])):
+                self.report_bad_load((index,), time)
+
+    def report_bad_load(self, group: Group, time: float | None) -> NoReturn:
+        is_bad = [total(self.comm, ~np.isfinite(self._load(index)[0])) > 0 for index in group]
+        system = self.systems(time)[index := group[np.argmax(is_bad)]]
+        with self.equations.model.speaking_of(index):
+            report_bad_load(self.equations.species[index].load, system.snapshot, system.regions)
+
+    def derivatives(
+        self, group: Group, u: Array, time: float | None, shift: float, take: bool = False
+    ) -> dict[tuple[int, int], Entries]:
+        """The blocks of σ m′ + F′ that are not zero. With `take`, A is not kept for later."""
+        self._read(group, u, time)
+        found = {}
+        for row, index in enumerate(group):
+            equation = self.equations.species[index]
+            for column, other in enumerate(group):
+                parts = [(1.0, self._fixed(index, "transport"))] * (other == index)
+                if other in equation.slopes:
+                    parts.append((-1, self._entries(index, equation.slopes[other])))
+                if shift and (storage := self._storage_slope(index, other)):
+                    parts.append((shift, storage))
+                if take and len(parts) == 1 and other == index:
+                    found[row, column] = parts[0][1]
+                elif parts:
+                    with np.errstate(invalid="ignore", over="ignore"):
+                        blocks = range(len(self.test.blocks))
+                        found[row, column] = [
+                            np.asarray(sum(f * e[i] for f, e in parts)) for i in blocks
+                        ]
+        if take:
+            self._matrices = {}
+        return found
+
+    def storage_slopes(self, group: Group) -> Callable[[Array], Array]:
+        """The product with m′ of a group, at the unknowns that were last given."""
+        products = [
+            (row, column, self._multiplier(entries))
+            for row, index in enumerate(group)
+            for column, other in enumerate(group)
+            if (entries := self._storage_slope(index, other))
+        ]
+
+        def times(functions: Array) -> Array:
+            sums = np.zeros((len(group), self.test.local))
+            for row, column, add in products:
+                add(self.numbering.with_ghosts(functions[column]), sums[row])
+            return np.array([self.test.sum_to_owners(each) for each in sums])
+
+        return times
+
+    def read(self, group: Group, u: Array, time: float | None) -> list[System]:
+        """The systems, with what the group needs of u."""
+        self._read(group, u, time)
+        return self._systems
+
+    def saddle(self, index: int) -> SaddleMatrices:
+        """The minimiser's matrices, at the unknowns that were last given."""
+        equation, layout = self.equations.species[index], self._systems[index].layout
+        assert equation.minimiser is not None
+        arguments = (layout, self.patterns, self.equations.is_across_facets)
+        if equation.transport:
+            return equation.minimiser(*arguments)
+        return _kept(self._matrices, ("saddle", index), equation.minimiser, *arguments)
+
+    def _read(self, group: Group, u: Array, time: float | None) -> dict[int, Array]:
+        """Give the kernels what the group needs. Returns that, with its ghosts."""
+        self.systems(time)
+        needed = {*group}.union(*(self.equations.species[index].uses for index in group))
+        local = {
+            index: self.numbering.with_ghosts(np.ascontiguousarray(u[index]))
+            for index in sorted(needed)
+        }
+        for index in needed & self._values.keys():
+            local[index].take(self.numbering.cell_dofs, out=self._values[index], mode="clip")
+        return local
+
+    def _load(self, index: int) -> tuple[Array, float]:
+        """As a flat vector of its own, with the size of its cell terms."""
+        equation = self.equations.species[index]
+        if equation.uses:
+            return self._assembled_load(index)
+        sums, size = _kept(self._vectors, ("load", index), self._assembled_load, index)
+        return sums.copy(), size
+
+    def _assembled_load(self, index: int) -> tuple[Array, float]:
+        equation, sums = self.equations.species[index], np.zeros(self.test.local)
+        size, snapshot = self._add(index, equation.load, sums), self._systems[index].snapshot
+        points, element = equation.scheme.data.point_sources, equation.forms.test_element
+        for slots, vectors in points.load(snapshot.point_sources, element, snapshot.time):
+            np.add.at(sums, self.test.cell_dofs[slots[:, 0] // (self.grid.dim + 1)], vectors)
+        return sums, size
+
+    def _stored(self, index: int, local: Array) -> Array:
+        integral, sums = self.equations.species[index].stored, np.zeros(self.test.local)
+        self._add(index, integral, sums) if integral else self._product(index, "mass")(local, sums)
+        return self.test.sum_to_owners(sums)
+
+    def _add(self, index: int, integral: Integral, sums: Array) -> float:
+        system = self._systems[index]
+        arguments = (system.snapshot.cells, system.regions, self.test.cell_dofs)
+        return _kept(self._vectors, integral, integral.adder, *arguments)(sums)
+
+    def _storage_slope(self, index: int, other: int) -> Entries | None:
+        equation = self.equations.species[index]
+        if other in equation.stored_slopes:
+            return self._entries(index, equation.stored_slopes[other])
+        return self._fixed(index, "mass") if other == index and not equation.stored else None
+
+    def _entries(self, index: int, integral: Integral) -> Entries:
+        system, across = self._systems[index], self.equations.is_across_facets
+        matrix = BlockMatrix(self.patterns, self.test, self.trial, across_facets=across)
+        matrix.add(integral.chunks(system.snapshot.cells, system.regions))
+        return list(matrix.values.values())
+
+    def _fixed(self, index: int, kind: str) -> Entries:
+        """A species' "transport" or "mass"."""
+        equation = self.equations.species[index]
+        if (integral := getattr(equation, kind)) is None:
+            return list(self.saddle(index).operator.values.values())
+        key = (kind, getattr(equation, f"{kind}_key"))
+        return _kept(self._matrices, key, self._entries, index, integral)
+
+    def _product(self, index: int, kind: str) -> Callable[[Array, Array], None]:
+        key = (kind, index, "product")
+        return _kept(self._matrices, key, lambda: self._multiplier(self._fixed(index, kind)))
+
+    def _multiplier(self, entries: Entries) -> Callable[[Array, Array], None]:
+        """A function that adds the product with local values to a flat vector."""
+        blocks, start = [], 0
+        for rows, values in zip(self.test.blocks, entries, strict=True):
+            pattern = self.patterns.get(rows, self.numbering, self.equations.is_across_facets)
+            csr = (pattern.starts, pattern.indices, values)
+            if 2 * np.count_nonzero(values) < len(values):
+                (places,) = np.nonzero(values)
+                starts = np.searchsorted(places, pattern.starts).astype(np.int32)
+                csr = (starts, pattern.indices[places], values[places])
+            blocks.append((start, self.patterns.loops.bound("add_product", rows.local, *csr)))
+            start += rows.local
+
+        def add(local: Array, sums: Array) -> None:
+            for first, product in blocks:
+                product(local, sums[first:])
+
+        return add
+
+
+def _kept(store: dict[Any, Any], key: Any, make: Callable[..., T], *arguments: Any) -> T:
+    if key not in store:
+        store[key] = make(*arguments)
+    found: T = store[key]
+    return found

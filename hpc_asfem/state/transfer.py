@@ -1,0 +1,157 @@
+"""A state on another mesh. Every function here is collective.
+
+Bisection carries the fields exactly. Onto any other mesh a steady state, which is only a guess, is
+interpolated, and one in time is projected in L² and keeps its mass.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.assembly.degrees import with_degree
+from hpc_asfem.assembly.integral import Integral, Regions, Terms
+from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
+from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.errors import InputError
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.kernels.kernel import Cells
+from hpc_asfem.linalg.square import solve_mass
+from hpc_asfem.model.bounds import with_amount
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.model import Model
+from hpc_asfem.model.system import System, lagrange_space
+from hpc_asfem.parallel import smallest, total
+from hpc_asfem.remeshing.sampling import Sampler
+from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
+
+
+class _Projection:
+    """Of one species onto one degree, weighted by the capacity."""
+
+    def __init__(self, scheme: Discretisation, degree: int, old: Any, is_rough: bool) -> None:
+        data, self._degree = scheme.data, degree
+        element, pieces = (
+            simplex.lagrange(data.dim, degree),
+            ["cell"] * is_rough + scheme.subdivided,
+        )
+
+        def terms(kind: str, v: Any, u: Any) -> Terms:
+            rule = 2 * degree + scheme.forms.extra_degree["cell"]
+            return [with_degree(data.capacity * u * v, rule)] * (kind == "cell")
+
+        self._mass = scheme.integral(terms, [element] * 2, subdivided=True)
+        self.of_initial, self.of_old = (
+            Integral(data.comm, data.domain, partial(terms, u=u), [element], pieces, data.weight)
+            for u in (data.initial, old)
+        )
+
+    def __call__(self, system: System, load: Integral, cells: Cells, regions: Regions) -> Field:
+        grid = system.grid
+        space = (
+            system.trial if self._degree == system.degree else lagrange_space(grid, self._degree)
+        )
+        (rhs,) = space.assemble(load.chunks(cells, regions), grid.dim + 1)
+        if total(grid.comm, ~np.isfinite(rhs)):
+            raise InputError(
+                "time.initial: it is not finite at the start. Look for a division by zero, as by t."
+            )
+        mass = BlockMatrix(Patterns(grid), space, space, across_facets=False)
+        mass.add(self._mass.chunks(system.snapshot.cells, system.regions))
+        return Field(
+            space.on_cells([solve_mass(grid.comm, mass.release()[0, 0], rhs)]), self._degree
+        )
+
+
+class Transfer:
+    def __init__(self, model: Model) -> None:
+        self._model, degree = model, model.method.degree
+        self._old = model.binder.symbol(degree + 1)
+        self._resolvers: list[Subdivider] = []
+        self._projections: list[dict[str, _Projection]] = []
+        for scheme in model.schemes if model.span else ():
+            data = scheme.data
+            cut = Subdivider(
+                data.comm, data.domain, "cell", [data.capacity * data.initial], 1e-5, 5
+            )
+            own, richer = (
+                _Projection(scheme, degree + n, self._old, cut.is_needed) for n in (0, 1)
+            )
+            self._resolvers.append(cut)
+            self._projections.append({U: own, RICHER: richer, TIME_ERROR: own})
+        #: The cells of the last initial state that are too coarse for it.
+        self.too_coarse = np.zeros(0, bool)
+
+    def __call__(self, state: State, grid: Grid) -> State:
+        """`grid` is new, or has come from `state.packed()` by bisection."""
+        model, moved = self._model, State.unpacked(grid, state.time, state.names)
+        is_carried = len(moved.fields) == len(state.fields)
+        if model.span is None:
+            sample = None if is_carried else Sampler(state.grid)
+            lost = {
+                k: [sample(f, grid) for f in each] for k, each in state.fields.items() if sample
+            }
+            return replace(moved, fields=lost or moved.fields)
+        if state.time == model.span.start:
+            return self.initial(moved.grid)
+        # The quadrature of an amount that is not linear changes with the mesh.
+        if is_carried and all(scheme.data.stored is None for scheme in model.schemes):
+            return moved
+        before = self._systems(state)
+        masses = {kind: model.masses(before, state.fields[kind]) for kind in (U, RICHER)}
+        fields = dict(moved.fields if is_carried else self._projected(state, moved))
+        for kind, wanted in masses.items():
+            fields[kind] = self._with_masses(self._systems(moved), fields[kind], wanted)
+        return replace(moved, fields=fields)
+
+    def _systems(self, state: State) -> list[System]:
+        return self._model.on(state.grid, state.time).exactly_at(state.time)
+
+    def initial(self, grid: Grid) -> State:
+        """The projection of the initial data."""
+        model = self._model
+        fields: dict[str, list[Field]] = {U: [], RICHER: []}
+        assert model.span is not None
+        discrete, self.too_coarse = model.on(grid, model.start_time), np.zeros(grid.owned, bool)
+        for index, system in enumerate(discrete.at(model.start_time)):
+            system = system.including(model.binder.values_at(grid, model.span.start))
+            regions = dict(system.regions)
+            if self._resolvers[index].is_needed:
+                regions["cell"] = system.snapshot.subdivide("cell", self._resolvers[index])
+            self.too_coarse[regions["cell"].too_coarse // (grid.dim + 1)] = True
+            for kind, found in fields.items():
+                project = self._projections[index][kind]
+                with model.speaking_of(index):
+                    found.append(
+                        project(system, project.of_initial, system.snapshot.cells, regions)
+                    )
+        fields[TIME_ERROR] = [u._replace(values=0 * u.values) for u in fields[U]]
+        return State(discrete.grid, model.span.start, model.names, fields)
+
+    def _projected(self, state: State, moved: State) -> Iterator[tuple[str, list[Field]]]:
+        systems, sample = self._systems(moved), Sampler(state.grid)
+        everyone = [each for fields in state.fields.values() for each in fields]
+        fits = iter(sample.fitted(everyone, moved.grid, self._model.method.degree + 1))
+        for kind in state.fields:
+            fields = []
+            for system, projections in zip(systems, self._projections, strict=True):
+                cells, project = (
+                    system.snapshot.cells.including({self._old: next(fits)}),
+                    projections[kind],
+                )
+                fields.append(project(system, project.of_old, cells, system.regions))
+            yield kind, fields
+
+    def _with_masses(
+        self, systems: list[System], u: Sequence[Field], wanted: Sequence[float]
+    ) -> list[Field]:
+        """What is missing is made up in proportion to how far u is from its least magnitude."""
+        u = list(u)
+        for index, field in enumerate(u):
+            way = np.abs(field.values) - smallest(self._model.comm, np.abs(field.values))
+            mass = partial(self._model.mass_with, systems, u, index)
+            u[index] = field._replace(values=with_amount(field.values, way, mass, wanted[index]))
+        return u
