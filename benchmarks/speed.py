@@ -10,6 +10,7 @@ import tempfile
 import time
 import timeit
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -19,10 +20,14 @@ import numpy as np
 import vtk
 from common import Rows, command, main, row, run, table, warm, without_errors
 
-from hpc_asfem import Adapt, Boundary, Method, Problem, Solver, read_mesh
+import hpc_asfem
+from hpc_asfem import Boundary, Problem, read_mesh
 from hpc_asfem.adapt.loop import Run
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import load_case
+from hpc_asfem.operators.equations import Equations
+from hpc_asfem.operators.minimiser import Minimiser
+from hpc_asfem.operators.operator import Operator
 
 PEER = Path(__file__).with_name("ngsolve_peer.py")
 PHASES = ("assemble", "solve", "estimate", "refine")
@@ -197,18 +202,24 @@ def bandwidth() -> None:
     for name, cells in (("arc-layer", 400), ("spiral", 32)):
         case = load_case(name, [f"mesh.cells={cells}", *without_errors(name)])
         problem = build_problem(case, build_domain(case, MPI.COMM_SELF))
-        scheme = Run(problem, case.method, case.adapt, case.solver).scheme
-        times = [time.perf_counter()]
-        matrices = scheme.assemble(scheme.initial)
+        model = Run(problem, case.method, case.adapt, case.solver).model
+        equations, times = Equations(model), [time.perf_counter()]
+        operator = Operator(equations, model.on(model.given, None), None)
+        u, gram = np.zeros((1, operator.numbering.owned)), operator.saddle(0).gram.values
+        *bubbles, transport = (
+            12 * len(e) for e in operator.derivatives((0,), u, None, 0)[0, 0][::-1]
+        )
+        others = [*bubbles, *(12 * len(entries) for entries in gram.values())]
         times.append(time.perf_counter())
-        blocks = [*matrices.gram.values(), *matrices.operator.values()]
-        *others, transport = (12 * block.getInfo()["nz_used"] for block in blocks)
-        solution = scheme.solve(scheme.initial, matrices)
+        with closing(
+            Minimiser(operator, (0,), u, None, 0, np.ones(1), direct=False, take=True)
+        ) as solver:
+            solver.solve(-operator.residual((0,), u, None, 0, None).vector, None)
         times.append(time.perf_counter())
         # Each inner iteration reads A and its factors, which are at least as large.
         moved = [
             sum(others) + transport,
-            3 * sum(others) + 2 * transport * (2 + solution.inner_iterations),
+            3 * sum(others) + 2 * transport * (2 + solver.iterations[1]),
         ]
         row(name, *(f"{rate / 1e9:.1f}" for rate in (summed, *(moved / np.diff(times)))))
 
@@ -234,10 +245,8 @@ def large_file() -> None:
             domain = read_mesh(f"{folder}/mesh.vtu", MPI.COMM_SELF)
             ours = time.perf_counter() - start
         inlet = [Boundary(value=domain.fields["RTData"])]
-        scheme = Run(
-            Problem(domain, (1, 0.5, 0.3), boundary=inlet), Method(), Adapt(), Solver()
-        ).scheme
-        solve = timeit.timeit(lambda s=scheme: s.solve(s.initial, s.assemble(s.initial)), number=1)
+        first = next(hpc_asfem.solve(Problem(domain, (1, 0.5, 0.3), boundary=inlet))).row()
+        solve = first["seconds_assemble"] + first["seconds_solve"]
         figures = (theirs, ours, solve, ours / (3 * theirs + solve))
         row(f"{6 * n**3:,}", *(f"{figure:.2f}" for figure in figures))
 

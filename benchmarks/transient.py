@@ -47,6 +47,16 @@ def step_cost() -> None:
     row(*(f"{s:.3f}" for s in (sum(parts) - steady["seconds_l2"], sum(parts), step)))
 
 
+def methods() -> None:
+    """Plain CIP, which is the default, against the minimiser."""
+    table("case", "method", "L² error", "seconds")
+    for case, accuracy in (("ogata-banks", 1e-3), ("travelling-layer", 4e-2)):
+        for name in ("cip", "bubble"):
+            run(case, f"method.name={name}", "adapt.accuracy=0.3")  # Compiles the kernels.
+            last = run(case, f"method.name={name}", f"adapt.accuracy={accuracy}")[-1]
+            row(case, name, f"{last['l2_error']:.1e}", f"{last['seconds']:.1f}")
+
+
 def memory() -> None:
     """The peak over 10,000 steps."""
     table("steps", "MB")
@@ -56,4 +66,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [accuracy, uniform, step_cost, memory])
+    main(__doc__, [accuracy, uniform, step_cost, methods, memory])

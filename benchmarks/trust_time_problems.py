@@ -160,7 +160,7 @@ def stiff_kinetics(random: np.random.Generator, index: int) -> Trial:
 
 
 def melting(random: np.random.Generator, index: int) -> Trial:
-    """Wax beside a warm wall. The latent heat is a peak in the capacity, or a step in the amount."""
+    """Wax by a warm wall. The latent heat is a peak in the capacity, or a step in the amount."""
     point, latent, width = (
         random.uniform(300, 340),
         random.uniform(1e8, 2e8),

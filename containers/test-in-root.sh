@@ -42,5 +42,5 @@ if (($#)); then
 else
     inside bash -ec 'source scripts/mpi-local.sh
         mpirun -n 2 python3 -m pytest -q -x --with-mpi -m mpi
-        OMPI_MCA_mpi_yield_when_idle=1 python3 -m pytest -q -n 2 -m "not (mpi or slurm or packaging or writers or pairs)"'
+        OMPI_MCA_mpi_yield_when_idle=1 python3 -m pytest -q -n 2 -m "not (mpi or slurm or packaging or writers or slow)"'
 fi

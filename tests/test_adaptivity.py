@@ -29,6 +29,7 @@ def share(values):
 
 @pytest.mark.parametrize("fraction", [1e-9, 0.2, 0.5, 1])
 @pytest.mark.parametrize("kind", ["spread", "ties", "equal", "two cells"])
+@pytest.mark.partition
 def test_marked_set_equals_the_serial_one(kind, fraction):
     random = np.random.default_rng(7)
     indicators = {
@@ -57,6 +58,7 @@ def test_marked_set_equals_the_serial_one(kind, fraction):
     ],
     ids=" ".join,
 )
+@pytest.mark.partition
 def test_same_meshes_and_estimates_as_on_one_rank(case):
     rows = case_rows(*case)
     assert_same_run(rows, WORLD.bcast(case_rows(*case, comm=SELF) if WORLD.rank == 0 else None))
@@ -64,6 +66,7 @@ def test_same_meshes_and_estimates_as_on_one_rank(case):
 
 
 @pytest.mark.mpi(min_size=2)
+@pytest.mark.partition
 def test_ties_between_longest_edges_do_not_depend_on_the_partition():
     def rows(comm):
         square, _ = unit_mesh(2, 6, comm)
@@ -76,6 +79,7 @@ def test_ties_between_longest_edges_do_not_depend_on_the_partition():
     assert_same_run(rows(WORLD), rows(SELF))
 
 
+@pytest.mark.partition
 def test_bisection_balances_a_graded_cloud():
     centres = np.random.default_rng(1).lognormal(0, 2, (3001, 3))
     owners = bisect(WORLD, centres if WORLD.rank == 0 else centres[:0])
@@ -84,6 +88,7 @@ def test_bisection_balances_a_graded_cloud():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.partition
 def test_tags_and_fields_survive_refinement_and_rebalancing(dim):
     box, x = unit_mesh(dim, 2)
     mesh, fdim = box.mesh, dim - 1
@@ -122,6 +127,7 @@ def test_tags_and_fields_survive_refinement_and_rebalancing(dim):
 
 
 @overshoots
+@pytest.mark.partition
 def test_a_mesh_without_ghosts_on_part_of_the_ranks():
     comm = WORLD.Split(WORLD.rank == 0)
 
@@ -153,6 +159,7 @@ def test_a_raviart_thomas_velocity_equals_its_formula():
     assert_same_run(*runs)
 
 
+@pytest.mark.partition
 def test_probes_on_the_boundary_and_between_ranks():
     domain, (x, y) = unit_mesh(2, 6)
     (level,) = solve(Problem(domain, (1, 2), source=5, boundary=[Boundary(value=x + 2 * y)]))

@@ -47,8 +47,8 @@ def dense_system(norm):
     return operator[:, trial], gram, dolfinx.fem.assemble_vector(load).array, trial
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("norm", ["weighted", "streamline", "cip"])
+@pytest.mark.partition
 def test_against_a_dense_minimisation(norm):
     operator, gram, load, trial = dense_system(norm)
     if norm == "weighted":
@@ -78,8 +78,8 @@ def test_coercivity_bounds_the_inf_sup_constant_by_one(method):
     assert min(row["inf_sup"] for row in rows) >= 1 - 1e-9
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.partition
 def test_indicators_sum_to_the_norm_of_the_residual(p):
     *_, level = solve(transport_problem(WORLD), Method(degree=p), Adapt(max_levels=3))
     _, square, _ = written_out(level.mesh, level.residual, level.residual, "streamline")

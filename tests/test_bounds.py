@@ -38,10 +38,10 @@ def true_range(level):
     return smallest(WORLD, values), largest(WORLD, values)
 
 
-@mpi
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 3), (3, 1), (3, 2)])
 @overshoots
 @unresolved
+@pytest.mark.partition
 def test_a_front_keeps_its_mass_and_its_accuracy(dim, degree):
     free, bounded, alone = (
         last_level(jump(dim, comm), Method(degree=degree, bounds=bounds), Adapt(max_levels=1))

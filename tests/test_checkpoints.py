@@ -170,7 +170,7 @@ def test_a_newer_format_is_refused(finished, run_main):
     assert "Upgrade" in errors
 
 
-@pytest.mark.mpi
+@pytest.mark.partition
 def test_the_version_1_fixture_loads_whole():
     """It is meshes.CASE on two levels: u is 4x, then 1.5 + x."""
     level = load_result(FIXTURE / "results", WORLD)
@@ -207,7 +207,7 @@ def test_without_adios2(run_main, monkeypatch):
     assert not Path("asked").exists()
 
 
-@pytest.mark.mpi
+@pytest.mark.partition
 def test_the_version_2_fixture_loads_whole():
     """It is in time, with u = x + t."""
     level = load_result(ROOT / "tests/data/version-2/results", WORLD)

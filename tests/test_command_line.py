@@ -105,7 +105,7 @@ def test_each_example_prints_runs_converges_and_plots(name, run_main):
     elif name in ("aquifer", "cooled-pipe", "solvents"):
         result = summary("results/mine")
         assert (result["reason"], len(rows) < 12) == ("accuracy", True)
-        assert result["balance"]["defect"] < result["l2_estimate"]
+        assert result["balance"]["defect"] < 1e-6
     else:
         key = "goal_error" if rows[0]["goal"] else "l2_error"
         assert rows[-1][key] < 0.75 * rows[0][key]

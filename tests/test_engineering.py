@@ -73,7 +73,7 @@ def fin(adapt, method):
     goal = Goal(over="boundary", on="left", flux=True)
     level = last_level(Problem(domain, diffusion=200, boundary=sides, goal=goal), method, adapt)
     assert level.balance.fluxes["left"] == pytest.approx(level.goal, rel=1e-9)
-    assert level.balance.defect < level.l2_estimate or method.name == "dg"
+    assert level.balance.defect < 1e-7 or method.name == "dg"
     return -level.goal / (80 * math.sqrt(20) * math.tanh(0.1 * math.sqrt(125)))
 
 
@@ -121,16 +121,16 @@ def plume(place, adapt, method=None):
     return level.probe(offsets + place) / exact, level
 
 
-@mpi
 @pytest.mark.parametrize(
     "place", [(60, 60), (70, 60), (63.7, 57.1)], ids=["vertex", "facet", "cell"]
 )
+@pytest.mark.partition
 def test_the_plume_of_a_point_source(place):
     ratios, level = plume(place, Adapt(accuracy=1e-3), Method(degree=2))
     assert level.finished == "accuracy"
     assert ratios == pytest.approx([1, 1], rel=1e-3)
     assert level.balance.source == 2e-3
-    assert level.balance.defect < level.l2_estimate
+    assert level.balance.defect < 1e-7
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -100,7 +100,7 @@ def test_concave_polygons_and_hanging_nodes(shared_path):
     assert measure(read_mesh(saved(shared_path / "l.vtu", data))) == pytest.approx((2, 6))
 
 
-@mpi
+@pytest.mark.partition
 def test_a_polyhedron_beside_four_hexahedra(shared_path):
     """As where snappyHexMesh changes level: four of its faces have a node in a side."""
     steps = [
@@ -175,7 +175,7 @@ def test_a_velocity_by_cell_converges_and_keeps_a_constant(shared_path):
     assert fine < min(coarse / 4, 1e-2)
 
 
-@mpi
+@pytest.mark.partition
 def test_pieces_with_ghosts_in_a_time_series(shared_path):
     def write(path):
         for time in (0, 1):

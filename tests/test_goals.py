@@ -61,8 +61,8 @@ def test_tolerance_applies_to_the_goal_estimate():
     assert rows[-1]["estimate"] > 3e-3
 
 
-@pytest.mark.mpi
 @unresolved
+@pytest.mark.partition
 def test_a_region_that_the_mesh_does_not_follow():
     domain, (x, y) = unit_mesh(2, 3)
     disc = ufl.lt((x - 0.4) ** 2 + (y - 0.45) ** 2, 0.1**2)

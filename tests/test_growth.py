@@ -94,14 +94,11 @@ def test_an_ignition_comes_at_its_time_in_one_row_of_steps():
 
 
 def test_errors_that_grow_are_cured_by_another_pass(caplog):
-    """The slow approach to the point of no return decides when u takes off."""
-    problem = batch({"a": -10}, lambda a: [(0.01 + a**2) / (1 + a**2 / 100)], 32.4)
+    """u = 1 / (1 - t) multiplies an early relative error by its own size."""
     with caplog.at_level(logging.INFO, "hpc_asfem"):
-        steps = [level.row() for level in solve(problem, adapt=Adapt(accuracy=1e-2))]
-    a = steps[-1]["u_mean"]
-    time = (a + 10) / 100 + (1 - 1e-4) * 10 * (math.atan(10 * a) + math.atan(100))
+        steps = [level.row() for level in solve(batch({"a": 1}, lambda a: [a**2], 0.99))]
     assert "repeating the steps" in caplog.text
-    assert abs(time - 32.4) * 100 < 1e-2 * a
+    assert steps[-1]["u_mean"] == pytest.approx(100, rel=1e-2)
     assert [step["steps"] for step in steps] == list(range(len(steps)))
     assert (np.diff([step["time"] for step in steps]) > 0).all()
 

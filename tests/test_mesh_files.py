@@ -32,6 +32,7 @@ def facet_measure(domain, tag):
 
 
 @pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.partition
 def test_tags_and_fields_of_each_format(name, shared_path):
     domain = read_mesh(written(shared_path / name, WRITERS[name]))
     assert domain.mesh.topology.index_map(2).size_global == 32

@@ -77,7 +77,7 @@ def test_every_datum_nonlinear_converges_at_the_full_rate(dim, degree):
     assert 0.7 < rows[-1]["l2_estimate"] / rows[-1]["l2_error"] < 2
 
 
-@mpi
+@pytest.mark.partition
 def test_bratu_takes_few_steps_and_the_same_on_any_ranks():
     settings = ("method.degree=2", "adapt.accuracy=3e-5")
     *_, level = levels = list(case_levels(BRATU, *settings))

@@ -48,7 +48,7 @@ mpi = pytest.mark.mpi
 CHAIN, FLAME = (str(ROOT / f"benchmarks/cases/{name}.toml") for name in ("chain", "flame"))
 
 
-@mpi
+@pytest.mark.partition
 def test_a_trace_species_meets_the_accuracy_on_any_ranks():
     *_, level = levels = list(case_levels(CHAIN, "adapt.accuracy=3e-4"))
     assert (level.finished, list(level.species)) == ("accuracy", ["A", "B", "C"])

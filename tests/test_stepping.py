@@ -148,8 +148,8 @@ def test_a_run_stops_within_a_step_of_a_long_window(cause, tmp_path):
 def test_a_run_that_is_killed_while_it_repeats_its_steps_loses_none(run_main):
     Path("case.toml").write_text("""
         mesh = { box = [[0, 0], [1, 1]], cells = 1 }
-        equation = { diffusion = 1, source = "(0.01 + u^2) / (1 + u^2/100)" }
-        time = { end = 32.4, initial = -10 }
+        equation = { diffusion = 1, source = "u^2" }
+        time = { end = 0.99, initial = 1 }
         output.checkpoint_every = 1
     """)
     assert "repeating the steps" in run_main("run", "case.toml", "--out", "whole")[1]

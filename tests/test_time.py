@@ -60,12 +60,15 @@ def test_fourth_order_with_every_datum_in_time(dim):
     ]
     assert [level.steps for level in ends] == [20, 40]
     assert math.log2(ends[0].l2_error / ends[1].l2_error) == pytest.approx(4, abs=0.2)
-    assert 0.5 < ends[1].l2_estimate / ends[1].l2_error < 2
+    row = ends[1].row()
+    assert 0.5 < row["time_error"] / row["l2_norm"] / row["l2_error"] < 2
+    # u⁺ cannot hold its stages exactly, so its distance from u is more than u's error.
+    assert 3 < math.log2(ends[0].l2_estimate / ends[1].l2_estimate) < 4.2
     assert ends[1].balance.defect < 1e-10
 
 
-@mpi
 @pytest.mark.slow
+@pytest.mark.partition
 def test_ogata_banks_meets_its_accuracy_on_any_ranks():
     settings = ("method.degree=2", "adapt.accuracy=3e-3")
     (*_, level), (*_, alone) = (case_levels(COLUMN, *settings, comm=c) for c in (WORLD, SELF))
@@ -136,7 +139,7 @@ def test_a_rod_with_a_convective_wall_and_a_well_that_starts_late():
     assert steps[-1].balance.storage == pytest.approx(4 * math.pi * (11 - steps[-1].u_mean), 1e-3)
 
 
-@mpi
+@pytest.mark.partition
 def test_the_velocity_follows_the_steps_of_the_mesh_file(shared_path):
     """The speed rises from 0 to 2 and falls to 1, so the profile moves by 2.5."""
     domain, _ = unit_mesh(2, 3)

@@ -191,6 +191,7 @@ def test_every_level_grows_beside_a_jump_in_the_value(strategy):
     "case",
     [["arc-layer", "adapt.accuracy=4e-3"], ["corner", "adapt.accuracy=1e-4", "method.degree=2"]],
 )
+@pytest.mark.partition
 def test_runs_to_an_accuracy_do_not_depend_on_the_ranks(case):
     rows = case_rows(*case)
     serial = WORLD.bcast(case_rows(*case, comm=SELF) if WORLD.rank == 0 else None)

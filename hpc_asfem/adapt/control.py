@@ -38,7 +38,7 @@ class Control:
     tolerances: list[float]
     pace: Pace = field(default_factory=Pace)
     window: list[list[float]] = field(default_factory=list)
-    """By species, in this window: ∫ dt of the errors in space, in time and in all; the peak size."""
+    """By species, in this window: ∫ dt of the errors in space, in time and in all; its size."""
     elapsed: float = 0.0
     means: list[list[float]] = field(default_factory=list)
     """The relative errors of the last few windows."""

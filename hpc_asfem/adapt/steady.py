@@ -234,7 +234,8 @@ class SteadyCourse:
                 rate, error = rightmost(operator, group, u, None, bounds, _NEUTRAL * bound)
                 if rate.real > max(error, _NEUTRAL * bound):
                     warn(
-                        f"the steady solution is unstable: a disturbance of {model.names[group[0]]} "
-                        f"grows at the rate {rate.real:.3g}, so it would not be observed. Try "
-                        "another equation.guess, or run in [time] to see where it goes."
+                        f"the steady solution is unstable: a disturbance of "
+                        f"{model.names[group[0]]} grows at the rate {rate.real:.3g}, so it would "
+                        "not be observed. Try another equation.guess, or run in [time] to see "
+                        "where it goes."
                     )

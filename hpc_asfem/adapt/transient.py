@@ -140,7 +140,9 @@ class TimeCourse:
 
     def _sizes_with(self, sizes: Sizes, state: State) -> Sizes:
         snapshot = self._model.on(state.grid, state.time).given[0].snapshot
-        return sizes.after(moments(snapshot, next(iter(state.fields.values()))), self._adapt.accuracy)
+        return sizes.after(
+            moments(snapshot, next(iter(state.fields.values()))), self._adapt.accuracy
+        )
 
     def _steps(
         self, integrator: Integrator, estimator: StepEstimator, state: State
@@ -154,7 +156,11 @@ class TimeCourse:
             pace = control.pace.copy()
             with self._clock.phase("solve"):
                 reached = integrator.step(
-                    state, pace, control.tolerances[1], self._scales(control.sizes, time, pace), self._span.step
+                    state,
+                    pace,
+                    control.tolerances[1],
+                    self._scales(control.sizes, time, pace),
+                    self._span.step,
                 )
             with self._clock.phase("estimate"):
                 systems = integrator.discrete.exactly_at(reached.data_time)
@@ -193,7 +199,7 @@ class TimeCourse:
         return Scales(sizes.baselines, least, np.subtract(sizes.high, sizes.low))
 
     def _judge(self, start: float, reached: Reached, errors: Array) -> tuple[bool, Array | None]:
-        """Whether a window ends with this step, and the errors over what is allowed if it misses."""
+        """Whether a window ends with this step; if it misses, the errors over what is allowed."""
         control, schedule, time = self._control, self._schedule, reached.state.time
         assert time is not None
         number, accuracy = schedule.window_of(start), control.accuracy
@@ -204,7 +210,8 @@ class TimeCourse:
         if not (is_whole or is_output or is_full or time == control.reported_until):
             return False, None
         means = control.mean_errors(
-            self._scales(control.sizes, start, control.pace).least, 0 if is_whole else schedule.window
+            self._scales(control.sizes, start, control.pace).least,
+            0 if is_whole else schedule.window,
         )
         if is_whole:
             control.next_window(means, number)
@@ -220,7 +227,8 @@ class TimeCourse:
         if (tolerances := old.tightened(misses, time, bool(self._span.step))) is None:
             return None
         notify(
-            f"the errors have grown too large by t = {time:.4g}; now repeating the steps more accurately."
+            f"the errors have grown too large by t = {time:.4g}; "
+            "now repeating the steps more accurately."
         )
         zeros = [0.0] * len(old.sizes.peaks)
         self._control = replace(
@@ -296,7 +304,7 @@ class TimeCourse:
         return needs.marks(tolerance, dofs, room, anew)
 
     def _add_initial(self, needs: Needs, estimator: StepEstimator, state: State) -> bool:
-        """Whether it is resolved well enough to look ahead from. If not, that is all that counts."""
+        """Whether it is resolved well enough to look ahead from. If not, only that counts."""
         model, tolerance = self._model, self._control.tolerances[0]
         volumes = model.on(state.grid, state.time).given[0].snapshot.volumes
         sizes = np.maximum(self._control.sizes.present, self._control.sizes.noise)
@@ -317,7 +325,7 @@ class TimeCourse:
         control, pace = self._control, self._control.pace.copy()
         state = state.only(RICHER, *[U] * self.scheme.equations.minimises)
         counted, last, sizes = 0, math.inf, control.sizes
-        # In the wake of a jump, the layer is thinner the sooner one looks; the window's mean counts.
+        # In the wake of a jump, a layer is thinner the sooner one looks; the window's mean counts.
         window = self._schedule.window_of(needs.time)
         is_wake = not window or any(np.greater(sizes.forecast[window], np.multiply(2, sizes.peaks)))
         while (time := state.time) is not None and time < self._span.end:

@@ -104,8 +104,9 @@ def conclude_in_time(
             f"But {level.state.name} has fallen to {level.l2_norm / peak:.1e} of its largest norm"
         )
     when = "the end" if time == level.time else f"t = {time:g}"
+    by = f" by {level.state.name}" if whole.species else ""
     warn(
-        f"adapt.accuracy = {adapt.accuracy:g} is not met{f' by {level.state.name}' * bool(whole.species)} at {when}: the estimate is "
+        f"adapt.accuracy = {adapt.accuracy:g} is not met{by} at {when}: the estimate is "
         f"{error:.1e}{', and unreliable itself' * (error > _UNRELIABLE)}. {advice}."
     )
 

@@ -1,4 +1,4 @@
-"""The steps that wait for the verdict on their window, and their `Level`s. Collective throughout."""
+"""The steps that wait for their window's verdict, and their `Level`s. Collective throughout."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -268,8 +268,8 @@ class Integrator(Owner):
                         "else end the run before that time."
                     )
                 return RunError(
-                    f"the rate at which {name} changes becomes infinite at t = {time:.4g}. Look for "
-                    "a division by zero or a capacity that vanishes, or end the run before then."
+                    f"the rate at which {name} changes becomes infinite at t = {time:.4g}. Look "
+                    "for a division by zero or a capacity that vanishes, or end the run sooner."
                 )
         cause = cause or "The local error does not fall with the step, so the data are singular."
         return RunError(f"no step from t = {time:.6g} succeeds, however short. {cause}")

@@ -48,7 +48,7 @@ class Schedule:
         return stop if stop - time <= _STRETCH * step else time + step
 
     def end(self, time: float, step: float, stop: float, tolerance: float | None) -> float:
-        """Of a step that leads to `stop` in equal ones, and whose stages see enough of the tables."""
+        """Of a step that leads to `stop` in equal ones, and sees enough of the tables."""
         while True:
             count = max(math.ceil((stop - time) / step / _STRETCH**0.01 - _STRETCH + 1), 1)
             end = stop if count == 1 else time + (stop - time) / count

@@ -112,7 +112,7 @@ class L2Estimator:
         shift: float = 0,
         slowest: float = 0,
     ) -> Array:
-        """The minimiser's indicator as one in L², with the sum of `surplus`, and no less than half that.
+        """The minimiser's indicator as one in L², with `surplus`'s sum, and at least half of it.
 
         A residual causes an error that is as large as it is over the rate at which the cell
         forgets, and no rate is below `slowest`. `shift` is that of the stage.

@@ -21,7 +21,7 @@ _NOISE = 1e-8  # The least error, relative to u with its baseline, that a run ai
 
 
 def moments(snapshot: Snapshot, u: Sequence[Field]) -> Array:
-    """Rows of the means, the deviations from them, and the least and greatest values. Collective."""
+    """Rows of the means, the deviations from them, and the extremes. Collective."""
     grid, volumes = snapshot.grid, snapshot.volumes
     ends = [(-each.values.min(initial=np.inf), each.values.max(initial=-np.inf)) for each in u]
     negated_low, high = reduce_array(grid.comm, ends, MPI.MAX).T
@@ -75,7 +75,7 @@ class Sizes:
         )
 
     def to_judge(self, window: int, amplification: float) -> Array:
-        """At an output. A mode that grows by exp(`amplification`) in a window discounts the future."""
+        """At an output. Growth by exp(`amplification`) in a window discounts the future."""
         future = _NEGLIGIBLE * self._largest(window, len(self.forecast), amplification)
         return np.asarray(
             np.max([self.present, _FADED * np.array(self.peaks), future, self.noise], axis=0)
