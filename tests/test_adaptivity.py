@@ -14,6 +14,7 @@ from support import (
     integrate,
     overshoots,
     unit_mesh,
+    unresolved,
 )
 
 from hpc_asfem import Adapt, Boundary, Domain, Problem, solve
@@ -52,9 +53,11 @@ def test_marked_set_equals_the_serial_one(kind, fraction):
         ["arc-layer", "adapt.max_dofs=12000", "method.degree=2"],
         ["arc-layer", "adapt.max_dofs=2500", "method.name=cip"],
         ["arc-layer", "adapt.max_dofs=2500", "method.name=dg"],
-        ["arc-layer", "adapt.max_dofs=300", "mesh.cells=1"],
-        ["two-layers", "adapt.max_dofs=3000"],
-        ["spiral", "adapt.max_dofs=15000", "mesh.cells=4"],
+        pytest.param(["arc-layer", "adapt.max_dofs=300", "mesh.cells=1"], marks=overshoots),
+        pytest.param(["two-layers", "adapt.max_dofs=3000"], marks=overshoots),
+        pytest.param(
+            ["spiral", "adapt.max_dofs=15000", "mesh.cells=4"], marks=[overshoots, unresolved]
+        ),
     ],
     ids=" ".join,
 )

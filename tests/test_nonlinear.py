@@ -171,6 +171,7 @@ def test_sorption_keeps_mass_and_moves_its_front_at_the_shock_speed(isotherm):
     assert (behind > 0.75, ahead < 0.05, level.u_min >= 0) == (True, True, True)
 
 
+@misses_its_aim
 def test_a_nonlinear_capacity_keeps_fourth_order():
     domain, _ = unit_mesh(2, 1)
     u, t = unknown(domain.mesh), current_time(domain.mesh)

@@ -87,8 +87,9 @@ def conclude_in_time(
             notify(f"{part.state.name} is used up, so its relative error says nothing.")
     level, peak = max(left, key=lambda pair: pair[0].l2_estimate or 0, default=(whole, 0.0))
     time, error = level.time, (level.l2_estimate or 0) * bool(left)
+    by = f" by {level.state.name}" if whole.species else ""
     if error <= adapt.accuracy and missed:
-        time, error = missed
+        (time, error), by = missed, ""
     if error <= adapt.accuracy:
         return
     advice = "Raise adapt.max_dofs and adapt.max_levels, and rerun"
@@ -104,7 +105,6 @@ def conclude_in_time(
             f"But {level.state.name} has fallen to {level.l2_norm / peak:.1e} of its largest norm"
         )
     when = "the end" if time == level.time else f"t = {time:g}"
-    by = f" by {level.state.name}" if whole.species else ""
     warn(
         f"adapt.accuracy = {adapt.accuracy:g} is not met{by} at {when}: the estimate is "
         f"{error:.1e}{', and unreliable itself' * (error > _UNRELIABLE)}. {advice}."

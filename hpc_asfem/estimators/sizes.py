@@ -64,13 +64,15 @@ class Sizes:
         """With the `moments` of a new state."""
         mean, deviation, low, high = found
         low, high = np.minimum(self.low, low), np.maximum(self.high, high)
-        present = np.hypot(mean - np.clip(0, low, high), deviation)
+        baselines = np.clip(0, low, high)
+        present = np.hypot(mean - baselines, deviation)
+        earlier = self.peaks + np.abs(baselines - self.baselines)
         return replace(
             self,
             low=low.tolist(),
             high=high.tolist(),
             present=present.tolist(),
-            peaks=np.maximum(self.peaks, present).tolist(),
+            peaks=np.maximum(earlier, present).tolist(),
             noise=(min(_NOISE / accuracy, 1) * np.hypot(mean, deviation)).tolist(),
         )
 
