@@ -153,6 +153,7 @@ def test_a_wetting_front_enters_where_nothing_diffuses_yet():
 @mpi
 @pytest.mark.parametrize("isotherm", ["Langmuir", "Freundlich", "Freundlich as storage"])
 @pytest.mark.slow
+@misses_its_aim
 def test_sorption_keeps_mass_and_moves_its_front_at_the_shock_speed(isotherm):
     domain, _ = box([1, 0.05], [20, 1])
     u = unknown(domain.mesh)

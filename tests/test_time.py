@@ -108,7 +108,7 @@ def test_mass_is_kept_while_the_mesh_follows_a_blob():
         [stream.dx(1), -stream.dx(0)],
         diffusion=2e-4,
         capacity=1 + x,
-        time=Time(end=6, initial=blob, outputs=np.linspace(0.1, 5.9, 59).tolist()),
+        time=Time(end=12, initial=blob, outputs=np.linspace(0.1, 11.9, 119).tolist()),
     )
     steps = [level.row() for level in solve(problem, Method(degree=2), Adapt(accuracy=5e-2))]
     changes = np.diff([step["cells"] for step in steps])

@@ -37,7 +37,7 @@ def antiderivative(binder: Binder, capacity: Any, name: str) -> Any:
         if not unknowns.used_in(term):
             return term * inside
         if binder.value_of(term) is not None:
-            edge, passed = _looked_up(binder, inside, _table(_bounds(binder, term, symbol)))
+            edge, passed = _looked_up(binder, inside, _bounds(binder, term, symbol))
             return passed + _rule(term, symbol, edge, inside)
         if isinstance(term, classes.Sum):
             return sum(map(integral, operands))
@@ -73,21 +73,27 @@ def _bounds(binder: Binder, term: Any, symbol: Any) -> Bounds:
     return bounds
 
 
-def _table(bounds: Bounds) -> Array:
+def _table(bounds: Bounds, upwards: Array, downwards: Array) -> Array:
     """Rows of the lower end of a panel, its edge towards zero, and the integral up to that."""
-    edges, sums = _panels(bounds)
-    mirrored, mirrored_sums = _panels(lambda low, high: bounds(-high, -low))
-    below = np.column_stack([-np.append(mirrored[1:], 1e300), -mirrored, -mirrored_sums])
-    return np.vstack([below[::-1], np.column_stack([edges, edges, sums])])
-
-
-def _looked_up(binder: Binder, u: Any, table: Array) -> tuple[Any, Any]:
-    """The edge and the integral of the panel that u is in, by a tree of comparisons."""
-    if not table[:, 1].any():
-        return 0, 0
+    rising, falling = (
+        np.append(0, np.cumsum(_integrals(bounds, edges[:-1], edges[1:])[0]))
+        for edges in (upwards, downwards)
+    )
+    below = np.column_stack([np.append(downwards[1:], -1e300), downwards, falling])
+    table = np.vstack([below[::-1], np.column_stack([upwards, upwards, rising])])
     # Sweeps over a parameter then share their kernels.
-    table = np.pad(table, ((0, -len(table) % 16), (0, 0)), "edge")
-    numbers = binder.constant(table.ravel())
+    return np.pad(table, ((0, -len(table) % 16), (0, 0)), "edge")
+
+
+def _looked_up(binder: Binder, u: Any, bounds: Bounds) -> tuple[Any, Any]:
+    """The edge and the integral of the panel that u is in, by a tree of comparisons."""
+    edges = _panels(bounds), -_panels(lambda low, high: bounds(-high, -low))
+    if max(map(len, edges)) == 1:
+        return 0, 0
+    table = _table(bounds, *edges)
+    numbers = binder.view(table.ravel())
+    # Roots are smoothed by the typical value, and m must stay continuous as that changes.
+    binder.unknowns.watchers.append(lambda: np.copyto(table, _table(bounds, *edges)))
 
     def entry(column: int, first: int, end: int) -> Any:
         if (middle := (first + end) // 2) == first:
@@ -98,6 +104,7 @@ def _looked_up(binder: Binder, u: Any, table: Array) -> tuple[Any, Any]:
     return entry(1, 0, len(table)), entry(2, 0, len(table))
 
 
+@np.errstate(all="ignore")
 def _integrals(bounds: Bounds, starts: Array, ends: Array) -> tuple[Array, Array]:
     """By the rule, with its samples."""
     points = (starts[:, None] + _POINTS * (ends - starts)[:, None]).ravel()
@@ -112,8 +119,8 @@ def _allowed(ends: Array, sums: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _panels(bounds: Bounds) -> tuple[Array, Array]:
-    """Their starts from zero upwards, and the integrals up to those."""
+def _panels(bounds: Bounds) -> Array:
+    """Their starts, from zero upwards."""
     edges = np.append(0, _OCTAVES)
     for _ in range(_DEPTH):
         starts, ends, middles = edges[:-1], edges[1:], (edges[:-1] + edges[1:]) / 2
@@ -128,7 +135,7 @@ def _panels(bounds: Bounds) -> tuple[Array, Array]:
         edges = np.insert(edges, rough + 1, middles[rough])
     sums, _ = _integrals(bounds, edges[:-1], edges[1:])
     totals, allowed = np.append(0, np.cumsum(sums)), _allowed(edges[1:], sums)
-    kept, passed = [0], [0.0]
+    kept = [0]
     while len(kept) < _MOST_PANELS:
         first = kept[-1]
         ends = edges[first + 1 :]
@@ -137,5 +144,4 @@ def _panels(bounds: Bounds) -> tuple[Array, Array]:
         if is_right.all() or not is_right[0]:
             break
         kept.append(first + int(is_right.argmin()))
-        passed.append(passed[-1] + reached[is_right.argmin() - 1])
-    return edges[kept], np.array(passed)
+    return np.asarray(edges[kept])

@@ -62,7 +62,7 @@ class Binder:
         self._selections: dict[Any, tuple[str, list[int]]] = {}
         self._steps: dict[Any, list[Any]] = {}
         self._computed: Any = weakref.WeakKeyDictionary()
-        self.unknowns = Unknowns([*problem.species] or [ONLY], degree, self._view, self.value_of)
+        self.unknowns = Unknowns([*problem.species] or [ONLY], degree, self.view, self.value_of)
 
     def symbol(self, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
         """A new coefficient that is a polynomial on each cell."""
@@ -71,9 +71,9 @@ class Binder:
 
     def constant(self, value: Any) -> Any:
         """A symbol with one value everywhere."""
-        return self._view(np.array(value, np.float64))
+        return self.view(np.array(value, np.float64))
 
-    def _view(self, values: Array, degree: int | None = None) -> Any:
+    def view(self, values: Array, degree: int | None = None) -> Any:
         """A symbol that follows the array: as a tensor, or as the nodal values of a degree."""
         symbol = self.symbol(0, values.shape) if degree is None else self.symbol(degree)
         self._constants[symbol] = values.reshape(-1)[: symbol.ufl_element().dim]

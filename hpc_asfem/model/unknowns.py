@@ -70,6 +70,8 @@ class Unknowns:
         #: For two species that react: how much of the second is used up with a unit of the first.
         self.ratios: dict[tuple[str, str], Array] = {}
         self._ratio_symbols: dict[tuple[str, str], Any] = {}
+        #: Each is called when a typical value has been set.
+        self.watchers: list[Callable[[], None]] = []
         #: The species whose data are being bound.
         self.current = names[0]
 
@@ -92,6 +94,8 @@ class Unknowns:
         """From the value of the greatest magnitude. A switch takes the change `ramp` to act."""
         self._typical[name][:] = _TYPICAL * extreme or _LEAST_SIZE
         self._ramps[name][:] = ramp or _LEAST_SIZE
+        for watcher in self.watchers:
+            watcher()
 
     def grow_typical(self, name: str, size: float) -> None:
         """If an iterate has far outgrown it."""
