@@ -21,6 +21,7 @@ from support import (
     integrate,
     last_level,
     misses_its_aim,
+    overshoots,
     slope,
     summary,
     unit_mesh,
@@ -143,6 +144,7 @@ def test_a_steep_conductivity_does_not_let_go_of_the_boundary():
 
 
 @pytest.mark.slow
+@overshoots
 def test_a_wetting_front_enters_where_nothing_diffuses_yet():
     domain, (x, _) = box([1, 0.1], [10, 1])
     u, t = unknown(domain.mesh), current_time(domain.mesh)

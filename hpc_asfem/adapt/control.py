@@ -69,7 +69,7 @@ class Control:
 
     def next_window(self, means: Array, ended: int) -> None:
         """Tighten a tolerance if its error, growing as it has, would pass its budget by the end."""
-        if self.means:
+        if self.means and not self.has_given_up:
             growth = (means[:2] - self.means[0]) / len(self.means) * (WINDOWS - 1 - ended)
             room = np.maximum(_BUDGETS * self.accuracy - means[:2], 0)
             factors = np.clip(room / np.maximum(growth, 1e-300), _MOST_TIGHTENING**-0.25, 1.3)
@@ -93,6 +93,7 @@ class Control:
             gets_there = time + passes_left * max(time - before, 0) * 2 >= self.end
             if not passes_left or not (gets_there or errors[2] < excess / 1.5):
                 self.has_given_up = True
+                self.tolerances = (FIRST_TOLERANCES * self.accuracy).tolist()
                 return None
         budgets = _BUDGETS * (1 - errors[:2] @ is_stuck)
         factors = np.where(

@@ -33,7 +33,7 @@ class StepEstimator:
     ) -> None:
         self._model, self._estimators, self._integrator = model, estimators, integrator
         systems = integrator.discrete.at(time)
-        self._snapshot = systems[0].snapshot
+        self._systems, self._snapshot = systems, systems[0].snapshot
         self.volume = total(model.comm, self._snapshot.volumes)
         self._limiters = [
             e.bounds and Limiter(e.bounds, s) for e, s in zip(estimators, systems, strict=True)
@@ -104,7 +104,7 @@ class StepEstimator:
             if reached.residuals:
                 rates = (reached.shift, 1 / (span.end - span.start))
                 squares = l2.by_residual(
-                    self._snapshot, squares, reached.residuals[index][1], *rates
+                    self._systems[index].snapshot, squares, reached.residuals[index][1], *rates
                 )
             squares = squares / size / size if size > 1e-150 else 0 * squares
             if reached.growth_bounds is not None and size > 1e-150:
