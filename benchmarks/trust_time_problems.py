@@ -279,8 +279,8 @@ def _fixed() -> list[Trial]:
     def growing(m: Any, x: Any, t: Any) -> Any:
         return (
             1e-9
-            * m.exp((60 - 5 * math.pi**2) * t)
-            * m.sin(2 * math.pi * x[0])
+            * m.exp((30.4 - 2 * math.pi**2) * t)
+            * m.sin(math.pi * x[0])
             * m.sin(math.pi * x[1])
         )
 
@@ -382,7 +382,7 @@ def _fixed() -> list[Trial]:
             [6, 6],
             growing,
             1.5,
-            lambda _: {"diffusion": 1, "reaction": -60, "boundary": [Boundary(value=0)]},
+            lambda _: {"diffusion": 1, "reaction": -30.4, "boundary": [Boundary(value=0)]},
             degree=2,
         ),
         by_formula(
