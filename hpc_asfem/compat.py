@@ -50,6 +50,8 @@ def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Any:
     return geometry.dofmaps[0] if hasattr(type(geometry), "dofmaps") else geometry.dofmap
 
 
+# Basix names the element by printing each of its numbers, and NumPy's own way to do that is slow.
+@np.printoptions(formatter={"float": "{:.9e}".format})
 def custom_element(cell: Any, span: Any, sites: list[Any], moments: list[Any], *rest: Any) -> Any:
     """A scalar Basix element. Its lists have an entry for each dimension; 0.9 wants four."""
     try:

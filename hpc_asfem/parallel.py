@@ -86,14 +86,14 @@ def reduce_array(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
 
 def total(comm: Comm, values: Any) -> float:
     """Sum of all ranks' values. Collective."""
-    return float(reduce_array(comm, [np.sum(values)])[0])
+    own = float(np.add.reduce(values, axis=None))
+    return own if comm.size == 1 else float(reduce_array(comm, [own])[0])
 
 
 def largest(comm: Comm, values: Any) -> float:
     """Maximum of all ranks' values; -inf if there are none. Collective."""
-    return float(
-        reduce_array(comm, [np.max(np.asarray(values, float), initial=-np.inf)], MPI.MAX)[0]
-    )
+    own = float(np.asarray(values, float).max(initial=-np.inf))
+    return own if comm.size == 1 else float(reduce_array(comm, [own], MPI.MAX)[0])
 
 
 def smallest(comm: Comm, values: Any) -> float:

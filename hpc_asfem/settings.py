@@ -8,7 +8,8 @@ from typing import cast
 
 from hpc_asfem.errors import InputError, suggest
 
-MAX_BUBBLE_DEGREE = 8
+MAX_DEGREE, MAX_BUBBLE_DEGREE = 5, 8
+AUTO = "auto"
 LEAST_GROWTH = 1.1
 
 
@@ -76,7 +77,8 @@ class Method:
     """The discretisation."""
 
     name: str = _Unnamed("bubble")
-    degree: int = 1
+    degree: int | str = 1
+    """Or "auto"."""
     bubble_degree: int | None = None
     norm: str = "weighted"
     saturation: bool = False
@@ -86,7 +88,16 @@ class Method:
         object.__setattr__(self, "bounds", checked_bounds("method.bounds", self.bounds))
         check_choice("method.name", self.name, ("bubble", "dg", "cip"))
         check_choice("method.norm", self.norm, ("weighted", "streamline", "cip"))
-        object.__setattr__(self, "degree", checked_integer("method.degree", self.degree, 1, 3))
+        if isinstance(self.degree, str):
+            if self.degree != AUTO:
+                raise InputError(
+                    f'method.degree: got {self.degree!r:.60}. Give "auto", or a number from 1 to '
+                    f"{MAX_DEGREE} without quotes."
+                )
+            refuse_clashes('method.degree: "auto"', {"method.bubble_degree": self.bubble_degree})
+        else:
+            degree = checked_integer("method.degree", self.degree, 1, MAX_DEGREE)
+            object.__setattr__(self, "degree", degree)
         check_flag("method.saturation", self.saturation)
         if self.saturation and self.name == "cip":
             raise InputError(
@@ -95,6 +106,12 @@ class Method:
         if self.bubble_degree is not None:
             k = checked_integer("method.bubble_degree", self.bubble_degree, 1, MAX_BUBBLE_DEGREE)
             object.__setattr__(self, "bubble_degree", k)
+
+    @property
+    def p(self) -> int:
+        """The degree, once it is chosen."""
+        assert isinstance(self.degree, int)
+        return self.degree
 
     @property
     def is_guarded(self) -> bool:
@@ -108,7 +125,7 @@ class Method:
 
     def bubble_degree_in(self, dim: int) -> int:
         """The degree k on a mesh of this dimension."""
-        lowest = max(self.degree, dim) + 1
+        lowest = max(self.p, dim) + 1
         if self.bubble_degree is None:
             return lowest
         if self.bubble_degree < lowest:
@@ -120,6 +137,8 @@ class Method:
 
     def resolved(self, dim: int) -> "Method":
         """The same settings with the default filled in."""
+        if self.degree == AUTO:
+            return self
         return replace(self, bubble_degree=self.bubble_degree_in(dim))
 
 
@@ -148,7 +167,7 @@ class Adapt:
         if self.growth is not None:
             checked_number("adapt.growth", self.growth, 1, 2)
         if self.refinement is not None:
-            choices = ("longest-edge", "all-edges", "anisotropic")
+            choices = ("longest-edge", "all-edges", "anisotropic", AUTO)
             check_choice("adapt.refinement", self.refinement, choices)
         if self.fraction is not None:
             checked_number("adapt.fraction", self.fraction, 1e-12, 1)
@@ -159,26 +178,29 @@ class Adapt:
     def resolved(self, method: Method, dim: int) -> "Adapt":
         """The same settings with the defaults filled in."""
         if self.refinement == "anisotropic":
-            self._check_stretching(method)
+            refuse_clashes('adapt.refinement: "anisotropic"', self.against_stretching(method))
             return self
         fraction = self.fraction or {"goal": 0.2, "l2": None}.get(str(self.strategy), 0.5)
-        gradual = dim == 2 and method.degree == 1 and self.strategy == "energy"
-        gradual |= dim == 2 and self.strategy == "l2"
-        refinement = self.refinement or ("longest-edge" if gradual else "all-edges")
+        refinement = self.refinement or self.bisection(method, dim)
         growth = self.growth or (LEAST_GROWTH if method.is_guarded else 1)
         return replace(self, fraction=fraction, refinement=refinement, growth=growth)
+
+    def bisection(self, method: Method, dim: int) -> str:
+        """The kind that is the default."""
+        is_gradual = self.strategy == "l2" or (method.degree == 1 and self.strategy == "energy")
+        is_gradual &= dim == 2 or (self.refinement == AUTO and self.strategy == "l2")
+        return "longest-edge" if is_gradual else "all-edges"
 
     def in_time(self) -> "Adapt":
         """With the defaults of a run in time."""
         refinement = self.refinement or "longest-edge"
         return replace(self, strategy="l2", accuracy=self.accuracy or 1e-2, refinement=refinement)
 
-    def _check_stretching(self, method: Method) -> None:
-        clashes = {
+    def against_stretching(self, method: Method) -> dict[str, bool]:
+        return {
             'adapt.strategy = "uniform"': self.strategy == "uniform",
             f'method.norm = "{method.norm}"': not method.is_guarded,
         }
-        refuse_clashes('adapt.refinement: "anisotropic"', clashes)
 
 
 @dataclass(frozen=True)

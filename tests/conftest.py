@@ -50,3 +50,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("partition") and not item.get_closest_marker("mpi"):
             item.add_marker(pytest.mark.mpi)
+
+
+@pytest.fixture
+def notices(caplog):
+    caplog.set_level("INFO", "hpc_asfem")
+    return caplog

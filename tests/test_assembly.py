@@ -10,6 +10,8 @@ from support import ONE_LEVEL, SELF, TIGHT, WORLD, integrate, overshoots, unit_m
 
 from hpc_asfem import Adapt, Boundary, Method, Problem, Solver, solve
 from hpc_asfem.adapt.loop import Run
+from hpc_asfem.grid import simplex
+from hpc_asfem.kernels.kernel import Cells, form_kernel
 from hpc_asfem.model.forms import Forms
 from hpc_asfem.studies.stability import stability
 
@@ -111,3 +113,36 @@ def test_hand_written_kernels_equal_the_generated_ones(dim, p, k, kappa, monkeyp
     for offer in ("cell_terms", "jump_terms"):
         monkeypatch.setattr(Forms, offer, lambda forms: None)
     assert fast == pytest.approx(figures(), rel=1e-8)
+
+
+@pytest.mark.parametrize(("dim", "test", "trial"), [(2, 5, 4), (3, 2, 3)])
+def test_products_equal_the_generated_kernel(dim, test, trial, monkeypatch):
+    """With constant and varying factors, second derivatives, a field and two rules."""
+    domain, x = unit_mesh(dim, 1, SELF)
+    mesh, random = domain.mesh.ufl_domain(), np.random.default_rng(0)
+    spaces = [ufl.FunctionSpace(mesh, simplex.lagrange(dim, p)) for p in (test, trial, 0, 1)]
+    v, u = ufl.TestFunction(spaces[0]), ufl.TrialFunction(spaces[1])
+    number, field = map(ufl.Coefficient, spaces[2:])
+    terms = [
+        (number * ufl.dot(ufl.grad(u), ufl.grad(v)) + ufl.sin(x[0]) * u.dx(1) * v, 5),
+        ((field * u.dx(0).dx(1) + ufl.div(ufl.grad(u))) * v.dx(0) + u * v, 4),
+    ]
+    data = {w: random.uniform(size=(7, w.ufl_element().dim)) for w in (number, field)}
+    cells = Cells(random.uniform(size=(7, dim + 1, 3)), data)
+    slots = np.arange(7)[:, None] * (dim + 1)
+    fast = form_kernel(SELF, mesh, "cell", terms)(cells, slots)
+    monkeypatch.setattr("hpc_asfem.kernels.kernel._is_cell_matrix", lambda _: False)
+    generated = form_kernel(SELF, mesh, "cell", terms)(cells, slots)
+    np.testing.assert_allclose(fast, generated, atol=1e-12 * np.abs(generated).max())
+    assert not np.array_equal(fast, generated)
+
+
+@pytest.mark.mpi
+def test_the_jumps_of_plain_cip_equal_the_generated_ones(monkeypatch):
+    def figures():
+        (level,) = solve(transport_problem(WORLD), Method("cip", 2), ONE_LEVEL, TIGHT)
+        return [level.estimate, level.u_mean]
+
+    fast = figures()
+    monkeypatch.setattr(Forms, "jump_terms", lambda forms: None)
+    assert fast == pytest.approx(figures(), rel=1e-9)

@@ -87,7 +87,7 @@ def test_spellings_of_one_case(content, run_main, tmp_path):
         ("mesh.cells=[1e5, 1e5]", ["mesh.cells", "indices"]),
         ("mesh.box=[[1, 0], [0, 1]]", ["mesh.box", "larger"]),
         ("mesh.file=nowhere.msh", ["nowhere.msh", "does not exist"]),
-        ("method.degree=4", ["method.degree", "from 1 to 3"]),
+        ("method.degree=6", ["method.degree", "from 1 to 5"]),
         ("method.bubble_degree=2", ["method.bubble_degree", "at least 3"]),
         ("method.norm=streamlin", ["method.norm", "Did you mean 'streamline'"]),
         ("adapt.fraction=0", ["adapt.fraction", "out of range"]),

@@ -49,7 +49,7 @@ def test_petsc_options_win_over_the_presets(tmp_path):
     assert column(history(tmp_path / "results/arc-layer"), "iterations").max() < 6
 
 
-@pytest.mark.parametrize(("dim", "degree", "ranks"), [(2, 1, 3), (2, 3, 2), (3, 3, 1)])
+@pytest.mark.parametrize(("dim", "degree", "ranks"), [(2, 1, 3), (2, 5, 2), (3, 4, 1)])
 def test_vtk_reads_the_fields_back(dim, degree, ranks, tmp_path):
     overrides = [
         f"mesh.box={[[0] * dim, [1] * dim]}",
@@ -120,6 +120,12 @@ def test_check_shows_tags_and_inflow(run_main):
     assert re.search(rf"cylinder = 4 +128 facets, length {perimeter:.10g}", output)
     assert f"area {area:.10g}" in output
     assert re.search(r"inflow: .*'inlet', 'cylinder'", output)
+
+
+def test_check_copes_with_a_divergence_that_vanishes_only_when_worked_out(run_main):
+    settings = ("--set", 'equation.velocity=["y^2", 0]', "--set", "equation.exact=0")
+    status, output, _ = run_main("check", "arc-layer", *settings)
+    assert (status, "velocity: free of divergence" in output) == (0, True)
 
 
 def test_results_are_never_overwritten_unasked(run_main):

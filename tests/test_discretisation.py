@@ -49,6 +49,8 @@ def test_reference_values(p, k, norm, dofs, estimate, mean, solver):
     ("dim", "method"),
     [
         *((dim, Method(degree=p)) for dim in (2, 3) for p in (1, 2, 3)),
+        (2, Method(degree=5)),
+        (3, Method(degree=4)),
         (2, Method(degree=3, bubble_degree=5, norm="cip")),
         (2, Method("dg", 2)),
         (2, Method("cip", 2)),

@@ -97,7 +97,8 @@ def test_an_ignition_comes_at_its_time_in_one_row_of_steps():
     times, heat = np.transpose(steps)
     assert (np.diff(times) > 0).all()
     assert np.diff(heat).min() > -0.1
-    assert times[(heat > 450).argmax()] == pytest.approx(16.278, abs=5e-3)
+    around = slice((after := (heat > 450).argmax()) - 1, after + 1)
+    assert np.interp(450, heat[around], times[around]) == pytest.approx(16.278, abs=5e-3)
     assert heat[-1] == pytest.approx(600, rel=1e-8)
 
 

@@ -40,8 +40,8 @@ from hpc_asfem import (
     solve,
     unknown,
 )
+from hpc_asfem.assembly.jumps import JumpAssembler
 from hpc_asfem.linalg.transport import TransportSolver
-from hpc_asfem.operators.operator import Operator
 from hpc_asfem.output.history import read_table
 
 mpi = pytest.mark.mpi
@@ -178,7 +178,7 @@ def test_species_with_one_transport_share_its_matrix_and_its_factors(monkeypatch
 
         monkeypatch.setattr(owner, name, wrapped)
 
-    counted(Operator, "_entries", "transport", lambda _, form: "interior" in form.kernels)
+    counted(JumpAssembler, "add", "transport", lambda *_: 1)
     counted(TransportSolver, "__init__", "factors", lambda *_: 1)
     domain, (x, _) = unit_mesh(2, 8)
     species = {"A0": Species(boundary=[Boundary(value=1)])}

@@ -129,7 +129,7 @@ def test_a_run_stops_within_a_step_of_a_long_window(cause, tmp_path):
         "--out",
         tmp_path,
         "--set",
-        "time={end=4e6, step=4e3}",
+        "time={end=2e6, step=4e3}",
         "--set",
         "adapt.max_levels=1",
     ]

@@ -1,6 +1,5 @@
 """Remeshing with stretched cells: what it gains, and what it must keep."""
 
-import logging
 import math
 import sys
 
@@ -44,12 +43,6 @@ def aspect(level):
     return largest(WORLD, sides[:, 0] / sides[:, -1])
 
 
-@pytest.fixture
-def notices(caplog):
-    caplog.set_level(logging.INFO, "hpc_asfem")
-    return caplog
-
-
 @pytest.fixture(params=["whole", "in pieces"])
 def either_way(request, monkeypatch, notices):
     if request.param == "in pieces":
@@ -74,10 +67,10 @@ def test_a_thin_layer_meets_its_accuracy_with_few_dofs(degree, accuracy, either_
 def test_bisection_does_not_and_says_what_would(notices):
     level = last_level(layer(), adapt=Adapt(accuracy=2e-3, max_dofs=20_000))
     assert level.l2_error > 1e-2
-    assert "anisotropic" in notices.text
+    assert "Stretched cells" in notices.text
     notices.clear()
     last_level(layer(width=0.2), adapt=Adapt(accuracy=1e-9, max_dofs=20_000))
-    assert "anisotropic" not in notices.text
+    assert "Stretched cells" not in notices.text
 
 
 def by_cell(mesh, function):

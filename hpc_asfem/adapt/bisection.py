@@ -1,6 +1,6 @@
 """The next mesh by marking and bisection."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import balanced, redistributed
 from hpc_asfem.grid.refinement import refine
-from hpc_asfem.parallel import Array, largest, total
+from hpc_asfem.parallel import Array, largest, smallest, total
 from hpc_asfem.remeshing.sampling import Sampler
 from hpc_asfem.settings import Adapt
 
@@ -38,6 +38,18 @@ def planned_growth(grid: Grid, plan: Array) -> float:
     return total(grid.comm, 2.0**plan) / int(grid.cell_map.size_global)
 
 
+def cells_in_layers(grid: Grid, functions: Iterable[Field], squares: Array) -> float:
+    """How many the functions cross steeply, if those have most of the error. Collective.
+
+    A singular point has few.
+    """
+    comm, is_steep = grid.comm, np.zeros(grid.owned, bool)
+    for values, degree in ((each.values[: grid.owned], each.degree) for each in functions):
+        span = largest(comm, values) - smallest(comm, values)
+        is_steep |= np.ptp(values, axis=1) > _STEEP * (2 * degree - 1) * span
+    return total(comm, is_steep) * (total(comm, squares[is_steep]) > total(comm, squares) / 2)
+
+
 def _is_negligible(grid: Grid, squares: Array, cells: Array) -> bool:
     return total(grid.comm, squares[cells]) < _NEGLIGIBLE * total(grid.comm, squares)
 
@@ -51,6 +63,7 @@ class Bisection:
         """`project` moves the vertices of a new mesh onto curved walls."""
         self._adapt, self._given, self._project = adapt, given, project
         self._dim = dim = given.dim
+        self.name = str(adapt.refinement)
         self._step = dim if adapt.refinement == "all-edges" else 1
         self._decay = indicator_decay(degree, dim)
         self._warned_of_resolution = False
@@ -66,6 +79,11 @@ class Bisection:
             )
         if adapt.strategy == "uniform":
             return np.full(grid.owned, step, np.int8)
+        # In time another mesh costs little, but each needless cell costs in every step.
+        is_steady = marks.state.time is None
+        for_features = np.int8(grid.dim * (1 + is_steady)) * marks.too_coarse
+        if marks.only_features_remain and not is_steady:
+            return np.asarray(for_features * self._large_enough(grid))
         assert adapt.growth is not None
         allowed, plan = self._large_enough(grid), np.zeros(grid.owned, np.int8)
         marking = l2_indicator() if adapt.strategy == "l2" else marks.indicator
@@ -88,8 +106,7 @@ class Bisection:
         is_deep = plan > grid.dim
         if all(_is_negligible(grid, squares, is_deep) for squares in (marking, own)):
             plan[is_deep] = grid.dim
-        plan[marks.too_coarse] = 2 * grid.dim
-        return plan * allowed
+        return np.asarray(np.maximum(plan, for_features) * allowed)
 
     def __call__(self, marks: Marks, plan: Array) -> Grid:
         if marks.volumes is not None:
@@ -137,18 +154,15 @@ class Bisection:
 
     def conclude(self, level: Level, l2_indicator: Array | None) -> None:
         """Point to stretched cells if the error sits in a layer that the cells are too wide for."""
-        grid, u = level.state.grid, level.state.solution.values
+        grid = level.state.grid
         is_adapted = self._adapt.strategy in ("l2", "energy") and level.cells > _MANY_CELLS
-        if not is_adapted or level.finished != "max_dofs" or l2_indicator is None:
+        is_adapted &= level.finished in ("max_dofs", "accuracy")
+        if not is_adapted or l2_indicator is None:
             return
-        span, error = level.u_max - level.u_min, total(grid.comm, l2_indicator)
-        is_steep = np.ptp(u[: grid.owned], axis=1) > _STEEP * span
-        in_layer = total(grid.comm, l2_indicator[is_steep]) > error / 2
-        # A singular point has few such cells.
-        if in_layer and total(grid.comm, is_steep) > _LAYER_SHARE * level.cells:
+        if cells_in_layers(grid, [level.state.solution], l2_indicator) > _LAYER_SHARE * level.cells:
             notify(
                 "most of the error is in a layer that is only a few cells wide. Stretched cells "
-                'resolve that with far fewer dofs: set adapt.refinement = "anisotropic".'
+                'resolve that with far fewer dofs: set adapt.refinement = "auto".'
             )
 
     def _large_enough(self, grid: Grid) -> Array:

@@ -14,15 +14,17 @@ from hpc_asfem.advance.schedule import WINDOWS
 from hpc_asfem.estimators.sizes import Sizes
 from hpc_asfem.parallel import Array
 
-FIRST_TOLERANCES = np.array([0.5, 0.2])  # Of the accuracy.
-_BUDGETS = np.array([0.7, 0.3])  # Of the global errors.
+FIRST_TOLERANCES = np.array([0.6, 0.5])  # Of the accuracy.
+_BUDGETS = np.array([0.75, 0.5])  # Of the global errors, which add up about as squares do.
 #: How much larger than the accuracy the mean error of a window may be.
 WITHIN = 3
 # An error falls with the fourth power of the steps' cost, but only with about that of the mesh.
 _HEADROOM, _MOST_TIGHTENING = np.array([1, 4]), np.array([8, 100])
 _LEAST_TOLERANCE = 1e-11
+_AIM = 0.9  # What the error in time leaves of this goes to that in space.
+_LOOSENING = 1.5  # In a window.
 _MOST_PASSES = 6
-_TREND = 3  # Windows. A front makes the errors of single ones jitter.
+_TREND = 2  # Windows. A front makes the errors of single ones jitter.
 
 
 @dataclass
@@ -38,10 +40,10 @@ class Control:
     tolerances: list[float]
     pace: Pace = field(default_factory=Pace)
     window: list[list[float]] = field(default_factory=list)
-    """By species, in this window: ∫ dt of the errors in space, in time and in all; its size."""
+    """By species, in this window: ∫ dt of the errors that `add` takes; its size."""
     elapsed: float = 0.0
     means: list[list[float]] = field(default_factory=list)
-    """The relative errors of the last few windows."""
+    """The relative errors that had built up in the last few windows."""
     is_mesh_limited: bool = False
     misses: list[list[float]] = field(default_factory=list)
     """The time and the excess at which each earlier pass has ended."""
@@ -56,27 +58,35 @@ class Control:
         return replace(cls(**stored), sizes=Sizes(**stored["sizes"]), pace=pace)
 
     def add(self, errors: Array, length: float) -> None:
-        """A step's absolute errors, as (species, 3)."""
-        window = np.array(self.window or np.zeros((len(errors), 4)))
-        window[:, :3] += length * errors
-        window[:, 3] = np.maximum(window[:, 3], self.sizes.present)
+        """A step's absolute errors by species: in space, in time, in all, and built up in space."""
+        window = np.array(self.window or np.zeros((len(errors), 5)))
+        window[:, :4] += length * errors
+        window[:, 4] = np.maximum(window[:, 4], self.sizes.present)
         self.window, self.elapsed = window.tolist(), self.elapsed + length
 
     def mean_errors(self, sizes: Array, length: float) -> Array:
         """Of the worst species, so far in a window that is at least so long."""
         window = np.array(self.window)
-        return worst(window[:, :3] / max(self.elapsed, length), np.maximum(window[:, 3], sizes))
+        return worst(window[:, :4] / max(self.elapsed, length), np.maximum(window[:, 4], sizes))
 
     def next_window(self, means: Array, ended: int) -> None:
         """Tighten a tolerance if its error, growing as it has, would pass its budget by the end."""
         if self.means and not self.has_given_up:
-            growth = (means[:2] - self.means[0]) / len(self.means) * (WINDOWS - 1 - ended)
-            room = np.maximum(_BUDGETS * self.accuracy - means[:2], 0)
-            factors = np.clip(room / np.maximum(growth, 1e-300), _MOST_TIGHTENING**-0.25, 1.3)
-            factors[growth <= 0] = 1.3
-            least = np.array(self.ceilings) / _MOST_TIGHTENING
-            self.tolerances = np.clip(factors * self.tolerances, least, self.ceilings).tolist()
-        self.means = [*self.means, means[:2].tolist()][-_TREND:]
+            growth = (means[[3, 1]] - self.means[0]) / len(self.means) * (WINDOWS - 1 - ended)
+            budgets = _BUDGETS * self.accuracy
+            in_time = min(means[1] + max(growth[1], 0), budgets[1])
+            budgets[0] = np.sqrt((_AIM * self.accuracy) ** 2 - in_time**2)
+            room = np.maximum(budgets - means[:2], 0)
+            factors = np.clip(
+                room / np.maximum(growth, 1e-300), _MOST_TIGHTENING**-0.35, _LOOSENING
+            )
+            factors[growth <= 0] = _LOOSENING
+            wanted, least = factors * self.tolerances, np.array(self.ceilings) / _MOST_TIGHTENING
+            if factors[0] < 1:  # From what the mesh gives, which may not have followed it yet.
+                on_mesh = max(means[0] - means[3], self.tolerances[0])
+                wanted[0] = min(factors[0] * on_mesh, self.tolerances[0])
+            self.tolerances = np.clip(wanted, least, self.ceilings).tolist()
+        self.means = [*self.means, means[[3, 1]].tolist()][-_TREND:]
         self.window, self.elapsed = [], 0.0
 
     def tightened(self, errors: Array, time: float, is_step_fixed: bool) -> list[float] | None:

@@ -67,6 +67,7 @@ class Figures:
     seconds_l2: float = 0.0
     ghosts: float = 0.0
     newton_steps: int = 0
+    degree: int | None = None
     # From here on, only in time.
     time: float | None = None
     steps: int = 0

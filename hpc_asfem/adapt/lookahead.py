@@ -1,11 +1,14 @@
 """The mesh that the next steps need, from a few rough ones of u⁺. Collective throughout."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hpc_asfem.adapt.bisection import indicator_decay
+from hpc_asfem.adapt.degree import Outlook
 from hpc_asfem.adapt.refiner import Marks
+from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.parallel import Array, total
@@ -27,6 +30,7 @@ class Needs:
         self._shapes = [state.fields[U]]
         self._degree, self._keeps_shapes = degree, keeps_shapes
         self.too_coarse = np.zeros(state.grid.owned, bool)
+        self._errors = np.zeros((2, state.grid.owned))
 
     def add(self, key: object, indicator: Array, length: float) -> None:
         before, elapsed = self._sums.get(key, (0 * indicator, 0.0))
@@ -36,6 +40,17 @@ class Needs:
         if self._keeps_shapes:
             dim = richer.grid.dim
             self._shapes.append([each.lowered(dim, self._degree) for each in richer.fields[RICHER]])
+
+    def add_smoothness(self, estimates: Sequence[Estimate], sizes: Array) -> None:
+        for estimate, size in zip(estimates, sizes, strict=True):
+            if estimate.l2 and size > 1e-150:
+                self._errors += np.array([estimate.l2.surplus, estimate.l2.beyond]) / size / size
+
+    def outlook(self, tolerance: float) -> Outlook:
+        envelope, (own, richer) = self._envelope, self._errors
+        richer = envelope * richer / (own + 1e-300)
+        excess = max(self.excess(tolerance), 1e-30) / _MARGIN
+        return Outlook(self._state.grid, self._degree, envelope, richer, excess)
 
     def excess(self, tolerance: float) -> float:
         """The largest error over the tolerance."""
@@ -82,8 +97,9 @@ class Needs:
             shapes,
             only_features_remain=self.excess(tolerance) <= 1
             and total(state.grid.comm, self.too_coarse) > 0,
+            remaining=growth,
         )
-        if not anew or self._keeps_shapes:
+        if not anew:
             return marks
         counts = np.clip(counts * min(room / growth, 1), 1e-30, _MOST_GROWTH**2)
         return replace(marks, volumes=simplex.measures(state.grid.vertices[: len(counts)]) / counts)

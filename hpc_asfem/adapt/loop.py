@@ -1,22 +1,27 @@
 """The one driver: advance and estimate on a mesh, then mark, refine and move to the next."""
 
-from collections.abc import Callable, Generator, Iterator
-from typing import Protocol
+import warnings
+from collections.abc import Callable, Generator, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, Protocol
 
 from hpc_asfem.adapt.bisection import Bisection, planned_growth
+from hpc_asfem.adapt.choice import Choice
 from hpc_asfem.adapt.clock import Clock
+from hpc_asfem.adapt.degree import first_degree, most_unknowns, unknowns
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.refiner import Marks, Refiner
 from hpc_asfem.adapt.steady import SteadyCourse
+from hpc_asfem.adapt.stretching import Stretching
 from hpc_asfem.adapt.transient import TimeCourse
 from hpc_asfem.advance.integrator import Interrupted
 from hpc_asfem.capacity import Capacity
-from hpc_asfem.errors import InputError, RunError, warn
+from hpc_asfem.errors import InputError, ProblemWarning, RunError, warn
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.species import is_coupled
 from hpc_asfem.parallel import abort_on_uncaught_exceptions
 from hpc_asfem.problem import Problem
-from hpc_asfem.settings import Adapt, Method, Solver, refuse_clashes
+from hpc_asfem.settings import AUTO, MAX_DEGREE, Adapt, Method, Solver, refuse_clashes
 from hpc_asfem.state.state import State
 from hpc_asfem.state.transfer import Transfer
 
@@ -27,6 +32,9 @@ _USUAL_ACCURACY = 1e-4  # Of a steady run that asks for none.
 
 class Course(Protocol):
     """How a steady run, or one in time, uses its meshes. Every function here is collective."""
+
+    degree: int
+    """That which it wants for what it has last given back."""
 
     def start(self) -> State: ...
 
@@ -60,34 +68,73 @@ class Run:
     def __init__(self, problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> None:
         abort_on_uncaught_exceptions()
         _check_features(problem, method, adapt)
-        self.clock, dim = Clock(problem.comm), problem.tagged_domain.mesh.topology.dim
+        mesh, self.clock = problem.tagged_domain.mesh, Clock(problem.comm)
+        self._problem, self._method, self._solver = problem, method, solver
+        dim, self._capacity = mesh.topology.dim, Capacity(problem.comm)
         self.adapt = adapt = (adapt.in_time() if problem.time else adapt).resolved(method, dim)
-        with self.clock.phase("setup"):
-            self.model = model = Model(problem, method, solver, adapt.accuracy or _USUAL_ACCURACY)
-            self._capacity = Capacity(model.comm)
+        self._accuracy = adapt.accuracy or _USUAL_ACCURACY
+        self._rows: list[Mapping[str, Any]] = []
+        #: In time this is asked before each step. If it holds, the steps so far end a window.
+        self.should_stop: Callable[[], bool] = lambda: False
+        cells = mesh.topology.index_map(dim).size_global
+        self._set_up(
+            first_degree(cells, dim, self._accuracy, adapt.max_dofs)
+            if method.degree == AUTO
+            else method.p
+        )
+
+    def _set_up(self, degree: int) -> None:
+        problem, adapt, clock = self._problem, self.adapt, self.clock
+        method, may_rise = replace(self._method, degree=degree), self._method.degree == AUTO
+        with clock.phase("setup"):
+            self.model = model = Model(problem, method, self._solver, self._accuracy)
             self.dofs = model.on(model.given, model.start_time).dofs
             self._capacity.check(self.dofs, "mesh: it", InputError)
-            self._refiner, self._transfer = _refiner(adapt, model), Transfer(model)
+            self.refiner, self._transfer = _refiner(adapt, model), Transfer(model)
             self.course: Course = (
-                TimeCourse(model, adapt, self._refiner, self._transfer, self.clock)
+                TimeCourse(
+                    model,
+                    adapt,
+                    self.refiner,
+                    clock,
+                    may_rise,
+                    self._transfer,
+                    lambda: self.should_stop(),
+                )
                 if problem.time
-                else SteadyCourse(model, adapt, self._refiner, self.clock)
+                else SteadyCourse(model, adapt, self.refiner, clock, may_rise, self._rows)
             )
 
-    def stop_when(self, should_stop: Callable[[], bool]) -> None:
-        """In time this is asked before each step. If it holds, the steps so far end a window."""
-        if isinstance(self.course, TimeCourse):
-            self.course.scheme.should_stop = should_stop
+    def _take_degree(self, degree: int) -> None:
+        if degree != self.model.method.p:
+            with warnings.catch_warnings(action="ignore", category=ProblemWarning):  # Given before.
+                self._set_up(degree)
+
+    def compile_all(self) -> None:
+        """The kernels of every degree that the run may come to. It can then no longer be run."""
+        if self._method.degree == AUTO and self.adapt.strategy == "l2":
+            model = self.model
+            cells, most = model.given.cell_map.size_global, most_unknowns(self.adapt, model)
+            for degree in range(model.method.p + 1, MAX_DEGREE + 1):
+                if unknowns(cells, model.dim, degree) <= most:
+                    self._take_degree(degree)
 
     def levels(self, resume: Level | None = None, again: bool = False) -> Iterator[Level]:
         """Those from the given mesh on, or those after `resume`."""
-        self.clock.seconds += resume.seconds if resume else 0
-        return self._levels(self.course.resume(resume, again) if resume else None)
+        if resume is None:
+            return self._levels(None)
+        self.clock.seconds += resume.seconds
+        if self._method.degree == AUTO:
+            self._take_degree(resume.state.solution.degree)
+        return self._levels(self.course.resume(resume, again))
 
     def _levels(self, resumed: Leg | None) -> Iterator[Level]:
         try:
             following = (yield from resumed) if resumed else self.course.start()
             while following is not None:
+                if self.course.degree != self.model.method.p:
+                    self._take_degree(self.course.degree)
+                    following = self.course.start() if self._problem.time else following
                 if isinstance(following, Marks):
                     following = self._refined(following)
                 following = yield from self.course.advance(following)
@@ -96,19 +143,17 @@ class Run:
 
     def _refined(self, marks: Marks) -> State:
         with self.clock.phase("refine"):
-            plan = self._refiner.plan(marks)
+            plan = self.refiner.plan(marks)
             dofs = marks.dofs * planned_growth(marks.state.grid, plan)
             self._capacity.check(dofs, "the next level", RunError)
-            return self._transfer(marks.state, self._refiner(marks, plan))
+            return self._transfer(marks.state, self.refiner(marks, plan))
 
 
 def _refiner(adapt: Adapt, model: Model) -> Refiner:
-    arguments = (adapt, model.method.degree, model.given, model.schemes[0].data.curves.project)
-    if adapt.refinement != "anisotropic":
-        return Bisection(*arguments)
-    from hpc_asfem.adapt.stretching import Stretching  # SciPy is slow to import.
-
-    return Stretching(*arguments)
+    if adapt.refinement == AUTO:
+        return Choice(adapt, model)
+    kind = Stretching if adapt.refinement == "anisotropic" else Bisection
+    return kind(adapt, model.method.p, model.given, model.schemes[0].data.curves.project)
 
 
 def _check_features(problem: Problem, method: Method, adapt: Adapt) -> None:

@@ -31,10 +31,16 @@ class Marks:
     """Coordinates in which to partition the next mesh."""
     volumes: Array | None = None
     """If much of the mesh is no longer needed, the largest that cells may have in its place."""
+    remaining: float = 1
+    """About how many times the cells this kind of refinement would need in the end."""
 
 
 class Refiner(Protocol):
     """Every function here is collective."""
+
+    @property
+    def name(self) -> str:
+        """As `adapt.refinement` has it, of the kind that it takes at present."""
 
     def plan(self, marks: Marks) -> Array:
         """How often to halve each owned cell's volume."""

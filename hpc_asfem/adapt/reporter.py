@@ -91,7 +91,7 @@ class Reporter:
             "ghosts": ghosts / cells,
             "time": state.time,
         }
-        figures |= shared | estimate.figures
+        figures |= shared | estimate.figures | {"degree": u.degree}
         return Level(
             state=state,
             labels=self._labels,

@@ -2,15 +2,24 @@
 
 import math
 from collections.abc import Generator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hpc_asfem.adapt.clock import Clock
+from hpc_asfem.adapt.degree import Outlook, is_worth_advice, most_unknowns
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.refiner import Marks, Refiner
 from hpc_asfem.adapt.reporter import Reporter, relative_sum
-from hpc_asfem.adapt.verdict import conclude, meets_its_aim, next_growth, why_finished
+from hpc_asfem.adapt.verdict import (
+    conclude,
+    first_step,
+    meets_its_aim,
+    next_growth,
+    remaining_growth,
+    why_finished,
+)
 from hpc_asfem.advance.growth import Growth, rightmost
 from hpc_asfem.advance.steady import SteadySolver
 from hpc_asfem.errors import RunError, warn
@@ -33,10 +42,20 @@ _NEUTRAL = 1e-4  # Of the bound on the rate of growth.
 class SteadyCourse:
     """A `Course`."""
 
-    def __init__(self, model: Model, adapt: Adapt, refiner: Refiner, clock: Clock) -> None:
+    def __init__(
+        self,
+        model: Model,
+        adapt: Adapt,
+        refiner: Refiner,
+        clock: Clock,
+        may_rise: bool,
+        rows: list[Mapping[str, Any]],
+    ) -> None:
+        """`may_rise` is of the degree. It adds to `rows`, which are those of the levels so far."""
+        self.degree, self._may_rise = model.method.p, may_rise
         self._model, self._adapt, self._refiner, self._clock = model, adapt, refiner, clock
         self.solver, self._reporter = SteadySolver(model), Reporter(model, clock)
-        self._estimators, self._rows = self._reporter.estimators, list[Mapping[str, Any]]()
+        self._estimators, self._rows = self._reporter.estimators, rows
         self._growth = Growth(self.solver.equations) if model.is_coupled else None
         self._goal = None
         if model.problem.goal is not None and self.solver.equations.minimises:
@@ -50,7 +69,7 @@ class SteadyCourse:
 
     def resume(self, level: Level, again: bool) -> Generator[Level, None, State | Marks | None]:
         model, state = self._model, level.state
-        self._rows = list(level.history[:-1])
+        self._rows[:] = level.history[:-1]
         model.set_typical([each.values for each in state.fields[U]])
         systems = model.on(state.grid, None).at(None)
         estimates = [
@@ -151,8 +170,8 @@ class SteadyCourse:
         estimates: Sequence[Estimate],
         shared: dict[str, Any],
         places: Field | None,
-    ) -> tuple[Level, Marks | None]:
-        """The level, and unless it is the last, the marks for the next mesh."""
+    ) -> tuple[Level, State | Marks | None]:
+        """The level, and unless it is the last, what comes next."""
         adapt, model = self._adapt, self._model
 
         def report(with_l2: object) -> Level:
@@ -182,9 +201,12 @@ class SteadyCourse:
             warn(f"the solution is there, but its L2 error could not be estimated: {error}")
             level = report(False)
         level.finished = reason
-        conclude(adapt, level, [*self._rows, level.row()], model.method.degree)
+        conclude(adapt, level, [*self._rows, level.row()], model.method.p)
         surplus = [each.l2.surplus for each in estimates if each.l2]
         self._refiner.conclude(level, relative_sum(level, surplus) if surplus else None)
+        is_chosen = self._may_rise or adapt.strategy not in ("l2", "energy")
+        if surplus and not is_chosen and is_worth_advice(model, level.cells, 1):
+            self._outlook(level, estimates).advise(model.given.cell_map.size_global)
         return level, None
 
     def _marks(
@@ -193,7 +215,7 @@ class SteadyCourse:
         systems: Sequence[System],
         estimates: Sequence[Estimate],
         places: Field | None,
-    ) -> Marks:
+    ) -> State | Marks:
         adapt, model, state = self._adapt, self._model, level.state
 
         def of_species(index: int) -> Array:
@@ -205,16 +227,42 @@ class SteadyCourse:
                 return l2.by_residual(system.snapshot, estimate.l2.surplus, estimate.squares)
             return estimate.l2.surplus
 
-        return Marks(
-            state.only(U) if model.is_coupled else state.only(),
+        carried = state.only(U)
+        marks = Marks(
+            carried,
             level.dofs,
             level.marking,
             lambda: relative_sum(level, list(map(of_species, range(len(estimates))))),
             np.any([each.too_coarse for each in estimates], axis=0),
-            next_growth(adapt, self._rows, model.method.degree, model.dim),
+            next_growth(adapt, self._rows, model.method.p, model.dim),
             [[part.state.solution] for part in level.parts],
             only_features_remain=bool(level.coarse_cells and meets_its_aim(adapt, level)),
             places=places,
+            remaining=remaining_growth(adapt, self._rows, model.method.p, model.dim),
+        )
+        may_rise = self._may_rise and adapt.strategy == "l2" and adapt.accuracy
+        if not may_rise or level.coarse_cells:
+            return marks
+        outlook = self._outlook(level, estimates)
+        self.degree = outlook.best_degree(most_unknowns(adapt, model))
+        if self.degree == level.degree:
+            return marks
+        if (growth := outlook.growth(self.degree)) == 1:
+            return carried
+        squares, marks = outlook.squares_at(self.degree), replace(marks, remaining=growth)
+        dofs = level.dofs * (self.degree / model.method.p) ** model.dim
+        return replace(
+            marks, dofs=round(dofs), l2_indicator=lambda: squares, growth=first_step(growth)
+        )
+
+    def _outlook(self, level: Level, estimates: Sequence[Estimate]) -> Outlook:
+        known = [each.l2 for each in estimates if each.l2]
+        return Outlook(
+            level.state.grid,
+            self._model.method.p,
+            relative_sum(level, [each.surplus for each in known]),
+            relative_sum(level, [each.beyond for each in known]),
+            (level.l2_estimate or 0) / (self._adapt.accuracy or 1),
         )
 
     def _add_last_figures(

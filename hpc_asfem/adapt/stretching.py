@@ -37,7 +37,7 @@ def _largest_volumes(marks: Marks) -> Array:
     return np.where(marks.too_coarse, np.minimum(finer, limits), limits)
 
 
-def _of_order_one(marks: Marks) -> Iterator[Field]:
+def of_order_one(marks: Marks) -> Iterator[Field]:
     for fields in marks.shapes:
         size = largest(marks.state.grid.comm, [np.abs(f.values).max(initial=0) for f in fields])
         yield from (field._replace(values=field.values / (size or 1)) for field in fields)
@@ -45,6 +45,8 @@ def _of_order_one(marks: Marks) -> Iterator[Field]:
 
 class Stretching:
     """A `Refiner`."""
+
+    name = "anisotropic"
 
     def __init__(
         self, adapt: Adapt, degree: int, given: Grid, project: Callable[[Grid], None]
@@ -107,7 +109,7 @@ class Stretching:
         longest = self._sample.at(self._diameters, old, simplex.nodes(old.dim, 0))[:, 0]
         wanted = total(old.comm, counts)
         whole = old.comm.size == 1 or wanted <= _WHOLE_UP_TO
-        shapes = list(_of_order_one(marks))
+        shapes = list(of_order_one(marks))
         for _ in range(_ATTEMPTS):
             asked = metric(old, shapes, counts / self._yield, longest)
             grid = remeshed(old, asked, self._materials, whole)

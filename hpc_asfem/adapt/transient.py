@@ -6,7 +6,7 @@ are given out. After a miss the run starts again with tighter tolerances, silent
 
 import copy
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import replace
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.control import FIRST_TOLERANCES, WITHIN, Control, worst
+from hpc_asfem.adapt.degree import is_worth_advice, most_unknowns
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.lookahead import Needs
 from hpc_asfem.adapt.refiner import Marks, Refiner
@@ -30,7 +31,7 @@ from hpc_asfem.estimators.sizes import Sizes, moments
 from hpc_asfem.model.events import just_before
 from hpc_asfem.model.model import Model
 from hpc_asfem.operators.operator import Operator
-from hpc_asfem.parallel import Array, total
+from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.settings import Adapt
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 from hpc_asfem.state.transfer import Transfer
@@ -41,7 +42,10 @@ _MOST_AHEAD = 100
 _ROUGH = 4  # Their tolerance over that of the true ones.
 _SETTLING = 1.5  # A step that is so much longer than the last belongs to the wake of a jump.
 _LEGIBLE = 0.1  # The error of an initial state above which steps from it show nothing.
-_TRUSTED = 2  # After refining for a smaller excess than this, the mesh is not tried again.
+# After refining for a smaller excess than the first, the true steps need not check the mesh as far
+# as the rough ones have gone. Up to the second, they do from half way; beyond it, rough ones do.
+_TRUSTED, _LIKELY = 2, 20
+_IF_ERRORS_GROW = 0.2  # Of the first tolerance in time, where the reactions allow growth.
 _HELD = 64  # Steps after which a window ends early, if its errors allow.
 
 
@@ -49,12 +53,21 @@ class TimeCourse:
     """A `Course`."""
 
     def __init__(
-        self, model: Model, adapt: Adapt, refiner: Refiner, transfer: Transfer, clock: Clock
+        self,
+        model: Model,
+        adapt: Adapt,
+        refiner: Refiner,
+        clock: Clock,
+        may_rise: bool,
+        transfer: Transfer,
+        should_stop: Callable[[], bool],
     ) -> None:
+        """`may_rise` is of the degree, which it does before the first step or not at all."""
+        self.degree, self._may_rise, self._refiner = model.method.p, may_rise, refiner
         assert model.span is not None
         self._model, self._span, self._adapt, self._clock = model, model.span, adapt, clock
         self._transfer = transfer
-        self.scheme = TimeScheme(model, FIRST_TOLERANCES[1] * adapt.accuracy)
+        self.scheme = TimeScheme(model, FIRST_TOLERANCES[1] * adapt.accuracy, should_stop)
         self._schedule, self._reporter = self.scheme.schedule, Reporter(model, clock)
         self._window = Window(model, self._reporter, refiner, self._schedule, adapt, clock)
         time = model.start_time
@@ -80,7 +93,8 @@ class TimeCourse:
         return Sizes.forecast_from(samples, WINDOWS)
 
     def _new_control(self, sizes: Sizes) -> Control:
-        start, tolerances = self._span.start, (FIRST_TOLERANCES * self._adapt.accuracy).tolist()
+        shares = FIRST_TOLERANCES * [1, _IF_ERRORS_GROW if self.scheme.growth else 1]
+        start, tolerances = self._span.start, (shares * self._adapt.accuracy).tolist()
         return Control(
             self._adapt.accuracy, self._span.end, sizes, start, start, tolerances, tolerances
         )
@@ -181,15 +195,23 @@ class TimeCourse:
                 is_over, misses = self._judge(time, reached, errors)
             if misses is not None and (again := self._again(misses, reached.state)):
                 return again
+            if state.time == self._span.end and not self._may_rise:
+                model, cells = self._model, state.grid.cell_map.size_global
+                if is_worth_advice(model, cells, self._window.steps):
+                    needs.outlook(control.tolerances[0]).advise(model.given.cell_map.size_global)
             if is_over:
                 yield from window.close(control)
         return None
 
     def _errors(self, estimates: list[Estimate]) -> Array:
-        rows = [each.figures for each in estimates]
-        return np.array(
-            [(f["space_error"], f["time_error"], f["l2_estimate"] * f["l2_norm"]) for f in rows]
+        """As `Control.add` takes them. What the present mesh causes does not build up."""
+        local = reduce_array(self._model.comm, [each.marking.sum() for each in estimates])
+        space, time, relative, norm = (
+            np.array([each.figures[key] for each in estimates])
+            for key in ("space_error", "time_error", "l2_estimate", "l2_norm")
         )
+        built_up = np.maximum(space - np.sqrt(local), 0)
+        return np.column_stack([space, time, relative * norm, built_up])
 
     def _scales(self, sizes: Sizes, time: float, pace: Pace) -> Scales:
         schedule = self._schedule
@@ -245,7 +267,7 @@ class TimeCourse:
             return self._transfer.initial(self._model.given)
 
     def _needs(self, state: State) -> Needs:
-        return Needs(state, self._model.method.degree, self._adapt.refinement == "anisotropic")
+        return Needs(state, self._model.method.p, self._adapt.refinement != "longest-edge")
 
     def _add_step(
         self,
@@ -263,6 +285,7 @@ class TimeCourse:
         needs.add(self._schedule.window_of(before.time), indicator, reached.length)
         if reached.state.time in self._schedule.outputs:
             needs.add(("output", reached.state.time), indicator, 1)
+        needs.add_smoothness(estimates, least)
         needs.too_coarse |= np.any([each.too_coarse for each in estimates], axis=0)
 
     def _is_unfit(self, needs: Needs, reached: Reached) -> bool:
@@ -293,14 +316,13 @@ class TimeCourse:
         control.is_mesh_limited |= is_coarse and not may_refine and not is_wasteful
         if not is_wasteful and not (is_coarse and may_refine):
             return None
-        anew = is_wasteful or (adapt.refinement == "anisotropic" and not tries)
-        is_trusted = (
-            is_legible
-            and excess < _TRUSTED
-            and not anew
-            and not total(model.comm, needs.too_coarse)
-        )
-        self._tries = None if is_trusted else tries + 1
+        if self._may_rise and control.reported_until == self._span.start and is_legible:
+            self.degree = needs.outlook(tolerance).best_degree(most_unknowns(adapt, model))
+        anew = is_wasteful or (self._refiner.name == "anisotropic" and not tries)
+        is_likely = is_legible and excess < _LIKELY and not total(model.comm, needs.too_coarse)
+        self._tries = None if is_likely and not anew else tries + 1
+        if excess > _TRUSTED:
+            control.planned_until = (needs.time + control.planned_until) / 2
         return needs.marks(tolerance, dofs, room, anew)
 
     def _add_initial(self, needs: Needs, estimator: StepEstimator, state: State) -> bool:

@@ -115,18 +115,32 @@ def next_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float | None
     """The factor by which the "l2" strategy enlarges the mesh, to land just past its accuracy."""
     if adapt.fraction is not None:
         return None
-    figures = [row.get("l2_estimate") for row in rows]
-    if not (adapt.accuracy and figures[-1]):
+    if not (adapt.accuracy and rows[-1].get("l2_estimate")):
         return _LONGEST_STEP
-    needed = _MARGIN * needed_dofs(rows, figures, adapt.accuracy, (degree + 1) / dim)
-    remaining = max(needed / rows[-1]["dofs"], _SHORTEST_STEP)
+    return first_step(remaining_growth(adapt, rows, degree, dim))
+
+
+def remaining_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float:
+    """Of the dofs, until the accuracy is met; without one, until their limit."""
+    figures, dofs = [row.get("l2_estimate") for row in rows], rows[-1]["dofs"]
+    if not (adapt.accuracy and figures[-1]):
+        return float(adapt.max_dofs / dofs)
+    return float(needed_dofs(rows, figures, adapt.accuracy, (degree + 1) / dim) / dofs)
+
+
+def first_step(growth: float) -> float:
+    """Of some equal ones that make a little more than this growth."""
+    remaining = max(_MARGIN * growth, _SHORTEST_STEP)
     steps = math.ceil(math.log(remaining) / math.log(_LONGEST_STEP))
     return float(remaining ** (1 / steps))
 
 
 def needed_dofs(rows: Rows, figures: Sequence[Any], target: float, best_rate: float) -> float:
     """Where the figures of the last levels, falling as a power of the dofs, reach the target."""
-    points = np.log([(r["dofs"], f) for r, f in zip(rows, figures, strict=True) if f])
+    alike = [row.get("degree") in (None, rows[-1].get("degree")) for row in rows]
+    points = np.log(
+        [(r["dofs"], f) for r, f, a in zip(rows, figures, alike, strict=True) if f and a]
+    )
     recent = points[points[:, 0] >= points[-1, 0] - math.log(8)]
     rate = best_rate
     if np.ptp(recent[:, 0]) > 0.3:

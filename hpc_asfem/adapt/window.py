@@ -60,7 +60,7 @@ class Window:
             each.check_given(schedule.stops)
         self._held: list[_Step] = []
         #: The windows and the steps that have been given out; the initial state is step 0.
-        self._number, self._steps = 0, -1
+        self._number, self.steps = 0, -1
         self._overshoots: dict[str, tuple[float, str]] = {}
         #: The first output that misses the accuracy, and its error.
         self.missed: tuple[float, float] | None = None
@@ -110,10 +110,10 @@ class Window:
         is_repeat = time <= control.reported_until
         control.reported_until = max(control.reported_until, time)
         for step in held[:-1] if not is_repeat else ():
-            if self._steps < 0 or step.state.time != self._span.start:
-                self._steps += 1
+            if self.steps < 0 or step.state.time != self._span.start:
+                self.steps += 1
                 yield self._level(step)
-        self._steps += not is_repeat
+        self.steps += not is_repeat
         self._check(held[-1])
         shared = {
             "next_step": control.pace.controller.step,
@@ -143,7 +143,7 @@ class Window:
     def resume(
         self, level: Level, systems: Sequence[System], control: Control, again: bool
     ) -> Iterator[Level]:
-        self._number, self._steps = level.level + (not level.is_repeat), level.steps
+        self._number, self.steps = level.level + (not level.is_repeat), level.steps
         for each, part in zip(self._diagnostics, level.parts, strict=True):
             each.include(systems, part.u_min, part.u_max)
             each.widen(systems)
@@ -191,7 +191,7 @@ class Window:
                 systems,
                 estimates,
                 level=self._number,
-                steps=self._steps,
+                steps=self.steps,
                 is_output=state.time in (*self._span.outputs, self._span.end),
                 **shared,
             )

@@ -41,7 +41,7 @@ def continued(solver: Implicit, group: Group, u: Array, aim: Aim, scales: Scales
     next_try, growth = shift / _BETWEEN_TRIES, _QUICK
     budget = np.clip(_WORK / (len(rows) * operator.trial.size), _FEWEST_IN_ALL, _MOST_IN_ALL)
     while steps < budget and shift < _COLLAPSE * least:
-        if (new := attempt(Stage(None, shift, operator.stored(u, None)))) is None:
+        if (new := attempt(Stage(None, shift, operator.amounts(u.copy(), None)))) is None:
             shift, growth = _QUICK * shift, 1
             continue
         u[rows], shift = new, shift / (growth if solver.newton_steps <= 4 else 1.2)

@@ -26,7 +26,8 @@ class Controller:
             return False
         if self.last_error and length >= self.step / 2:
             factor *= min(1, length / self.last_step * (self.last_error / error) ** (1 / order))
-        factor = min(max(factor, _LEAST_FACTOR), _MOST_FACTOR if self.last_error else 1)
+        was_rejected = self.last_step and not self.last_error
+        factor = min(max(factor, _LEAST_FACTOR), 1 if was_rejected else _MOST_FACTOR)
         # A step that was cut short to land on a time says little about a longer one.
         if length < self.step / 2 and factor >= 1:
             self.last_step, self.last_error = length, 1e-10
@@ -38,7 +39,7 @@ class Controller:
         return True
 
     def shorten(self, length: float, factor: float) -> None:
-        self.step, self.last_error = _rounded(factor * length), 0.0
+        self.step, self.last_step, self.last_error = _rounded(factor * length), length, 0.0
 
 
 def _rounded(length: float) -> float:

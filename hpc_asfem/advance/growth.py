@@ -34,7 +34,7 @@ class Growth:
             for index in group:
                 data, own = model.schemes[index].data, model.symbols[index]
                 # The constant of the inverse trace inequality takes a flux to a rate.
-                trace = model.method.degree * (model.method.degree + model.dim) / data.height
+                trace = model.method.p * (model.method.p + model.dim) / data.height
                 for symbol in (model.symbols[other] for other in group):
                     rate = slope(data.source - data.decay * own, symbol, one)
                     in_cells.append(rate / data.storage_slope)

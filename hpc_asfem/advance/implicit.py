@@ -46,14 +46,13 @@ def jacobian(
     """The caller closes it. With `take`, the operator keeps no matrices."""
     equations, time, shift = operator.equations, stage.time, stage.shift
     model, unknowns = equations.model, len(group) * operator.trial.size
-    is_kept = model.span and not model.matrices_vary and group in equations.linear_groups
     is_moderate = model.dim == 2 and unknowns <= _FACTORISED_UP_TO and model.comm.size <= _FEW_RANKS
     direct = model.schemes[0].solver.name == "direct"
     if equations.minimises:
         direct |= bool(model.span and is_moderate and 10 * unknowns <= _FACTORISED_UP_TO)
         return Minimiser(operator, group, u, time, shift, sizes, direct=direct, take=take)
     direct &= not equations.is_richer
-    plan = None if direct or (is_kept and is_moderate) else equations.plans[group]
+    plan = None if direct else equations.plans[group]
     return SquareJacobian(
         operator, operator.derivatives(group, u, time, shift, take), sizes, group, plan
     )

@@ -30,7 +30,7 @@ from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 # The embedded estimate multiplies the errors of the stages by up to 100.
 _NEWTON_SHARE, _IMBALANCE, _CONTRACTION, _MOST_NEWTON_STEPS = 1e-3, 0.1, 0.1, 20
 _ERROR_CONSTANT = 8.5e-4  # A step's relative error is this times (λ Δt)⁵.
-_FIRST_STEP = 1 / 64  # Of a window.
+_FIRST_STEP = 1 / 16  # Of a window.
 _AFTER_FAILURE = 1 / 4
 _CHECK_EVERY = 10  # Steps between two searches for a growing mode.
 _SHORTEST = 1e-13  # Of the time.
@@ -76,11 +76,11 @@ class Reached(NamedTuple):
 class TimeScheme:
     """What the integrators of all meshes share."""
 
-    def __init__(self, model: Model, tolerance: float) -> None:
+    def __init__(self, model: Model, tolerance: float, should_stop: Callable[[], bool]) -> None:
         self.model, self.schedule = model, Schedule(model, tolerance)
         self.equations, self.richer = Equations(model), Equations(model, is_richer=True)
         self.growth = Growth(self.equations)
-        self.should_stop: Callable[[], bool] = lambda: False
+        self.should_stop = should_stop
 
 
 class Integrator(Owner):
@@ -142,7 +142,7 @@ class Integrator(Owner):
         for group in equations.groups if equations.minimises else ():
             residuals |= stepper.minimiser(group, last.u, last.stage).residuals()
         storages = reduce_array(
-            self.comm, stepper.operator.test.split(last.storage)[-1].sum(axis=1)
+            self.comm, stepper.operator.test.split(stepper.storage(last))[-1].sum(axis=1)
         )
         reached = replace(state, time=time, fields=fields)
         return Reached(
@@ -173,7 +173,8 @@ class Integrator(Owner):
         while True:
             if self._scheme.should_stop():
                 raise Interrupted
-            longest = schedule.window if tolerance else math.inf
+            # A rate of growth may itself rise unseen, as before an ignition.
+            longest = schedule.window / (2 if pace.growth else 1) if tolerance else math.inf
             step = min(
                 controller.step, longest, reach / pace.frequency if pace.growth else math.inf
             )
@@ -226,8 +227,7 @@ class Integrator(Owner):
         if not scheme.growth:
             return None
         fields = [
-            each.lowered(operator.grid.dim, scheme.model.method.degree)
-            for each in operator.fields(u)
+            each.lowered(operator.grid.dim, scheme.model.method.p) for each in operator.fields(u)
         ]
         bounds = scheme.growth.bounds(scheme.model.frozen(self.discrete.at(time), fields))
         highest = {group: largest(self.comm, each) for group, each in bounds.items()}

@@ -9,7 +9,7 @@ from hpc_asfem.model.events import SAME_TIME, events, joined
 from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array
 
-WINDOWS = 20  # In a run, at the least. No step is longer than one.
+WINDOWS = 10  # In a run, at the least. No step is longer than one.
 _STRETCH = 1.01  # Of a step, to land on a time.
 
 

@@ -40,7 +40,7 @@ class SteadySolver:
         self._scales = Scales(*np.zeros((3, len(model.names))))
         data, self._stream_coordinates = model.schemes[0].data, None
         if self.equations.minimises and data.flows and not model.is_coupled:
-            self._stream_coordinates = StreamCoordinates(data, model.method.degree)
+            self._stream_coordinates = StreamCoordinates(data, model.method.p)
         #: On the given mesh, where its loads are the last check of the data.
         self._first: Operator | None = Operator(self.equations, model.on(model.given, None), None)
         self._first.check_loads(None)
@@ -58,14 +58,14 @@ class SteadySolver:
         )
 
     def __call__(self, operator: Operator, state: State) -> Solved:
-        """Newton's method starts from the state, or without one from the guess."""
+        """It starts from the state; without one, Newton's method starts from the guess."""
         model, systems = self._model, operator.discrete.at(None)
         if not all(scheme.survey.is_unique for scheme in model.schemes):
             raise RunError(
                 "the problem is singular. Add a reaction, or a boundary value that acts."
             )
         u = np.zeros((len(systems), operator.numbering.owned))
-        if model.is_coupled and U in state.fields:
+        if U in state.fields:
             u = operator.owned(state.fields[U])
         elif model.is_coupled:
             u = np.array([start.guess(s) for start, s in zip(model.starts, systems, strict=True)])

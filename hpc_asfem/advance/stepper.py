@@ -9,7 +9,7 @@ from hpc_asfem.advance.newton import Aim
 from hpc_asfem.advance.tableau import Tableau
 from hpc_asfem.parallel import Array, reduce_array
 
-_RTOL = 1e-9  # Of the residual of a stage's guess.
+_RTOL = 1e-7  # Of the residual of a stage's guess.
 _FILTER_RTOL = 1e-6
 
 
@@ -19,10 +19,10 @@ class Step(NamedTuple):
     u: Array
     stage: Stage
     """The last one."""
-    storage: Array
-    """∂m/∂t at the end, as a functional."""
+    gain: Array
+    """Its amount less its past."""
     defect: Array
-    """The embedded result's amount less this one's, times the shift."""
+    """The embedded result's amount less this one's."""
 
 
 class Stepper(Implicit):
@@ -41,17 +41,23 @@ class Stepper(Implicit):
             # The capacity's own change in time is no part of the equation.
             if operator.equations.model.matrices_vary:
                 amounts = []
-            amounts += [operator.stored(each, time) for each in stages[len(amounts) :]]
+            amounts += [operator.amounts(each, time) for each in stages[len(amounts) :]]
             past = amounts[0] + _changes(tableau.history[index], amounts)
             change = (
                 _changes(tableau.predictor[index], stages) if index else share * length * self.rate
             )
             stage = Stage(time, shift, past)
             stages.append(self.solve(u + change, stage, _RTOL, aim, scales))
-        amounts.append(operator.stored(stages[-1], time))
+        amounts.append(operator.amounts(stages[-1], time))
         self.rate = (stages[-1] - u) / length
-        storage = shift * (amounts[-1] - past)
-        return Step(stages[-1], stage, storage, shift * _changes(tableau.error, amounts))
+        return Step(stages[-1], stage, amounts[-1] - past, _changes(tableau.error, amounts))
+
+    def storage(self, step: Step) -> Array:
+        """∂m/∂t at the end, as a functional."""
+        return self._rate_of(step.gain, step.stage)
+
+    def _rate_of(self, amounts: Array, stage: Stage) -> Array:
+        return stage.shift * self.operator.as_functional(amounts, stage.time)
 
     def local_error(self, step: Step, scales: Scales) -> float:
         """Of the worst species, relative to its size. One that has had none yet does not count.
@@ -60,10 +66,10 @@ class Stepper(Implicit):
         An error in a thin layer counts by its integral, which is all that a front or diffusion
         keeps of it.
         """
-        error = np.zeros_like(step.u)
+        error, defect = np.zeros_like(step.u), self._rate_of(step.defect, step.stage)
         for group in self.operator.equations.groups:
             if kept := self.jacobian_of(group):
-                error[list(group)] = kept.solve(step.defect[list(group)], _FILTER_RTOL)
+                error[list(group)] = kept.solve(defect[list(group)], _FILTER_RTOL)
         both = np.array([error, step.u - scales.baselines[:, None]])
         errors, sizes = self.operator.sizes(
             both, units := np.where(scales.least > 0, scales.least, 1)

@@ -13,7 +13,7 @@ from hpc_asfem.kernels.kernel import Rule, cell_rule, point_kernel
 from hpc_asfem.kernels.loops import Loops, addresses
 from hpc_asfem.parallel import Array, Comm
 
-_LANES = 2
+_LANES = 4
 
 
 class CellAssembler:
@@ -28,7 +28,13 @@ class CellAssembler:
         points, _ = rule = cell_rule(dim, terms.degree)
         sizes = {"BUBBLES": element.dim - nodes, "NODES": nodes, "POINTS": len(points)}
         self._loops = Loops(
-            comm, "cells", DIM=dim, DIFFUSES=int(diffuses), BY_PARTS=int(terms.by_parts), **sizes
+            comm,
+            "cells",
+            DIM=dim,
+            LANES=_LANES,
+            DIFFUSES=int(diffuses),
+            BY_PARTS=int(terms.by_parts),
+            **sizes,
         )
         self._tables = _tables(element, dim, rule)
 

@@ -45,6 +45,11 @@ def polynomial_degree(expression: Any) -> int | None:
     return degree if degree <= _HIGHEST else None
 
 
+def is_exact(integrand: Any, rule: int) -> bool:
+    degree = polynomial_degree(integrand)
+    return degree is not None and degree <= rule
+
+
 def with_degree(integrand: Any, otherwise: int) -> tuple[Any, int]:
     """The integrand with the lowest exact degree, or with `otherwise` if none is exact."""
     degree = polynomial_degree(integrand)

@@ -1,7 +1,9 @@
 """Features of the data that are smaller than a cell: where they may hide, and where they are."""
 
 import itertools
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.parallel import Array
 
-_SMALL_FILL = 0.1  # The share of a cell that a feature too small for it takes.
+_SMALL_FILL = 0.1  # The share of a cell that a feature too small for degree 1 takes.
 _NEGLIGIBLE = 1e-3  # Of the integral of the datum's magnitude.
 
 
@@ -40,10 +42,13 @@ class FeatureSearch:
             )
         low, high = (extreme.reduce(vertices, axis=1) for extreme in (np.minimum, np.maximum))
         found = np.zeros(len(roots), bool)
+        everywhere = _Leaves(cells, parents, facets)
         for enclosure, mean, scale in zip(self._enclosures, means.T, typical, strict=True):
-            least, most = enclosure(low, high, _Leaves(cells, parents, facets))
+            least, most = enclosure(low, high, everywhere)
             with np.errstate(invalid="ignore"):
                 (wide,) = np.nonzero(np.isfinite(most - least) & (most - least > mean / 4))
+                if not len(wide):
+                    continue
                 leaves = _Leaves(cells, parents[wide], facets[wide])
                 seen = _at_corners(enclosure, low[wide], high[wide], size - 1, leaves)
                 excess = np.maximum(most[wide] - seen[1], seen[0] - least[wide])
@@ -68,11 +73,14 @@ class _Leaves:
     def __init__(self, cells: Cells, parents: Array, facets: Array) -> None:
         self._cells, self._parents, self._facets = cells, parents, facets
 
+    @cached_property
+    def _normals(self) -> Array:
+        return simplex.outward_normals(self._cells.vertices[self._parents], self._facets)
+
     def __call__(self, symbol: Any, component: int) -> Interval:
         cells, parents = self._cells, self._parents
         if isinstance(symbol, ufl.FacetNormal):
-            normals = simplex.outward_normals(cells.vertices[parents], self._facets)
-            return (normals[:, component],) * 2
+            return (self._normals[:, component],) * 2
         if not isinstance(symbol, ufl.Coefficient):
             return -np.inf, np.inf
         values = cells.data[symbol]
@@ -83,8 +91,13 @@ class _Leaves:
         return nodal.min(axis=1), nodal.max(axis=1)
 
 
-def concentrated(roots: Array, shares: Array, sizes: Array, totals: Array) -> Array:
-    """The slots of the entities in which some datum stands out on a small part only.
+def least_fill(dim: int, degree: int) -> float:
+    """The share of a cell that a feature must take for u⁺ to show it."""
+    return _SMALL_FILL * math.comb(2 + dim, dim) / math.comb(degree + 1 + dim, dim)
+
+
+def concentrated(roots: Array, shares: Array, sizes: Array, totals: Array, fill: float) -> Array:
+    """The slots of the entities in which some datum stands out on less than the share `fill`.
 
     `shares` are the pieces' parts of their entities, `sizes` the integrals of the data's
     magnitudes over the pieces, and `totals` those over the mesh.
@@ -95,6 +108,6 @@ def concentrated(roots: Array, shares: Array, sizes: Array, totals: Array) -> Ar
         deviations = (size / shares - np.bincount(which, size)[which]) / (whole or 1)
         mass, square = (np.bincount(which, shares * np.abs(deviations) ** n) for n in (1, 2))
         # For a spike, mass² / square is four times the share that it takes.
-        found |= (mass > 2 * _NEGLIGIBLE) & (mass**2 < 4 * _SMALL_FILL * square)
+        found |= (mass > 2 * _NEGLIGIBLE) & (mass**2 < 4 * fill * square)
     small: Array = slots[found]
     return small

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from hpc_asfem.assembly.degrees import is_exact
 from hpc_asfem.assembly.subdivision import Subdivision
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
@@ -29,7 +30,8 @@ def whole_regions(grid: Grid) -> dict[str, Subdivision]:
 class Integral:
     """The element tensors of `terms(kind, *arguments)`, with one argument for each element.
 
-    The test function comes first. Only the kinds in `subdivided` may be given pieces.
+    The test function comes first. The kinds in `subdivided` are integrated piece by piece, unless
+    their rule is exact.
     """
 
     def __init__(
@@ -43,24 +45,26 @@ class Integral:
     ) -> None:
         """`weight`, 1 or linear, multiplies every integrand. Collective."""
 
-        def kernel(kind: str, chosen: Sequence[Any]) -> Any:
+        def weighted(kind: str, chosen: Sequence[Any]) -> Terms:
             spaces = [ufl.FunctionSpace(domain, element) for element in chosen]
             arguments = [ufl.Argument(space, number) for number, space in enumerate(spaces)]
             extra = int(not isinstance(weight, int))
-            weighted = [(weight * term, rule + extra) for term, rule in terms(kind, *arguments)]
-            return form_kernel(comm, domain, kind, weighted)
+            return [(weight * term, rule + extra) for term, rule in terms(kind, *arguments)]
 
-        self._elements = elements
-        self.kernels = {kind: found for kind in KINDS if (found := kernel(kind, elements))}
+        self._elements, self.kernels, self._piece_kernels = elements, {}, {}
         # On a piece, the cell's basis functions are combinations of the piece's Lagrange ones.
-        self._piece_kernels = {}
-        for kind in self.kernels.keys() & subdivided:
-            self._piece_kernels[kind] = self.kernels[kind]
-        if elements and self._piece_kernels:
-            dim = domain.ufl_coordinate_element().reference_value_shape[0]
-            full = [simplex.lagrange(dim, element.embedded_superdegree) for element in elements]
-            for kind in sorted(self._piece_kernels):
-                self._piece_kernels[kind] = kernel(kind, full)
+        dim = domain.ufl_coordinate_element().reference_value_shape[0]
+        full = [simplex.lagrange(dim, element.embedded_superdegree) for element in elements]
+        for kind in KINDS:
+            if (kernel := form_kernel(comm, domain, kind, own := weighted(kind, elements))) is None:
+                continue
+            self.kernels[kind] = kernel
+            if kind in subdivided and not all(is_exact(*term) for term in own):
+                is_own = full == list(elements)
+                on_pieces = (
+                    kernel if is_own else form_kernel(comm, domain, kind, weighted(kind, full))
+                )
+                self._piece_kernels[kind] = on_pieces or kernel
 
     @property
     def coefficients(self) -> set[Any]:
@@ -74,7 +78,7 @@ class Integral:
         for kind, kernel in self.kernels.items():
             if kind not in kinds:
                 continue
-            region = regions[kind]
+            region = self._region(kind, regions)
             yield from kernel.chunks(cells, region.whole)
             if len(region.roots):
                 for roots, corners, tensors in region.on_pieces(self._piece_kernels[kind], cells):
@@ -85,12 +89,13 @@ class Integral:
 
         It gives the sum of the magnitudes of the cell terms.
         """
+        regions = {kind: self._region(kind, regions) for kind in self.kernels}
         quick = {k: each.adder(cells, regions[k].whole, dofs) for k, each in self.kernels.items()}
         cut = {k: replace(r, whole=r.whole[:0]) for k, r in regions.items() if len(r.roots)}
 
         def add(sums: Array) -> float:
             sizes = {kind: each(sums) for kind, each in quick.items()}
-            for kind in sorted(cut.keys() & sizes):
+            for kind in sorted(cut):
                 for slots, vectors in self.chunks(cells, cut, [kind]):
                     np.add.at(sums, dofs[slots[:, 0] // cells.vertices.shape[1]], vectors)
                     sizes[kind] += np.abs(vectors).sum()
@@ -113,6 +118,9 @@ class Integral:
                 for side in slots.T:
                     np.add.at(sums, side // (grid.dim + 1), values / slots.shape[1])
         return sums[: grid.owned]
+
+    def _region(self, kind: str, regions: Regions) -> Subdivision:
+        return regions[kind] if kind in self._piece_kernels else regions[kind].joined
 
     def _in_cell_basis(self, tensors: Array, corners: Array) -> Array:
         bases = [simplex.basis_on_subcells(element, corners) for element in self._elements]

@@ -12,6 +12,7 @@ from hpc_asfem.assembly.spaces import Chunks, Numbering, Space
 from hpc_asfem.errors import RunError
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.loops import Loops
+from hpc_asfem.linalg.petsc import OWN_BLOCK
 from hpc_asfem.parallel import Array, Route, collectively, owners_of, range_starts
 
 
@@ -84,7 +85,7 @@ class Patterns:
 
     def _build(self, rows: Numbering, columns: Numbering, across_facets: bool) -> Pattern:
         neighbours = self._neighbours if across_facets else np.full_like(self._neighbours, -1)
-        starts = np.empty(rows.local + 1, np.int64)
+        ends = np.empty(columns.local + 1, np.int64)
         found = self.loops.call(
             "find_pattern",
             len(rows.cell_dofs),
@@ -92,14 +93,16 @@ class Patterns:
             neighbours,
             *(rows.local, rows.width, rows.cell_dofs),
             *(columns.local, columns.width, columns.cell_dofs),
-            starts,
+            ends,
             returns=ctypes.c_void_p,
         )
-        if not found or starts[-1] >= 2**31:
+        if not found or ends[-1] >= 2**31:
             raise RunError("one rank's share of the matrix is too large. Run on more ranks.")
-        indices = np.empty(starts[-1], np.int32)
-        self.loops.call("take_columns", found, len(indices), indices)
-        return Pattern(rows, columns, starts.astype(np.int32), indices)
+        starts, indices = np.zeros(rows.local + 2, np.int32), np.empty(ends[-1], np.int32)
+        self.loops.call(
+            "transpose_pattern", found, columns.local, ends, rows.local, starts, indices
+        )
+        return Pattern(rows, columns, starts[:-1], indices)
 
     def matrix(self, pattern: Pattern, values: Array) -> PETSc.Mat:
         """The sum of all ranks' entries. On one rank it takes over the values. Collective."""
@@ -109,7 +112,9 @@ class Patterns:
             csr = self._owned_rows(pattern, values)
         sizes = ((rows.owned, rows.size), (columns.owned, columns.size))
         block_size = rows.block_size if rows is columns else 1
-        return PETSc.Mat().createAIJWithArrays(sizes, csr, bsize=block_size, comm=comm)
+        matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, bsize=block_size, comm=comm)
+        matrix.setAttr(OWN_BLOCK, csr if comm.size == 1 else csr[0])
+        return matrix
 
     def _owned_rows(self, pattern: Pattern, values: Array) -> tuple[Any, Any]:
         """The owned rows, with other ranks' terms: the owned columns, then the rest (global)."""

@@ -17,7 +17,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.features import FeatureSearch, concentrated
+from hpc_asfem.assembly.features import FeatureSearch, concentrated, least_fill
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Cells, Kernel, Rule, form_kernel
 from hpc_asfem.parallel import Array, Comm, reduce_array, total
@@ -57,6 +57,13 @@ class Subdivision:
     @classmethod
     def none(cls, slots: Array) -> "Subdivision":
         return cls(slots, slots[:0], np.empty((0, 0, 0)))
+
+    @functools.cached_property
+    def joined(self) -> "Subdivision":
+        """The same entities, all whole."""
+        if not len(self.roots):
+            return self
+        return Subdivision.none(np.concatenate([self.whole, np.unique(self.roots)[:, None]]))
 
     def on_pieces(self, kernel: Kernel, cells: Cells) -> Iterator[tuple[Array, Array, Array]]:
         """Batches of the pieces' roots, their corners and the kernel's results."""
@@ -98,15 +105,18 @@ class Subdivider:
         order: int,
         search: bool = True,
         changing: Collection[Any] = (),
+        degree: int = 1,
     ) -> None:
         """Polynomials below degree `order` count as resolved. Collective.
 
         With `search` it looks for features between its samples, if the first mesh may hide any
-        or if the data hold one of the `changing` symbols.
+        or if the data hold one of the `changing` symbols. `degree` is that of the functions which
+        must follow the features.
         """
         self._comm, self._rtol = comm, rtol
         self._cell_dim = domain.ufl_coordinate_element().reference_value_shape[0]
         self._dim = self._cell_dim - (kind == "boundary")
+        self._least_fill = least_fill(self._dim, degree)
         rough = [datum for datum in data if polynomial_degree(datum) is None]
         self._kernel = None
         self._search = FeatureSearch(rough, kind == "boundary") if search else None
@@ -147,9 +157,31 @@ class Subdivider:
         totals = reduce_array(self._comm, pieces.sums.sum(axis=0))
         magnitudes = pieces.sums[len(pieces.whole) :, 1::2]
         shares = np.abs(np.linalg.det(pieces.corners))
-        coarse = concentrated(pieces.roots, shares, magnitudes, totals[1::2])
+        coarse = concentrated(pieces.roots, shares, magnitudes, totals[1::2], self._least_fill)
         refined = pieces is not start
-        return Subdivision(*pieces[:3], unresolved, refined, totals[::2] + totals[1::2], coarse)
+        sizes = totals[::2] + totals[1::2]
+        needed = self._rejoined(
+            cells, pieces, shares, self._rtol * sizes / total(self._comm, len(slots))
+        )
+        return Subdivision(*needed, unresolved, refined, sizes, coarse)
+
+    def _rejoined(
+        self, cells: Cells, pieces: _Pieces, shares: Array, allowed: Array
+    ) -> tuple[Array, Array, Array]:
+        """An entity is whole again if its first pieces have shown nothing that it would miss."""
+        assert self._kernel is not None
+        roots, which, counts = np.unique(pieces.roots, return_inverse=True, return_counts=True)
+        roots, which = roots[:, None], which.ravel()
+        defects = np.abs(self._kernel(cells, roots))[:, ::2]
+        np.add.at(defects, which, pieces.sums[len(pieces.whole) :, ::2])
+        is_even = np.bincount(which, np.abs(shares * counts[which] - 1), len(roots)) < 1e-6
+        is_plain = is_even & (defects <= allowed).all(axis=1)
+        kept = ~is_plain[which]
+        return (
+            np.concatenate([pieces.whole, roots[is_plain]]),
+            pieces.roots[kept],
+            pieces.corners[kept],
+        )
 
     def _searched(self, cells: Cells, pieces: _Pieces) -> _Pieces:
         """Split until no piece may hide a feature."""

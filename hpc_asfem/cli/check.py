@@ -19,6 +19,7 @@ from hpc_asfem.model.snapshot import NO_ENTRY
 from hpc_asfem.output.results import checkpoints_enabled
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Domain
+from hpc_asfem.settings import AUTO
 
 _MEASURES = {1: "length", 2: "area", 3: "volume"}
 
@@ -37,9 +38,11 @@ def check(arguments: Namespace) -> None:
             _show_divergence(scheme)
             _show_unknowns(scheme)
         checkpoints = checkpoints_enabled(case.output)
-    method, dofs = scheme.method, run.dofs
+        method, dofs = scheme.method, run.dofs
+        run.compile_all()
+    at_first = " at first" * (case.method.degree == AUTO)
     say(
-        f"method: {method.name}, p = {method.degree}, {dofs:,} dofs on this "
+        f"method: {method.name}, p = {method.p}{at_first}, {dofs:,} dofs on this "
         f"mesh, up to {case.adapt.max_dofs:,}; checkpoints {'on' if checkpoints else 'off'}"
     )
     say(f"{arguments.case} is ready to run.")

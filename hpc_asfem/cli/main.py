@@ -1,5 +1,6 @@
 """Arguments, exit statuses and error reports. Starts without MPI or DOLFINx."""
 
+import gc
 import importlib
 import logging
 import os
@@ -42,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif not is_speaker():
             return 0
         command = getattr(importlib.import_module(f"hpc_asfem.cli.{module}"), function)
+        gc.freeze()  # The collector would go through all that was imported, again and again.
         return int(command(arguments) or 0)
     except AsfemError as error:
         if is_speaker():

@@ -8,7 +8,7 @@ from hpc_asfem.case.casefile import Case
 from hpc_asfem.cli.common import Column, say
 from hpc_asfem.model.species import is_coupled
 from hpc_asfem.problem import Problem, Time
-from hpc_asfem.settings import Adapt
+from hpc_asfem.settings import AUTO
 
 _BALANCE_ROWS = 12
 _REASONS = {
@@ -42,11 +42,13 @@ def progress(span: Time | None, rows: Sequence[Mapping[str, Any]]) -> dict[str, 
     return {"seconds_left": pace * (span.end - last["time"])}
 
 
-def columns(problem: Problem, adapt: Adapt) -> list[Column]:
+def columns(problem: Problem, case: Case) -> list[Column]:
+    adapt, degree = case.adapt, [("degree", "p", 3, "d")] * (case.method.degree == AUTO)
     if problem.time is not None:
-        return [column for column in _IN_TIME if column[0] != "mass" or not problem.species]
-    found = [("level", "level", 5, "d"), ("cells", "cells", 12, ",d"), ("dofs", "dofs", 13, ",d")]
-    found.append(("estimate", "estimate", 11, ".3e"))
+        found = [column for column in _IN_TIME if column[0] != "mass" or not problem.species]
+        return [*found[:3], *degree, *found[3:]]
+    found = [("level", "level", 5, "d"), *degree, ("cells", "cells", 12, ",d")]
+    found += [("dofs", "dofs", 13, ",d"), ("estimate", "estimate", 11, ".3e")]
     if adapt.accuracy or adapt.strategy == "l2":
         found.append(("l2_estimate", "L2 est.", 11, ".3e"))
     if problem.exact is not None or any(s.exact is not None for s in problem.species.values()):

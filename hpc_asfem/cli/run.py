@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,9 @@ def run(arguments: Namespace) -> int:
         adaptive_run.clock.seconds += reading
         reuse = arguments.resume or arguments.overwrite
         folder = arguments.out or on_root(WORLD, lambda: default_folder(case.name, reuse))
-        with closing(Results(WORLD, folder, case.output, _what_runs(adaptive_run))) as results:
+        with closing(
+            Results(WORLD, folder, case.output, partial(_what_runs, adaptive_run))
+        ) as results:
             identity = _identity(case, adaptive_run, problem)
             series = adaptive_run.model.binder.series.values()
             tables = [each.table for each in series if each.table is not None]
@@ -64,7 +67,7 @@ def run(arguments: Namespace) -> int:
                 case.output.wall_time if arguments.wall_time is None else arguments.wall_time
             )
             try:
-                stop = _advance(adaptive_run, results, stopper, report.columns(problem, case.adapt))
+                stop = _advance(adaptive_run, results, stopper, report.columns(problem, case))
             except Exception as error:
                 results.record_failure(error)
                 raise
@@ -88,8 +91,8 @@ def _what_runs(adaptive_run: Run) -> dict[str, Any]:
     method = adaptive_run.model.method
     return {
         "method": method.name,
-        "degree": method.degree,
-        "refinement": adaptive_run.adapt.refinement,
+        "degree": method.p,
+        "refinement": adaptive_run.refiner.name,
     }
 
 
@@ -112,7 +115,7 @@ def _advance(
         nonlocal stop
         return (stop := stop or _agreed(stopper.before_step())) is not None
 
-    adaptive_run.stop_when(should_stop)
+    adaptive_run.should_stop = should_stop
     levels = _levels(adaptive_run, results)
     say_headings(columns)
     for level in levels:
@@ -144,7 +147,7 @@ def _announce(case: Case, adaptive_run: Run, folder: Path) -> None:
     method = scheme.method
     space = f", k = {method.bubble_degree}, {method.norm} norm" * (method.name == "bubble")
     say(
-        f"{case.name}: {scheme.data.dim}D, {method.name}, p = {method.degree}{space}, "
+        f"{case.name}: {scheme.data.dim}D, {method.name}, p = {method.p}{space}, "
         f"{scheme.solver.name} solver, {WORLD.size} rank{'s' * (WORLD.size > 1)} -> {folder}"
     )
 

@@ -61,7 +61,7 @@ class StepEstimator:
         """A state that has only u⁺ gets only its indicators."""
         model, richer = self._model, state.fields[RICHER]
         if U not in state.fields:
-            lowered = [each.lowered(model.dim, model.method.degree) for each in richer]
+            lowered = [each.lowered(model.dim, model.method.p) for each in richer]
             state = replace(state, fields={U: lowered, **state.fields})
         estimates = []
         for index, system in enumerate(model.frozen(systems, state.fields[U])):

@@ -33,13 +33,15 @@ class L2Estimate(NamedTuple):
     norm: float
     unbounded: float
     """`relative`, but of u before it was brought within bounds."""
+    beyond: Array
+    """The part of `surplus` that u⁺ misses too."""
 
 
 class L2Estimator:
     """Every function here is collective."""
 
     def __init__(self, scheme: Discretisation) -> None:
-        self._scheme, dim, degree = scheme, scheme.data.dim, scheme.method.degree
+        self._scheme, dim, degree = scheme, scheme.data.dim, scheme.method.p
         higher = degree + 1
         self._root = simplex.mass_root(dim, higher)
         self._raise = simplex.interpolation(dim, degree, higher)
@@ -158,5 +160,6 @@ class L2Estimator:
             math.sqrt((_SAFETY**2 * part + missed + spread * of_singular) / ((size + missed) or 1))
             for part in (seen, seen_before)
         )
-        surplus += kinks + unseen + spread * singular + np.maximum(distance - before, 0)
-        return L2Estimate(relative, surplus, math.sqrt(size + missed), relative_before)
+        beyond = kinks + unseen + spread * singular + np.maximum(distance - before, 0)
+        norm = math.sqrt(size + missed)
+        return L2Estimate(relative, surplus + beyond, norm, relative_before, beyond)

@@ -3,8 +3,11 @@
 from contextlib import closing
 from itertools import chain
 
+import numpy as np
+
 from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
 from hpc_asfem.grid.grid import Field
+from hpc_asfem.linalg.petsc import split_like
 from hpc_asfem.linalg.square import SquareSolver
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.system import System
@@ -32,7 +35,9 @@ class EnrichedSolver:
         load = system.test.assemble(chunks, snapshot.grid.dim + 1)
         solver = SquareSolver(scheme.comm, operator.release(), None, system.nodes)
         with closing(solver):
-            values = system.test.on_cells(solver.solve(load, None))
+            values = system.test.on_cells(
+                split_like(solver.solve(np.concatenate(load), None), load)
+            )
         return Field(
             scheme.in_lagrange_basis(values, scheme.forms.test_degree), scheme.forms.test_degree
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_asfem.parallel import Array
 
+_GOLDEN, _CACHED = np.uint64(0x9E3779B97F4A7C15), 1 << 16
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 
@@ -88,23 +89,33 @@ def moments(dim: int, degree: int) -> Array:
 
 def basis_on_subcells(element: Any, corners: Array) -> Array:
     """The basis at the Lagrange nodes of sub-cells: (sub-cells, nodes, functions)."""
-    dim = corners.shape[-1] - 1
-    # Repeated bisection makes few different sub-cells, and tabulating is slow.
-    rows = np.ascontiguousarray(corners, np.float64).reshape(len(corners), (dim + 1) ** 2)
-    keys = rows.view(f"V{8 * rows.shape[1]}").ravel()
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    table: Array = basis_at(element, nodes(dim, element.embedded_superdegree) @ corners[first])
-    return table[which]
+    table, which = _distinct_bases(element, corners)
+    return np.asarray(table[which])
+
+
+def _distinct_bases(element: Any, corners: Array) -> tuple[Array, Array]:
+    """Repeated bisection makes few different sub-cells, and tabulating is slow."""
+    dim, hashes = corners.shape[-1] - 1, np.zeros(len(corners), np.uint64)
+    rows = np.array(corners[..., 1:], np.float64).reshape(len(corners), dim * (dim + 1))
+    for bits in rows.view(np.uint64).T:
+        hashes = (hashes ^ bits) * _GOLDEN
+        hashes ^= hashes >> np.uint64(32)
+    _, first, which = np.unique(hashes, return_index=True, return_inverse=True)
+    return basis_at(element, nodes(dim, element.embedded_superdegree) @ corners[first]), which
 
 
 def restrict(values: Array, degree: int, corners: Array) -> Array:
     """Nodal values (cells, nodes * components) on the sub-cells with these barycentric corners."""
     if degree == 0:
         return values
-    dim = corners.shape[-1] - 1
-    weights = corners if degree == 1 else basis_on_subcells(lagrange(dim, degree), corners)
-    count = weights.shape[-1]
-    restricted: Array = weights @ values.reshape(len(values), count, values.shape[1] // count)
+    element = lagrange(corners.shape[-1] - 1, degree)
+    nodal = values.reshape(len(values), element.dim, values.shape[1] // element.dim)
+    if degree == 1:
+        return np.asarray(corners @ nodal).reshape(values.shape)
+    (table, which), restricted = _distinct_bases(element, corners), np.empty(nodal.shape)
+    for start in range(0, len(values), step := _CACHED // element.dim**2):
+        part = slice(start, start + step)
+        np.matmul(table[which[part]], nodal[part], out=restricted[part])
     return restricted.reshape(values.shape)
 
 

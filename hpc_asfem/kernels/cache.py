@@ -23,7 +23,7 @@ import ffcx.codegeneration
 
 from hpc_asfem.environment import cache_folder
 from hpc_asfem.errors import RunError, warn
-from hpc_asfem.parallel import Comm, collectively
+from hpc_asfem.parallel import Comm, collectively, total
 
 _FLAGS = "-O3 -fno-math-errno -ffp-contract=fast"
 _VECTOR_FEATURES = ("avx2", "fma", "bmi1", "bmi2")
@@ -40,8 +40,12 @@ def _usable_flags() -> list[str]:
     """Those whose code this processor runs, the fastest first."""
     if (given := os.environ.get("HPC_ASFEM_CFLAGS")) is not None:
         return [given]
-    has_vectors = set(_VECTOR_FEATURES) <= set(processor_features().split())
-    return [f"{_FLAGS} -mavx2 -mfma -mbmi -mbmi2"] * has_vectors + [_FLAGS]
+    return [f"{_FLAGS} -mavx2 -mfma -mbmi -mbmi2"] * _has_vectors(processor_features()) + [_FLAGS]
+
+
+@functools.cache
+def _has_vectors(features: str) -> bool:
+    return set(_VECTOR_FEATURES) <= set(features.split())
 
 
 @functools.cache
@@ -58,7 +62,7 @@ def processor_features() -> str:
 def library(comm: Comm, identity: str, source: Callable[[], str]) -> ctypes.CDLL:
     """The library built from `source()`, which `identity` determines. Collective."""
     names = [_name(identity, flags) for flags in _usable_flags()]
-    if comm.allreduce(int(not _load(names))):
+    if total(comm, not _load(names)):
         with collectively(comm):
             folder = _writable_folder()
         # One rank builds for all on its node; other nodes may not see its file, or not yet.
@@ -71,6 +75,7 @@ def library(comm: Comm, identity: str, source: Callable[[], str]) -> ctypes.CDLL
     return _loaded[names[0]]
 
 
+@functools.lru_cache(16)
 def _name(identity: str, flags: str) -> str:
     recipe = [identity, flags, platform.machine(), processor_features() * ("native" in flags)]
     return hashlib.sha256("\n".join(recipe).encode()).hexdigest()[:32]
@@ -98,11 +103,13 @@ def _paths(folder: Path, name: str) -> Iterator[Path]:
 
 
 def _load(names: list[str]) -> bool:
+    if names[0] in _loaded:
+        return True
     folder = cache_folder() / "kernels"
     present = (
         p for name in names for p in itertools.takewhile(os.path.exists, _paths(folder, name))
     )
-    return names[0] in _loaded or any(_open(path, names[0]) for path in present)
+    return any(_open(path, names[0]) for path in present)
 
 
 def _open(path: Path, name: str) -> bool:

@@ -1,11 +1,13 @@
 /* Adds the cell terms of g and a to the bubble method's matrices in one pass.
  *
  * The two forms share their samples of the coefficients, the streamline derivatives and the places
- * in the matrices. Compiled for given DIM, BUBBLES, NODES, DIFFUSES, BY_PARTS and POINTS.
+ * in the matrices. Compiled for given DIM, BUBBLES, NODES, DIFFUSES, BY_PARTS, POINTS and LANES.
  */
 #include <stdint.h>
 
-enum { WIDTH = BUBBLES + NODES, LANES = 2, VECTORS = (WIDTH + LANES - 1) / LANES };
+enum { WIDTH = BUBBLES + NODES, VECTORS = (WIDTH + LANES - 1) / LANES };
+
+enum { PANEL = 4 }; /* Vectors of a row whose sums stay in registers together. */
 
 /* The data at one point, in reference coordinates and times the cell's measure. */
 typedef struct {
@@ -38,6 +40,10 @@ static inline void add_multiple(row_t *restrict to, double factor, const row_t *
   for (int j = 0; j < VECTORS; ++j) to->vectors[j] += factor * from->vectors[j];
 }
 
+static inline void add_part(vector_t *restrict to, double factor, const vector_t *from, int width) {
+  for (int j = 0; j < width; ++j) to[j] += factor * from[j];
+}
+
 /* Entry j of gram[i] is g(i, j); entry j of transport[i] is a(node i, j). */
 static inline void integrate(const sample_t *samples, const tables_t *restrict tables,
                              row_t *restrict gram, row_t *restrict transport) {
@@ -59,25 +65,27 @@ static inline void integrate(const sample_t *samples, const tables_t *restrict t
         add_multiple(&flux[q][axis], tables->weights[q] * samples[q].diffusion[axis][other],
                      &tables->gradients[q][other]);
 #endif
-  for (int i = 0; i < WIDTH; ++i) {
-    row_t of_gram = {0};
+  _Pragma("GCC unroll 16") for (int first = 0; first < VECTORS; first += PANEL)
+    for (int i = 0; i < WIDTH; ++i) {
+      const int width = VECTORS - first < PANEL ? VECTORS - first : PANEL;
+      vector_t shared[PANEL] = {0}, own[PANEL] = {0}, applied[PANEL] = {0};
+      for (int q = 0; q < POINTS; ++q) {
 #if DIFFUSES
-    for (int q = 0; q < POINTS; ++q)
-      for (int axis = 0; axis < DIM; ++axis)
-        add_multiple(&of_gram, tables->gradients[q][axis].of[i], &flux[q][axis]);
+        for (int axis = 0; axis < DIM; ++axis)
+          add_part(shared, tables->gradients[q][axis].of[i], flux[q][axis].vectors + first, width);
 #endif
-    row_t of_transport = of_gram;
-    add_multiple(&of_gram, mass, &tables->mass[i]);
-    for (int q = 0; q < POINTS; ++q) {
-      add_multiple(&of_gram, along[q].of[i], &weighted[q]);
-      const double value = tables->values[q].of[i];
-      const double applied = (BY_PARTS ? 0 : along[q].of[i]) + samples[q].reaction * value;
-      if (BY_PARTS) add_multiple(&of_transport, -tables->weights[q] * value, &along[q]);
-      add_multiple(&of_transport, tables->weights[q] * applied, &tables->values[q]);
+        const double value = tables->weights[q] * tables->values[q].of[i];
+        const double slope = BY_PARTS ? 0 : tables->weights[q] * along[q].of[i];
+        add_part(own, along[q].of[i], weighted[q].vectors + first, width);
+        if (BY_PARTS) add_part(applied, -value, along[q].vectors + first, width);
+        add_part(applied, slope + samples[q].reaction * value, tables->values[q].vectors + first,
+                 width);
+      }
+      for (int j = 0; j < width; ++j) {
+        gram[i].vectors[first + j] = shared[j] + own[j] + mass * tables->mass[i].vectors[first + j];
+        if (i >= BUBBLES) transport[i - BUBBLES].vectors[first + j] = shared[j] + applied[j];
+      }
     }
-    gram[i] = of_gram;
-    if (i >= BUBBLES) transport[i - BUBBLES] = of_transport;
-  }
 }
 
 /* The `count` cells from `first` on. `matrices` are the blocks bubbles by bubbles, bubbles by nodes

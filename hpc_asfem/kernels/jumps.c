@@ -1,4 +1,4 @@
-/* Adds the jump term j to the three blocks of the bubble method's Gram matrix.
+/* Adds the jump term j to the three blocks of the Gram matrix, or without bubbles to the one.
  *
  * On a facet j is D D^T, where D holds the weighted jump of each basis function at each quadrature
  * point. Forming D first, with the unknowns that the two cells share merged, takes a tenth of the
@@ -34,7 +34,7 @@ static inline void add_products(const matrix_t *matrix, int rows, const int32_t 
  * `gradients` is indexed by the facet's corners, read as digits, then by axis and function. */
 void add_jumps(int64_t count, const int32_t *slots, const double (*directions)[2][DIM],
                const int32_t (*vertices)[CORNERS], const int32_t (*nodes)[NODES],
-               const jump_t (*gradients)[DIM][WIDTH], const matrix_t matrices[3],
+               const jump_t (*gradients)[DIM][WIDTH], const matrix_t *matrices,
                int32_t *position) {
   for (int64_t e = 0; e < count; ++e) {
     const int32_t cell[2] = {slots[2 * e] / CORNERS, slots[2 * e + 1] / CORNERS};
@@ -48,8 +48,8 @@ void add_jumps(int64_t count, const int32_t *slots, const double (*directions)[2
       table[1] = table[1] * CORNERS + across;
     }
 
-    jump_t of_bubbles[2 * BUBBLES] = {0}, of_nodes[2 * NODES] = {0};
-    int32_t bubble_dofs[2 * BUBBLES], node_dofs[2 * NODES];
+    jump_t of_bubbles[2 * BUBBLES + 1] = {0}, of_nodes[2 * NODES] = {0};
+    int32_t bubble_dofs[2 * BUBBLES + 1], node_dofs[2 * NODES];
     int distinct = 0;
     for (int side = 0; side < 2; ++side)
       for (int i = 0; i < WIDTH; ++i) {
@@ -69,11 +69,13 @@ void add_jumps(int64_t count, const int32_t *slots, const double (*directions)[2
           for (int q = 0; q < PAIRS; ++q)
             jump[q] += directions[e][side][axis] * gradients[table[side]][axis][i][q];
       }
-    add_products(matrices, 2 * BUBBLES, bubble_dofs, of_bubbles, 2 * BUBBLES, bubble_dofs,
-                 of_bubbles, position);
-    add_products(matrices + 1, 2 * BUBBLES, bubble_dofs, of_bubbles, distinct, node_dofs, of_nodes,
-                 position);
-    add_products(matrices + 2, distinct, node_dofs, of_nodes, distinct, node_dofs, of_nodes,
-                 position);
+    if (BUBBLES) {
+      add_products(matrices, 2 * BUBBLES, bubble_dofs, of_bubbles, 2 * BUBBLES, bubble_dofs,
+                   of_bubbles, position);
+      add_products(matrices + 1, 2 * BUBBLES, bubble_dofs, of_bubbles, distinct, node_dofs,
+                   of_nodes, position);
+    }
+    add_products(matrices + (BUBBLES ? 2 : 0), distinct, node_dofs, of_nodes, distinct, node_dofs,
+                 of_nodes, position);
   }
 }

@@ -4,7 +4,7 @@ import ctypes
 import math
 import re
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -17,21 +17,22 @@ import ufl
 
 from hpc_asfem import compat
 from hpc_asfem.kernels.cache import library
-from hpc_asfem.kernels.loops import Loops
+from hpc_asfem.kernels.loops import Loops, source_of
+from hpc_asfem.kernels.products import Products, Rule
 from hpc_asfem.parallel import Array, Comm
-
-#: Quadrature points and weights on the reference cell or facet.
-Rule = tuple[Array, Array]
 
 # FFCx would otherwise round sample points that lie just inside a cell onto its boundary.
 _OPTIONS = {"table_rtol": 1e-12, "table_atol": 1e-12}
 _CHUNK = 1 << 17  # Numbers computed at a time: they are still in the cache when they are used.
 _NEGATIVE = range(3, 9)  # Degrees whose default rule on a tetrahedron has negative weights.
+_INPUTS = "const double *, const double *, const double *, const int *, const uint8_t *, void *"
 _MEASURES = {"cell": ufl.dx, "boundary": ufl.ds, "interior": ufl.dS}
 _ACCESSORS = """
-void *entry_point(void) {{ return (void *){name}{integral}.tabulate_tensor_float64; }}
+void *entry_point(void) {{ return (void *){kernel}; }}
 int coefficient_count(void) {{ return {name}.num_coefficients; }}
-int coefficient_position(int i) {{ return {name}.original_coefficient_positions[i]; }}
+int coefficient_position(int i) {{
+  return (int[]){{{places}}}[{name}.original_coefficient_positions[i]];
+}}
 """
 
 
@@ -60,8 +61,12 @@ class Kernel:
         """Use `form_kernel` or `point_kernel`. Collective."""
         signature = ffcx.naming.compute_signature([source], salt)
         versions = (ffcx.__version__, basix.__version__, ufl.__version__)
+        is_matrix = _is_cell_matrix(source)
         identity = f"{signature} {versions} {_OPTIONS} {_ACCESSORS}"
-        compiled = library(comm, identity, lambda: _with_accessors(source))
+        if is_matrix:
+            identity += source_of("products.c") + source_of("products.py")
+        generate = _as_products if is_matrix else _generated
+        compiled = library(comm, identity, lambda: generate(source, coefficients))
         compiled.entry_point.restype = ctypes.c_void_p
         self._entry_point: int = compiled.entry_point()
         self._loops = Loops(comm)
@@ -204,12 +209,39 @@ def point_kernel(comm: Comm, vector: Any, points: Array) -> Kernel:
     return Kernel(comm, (vector, points), points.tobytes().hex(), coefficients, shape)
 
 
-def _with_accessors(source: Any) -> str:
+def _is_cell_matrix(source: Any) -> bool:
+    return (
+        isinstance(source, ufl.Form)
+        and source.integrals()[0].integral_type() == "cell"
+        and [argument.ufl_shape for argument in source.arguments()] == [(), ()]
+    )
+
+
+def _generated(source: Any, coefficients: Sequence[Any]) -> str:
     code = compat.generate_c(source, _OPTIONS)
+    name = kernel = re.findall(r"^ufcx_(?:form|expression) (\w+) =", code, re.MULTILINE)[0]
     if isinstance(source, ufl.Form):
-        if len(re.findall(r"^ufcx_integral \w+ =", code, re.MULTILINE)) != 1:
+        count = len(re.findall(r"^ufcx_integral \w+ =", code, re.MULTILINE))
+        if count == 0:  # The form has vanished with its derivatives.
+            return f"{code}\nstatic void nothing(void) {{}}" + _accessors(name, "nothing", [])
+        if count > 1:
             raise NotImplementedError("FFCx did not make exactly one kernel of this form")
-        name = re.findall(r"^ufcx_form (\w+) =", code, re.MULTILINE)[0]
-        return code + _ACCESSORS.format(name=name, integral=".form_integrals[0][0]")
+        kernel += ".form_integrals[0][0]"
+    return code + _accessors(name, f"{kernel}.tabulate_tensor_float64", range(len(coefficients)))
+
+
+def _as_products(form: ufl.Form, coefficients: Sequence[Any]) -> str:
+    dim = form.ufl_domain().ufl_coordinate_element().reference_value_shape[0]
+    rules = [cell_rule(dim, each.metadata()["quadrature_degree"]) for each in form.integrals()]
+    products = Products(form, rules)
+    code = compat.generate_c((products.factors, products.points), _OPTIONS)
     name = re.findall(r"^ufcx_expression (\w+) =", code, re.MULTILINE)[0]
-    return code + _ACCESSORS.format(name=name, integral="")
+    places = map(coefficients.index, ufl.algorithms.extract_coefficients(products.factors))
+    sample = f"#define sample ((void (*)(double *, {_INPUTS})){name}.tabulate_tensor_float64)"
+    parts = [code, sample, products.definitions(), source_of("products.c")]
+    return "\n".join(parts) + _accessors(name, "products", places)
+
+
+def _accessors(name: str, kernel: str, places: Iterable[int]) -> str:
+    """`places` are those of FFCx's coefficients among the kernel's."""
+    return _ACCESSORS.format(name=name, kernel=kernel, places=", ".join(map(str, [*places, 0])))

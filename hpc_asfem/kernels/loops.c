@@ -102,66 +102,52 @@ void add_product(int64_t rows, const int32_t *starts, const int32_t *columns, co
   }
 }
 
-static void sort(int32_t *values, int64_t count) {
-  static const int64_t gaps[] = {132, 57, 23, 10, 4, 1};
-  for (int g = count < 24 ? 5 : 0; g < 6; ++g)
-    for (int64_t i = gaps[g]; i < count; ++i) {
-      const int32_t value = values[i];
-      int64_t j = i;
-      for (; j >= gaps[g] && values[j - gaps[g]] > value; j -= gaps[g])
-        values[j] = values[j - gaps[g]];
-      values[j] = value;
-    }
-}
-
-/* The sparsity pattern that couples each cell with itself and with its `neighbours` (-1: none).
- * Fills `starts` and returns the sorted columns, for `take_columns`; NULL if memory ran out. */
+/* The sparsity pattern that couples each cell with itself and with its `neighbours` (-1: none), by
+ * columns and in no order. Fills `starts`; returns the rows for `transpose_pattern`, or NULL if
+ * memory ran out. */
 int32_t *find_pattern(int64_t cells, int64_t corners, const int32_t *neighbours, int64_t rows,
                       int64_t row_width, const int32_t *row_dofs, int64_t columns,
                       int64_t column_width, const int32_t *column_dofs, int64_t *starts) {
-  int64_t capacity = 16 * rows + 1024, used = 0;
-  int64_t *first = calloc(rows + 2, sizeof *first);
-  int32_t *cells_of_row = malloc((cells * row_width + 1) * sizeof(int32_t));
-  int32_t *seen_in = calloc(columns + 1, sizeof(int32_t));
+  int64_t used = starts[0] = 0, capacity = cells * row_width * column_width + 1024;
+  int64_t *first = calloc(columns + 2, sizeof *first);
+  int32_t *cells_of = malloc((cells * column_width + 1) * sizeof(int32_t));
+  int32_t *seen_in = calloc(rows + cells + 1, sizeof(int32_t)), *cell_seen_in = seen_in + rows;
   int32_t *found = malloc(capacity * sizeof(int32_t));
-  if (!first || !cells_of_row || !seen_in || !found) goto failed;
+  if (!first || !cells_of || !seen_in || !found) goto failed;
 
-  for (int64_t i = 0; i < cells * row_width; ++i) ++first[row_dofs[i] + 2];
-  for (int64_t row = 0; row < rows; ++row) first[row + 2] += first[row + 1];
+  for (int64_t i = 0; i < cells * column_width; ++i) ++first[column_dofs[i] + 2];
+  for (int64_t column = 0; column < columns; ++column) first[column + 2] += first[column + 1];
   for (int64_t cell = 0; cell < cells; ++cell)
-    for (int64_t i = 0; i < row_width; ++i)
-      cells_of_row[first[row_dofs[cell * row_width + i] + 1]++] = cell;
+    for (int64_t i = 0; i < column_width; ++i)
+      cells_of[first[column_dofs[cell * column_width + i] + 1]++] = cell;
 
-  starts[0] = 0;
-  for (int64_t row = 0; row < rows; ++row) {
-    const int64_t most = (first[row + 1] - first[row]) * (corners + 1) * column_width;
-    if (used + most > capacity) {
-      capacity = 2 * (used + most);
+  for (int64_t column = 0; column < columns; starts[++column] = used) {
+    const int32_t *own = cells_of + first[column], mark = column + 1;
+    const int64_t around = first[column + 1] - first[column];
+    if (used + around * (corners + 1) * row_width >= capacity) {
+      capacity = 2 * (used + around * (corners + 1) * row_width);
       int32_t *grown = realloc(found, capacity * sizeof(int32_t));
       if (!grown) goto failed;
       found = grown;
     }
-    const int64_t around = first[row + 1] - first[row];
-    if (row && around == first[row] - first[row - 1] &&
-        !memcmp(cells_of_row + first[row], cells_of_row + first[row - 1], around * sizeof(int32_t))) {
-      memcpy(found + used, found + starts[row - 1], (used - starts[row - 1]) * sizeof(int32_t));
-      starts[row + 1] = used += used - starts[row - 1];
+    if (column && around == first[column] - first[column - 1] &&
+        !memcmp(own, own - around, around * sizeof(int32_t))) {
+      const int64_t length = used - starts[column - 1];
+      memcpy(found + used, found + used - length, length * sizeof(int32_t));
+      used += length;
       continue;
     }
-    for (int64_t i = first[row]; i < first[row + 1]; ++i)
+    for (int64_t i = 0; i < around; ++i)
       for (int64_t facet = -1; facet < corners; ++facet) {
-        const int64_t own = cells_of_row[i];
-        const int64_t cell = facet < 0 ? own : neighbours[own * corners + facet];
-        if (cell < 0) continue;
-        for (int64_t j = 0; j < column_width; ++j) {
-          const int32_t column = column_dofs[cell * column_width + j];
-          found[used] = column;
-          used += seen_in[column] != row + 1;
-          seen_in[column] = row + 1;
+        const int64_t cell = facet < 0 ? own[i] : neighbours[own[i] * corners + facet];
+        if (cell < 0 || cell_seen_in[cell] == mark) continue;
+        cell_seen_in[cell] = mark;
+        for (int64_t j = 0; j < row_width; ++j) {
+          const int32_t row = found[used] = row_dofs[cell * row_width + j];
+          used += seen_in[row] != mark;
+          seen_in[row] = mark;
         }
       }
-    sort(found + starts[row], used - starts[row]);
-    starts[row + 1] = used;
   }
   goto done;
 failed:
@@ -169,14 +155,20 @@ failed:
   found = NULL;
 done:
   free(first);
-  free(cells_of_row);
+  free(cells_of);
   free(seen_in);
   return found;
 }
 
-/* Copy out the result of `find_pattern` and release it. */
-void take_columns(int32_t *found, int64_t count, int32_t *columns) {
-  memcpy(columns, found, count * sizeof(int32_t));
+/* The result of `find_pattern` by rows, which sorts it, and release that. `starts` begins as zeros,
+ * and has room for one more. */
+void transpose_pattern(int32_t *found, int64_t columns, const int64_t *column_starts, int64_t rows,
+                       int32_t *restrict starts, int32_t *restrict indices) {
+  for (int64_t at = 0; at < column_starts[columns]; ++at) ++starts[found[at] + 2];
+  for (int64_t row = 0; row < rows; ++row) starts[row + 2] += starts[row + 1];
+  for (int64_t column = 0; column < columns; ++column)
+    for (int64_t at = column_starts[column]; at < column_starts[column + 1]; ++at)
+      indices[starts[found[at] + 1]++] = column;
   free(found);
 }
 

@@ -19,9 +19,8 @@ class Loops:
 
     def __init__(self, comm: Comm, name: str = "loops", **sizes: int) -> None:
         """`sizes` become macros. Uses the library that CMake built, if there is one. Collective."""
-        source = "".join(f"#define {macro} {size}\n" for macro, size in sizes.items()) + _source(
-            name
-        )
+        macros = "".join(f"#define {macro} {size}\n" for macro, size in sizes.items())
+        source = macros + source_of(f"{name}.c")
         self._library = _prebuilt(name) or library(comm, source, lambda: source)
 
     def call(self, name: str, *arguments: int | Array, returns: Any = ctypes.c_int) -> Any:
@@ -36,14 +35,22 @@ class Loops:
         return lambda *rest, _kept_alive=first: function(*map(_converted, rest))
 
 
+def address(array: Array) -> int:
+    """Of its first entry."""
+    try:  # This is several times quicker than `ctypes.data`, but needs memory to write to.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return int(array.ctypes.data)
+
+
 def addresses(structs: Sequence[Sequence[Array]]) -> Array:
     """A C array of structs that point at these arrays, which the caller keeps alive."""
-    return np.array([[array.ctypes.data for array in struct] for struct in structs], np.uintp)
+    return np.array([[address(array) for array in struct] for struct in structs], np.uintp)
 
 
 @functools.cache
-def _source(name: str) -> str:
-    return (_FOLDER / f"{name}.c").read_text()
+def source_of(file: str) -> str:
+    return (_FOLDER / file).read_text(encoding="utf-8")
 
 
 @functools.cache
@@ -55,9 +62,6 @@ def _prebuilt(name: str) -> ctypes.CDLL | None:
 def _converted(argument: int | Array) -> ctypes.c_void_p | ctypes.c_int64:
     if not isinstance(argument, np.ndarray):
         return ctypes.c_int64(argument)
-    try:  # This is several times quicker than `ctypes.data`, but needs memory to write to.
-        return ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(argument)))
-    except (TypeError, ValueError):
-        if not argument.flags.c_contiguous:
-            raise ValueError("the C loops need contiguous arrays") from None
-        return ctypes.c_void_p(argument.ctypes.data)
+    if not argument.flags.c_contiguous:
+        raise ValueError("the C loops need contiguous arrays")
+    return ctypes.c_void_p(address(argument))

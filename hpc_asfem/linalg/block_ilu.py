@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hpc_asfem.kernels.loops import Loops, addresses
+from hpc_asfem.kernels.loops import Loops, address, addresses
 from hpc_asfem.parallel import Array, Comm
 
 #: The starts of the rows, the columns and the values.
@@ -23,16 +23,15 @@ def compile_factorisation(comm: Comm) -> None:
 class BlockIlu:
     """See kernels/downwind.c and kernels/block_ilu.c."""
 
-    def __init__(self, comm: Comm, csr: Csr, sites: Array, drop: float) -> None:
-        """`sites` has the position and the flow's direction at each row of the matrix.
+    def __init__(self, comm: Comm, csr: Csr, members: Array, drop: float) -> None:
+        """`members` are from `groups_along_the_flow`.
 
         Collective, only because the C files may have to be compiled.
         """
         self._loops = Loops(comm, "block_ilu")
         starts, columns, values = csr
         starts, columns = np.asarray(starts, np.int32), np.asarray(columns, np.int32)
-        members = _groups_along_the_flow(Loops(comm, "downwind"), starts, columns, sites)
-        size, groups = len(sites), len(members)
+        size, groups = len(starts) - 1, len(members)
         place = np.empty(size + 1, np.int32)  # The last is for the places that groups leave empty.
         place[members.ravel()] = np.arange(members.size)
 
@@ -55,9 +54,13 @@ class BlockIlu:
         self._solve(transpose, rhs, solution)
 
 
-def _groups_along_the_flow(loops: Loops, starts: Array, columns: Array, sites: Array) -> Array:
-    """The unknowns of each group; -1 fills up a small one."""
-    size = len(sites)
+def groups_along_the_flow(comm: Comm, csr: Csr, sites: Array) -> Array:
+    """The unknowns of each group; -1 fills up a small one. Collective.
+
+    `sites` has the position and the flow's direction at each row of the matrix.
+    """
+    loops, size = Loops(comm, "downwind"), len(sites)
+    starts, columns = (np.asarray(each, np.int32) for each in csr[:2])
     groups = (np.empty((size, _GROUP), np.int32), np.empty(size, np.int32), np.empty_like(sites))
     count = loops.call("form_groups", size, starts, columns, sites, *groups)
     links = (np.empty(count + 1, np.int32), np.empty(len(columns) + 1, np.int32))
@@ -70,5 +73,5 @@ def _groups_along_the_flow(loops: Loops, starts: Array, columns: Array, sites: A
 def _blocks(count: int) -> Array:
     """Room for blocks, each on a cache line of its own."""
     memory = np.empty((count + 1) * _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
+    start = -address(memory) % _CACHE_LINE
     return memory[start : start + count * _CACHE_LINE].view(np.float32)

@@ -24,6 +24,7 @@ from hpc_asfem.parallel import Array, Comm
 
 _FULL_RTOL = 1e-11
 _START_RTOL = 1e-10
+_FIRST_RTOL = 1e-8  # It is enough after the solution of the last level.
 _ROUNDING = 1e-13
 # Inner iterations depend on the partition. Kept this far below the first residual, their errors do
 # not reach the marking, so an early stop of the outer iteration gives the same meshes on any ranks.
@@ -95,11 +96,12 @@ class SaddleSolver(Owner):
         rows = [[*row, block] for row, block in zip(self._gram_rows(), columns, strict=True)]
         return [*rows, [*(self.transposed(block, copy=True) for block in columns), None]]
 
-    def _set_up(self) -> Any:
+    def _set_up(self, is_brief: bool) -> Any:
         ksp = self.own(PETSc.KSP().create(self.comm))
         ksp.setType("fgmres")
         slow = self._weak_norm or self._count == 1
-        ksp.setGMRESRestart(400 if slow else 60)
+        # PETSc makes vectors ten at a time, and with a weight the default solve needs one.
+        ksp.setGMRESRestart(400 if slow else 3 if is_brief and self._weight > 1 else 60)
         ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=2000 if slow else _PATIENCE)
         if self._direct or PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
             self._direct = True
@@ -155,7 +157,7 @@ class SaddleSolver(Owner):
         self, load: Sequence[Array], goal: Array, rtol: float | None, reduction: float
     ) -> tuple[list[Array], Array]:
         if self._ksp is None:
-            self._ksp = self._set_up()
+            self._ksp = self._set_up(is_brief=rtol is None)
         ksp, transport = self._ksp, self._transport
         scales = [*self._test_scales, self._trial_scale]
         parts = [part * factors for part, factors in zip([*load, goal], scales, strict=True)]
@@ -184,7 +186,7 @@ class SaddleSolver(Owner):
         left, load, goal = (work.vector([-parts[0]]), *(work.vector([part]) for part in parts[1:]))
         residual, u, rest, step = (work.own(load.duplicate()) for _ in range(4))
         residual.zeroEntries()
-        transport.rtol = _START_RTOL
+        transport.rtol = _START_RTOL if goal.norm() > 0 else _FIRST_RTOL
         if goal.norm() > 0:
             transport.solve(goal, residual, transpose=True)
             self._gram[1, 1].mult(residual, u)

@@ -1,41 +1,55 @@
 """Restricted additive Schwarz, with an incomplete LU along the flow on each rank."""
 
+from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
 
-from hpc_asfem.linalg.block_ilu import BlockIlu, Csr
-from hpc_asfem.linalg.petsc import Preconditioner
-from hpc_asfem.parallel import Array, Comm, RowFetcher
+from hpc_asfem.linalg.block_ilu import BlockIlu, Csr, groups_along_the_flow
+from hpc_asfem.linalg.petsc import Preconditioner, own_block
+from hpc_asfem.parallel import Array, Comm, RowFetcher, total
+
+_ORDERS: WeakKeyDictionary[Any, tuple[tuple[int, ...], Array]] = WeakKeyDictionary()
 
 
 class Schwarz(Preconditioner):
     """Every function here is collective."""
 
     def __init__(
-        self, comm: Comm, matrix: Any, sites: Array, shared: Array, drop: float, overlap: int
+        self,
+        comm: Comm,
+        matrix: Any,
+        numbering: Any,
+        sites: Callable[[], Array],
+        drop: float,
+        overlap: int,
     ) -> None:
-        """`sites` holds the position and the flow's direction at each owned unknown.
-
-        `shared` says which of those other ranks know of.
-        """
+        """`sites` gives the position and the flow's direction at each owned unknown."""
         super().__init__(comm)
         self.description = (
             f"additive Schwarz with block ILU along the flow: drop {drop:g}, overlap {overlap}"
         )
         self._gather: Any = None
-        if comm.size == 1:
-            csr = matrix.getValuesCSR()
-        else:
+        csr, others = own_block(matrix), np.zeros(0, np.int64)
+        if comm.size > 1:
+            shared = numbering.sum_to_owners(np.ones(numbering.local)) > 1
             csr, others = self._overlapping_block(matrix, shared, overlap)
-            sites = np.concatenate(
-                [sites, RowFetcher(comm, len(sites), others.astype(np.int64))(sites)]
-            )
-        self._factors = BlockIlu(comm, csr, sites, drop)
-        self._local = np.empty(len(sites))
+        # Any order of so many unknowns is right, and one for so many entries is likely to be good.
+        sizes, (known, members) = (len(csr[0]), len(csr[1])), _ORDERS.get(numbering, ((), None))
+        if total(comm, sizes != known) or members is None:
+            own = sites()
+            if comm.size > 1:
+                own = np.concatenate(
+                    [own, RowFetcher(comm, len(own), others.astype(np.int64))(own)]
+                )
+            members = groups_along_the_flow(comm, csr, own)
+            _ORDERS[numbering] = sizes, members
+        self._factors = BlockIlu(comm, csr, members, drop)
+        self._local = np.empty(len(csr[0]) - 1)
         #: False if the factors grew too large on some rank; they must not be used then.
-        self.fits = comm.allreduce(not self._factors.fits) == 0
+        self.fits = not total(comm, not self._factors.fits)
 
     def _overlapping_block(self, matrix: Any, shared: Array, overlap: int) -> tuple[Csr, Array]:
         """The owned rows and columns, then those of the overlap, whose indices come with it.
@@ -58,7 +72,7 @@ class Schwarz(Preconditioner):
         (new,) = np.nonzero((rows >= count) | (columns >= count))
         new = new[np.lexsort([columns[new], rows[new]])]
 
-        starts, *entries = self.own(matrix.getDiagonalBlock()).getValuesCSR()
+        starts, *entries = own_block(matrix)
         starts = np.pad(starts, (0, len(others)), "edge")
         entries = [
             np.insert(old, starts[rows[new] + 1], added[new])

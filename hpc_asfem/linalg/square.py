@@ -1,24 +1,17 @@
 """A square transport system on its own."""
 
-from collections.abc import Sequence
 from contextlib import closing
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from hpc_asfem.linalg.petsc import (
-    Blocks,
-    Owner,
-    scale,
-    solve_checked,
-    split_like,
-    unit_diagonal_scale,
-)
+from hpc_asfem.linalg.petsc import Blocks, Owner, scale, solve_checked, unit_diagonal_scale
 from hpc_asfem.linalg.transport import Nodes, TransportPlan, TransportSolver
 from hpc_asfem.parallel import Array, Comm, largest
 
-_FULL_RTOL = 1e-10
+_FULL_RTOL, _LEAST_RTOL = 1e-10, 1e-11
 
 
 def solve_mass(comm: Comm, matrix: Any, load: Array) -> Array:
@@ -50,32 +43,43 @@ class SquareSolver(Owner):
         self._plan, self._nodes = plan, nodes
         self._factors = unit_diagonal_scale(self._matrix)
         scale(self._matrix, self._factors, self._factors)
-        self._ksp: Any = None
+        self._rhs, self._solution = map(self.own, self._matrix.createVecs())
+        self._has_options = any(name.startswith("ksp_") for name in PETSc.Options().getAll())
         self.iterations = self.inner_iterations = 0
 
-    def _set_up(self) -> None:
-        self._transport = self.own(
+    @cached_property
+    def _transport(self) -> TransportSolver:
+        return self.own(
             TransportSolver(self.comm, self._matrix, self._plan, 1 / self._factors, self._nodes)
         )
-        self._ksp = self.own(PETSc.KSP().create(self.comm))
-        self._ksp.setOperators(self._matrix)
-        self._ksp.setType("fgmres")
-        self._ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=20)
-        self._transport.attach(self._ksp.getPC())
-        self._ksp.setFromOptions()
 
-    def solve(self, load: Sequence[Array], rtol: float | None) -> list[Array]:
+    @cached_property
+    def _outer(self) -> Any:
+        ksp = self.own(PETSc.KSP().create(self.comm))
+        ksp.setOperators(self._matrix)
+        ksp.setType("fgmres")
+        ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=20)
+        ksp.setInitialGuessNonzero(True)
+        self._transport.attach(ksp.getPC())
+        ksp.setFromOptions()
+        return ksp
+
+    def solve(self, load: Array, rtol: float | None) -> Array:
         """To the relative residual `rtol`."""
-        if self._ksp is None:
-            self._set_up()
-        ksp, transport, rtol = self._ksp, self._transport, min(rtol or _FULL_RTOL, 0.1)
-        with closing(Owner(self.comm)) as work:
-            rhs = work.vector([np.concatenate(load) * self._factors])
-            solution = work.vector([0 * self._factors])
-            transport.rtol = max(rtol / 2, 1e-11)
+        transport, rtol = self._transport, min(rtol or _FULL_RTOL, 0.1)
+        np.multiply(load, self._factors, out=self._rhs.array_w)
+        transport.rtol, self.iterations = max(rtol, _LEAST_RTOL), 0
+        if self._has_options:
+            self._solution.zeroEntries()
+        else:
+            transport.solve(self._rhs, self._solution)
+            self.iterations = 1
+        if self._has_options or rtol < _LEAST_RTOL or not transport.is_beyond_doubt(self._solution):
             if not PETSc.Options().hasName("ksp_rtol"):
-                ksp.setTolerances(rtol=rtol)
+                self._outer.setTolerances(rtol=2 * rtol)
             advice = "Check that the problem is well-posed."
-            self.iterations = solve_checked(ksp, rhs, solution, "the linear solve", advice)
-            self.inner_iterations = transport.iterations
-            return split_like(solution.array_r * self._factors, load)
+            self.iterations += solve_checked(
+                self._outer, self._rhs, self._solution, "the linear solve", advice
+            )
+        self.inner_iterations = transport.iterations
+        return np.asarray(self._solution.array_r * self._factors)

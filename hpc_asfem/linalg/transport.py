@@ -25,6 +25,7 @@ _FORGIVEN_AFTER = 3
 _DROP = {2: 3e-3, 3: 3e-2}
 _SMOOTHER_FILL = {2: 0.3, 3: 1}
 _COARSE_RTOL = 1e-2
+_SHORT, _DRIFT = 30, 1e-13  # In so many iterations, of the size of the solution.
 _NAMES = {
     "direct": "a direct solver",
     "multigrid": "multigrid",
@@ -65,6 +66,8 @@ class TransportPlan:
     """The size of the last matrix that one stalled on."""
     fill: float = 1.0
     """Divides the ILU's drop tolerance. A matrix that is solved once deserves less."""
+    in_time: bool = False
+    """Whether the matrices are those of stages, which are near the mass matrix and serve long."""
 
     @cached_property
     def linear(self) -> "TransportPlan":
@@ -82,16 +85,20 @@ class TransportPlan:
         moderate &= ranks == 1 or direct_package() != "scipy"
         if size <= _SMALL and ranks > 1:
             return ["replicated"]
-        if size <= _SMALL or (moderate and self.elliptic and degree == 1):
+        if (size <= _SMALL and not self.in_time) or (moderate and self.elliptic and degree == 1):
             return ["direct"]
         iterative = ["multigrid" if degree == 1 else "two levels"] * self.elliptic + ["downwind"]
-        iterative += ["two levels"] * (degree > 1 and not self.elliptic)
+        iterative += ["two levels"] * (
+            degree > 1 and not self.elliptic and not (self.in_time and moderate)
+        )
         iterative += ["more fill"] * (not moderate)
         return [choice for choice in iterative if choice not in self.stalled] + ["direct"]
 
     def patience(self, choice: str, ranks: int) -> int:
         """Iterations for each digit, past which the next choice is likely to be the faster."""
         base = {"downwind": 6, "two levels": 8}.get(choice, 40) if self.dim == 2 else 40
+        if self.in_time and self.dim == 2 and ranks <= _FEW_RANKS and choice == "downwind":
+            base = 1
         return base + math.ceil(2 * math.sqrt(ranks))
 
 
@@ -114,6 +121,7 @@ class TransportSolver(Owner):
             self._choices = plan.choices(matrix.getSize()[0], comm.size, nodes.degree)
         self.rtol = 1e-11
         self.iterations = 0
+        self._limits, self._is_own_gmres, self._first_residual = (0.0, ""), False, 0.0
         self.failure: RunError | None = None
         self.ksp = self._set_up()
 
@@ -176,11 +184,12 @@ class TransportSolver(Owner):
         assert self._plan is not None
         dim, given = self._plan.dim, PETSc.Options(PREFIX)
         overlap = given.getInt("overlap", 4 if dim == 2 else 1)
-        drop = given.getReal("drop", _DROP[dim] / fill / self._plan.fill)
-        numbering = self._nodes.numbering
-        shared = numbering.sum_to_owners(np.ones(numbering.local)) > 1
+        # The rows of a high degree have many small entries, which add up.
+        fill *= self._plan.fill * (max(self._nodes.degree / 2 - 0.5, 1) if dim == 3 else 1)
+        drop = given.getReal("drop", _DROP[dim] / fill)
+        nodes = self._nodes
         return self.own(
-            Schwarz(self.comm, self._matrix, self._nodes.sites(), shared, drop, overlap)
+            Schwarz(self.comm, self._matrix, nodes.numbering, nodes.sites, drop, overlap)
         )
 
     def _krylov(self, pc_type: str = "", context: Any = None) -> Any:
@@ -210,18 +219,32 @@ class TransportSolver(Owner):
     def solve(self, rhs: Any, solution: Any, transpose: bool = False) -> None:
         """Collective."""
         while True:
-            if self._plan and not PETSc.Options(PREFIX).hasName("ksp_rtol"):
-                self.ksp.setTolerances(rtol=self.rtol, atol=1e-300)
-            if self._plan and not PETSc.Options(PREFIX).hasName("ksp_max_it"):
-                digits = max(4, math.ceil(-math.log10(self.rtol)))
-                self.ksp.setTolerances(
-                    max_it=digits * self._plan.patience(self._choices[0], self.comm.size)
-                )
+            if self._plan and self._limits != (self.rtol, self._choices[0]):
+                self._set_limits(self._plan)
             (self.ksp.solveTranspose if transpose else self.ksp.solve)(rhs, solution)
             self.iterations += self.ksp.getIterationNumber()
             if self.ksp.getConvergedReason() > 0:
+                self._first_residual = rhs.norm()
                 return
             self.ksp = self._fall_back()
+
+    def _set_limits(self, plan: TransportPlan) -> None:
+        self._limits, given = (self.rtol, self._choices[0]), PETSc.Options(PREFIX)
+        if not given.hasName("ksp_rtol"):
+            self.ksp.setTolerances(rtol=self.rtol, atol=1e-300)
+        if not given.hasName("ksp_max_it"):
+            digits = max(4, math.ceil(-math.log10(self.rtol)))
+            self.ksp.setTolerances(max_it=digits * plan.patience(self._choices[0], self.comm.size))
+        self._is_own_gmres = self.ksp.getType() == "fgmres" and not given.getAll()
+
+    def is_beyond_doubt(self, solution: Any) -> bool:
+        """Whether the last solve's own residual is the true one, but for rounding. Collective.
+
+        That of flexible GMRES is, while the solution is not far larger than the right-hand side.
+        """
+        if not self._is_own_gmres or self.ksp.getIterationNumber() > _SHORT:
+            return False
+        return bool(_DRIFT * solution.norm() <= self.rtol * self._first_residual)
 
     @property
     def follows_the_flow(self) -> bool:

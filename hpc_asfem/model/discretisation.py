@@ -25,6 +25,7 @@ from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Method, Solver
 
+_QUADRATURE_SHARE = 1e-2  # Of the accuracy, by a bound that is far above the true error.
 _SMOOTH = 1e-3  # Coefficients that the given mesh resolves this well need no subdivision.
 
 
@@ -50,7 +51,12 @@ class Discretisation:
     """Every function here is collective."""
 
     def __init__(
-        self, posed: Posed, method: Method, solver: Solver, everyone: Sequence[Data]
+        self,
+        posed: Posed,
+        method: Method,
+        solver: Solver,
+        everyone: Sequence[Data],
+        accuracy: float,
     ) -> None:
         """All species share a quadrature, so that what one loses another gains."""
         problem, data, bound, snapshot = posed.problem, posed.data, posed.goals, posed.given
@@ -58,6 +64,8 @@ class Discretisation:
         self.data, self.comm = data, data.comm
         self.method = method.resolved(data.dim)
         self.solver = solver.resolved(method, data.dim)
+        #: The relative error that quadrature may leave.
+        self.cell_rtol = max(1e-5, 0 if problem.goal else _QUADRATURE_SHARE * accuracy)
         self.survey = survey(data, snapshot)
         compile_factorisation(self.comm)
         self.forms = forms = (UpwindForms if method.name == "dg" else Forms)(
@@ -85,7 +93,7 @@ class Discretisation:
 
     def system(self, snapshot: Snapshot, trial: Space, test: Space, like: System | None) -> System:
         """With the goal's vector. `like` is another species' system."""
-        system = System(snapshot, self.regions(snapshot, like), self.method.degree, trial, test)
+        system = System(snapshot, self.regions(snapshot, like), self.method.p, trial, test)
         if not self._goal:
             return system
         quadrature = self._goal.integrands.quadrature(snapshot)
@@ -121,10 +129,12 @@ class Discretisation:
             data.is_wall,
         ]
         on_boundary = list(map(unknowns.typical, on_boundary))
-        rtol, order = (1e-10, 9) if data.dim == 2 else (1e-4, 5)
+        rtol, order = (1e-10, 9) if data.dim == 2 else (max(1e-4, self.cell_rtol), 5)
         timed = data.binder.series.keys()
         return {
-            "cell": Subdivider(self.comm, data.domain, "cell", in_cells, 1e-5, 5, changing=timed),
+            "cell": Subdivider(
+                self.comm, data.domain, "cell", in_cells, self.cell_rtol, 5, changing=timed
+            ),
             "boundary": Subdivider(
                 self.comm, data.domain, "boundary", on_boundary, rtol, order, changing=timed
             ),

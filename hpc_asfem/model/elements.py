@@ -34,14 +34,16 @@ def enriched(dim: int, degree: int, bubble_degree: int) -> Any:
 
     modes = basix.tabulate_polynomials(legendre, cell, bubble_degree, points)
     span = (basis * weights) @ modes.T
-    dual = np.linalg.solve(span @ span.T, basis * weights)
+    # Basix takes time for each point at which the element could interpolate.
+    nodes = np.ascontiguousarray(simplex.nodes(dim, bubble_degree)[:, 1:])
+    dual = np.linalg.pinv(span @ basix.tabulate_polynomials(legendre, cell, bubble_degree, nodes)).T
     entities = basix.topology(cell)
     sites = [[np.zeros((0, dim))] * len(of_dim) for of_dim in entities[:-1]]
     moments = [[np.zeros((0, 1, 0, 1))] * len(of_dim) for of_dim in entities[:-1]]
     return compat.custom_element(
         cell,
         span,
-        [*sites, [points]],
+        [*sites, [nodes]],
         [*moments, [np.ascontiguousarray(dual[:, None, :, None])]],
         0,
         basix.MapType.identity,

@@ -42,7 +42,7 @@ class Forms:
             self.sigma = ufl.max_value(self.sigma, data.mean_reaction)
         self._noise = data.binder.constant(_ROUNDING * survey.speed)
         self.streamline = method.norm != "cip" or method.name == "dg"
-        self.p, self.k = method.degree, method.bubble_degree_in(data.dim)
+        self.p, self.k = method.p, method.bubble_degree_in(data.dim)
         self.trial_element = simplex.lagrange(data.dim, self.p)
         self.has_bubbles = method.name == "bubble"
         self.trial_weight = _TRIAL_WEIGHT if method.is_guarded and self.has_bubbles else 1
@@ -294,6 +294,9 @@ class GalerkinForms(Forms):
     def interior_operator(self, v: Any, u: Any) -> Terms:
         return []
 
+    def jump_terms(self) -> None:
+        return None
+
 
 class StreamlineForms(Forms):
     """Streamline diffusion (SUPG). Without jumps, its matrix is a third of the size in 3D."""
@@ -310,6 +313,9 @@ class StreamlineForms(Forms):
             integrand -= (dot(slope, grad(u)) + ufl.inner(tensor, grad(grad(u)))) * self._upwind(v)
         enough = 2 * self.test_degree + self.extra_degree[kind] - 1 - is_zero(data.reaction)
         return [(integrand, min(with_degree(integrand, enough)[1], enough))]
+
+    def jump_terms(self) -> None:
+        return None
 
     def load(self, kind: str, v: Any) -> Terms:
         if kind != "cell" or is_zero(self.data.source):

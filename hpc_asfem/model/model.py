@@ -45,7 +45,7 @@ class Model:
             method = replace(method, name="cip")
         problems = species.split(problem)
         self.names, self._accuracy = tuple(problems), accuracy
-        self.binder = binder = Binder(problem, method.degree)
+        self.binder = binder = Binder(problem, method.p)
         self.comm, self.dim, self.unknowns = binder.comm, binder.dim, binder.unknowns
         self.symbols = list(self.unknowns.symbols.values())
         bound = []
@@ -58,7 +58,7 @@ class Model:
         self.time_factors = time_factors(binder, [datum for _, datum in self.timed])
         self.given = balanced(binder.initial_grid())
         posed = [Posed(*each, each[1].snapshot(self.given, self.start_time)) for each in bound]
-        self.starts = [Start(each.data, method.degree, each.given) for each in posed]
+        self.starts = [Start(each.data, method.p, each.given) for each in posed]
         self.set_typical([np.zeros(0)] * len(posed))
         self.schemes = list(self._discretised(posed, method, solver))
         self.method = replace(self.schemes[0].method, bounds=method.bounds)
@@ -75,13 +75,11 @@ class Model:
         #: Whether more than the loads depend on the time.
         self.matrices_vary = binder.holds_time(*(c for c in coefficients if c is not None))
         #: The unknowns in the equations of u⁺.
-        self.richer_symbols = [binder.symbol(method.degree + 1) for _ in self.symbols]
+        self.richer_symbols = [binder.symbol(method.p + 1) for _ in self.symbols]
         if self.span:
             self._amounts = {
-                method.degree: self._compile_amounts(
-                    self.symbols, self.schemes[0].forms.test_degree
-                ),
-                method.degree + 1: self._compile_amounts(self.richer_symbols, method.degree + 1),
+                method.p: self._compile_amounts(self.symbols, self.schemes[0].forms.test_degree),
+                method.p + 1: self._compile_amounts(self.richer_symbols, method.p + 1),
             }
         self._discrete: Discrete | None = Discrete(self, self.given, self.start_time)
         self._warn_of_cut_goal(self._discrete.at(self.start_time)[0])
@@ -98,7 +96,9 @@ class Model:
                 else checked_bounds(f"species.{name}.bounds", bounds)
             )
             with self.speaking_of(index):
-                scheme = Discretisation(own, replace(method, bounds=bounds), solver, everyone)
+                scheme = Discretisation(
+                    own, replace(method, bounds=bounds), solver, everyone, self._accuracy
+                )
             self.unknowns.narrow(name, *(bounds or (-math.inf, math.inf)))
             yield scheme
 
@@ -192,7 +192,7 @@ class Discrete:
         is_given = grid.mesh is model.given.mesh and time == model.start_time
         snapshots = [s.given if is_given else s.data.snapshot(grid, time) for s in schemes]
         self.grid = snapshots[0].grid
-        self.trial = lagrange_space(self.grid, model.method.degree)
+        self.trial = lagrange_space(self.grid, model.method.p)
         self.test = schemes[0].test_space(self.grid, self.trial)
         #: At the time that it was made for.
         self.given: list[System] = []

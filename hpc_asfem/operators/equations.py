@@ -11,6 +11,7 @@ from typing import Any
 import ufl
 
 from hpc_asfem.assembly.integral import KINDS, Integral, Terms
+from hpc_asfem.assembly.jumps import JumpAssembler
 from hpc_asfem.assembly.saddle import SaddleAssembler
 from hpc_asfem.grid import simplex
 from hpc_asfem.linalg.transport import TransportPlan
@@ -20,6 +21,7 @@ from hpc_asfem.model.species import key_of, transport_key
 from hpc_asfem.model.unknowns import slope
 
 _FILL_OF_ONE_SOLVE = {2: 0.6, 3: 0.35}  # The ILU's, which was fastest for a steady, linear u⁺.
+_FILL_IN_TIME = {2: 30, 3: 10}  # With which a stage takes two iterations, or in 3D three.
 
 
 class Equation:
@@ -46,7 +48,11 @@ class Equation:
             self.minimiser = SaddleAssembler(model.comm, data.domain, forms, self.scheme.subdivided)
             self._compile_minimiser(model)
         #: A, unless the minimiser assembles it along with g.
-        self.transport = None
+        self.transport = self.jumps = None
+        jump_terms = None if self.minimiser or "interior" in self._nonlinear else forms.jump_terms()
+        if jump_terms:
+            element = forms.test_element
+            self.jumps = JumpAssembler(model.comm, data.domain, jump_terms, element, element.dim)
         if self._nonlinear or not self.minimiser:
             self.transport = self._matrix(self._transport_terms)
         self.load = self._vector(self._load_terms)
@@ -66,7 +72,7 @@ class Equation:
         #: The species that it depends on.
         self.uses = {*self._used_by(self.load), *self._used_by(self.stored)}
         self.is_across_facets = any("interior" in each.kernels for each in self._matrices) or bool(
-            self.minimiser and self.minimiser.is_across_facets
+            self.jumps or (self.minimiser and self.minimiser.is_across_facets)
         )
         problem, given = self.scheme.problem, self.scheme.data
         feeds_back = given.feeds_back or given.name in model.unknowns.used_in(given.value)
@@ -106,7 +112,8 @@ class Equation:
         return [index for index, symbol in enumerate(self._symbols) if symbol in coefficients]
 
     def _transport_terms(self, kind: str, v: Any, u: Any) -> Terms:
-        return [] if kind in self._nonlinear else self.forms.trial_operator(kind, v, u)
+        is_elsewhere = kind in self._nonlinear or (kind == "interior" and self.jumps)
+        return [] if is_elsewhere else self.forms.trial_operator(kind, v, u)
 
     def _load_terms(self, kind: str, v: Any) -> Terms:
         moved = self.forms.trial_operator(kind, v, self._own) if kind in self._nonlinear else []
@@ -124,7 +131,7 @@ class Equations:
     """Those of u by the model's method, or those of u⁺, which has one degree more."""
 
     def __init__(self, model: Model, is_richer: bool = False) -> None:
-        self.model, self.degree = model, model.method.degree + is_richer
+        self.model, self.degree = model, model.method.p + is_richer
         self.is_richer, self.symbols = (
             is_richer,
             model.richer_symbols if is_richer else model.symbols,
@@ -135,6 +142,7 @@ class Equations:
                 self.species.append(Equation(model, index, self._forms(index), self.symbols))
         self.minimises = self.species[0].minimiser is not None
         self.is_across_facets = any(each.is_across_facets for each in self.species)
+        self.are_amounts_linear = all(each.stored is None for each in self.species)
         #: The species that must be solved for together, after those that they depend on.
         self.groups = _groups([each.uses for each in self.species])
         self.linear_groups = [
@@ -146,12 +154,17 @@ class Equations:
             group: TransportPlan(
                 model.dim,
                 not model.span and any(model.schemes[i].survey.diffusion_dominates for i in group),
-                fill=_FILL_OF_ONE_SOLVE[model.dim]
-                if is_richer and not model.span and group in self.linear_groups
-                else 1,
+                fill=self._fill(group),
+                in_time=bool(model.span),
             )
             for group in self.groups
         }
+
+    def _fill(self, group: tuple[int, ...]) -> float:
+        if self.model.span:
+            return _FILL_IN_TIME[self.model.dim]
+        is_solved_once = self.is_richer and group in self.linear_groups
+        return _FILL_OF_ONE_SOLVE[self.model.dim] if is_solved_once else 1
 
     def _forms(self, index: int) -> Forms:
         """u⁺ is by streamline diffusion, which shares no stabilisation with u."""

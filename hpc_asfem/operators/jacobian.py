@@ -77,7 +77,8 @@ class SquareJacobian(Jacobian):
             blocks = numbering.repeated(count**2).sum_to_owners(entries[pattern.diagonal].ravel())
             blocks = blocks.reshape(-1, count, count)
             self.diagonal = np.abs(np.einsum("ijj->ji", blocks))
-        if (equations.model.span or not is_linear) and is_small(count * numbering.size):
+        is_often_solved = self.comm.size > 1 if equations.model.span else not is_linear
+        if is_often_solved and is_small(count * numbering.size):
             self._small = ReplicatedLu(
                 self.comm, *pattern.places(count), entries.ravel(), count * numbering.owned
             )
@@ -101,7 +102,7 @@ class SquareJacobian(Jacobian):
         # In the tail of a pulse, the squares of the data underflow.
         if (size := largest(self.comm, np.abs(rhs))) < 1e-280:
             return np.zeros(rhs.T.shape)
-        (solution,) = self._solver.solve([rhs.ravel() / size], rtol)
+        solution = self._solver.solve(rhs.ravel() / size, rtol)
         self.iterations = (self._solver.iterations, self._solver.inner_iterations)
         return np.asarray(solution.reshape(rhs.shape).T * size * self._sizes)
 

@@ -109,7 +109,7 @@ class Operator:
                 self._product(index, "transport")(-local[index], sums)
                 rows.append(-self.test.sum_to_owners(sums))
                 if past is not None:
-                    gain = shift * (self._stored(index, local[index]) - past[index])
+                    gain = shift * self._gain(index, local[index], past[index])
                     rows[row] += gain
                     terms[row] += np.abs(gain).sum()
         return Residual(np.array(rows), terms)
@@ -126,12 +126,27 @@ class Operator:
         """At the time and the unknowns that were last given."""
         return self.test.sum_to_owners(self._load(index)[0])
 
-    def stored(self, u: Array, time: float | None) -> Array:
-        """m(u)."""
+    def amounts(self, u: Array, time: float | None) -> Array:
+        """What stands for m(u) in linear combinations, and as `past`: u, if m is linear."""
+        if self.equations.are_amounts_linear:
+            return u
         everyone = tuple(range(len(u)))
         local = self._read(everyone, u, time)
         with np.errstate(invalid="ignore", over="ignore"):
             return np.array([self._stored(index, local[index]) for index in everyone])
+
+    def as_functional(self, amounts: Array, time: float | None) -> Array:
+        """A combination of `amounts`."""
+        if not self.equations.are_amounts_linear:
+            return amounts
+        self.systems(time)
+        ghosted = self.numbering.with_ghosts
+        return np.array([self._stored(i, ghosted(each)) for i, each in enumerate(amounts)])
+
+    def _gain(self, index: int, local: Array, past: Array) -> Array:
+        if self.equations.are_amounts_linear:
+            return self._stored(index, local - self.numbering.with_ghosts(past))
+        return np.asarray(self._stored(index, local) - past)
 
     def check_loads(self, time: float | None) -> None:
         """Refuse data that make one infinite, as far as that shows without the solution."""
@@ -251,6 +266,8 @@ class Operator:
         system, across = self._systems[index], self.equations.is_across_facets
         matrix = BlockMatrix(self.patterns, self.test, self.trial, across_facets=across)
         matrix.add(integral.chunks(system.snapshot.cells, system.regions))
+        if (equation := self.equations.species[index]).jumps and integral is equation.transport:
+            equation.jumps.add(matrix, system.layout)
         return list(matrix.values.values())
 
     def _fixed(self, index: int, kind: str) -> Entries:
@@ -263,15 +280,19 @@ class Operator:
 
     def _product(self, index: int, kind: str) -> Callable[[Array, Array], None]:
         key = (kind, index, "product")
-        return _kept(self._matrices, key, lambda: self._multiplier(self._fixed(index, kind)))
+        return _kept(
+            self._matrices, key, lambda: self._multiplier(self._fixed(index, kind), kind == "mass")
+        )
 
-    def _multiplier(self, entries: Entries) -> Callable[[Array, Array], None]:
+    def _multiplier(
+        self, entries: Entries, drops_zeros: bool = False
+    ) -> Callable[[Array, Array], None]:
         """A function that adds the product with local values to a flat vector."""
         blocks, start = [], 0
         for rows, values in zip(self.test.blocks, entries, strict=True):
             pattern = self.patterns.get(rows, self.numbering, self.equations.is_across_facets)
             csr = (pattern.starts, pattern.indices, values)
-            if 2 * np.count_nonzero(values) < len(values):
+            if drops_zeros and 2 * np.count_nonzero(values) < len(values):
                 (places,) = np.nonzero(values)
                 starts = np.searchsorted(places, pattern.starts).astype(np.int32)
                 csr = (starts, pattern.indices[places], values[places])

@@ -143,7 +143,7 @@ def _draw_line(axes: Any, path: Path) -> None:
 
 
 def _draw_convergence(axes: Any, rows: drawing.Rows, case: dict[str, Any], dim: int) -> None:
-    p = case.get("method", {}).get("degree", 1)
+    p = int(rows[-1].get("degree") or case.get("method", {}).get("degree", 1))
     energy_order = p if case.get("equation", {}).get("diffusion") else p + 0.5
     orders = {"estimate": energy_order, "l2_error": p + 1, "goal_estimate": 2 * energy_order}
     exact_goal = abs(rows[-1].get("goal") or 0)

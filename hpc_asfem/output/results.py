@@ -1,7 +1,7 @@
 """Everything that a run leaves in its folder."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ def checkpoints_enabled(settings: Output) -> bool:
 class Results:
     """Observes levels and steers nothing. Every function here is collective."""
 
-    def __init__(self, comm: Comm, path: Path, settings: Output, ran: Row) -> None:
+    def __init__(self, comm: Comm, path: Path, settings: Output, ran: Callable[[], Row]) -> None:
         """`ran` says what method does."""
         self._comm, self.path, self._settings, self._ran = comm, path, settings, ran
         self._notices: list[str] = []
@@ -193,7 +193,7 @@ class Results:
             status=status,
             reason=reason,
             ranks=self._comm.size,
-            **self._ran,
+            **self._ran(),
             notices=self._all_notices(),
             **self._answers,
             seconds_checkpoints=self._checkpoint_seconds,

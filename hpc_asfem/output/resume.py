@@ -9,6 +9,7 @@ import numpy as np
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.parallel import Array
+from hpc_asfem.settings import AUTO
 
 #: What may differ between a run and its continuation. The mesh is compared by its content.
 _MAY_CHANGE = (
@@ -24,6 +25,10 @@ _MAY_CHANGE = (
     "mesh.file",
     "mesh.tag_files",
 )
+_FOLLOW_AUTO = {
+    ("method", "degree"): ("method.degree", "method.bubble_degree"),
+    ("adapt", "refinement"): ("adapt.refinement", "adapt.fraction"),
+}
 _NEW_DEFAULT = ("method.norm", "streamline", "weighted")  # Version 1 stored the default of its day.
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -68,10 +73,18 @@ def check_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any]) ->
     """Refuse, naming the changes, unless both have the same `case` and `mesh`."""
     # The L² indicator is computed afresh, so any run can go on to an accuracy.
     by_l2 = current["case"]["adapt"]["strategy"] == "l2" != stored["case"]["adapt"]["strategy"]
+    left_to_the_run = [
+        key
+        for (table, name), keys in _FOLLOW_AUTO.items()
+        for key in keys
+        if current["case"][table].get(name) == AUTO
+    ]
     changes = [
         f"{key} was {_shown(old)} and is now {_shown(new)}"
         for key, old, new in _differences("", stored["case"], current["case"])
-        if not (by_l2 and key.startswith("adapt.")) and (key, old, new) != _NEW_DEFAULT
+        if not (by_l2 and key.startswith("adapt."))
+        and (key, old, new) != _NEW_DEFAULT
+        and key not in left_to_the_run
     ]
     if list(stored["case"].get("species", ())) != list(current["case"].get("species", ())):
         changes.append("the species are in another order")

@@ -51,12 +51,7 @@ def metric(grid: Grid, functions: Sequence[Field], counts: Array, longest: Array
     `longest` bounds the edges in each owned cell.
     """
     dim, mean = grid.dim, _VertexMean(grid)
-    vertices = grid.vertices[: grid.owned, :, :dim]
-    offsets = vertices - vertices.mean(axis=1, keepdims=True)
-    present = _power(mean(offsets.swapaxes(1, 2) @ offsets), 0.5)
-    derivatives = [_transformed(_next_derivatives(grid, u, mean), present) for u in functions]
-    shapes = present @ _best_stretch(derivatives)
-    directions, lengths, _ = np.linalg.svd(shapes)
+    directions, lengths, _ = np.linalg.svd(_shapes(grid, functions, mean, _MOST_STRETCH))
     volumes = 1 / (mean(counts / mean.volumes) * _UNIT_VOLUME[dim])
     lengths *= (volumes / lengths.prod(axis=1))[:, None] ** (1 / dim)
     limits, shortest = mean(longest), _SHORTEST * grid.diagonal()
@@ -68,6 +63,23 @@ def metric(grid: Grid, functions: Sequence[Field], counts: Array, longest: Array
     lengths = _limited(lengths, shortest, limits)
     tensors = directions / lengths[:, None] ** 2 @ directions.swapaxes(1, 2)
     return Field(tensors[mean.nodes].reshape(grid.owned, (dim + 1) * dim**2), 1, (dim, dim))
+
+
+def elongation(grid: Grid, functions: Sequence[Field], weights: Array) -> float:
+    """How many round cells one of the best shape would replace, as a weighted geometric mean."""
+    mean = _VertexMean(grid)
+    lengths = np.linalg.svd(_shapes(grid, functions, mean, math.inf), compute_uv=False)
+    logarithms = np.log(lengths / lengths[:, -1:]).sum(axis=1)[mean.nodes].mean(axis=1)
+    return math.exp(total(grid.comm, weights * logarithms) / (total(grid.comm, weights) or 1))
+
+
+def _shapes(grid: Grid, functions: Sequence[Field], mean: "_VertexMean", most: float) -> Array:
+    """A but for its size, stretching no direction of the present cells by more than `most`."""
+    vertices = grid.vertices[: grid.owned, :, : grid.dim]
+    offsets = vertices - vertices.mean(axis=1, keepdims=True)
+    present = _power(mean(offsets.swapaxes(1, 2) @ offsets), 0.5)
+    derivatives = [_transformed(_next_derivatives(grid, u, mean), present) for u in functions]
+    return np.asarray(present @ _best_stretch(derivatives, most))
 
 
 def _limited(lengths: Array, shortest: float, longest: Array) -> Array:
@@ -130,7 +142,7 @@ def _transformed(tensors: Array, matrices: Array) -> Array:
     return tensors
 
 
-def _best_stretch(derivatives: Sequence[Array]) -> Array:
+def _best_stretch(derivatives: Sequence[Array], most: float) -> Array:
     """Towards the map of constant volume under which the derivatives are smallest.
 
     There they are equally large in all directions. For second derivatives H it is |H|^(-1/2).
@@ -147,7 +159,7 @@ def _best_stretch(derivatives: Sequence[Array]) -> Array:
         stretch = stretch @ _power(squares + floors[:, None, None] * np.eye(dim), -0.5 / order)
         stretch /= np.linalg.det(stretch)[:, None, None] ** (1 / dim)
     directions, factors, _ = np.linalg.svd(stretch)
-    needed = np.abs(np.log(factors)).max(axis=1, keepdims=True) / math.log(_MOST_STRETCH)
+    needed = np.abs(np.log(factors)).max(axis=1, keepdims=True) / math.log(most)
     return np.asarray(directions * (factors ** (1 / np.maximum(needed, 1)))[:, None])
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -17,11 +18,8 @@ _NEARLY_INSIDE = 1e-6
 
 class Sampler:
     def __init__(self, source: Grid) -> None:
-        from scipy.spatial import KDTree  # Slow to import.
-
         self._source = source
         corners = source.vertices[: source.owned]
-        self._centres = KDTree(corners.mean(axis=1))
         bb_tree: Any = dolfinx.geometry.bb_tree
         owned = np.arange(source.owned, dtype=np.int32)
         self._boxes = bb_tree(source.mesh, source.dim, entities=owned, padding=0.0)
@@ -32,6 +30,12 @@ class Sampler:
             (corners + margins).max(axis=(0, 1), initial=-np.inf),
         ]
         self._ranks_boxes = source.comm.allgather(box)
+
+    @cached_property
+    def _centres(self) -> Any:
+        from scipy.spatial import KDTree  # Slow to import.
+
+        return KDTree(self._source.vertices[: self._source.owned].mean(axis=1))
 
     def __call__(self, field: Field, grid: Grid) -> Field:
         """Its interpolant on the grid's cells. Where it jumps, each cell gets its own side."""
@@ -101,9 +105,11 @@ class Sampler:
         if len(points) == 0:
             return np.empty(0, int), np.empty(0)
         near = dolfinx.geometry.compute_collisions_points(self._boxes, points)
-        numbers = np.arange(len(points))
-        which = np.concatenate([np.repeat(numbers, np.diff(near.offsets)), numbers])
-        cells = np.concatenate([near.array, self._centres.query(points)[1]])
+        counts, cells = np.diff(near.offsets), near.array
+        which, (outside,) = np.repeat(np.arange(len(points)), counts), np.nonzero(counts == 0)
+        if len(outside):
+            which = np.concatenate([which, outside])
+            cells = np.concatenate([cells, self._centres.query(points[outside])[1]])
         depths = simplex.locate(self._source.vertices[cells], points[which, None])[:, 0].min(axis=1)
         best = _deepest(which, depths)
         return cells[best], depths[best]

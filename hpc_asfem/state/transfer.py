@@ -1,7 +1,7 @@
 """A state on another mesh. Every function here is collective.
 
 Bisection carries the fields exactly. Onto any other mesh a steady state, which is only a guess, is
-interpolated, and one in time is projected in L² and keeps its mass.
+interpolated if Newton's method needs it, and one in time is projected in L² and keeps its mass.
 """
 
 from collections.abc import Iterator, Sequence
@@ -68,14 +68,20 @@ class _Projection:
 
 class Transfer:
     def __init__(self, model: Model) -> None:
-        self._model, degree = model, model.method.degree
+        self._model, degree = model, model.method.p
         self._old = model.binder.symbol(degree + 1)
         self._resolvers: list[Subdivider] = []
         self._projections: list[dict[str, _Projection]] = []
         for scheme in model.schemes if model.span else ():
             data = scheme.data
             cut = Subdivider(
-                data.comm, data.domain, "cell", [data.capacity * data.initial], 1e-5, 5
+                data.comm,
+                data.domain,
+                "cell",
+                [data.capacity * data.initial],
+                scheme.cell_rtol,
+                5,
+                degree=degree,
             )
             own, richer = (
                 _Projection(scheme, degree + n, self._old, cut.is_needed) for n in (0, 1)
@@ -90,7 +96,7 @@ class Transfer:
         model, moved = self._model, State.unpacked(grid, state.time, state.names)
         is_carried = len(moved.fields) == len(state.fields)
         if model.span is None:
-            sample = None if is_carried else Sampler(state.grid)
+            sample = Sampler(state.grid) if model.is_coupled and not is_carried else None
             lost = {
                 k: [sample(f, grid) for f in each] for k, each in state.fields.items() if sample
             }
@@ -134,7 +140,7 @@ class Transfer:
     def _projected(self, state: State, moved: State) -> Iterator[tuple[str, list[Field]]]:
         systems, sample = self._systems(moved), Sampler(state.grid)
         everyone = [each for fields in state.fields.values() for each in fields]
-        fits = iter(sample.fitted(everyone, moved.grid, self._model.method.degree + 1))
+        fits = iter(sample.fitted(everyone, moved.grid, self._model.method.p + 1))
         for kind in state.fields:
             fields = []
             for system, projections in zip(systems, self._projections, strict=True):

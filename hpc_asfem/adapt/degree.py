@@ -1,0 +1,121 @@
+"""Which degree reaches an accuracy soonest. Every function here is collective."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_asfem.adapt.bisection import indicator_decay
+from hpc_asfem.errors import notify
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.model.model import Model
+from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.settings import MAX_DEGREE, Adapt
+
+_CHEAP = 5000  # Unknowns, whose level costs about what it does to set up another degree.
+_LEVELS = 1.6  # The cost of a sequence of meshes over that of its last.
+_WORTHWHILE = 1.3
+_NOTICEABLE = 1e6  # Microseconds.
+_CAUTION, _MUCH = 1.5, 3  # Real meshes have more cells than those that even out the error.
+_BLEND = 0.3  # Of the mean indicators, which steady the ratio of two that are small by chance.
+
+
+def unknowns(cells: float, dim: int, degree: int) -> float:
+    """About how many a mesh has."""
+    return cells * degree**dim / math.factorial(dim)
+
+
+def most_unknowns(adapt: Adapt, model: Model) -> float:
+    """Of one species, within `max_dofs`. The minimiser has at least two dofs for each."""
+    return adapt.max_dofs / len(model.names) / (1 + model.schemes[0].minimises)
+
+
+def is_worth_advice(model: Model, cells: int, levels: float) -> bool:
+    """Whether a run has taken some seconds, in about so many levels like its last."""
+    work = levels * cells * cost_of_a_cell(model.dim, model.method.p) * len(model.names)
+    return model.method.is_guarded and work > _NOTICEABLE
+
+
+def first_degree(cells: int, dim: int, accuracy: float, most_dofs: int) -> int:
+    """The best degree grows with the digits that are wanted.
+
+    A large mesh takes less, down to what could meet the accuracy if u made a single swing.
+    """
+    degree = min(round(5 - dim + 0.4 * max(-math.log10(accuracy) - 1.5, 0)), MAX_DEGREE)
+    decay = min(0.5 / unknowns(cells, dim, 1) ** (1 / dim), 0.5)
+    while degree > 1 and (
+        3 * (size := unknowns(cells, dim, degree)) > most_dofs
+        or (size > _CHEAP and decay**degree <= accuracy)
+    ):
+        degree -= 1
+    return degree
+
+
+def cost_of_a_cell(dim: int, degree: int) -> float:
+    """Microseconds of a steady level. They go with the size of a cell's matrix for u⁺."""
+    return 0.8 / dim**1.5 * math.comb(degree + 1 + dim, dim) ** 2
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What other meshes and degrees would give. Arrays are squared errors by owned cell."""
+
+    grid: Grid
+    degree: int
+    squares: Array
+    richer: Array
+    """The same for one degree more."""
+    excess: float
+    """The error over its aim."""
+
+    def squares_at(self, degree: int) -> Array:
+        """Each further degree is taken to gain as much as the first."""
+        sums = reduce_array(self.grid.comm, [self.squares.sum(), self.richer.sum()])
+        own, richer = _BLEND * sums / self.grid.cell_map.size_global
+        ratios = np.minimum((self.richer + richer) / (self.squares + own + 1e-300), 1)
+        return np.asarray(self.squares * ratios ** (degree - self.degree))
+
+    def growth(self, degree: int, least: float = 1) -> float:
+        """Of the cells, if `least` or more replace each so as to even out the error at its aim."""
+        comm, decay = self.grid.comm, indicator_decay(degree, self.grid.dim)
+        squares = self.squares_at(degree)
+        aim = total(comm, self.squares) / self.excess**2
+        if total(comm, squares) <= aim and least == 1:
+            return 1.0
+        shares = (squares / aim) ** (1 / decay)
+        counts = shares * total(comm, shares) ** (1 / (decay - 1))
+        return total(comm, np.maximum(counts, least)) / int(self.grid.cell_map.size_global)
+
+    def costs(self, most_unknowns: float) -> dict[int, float]:
+        """Of the rest of the run, by degree, over that of a level like this one."""
+        dim, cells = self.grid.dim, self.grid.cell_map.size_global
+        growths = {
+            degree: self.growth(degree)
+            for degree in range(self.degree, MAX_DEGREE + 1)
+            if degree == self.degree or unknowns(cells, dim, degree) <= most_unknowns
+        }
+        unit = cost_of_a_cell(dim, self.degree)
+        return {
+            degree: min(growth**2, _LEVELS * growth) * cost_of_a_cell(dim, degree) / unit
+            for degree, growth in growths.items()
+        }
+
+    def advise(self, given_cells: int) -> None:
+        """Say so if a higher degree would have reached the present error much sooner."""
+        cells, dim, alike = self.grid.cell_map.size_global, self.grid.dim, replace(self, excess=1)
+        if self.degree == MAX_DEGREE or not total(self.grid.comm, self.squares) > 0:
+            return
+        costs = [
+            (alike.growth(degree, 0) * _CAUTION + given_cells / cells) * cost_of_a_cell(dim, degree)
+            for degree in range(self.degree + 1, MAX_DEGREE + 1)
+        ]
+        if _MUCH * min(costs) < cost_of_a_cell(dim, self.degree):
+            notify(
+                "a higher degree would reach this accuracy several times sooner: set "
+                'method.degree = "auto".'
+            )
+
+    def best_degree(self, most_unknowns: float) -> int:
+        costs = self.costs(most_unknowns)
+        costs[self.degree] /= _WORTHWHILE
+        return min(costs, key=costs.__getitem__)
