@@ -1,24 +1,22 @@
-"""Speed against the direct solver and NGSolve, run in turn on the same cores.
+"""Where the time and the memory go. The races against other codes are in races.py.
 
 NGSolve comes with `scripts/bootstrap benchmark`. All sections take about twenty minutes.
 """
 
-import json
 import subprocess
-import sys
 import tempfile
 import time
 import timeit
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import vtk
 from common import Rows, command, main, row, run, table, warm, without_errors
+from races import at_error, peer
 
 import hpc_asfem
 from hpc_asfem import Boundary, Problem, read_mesh
@@ -29,16 +27,7 @@ from hpc_asfem.operators.equations import Equations
 from hpc_asfem.operators.minimiser import Minimiser
 from hpc_asfem.operators.operator import Operator
 
-PEER = Path(__file__).with_name("ngsolve_peer.py")
 PHASES = ("assemble", "solve", "estimate", "refine")
-#: Case, degree, relative L² error, and a budget of dofs that reaches it.
-RACES = [
-    ("arc-layer", 1, 1e-4, 7e5),
-    ("arc-layer", 2, 1e-5, 3.5e5),
-    ("arc-layer", 3, 1e-5, 1.2e5),
-    ("spiral", 1, 8e-2, 1e6),
-    ("smooth-3d", 1, 6e-4, 6e5),
-]
 
 
 def _against_direct(case: str, cells: int) -> None:
@@ -68,61 +57,12 @@ def direct_3d() -> None:
     _against_direct("spiral", 32)
 
 
-def peer(case: str, degree: int, target: float, solver: str, seconds: float = 300) -> Rows:
-    words = [sys.executable, str(PEER), case, str(degree), str(target), "--solver", solver]
-    words += ["--max-seconds", str(seconds)]
-    output = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True).stdout
-    return [json.loads(line) for line in output.splitlines() if line.startswith("{")]
-
-
-def at_error(rows: Rows, target: float, key: str) -> float:
-    """Interpolated between the levels on either side of the target, so their placing is no luck."""
-    last = next(index for index, level in enumerate(rows) if level["l2_error"] <= target)
-    errors, values = np.log(
-        [[level["l2_error"], level[key]] for level in (rows[last], rows[last - 1])]
-    ).T
-    return float(np.exp(np.interp(np.log(target), errors, values)))
-
-
 def peer_solvers() -> None:
     """Seconds for NGSolve to an L² error of 1e-3 on arc-layer, to choose its fastest solver."""
     solvers = ("sweep", "umfpack-without-zeros", "umfpack", "gmres")
     table(*solvers)
-    row(*(f"{at_error(peer('arc-layer', 1, 1e-3, name), 1e-3, 'seconds'):.1f}" for name in solvers))
-
-
-def time_to_accuracy() -> None:
-    """Whole adaptive runs on one core."""
-    table(
-        "case",
-        "p",
-        "L² error",
-        "ours, s",
-        "NGSolve, s",
-        "NGSolve / ours",
-        "ours, MB",
-        "NGSolve, MB",
-    )
-    for case, degree, target, budget in RACES:
-        warm(case, f"method.degree={degree}")
-        both = (
-            run(case, f"method.degree={degree}", f"adapt.max_dofs={budget}"),
-            peer(case, degree, target, "sweep"),
-        )
-        # A run that ended at any of these levels would estimate its error there.
-        for level in both[0][:-1]:
-            level["seconds"] += both[0][-1]["seconds_l2"] * level["dofs"] / both[0][-1]["dofs"]
-        ours, theirs = (at_error(rows, target, "seconds") for rows in both)
-        memory = (f"{at_error(rows, target, 'peak_memory_mb'):.0f}" for rows in both)
-        row(
-            case,
-            degree,
-            f"{target:.0e}",
-            f"{ours:.1f}",
-            f"{theirs:.1f}",
-            f"{theirs / ours:.2f}",
-            *memory,
-        )
+    runs = (peer("ngsolve_peer.py", "arc-layer", 1, 1e-3, "--solver", name) for name in solvers)
+    row(*(f"{at_error(rows, 1e-3):.1f}" for rows in runs))
 
 
 def two_ranks() -> None:
@@ -172,26 +112,18 @@ def goal_cost() -> None:
         row(" ".join([case, *more]), f"{without:.1f}", f"{with_goal:.1f}", ratio)
 
 
-def degrees() -> None:
-    """Seconds to an accuracy, by degree."""
-    table("case", "accuracy", "p = 1", "p = 2", "p = 3")
-    targets = {
-        "arc-layer": 3e-4,
-        "eriksson-johnson": 1e-4,
-        "rotating-front": 3e-2,
-        "smooth-3d": 1e-3,
-    }
-    for case, accuracy in targets.items():
-        times = []
-        for degree in (1, 2, 3):
-            overrides = (
-                f"method.degree={degree}",
-                f"adapt.accuracy={accuracy}",
-                "adapt.max_dofs=2e6",
-            )
-            warm(case, *overrides)
-            times.append(f"{_seconds(run(case, *overrides)):.1f}")
-        row(case, accuracy, *times)
+def memory() -> None:
+    """The peak for each dof of the last level, and the L² estimate's share of the time."""
+    table("case", "p", "dofs", "kB a dof", "L² estimate / run")
+    for case, degree, *settings in (
+        ("arc-layer", 1, "adapt.max_dofs=2e6"),
+        ("spiral", 2, "adapt.max_dofs=1e6", "adapt.accuracy=4e-2"),
+    ):
+        warm(case, *(settings := [*settings, *without_errors(case), f"method.degree={degree}"]))
+        last = (rows := run(case, *settings))[-1]
+        share = sum(level["seconds_l2"] for level in rows) / last["seconds"]
+        size = 1e3 * last["peak_memory_mb"] / last["dofs"]
+        row(case, degree, f"{last['dofs']:,.0f}", f"{size:.2f}", f"{share:.0%}")
 
 
 def bandwidth() -> None:
@@ -291,11 +223,10 @@ if __name__ == "__main__":
             direct_2d,
             direct_3d,
             peer_solvers,
-            time_to_accuracy,
             two_ranks,
             phases,
             goal_cost,
-            degrees,
+            memory,
             bandwidth,
             large_file,
             ten_million,

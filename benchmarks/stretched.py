@@ -10,7 +10,7 @@ from accuracy import IMAGES
 from common import Rows, main, row, run, table, warm, without_errors
 from matplotlib.figure import Figure
 from PIL import Image
-from speed import at_error, peer
+from races import at_error, peer
 
 from hpc_asfem import Adapt, Method, solve
 from hpc_asfem.case.build import build_domain, build_problem
@@ -51,7 +51,7 @@ def race() -> None:
     runs = (
         run(*THIN_ARC, *STRETCHED, "adapt.accuracy=8e-3"),
         run(*THIN_ARC, "adapt.accuracy=8e-3", "adapt.max_dofs=2e6"),
-        peer("thin-arc-layer", 1, 1e-2, "sweep", seconds=30),
+        peer("ngsolve_peer.py", "thin-arc-layer", 1, 1e-2, "--max-seconds", 30),
     )
     row(*(_reached(rows, 1e-2, "seconds") for rows in runs))
 
