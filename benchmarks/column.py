@@ -5,6 +5,7 @@ Formulas take a module of functions, `ufl` or `Numeric`, so that both read the s
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,21 @@ class Numeric:
 
     exp, sqrt, cos, sin, tanh, erf = np.exp, np.sqrt, np.cos, np.sin, np.tanh, scipy.special.erf
     conditional, max_value = staticmethod(np.where), np.maximum
+
+
+def _band(size: int, count: int) -> Any:
+    """Which amounts affect which rates, with `count` unknowns in each cell."""
+    offsets = [k for k in range(1 - 2 * count, 2 * count) if abs(k) < size]
+    return scipy.sparse.diags_array([1.0] * len(offsets), offsets=offsets, shape=(size, size))
+
+
+def _banded_slopes(change: Any, steps: Any, count: int, time: float, amounts: Any) -> Any:
+    """By central differences. SciPy's own steps grow without end beside a law's last value."""
+    slopes, colours = _band(len(steps), count).tocoo(), np.arange(len(steps)) % (4 * count - 1)
+    moves = [steps * (colours == colour) for colour in range(4 * count - 1)]
+    differences = np.array([change(time, amounts + m) - change(time, amounts - m) for m in moves])
+    slopes.data = differences[colours[slopes.col], slopes.row] / (2 * steps[slopes.col])
+    return slopes.tocsc()
 
 
 @dataclass(frozen=True)
@@ -92,8 +108,6 @@ class Column:
 
         initial = [_value(each.initial, Numeric, centres) + 0 * centres for each in self.unknowns]
         start = np.transpose([law.amount(u) for law, u in zip(laws, initial, strict=True)]).ravel()
-        band = [k for k in range(1 - 2 * count, 2 * count) if abs(k) < len(start)]
-        pattern = scipy.sparse.diags_array([1.0] * len(band), offsets=band, shape=(len(start),) * 2)
         is_smooth = all(law.is_linear for law in laws)
         sizes = [abs(law.amount(np.array(law.unknown.span))).max() for law in laws]
         result = solve_ivp(
@@ -105,7 +119,10 @@ class Column:
             rtol=1e-11 if self.cells == 1 else 1e-9 if is_smooth else 1e-6,
             atol=np.tile(sizes, self.cells)
             * (1e-20 if self.cells == 1 else 1e-15 if is_smooth else 1e-7),
-            jac_sparsity=pattern,
+            jac=None
+            if is_smooth
+            else partial(_banded_slopes, change, 1e-7 * np.tile(sizes, self.cells), count),
+            jac_sparsity=_band(len(start), count),
             max_step=self.end / 2000,
         )
         assert result.success, result.message
