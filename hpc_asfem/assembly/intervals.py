@@ -4,6 +4,7 @@ Samples can miss a feature, however many there are. A bound cannot, so it shows 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,30 +25,46 @@ class Enclosure:
 
     def __init__(self, expression: Any, is_strict: bool = False) -> None:
         """If it is strict, it is for points only, and gives NaN outside a function's domain."""
-        self._rules = _RULES | _STRICT_RULES if is_strict else _RULES
-        self._root = expand_indices(expand_derivatives(ufl.as_ufl(expression)))
+        rules = _RULES | _STRICT_RULES if is_strict else _RULES
+        root = expand_indices(expand_derivatives(ufl.as_ufl(expression)))
         leaves = [False] * classes.Expr._ufl_num_typecodes_
         leaves[classes.Indexed._ufl_typecode_] = True
-        self._nodes = list(cutoff_unique_post_traversal(self._root, leaves))
+        places = {node: i for i, node in enumerate(cutoff_unique_post_traversal(root, leaves))}
+        #: A rule with the places of its operands, or None with a symbol and its component.
+        self._steps: list[tuple[Callable[..., Interval] | None, Any]] = []
+        for node in places:
+            if isinstance(node, classes.RealValue | classes.Zero):
+                self._steps.append((partial(_point, np.float64(float(node))), ()))
+            elif node._ufl_is_terminal_ or isinstance(node, classes.Indexed):
+                self._steps.append((None, _component(node)))
+            elif rule := rules.get(type(node)):
+                self._steps.append((rule, [places[each] for each in node.ufl_operands]))
+            else:
+                self._steps.append((lambda: _ANYTHING, ()))
 
     def __call__(self, low: Array, high: Array, leaf: Callable[[Any, int], Interval]) -> Interval:
         """Over the boxes between two arrays of corners. `leaf` bounds a component of a symbol."""
-        known: dict[Any, Interval] = {}
+        known: list[Interval] = []
         with np.errstate(all="ignore"):
-            for node in self._nodes:
-                if isinstance(node, classes.RealValue | classes.Zero):
-                    known[node] = (np.float64(float(node)),) * 2
-                elif node._ufl_is_terminal_ or isinstance(node, classes.Indexed):
-                    symbol, component = _component(node)
-                    is_position = isinstance(symbol, classes.SpatialCoordinate)
-                    position = is_position and (low[:, component], high[:, component])
-                    known[node] = position or leaf(symbol, component)
-                elif rule := self._rules.get(type(node)):
-                    known[node] = rule(*(known[operand] for operand in node.ufl_operands))
+            for rule, operands in self._steps:
+                if rule:
+                    known.append(rule(*[known[place] for place in operands]))
+                elif isinstance(operands[0], classes.SpatialCoordinate):
+                    ends = (low[:, operands[1]], high[:, operands[1]])
+                    known.append(_point(ends[0]) if low is high else ends)
                 else:
-                    known[node] = _ANYTHING
-        least, greatest = (np.broadcast_to(bound, len(low)) for bound in known[self._root])
+                    known.append(leaf(*operands))
+        least, greatest = (np.broadcast_to(bound, len(low)) for bound in known[-1])
         return least, greatest
+
+
+def _point(value: Any) -> Interval:
+    """The rules take the same object at both ends for a point, which spares half their work."""
+    return value, value
+
+
+def _ends(a: Interval) -> tuple[Any, ...]:
+    return a[:1] if a[0] is a[1] else a
 
 
 def _component(node: Any) -> tuple[Any, int]:
@@ -67,14 +84,20 @@ def _hull(*values: Any) -> Interval:
 def _monotone(
     function: Any, start: float = -np.inf, end: float = np.inf
 ) -> Callable[..., Interval]:
-    return lambda a: _hull(*(function(np.clip(bound, start, end)) for bound in a))
+    return lambda a: _hull(*(function(np.clip(bound, start, end)) for bound in _ends(a)))
 
 
 def _product(a: Interval, b: Interval) -> Interval:
-    return _hull(a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1])
+    return _hull(*[x * y for x in _ends(a) for y in _ends(b)])
+
+
+def _sum(a: Interval, b: Interval) -> Interval:
+    return _point(a[0] + b[0]) if a[0] is a[1] and b[0] is b[1] else (a[0] + b[0], a[1] + b[1])
 
 
 def _inverse(a: Interval) -> Interval:
+    if a[0] is a[1] and np.all(a[0] != 0):
+        return _point(1 / a[0])
     pole = (a[0] <= 0) & (a[1] >= 0)
     return np.where(pole, -np.inf, 1 / a[1]), np.where(pole, np.inf, 1 / a[0])
 
@@ -87,12 +110,16 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     whole = np.ndim(exponent[0]) == 0 and exponent[0] == exponent[1] == np.round(exponent[0])
     if not whole:
         return _hull(*(np.maximum(b, 0) ** e for b in base for e in exponent))
+    if base[0] is base[1] and exponent[0] > 0:
+        return _point(base[0] ** exponent[0])
     low, high = base if exponent[0] % 2 else _magnitude(base)
     result = (low ** abs(exponent[0]), high ** abs(exponent[0]))
     return result if exponent[0] > 0 else _inverse(result)
 
 
 def _cosine(a: Interval) -> Interval:
+    if a[0] is a[1]:
+        return _point(np.cos(a[0]))
     low, high = _hull(np.cos(a[0]), np.cos(a[1]))
     first, last = a[0] / (2 * np.pi), a[1] / (2 * np.pi)
     has_trough, has_crest = (np.ceil(first - shift) <= last - shift for shift in (0.5, 0))
@@ -137,7 +164,7 @@ def _choice(condition: Interval, chosen: Interval, otherwise: Interval) -> Inter
 
 
 _RULES: dict[type, Callable[..., Interval]] = {
-    classes.Sum: lambda a, b: (a[0] + b[0], a[1] + b[1]),
+    classes.Sum: _sum,
     classes.Product: _product,
     classes.Division: lambda a, b: _product(a, _inverse(b)),
     classes.Power: _power,
@@ -146,7 +173,7 @@ _RULES: dict[type, Callable[..., Interval]] = {
     classes.Exp: _monotone(np.exp),
     classes.Ln: _monotone(np.log, 0),
     classes.Cos: _cosine,
-    classes.Sin: lambda a: _cosine((a[0] - np.pi / 2, a[1] - np.pi / 2)),
+    classes.Sin: lambda a: _cosine(_sum(a, _point(-np.pi / 2))),
     classes.Cosh: lambda a: _monotone(np.cosh)(_magnitude(a)),
     classes.Sinh: _monotone(np.sinh),
     classes.Tanh: _monotone(np.tanh),
