@@ -50,7 +50,7 @@ def step_cost() -> None:
 def methods() -> None:
     """Plain CIP, which is the default, against the minimiser."""
     table("case", "method", "L² error", "seconds")
-    for case, accuracy in (("ogata-banks", 1e-3), ("travelling-layer", 4e-2)):
+    for case, accuracy in (("ogata-banks", 1e-3), ("drifting-plume", 5e-2)):
         for name in ("cip", "bubble"):
             run(case, f"method.name={name}", "adapt.accuracy=0.3")  # Compiles the kernels.
             last = run(case, f"method.name={name}", f"adapt.accuracy={accuracy}")[-1]

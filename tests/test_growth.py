@@ -176,9 +176,9 @@ def test_a_steady_state_is_unstable_by_diffusion_alone():
 
 SAMPLE = [
     pytest.param("Fisher's front", marks=pytest.mark.partition),
-    "Robertson's kinetics to 4e7",
-    "oxygen that is used up",
     "concrete in the sun, in kelvin",
+    pytest.param("Robertson's kinetics to 4e7", marks=pytest.mark.slow),
+    pytest.param("oxygen that is used up", marks=pytest.mark.slow),
     pytest.param("melting over", marks=pytest.mark.slow),
     pytest.param("wetting, diffusion", marks=pytest.mark.slow),
     pytest.param("Barenblatt's mound in 3D", marks=pytest.mark.slow),

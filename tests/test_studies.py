@@ -9,6 +9,7 @@ def table(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_reproduce_quickly(tmp_path):
     cli("reproduce", "--quick", "--out", tmp_path, ranks=2, timeout=1200)
     assert len(list(tmp_path.glob("*.png"))) == 6
@@ -36,6 +37,7 @@ def test_stability_on_one_and_three_ranks(tmp_path):
     assert min(values[0]) >= 1
 
 
+@pytest.mark.slow
 def test_scaling_runs_and_collects(tmp_path):
     printed = cli("scaling", "--dofs", "1e3", "--out", tmp_path).stdout
     rows = table(tmp_path / "scaling.csv")

@@ -169,6 +169,7 @@ def test_the_velocity_follows_the_steps_of_the_mesh_file(shared_path):
 
 
 @mpi
+@pytest.mark.slow
 def test_stretched_cells_follow_a_thin_layer_and_keep_its_mass():
     domain, (x, y) = unit_mesh(2, 6)
     t = current_time(domain.mesh)
