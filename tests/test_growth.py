@@ -113,15 +113,17 @@ def test_errors_that_grow_are_cured_by_another_pass(caplog):
 
 
 @pytest.mark.slow
-def test_chaos_is_finished_and_named():
+def test_chaos_is_finished_and_named(monkeypatch):
+    monkeypatch.setattr("hpc_asfem.adapt.control._MOST_PASSES", 2)
+    monkeypatch.setattr("hpc_asfem.adapt.control._MOST_TIGHTENING", np.array([4, 4]))
     problem = batch(
-        {"a": 1, "b": 1, "c": 20},
+        {"a": -8, "b": 7, "c": 27},
         lambda a, b, c: [10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c],
-        60,
+        20,
     )
     with pytest.warns(ProblemWarning, match="as in chaos"):
         level = last_level(problem, adapt=Adapt(accuracy=0.1, max_levels=1))
-    assert (level.time, 0 < level.species["c"].u_mean < 50) == (60, True)
+    assert (level.time, 0 < level.species["c"].u_mean < 50) == (20, True)
 
 
 @pytest.mark.parametrize(

@@ -318,8 +318,10 @@ class TimeCourse:
             return None
         if self._may_rise and control.reported_until == self._span.start and is_legible:
             self.degree = needs.outlook(tolerance).best_degree(most_unknowns(adapt, model))
-        anew = is_wasteful or (self._refiner.name == "anisotropic" and not tries)
-        is_likely = is_legible and excess < _LIKELY and not total(model.comm, needs.too_coarse)
+        stretches = self._refiner.name == "anisotropic"  # That grows the mesh only slowly.
+        anew = is_wasteful or (stretches and not tries)
+        is_likely = is_legible and not total(model.comm, needs.too_coarse)
+        is_likely &= excess < (_TRUSTED if stretches else _LIKELY)
         self._tries = None if is_likely and not anew else tries + 1
         if excess > _TRUSTED:
             control.planned_until = (needs.time + control.planned_until) / 2
