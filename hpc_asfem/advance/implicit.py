@@ -40,6 +40,11 @@ class Scales:
     ranges: Array
 
 
+#: Values that overflow are found by the checks on residuals and Jacobians.
+quietly = np.errstate(invalid="ignore", over="ignore")
+
+
+@quietly
 def jacobian(
     operator: Operator, group: Group, u: Array, stage: Stage, sizes: Array, take: bool = False
 ) -> Jacobian:
@@ -64,22 +69,22 @@ class Implicit(Owner):
     def __init__(self, operator: Operator) -> None:
         super().__init__(operator.comm)
         self.operator, self._equations = operator, operator.equations
-        self._jacobians: dict[Any, Jacobian] = {}
+        self.jacobians: dict[Any, Jacobian] = {}
         self._kept_for = Stage()
         self.iterations = self.inner_iterations = self.newton_steps = 0
 
     def close(self) -> None:
-        while self._jacobians:
-            self._jacobians.popitem()[1].close()
+        while self.jacobians:
+            self.jacobians.popitem()[1].close()
 
-    def _key(self, group: Group) -> Any:
+    def key(self, group: Group) -> Any:
         """Linear species that are alike share their factors."""
         equations = self._equations
         shares = len(group) == 1 and group in equations.linear_groups and not equations.minimises
         return equations.species[group[0]].factors_key if shares else group
 
     def jacobian_of(self, group: Group) -> Jacobian | None:
-        return self._jacobians.get(self._key(group))
+        return self.jacobians.get(self.key(group))
 
     def minimiser(self, group: Group, u: Array, stage: Stage) -> Minimiser:
         """That of the last solve, or a new one if the guess needed none."""
@@ -97,14 +102,14 @@ class Implicit(Owner):
 
     def release(self, group: Group, later: list[Group] | None = None) -> None:
         """Free its Jacobian, unless one of the `later` groups has the same."""
-        if (key := self._key(group)) in self._jacobians.keys() - set(map(self._key, later or ())):
-            self._jacobians.pop(key).close()
+        if (key := self.key(group)) in self.jacobians.keys() - set(map(self.key, later or ())):
+            self.jacobians.pop(key).close()
 
     def linearise(self, group: Group, u: Array, stage: Stage, sizes: Array) -> Jacobian:
         model = self._equations.model
         self.release(group)
         take = not model.span and not model.is_coupled
-        found = self._jacobians[self._key(group)] = jacobian(
+        found = self.jacobians[self.key(group)] = jacobian(
             self.operator, group, u, stage, sizes, take
         )
         return found
@@ -119,6 +124,7 @@ class Implicit(Owner):
             u[list(group)] = self.solve_group(group, u, stage, rtol, aim, scales)
         return u
 
+    @quietly
     def solve_group(
         self,
         group: Group,
@@ -161,41 +167,45 @@ class _Group:
         self, solver: Implicit, group: Group, u: Array, stage: Stage, scales: Scales
     ) -> None:
         self._solver, self._group, self._stage, self._rows = solver, group, stage, list(group)
-        self._operator, self._everyone = solver.operator, u.copy() if len(u) > len(group) else None
+        self._operator, self._everyone, self._key = solver.operator, u, solver.key(group)
         self._model = model = solver.operator.equations.model
-        self._baselines = scales.baselines[self._rows, None]
+        self._baselines = scales.baselines.take(group)[:, None]
         self._units = np.array([model.unknowns.size(model.names[index]) for index in group])
-        self._least = np.maximum(scales.least[self._rows], _NEGLIGIBLE * self._units)
+        self._least = np.maximum(scales.least.take(group), _NEGLIGIBLE * self._units)
+        self._least_scales = np.maximum(self._least, _VISIBLE * abs(self._baselines[:, 0])).tolist()
+
+    @property
+    def _jacobian(self) -> Jacobian | None:
+        return self._solver.jacobians.get(self._key)
 
     @property
     def has_jacobian(self) -> bool:
-        return self._solver.jacobian_of(self._group) is not None
+        return self._jacobian is not None
 
     def _with_the_rest(self, u: Array) -> Array:
-        if self._everyone is None:
+        if len(u) == len(self._everyone):
             return u
-        self._everyone[self._rows] = u
-        return self._everyone
+        everyone = self._everyone.copy()
+        everyone[self._rows] = u
+        return everyone
 
-    def measure(self, u: Array, change: Array) -> tuple[Array, Array]:
-        offset = u - self._baselines
-        sizes = self._operator.sizes(
-            np.array([change, offset, offset + change, _VISIBLE * u]), self._units
-        )
-        return sizes[0], np.maximum(sizes[1:].max(axis=0), self._least)
+    def measure(self, u: Array, change: Array) -> tuple[newton.Sizes, newton.Sizes]:
+        both = np.array([change, u - self._baselines])
+        sizes, offsets = self._operator.sizes(both, self._units).tolist()
+        return sizes, list(map(max, offsets, sizes, self._least_scales))
 
     def residual(self, u: Array) -> newton.Residual:
-        vector, terms = self._operator.residual(self._group, self._with_the_rest(u), *self._stage)
-        kept = self._solver.jacobian_of(self._group)
-        with np.errstate(invalid="ignore", over="ignore"):
-            noise = _ROUNDING * ((kept.diagonal if kept else 0) * np.abs(u)).sum(axis=1)
-            parts = [np.abs(vector).sum(axis=1), terms, noise]
-            sums, terms, noise = reduce_array(self._operator.comm, parts)
-            excess = np.maximum(sums - noise, 0) / np.where(terms > 0, terms, np.inf)
-        # The minimiser's residual does not vanish.
-        return newton.Residual(
-            vector, sums, 0 if self._operator.equations.minimises else excess.max()
-        )
+        operator, kept = self._operator, self._jacobian
+        vector, terms = operator.residual(self._group, self._with_the_rest(u), *self._stage)
+        parts = [np.abs(vector), np.abs(u) * (kept.diagonal if kept else 0)]
+        own = [np.add.reduce(part, axis=1) for part in parts]
+        sums, noise, terms = reduce_array(operator.comm, [*own, terms]).tolist()
+        excess = [
+            (left - _ROUNDING * rounding) / size
+            for left, rounding, size in zip(sums, noise, terms, strict=True)
+            if size > 0 and not operator.equations.minimises  # Its residual does not vanish.
+        ]
+        return newton.Residual(vector, sums, max([0, *excess]))
 
     def linearise(self, u: Array) -> None:
         sizes = np.ones(1)
@@ -210,7 +220,7 @@ class _Group:
         """By default, as far as Newton's method needs."""
         if rtol == 0:  # The minimiser's residual does not vanish.
             rtol = _NEWTON_RTOL ** (1 + self._operator.equations.minimises)
-        if (kept := self._solver.jacobian_of(self._group)) is None:
+        if (kept := self._jacobian) is None:
             raise newton.NoSolution("there was no Jacobian.")
         is_own = not self._operator.equations.is_richer
         return kept.solve(-residual, (is_own and self._model.schemes[0].solver.rtol) or rtol)

@@ -5,10 +5,9 @@ Every function here is collective.
 """
 
 import math
+import operator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
-
-import numpy as np
 
 from hpc_asfem.errors import RunError
 from hpc_asfem.parallel import Array
@@ -16,6 +15,8 @@ from hpc_asfem.parallel import Array
 _LEAST_DAMPING = 1e-3
 _ROUNDING = 1e-10  # Relative to the solution.
 _SHOWN = 8
+#: A number for each species. For so few, a list is far quicker than an array.
+Sizes = list[float]
 
 
 class NoSolution(RunError):
@@ -26,8 +27,8 @@ class NoSolution(RunError):
 
 class Residual(NamedTuple):
     vector: Array
-    sums: Array
-    """Of the magnitudes, for each species."""
+    sums: Sizes
+    """Of the magnitudes."""
     imbalance: float
     """What is left of the equations, relative to their nonlinear terms."""
 
@@ -45,8 +46,8 @@ class Equations(Protocol):
     def correction(self, residual: Array) -> Array:
         """Raises `RunError` if the Jacobian is singular."""
 
-    def measure(self, u: Array, change: Array) -> tuple[Array, Array]:
-        """For each species, the size of a change, and what that is relative to."""
+    def measure(self, u: Array, change: Array) -> tuple[Sizes, Sizes]:
+        """The size of a change, and what that is relative to."""
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,14 @@ class _Point(NamedTuple):
     u: Array
     residual: Residual
     correction: Array
-    sizes: Array
+    sizes: Sizes
     """Of the correction."""
-    scales: Array
+    scales: Sizes
     is_exact: bool
     """Whether the correction comes from the Jacobian at this very point."""
 
-    def length(self, scales: Array) -> float:
-        return float((self.sizes / scales).max())
+    def length(self, scales: Sizes) -> float:
+        return float(max(map(operator.truediv, self.sizes, scales)))
 
 
 def solve(equations: Equations, guess: Array, aim: Aim) -> tuple[Array, int]:
@@ -89,7 +90,7 @@ class _Iteration:
 
     def run(self, u: Array) -> tuple[Array, int]:
         residual = self._equations.residual(u)
-        if not math.isfinite(first := float(residual.sums.sum())):
+        if not math.isfinite(first := sum(residual.sums)):
             raise NoSolution("The data are not finite where Newton's method starts.")
         self._history.append(first)
         if first == 0:
@@ -121,7 +122,7 @@ class _Iteration:
             self._cause = f" On the way, {error}"
             return None if linearise else self._point(u, residual, True)
         point = _Point(u, residual, change, *self._equations.measure(u, change), linearise)
-        return point if np.isfinite(point.scales).all() else None
+        return point if math.isfinite(sum(point.sizes + point.scales)) else None
 
     def _next(self, point: _Point) -> tuple[_Point | None, float]:
         """The next iterate with the rate of convergence, or this one with a better correction."""
@@ -129,10 +130,10 @@ class _Iteration:
         while damping >= _LEAST_DAMPING:
             u = point.u + damping * point.correction
             residual = self._equations.residual(u)
-            if np.isfinite(residual.sums).all() and (
+            if math.isfinite(sum(residual.sums)) and (
                 found := self._accepted(point, u, residual, damping)
             ):
-                self._history.append(float(residual.sums.sum()))
+                self._history.append(sum(residual.sums))
                 return found
             if not point.is_exact:
                 return self._point(point.u, point.residual, True), 1
@@ -150,7 +151,9 @@ class _Iteration:
         keeps_pace = residual.imbalance <= max(self._aim.imbalance, old.residual.imbalance / 3)
         if new and keeps_pace and (rate <= self._aim.contraction or self._is_done(new, rate)):
             return new, rate
-        before, after = (float((r.sums / old.scales).sum()) for r in (old.residual, residual))
+        before, after = (
+            sum(map(operator.truediv, each.sums, old.scales)) for each in (old.residual, residual)
+        )
         is_better = rate <= 1 - damping / 4 or after <= before or length <= self._tolerance
         if not is_better and (damping < 1 or not old.is_exact):
             return None

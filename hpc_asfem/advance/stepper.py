@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_asfem.advance.implicit import Implicit, Scales, Stage
+from hpc_asfem.advance.implicit import Implicit, Scales, Stage, quietly
 from hpc_asfem.advance.newton import Aim
 from hpc_asfem.advance.tableau import Tableau
 from hpc_asfem.parallel import Array, reduce_array
@@ -29,6 +29,7 @@ class Stepper(Implicit):
     #: The change of the last step over its length.
     rate: Array | float = 0.0
 
+    @quietly
     def step(
         self, tableau: Tableau, u: Array, start: float, end: float, aim: Aim, scales: Scales
     ) -> Step:
@@ -59,6 +60,7 @@ class Stepper(Implicit):
     def _rate_of(self, amounts: Array, stage: Stage) -> Array:
         return stage.shift * self.operator.as_functional(amounts, stage.time)
 
+    @quietly
     def local_error(self, step: Step, scales: Scales) -> float:
         """Of the worst species, relative to its size. One that has had none yet does not count.
 
@@ -82,7 +84,5 @@ class Stepper(Implicit):
 
 def _changes(weights: Array, values: list[Array]) -> Array:
     """Σ_j weights[j] (values[j + 1] - values[0])."""
-    result = np.zeros_like(values[0])
-    for weight, each in zip(weights, values[1:], strict=False):
-        result += weight * (each - values[0])
-    return result
+    changes = np.subtract(values, values[0])[1:].reshape(len(values) - 1, values[0].size)
+    return np.asarray(weights[: len(changes)] @ changes).reshape(values[0].shape)

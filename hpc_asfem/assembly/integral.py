@@ -84,17 +84,19 @@ class Integral:
                 for roots, corners, tensors in region.on_pieces(self._piece_kernels[kind], cells):
                     yield roots, self._in_cell_basis(tensors, corners)
 
-    def adder(self, cells: Cells, regions: Regions, dofs: Array) -> Callable[[Array], float]:
-        """A quick function that adds a linear form to a vector, from the data as they then are.
+    def adder(
+        self, cells: Cells, regions: Regions, dofs: Array, sums: Array
+    ) -> Callable[[], float]:
+        """A quick function that adds a linear form to `sums`, from the data as they then are.
 
         It gives the sum of the magnitudes of the cell terms.
         """
         regions = {kind: self._region(kind, regions) for kind in self.kernels}
-        quick = {k: each.adder(cells, regions[k].whole, dofs) for k, each in self.kernels.items()}
+        quick = {k: f.adder(cells, regions[k].whole, dofs, sums) for k, f in self.kernels.items()}
         cut = {k: replace(r, whole=r.whole[:0]) for k, r in regions.items() if len(r.roots)}
 
-        def add(sums: Array) -> float:
-            sizes = {kind: each(sums) for kind, each in quick.items()}
+        def add() -> float:
+            sizes = {kind: each() for kind, each in quick.items()}
             for kind in sorted(cut):
                 for slots, vectors in self.chunks(cells, cut, [kind]):
                     np.add.at(sums, dofs[slots[:, 0] // cells.vertices.shape[1]], vectors)

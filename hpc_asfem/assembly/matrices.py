@@ -1,7 +1,7 @@
 """Element matrices summed into CSR arrays that PETSc then uses in place."""
 
 import ctypes
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from hpc_asfem.errors import RunError
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.linalg.petsc import OWN_BLOCK
+from hpc_asfem.linalg.replicated import Replica
 from hpc_asfem.parallel import Array, Route, collectively, owners_of, range_starts
 
 
@@ -24,6 +25,7 @@ class Pattern:
     columns: Numbering
     starts: Array
     indices: Array
+    _replicas: dict[int, Replica] = field(default_factory=dict, init=False)
 
     @cached_property
     def row_of_entry(self) -> Array:
@@ -34,20 +36,16 @@ class Pattern:
         """Where its entries are."""
         return np.flatnonzero(self.row_of_entry == self.indices)
 
-    def places(self, count: int) -> tuple[Array, Array]:
-        """The global row and column of each number, if each entry is `count` by `count` of them."""
-        rows, columns = self._global_places
-        within = np.arange(count)
-        both = (
-            count * rows[:, None, None] + within[:, None],
-            count * columns[:, None, None] + within,
-        )
-        rows, columns = np.broadcast_arrays(*both)
-        return rows.ravel(), columns.ravel()
-
-    @cached_property
-    def _global_places(self) -> tuple[Array, Array]:
-        return self.rows.to_global(self.row_of_entry), self.columns.to_global(self.indices)
+    def replica(self, count: int) -> Replica:
+        """For entries that are `count` by `count` numbers each. Collective."""
+        if count not in self._replicas:
+            rows = count * self.rows.to_global(self.row_of_entry)[:, None, None]
+            columns = count * self.columns.to_global(self.indices)[:, None, None]
+            within = np.arange(count)
+            rows, columns = np.broadcast_arrays(rows + within[:, None], columns + within)
+            owned = count * self.rows.owned
+            self._replicas[count] = Replica(self.rows.comm, rows.ravel(), columns.ravel(), owned)
+        return self._replicas[count]
 
     def interleaved(self, entries: Array) -> tuple["Pattern", Array]:
         """The pattern and the values of (entries, count, count), without the zeros among them."""

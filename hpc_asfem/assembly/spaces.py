@@ -1,5 +1,6 @@
 """How the unknowns of a level are numbered, and the passage between vectors and cells."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -82,24 +83,33 @@ class Numbering:
         return indices
 
     @cached_property
-    def _exchange(self) -> Any:
-        return dolfinx.la.vector(self.index_map, self.block_size)
+    def _vectors(self) -> dict[int, Any]:
+        return {}
+
+    def _exchange(self, shape: tuple[int, ...]) -> tuple[Any, Array]:
+        """A vector for so many functions, and a view of it with the unknowns last."""
+        if (count := math.prod(shape)) not in self._vectors:
+            self._vectors[count] = dolfinx.la.vector(self.index_map, self.block_size * count)
+        vector = self._vectors[count]
+        return vector, vector.array.reshape(self.local, *shape[::-1]).T
 
     def with_ghosts(self, owned: Array) -> Array:
-        """The owned values, and then those of the ghosts. Collective."""
+        """The owned values, and then those of the ghosts, along the last axis. Collective."""
         if self.comm.size == 1:
             return owned
-        self._exchange.array[: self.owned] = owned
-        self._exchange.scatter_forward()
-        return np.array(self._exchange.array)
+        vector, values = self._exchange(owned.shape[:-1])
+        values[..., : self.owned] = owned
+        vector.scatter_forward()
+        return values.copy()
 
     def sum_to_owners(self, local: Array) -> Array:
         """The owned values, with what other ranks hold for them added in. Collective."""
         if self.comm.size == 1:
             return local
-        self._exchange.array[:] = local
-        self._exchange.scatter_reverse(dolfinx.la.InsertMode.add)
-        return np.array(self._exchange.array[: self.owned])
+        vector, values = self._exchange(local.shape[:-1])
+        values[:] = local
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        return values[..., : self.owned].copy()
 
 
 @dataclass(frozen=True)
@@ -135,10 +145,11 @@ class Space:
 
     def sum_to_owners(self, flat: Array) -> Array:
         """The owned values of all blocks in turn. Collective."""
-        if self.blocks[0].comm.size == 1:
-            return flat
-        parts = np.split(flat, np.cumsum([block.local for block in self.blocks[:-1]], dtype=int))
-        return np.concatenate([b.sum_to_owners(p) for b, p in zip(self.blocks, parts, strict=True)])
+        if len(self.blocks) == 1 or self.blocks[0].comm.size == 1:
+            return self.blocks[0].sum_to_owners(flat)
+        parts = np.split(flat, np.cumsum([block.local for block in self.blocks[:-1]]), axis=-1)
+        owned = [block.sum_to_owners(part) for block, part in zip(self.blocks, parts, strict=True)]
+        return np.concatenate(owned, axis=-1)
 
     def split(self, owned: Array) -> list[Array]:
         """The owned values by block, along the last axis."""

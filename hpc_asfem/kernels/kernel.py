@@ -5,7 +5,7 @@ import math
 import re
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import basix
@@ -17,7 +17,7 @@ import ufl
 
 from hpc_asfem import compat
 from hpc_asfem.kernels.cache import library
-from hpc_asfem.kernels.loops import Loops, source_of
+from hpc_asfem.kernels.loops import Loops, address, source_of
 from hpc_asfem.kernels.products import Products, Rule
 from hpc_asfem.parallel import Array, Comm
 
@@ -46,10 +46,25 @@ class Cells:
 
     vertices: Array
     data: Mapping[ufl.Coefficient, Array]
+    _parent: "Cells | None" = None
+    _sources: dict[Any, tuple[int, ...]] = field(default_factory=dict, init=False)
 
     def including(self, data: Mapping[ufl.Coefficient, Array]) -> "Cells":
         """The same cells with more data."""
-        return Cells(self.vertices, ChainMap(dict(data), cast(Any, self.data)))
+        return Cells(self.vertices, ChainMap(dict(data), cast(Any, self.data)), self)
+
+    def source(self, coefficient: Any) -> tuple[int, ...]:
+        """Where its values are, as a `source_t` of loops.c."""
+        if found := self._sources.get(coefficient):
+            return found
+        if self._parent and coefficient not in cast(Any, self.data).maps[0]:
+            return self._parent.source(coefficient)
+        values = self.data[coefficient]
+        if values.dtype != np.float64 or values.shape[-1] != coefficient.ufl_element().dim:
+            raise ValueError(f"values of shape {values.shape} do not fit {coefficient}")
+        facet_stride = values.strides[1] if values.ndim == 3 else 0
+        found = (address(values), values.strides[0] // 8, facet_stride // 8, values.shape[-1])
+        return self._sources.setdefault(coefficient, found)
 
 
 class Kernel:
@@ -72,7 +87,6 @@ class Kernel:
         self._loops = Loops(comm)
         positions = map(compiled.coefficient_position, range(compiled.coefficient_count()))
         self.coefficients = [coefficients[position] for position in positions]
-        self._widths = [coefficient.ufl_element().dim for coefficient in self.coefficients]
         self.shape = tuple(shape)
 
     def __call__(self, cells: Cells, slots: Array) -> Array:
@@ -91,8 +105,8 @@ class Kernel:
             self._run(cells, sources, part, buffer)
             yield part, buffer[: len(part)]
 
-    def adder(self, cells: Cells, slots: Array, dofs: Array) -> Callable[[Array], float]:
-        """A function that adds the element vectors at `dofs`, and gives the sum of their sizes."""
+    def adder(self, cells: Cells, slots: Array, dofs: Array, sums: Array) -> Callable[[], float]:
+        """A function that adds the element vectors to `sums`, and gives the sum of their sizes."""
         size = np.zeros(1)
         add = self._loops.bound(
             "add_vectors",
@@ -106,24 +120,17 @@ class Kernel:
             dofs.shape[1],
             dofs,
             size,
+            sums,
         )
 
-        def call(sums: Array, _kept_alive: Cells = cells) -> float:
-            add(sums)
+        def call(_kept_alive: Cells = cells) -> float:
+            add()
             return float(size[0])
 
         return call
 
     def _sources(self, cells: Cells) -> Array:
-        table = []
-        for coefficient, width in zip(self.coefficients, self._widths, strict=True):
-            values = cells.data[coefficient]
-            if values.dtype != np.float64 or values.shape[-1] != width:
-                raise ValueError(f"values of shape {values.shape} do not fit {coefficient}")
-            facet_stride = values.strides[1] if values.ndim == 3 else 0
-            address = values.ctypes.data
-            table.append((address, values.strides[0] // 8, facet_stride // 8, values.shape[-1]))
-        return np.array(table, np.int64)
+        return np.array(list(map(cells.source, self.coefficients)), np.int64)
 
     def _run(self, cells: Cells, sources: Array, slots: Array, result: Array) -> None:
         self._loops.call(

@@ -89,16 +89,16 @@ void add_vectors(kernel_t kernel, int64_t count, int64_t sides, const int32_t *s
   *magnitude = size;
 }
 
-/* y += A x, for a CSR matrix. */
-void add_product(int64_t rows, const int32_t *starts, const int32_t *columns, const double *values,
-                 const double *restrict x, double *restrict y) {
+/* y = A x, for a CSR matrix. */
+void multiply(int64_t rows, const int32_t *starts, const int32_t *columns, const double *values,
+              const double *restrict x, double *restrict y) {
   for (int64_t row = 0; row < rows; ++row) {
     double sums[2] = {0, 0};
     int32_t at = starts[row];
     for (; at + 1 < starts[row + 1]; at += 2)
       for (int i = 0; i < 2; ++i) sums[i] += values[at + i] * x[columns[at + i]];
     if (at < starts[row + 1]) sums[0] += values[at] * x[columns[at]];
-    y[row] += sums[0] + sums[1];
+    y[row] = sums[0] + sums[1];
   }
 }
 

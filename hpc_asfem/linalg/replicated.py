@@ -18,39 +18,61 @@ SINGULAR = (
 _RTOL = 1e-8  # The backward error.
 
 
+class Replica:
+    """Where all ranks' entries go in the whole matrix, by columns. Collective."""
+
+    def __init__(self, comm: Comm, rows: Array, columns: Array, owned: int) -> None:
+        """This rank has entries at these global places, and owns so many rows."""
+        *parts, counts = zip(*comm.allgather((rows, columns, owned)), strict=True)
+        self.comm, self._lengths, self._counts = comm, list(map(len, parts[0])), list(counts)
+        self.owned = slice(first := sum(counts[: comm.rank]), first + owned)
+        self.size = sum(counts)
+        keys = np.concatenate(parts[1]).astype(np.int64) * self.size + np.concatenate(parts[0])
+        keys, self._places = np.unique(keys, return_inverse=True)
+        self.columns, self.rows = (each.astype(np.int32) for each in np.divmod(keys, self.size))
+
+    def entries(self, values: Array) -> Array:
+        return np.bincount(self._places, self._gathered(values, self._lengths), len(self.rows))
+
+    def vector(self, owned: Array) -> Array:
+        return self._gathered(owned, self._counts)
+
+    def _gathered(self, values: Array, lengths: list[int]) -> Array:
+        if self.comm.size == 1:
+            return values
+        self.comm.Allgatherv(values, [whole := np.empty(sum(lengths)), lengths])
+        return whole
+
+
 class ReplicatedLu:
     """By SuperLU, which pivots. Every function here is collective."""
 
-    def __init__(self, comm: Comm, rows: Array, columns: Array, values: Array, owned: int) -> None:
-        """Of the sum of all ranks' entries, at global places. This rank owns so many rows."""
+    def __init__(self, replica: Replica, values: Array) -> None:
+        """Of the sum of all ranks' entries."""
         from scipy.sparse import csc_array, linalg  # Slow to import.
 
-        *parts, counts = zip(*comm.allgather((rows, columns, values, owned)), strict=True)
-        rows, columns, values = map(np.concatenate, parts)
-        self._comm, self._counts, size = comm, list(counts), sum(counts)
-        self._owned_part = slice(first := sum(counts[: comm.rank]), first + owned)
-        diagonal = np.abs(np.bincount(rows, values * (rows == columns), size))
+        self._replica, size = replica, replica.size
+        (kept,) = np.nonzero(entries := replica.entries(values))
+        rows, columns, entries = replica.rows[kept], replica.columns[kept], entries[kept]
+        diagonal = np.abs(np.bincount(rows, entries * (rows == columns), size))
         self._scales = scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
-        places = (rows.astype(np.int32), columns.astype(np.int32))
-        self._matrix = csc_array((values * scales[rows] * scales[columns], places), (size, size))
-        self._matrix.eliminate_zeros()
-        self._size = np.abs(self._matrix.data).max(initial=0)
+        entries *= scales[rows] * scales[columns]
+        starts = np.searchsorted(columns, np.arange(size + 1)).astype(np.int32)
+        self._matrix = csc_array((entries, rows, starts), (size, size))
+        self._size = float(np.abs(entries).max(initial=0))
         try:
             self._factors = linalg.splu(self._matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
         except RuntimeError as error:
             raise RunError(f"the matrix could not be factorised ({error}). {SINGULAR}") from None
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        whole = rhs
-        if self._comm.size > 1:
-            self._comm.Allgatherv(rhs, [whole := np.empty(len(self._scales)), self._counts])
-        solution = self._factors.solve(whole := whole * self._scales, "T" if transpose else "N")
+        whole = self._replica.vector(rhs) * self._scales
+        solution = self._factors.solve(whole, "T" if transpose else "N")
         residual = (self._matrix.T if transpose else self._matrix) @ solution - whole
-        if not np.abs(residual).max() <= _RTOL * (
-            np.abs(whole).max() + self._size * np.abs(solution).max()
-        ):
+        left, given, found = np.abs([residual, whole, solution]).max(axis=1).tolist()
+        if not left <= _RTOL * (given + self._size * found):
             raise RunError(f"the direct solve left a large residual. {SINGULAR}")
-        return np.asarray((solution * self._scales)[self._owned_part])
+        return np.asarray((solution * self._scales)[self._replica.owned])
 
 
 class ReplicatedFactors(Preconditioner):
@@ -62,7 +84,7 @@ class ReplicatedFactors(Preconditioner):
         super().__init__(comm)
         starts, columns, values = matrix.getValuesCSR()
         rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
-        self._factors = ReplicatedLu(comm, rows, columns, values, len(starts) - 1)
+        self._factors = ReplicatedLu(Replica(comm, rows, columns, len(starts) - 1), values)
 
     def solve(self, transpose: bool, rhs: Any, solution: Any) -> None:
         try:

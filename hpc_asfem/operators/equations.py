@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import ufl
 
 from hpc_asfem.assembly.integral import KINDS, Integral, Terms
@@ -19,6 +20,7 @@ from hpc_asfem.model.forms import Forms, GalerkinForms, StreamlineForms
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.species import key_of, transport_key
 from hpc_asfem.model.unknowns import slope
+from hpc_asfem.parallel import Array
 
 _FILL_OF_ONE_SOLVE = {2: 0.6, 3: 0.35}  # The ILU's, which was fastest for a steady, linear u⁺.
 _FILL_IN_TIME = {2: 30, 3: 10}  # With which a stage takes two iterations, or in 3D three.
@@ -150,6 +152,7 @@ class Equations:
             for group in self.groups
             if all(self.species[i].is_linear_in(group) for i in group)
         ]
+        self._needed: dict[tuple[int, ...], Array] = {}
         self.plans = {
             group: TransportPlan(
                 model.dim,
@@ -159,6 +162,13 @@ class Equations:
             )
             for group in self.groups
         }
+
+    def needed_by(self, group: tuple[int, ...]) -> Array:
+        """Its species, and those that their equations use."""
+        if group not in self._needed:
+            used = set(group).union(*(self.species[index].uses for index in group))
+            self._needed[group] = np.array(sorted(used))
+        return self._needed[group]
 
     def _fill(self, group: tuple[int, ...]) -> float:
         if self.model.span:

@@ -80,9 +80,7 @@ class SquareJacobian(Jacobian):
         # In time, the ILU is the quicker for one species on one rank.
         is_direct = count * self.comm.size > 1 if equations.model.span else not is_linear
         if is_direct and is_small(count * numbering.size):
-            self._small = ReplicatedLu(
-                self.comm, *pattern.places(count), entries.ravel(), count * numbering.owned
-            )
+            self._small = ReplicatedLu(pattern.replica(count), entries.ravel())
             return
         if count > 1:
             self._combination = _combination(blocks)

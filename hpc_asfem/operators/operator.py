@@ -45,6 +45,11 @@ class Operator:
         used = {index for each in equations.species for index in each.uses}
         #: What the kernels read of the unknowns.
         self._values = {index: np.zeros(self.numbering.cell_dofs.shape) for index in used}
+        # The C loops are bound to these arrays once, as a small problem's time is in the calls.
+        count = len(equations.species)
+        self._u, self._to_store = np.zeros((2, count, self.numbering.local))
+        self._sums = np.zeros((3, count, self.test.local))
+        self._carried, self._loads, self._stored = self._sums
         self._data: Sequence[System] = ()
         self._systems: list[System] = []
         self._matrices: dict[Any, Any] = {}
@@ -87,8 +92,7 @@ class Operator:
 
     def sizes(self, functions: Array, units: Array) -> Array:
         """Root mean squares along the last axis. `units` keep the squares from underflowing."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            squares = (functions / units[:, None]) ** 2 @ self.volumes
+        squares = np.square(functions / units[:, None]) @ self.volumes
         return np.asarray(units * np.sqrt(reduce_array(self.comm, squares)))
 
     def owned(self, fields: Sequence[Field]) -> Array:
@@ -101,18 +105,17 @@ class Operator:
         self, group: Group, u: Array, time: float | None, shift: float, past: Array | None
     ) -> Residual:
         """The rows of a group of species; `u` and `past` have all."""
-        local = self._read(group, u, time)
-        rows, terms = [], np.zeros(len(group))
-        with np.errstate(invalid="ignore", over="ignore"):
-            for row, index in enumerate(group):
-                sums, terms[row] = self._load(index)
-                self._product(index, "transport")(-local[index], sums)
-                rows.append(-self.test.sum_to_owners(sums))
-                if past is not None:
-                    gain = shift * self._gain(index, local[index], past[index])
-                    rows[row] += gain
-                    terms[row] += np.abs(gain).sum()
-        return Residual(np.array(rows), terms)
+        self._read(group, u, time)
+        rows, terms = np.array(group), np.array([self._load(index) for index in group])
+        for index in group:
+            self._product(index, "transport")()
+        if past is None:
+            return Residual(self.test.sum_to_owners(self._carried[rows] - self._loads[rows]), terms)
+        is_linear, past = self.equations.are_amounts_linear, past.take(rows, axis=0)
+        self._store(group, u.take(rows, axis=0) - past if is_linear else u[rows])
+        carried, loads, stored = self.test.sum_to_owners(self._sums.take(rows, axis=1))
+        gain = shift * (stored if is_linear else stored - past)
+        return Residual(carried - loads + gain, terms + np.add.reduce(np.abs(gain), axis=1))
 
     def assemble(self, time: float | None) -> None:
         """Ahead of their use, the matrices and loads that are free of the unknowns."""
@@ -124,39 +127,37 @@ class Operator:
 
     def load(self, index: int) -> Array:
         """At the time and the unknowns that were last given."""
-        return self.test.sum_to_owners(self._load(index)[0])
+        self._load(index)
+        return self.test.sum_to_owners(self._loads[index].copy())
 
     def amounts(self, u: Array, time: float | None) -> Array:
         """What stands for m(u) in linear combinations, and as `past`: u, if m is linear."""
         if self.equations.are_amounts_linear:
             return u
-        everyone = tuple(range(len(u)))
-        local = self._read(everyone, u, time)
-        with np.errstate(invalid="ignore", over="ignore"):
-            return np.array([self._stored(index, local[index]) for index in everyone])
+        self._read(everyone := tuple(range(len(u))), u, time)
+        self._store(everyone, u)
+        return self.test.sum_to_owners(self._stored.copy())
 
     def as_functional(self, amounts: Array, time: float | None) -> Array:
         """A combination of `amounts`."""
         if not self.equations.are_amounts_linear:
             return amounts
         self.systems(time)
-        ghosted = self.numbering.with_ghosts
-        return np.array([self._stored(i, ghosted(each)) for i, each in enumerate(amounts)])
-
-    def _gain(self, index: int, local: Array, past: Array) -> Array:
-        if self.equations.are_amounts_linear:
-            return self._stored(index, local - self.numbering.with_ghosts(past))
-        return np.asarray(self._stored(index, local) - past)
+        self._store(tuple(range(len(amounts))), amounts)
+        return self.test.sum_to_owners(self._stored.copy())
 
     def check_loads(self, time: float | None) -> None:
         """Refuse data that make one infinite, as far as that shows without the solution."""
         self.systems(time)
         for index, equation in enumerate(self.equations.species):
-            if not equation.uses and total(self.comm, ~np.isfinite(self._load(index)[0])):
+            if not equation.uses and self._has_bad_load(index):
                 self.report_bad_load((index,), time)
 
+    def _has_bad_load(self, index: int) -> bool:
+        return total(self.comm, ~np.isfinite(self.load(index))) > 0
+
     def report_bad_load(self, group: Group, time: float | None) -> NoReturn:
-        is_bad = [total(self.comm, ~np.isfinite(self._load(index)[0])) > 0 for index in group]
+        is_bad = list(map(self._has_bad_load, group))
         system = self.systems(time)[index := group[np.argmax(is_bad)]]
         with self.equations.model.speaking_of(index):
             report_bad_load(self.equations.species[index].load, system.snapshot, system.regions)
@@ -178,29 +179,31 @@ class Operator:
                 if take and len(parts) == 1 and other == index:
                     found[row, column] = parts[0][1]
                 elif parts:
-                    with np.errstate(invalid="ignore", over="ignore"):
-                        blocks = range(len(self.test.blocks))
-                        found[row, column] = [
-                            np.asarray(sum(f * e[i] for f, e in parts)) for i in blocks
-                        ]
+                    blocks = range(len(self.test.blocks))
+                    found[row, column] = [
+                        np.asarray(sum(f * e[i] for f, e in parts)) for i in blocks
+                    ]
         if take:
             self._matrices = {}
         return found
 
     def storage_slopes(self, group: Group) -> Callable[[Array], Array]:
         """The product with m′ of a group, at the unknowns that were last given."""
+        local, part = np.zeros((len(group), self.numbering.local)), np.zeros(self.test.local)
         products = [
-            (row, column, self._multiplier(entries))
+            (row, self._multiplier(entries, local[column], part))
             for row, index in enumerate(group)
             for column, other in enumerate(group)
             if (entries := self._storage_slope(index, other))
         ]
 
         def times(functions: Array) -> Array:
+            local[:] = self.numbering.with_ghosts(functions)
             sums = np.zeros((len(group), self.test.local))
-            for row, column, add in products:
-                add(self.numbering.with_ghosts(functions[column]), sums[row])
-            return np.array([self.test.sum_to_owners(each) for each in sums])
+            for row, multiply in products:
+                multiply()
+                sums[row] += part
+            return self.test.sum_to_owners(sums)
 
         return times
 
@@ -218,43 +221,44 @@ class Operator:
             return equation.minimiser(*arguments)
         return _kept(self._matrices, ("saddle", index), equation.minimiser, *arguments)
 
-    def _read(self, group: Group, u: Array, time: float | None) -> dict[int, Array]:
-        """Give the kernels what the group needs. Returns that, with its ghosts."""
+    def _read(self, group: Group, u: Array, time: float | None) -> None:
+        """Give the kernels and the products what the group needs."""
         self.systems(time)
-        needed = {*group}.union(*(self.equations.species[index].uses for index in group))
-        local = {
-            index: self.numbering.with_ghosts(np.ascontiguousarray(u[index]))
-            for index in sorted(needed)
-        }
-        for index in needed & self._values.keys():
-            local[index].take(self.numbering.cell_dofs, out=self._values[index], mode="clip")
-        return local
+        needed = self.equations.needed_by(group)
+        self._u[needed] = self.numbering.with_ghosts(u.take(needed, axis=0))
+        for index in self._values.keys() & needed.tolist():
+            self._u[index].take(self.numbering.cell_dofs, out=self._values[index], mode="clip")
 
-    def _load(self, index: int) -> tuple[Array, float]:
-        """As a flat vector of its own, with the size of its cell terms."""
-        equation = self.equations.species[index]
-        if equation.uses:
-            return self._assembled_load(index)
-        sums, size = _kept(self._vectors, ("load", index), self._assembled_load, index)
-        return sums.copy(), size
+    def _load(self, index: int) -> float:
+        """Bring its row of `_loads` up to date. Gives the size of its cell terms."""
+        if self.equations.species[index].uses:
+            return self._assemble_load(index)
+        return _kept(self._vectors, ("load", index), self._assemble_load, index)
 
-    def _assembled_load(self, index: int) -> tuple[Array, float]:
-        equation, sums = self.equations.species[index], np.zeros(self.test.local)
-        size, snapshot = self._add(index, equation.load, sums), self._systems[index].snapshot
+    def _assemble_load(self, index: int) -> float:
+        equation, sums = self.equations.species[index], self._loads[index]
+        size, snapshot = self._assemble(index, equation.load, sums), self._systems[index].snapshot
         points, element = equation.scheme.data.point_sources, equation.forms.test_element
         for slots, vectors in points.load(snapshot.point_sources, element, snapshot.time):
             np.add.at(sums, self.test.cell_dofs[slots[:, 0] // (self.grid.dim + 1)], vectors)
-        return sums, size
+        return size
 
-    def _stored(self, index: int, local: Array) -> Array:
-        integral, sums = self.equations.species[index].stored, np.zeros(self.test.local)
-        self._add(index, integral, sums) if integral else self._product(index, "mass")(local, sums)
-        return self.test.sum_to_owners(sums)
+    def _store(self, group: Group, functions: Array) -> None:
+        """Fill the group's rows of `_stored`. A nonlinear m is that of the last u."""
+        for index, values in zip(group, self.numbering.with_ghosts(functions), strict=True):
+            if integral := self.equations.species[index].stored:
+                self._assemble(index, integral, self._stored[index])
+            else:
+                self._to_store[index] = values
+                self._product(index, "mass")()
 
-    def _add(self, index: int, integral: Integral, sums: Array) -> float:
-        system = self._systems[index]
-        arguments = (system.snapshot.cells, system.regions, self.test.cell_dofs)
-        return _kept(self._vectors, integral, integral.adder, *arguments)(sums)
+    def _assemble(self, index: int, integral: Integral, sums: Array) -> float:
+        if integral not in self._vectors:
+            system = self._systems[index]
+            cells, dofs = system.snapshot.cells, self.test.cell_dofs
+            self._vectors[integral] = integral.adder(cells, system.regions, dofs, sums)
+        sums.fill(0)
+        return float(self._vectors[integral]())
 
     def _storage_slope(self, index: int, other: int) -> Entries | None:
         equation = self.equations.species[index]
@@ -278,17 +282,20 @@ class Operator:
         key = (kind, getattr(equation, f"{kind}_key"))
         return _kept(self._matrices, key, self._entries, index, integral)
 
-    def _product(self, index: int, kind: str) -> Callable[[Array, Array], None]:
-        key = (kind, index, "product")
-        return _kept(
-            self._matrices, key, lambda: self._multiplier(self._fixed(index, kind), kind == "mass")
-        )
+    def _product(self, index: int, kind: str) -> Callable[[], None]:
+        """From `_u` to `_carried`, or from `_to_store` to `_stored`."""
+        if (key := (kind, index, "product")) not in self._matrices:
+            is_mass, entries = kind == "mass", self._fixed(index, kind)
+            source, target = (self._to_store, self._stored) if is_mass else (self._u, self._carried)
+            self._matrices[key] = self._multiplier(entries, source[index], target[index], is_mass)
+        found: Callable[[], None] = self._matrices[key]
+        return found
 
     def _multiplier(
-        self, entries: Entries, drops_zeros: bool = False
-    ) -> Callable[[Array, Array], None]:
-        """A function that adds the product with local values to a flat vector."""
-        blocks, start = [], 0
+        self, entries: Entries, local: Array, flat: Array, drops_zeros: bool = False
+    ) -> Callable[[], None]:
+        """A function that puts the product with the local values in a flat vector."""
+        products, loops = [], self.patterns.loops
         for rows, values in zip(self.test.blocks, entries, strict=True):
             pattern = self.patterns.get(rows, self.numbering, self.equations.is_across_facets)
             csr = (pattern.starts, pattern.indices, values)
@@ -296,14 +303,14 @@ class Operator:
                 (places,) = np.nonzero(values)
                 starts = np.searchsorted(places, pattern.starts).astype(np.int32)
                 csr = (starts, pattern.indices[places], values[places])
-            blocks.append((start, self.patterns.loops.bound("add_product", rows.local, *csr)))
-            start += rows.local
+            products.append(loops.bound("multiply", rows.local, *csr, local, flat))
+            flat = flat[rows.local :]
 
-        def add(local: Array, sums: Array) -> None:
-            for first, product in blocks:
-                product(local, sums[first:])
+        def multiply() -> None:
+            for product in products:
+                product()
 
-        return add
+        return multiply
 
 
 def _kept(store: dict[Any, Any], key: Any, make: Callable[..., T], *arguments: Any) -> T:
