@@ -7,8 +7,19 @@ import pytest
 import ufl
 from support import ROOT, cli, column, history, integrate, last_level, on_call, summary, unit_mesh
 
-from hpc_asfem import Adapt, Boundary, Method, Problem, Time, current_time, solve, time_series
+from hpc_asfem import (
+    Adapt,
+    Boundary,
+    InputError,
+    Method,
+    Problem,
+    Time,
+    current_time,
+    solve,
+    time_series,
+)
 from hpc_asfem.advance.tableau import SDIRK4
+from hpc_asfem.model.separation import Separation
 from hpc_asfem.output import results
 from hpc_asfem.output.history import read_table
 
@@ -93,6 +104,32 @@ def test_a_stage_of_the_minimiser_is_a_steady_problem_with_more_reaction():
     steady = last_level(Problem(domain, **data), method, adapt)
     late = last_level(Problem(domain, **data, time=Time(end=4e9, step=1e9)), method, adapt)
     assert (late.u_mean, late.estimate) == pytest.approx((steady.u_mean, steady.estimate), rel=1e-6)
+
+
+@pytest.mark.mpi
+def test_data_that_separate_give_what_they_give_whole(monkeypatch):
+    domain, (x, y) = unit_mesh(2, 4)
+    t = current_time(domain.mesh)
+    patch = ufl.And(t < 0.5, ufl.Or(x < 0.25, ufl.Not(t < 0.25)))
+    source = ufl.conditional(patch, x * ufl.sin(t), y) + (x + t) * (y - t) / (1 + t)
+    wall = ufl.dot(ufl.grad(x * y * ufl.exp(-t)), ufl.as_vector([t, 1]))
+    boundary = [Boundary(on="left", value=wall), Boundary(on="top", flux=t * x)]
+    problem = Problem(domain, (1, 0), 0, 0.1, source, boundary, time=Time(end=1, step=0.25))
+    asked, at = [], Separation.at
+    monkeypatch.setattr(Separation, "at", lambda *a: asked.append(a) or at(*a))
+    separated = last_level(problem, adapt=Adapt(max_levels=1, accuracy=0.5))
+    assert asked
+    monkeypatch.setattr(Separation, "of", lambda *_: None)
+    whole = last_level(problem, adapt=Adapt(max_levels=1, accuracy=0.5))
+    assert separated.solution.x.array == pytest.approx(whole.solution.x.array, abs=1e-9)
+    assert separated.l2_estimate == pytest.approx(whole.l2_estimate, rel=1e-6)
+
+
+def test_a_factor_in_time_that_is_not_finite_is_named():
+    domain, (x, _) = unit_mesh(2, 2)
+    source = x * ufl.sqrt(1 - current_time(domain.mesh))
+    with pytest.raises(InputError, match="source"):
+        last_level(Problem(domain, diffusion=1, source=source, time=Time(end=2)))
 
 
 def test_the_summary_says_what_ran_and_what_was_said(run_main):

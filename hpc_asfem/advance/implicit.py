@@ -5,6 +5,7 @@ That is a steady problem for σ = 0, and otherwise a stage in time or in pseudo-
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,10 +42,10 @@ class Scales:
 
 
 #: Values that overflow are found by the checks on residuals and Jacobians.
-quietly = np.errstate(invalid="ignore", over="ignore")
+quietly = partial(np.errstate, invalid="ignore", over="ignore")
 
 
-@quietly
+@quietly()
 def jacobian(
     operator: Operator, group: Group, u: Array, stage: Stage, sizes: Array, take: bool = False
 ) -> Jacobian:
@@ -124,7 +125,7 @@ class Implicit(Owner):
             u[list(group)] = self.solve_group(group, u, stage, rtol, aim, scales)
         return u
 
-    @quietly
+    @quietly()
     def solve_group(
         self,
         group: Group,

@@ -29,7 +29,7 @@ class Stepper(Implicit):
     #: The change of the last step over its length.
     rate: Array | float = 0.0
 
-    @quietly
+    @quietly()
     def step(
         self, tableau: Tableau, u: Array, start: float, end: float, aim: Aim, scales: Scales
     ) -> Step:
@@ -60,7 +60,7 @@ class Stepper(Implicit):
     def _rate_of(self, amounts: Array, stage: Stage) -> Array:
         return stage.shift * self.operator.as_functional(amounts, stage.time)
 
-    @quietly
+    @quietly()
     def local_error(self, step: Step, scales: Scales) -> float:
         """Of the worst species, relative to its size. One that has had none yet does not count.
 

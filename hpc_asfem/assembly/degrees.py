@@ -4,45 +4,44 @@ from typing import Any
 
 import ufl
 from ufl import classes
-from ufl.algorithms.apply_algebra_lowering import LowerCompoundAlgebra
-from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
 _HIGHEST = 14
-_LOWERING = LowerCompoundAlgebra()  # Slow to construct.
+_PRODUCTS = (classes.Product, classes.Dot, classes.Inner, classes.Outer, classes.Cross)
+_DERIVATIVES = (classes.Grad, classes.Div, classes.Curl, classes.NablaGrad, classes.NablaDiv)
 _NONLINEAR = (
-    classes.MathFunction,
-    classes.BesselFunction,
-    classes.Atan2,
-    classes.Abs,
-    classes.MinValue,
-    classes.MaxValue,
-    classes.Condition,
+    *(classes.MathFunction, classes.BesselFunction, classes.Atan2, classes.Power),
+    *(classes.Abs, classes.MinValue, classes.MaxValue, classes.Condition),
+    *(classes.Inverse, classes.Determinant, classes.Cofactor),
 )
 
 
 def polynomial_degree(expression: Any) -> int | None:
     """The degree on a cell; None if it is no polynomial there, or one of very high degree."""
-    expression = map_expr_dag(_LOWERING, ufl.as_ufl(expression))
-    varies: dict[Any, bool] = {}
-    for node in unique_post_traversal(expression):
-        operands = node.ufl_operands
-        if node._ufl_is_terminal_:
-            is_index = isinstance(node, classes.MultiIndex | classes.Label)
-            varies[node] = not (is_index or node.is_cellwise_constant())
-            continue
-        varies[node] = any(varies[operand] for operand in operands)
-        if isinstance(node, classes.Power):
-            whole = isinstance(operands[1], classes.IntValue) and int(operands[1]) >= 0
-            nonlinear = varies[node] and not whole
-        elif isinstance(node, classes.Division):
-            nonlinear = varies[operands[1]]
-        else:
-            nonlinear = varies[node] and isinstance(node, _NONLINEAR)
-        if nonlinear:
+    degrees: dict[Any, int] = {}
+    for node in unique_post_traversal(ufl.as_ufl(expression)):
+        if (degree := _degree(node, [degrees[each] for each in node.ufl_operands])) is None:
             return None
-    degree = int(ufl.algorithms.estimate_total_polynomial_degree(expression))
-    return degree if degree <= _HIGHEST else None
+        degrees[node] = degree
+    return degree if degree is not None and degree <= _HIGHEST else None
+
+
+def _degree(node: Any, operands: list[int]) -> int | None:
+    if isinstance(node, classes.FormArgument):
+        return int(node.ufl_element().embedded_superdegree)
+    if isinstance(node, classes.GeometricQuantity):
+        return int(not node.is_cellwise_constant())
+    if not any(operands):
+        return 0
+    if isinstance(node, _PRODUCTS):
+        return sum(operands)
+    if isinstance(node, _DERIVATIVES):
+        return operands[0] - 1
+    if isinstance(node, classes.Power) and isinstance(n := node.ufl_operands[1], classes.IntValue):
+        return operands[0] * int(n) if int(n) >= 0 else None
+    if isinstance(node, _NONLINEAR) or (isinstance(node, classes.Division) and operands[1]):
+        return None
+    return max(operands)
 
 
 def is_exact(integrand: Any, rule: int) -> bool:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ class FeatureSearch:
             vertices = np.take_along_axis(
                 vertices, simplex.facet_corners(size - 1)[facets][..., None], axis=1
             )
-        low, high = (extreme.reduce(vertices, axis=1) for extreme in (np.minimum, np.maximum))
+        low, high = _extremes(vertices.swapaxes(0, 1))
         found = np.zeros(len(roots), bool)
         everywhere = _Leaves(cells, parents, facets)
         for enclosure, mean, scale in zip(self._enclosures, means.T, typical, strict=True):
@@ -72,12 +72,18 @@ class _Leaves:
 
     def __init__(self, cells: Cells, parents: Array, facets: Array) -> None:
         self._cells, self._parents, self._facets = cells, parents, facets
+        self._known: dict[tuple[Any, int], Interval] = {}
 
     @cached_property
     def _normals(self) -> Array:
         return simplex.outward_normals(self._cells.vertices[self._parents], self._facets)
 
     def __call__(self, symbol: Any, component: int) -> Interval:
+        if (symbol, component) not in self._known:
+            self._known[symbol, component] = self._bounds(symbol, component)
+        return self._known[symbol, component]
+
+    def _bounds(self, symbol: Any, component: int) -> Interval:
         cells, parents = self._cells, self._parents
         if isinstance(symbol, ufl.FacetNormal):
             return (self._normals[:, component],) * 2
@@ -86,9 +92,14 @@ class _Leaves:
         values = cells.data[symbol]
         if values.strides[0] == 0 and len(values):
             return (values[0, component],) * 2
-        values = values[parents, self._facets] if values.ndim == 3 else values[parents]
-        nodal = values[:, component :: int(np.prod(symbol.ufl_shape))]
-        return nodal.min(axis=1), nodal.max(axis=1)
+        places = (parents, self._facets)[: values.ndim - 1]
+        nodal = np.moveaxis(values[..., component :: math.prod(symbol.ufl_shape)], -1, 0)
+        return _extremes([each[places] for each in nodal])
+
+
+def _extremes(arrays: Any) -> Interval:
+    """NumPy is slow to reduce along a short axis."""
+    return reduce(np.minimum, arrays), reduce(np.maximum, arrays)
 
 
 def least_fill(dim: int, degree: int) -> float:

@@ -32,6 +32,7 @@ class Enclosure:
         places = {node: i for i, node in enumerate(cutoff_unique_post_traversal(root, leaves))}
         #: A rule with the places of its operands, or None with a symbol and its component.
         self._steps: list[tuple[Callable[..., Interval] | None, Any]] = []
+        self.has_all_rules = True
         for node in places:
             if isinstance(node, classes.RealValue | classes.Zero):
                 self._steps.append((partial(_point, np.float64(float(node))), ()))
@@ -41,6 +42,7 @@ class Enclosure:
                 self._steps.append((rule, [places[each] for each in node.ufl_operands]))
             else:
                 self._steps.append((lambda: _ANYTHING, ()))
+                self.has_all_rules = False
 
     def __call__(self, low: Array, high: Array, leaf: Callable[[Any, int], Interval]) -> Interval:
         """Over the boxes between two arrays of corners. `leaf` bounds a component of a symbol."""
@@ -196,7 +198,8 @@ _RULES: dict[type, Callable[..., Interval]] = {
     classes.Conditional: _choice,
 }
 _STRICT_RULES: dict[type, Callable[..., Interval]] = {
-    classes.Power: lambda a, b: (a[0] ** b[0],) * 2,
+    classes.Division: lambda a, b: _point(a[0] / b[0]),
+    classes.Power: lambda a, b: _point(a[0] ** b[0]),
     classes.Sqrt: _monotone(np.sqrt),
     classes.Ln: _monotone(np.log),
     classes.Acos: _monotone(np.arccos),

@@ -7,7 +7,8 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TextIO
 
 from hpc_asfem import environment
@@ -38,12 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         module, function, parallel = _COMMANDS[arguments.command]
         if arguments.command == "run":
             watch_signals()
-        if parallel:
-            start_stack(arguments.petsc_options)
-        elif not is_speaker():
-            return 0
-        command = getattr(importlib.import_module(f"hpc_asfem.cli.{module}"), function)
-        gc.freeze()  # The collector would go through all that was imported, again and again.
+        with _uncollected():
+            if parallel:
+                start_stack(arguments.petsc_options)
+            elif not is_speaker():
+                return 0
+            command = getattr(importlib.import_module(f"hpc_asfem.cli.{module}"), function)
         return int(command(arguments) or 0)
     except AsfemError as error:
         if is_speaker():
@@ -56,6 +57,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail_alone("the output was closed.")
     except Exception as error:
         return _fail_alone(_explain(error))
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """The garbage collector would go through all that is imported, again and again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _world() -> Any:

@@ -116,6 +116,10 @@ class Binder:
             for symbol in ufl.algorithms.extract_coefficients(expression)
         )
 
+    def is_free_of_place(self, expression: Any) -> bool:
+        """Whether it is uniform, whatever the unknowns are."""
+        return self.is_uniform(expression) and not self.unknowns.used_in(expression)
+
     def holds_time(self, *expressions: Any) -> bool:
         symbols = (
             s for e in expressions for s in ufl.algorithms.extract_coefficients(ufl.as_ufl(e))

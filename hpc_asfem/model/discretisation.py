@@ -18,6 +18,7 @@ from hpc_asfem.model.binding import Binder
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.forms import Forms, UpwindForms
 from hpc_asfem.model.goal import BoundGoal, GoalFunctional, GoalIntegrands
+from hpc_asfem.model.separation import spatial_parts
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.survey import survey
 from hpc_asfem.model.system import System
@@ -128,7 +129,8 @@ class Discretisation:
             data.transfer,
             data.is_wall,
         ]
-        on_boundary = list(map(unknowns.typical, on_boundary))
+        in_cells = spatial_parts(data.binder, in_cells)
+        on_boundary = spatial_parts(data.binder, map(unknowns.typical, on_boundary))
         rtol, order = (1e-10, 9) if data.dim == 2 else (max(1e-4, self.cell_rtol), 5)
         timed = data.binder.series.keys()
         return {

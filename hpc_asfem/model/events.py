@@ -40,19 +40,15 @@ def _uniform_parts(binder: Binder, node: Any) -> Iterator[Any]:
     """The largest ones that depend on the time. A condition stands as 1 or 0."""
     if isinstance(node, ufl.classes.MultiIndex | ufl.classes.Label) or not binder.holds_time(node):
         return
-    if isinstance(node, ufl.classes.Condition) and _is_free_of_place(binder, node):
+    if isinstance(node, ufl.classes.Condition) and binder.is_free_of_place(node):
         yield ufl.conditional(node, 1, 0)
     elif node in binder.series or (
-        _is_free_of_place(binder, node) and not node.ufl_shape and not node.ufl_free_indices
+        binder.is_free_of_place(node) and not node.ufl_shape and not node.ufl_free_indices
     ):
         yield node
     else:
         for operand in node.ufl_operands:
             yield from _uniform_parts(binder, operand)
-
-
-def _is_free_of_place(binder: Binder, node: Any) -> bool:
-    return binder.is_uniform(node) and not binder.unknowns.used_in(node)
 
 
 def events(
@@ -102,12 +98,12 @@ def _swings(key: str, bounds: Bounds, time: Time) -> Array:
     """Halves the intervals in which the bounds move by much of their range, then joins the calm."""
 
     def swing(starts: Array, ends: Array) -> Array:
-        (least, most), *at_ends = (
-            bounds(*pair) for pair in ((starts, ends), (starts,) * 2, (ends,) * 2)
-        )
+        """The arrays may have any shape."""
+        pairs = np.array([[starts, starts, ends], [ends, starts, ends]]).reshape(2, -1)
+        (least, *low), (most, *high) = (side.reshape(3, *starts.shape) for side in bounds(*pairs))
         with np.errstate(invalid="ignore"):
-            moves = [np.maximum(most - high, low - least) for low, high in at_ends]
-            return np.asarray(np.nan_to_num(np.maximum(*moves), posinf=0))
+            moves = np.maximum(most - high, low - least).max(axis=0)
+        return np.asarray(np.nan_to_num(moves, posinf=0))
 
     grid = np.linspace(time.start, time.end, 1025)
     with np.errstate(invalid="ignore"):
@@ -118,13 +114,15 @@ def _swings(key: str, bounds: Bounds, time: Time) -> Array:
         return np.empty(0)
 
     def is_wild(starts: Array, ends: Array) -> Array:
-        whole, middles = swing(starts, ends), (starts + ends) / 2
-        lesser = np.minimum(swing(starts, middles), swing(middles, ends))
+        middles = (starts + ends) / 2
+        whole, *halves = swing(np.array([starts, starts, middles]), np.array([ends, middles, ends]))
+        lesser = np.minimum(*halves)
         return (whole > _SWING * spread) | ((whole > _FOOT * spread) & (lesser < _LOPSIDED * whole))
 
     starts, ends, cuts = grid[:1], grid[-1:], [grid[:1], grid[-1:]]
     for _ in range(_DEPTH):
-        wild = is_wild(starts, ends)
+        if not (wild := is_wild(starts, ends)).any():
+            break
         middles = (starts[wild] + ends[wild]) / 2
         starts, ends = np.append(starts[wild], middles), np.append(middles, ends[wild])
         cuts.append(middles)

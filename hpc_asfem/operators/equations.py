@@ -4,6 +4,7 @@ F(u) is A u - s(u). The matrix A has the terms whose coefficients are free of th
 load s has all the rest. Every function here is collective.
 """
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.linalg.transport import TransportPlan
 from hpc_asfem.model.forms import Forms, GalerkinForms, StreamlineForms
 from hpc_asfem.model.model import Model
+from hpc_asfem.model.separation import Separation
 from hpc_asfem.model.species import key_of, transport_key
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.parallel import Array
@@ -57,6 +59,8 @@ class Equation:
             self.jumps = JumpAssembler(model.comm, data.domain, jump_terms, element, element.dim)
         if self._nonlinear or not self.minimiser:
             self.transport = self._matrix(self._transport_terms)
+        #: If there is one, `load` is linear in its weights, and otherwise free of the time.
+        self.separation, self._loading = self._separated(model)
         self.load = self._vector(self._load_terms)
         #: The derivatives of the load, by species.
         self.slopes = self._slopes(self._load_terms, self.load)
@@ -82,6 +86,17 @@ class Equation:
         self.transport_key = key_of(transport_key(problem), index if self._nonlinear else None)
         self.mass_key = key_of(self.transport_key, problem.capacity, problem.storage)
         self.factors_key = key_of(self.mass_key, problem.reaction, index if feeds_back else None)
+
+    def _separated(self, model: Model) -> tuple[Separation | None, Forms]:
+        """With the forms that give the load."""
+        forms, data = copy.copy(self.forms), copy.copy(self.forms.data)
+        given = [data.source, data.value, data.flux]
+        is_plain = model.timed and not (model.matrices_vary or self._nonlinear)
+        if not is_plain or self._uses(*map(ufl.as_ufl, given)):
+            return None, self.forms
+        if separation := Separation.of(model.binder, given):
+            forms.data, (data.source, data.value, data.flux) = data, separation.data
+        return separation, forms
 
     def _compile_minimiser(self, model: Model) -> None:
         forms = self.forms
@@ -119,7 +134,7 @@ class Equation:
 
     def _load_terms(self, kind: str, v: Any) -> Terms:
         moved = self.forms.trial_operator(kind, v, self._own) if kind in self._nonlinear else []
-        return [*self.forms.load(kind, v), *((-term, degree) for term, degree in moved)]
+        return [*self._loading.load(kind, v), *((-term, degree) for term, degree in moved)]
 
     def _slopes(self, terms: Callable[..., Terms], of: Integral) -> dict[int, Integral]:
         def derivative(symbol: Any, kind: str, v: Any, u: Any) -> Terms:

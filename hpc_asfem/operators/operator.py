@@ -157,8 +157,8 @@ class Operator:
         return total(self.comm, ~np.isfinite(self.load(index))) > 0
 
     def report_bad_load(self, group: Group, time: float | None) -> NoReturn:
-        is_bad = list(map(self._has_bad_load, group))
-        system = self.systems(time)[index := group[np.argmax(is_bad)]]
+        self.systems(time)
+        system = self._weighted(index := group[np.argmax(list(map(self._has_bad_load, group)))])
         with self.equations.model.speaking_of(index):
             report_bad_load(self.equations.species[index].load, system.snapshot, system.regions)
 
@@ -237,11 +237,37 @@ class Operator:
 
     def _assemble_load(self, index: int) -> float:
         equation, sums = self.equations.species[index], self._loads[index]
-        size, snapshot = self._assemble(index, equation.load, sums), self._systems[index].snapshot
+        snapshot = self._systems[index].snapshot
+        if equation.separation:
+            parts, sizes = _kept(self._matrices, ("parts", index), self._parts_of_load, index)
+            weights = equation.separation.at(snapshot.time)
+            sums[:], size = weights @ parts, float(np.abs(weights) @ sizes)
+        else:
+            size = self._assemble(index, equation.load, sums)
         points, element = equation.scheme.data.point_sources, equation.forms.test_element
         for slots, vectors in points.load(snapshot.point_sources, element, snapshot.time):
             np.add.at(sums, self.test.cell_dofs[slots[:, 0] // (self.grid.dim + 1)], vectors)
         return size
+
+    def _parts_of_load(self, index: int) -> tuple[Array, Array]:
+        """For each weight of its separation: the load, and the size of its cell terms."""
+        equation, regions = self.equations.species[index], self._systems[index].regions
+        assert equation.separation is not None
+        units = np.eye(equation.separation.weights.ufl_shape[0])
+        parts, sizes = np.zeros((len(units), self.test.local)), []
+        for unit, sums in zip(units, parts, strict=True):
+            cells = self._weighted(index, unit).snapshot.cells
+            sizes.append(equation.load.adder(cells, regions, self.test.cell_dofs, sums)())
+        return parts, np.array(sizes)
+
+    def _weighted(self, index: int, weights: Array | None = None) -> System:
+        """With the weights of its load's separation; by default, those of its time."""
+        system, separation = self._systems[index], self.equations.species[index].separation
+        if separation is None:
+            return system
+        weights = separation.at(system.snapshot.time) if weights is None else weights
+        shape = (len(self.grid.cell_markers), len(weights))
+        return system.including({separation.weights: np.broadcast_to(weights, shape)})
 
     def _store(self, group: Group, functions: Array) -> None:
         """Fill the group's rows of `_stored`. A nonlinear m is that of the last u."""

@@ -1,0 +1,127 @@
+"""Data that change in time as sums of f(t) g(x), whose g are integrated once on each mesh."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+
+from hpc_asfem.assembly.intervals import Enclosure
+from hpc_asfem.model.binding import Binder, choose, is_zero
+from hpc_asfem.parallel import Array
+
+#: Each g by its f.
+Parts = dict[Any, Any]
+_ONE, _MOST_PARTS = ufl.as_ufl(1), 8
+_LINEAR_IN_ALL = (classes.Sum, classes.ListTensor)
+_LINEAR_IN_EACH = (
+    *(classes.Product, classes.Dot, classes.Inner, classes.Outer, classes.Grad, classes.Div),
+    *(classes.Indexed, classes.IndexSum, classes.ComponentTensor),
+)
+
+
+class Separation:
+    """Some data, with a symbol `weights` in the place of their f."""
+
+    def __init__(self, binder: Binder, parts: Sequence[Parts]) -> None:
+        factors = list(dict.fromkeys(factor for each in parts for factor in each))
+        self.weights = binder.symbol(0, (len(factors),))
+        self.data = [
+            sum((self.weights[factors.index(f)] * g for f, g in each.items()), ufl.zero())
+            for each in parts
+        ]
+        self._factors = list(map(binder.function_of_time, factors))
+
+    @classmethod
+    def of(cls, binder: Binder, data: Sequence[Any]) -> "Separation | None":
+        """If any of them changes, and all separate."""
+        parts = [each for datum in data if (each := _separated(binder, datum)) is not None]
+        factors = [factor for each in parts for factor in each if factor is not _ONE]
+        is_known = all(Enclosure(factor, is_strict=True).has_all_rules for factor in factors)
+        return cls(binder, parts) if factors and is_known and len(parts) == len(data) else None
+
+    def at(self, time: float | None) -> Array:
+        """The values of `weights`."""
+        return np.array([factor(time) for factor in self._factors])
+
+
+def spatial_parts(binder: Binder, data: Iterable[Any]) -> list[Any]:
+    """The g of those that separate, and the others whole."""
+    return [g for datum in data for g in (_separated(binder, datum) or {0: datum}).values()]
+
+
+def _separated(binder: Binder, datum: Any) -> Parts | None:
+    try:
+        return _parts(binder, ufl.as_ufl(datum))
+    except _Inseparable:
+        return None
+
+
+class _Inseparable(Exception):
+    pass
+
+
+def _parts(binder: Binder, node: Any) -> Parts:
+    if isinstance(node, classes.MultiIndex) or not binder.holds_time(node):
+        return {_ONE: node}
+    if binder.is_free_of_place(node) and not node.ufl_shape and not node.ufl_free_indices:
+        return {node: _ONE}
+    if isinstance(node, classes.Conditional):
+        return _chosen(binder, *node.ufl_operands)
+    if not isinstance(node, (*_LINEAR_IN_ALL, *_LINEAR_IN_EACH, classes.Division)):
+        raise _Inseparable
+    operands, rebuild = (
+        [_parts(binder, each) for each in node.ufl_operands],
+        node._ufl_expr_reconstruct_,
+    )
+    if isinstance(node, _LINEAR_IN_ALL):
+        return _aligned(rebuild, node.ufl_operands, operands)
+    if isinstance(node, classes.Division):
+        if len(operands[1]) != 1:
+            raise _Inseparable
+        operands[1] = {f if f is _ONE else 1 / f: g for f, g in operands[1].items()}
+    choices = itertools.product(*(each.items() for each in operands))
+    return _summed(
+        (math.prod(f for f, _ in each), rebuild(*(g for _, g in each))) for each in choices
+    )
+
+
+def _chosen(binder: Binder, condition: Any, chosen: Any, otherwise: Any) -> Parts:
+    if not binder.holds_time(condition):
+        branches = [_parts(binder, each) for each in (chosen, otherwise)]
+        return _aligned(lambda *g: choose(condition, *g), (chosen, otherwise), branches)
+    if binder.is_free_of_place(condition):
+        first, second = (_parts(binder, each).items() for each in (chosen, otherwise))
+        return _summed(
+            [(ufl.conditional(condition, f, 0), g) for f, g in first]
+            + [(ufl.conditional(condition, 0, f), g) for f, g in second]
+        )
+    left, right = condition.ufl_operands[0], condition.ufl_operands[-1]
+    if isinstance(condition, classes.NotCondition):
+        return _chosen(binder, left, otherwise, chosen)
+    if isinstance(condition, classes.AndCondition):
+        return _chosen(binder, left, choose(right, chosen, otherwise), otherwise)
+    if isinstance(condition, classes.OrCondition):
+        return _chosen(binder, left, chosen, choose(right, chosen, otherwise))
+    raise _Inseparable
+
+
+def _aligned(combine: Any, wholes: Sequence[Any], parts: Sequence[Parts]) -> Parts:
+    zeros = [classes.Zero(w.ufl_shape, w.ufl_free_indices, w.ufl_index_dimensions) for w in wholes]
+    return _summed(
+        (f, combine(*(each.get(f, zero) for each, zero in zip(parts, zeros, strict=True))))
+        for f in dict.fromkeys(f for each in parts for f in each)
+    )
+
+
+def _summed(terms: Iterable[tuple[Any, Any]]) -> Parts:
+    found: Parts = {}
+    for f, g in terms:
+        if not is_zero(g):
+            found[f] = found[f] + g if f in found else g
+    if len(found) > _MOST_PARTS:
+        raise _Inseparable
+    return found
