@@ -1,3 +1,4 @@
+import re
 import shutil
 import signal
 import tempfile
@@ -46,8 +47,11 @@ def run_main(capfd, tmp_path, monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """What depends on the partition is an MPI test."""
+    """What depends on the partition is an MPI test, and a case that is not quick is slow."""
     for item in items:
+        quick = item.get_closest_marker("quick")
+        if quick and not re.search("|".join(quick.args), item.callspec.id):
+            item.add_marker(pytest.mark.slow)
         if item.get_closest_marker("partition") and not item.get_closest_marker("mpi"):
             item.add_marker(pytest.mark.mpi)
 

@@ -62,6 +62,7 @@ def test_marked_set_equals_the_serial_one(kind, fraction):
     ids=" ".join,
 )
 @pytest.mark.partition
+@pytest.mark.quick("degree=2", "cip", "cells=1", "two-layers")
 def test_same_meshes_and_estimates_as_on_one_rank(case):
     rows = case_rows(*case)
     assert_same_run(rows, WORLD.bcast(case_rows(*case, comm=SELF) if WORLD.rank == 0 else None))

@@ -42,6 +42,7 @@ def true_range(level):
 @overshoots
 @unresolved
 @pytest.mark.partition
+@pytest.mark.quick("^2-")
 def test_a_front_keeps_its_mass_and_its_accuracy(dim, degree):
     free, bounded, alone = (
         last_level(jump(dim, comm), Method(degree=degree, bounds=bounds), Adapt(max_levels=1))

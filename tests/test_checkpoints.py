@@ -41,6 +41,7 @@ def finished(unbroken, tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.quick("3")
 def test_write_on_two_ranks_and_resume_on_others(ranks, tmp_path):
     """With tags, names, a nodal field, a goal and p = 3, past the size of a full solve."""
     meshes.gmsh(tmp_path / "mesh.msh", "4.1", False)
@@ -87,6 +88,7 @@ def test_write_on_two_ranks_and_resume_on_others(ranks, tmp_path):
     ],
     ids=["before any", "mid-write", "just published", "before the row", "refining", "at the end"],
 )
+@pytest.mark.quick("mid-write")
 def test_sigkill_loses_nothing(target, call, unbroken, tmp_path):
     kill = on_call(target, call, "os.kill(os.getpid(), signal.SIGKILL)")
     assert cli(*RUN, "--out", tmp_path, ranks=2, before=kill, status=None).returncode not in (

@@ -68,6 +68,7 @@ def test_a_mesh_that_is_fine_enough_is_solved_once_at_degree_one():
 
 
 @pytest.mark.partition
+@pytest.mark.slow
 def test_the_degree_rises_on_a_large_mesh_on_any_ranks_and_after_a_resume():
     def levels(comm, **options):
         return list(solve(wave(50, 12, comm), AUTO, Adapt(accuracy=2e-4), **options))
@@ -152,6 +153,7 @@ def test_what_is_refused(options, message):
         Method(**options)
 
 
+@pytest.mark.slow
 def test_the_files_say_what_ran_and_a_run_resumes_at_its_degree(tmp_path):
     case = ["arc-layer", "--set=define.delta=0.1", "--out", tmp_path]
     cli("run", *case, "--set=method.degree=3", "--accuracy", "1e-2")

@@ -50,6 +50,7 @@ def test_petsc_options_win_over_the_presets(tmp_path):
 
 
 @pytest.mark.parametrize(("dim", "degree", "ranks"), [(2, 1, 3), (2, 5, 2), (3, 4, 1)])
+@pytest.mark.quick("2-5-2", "3-4-1")
 def test_vtk_reads_the_fields_back(dim, degree, ranks, tmp_path):
     overrides = [
         f"mesh.box={[[0] * dim, [1] * dim]}",
@@ -91,6 +92,7 @@ def test_vtk_reads_the_fields_back(dim, degree, ranks, tmp_path):
 
 
 @pytest.mark.parametrize("name", example_names())
+@pytest.mark.quick("aquifer", "hemker", "solvents")
 def test_each_example_prints_runs_converges_and_plots(name, run_main):
     Path("mine.toml").write_text(run_main("examples", name)[1], "utf-8")
     status, _, errors = run_main("run", "mine.toml", "--set", "adapt.max_dofs=2e4")

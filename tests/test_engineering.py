@@ -59,6 +59,7 @@ def graetz(axisymmetric, method=None, adapt=None):
 
 @pytest.mark.parametrize(("axisymmetric", "nusselt"), [(False, 7.541), (True, 3.657)])
 @misses_its_aim
+@pytest.mark.slow
 def test_graetz(axisymmetric, nusselt):
     assert graetz(axisymmetric, adapt=Adapt(accuracy=1e-4)) == pytest.approx(nusselt, rel=1e-3)
 
@@ -240,6 +241,7 @@ def test_the_estimates_include_the_gap_to_a_curved_wall(degree, shared_path):
 
 
 @mpi
+@pytest.mark.slow
 def test_a_curved_pipe_keeps_its_ends_flat_and_its_thin_cells_sound():
     """A quarter of a tube's wall, whose cells are far thinner than the facets' bulge."""
     domain, x = unit_mesh(3, 2)

@@ -44,6 +44,7 @@ def test_a_failed_solve_is_not_a_result(tmp_path):
 @pytest.mark.parametrize(
     "target", ["adios4dolfinx:write_mesh", "hpc_asfem.output.results:write_table"]
 )
+@pytest.mark.quick("write_table")
 def test_a_full_disk_keeps_the_last_checkpoint(target, tmp_path):
     """From the third level on, the system lets no file grow past 500 bytes."""
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))"
@@ -164,10 +165,12 @@ def test_without_mumps(package, tmp_path):
         assert_same_run(history(tmp_path / str(index)), history(tmp_path / f"mumps-{index}"))
 
 
+@pytest.mark.slow
 def test_doctor_says_what_stands_in_for_mumps():
     assert "direct solves use scipy" in cli("doctor", env={"HPC_ASFEM_DIRECT": "scipy"}).stdout
 
 
+@pytest.mark.slow
 def test_the_image_ignores_the_hosts_python_and_the_working_folder(tmp_path):
     """The definition's own shell lines, with this Python for the image's."""
     sections = dict(

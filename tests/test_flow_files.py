@@ -337,6 +337,7 @@ def test_what_is_no_mesh_is_not_called_damaged(content, cause, tmp_path):
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.quick("1-1-3", "1-3-2", "3-2-2")
 def test_vtk_integrates_the_output_as_the_summary_does(dim, degree, ranks, tmp_path):
     """u is linear, as VTK integrates Lagrange cells piece by piece."""
     point = [0.3, 0.6, 0.7][:dim]

@@ -36,6 +36,7 @@ def test_primal_and_adjoint_values_agree(name):
     [(["method.degree=1"], 70_000, 5e-5), (["method.degree=2"], 40_000, 2e-6)],
 )
 @overshoots
+@pytest.mark.quick("overrides1")
 def test_two_layers_reaches_its_accuracy(overrides, dofs, error):
     rows = case_rows("two-layers", *overrides, f"adapt.max_dofs={0.75 * dofs}")
     assert rows[-1]["dofs"] <= dofs

@@ -58,6 +58,7 @@ def test_a_pattern_forms_from_any_seed(dim, seed):
 
 
 @pytest.mark.parametrize("step", [None, pytest.param(100, marks=misses_its_aim)])
+@pytest.mark.quick("[0-9]")
 def test_an_oscillation_starts_even_within_a_fixed_step(step):
     """It is a linear spiral, whose radius grows by e^20."""
     problem = batch(
@@ -135,6 +136,7 @@ def test_chaos_is_finished_and_named(monkeypatch):
         ("quench", None, r"rate at which u changes becomes infinite at t = 0\.(5|499)"),
     ],
 )
+@pytest.mark.quick("square-None")
 def test_a_singularity_ends_the_run_at_its_time(kind, step, message):
     domain, _ = unit_mesh(2, 1)
     u, times = unknown(domain.mesh), []

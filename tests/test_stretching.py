@@ -81,6 +81,7 @@ def by_cell(mesh, function):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.partition
+@pytest.mark.quick("-2")
 def test_corners_tags_materials_and_fields_survive(dim, either_way):
     """The top is a roof with a blunt ridge. One material has a tag, and one is only a field."""
     box, x = unit_mesh(dim, 4)

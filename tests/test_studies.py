@@ -19,6 +19,7 @@ def test_reproduce_quickly(tmp_path):
     assert 0 < float(last["saturation"]) < 2
 
 
+@pytest.mark.slow
 def test_stability_on_one_and_three_ranks(tmp_path):
     values = []
     for ranks in (1, 3):

@@ -81,6 +81,7 @@ def test_ogata_banks_meets_its_accuracy_on_any_ranks():
 
 
 @pytest.mark.parametrize("kind", ["condition", "smooth", "smooth in space too", "table"])
+@pytest.mark.quick("condition", "smooth$", "table")
 def test_a_short_pulse_is_not_stepped_over(kind):
     domain, (x, _) = unit_mesh(2, 2)
     t = current_time(domain.mesh)
@@ -226,6 +227,7 @@ def test_the_files_hold_the_breakthrough_curve(unbroken, run_main):
     assert Path("picture.gif").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_other_ranks_with_every_row_once(unbroken, tmp_path):
     kill = on_call("hpc_asfem.output.checkpoint:save", 9, "os.kill(os.getpid(), 9)")
     every = ["--out", tmp_path, "--set", "output.checkpoint_every=1"]

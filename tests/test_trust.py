@@ -45,6 +45,7 @@ SAMPLE = [
 
 
 @pytest.mark.parametrize("name", SAMPLE)
+@pytest.mark.quick("channel", "layer", "change")
 def test_a_sample_of_the_trust_benchmark(name):
     trial = next(trial for trial in trust_problems.trials() if trial.name == name)
     outcome = trust.assess(trial, quick=True)
@@ -56,6 +57,7 @@ def test_a_sample_of_the_trust_benchmark(name):
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 1)])
 @misses_its_aim
 @overshoots
+@pytest.mark.quick("2-")
 def test_a_profile_along_the_mesh_is_not_finished_at_once(dim, degree):
     domain, x = box([3] + [1] * (dim - 1), 3)
     profile = ufl.exp(-(((x[1] - 0.58) / 0.12) ** 2))
@@ -74,6 +76,7 @@ def test_a_profile_along_the_mesh_is_not_finished_at_once(dim, degree):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("dim", "smooth"), [(2, False), (2, True), (3, True)])
+@pytest.mark.quick("True")
 def test_a_source_far_smaller_than_a_cell_leaves_downstream(dim, smooth):
     domain, x = box([900, 500, 300][:dim], 5)
     squared = sum((x[i] - centre) ** 2 for i, centre in enumerate([311.3, 204.7, 99.1][:dim]))
