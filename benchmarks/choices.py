@@ -3,6 +3,7 @@
     benchmarks/choices.py [--seed N] [--only TEXT] [--factor F] [--in-time]
 
 The problems are those of the trust benchmarks. A choice is given up once it has lost clearly.
+Most runs take under a second, so "auto" and the best two are then timed again in turns.
 """
 
 import argparse
@@ -26,7 +27,7 @@ from hpc_asfem.adapt.loop import Run
 from hpc_asfem.case.box import box_domain
 
 _DEGREES = (3, 2, 4, 1, 5)
-_LOST = 1.5
+_LOST, _TURNS = 1.5, 3
 
 
 def _trials(options: argparse.Namespace) -> list[Any]:
@@ -34,7 +35,7 @@ def _trials(options: argparse.Namespace) -> list[Any]:
 
 
 def _timed(
-    trial: Any, accuracy: float, degree: Any, refinement: Any, most: float
+    trial: Any, accuracy: float, degree: Any, refinement: Any, most: float, is_first: bool
 ) -> tuple[float, str]:
     """The seconds, which are infinite past `most`, and what ran in the end."""
 
@@ -48,7 +49,8 @@ def _timed(
         return Run(problem, asfem.Method(degree=degree), adapt, asfem.Solver())
 
     with warnings.catch_warnings(action="ignore"):
-        prepared().compile_all()
+        if is_first:
+            prepared().compile_all()
         run = prepared()
         run.should_stop = lambda: run.clock.seconds > most
         try:
@@ -65,11 +67,17 @@ def _timed(
 def _race(index: int, options: argparse.Namespace) -> dict[str, tuple[float, str]]:
     trial = _trials(options)[index]
     timed = partial(_timed, trial, trial.accuracy * options.factor)
-    found = {"auto": timed("auto", "auto", options.most_seconds)}
+    choices: dict[str, tuple[Any, Any]] = {"auto": ("auto", "auto")}
     for refinement in (None, "anisotropic"):
-        for degree in _DEGREES:
-            most = min(_LOST * min(seconds for seconds, _ in found.values()), options.most_seconds)
-            found[f"{degree}{'s' * bool(refinement)}"] = timed(degree, refinement, most)
+        choices |= {f"{p}{'s' * bool(refinement)}": (p, refinement) for p in _DEGREES}
+    found: dict[str, tuple[float, str]] = {}
+    for name, choice in choices.items():
+        best = min((seconds for seconds, _ in found.values()), default=math.inf)
+        found[name] = timed(*choice, min(_LOST * best, options.most_seconds), True)
+    finalists = ["auto", *sorted(found.keys() - {"auto"}, key=found.__getitem__)[:2]]
+    for name in finalists * _TURNS:
+        if found[name][0] < math.inf:
+            found[name] = min(found[name], timed(*choices[name], found[name][0], False))
     return found
 
 

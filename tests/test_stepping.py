@@ -13,10 +13,12 @@ from hpc_asfem import (
     InputError,
     Method,
     Problem,
+    Species,
     Time,
     current_time,
     solve,
     time_series,
+    unknown,
 )
 from hpc_asfem.advance.tableau import SDIRK4
 from hpc_asfem.model.separation import Separation
@@ -124,6 +126,24 @@ def test_data_that_separate_give_what_they_give_whole(monkeypatch):
     whole = last_level(problem, adapt=Adapt(max_levels=1, accuracy=0.5))
     assert separated.solution.x.array == pytest.approx(whole.solution.x.array, abs=1e-9)
     assert separated.l2_estimate == pytest.approx(whole.l2_estimate, rel=1e-6)
+
+
+@pytest.mark.parametrize("term", ["source", "flux", "exchange"])
+def test_a_slope_that_changes_in_time_is_followed(term):
+    """Each has the mean exp(-5 t²)."""
+    domain, _ = unit_mesh(2, 1)
+    rate, time = 10 * current_time(domain.mesh), Time(end=1, step=0.05)
+    u, v = (unknown(domain.mesh, name) for name in "AB")
+    species = {
+        "source": {"A": Species(source=-rate * u, initial=1)},
+        "flux": {"A": Species(boundary=[Boundary(on="top", flux=-rate * u)], initial=1)},
+        "exchange": {
+            "A": Species(source=rate * (v - u) / 2, initial=1),
+            "B": Species(source=rate * (u - v) / 2, initial=-1),
+        },
+    }[term]
+    level = last_level(Problem(domain, diffusion=1e5, species=species, time=time))
+    assert level.species["A"].u_mean == pytest.approx(np.exp(-5), rel=2e-4)
 
 
 def test_a_factor_in_time_that_is_not_finite_is_named():

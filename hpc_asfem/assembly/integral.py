@@ -85,14 +85,19 @@ class Integral:
                     yield roots, self._in_cell_basis(tensors, corners)
 
     def adder(
-        self, cells: Cells, regions: Regions, dofs: Array, sums: Array
+        self,
+        cells: Cells,
+        regions: Regions,
+        dofs: Array,
+        sums: Array,
+        kinds: Collection[str] = KINDS,
     ) -> Callable[[], float]:
         """A quick function that adds a linear form to `sums`, from the data as they then are.
 
         It gives the sum of the magnitudes of the cell terms.
         """
-        regions = {kind: self._region(kind, regions) for kind in self.kernels}
-        quick = {k: f.adder(cells, regions[k].whole, dofs, sums) for k, f in self.kernels.items()}
+        regions = {kind: self._region(kind, regions) for kind in self.kernels if kind in kinds}
+        quick = {k: self.kernels[k].adder(cells, r.whole, dofs, sums) for k, r in regions.items()}
         cut = {k: replace(r, whole=r.whole[:0]) for k, r in regions.items() if len(r.roots)}
 
         def add() -> float:

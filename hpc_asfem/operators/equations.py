@@ -32,7 +32,7 @@ class Equation:
     """Of one species. Matrices take the trial space to the test space."""
 
     def __init__(self, model: Model, index: int, forms: Forms, symbols: list[Any]) -> None:
-        self.scheme, self.forms, self._symbols = model.schemes[index], forms, symbols
+        self.scheme, self.forms, self.symbols = model.schemes[index], forms, symbols
         self._own, data = symbols[index], forms.data
         is_richer = symbols is not model.symbols
         self._elements = [
@@ -64,6 +64,16 @@ class Equation:
         self.load = self._vector(self._load_terms)
         #: The derivatives of the load, by species.
         self.slopes = self._slopes(self._load_terms, self.load)
+        #: The kinds of entity on which the load depends on the unknowns.
+        self.varying_kinds = {
+            k for k, f in self.load.kernels.items() if self._uses(*f.coefficients)
+        }
+        #: The symbols that a matrix must be free of, to serve for as long as A does.
+        self._changing = {*symbols, *(() if model.matrices_vary else model.binder.series)}
+        #: Whether the load is best taken as its value at zero, plus its slopes times the unknowns.
+        self.is_affine = bool(model.span and self.slopes and not model.matrices_vary) and all(
+            self._has_fixed_slope(other) for other in self._used_by(self.load)
+        )
         self.mass = self._matrix(forms.mass) if model.span or model.is_coupled else None
         #: m(u) and its derivatives, unless it is `mass` times u.
         self.stored, self.stored_slopes = None, {}
@@ -108,9 +118,11 @@ class Equation:
             self.adjoint_action = self._vector(lambda kind, v: forms.operator(kind, adjoint, v))
 
     def is_linear_in(self, group: tuple[int, ...]) -> bool:
-        """Whether its derivatives by these species are the same whatever the unknowns are."""
-        slopes = [self.slopes.get(index) for index in group if index in self.uses]
-        return not self.stored and all(each and not self._used_by(each) for each in slopes)
+        """Whether its derivatives by these species stay the same for as long as A does."""
+        return not self.stored and all(map(self._has_fixed_slope, self.uses.intersection(group)))
+
+    def _has_fixed_slope(self, index: int) -> bool:
+        return index in self.slopes and self._changing.isdisjoint(self.slopes[index].coefficients)
 
     def _vector(self, terms: Callable[..., Terms]) -> Integral:
         return self.scheme.integral(terms, self._elements[:1], subdivided=True)
@@ -120,13 +132,11 @@ class Equation:
         return self._matrices[-1]
 
     def _uses(self, *terms: Any) -> bool:
-        return any(
-            s in self._symbols for t in terms for s in ufl.algorithms.extract_coefficients(t)
-        )
+        return any(s in self.symbols for t in terms for s in ufl.algorithms.extract_coefficients(t))
 
     def _used_by(self, integral: Integral | None) -> list[int]:
         coefficients = integral.coefficients if integral else ()
-        return [index for index, symbol in enumerate(self._symbols) if symbol in coefficients]
+        return [index for index, symbol in enumerate(self.symbols) if symbol in coefficients]
 
     def _transport_terms(self, kind: str, v: Any, u: Any) -> Terms:
         is_elsewhere = kind in self._nonlinear or (kind == "interior" and self.jumps)
@@ -140,7 +150,7 @@ class Equation:
         def derivative(symbol: Any, kind: str, v: Any, u: Any) -> Terms:
             return [(slope(term, symbol, u), degree) for term, degree in terms(kind, v)]
 
-        found = {i: self._matrix(partial(derivative, self._symbols[i])) for i in self._used_by(of)}
+        found = {i: self._matrix(partial(derivative, self.symbols[i])) for i in self._used_by(of)}
         return {index: each for index, each in found.items() if each.kernels}
 
 

@@ -6,7 +6,7 @@ vectors are kept for as long as the data in them are the same. Every function he
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from hpc_asfem.model.bad_load import report_bad_load
 from hpc_asfem.model.model import Discrete
 from hpc_asfem.model.system import System, lagrange_space
 from hpc_asfem.operators.equations import Equations
+from hpc_asfem.operators.loads import Load
 from hpc_asfem.parallel import Array, reduce_array, total
 
 T = TypeVar("T")
@@ -50,6 +51,7 @@ class Operator:
         self._u, self._to_store = np.zeros((2, count, self.numbering.local))
         self._sums = np.zeros((3, count, self.test.local))
         self._carried, self._loads, self._stored = self._sums
+        self._keepers = list(map(Load, equations.species, self._loads))
         self._data: Sequence[System] = ()
         self._systems: list[System] = []
         self._matrices: dict[Any, Any] = {}
@@ -158,7 +160,8 @@ class Operator:
 
     def report_bad_load(self, group: Group, time: float | None) -> NoReturn:
         self.systems(time)
-        system = self._weighted(index := group[np.argmax(list(map(self._has_bad_load, group)))])
+        index = group[np.argmax(list(map(self._has_bad_load, group)))]
+        system = self._keepers[index].weighted(self._systems[index])
         with self.equations.model.speaking_of(index):
             report_bad_load(self.equations.species[index].load, system.snapshot, system.regions)
 
@@ -231,43 +234,13 @@ class Operator:
 
     def _load(self, index: int) -> float:
         """Bring its row of `_loads` up to date. Gives the size of its cell terms."""
-        if self.equations.species[index].uses:
-            return self._assemble_load(index)
-        return _kept(self._vectors, ("load", index), self._assemble_load, index)
+        return self._keepers[index].update(
+            self._systems[index], partial(self._slope_product, index)
+        )
 
-    def _assemble_load(self, index: int) -> float:
-        equation, sums = self.equations.species[index], self._loads[index]
-        snapshot = self._systems[index].snapshot
-        if equation.separation:
-            parts, sizes = _kept(self._matrices, ("parts", index), self._parts_of_load, index)
-            weights = equation.separation.at(snapshot.time)
-            sums[:], size = weights @ parts, float(np.abs(weights) @ sizes)
-        else:
-            size = self._assemble(index, equation.load, sums)
-        points, element = equation.scheme.data.point_sources, equation.forms.test_element
-        for slots, vectors in points.load(snapshot.point_sources, element, snapshot.time):
-            np.add.at(sums, self.test.cell_dofs[slots[:, 0] // (self.grid.dim + 1)], vectors)
-        return size
-
-    def _parts_of_load(self, index: int) -> tuple[Array, Array]:
-        """For each weight of its separation: the load, and the size of its cell terms."""
-        equation, regions = self.equations.species[index], self._systems[index].regions
-        assert equation.separation is not None
-        units = np.eye(equation.separation.weights.ufl_shape[0])
-        parts, sizes = np.zeros((len(units), self.test.local)), []
-        for unit, sums in zip(units, parts, strict=True):
-            cells = self._weighted(index, unit).snapshot.cells
-            sizes.append(equation.load.adder(cells, regions, self.test.cell_dofs, sums)())
-        return parts, np.array(sizes)
-
-    def _weighted(self, index: int, weights: Array | None = None) -> System:
-        """With the weights of its load's separation; by default, those of its time."""
-        system, separation = self._systems[index], self.equations.species[index].separation
-        if separation is None:
-            return system
-        weights = separation.at(system.snapshot.time) if weights is None else weights
-        shape = (len(self.grid.cell_markers), len(weights))
-        return system.including({separation.weights: np.broadcast_to(weights, shape)})
+    def _slope_product(self, index: int, other: int, flat: Array) -> Callable[[], None]:
+        entries = self._entries(index, self.equations.species[index].slopes[other])
+        return self._multiplier(entries, self._u[other], flat, drops_zeros=True)
 
     def _store(self, group: Group, functions: Array) -> None:
         """Fill the group's rows of `_stored`. A nonlinear m is that of the last u."""
