@@ -37,11 +37,11 @@ def is_worth_advice(model: Model, cells: int, levels: float) -> bool:
 
 
 def first_degree(cells: int, dim: int, accuracy: float, most_dofs: int) -> int:
-    """The best degree grows with the digits that are wanted.
+    """The best degree grows by about one for every two digits that are wanted.
 
     A large mesh takes less, down to what could meet the accuracy if u made a single swing.
     """
-    degree = min(round(5 - dim + 0.4 * max(-math.log10(accuracy) - 1.5, 0)), MAX_DEGREE)
+    degree = min(max(1 + math.ceil(-math.log10(accuracy) / 2), 5 - dim), MAX_DEGREE)
     decay = min(0.5 / unknowns(cells, dim, 1) ** (1 / dim), 0.5)
     while degree > 1 and (
         3 * (size := unknowns(cells, dim, degree)) > most_dofs
