@@ -21,10 +21,13 @@ T = TypeVar("T")
 
 
 @contextmanager
-def collectively(comm: Comm, slow: bool = False) -> Iterator[None]:
+def collectively(
+    comm: Comm, slow: bool = False, meanwhile: Callable[[], None] = lambda: None
+) -> Iterator[None]:
     """Raise on every rank the first `AsfemError` that any rank raises in the block. Collective.
 
-    The block itself must not communicate. If it is `slow` on some ranks, the others sleep.
+    The block itself must not communicate on `comm`. If it is `slow` on some ranks, the others
+    sleep, and wake now and then for `meanwhile`.
     """
     failure = None
     try:
@@ -34,6 +37,7 @@ def collectively(comm: Comm, slow: bool = False) -> Iterator[None]:
     if slow:
         arrival = comm.Ibarrier()
         while not arrival.Test():
+            meanwhile()
             time.sleep(0.005)
     first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
     if first < comm.size:

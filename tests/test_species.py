@@ -229,7 +229,7 @@ def test_a_killed_run_in_time_resumes_with_every_species(run_main):
         status=-9,
     )
     shutil.copytree("a", "b")
-    cli(*run, "--out", "a", "--resume", ranks=2)
+    cli(*run, "--out", "a", "--resume", "--all-ranks", ranks=2)
     assert run_main(*run, "--out", "b", "--overwrite")[0] == 0
     steps, expected = (read_table(Path(folder, "steps.csv")) for folder in "ab")
     for key in ("time", "A.mass", "B.outlet", "C.probe_0"):

@@ -197,7 +197,7 @@ def test_a_run_stops_within_a_step_of_a_long_window(cause, tmp_path):
         "wall time": "import hpc_asfem.cli.stopping as s; s.STARTED -= 1e6",
     }[cause]
     fault = on_call("hpc_asfem.adapt.transient:worst", 10, action)
-    cli(*run, "--wall-time", "100000", ranks=2, before=fault, status=75)
+    cli(*run, "--all-ranks", "--wall-time", "100000", ranks=2, before=fault, status=75)
     assert (summary(tmp_path)["status"], summary(tmp_path)["steps"]) == ("stopped", 10)
     assert "resuming after t = 40000" in cli(*run, "--resume", "--wall-time", "0", status=75).stdout
     steps = read_table(tmp_path / "steps.csv")

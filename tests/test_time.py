@@ -232,7 +232,7 @@ def test_a_killed_run_resumes_on_other_ranks_with_every_row_once(unbroken, tmp_p
     kill = on_call("hpc_asfem.output.checkpoint:save", 9, "os.kill(os.getpid(), 9)")
     every = ["--out", tmp_path, "--set", "output.checkpoint_every=1"]
     cli(*RUN, *every, before=kill, status=-9)
-    assert "resuming after t =" in cli(*RUN, *every, "--resume", ranks=3).stdout
+    assert "resuming after t =" in cli(*RUN, *every, "--resume", "--all-ranks", ranks=3).stdout
     steps, expected = (read_table(folder / "steps.csv") for folder in (tmp_path, unbroken))
     for key in ("time", "dofs", "mass", "probe_0"):
         assert [s[key] for s in steps] == pytest.approx([s[key] for s in expected], 1e-5, 1e-7)

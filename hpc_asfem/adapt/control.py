@@ -48,6 +48,10 @@ class Control:
     misses: list[list[float]] = field(default_factory=list)
     """The time and the excess at which each earlier pass has ended."""
     has_given_up: bool = False
+    missed: tuple[float, float] | None = None
+    """The first output that misses the accuracy, and its error."""
+    overshoots: dict[str, tuple[float, str]] = field(default_factory=dict)
+    """The largest of each species, and its warning."""
 
     def stored(self) -> dict[str, Any]:
         return asdict(self)

@@ -76,12 +76,9 @@ class Run:
         self._rows: list[Mapping[str, Any]] = []
         #: In time this is asked before each step. If it holds, the steps so far end a window.
         self.should_stop: Callable[[], bool] = lambda: False
-        cells = mesh.topology.index_map(dim).size_global
-        self._set_up(
-            first_degree(cells, dim, self._accuracy, adapt.max_dofs)
-            if method.degree == AUTO
-            else method.p
-        )
+        #: Of the mesh that it is on.
+        self.cells = cells = mesh.topology.index_map(dim).size_global
+        self._set_up(starting_degree(method, adapt, cells, dim))
 
     def _set_up(self, degree: int) -> None:
         problem, adapt, clock = self._problem, self.adapt, self.clock
@@ -137,6 +134,7 @@ class Run:
                     following = self.course.start() if self._problem.time else following
                 if isinstance(following, Marks):
                     following = self._refined(following)
+                self.cells = following.grid.cell_map.size_global
                 following = yield from self.course.advance(following)
         except Interrupted:
             return
@@ -147,6 +145,12 @@ class Run:
             dofs = marks.dofs * planned_growth(marks.state.grid, plan)
             self._capacity.check(dofs, "the next level", RunError)
             return self._transfer(marks.state, self.refiner(marks, plan))
+
+
+def starting_degree(method: Method, adapt: Adapt, cells: int, dim: int) -> int:
+    if method.degree != AUTO:
+        return method.p
+    return first_degree(cells, dim, adapt.accuracy or _USUAL_ACCURACY, adapt.max_dofs)
 
 
 def _refiner(adapt: Adapt, model: Model) -> Refiner:

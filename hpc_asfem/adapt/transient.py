@@ -74,6 +74,8 @@ class TimeCourse:
         Operator(self.scheme.equations, model.on(model.given, time), time).check_loads(time)
         #: How many meshes have been tried for the present time, if one is being sought.
         self._tries: int | None = 0
+        #: A run that is stopped goes on from the mesh of that step, not from a later one.
+        self._planned_for_last_step = self._span.start
 
     def start(self) -> State:
         with self._clock.phase("setup"):
@@ -143,6 +145,7 @@ class TimeCourse:
         try:
             result = yield from self._steps(integrator, estimator, state)
         except Interrupted:
+            control.planned_until = self._planned_for_last_step
             yield from self._window.close(control)
             result = None
         except AsfemError as error:
@@ -189,6 +192,7 @@ class TimeCourse:
                     first = integrator.discrete.exactly_at(self._model.start_time)
                     window.begin(estimator.bounded(state, first), first, estimates)
                 state, control.pace, control.sizes = reached.state, pace, sizes
+                self._planned_for_last_step = control.planned_until
                 window.add(reached._replace(state=new), integrator.discrete, systems, estimates)
                 errors = self._errors(estimates) / math.sqrt(estimator.volume)
                 control.add(errors, reached.length)
@@ -239,7 +243,7 @@ class TimeCourse:
             control.next_window(means, number)
         misses = max([means / (WITHIN * accuracy), now * is_output], key=lambda each: each[2])
         if is_output and now[2] > 1:
-            self._window.missed = self._window.missed or (time, float(now[2] * accuracy))
+            control.missed = control.missed or (time, float(now[2] * accuracy))
         return True, misses if misses[2] > 1 else None
 
     def _again(self, misses: Array, state: State) -> State | None:
@@ -259,9 +263,11 @@ class TimeCourse:
             ceilings=tolerances,
             tolerances=tolerances,
             misses=[*old.misses, [time, float(misses[2])]],
+            missed=old.missed if old.missed and old.missed[0] <= old.reported_until else None,
+            overshoots=old.overshoots,
         )
         self._schedule.add_stop(old.reported_until)
-        self._window.discard(old.reported_until)
+        self._window.discard()
         self._tries = 0
         with self._clock.phase("refine"):
             return self._transfer.initial(self._model.given)

@@ -72,10 +72,9 @@ def conclude_in_time(
     adapt: Adapt,
     whole: Level,
     control: Control,
-    missed: tuple[float, float] | None,
     is_step_fixed: bool,
 ) -> None:
-    """The same in time. `missed` is the first output that misses the accuracy, with its error."""
+    """The same in time."""
     if whole.coarse_cells:
         warn_of_coarse_cells(whole)
     peaks = [peak * math.sqrt(whole.volume) for peak in control.sizes.peaks]
@@ -88,8 +87,8 @@ def conclude_in_time(
     level, peak = max(left, key=lambda pair: pair[0].l2_estimate or 0, default=(whole, 0.0))
     time, error = level.time, (level.l2_estimate or 0) * bool(left)
     by = f" by {level.state.name}" if whole.species else ""
-    if error <= adapt.accuracy and missed:
-        (time, error), by = missed, ""
+    if error <= adapt.accuracy and control.missed:
+        (time, error), by = control.missed, ""
     if error <= adapt.accuracy:
         return
     advice = "Raise adapt.max_dofs and adapt.max_levels, and rerun"

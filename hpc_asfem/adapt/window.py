@@ -61,9 +61,6 @@ class Window:
         self._held: list[_Step] = []
         #: The windows and the steps that have been given out; the initial state is step 0.
         self._number, self.steps = 0, -1
-        self._overshoots: dict[str, tuple[float, str]] = {}
-        #: The first output that misses the accuracy, and its error.
-        self.missed: tuple[float, float] | None = None
 
     def __len__(self) -> int:
         return len(self._held)
@@ -96,9 +93,8 @@ class Window:
             )
         )
 
-    def discard(self, after: float) -> None:
+    def discard(self) -> None:
         self._held = []
-        self.missed = self.missed if self.missed and self.missed[0] <= after else None
 
     def close(self, control: Control) -> Iterator[Level]:
         """Gives its steps. Of those that have been given before, it gives the last as a repeat."""
@@ -115,15 +111,12 @@ class Window:
                 yield self._level(step)
         self.steps += not is_repeat
         self._check(held[-1])
-        shared = {
-            "next_step": control.pace.controller.step,
-            "control": control.stored(),
-            "is_repeat": is_repeat,
-        }
+        shared = {"next_step": control.pace.controller.step, "is_repeat": is_repeat}
         level = self._level(held[-1]._replace(shared=held[-1].shared | shared))
         self._number += not is_repeat
         self._reporter.add_costs(level)
         self._look_over(level, control)
+        level.control = control.stored()
         yield level
 
     def fail(self, control: Control, error: AsfemError) -> Iterator[Level]:
@@ -201,11 +194,11 @@ class Window:
     def _look_over(self, level: Level, control: Control) -> None:
         for part in level.parts:
             if found := overshoot(part):
-                name = part.state.name
-                self._overshoots[name] = max(found, self._overshoots.get(name, found))
+                known = control.overshoots.get(part.state.name, found)
+                control.overshoots[part.state.name] = found if found[0] > known[0] else known
         if level.time == self._span.end:
             level.finished = "end"
-            for _, message in self._overshoots.values():
+            for _, message in control.overshoots.values():
                 warn(message)
             self._refiner.conclude(level, None)
-            conclude_in_time(self._adapt, level, control, self.missed, bool(self._span.step))
+            conclude_in_time(self._adapt, level, control, bool(self._span.step))

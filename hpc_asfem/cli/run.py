@@ -8,26 +8,29 @@ from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpc_asfem import environment
+from hpc_asfem.adapt.degree import cost_of_a_cell
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.loop import Run, starting_degree
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import Case
-from hpc_asfem.cli import report
-from hpc_asfem.cli.common import WORLD, Column, naming, read_case, say, say_headings, say_row
+from hpc_asfem.cli import report, team
+from hpc_asfem.cli.common import WORLD, naming, read_case, say, say_headings, say_row
 from hpc_asfem.cli.stopping import Stopper
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.grid.probes import probe
 from hpc_asfem.output.folder import default_folder
+from hpc_asfem.output.history import read_summary
 from hpc_asfem.output.lines import check_lines
+from hpc_asfem.output.packing import on_more_ranks
 from hpc_asfem.output.results import Results
 from hpc_asfem.output.resume import fingerprint
-from hpc_asfem.parallel import largest, on_root, total
+from hpc_asfem.parallel import Comm, largest, on_root, total
 from hpc_asfem.problem import Problem
 
 STOPPED = 75
@@ -46,38 +49,140 @@ def run(arguments: Namespace) -> int:
     """Collective."""
     if arguments.resume and arguments.overwrite:
         raise InputError("--resume and --overwrite contradict each other. Give one of them.")
-    start = time.perf_counter()
     with naming(arguments.case):
-        case = read_case(arguments.case, arguments.set)
-        problem = build_problem(case, build_domain(case, WORLD))
-        reading = largest(WORLD, time.perf_counter() - start)
-        adaptive_run = prepare(case, problem)
-        adaptive_run.clock.seconds += reading
+        job = _Job(arguments)
+        with closing(job.results):
+            outcome = _Outcome(None, job.first_size())
+            while outcome.size:
+                outcome = team.on_first_ranks(outcome.size, job.work)
+    if outcome.stop is not None:
+        _report_stop(arguments, outcome.stop, job.results)
+        return STOPPED
+    if WORLD.rank == 0:
+        report.result(job.case, job.results.summary)
+    words = [_shortened(sys.executable), "-m", "hpc_asfem", "plot", str(job.results.path)]
+    say(f"to draw it: {shlex.join(words)}")
+    return 0
+
+
+class _Outcome(NamedTuple):
+    stop: str | None
+    """What has stopped the run, if it did not finish."""
+    size: int = 0
+    """Of the team that goes on with it, if any."""
+
+
+class _Job:
+    """What lasts from one team of ranks to the next. Every function here is collective."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        start, self._arguments = time.perf_counter(), arguments
+        self.case = case = read_case(arguments.case, arguments.set)
+        self._domain = build_domain(case, WORLD)
+        self._problem = build_problem(case, self._domain)
+        self._seconds = largest(WORLD, time.perf_counter() - start)
         reuse = arguments.resume or arguments.overwrite
         folder = arguments.out or on_root(WORLD, lambda: default_folder(case.name, reuse))
-        with closing(
-            Results(WORLD, folder, case.output, partial(_what_runs, adaptive_run))
-        ) as results:
-            identity = _identity(case, adaptive_run, problem)
-            series = adaptive_run.model.binder.series.values()
-            tables = [each.table for each in series if each.table is not None]
-            results.open(identity, tables, arguments.resume, arguments.overwrite)
-            _announce(case, adaptive_run, folder)
-            stopper = Stopper(
-                case.output.wall_time if arguments.wall_time is None else arguments.wall_time
-            )
-            try:
-                stop = _advance(adaptive_run, results, stopper, report.columns(problem, case))
-            except Exception as error:
-                results.record_failure(error)
-                raise
-    if stop is None:
-        report.result(case, results.summary)
-        words = [_shortened(sys.executable), "-m", "hpc_asfem", "plot", str(folder)]
-        say(f"to draw it: {shlex.join(words)}")
-        return 0
-    _report_stop(arguments, stop, results)
-    return STOPPED
+        self.results = Results(folder, case.output)
+        #: In time, the end of the last window.
+        self._last: Level | None = None
+        self._is_open = self._has_recorded = False
+
+    def first_size(self) -> int:
+        if self._problem.time is None or self._arguments.all_ranks or WORLD.size == 1:
+            return WORLD.size
+        topology, case = self._domain.mesh.topology, self.case
+        cells, dim = topology.index_map(topology.dim).size_global, topology.dim
+        adapt = case.adapt.in_time().resolved(case.method, dim)
+        size = cells, starting_degree(case.method, adapt, cells, dim)
+        if self._arguments.resume and self.results.path.exists():
+            summary = on_root(WORLD, lambda: read_summary(self.results.path))
+            size = summary.get("cells", sys.maxsize), summary.get("degree") or size[1]
+        return team.first_size(size[0] * cost_of_a_cell(dim, size[1]))
+
+    def work(self, comm: Comm) -> _Outcome:
+        arguments, case, results = self._arguments, self.case, self.results
+        start, problem = time.perf_counter(), self._problem
+        if comm.size < WORLD.size:
+            problem = build_problem(case, build_domain(case, comm))
+        reading = largest(comm, time.perf_counter() - start)
+        adaptive_run = prepare(case, problem)
+        series = adaptive_run.model.binder.series.values()
+        tables = [each.table for each in series if each.table is not None]
+        identity = _identity(case, adaptive_run, problem)
+        results.observe(comm, identity, tables, partial(_what_runs, adaptive_run))
+        was_open, self._has_recorded, has_last, seconds = comm.bcast(
+            (self._is_open, self._has_recorded, bool(self._last), self._seconds)
+        )
+        adaptive_run.clock.seconds += seconds + reading
+        if not was_open:
+            results.open(arguments.resume, arguments.overwrite)
+            _announce(case, adaptive_run, results.path)
+        if comm.size < WORLD.size or was_open:
+            say(f"working on {comm.size} of the {WORLD.size} ranks, which suits the mesh's size.")
+        self._is_open = True
+        try:
+            if has_last:
+                self._last = on_more_ranks(self._last, results.rows, comm)
+                adaptive_run.clock.seconds -= self._last.seconds
+            levels = self._levels(adaptive_run)
+            if not was_open:
+                say_headings(report.columns(problem, case))
+            return self._advance(adaptive_run, levels)
+        except Exception as error:
+            results.record_failure(error)
+            raise
+        finally:
+            self._seconds = adaptive_run.clock.seconds
+
+    def _levels(self, adaptive_run: Run) -> Iterator[Level]:
+        """Those still to be recorded. A steady level is not held while the next is solved."""
+        if resumed := self.results.load_checkpoint():
+            place = f"level {resumed.level}" if resumed.time is None else f"t = {resumed.time:g}"
+            say(f"resuming after {place}")
+            self._last = None if resumed.time is None else resumed
+        return adaptive_run.levels(resumed or self._last, again=True)
+
+    def _advance(self, adaptive_run: Run, levels: Iterator[Level]) -> _Outcome:
+        results, comm, span = self.results, adaptive_run.model.comm, adaptive_run.model.span
+        limit, columns = self._arguments.wall_time, report.columns(self._problem, self.case)
+        stopper = Stopper(self.case.output.wall_time if limit is None else limit)
+        stop, size = None, comm.size
+
+        def should_stop() -> bool:
+            nonlocal stop, size
+            if (stop := stop or _agreed(comm, stopper.before_step())) is None:
+                model = adaptive_run.model
+                work = adaptive_run.cells * cost_of_a_cell(model.dim, model.method.p)
+                size = team.grown_size(comm.size, work)
+            return stop is not None or size > comm.size
+
+        adaptive_run.should_stop = should_stop
+        for level in levels:
+            if size > comm.size:  # The larger team takes these steps again, in a whole window.
+                continue
+            if span:
+                results.record_step(level)
+            if level.is_inner_step:
+                continue
+            if not level.finished and not stop:
+                stop = _agreed(comm, stopper.after_window() if span else stopper.reason(level.dofs))
+            results.record(level, stopping=bool(stop))
+            if not level.is_repeat:
+                say_row(columns, level.row() | report.progress(span, results.rows))
+            if not (stop or level.finished) and (stop := _agreed(comm, stopper.signal())):
+                results.record(level, stopping=True)
+            if stop or level.finished:
+                return _Outcome(None if level.finished else stop)
+            self._last, self._has_recorded = level if span else None, True
+            del level
+        if size > comm.size:
+            return _Outcome(None, size)
+        if self._last and self._has_recorded:
+            results.record(self._last, stopping=True)
+        else:
+            results.record_stop()
+        return _Outcome(stop)
 
 
 def _identity(case: Case, adaptive_run: Run, problem: Problem) -> dict[str, Any]:
@@ -90,56 +195,17 @@ def _identity(case: Case, adaptive_run: Run, problem: Problem) -> dict[str, Any]
 def _what_runs(adaptive_run: Run) -> dict[str, Any]:
     method = adaptive_run.model.method
     return {
+        "ranks": WORLD.size,
+        "ranks_at_work": adaptive_run.model.comm.size,
         "method": method.name,
         "degree": method.p,
         "refinement": adaptive_run.refiner.name,
     }
 
 
-def _levels(adaptive_run: Run, results: Results) -> Iterator[Level]:
-    """The levels still to be recorded. A resumed one is not held while the next is solved."""
-    resumed = results.load_checkpoint()
-    if resumed:
-        place = f"level {resumed.level}" if resumed.time is None else f"t = {resumed.time:g}"
-        say(f"resuming after {place}")
-    return adaptive_run.levels(resumed, again=True)
-
-
-def _advance(
-    adaptive_run: Run, results: Results, stopper: Stopper, columns: list[Column]
-) -> str | None:
-    """What has stopped the run, if it did not finish."""
-    span, stop, last = adaptive_run.model.span, None, None
-
-    def should_stop() -> bool:
-        nonlocal stop
-        return (stop := stop or _agreed(stopper.before_step())) is not None
-
-    adaptive_run.should_stop = should_stop
-    levels = _levels(adaptive_run, results)
-    say_headings(columns)
-    for level in levels:
-        if span:
-            results.record_step(level)
-        if level.is_inner_step:
-            continue
-        if not level.finished:
-            stop = stop or _agreed(stopper.after_window() if span else stopper.reason(level.dofs))
-        results.record(level, stopping=bool(stop))
-        if not level.is_repeat:
-            say_row(columns, level.row() | report.progress(span, results.rows))
-        if not (stop or level.finished) and (stop := _agreed(stopper.signal())):
-            results.record(level, stopping=True)
-        if stop or level.finished:
-            return None if level.finished else stop
-        last = level if span else None
-        del level
-    results.record(last, stopping=True) if last else results.record_stop()
-    return stop
-
-
-def _agreed(reason: str | None) -> str | None:
-    return next(filter(None, WORLD.allgather(reason))) if total(WORLD, reason is not None) else None
+def _agreed(comm: Comm, reason: str | None) -> str | None:
+    reason = reason or team.passed_signal()
+    return next(filter(None, comm.allgather(reason))) if total(comm, reason is not None) else None
 
 
 def _announce(case: Case, adaptive_run: Run, folder: Path) -> None:
@@ -164,6 +230,7 @@ def _report_stop(arguments: Namespace, stop: str, results: Results) -> None:
         str(results.path),
     ]
     words += [word for override in arguments.set for word in ("--set", override)]
+    words += ["--all-ranks"] * arguments.all_ranks
     if not results.rows:
         say(f"stopped by {stop} before the first step. To start again:")
     elif results.checkpoints:

@@ -9,18 +9,19 @@ from types import FrameType
 from hpc_asfem.environment import launched_as
 
 STARTED = time.perf_counter()
-_received: list[str] = []
+#: The names of those that this rank knows of.
+SIGNALS: list[str] = []
 
 
 def watch_signals() -> None:
     """Note SIGTERM, SIGUSR1, SIGUSR2 and SIGINT. A second SIGINT interrupts at once."""
 
     def note(number: int, _frame: FrameType | None) -> None:
-        if number == signal.SIGINT and "SIGINT" in _received:
+        if number == signal.SIGINT and "SIGINT" in SIGNALS:
             raise KeyboardInterrupt
         if number == signal.SIGINT and launched_as()[0] == 0:
             os.write(2, b"stopping after this level or step; press Ctrl-C again to stop at once.\n")
-        _received.append(signal.Signals(number).name)
+        SIGNALS.append(signal.Signals(number).name)
 
     for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGINT):
         signal.signal(number, note)
@@ -58,4 +59,4 @@ class Stopper:
         return self.signal()
 
     def signal(self) -> str | None:
-        return _received[0] if _received else None
+        return SIGNALS[0] if SIGNALS else None

@@ -107,17 +107,21 @@ def distribute(
     return mesh, RowFetcher(comm, len(cells), np.asarray(mesh.topology.original_cell_index))
 
 
+def owned_part(grid: Grid) -> tuple[Array, Array]:
+    """This rank's cells, by the global numbers of their nodes, and its points."""
+    geometry = grid.mesh.geometry
+    node_map, local_nodes = geometry.index_map(), compat.cell_nodes(grid.mesh)[: grid.owned]
+    cells = node_map.local_to_global(local_nodes.ravel()).reshape(local_nodes.shape)
+    return cells, geometry.x[: node_map.size_local]
+
+
 def redistributed(grid: Grid, places: Field | None = None) -> Grid:
     """The same grid, partitioned afresh in its own coordinates or in `places`. Collective."""
-    geometry = grid.mesh.geometry
-    node_map = geometry.index_map()
-    local_nodes = compat.cell_nodes(grid.mesh)[: grid.owned]
-    cells = node_map.local_to_global(local_nodes.ravel()).reshape(local_nodes.shape)
     corners = (
         grid.vertices if places is None else places.values.reshape(-1, grid.dim + 1, *places.shape)
     )
     centres = np.einsum("ijk->ik", corners[: grid.owned]) / (grid.dim + 1)
-    mesh, move = distribute(grid.comm, cells, geometry.x[: node_map.size_local], centres)
+    mesh, move = distribute(grid.comm, *owned_part(grid), centres)
     fields = {name: f._replace(values=move(f.values)) for name, f in grid.fields.items()}
     return Grid(grid.comm, mesh, move(grid.cell_markers), move(grid.facet_markers), fields)
 

@@ -3,7 +3,6 @@
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +11,15 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from hpc_asfem.adapt.level import Labels, Level, of_species
+from hpc_asfem.adapt.level import Level
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.convert import Names, cell_values
-from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.convert import cell_values
 from hpc_asfem.grid.partition import distribute
-from hpc_asfem.model.unknowns import ONLY
 from hpc_asfem.output import checkpoint_store as store
-from hpc_asfem.output.history import Row, without_species
+from hpc_asfem.output.history import Row
+from hpc_asfem.output.packing import packed, unpacked
 from hpc_asfem.parallel import Array, Comm, RowFetcher, range_starts
-from hpc_asfem.state.state import BOUNDED, RICHER, TIME_ERROR, State, U
 
 FOLDER = "checkpoints"
 HOW_TO_ENABLE = "Run `python -m hpc_asfem setup-checkpoints` to build it."
@@ -42,50 +39,19 @@ def library() -> Any:
 
 def save(folder: Path, level: Level, history: Sequence[Row], run: Mapping[str, Any]) -> None:
     """Add a checkpoint to a results folder; `run` goes into its manifest. Collective."""
-    state, labels = level.state, level.labels
-    # The solution has its own places; `u` is a field only if it is not within its bounds.
-    grid = state.only(RICHER, TIME_ERROR, *[U] * (BOUNDED in state.fields)).packed()
-    columns = {
-        "cell_markers": Field(grid.cell_markers[:, None], 0),
-        "facet_markers": Field(grid.facet_markers, 0),
-        **{f"field:{name}": field for name, field in grid.fields.items()},
-    }
-    for suffix, part in {"": level, **{f":{n}": p for n, p in level.species.items()}}.items():
-        columns |= {
-            key + suffix: Field(getattr(part, key)[:, None], 0) for key in ("squares", "marking")
-        }
-        if suffix:
-            columns[f"u{suffix}"] = part.state.solution
-        if part.residual_coefficients is not None and part.residual_basis:
-            columns[f"residual{suffix}"] = Field(part.residual_coefficients, part.residual_basis[1])
-    packed = np.hstack([field.values[: grid.owned] for field in columns.values()], dtype=float)
+    grid, (rows, description) = level.state.grid, packed(level, history)
 
     def write(path: Path) -> store.Manifest:
         try:
             library().write_mesh(path / _FILE, grid.mesh)
             library().write_function(path / _FILE, level.solution, name="u")
-            _write_rows(grid.comm, path / _CELLS_FILE, packed)
+            _write_rows(grid.comm, path / _CELLS_FILE, rows)
         except (OSError, RuntimeError, ValueError) as error:
             cause = " ".join(str(error).split())[-200:]
             raise OSError(f"cannot write a checkpoint in {path.parent}: {cause}") from None
-        return {
-            **run,
-            "history": list(history),
-            "finished": level.finished,
-            "control": level.control,
-            "repeat": level.row() if level.is_repeat else None,
-            "degree": state.solution.degree,
-            "columns": [
-                [name, f.values.shape[1], f.degree, f.shape] for name, f in columns.items()
-            ],
-            "residual_basis": level.residual_basis and level.residual_basis[0].tolist(),
-            "cell_names": _as_pairs(labels.cell_names),
-            "facet_names": _as_pairs(labels.facet_names),
-            "field_names": list(labels.field_names),
-            "species": list(level.species),
-        }
+        return {**run, **description}
 
-    numbers_per_cell = packed.shape[1] + 2 * state.solution.values.shape[1] + 10
+    numbers_per_cell = rows.shape[1] + 2 * level.state.solution.values.shape[1] + 10
     store.commit(
         grid.comm, folder / FOLDER, level.level, 8 * level.cells * numbers_per_cell + 10**5, write
     )
@@ -99,51 +65,9 @@ def load(comm: Comm, path: Path, manifest: store.Manifest) -> Level:
     element = simplex.lagrange(mesh.topology.dim, manifest["degree"], continuous=True)
     u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
     library().read_function(path / _FILE, u, name="u")
-    ends = np.cumsum([width for _, width, _, _ in manifest["columns"]])
-    packed = move(_read_rows(comm, path / _CELLS_FILE, move.count, int(ends[-1])))
-    columns = {
-        name: Field(np.array(packed[:, end - width : end]), degree, tuple(shape))
-        for (name, width, degree, shape), end in zip(manifest["columns"], ends, strict=True)
-    }
-    grid = Grid(
-        comm,
-        mesh,
-        columns["cell_markers"].values[:, 0].astype(np.int32),
-        columns["facet_markers"].values.astype(np.int32),
-        {n.removeprefix("field:"): f for n, f in columns.items() if n.startswith("field:")},
-    )
-    row = manifest.get("repeat") or manifest["history"][-1]
-    species, figures = manifest.get("species", []), without_species(row)
-    state = State.unpacked(grid, row.get("time"), species or [ONLY])
-    solution = [columns[f"u:{name}"] for name in species] or [
-        Field(cell_values(u), manifest["degree"])
-    ]
-    fields = {U: solution, **state.fields, **({BOUNDED: solution} if U in state.fields else {})}
-    state = replace(state, fields=fields)
-    names = (dict(manifest["cell_names"]), dict(manifest["facet_names"]), manifest["field_names"])
-
-    def level(state: State, suffix: str, own: Row) -> Level:
-        residual = columns.get(f"residual{suffix}")
-        return Level(
-            state=state,
-            labels=Labels(*names),
-            cell_dofs=u.function_space.dofmap.list,
-            squares=columns[f"squares{suffix}"].values[: grid.owned, 0],
-            marking=columns[f"marking{suffix}"].values[: grid.owned, 0],
-            residual_coefficients=residual and residual.values,
-            residual_basis=residual and (np.array(manifest["residual_basis"]), residual.degree),
-            control=manifest.get("control"),
-            is_repeat=bool(manifest.get("repeat")),
-            history=manifest["history"],
-            finished=manifest["finished"],
-            **figures | {**own},
-        )
-
-    whole = level(state, "", {})
-    for index, name in enumerate(species):
-        own = level(state.of(index), f":{name}", of_species(row, name, len(species)))
-        whole.species = {**whole.species, name: own}
-    return whole
+    width = sum(width for _, width, _, _ in manifest["columns"])
+    rows = move(_read_rows(comm, path / _CELLS_FILE, move.count, width))
+    return unpacked(comm, mesh, rows, cell_values(u), manifest)
 
 
 def load_result(folder: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Level:
@@ -185,8 +109,3 @@ def _read_rows(comm: Comm, path: Path, count: int, width: int) -> Array:
     with adios2.FileReader(str(path), comm) as reader:
         rows = reader.read("cell_data", [first, 0], [count, width]) if count else np.empty(0)
     return np.asarray(rows).reshape(count, width)
-
-
-def _as_pairs(names: Names) -> list[tuple[Any, Any]]:
-    """JSON would turn the keys that are numbers into text."""
-    return [(tag, np.atleast_1d(markers).tolist()) for tag, markers in names.items()]

@@ -35,9 +35,8 @@ def checkpoints_enabled(settings: Output) -> bool:
 class Results:
     """Observes levels and steers nothing. Every function here is collective."""
 
-    def __init__(self, comm: Comm, path: Path, settings: Output, ran: Callable[[], Row]) -> None:
-        """`ran` says what method does."""
-        self._comm, self.path, self._settings, self._ran = comm, path, settings, ran
+    def __init__(self, path: Path, settings: Output) -> None:
+        self.path, self._settings = path, settings
         self._notices: list[str] = []
         self._before_last: list[str] = []
         self._rows_in_file = 0
@@ -49,15 +48,21 @@ class Results:
         self.summary: dict[str, Any] = {}
         self._answers: dict[str, Any] = {"probes": []}
         self._saved: tuple[int, float | None] | None = None
-        self._steps = StepTable(comm, path, settings.probes)
+        self._steps = StepTable(path, settings.probes)
         self._checkpoint_seconds = self._seconds_per_dof = 0.0
         self.checkpoints = checkpoints_enabled(settings)
 
-    def open(
-        self, run: dict[str, Any], tables: Sequence[Any], resume: bool, overwrite: bool
+    def observe(
+        self, comm: Comm, run: dict[str, Any], tables: Sequence[Any], ran: Callable[[], Row]
     ) -> None:
-        """Take the folder for `run`, its case and mesh, and find the checkpoint to go on from."""
-        self._run, self._tables = run, tables
+        """`run` is its case and mesh, and `ran` says what does it. It may go on, on more ranks."""
+        self._comm, self._run, self._tables, self._ran = comm, run, tables, ran
+        self.rows, self._saved, self._checkpoint_seconds, self._seconds_per_dof = comm.bcast(
+            (self.rows, self._saved, self._checkpoint_seconds, self._seconds_per_dof)
+        )
+
+    def open(self, resume: bool, overwrite: bool) -> None:
+        """Take the folder, and find the checkpoint to go on from."""
         self._on_folder(None)
         if resume:
             self._found = checkpoint_store.newest_intact(self._comm, self.path / checkpoint.FOLDER)
@@ -75,11 +80,12 @@ class Results:
         """The level that `open` found, if any."""
         if self._found is None:
             return None
-        level = checkpoint.load(self._comm, *self._found)
+        found, self._found = self._found, None
+        level = checkpoint.load(self._comm, *found)
         self.rows, self._saved = list(level.history), (level.level, level.time)
-        self._notices = self._before_last = self._found[1].get("notices", [])
+        self._notices = self._before_last = found[1].get("notices", [])
         if level.time is not None:
-            self._steps.keep_until(level.steps)
+            self._steps.keep_until(self._comm, level.steps)
         self._write("running")
         return level
 
@@ -97,7 +103,7 @@ class Results:
             return
         self._steps.add(level)
         if not level.is_inner_step:
-            self._steps.flush()
+            self._steps.flush(self._comm)
         is_due = level.is_output or (self._settings.fields == "all" and not level.is_inner_step)
         if is_due and self._settings.fields != "none":
             write_fields(self.path, level, keep_all=True)
@@ -192,7 +198,6 @@ class Results:
             self.rows,
             status=status,
             reason=reason,
-            ranks=self._comm.size,
             **self._ran(),
             notices=self._all_notices(),
             **self._answers,

@@ -21,8 +21,8 @@ _RATES = ("source", "reaction", "storage")
 class StepTable:
     """Rows wait for `flush`, which must come before a checkpoint of their window."""
 
-    def __init__(self, comm: Comm, folder: Path, probes: Sequence[Sequence[float]]) -> None:
-        self._comm, self._path, self._probes = comm, folder / NAME, probes
+    def __init__(self, folder: Path, probes: Sequence[Sequence[float]]) -> None:
+        self._path, self._probes = folder / NAME, probes
         self._rows: list[dict[str, Any]] = []
         self._headings: list[str] = []
         self._located: tuple[Any, Any] = (None, None)
@@ -57,9 +57,9 @@ class StepTable:
         row |= {name: rate if steps else None for name, rate in rates.items()}
         return row | {"l2_estimate": level.l2_estimate}
 
-    def flush(self) -> None:
+    def flush(self, comm: Comm) -> None:
         rows, self._rows = self._rows, []
-        on_root(self._comm, lambda: self._append(rows))
+        on_root(comm, lambda: self._append(rows))
 
     def _append(self, rows: list[dict[str, Any]]) -> None:
         if not rows:
@@ -71,7 +71,7 @@ class StepTable:
         append_rows(self._path, rows) if self._headings else write_table(self._path, rows)
         self._headings = list(rows[0])
 
-    def keep_until(self, steps: int) -> None:
+    def keep_until(self, comm: Comm, steps: int) -> None:
         """Drop the rows after a checkpoint's step, as they will be written again."""
 
         def truncate() -> None:
@@ -82,4 +82,4 @@ class StepTable:
                 file.truncate(len(heading) + sum(sizes))
             self._headings = next(csv.reader([heading.decode("utf-8", "replace")]), [])
 
-        on_root(self._comm, truncate)
+        on_root(comm, truncate)

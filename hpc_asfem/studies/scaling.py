@@ -44,7 +44,7 @@ def run(
         'output.fields="none"',
     ]
     command = [*launcher, str(ranks), sys.executable, "-m", "hpc_asfem", "run", *case]
-    command += ["--out", str(folder / mode / f"ranks-{ranks}"), "--overwrite"]
+    command += ["--out", str(folder / mode / f"ranks-{ranks}"), "--overwrite", "--all-ranks"]
     command += [word for override in overrides for word in ("--set", override)]
     try:
         result = subprocess.run(

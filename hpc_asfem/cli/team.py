@@ -1,0 +1,52 @@
+"""The ranks that work. On a small mesh in time, more would only add latency to each step."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+from mpi4py import MPI
+
+from hpc_asfem.cli.common import WORLD
+from hpc_asfem.cli.stopping import SIGNALS
+from hpc_asfem.parallel import Comm, collectively
+
+T = TypeVar("T")
+#: Microseconds of a steady level, as in adapt/degree.py. Two ranks break even at twice this.
+WORK_OF_A_RANK = 4e4
+_SIGNAL_TAG = 7100
+
+
+def first_size(work: float) -> int:
+    return min(max(math.floor(work / WORK_OF_A_RANK), 1), WORLD.size)
+
+
+def grown_size(size: int, work: float) -> int:
+    """Setting up anew takes some tenths of a second, so a team grows fourfold or not at all."""
+    return first_size(2 * work) if first_size(work) >= min(2 * size, WORLD.size) else size
+
+
+def on_first_ranks(size: int, action: Callable[[Comm], T]) -> T:
+    """What it gives on rank 0. The other ranks sleep, and pass on a signal. Collective."""
+    if size == WORLD.size:
+        return action(WORLD)
+    works, has_told = WORLD.rank < size, False
+    comm = cast(Comm, WORLD.Split(0 if works else MPI.UNDEFINED))
+
+    def pass_signal() -> None:
+        nonlocal has_told
+        if SIGNALS and not works and not has_told:
+            WORLD.send(SIGNALS[0], 0, _SIGNAL_TAG)
+            has_told = True
+
+    with collectively(WORLD, slow=True, meanwhile=pass_signal):
+        result = action(comm) if works else None
+    shared: T = WORLD.bcast(result)
+    return shared
+
+
+def passed_signal() -> str | None:
+    """On rank 0, one that a sleeping rank has had."""
+    if WORLD.rank == 0 and WORLD.size > 1 and WORLD.iprobe(tag=_SIGNAL_TAG):
+        SIGNALS.append(WORLD.recv(tag=_SIGNAL_TAG))
+        return SIGNALS[0]
+    return None
