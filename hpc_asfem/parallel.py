@@ -1,6 +1,6 @@
-"""Collective errors, reductions and row exchanges."""
+"""Collective errors and reductions."""
 
-import math
+import operator
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -107,71 +107,9 @@ def smallest(comm: Comm, values: Any) -> float:
 
 def distinct(comm: Comm, values: Array) -> list[Any]:
     """The few different values on all ranks, sorted. Collective."""
-    return sorted(set().union(*comm.allgather(np.unique(values).tolist())))
+    return sorted(comm.allreduce(set(np.unique(values).tolist()), operator.or_))
 
 
-def range_starts(comm: Comm, count: int) -> Array:
-    """Where each rank's rows begin in the order of the ranks, then the total. Collective."""
-    return np.concatenate([[0], np.cumsum(comm.allgather(count))]).astype(np.int64)
-
-
-def owners_of(starts: Array, indices: Array) -> Array:
-    """The rank that holds each global row."""
-    return np.searchsorted(starts, indices, side="right") - 1
-
-
-class Route:
-    """Sends row i of an array to `destinations[i]`, and replies back. Collective throughout."""
-
-    def __init__(self, comm: Comm, destinations: Array) -> None:
-        self._comm = comm
-        self._order = np.argsort(destinations, kind="stable")
-        self._sent = np.bincount(destinations, minlength=comm.size).astype(np.int64)
-        self._received = np.empty_like(self._sent)
-        comm.Alltoall(self._sent, self._received)
-
-    def send(self, rows: Array) -> Array:
-        """The rows that the ranks sent here, in the order of the ranks."""
-        return self._exchange(rows[self._order], self._sent, self._received)
-
-    def reply(self, rows: Array) -> Array:
-        """Return one row for each row received, to the place that it came from."""
-        answers = self._exchange(rows, self._received, self._sent)
-        result = np.empty_like(answers)
-        result[self._order] = answers
-        return result
-
-    def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
-        width = math.prod(rows.shape[1:])
-        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
-        return result
-
-
-class RowFetcher:
-    """Reads rows by global index from arrays that the ranks hold in turn. Collective throughout.
-
-    With `source_rows`, the global rows stand for those rows of the arrays, which may repeat.
-    """
-
-    def __init__(
-        self, comm: Comm, count: int, wanted: Array, source_rows: Array | None = None
-    ) -> None:
-        starts = range_starts(comm, count)
-        local = wanted - starts[comm.rank]
-        is_remote = (local < 0) | (local >= count)
-        self._remote = np.flatnonzero(is_remote)
-        self._route = Route(comm, owners_of(starts, wanted[self._remote]))
-        self._served = self._route.send(wanted[self._remote]) - starts[comm.rank]
-        self._local = np.where(is_remote, 0, local)
-        self.count = count
-        if source_rows is not None and self.count:
-            self._served, self._local = source_rows[self._served], source_rows[self._local]
-
-    def __call__(self, rows: Array) -> Array:
-        if self.count:
-            result = rows.take(self._local, axis=0)
-        else:
-            result = np.empty((len(self._local), *rows.shape[1:]), rows.dtype)
-        result[self._remote] = self._route.reply(rows[self._served])
-        return result
+def first_row(comm: Comm, count: int) -> int:
+    """Where this rank's rows begin, if the ranks hold them in turn. Collective."""
+    return int(comm.exscan(count) or 0)

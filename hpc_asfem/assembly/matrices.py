@@ -10,11 +10,12 @@ from petsc4py import PETSc
 
 from hpc_asfem.assembly.spaces import Chunks, Numbering, Space
 from hpc_asfem.errors import RunError
+from hpc_asfem.exchange import Route
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.linalg.petsc import OWN_BLOCK
 from hpc_asfem.linalg.replicated import Replica
-from hpc_asfem.parallel import Array, Route, collectively, owners_of, range_starts
+from hpc_asfem.parallel import Array, collectively
 
 
 @dataclass(frozen=True)
@@ -121,9 +122,8 @@ class Patterns:
         outside = pattern.indices >= columns.owned
         outside[first_ghost:] = values[first_ghost:] != 0
         places = np.flatnonzero(outside)
-        row = rows.to_global(np.searchsorted(pattern.starts, places, side="right") - 1)
-        comm = self.comm
-        route = Route(comm, owners_of(range_starts(comm, rows.owned), row))
+        row = np.searchsorted(pattern.starts, places, side="right") - 1
+        route, row = Route(self.comm, rows.owners(row)), rows.to_global(row)
         row, column = route.send(
             np.column_stack([row, columns.to_global(pattern.indices[places])])
         ).T

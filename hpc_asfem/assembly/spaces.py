@@ -82,6 +82,11 @@ class Numbering:
         indices: Array = self.index_map.local_to_global(blocks) * self.block_size + within
         return indices
 
+    def owners(self, local: Array) -> Array:
+        """The rank of each of these unknowns."""
+        ghosts = np.maximum((local - self.owned) // self.block_size + 1, 0)
+        return np.asarray(np.append(self.comm.rank, self.index_map.owners)[ghosts])
+
     @cached_property
     def _vectors(self) -> dict[int, Any]:
         return {}

@@ -1,6 +1,6 @@
 """Which rank owns which cell."""
 
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -10,9 +10,10 @@ import numpy as np
 import ufl
 
 from hpc_asfem import compat
+from hpc_asfem.exchange import Route, RowFetcher, owners_of
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.simplex import CELL_TYPES
-from hpc_asfem.parallel import Array, Comm, RowFetcher, owners_of, range_starts, reduce_array
+from hpc_asfem.parallel import Array, Comm, first_row, reduce_array
 
 MAX_IMBALANCE = 1.15
 _BINS = 64
@@ -22,47 +23,45 @@ _TILT = np.eye(4) + 1e-4 * np.sin(np.arange(16.0) ** 2).reshape(4, 4)
 
 
 def bisect(comm: Comm, centres: Array) -> Array:
-    """A rank for each cell, by recursive coordinate bisection with reductions only. Collective."""
-    first = np.zeros(len(centres), np.int64)  # Each part is named after the first of its ranks.
-    ranks = np.zeros(comm.size, np.int64)
-    ranks[0] = comm.size
-    tilted = centres @ _TILT[: centres.shape[1], : centres.shape[1]]
-
-    def per_part(weights: Array | None) -> Array:
-        return reduce_array(comm, np.bincount(first, weights, comm.size))
-
-    while ranks.max() > 1:
-        counts = per_part(None)
-        means = np.array([per_part(x) for x in tilted.T]) / np.maximum(counts, 1)
-        offsets = tilted - means.T[first]
-        spreads = np.array([per_part(x**2) for x in offsets.T])
-        position = offsets[np.arange(len(first)), spreads.argmax(axis=0)[first]]
-        reach = np.sqrt(spreads.max(axis=0)) * 1.01 + 1e-300
-        lower_ranks = ranks // 2
-        wanted = np.round(counts * lower_ranks / np.maximum(ranks, 1))
-        upper = _above_quantile(comm, first, position / reach[first] / 2 + 0.5, wanted)
-        first += upper * lower_ranks[first]
-        parts = np.flatnonzero(ranks > 1)
-        ranks[parts + lower_ranks[parts]] = ranks[parts] - lower_ranks[parts]
-        ranks[parts] = lower_ranks[parts]
-    return first
+    """A rank for each cell, by recursive coordinate bisection. Collective."""
+    return _bisect(comm, centres @ _TILT[: centres.shape[1], : centres.shape[1]])
 
 
-def _above_quantile(comm: Comm, part: Array, position: Array, wanted: Array) -> Array:
-    """Whether a position in (0, 1) is past its part's `wanted` lowest, by nested histograms."""
-    above = np.ones(len(part), bool)
-    undecided = np.arange(len(part))
+def _bisect(comm: Comm, points: Array) -> Array:
+    """Each half of the points goes to a half of the ranks, which cuts it further."""
+    if comm.size == 1:
+        return np.zeros(len(points), np.int64)
+    *sums, count = reduce_array(comm, [*(x.sum() for x in points.T), len(points)])
+    offsets = points - np.divide(sums, max(count, 1))
+    spreads = reduce_array(comm, np.einsum("ij,ij->j", offsets, offsets))
+    position = offsets[:, spreads.argmax()] / (2.02 * np.sqrt(spreads.max()) + 1e-300) + 0.5
+    lower = comm.size // 2
+    above = _above_quantile(comm, position, round(count * lower / comm.size))
+    if comm.size == 2:
+        return above.astype(np.int64)
+    destinations = np.empty(len(points), np.int64)
+    for side, first, ranks in (~above, 0, lower), (above, lower, comm.size - lower):
+        own = int(side.sum())
+        places = first_row(comm, own) + np.arange(own)
+        destinations[side] = first + places * ranks // max(comm.allreduce(own), 1)
+    route, first = Route(comm, destinations), lower * (comm.rank >= lower)
+    half = cast(Comm, comm.Split(first))
+    owners = first + _bisect(half, route.send(points))
+    half.Free()
+    return route.reply(owners)
+
+
+def _above_quantile(comm: Comm, position: Array, wanted: float) -> Array:
+    """Whether a position in (0, 1) is past the `wanted` lowest, by nested histograms."""
+    above, undecided = np.ones(len(position), bool), np.arange(len(position))
     for _ in range(_ROUNDS):
         position, bins = np.modf(position * _BINS)
-        keys = part * _BINS + bins.astype(np.int64)
-        counts = reduce_array(comm, np.bincount(keys, minlength=comm.size * _BINS))
-        counts = counts.reshape(comm.size, _BINS)
-        fits = counts.cumsum(axis=1) <= wanted[:, None]
-        wanted = wanted - (counts * fits).sum(axis=1)
-        split_bin = fits.sum(axis=1)[part]
+        counts = reduce_array(comm, np.bincount(bins.astype(np.int64), minlength=_BINS))
+        split_bin = np.count_nonzero(counts.cumsum() <= wanted)
+        wanted -= counts[:split_bin].sum()
         above[undecided[bins < split_bin]] = False
         keep = bins == split_bin
-        undecided, part, position = undecided[keep], part[keep], position[keep]
+        undecided, position = undecided[keep], position[keep]
     return above
 
 
@@ -75,10 +74,9 @@ def partitioner(comm: Comm, owners: Array | None = None) -> Any:
         offsets, neighbours = graph.offsets, graph.array
         count = len(offsets) - 1
         if owners is None:
-            owner, firsts = np.full(count, comm.rank, np.int32), range_starts(comm, count)
-            first, end = firsts[comm.rank : comm.rank + 2]
-            links = np.flatnonzero((neighbours < first) | (neighbours >= end))
-            others = owners_of(firsts, neighbours[links])
+            owner, first = np.full(count, comm.rank, np.int32), first_row(comm, count)
+            links = np.flatnonzero((neighbours < first) | (neighbours >= first + count))
+            others = owners_of(comm, count, neighbours[links])
         else:
             owner = owners.astype(np.int32)
             others = RowFetcher(comm, count, neighbours)(owner)

@@ -8,12 +8,13 @@ import dolfinx
 import numpy as np
 
 from hpc_asfem import compat
+from hpc_asfem.exchange import RowFetcher
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.curving import follow_shape
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid, cell_entities
 from hpc_asfem.grid.partition import partitioner
 from hpc_asfem.kernels.loops import Loops
-from hpc_asfem.parallel import Array, RowFetcher
+from hpc_asfem.parallel import Array
 
 # DOLFINx bisects each triangle's longest edge and settles ties by vertex number, which depends on
 # the partition. It is shown the mesh under this slight shear, where no two directions tie.

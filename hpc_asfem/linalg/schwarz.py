@@ -7,9 +7,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from petsc4py import PETSc
 
+from hpc_asfem.exchange import RowFetcher
 from hpc_asfem.linalg.block_ilu import BlockIlu, Csr, groups_along_the_flow
 from hpc_asfem.linalg.petsc import Preconditioner, own_block
-from hpc_asfem.parallel import Array, Comm, RowFetcher, total
+from hpc_asfem.parallel import Array, Comm, total
 
 _ORDERS: WeakKeyDictionary[Any, tuple[tuple[int, ...], Array]] = WeakKeyDictionary()
 

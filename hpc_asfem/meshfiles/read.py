@@ -16,6 +16,7 @@ import numpy as np
 from hpc_asfem.capacity import Capacity
 from hpc_asfem.environment import node_memory
 from hpc_asfem.errors import InputError, notify, suggest, warn
+from hpc_asfem.exchange import Route, RowFetcher, owners_of
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import to_domain, to_field, to_function
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid, cell_vertices
@@ -25,18 +26,7 @@ from hpc_asfem.meshfiles.fields import named_arrays
 from hpc_asfem.meshfiles.parts import MeshParts, from_share, from_whole
 from hpc_asfem.meshfiles.raw import RawMesh, Request
 from hpc_asfem.meshfiles.tags import match_tags
-from hpc_asfem.parallel import (
-    Array,
-    Comm,
-    Route,
-    RowFetcher,
-    collectively,
-    largest,
-    on_root,
-    owners_of,
-    range_starts,
-    total,
-)
+from hpc_asfem.parallel import Array, Comm, collectively, first_row, largest, on_root, total
 from hpc_asfem.problem import Domain, Tag, time_series
 from hpc_asfem.settings import check_flag, checked_integer, checked_number
 
@@ -217,9 +207,9 @@ class _OnCells:
 def _facet_markers(comm: Comm, parts: MeshParts, at_nodes: _OnCells) -> tuple[Array, Names]:
     """Only facets whose nodes all lie on tagged facets are looked up."""
     cells, dim = parts.cells, parts.cells.shape[1] - 1
-    starts, nodes = range_starts(comm, len(parts.points)), np.unique(parts.tagged[dim - 1][:, :-1])
-    on_tags = np.zeros(len(parts.points), np.int8)
-    on_tags[Route(comm, owners_of(starts, nodes)).send(nodes) - starts[comm.rank]] = 1
+    count, nodes = len(parts.points), np.unique(parts.tagged[dim - 1][:, :-1])
+    on_tags = np.zeros(count, np.int8)
+    on_tags[Route(comm, owners_of(comm, count, nodes)).send(nodes) - first_row(comm, count)] = 1
     corners, marked = simplex.facet_corners(dim), at_nodes(on_tags)
     candidates, local = np.nonzero(marked.sum(axis=1, keepdims=True) - marked == dim)
     markers = np.full(cells.shape, UNTAGGED, np.int32)

@@ -13,13 +13,14 @@ import numpy as np
 
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.errors import InputError
+from hpc_asfem.exchange import RowFetcher
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import cell_values
 from hpc_asfem.grid.partition import distribute
 from hpc_asfem.output import checkpoint_store as store
 from hpc_asfem.output.history import Row
 from hpc_asfem.output.packing import packed, unpacked
-from hpc_asfem.parallel import Array, Comm, RowFetcher, range_starts
+from hpc_asfem.parallel import Array, Comm, first_row
 
 FOLDER = "checkpoints"
 HOW_TO_ENABLE = "Run `python -m hpc_asfem setup-checkpoints` to build it."
@@ -91,21 +92,19 @@ def _write_rows(comm: Comm, path: Path, rows: Array) -> None:
     """One global array. As a function, it would bring a dofmap of its own size."""
     import adios2
 
-    starts, width = range_starts(comm, len(rows)).tolist(), rows.shape[1]
+    first, shape = first_row(comm, len(rows)), [comm.allreduce(len(rows)), rows.shape[1]]
     adios = adios2.Adios(comm)
     io = adios.declare_io("cells")
     io.set_engine("BP4")
     with adios2.Stream(io, str(path), "w", comm) as stream:
         if len(rows):
-            stream.write(
-                "cell_data", rows, [starts[-1], width], [starts[comm.rank], 0], [*rows.shape]
-            )
+            stream.write("cell_data", rows, shape, [first, 0], [*rows.shape])
 
 
 def _read_rows(comm: Comm, path: Path, count: int, width: int) -> Array:
     import adios2
 
-    first = int(range_starts(comm, count)[comm.rank])
+    first = first_row(comm, count)
     with adios2.FileReader(str(path), comm) as reader:
         rows = reader.read("cell_data", [first, 0], [count, width]) if count else np.empty(0)
     return np.asarray(rows).reshape(count, width)

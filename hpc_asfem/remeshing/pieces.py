@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_asfem import compat
+from hpc_asfem.exchange import Route, RowFetcher
 from hpc_asfem.grid.grid import UNTAGGED, Field, Grid
 from hpc_asfem.grid.partition import distribute, redistributed
-from hpc_asfem.parallel import Array, Comm, Route, collectively, distinct, owners_of, range_starts
+from hpc_asfem.parallel import Array, Comm, collectively, distinct, first_row
 from hpc_asfem.remeshing import mmg
 
 _METRIC = "(metric)"
@@ -57,9 +58,9 @@ def _one_pass(grid: Grid, materials: Sequence[str], whole: bool, axes: Array) ->
 def _classes(comm: Comm, rows: Array) -> tuple[Array, Array]:
     """The few different rows of all ranks, and which of them each of these is."""
     own, which = np.unique(rows.astype(float), axis=0, return_inverse=True)
-    everyone = comm.allgather(own)
-    kinds, places = np.unique(np.vstack(everyone), axis=0, return_inverse=True)
-    return kinds, places.ravel()[sum(map(len, everyone[: comm.rank])) + which.ravel()]
+    kinds = comm.allreduce(own, lambda *both: np.unique(np.vstack(both), axis=0))
+    places = np.unique(np.vstack([kinds, own]), axis=0, return_inverse=True)[1].ravel()
+    return kinds, places[len(kinds) + which.ravel()]
 
 
 def _piece(grid: Grid, regions: Array, markers: Array, whole: bool) -> mmg.Piece:
@@ -89,7 +90,8 @@ def _numbered(grid: Grid, new: mmg.Remeshed) -> tuple[Array, Array]:
     comm, geometry = grid.comm, grid.mesh.geometry
     old, is_new = geometry.x[: geometry.index_map().size_local], new.nodes == mmg.NEW
     points = np.vstack([old, new.points[is_new]])
-    before, after = range_starts(comm, len(old)), range_starts(comm, len(points))
-    numbers = new.nodes + (after - before)[owners_of(before, new.nodes)]
-    numbers[is_new] = after[comm.rank] + np.arange(len(old), len(points))
+    own = first_row(comm, len(points)) + np.arange(len(points))
+    numbers = np.empty(len(is_new), np.int64)
+    numbers[~is_new] = RowFetcher(comm, len(old), new.nodes[~is_new])(own)
+    numbers[is_new] = own[len(old) :]
     return points, numbers

@@ -9,9 +9,11 @@ import basix
 import dolfinx
 import numpy as np
 
+from hpc_asfem.exchange import Route
 from hpc_asfem.grid import simplex
+from hpc_asfem.grid.directory import Directory
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.parallel import Array, Route, reduce_array
+from hpc_asfem.parallel import Array, reduce_array
 
 _NEARLY_INSIDE = 1e-6
 
@@ -29,7 +31,7 @@ class Sampler:
             (corners - margins).min(axis=(0, 1), initial=np.inf),
             (corners + margins).max(axis=(0, 1), initial=-np.inf),
         ]
-        self._ranks_boxes = source.comm.allgather(box)
+        self._directory = Directory(source.comm, np.array(box))
 
     @cached_property
     def _centres(self) -> Any:
@@ -82,12 +84,8 @@ class Sampler:
 
     def _route(self, points: Array) -> tuple[Route, Array]:
         """To the ranks that may hold the points, and which point each of its rows is."""
-        asked = [
-            np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
-            for low, high in self._ranks_boxes
-        ]
-        ranks = np.repeat(np.arange(len(asked)), list(map(len, asked)))
-        return Route(self._source.comm, ranks), np.concatenate(asked)
+        ranks, which = self._directory.candidates(points)
+        return Route(self._source.comm, ranks), which
 
     def misfit(self, field: Field, sampled: Field, grid: Grid) -> float:
         """The relative L² distance of a field from what was sampled of it, from points inside."""

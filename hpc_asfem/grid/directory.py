@@ -1,0 +1,45 @@
+"""Which ranks may hold a point, although no rank knows where all the others are."""
+
+import numpy as np
+
+from hpc_asfem.exchange import Route
+from hpc_asfem.grid.grid import bounding_box
+from hpc_asfem.parallel import Array, Comm
+
+
+class Directory:
+    """Space is cut into about as many bins as there are ranks, and each knows the boxes in one.
+
+    Every function here is collective.
+    """
+
+    def __init__(self, comm: Comm, box: Array) -> None:
+        """`box` has the lowest and highest corner of this rank's part, or infinite ones."""
+        self._comm, corners = comm, box[np.isfinite(box).all(axis=1)]
+        self._low, high = bounding_box(comm, corners)
+        self._shape = np.ones(len(high), int)
+        while 2 * self._shape.prod() <= comm.size:
+            self._shape[np.argmax((high - self._low) / self._shape)] *= 2
+        self._widths = np.maximum(high - self._low, 1e-300) / self._shape
+        bins = np.zeros(0, int)
+        if len(corners):
+            first, last = self._bins(corners)
+            bins = np.ravel_multi_index(np.ix_(*map(range, first, last + 1)), self._shape).ravel()
+        self._known = Route(comm, bins).send(np.tile([comm.rank, *box.ravel()], (len(bins), 1)))
+
+    def _bins(self, points: Array) -> Array:
+        return np.asarray(np.clip((points - self._low) / self._widths, 0, self._shape - 1), int)
+
+    def candidates(self, points: Array) -> tuple[Array, Array]:
+        """Pairs of a rank and the index of a point that is in its box."""
+        comm, known = self._comm, self._known
+        bins = np.unique(np.ravel_multi_index(tuple(self._bins(points).T), self._shape))
+        askers = Route(comm, bins).send(np.full(len(bins), comm.rank))
+        answers = Route(comm, np.repeat(askers, len(known))).send(np.tile(known, (len(askers), 1)))
+        near = np.unique(answers, axis=0)
+        inside = [
+            np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
+            for low, high in near[:, 1:].reshape(-1, 2, points.shape[1])
+        ]
+        ranks = np.repeat(near[:, 0].astype(int), list(map(len, inside)))
+        return ranks, np.concatenate([np.zeros(0, int), *inside])
