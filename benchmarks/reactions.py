@@ -51,6 +51,7 @@ def five_species() -> None:
         ("steady, to an accuracy of 3e-4", "adapt.accuracy=3e-4"),
         ("steady, on one mesh", "mesh.cells=300", "adapt.max_levels=1"),
         ("in time, to an accuracy of 1e-2", "time.end=1"),
+        ("in time, on one mesh", "time.end=1", "mesh.cells=60", "adapt.max_levels=1"),
     ):
         warm("plume", *one, *settings)
         warm("plume", *chain, *settings)

@@ -43,7 +43,7 @@ class Operator:
         if equations.is_richer:
             self.trial = self.test = lagrange_space(self.grid, equations.degree)
         (self.numbering,) = self.trial.blocks
-        used = {index for each in equations.species for index in each.uses}
+        used = {index for each in equations.species for index in each.reads}
         #: What the kernels read of the unknowns.
         self._values = {index: np.zeros(self.numbering.cell_dofs.shape) for index in used}
         # The C loops are bound to these arrays once, as a small problem's time is in the calls.
