@@ -11,7 +11,8 @@ from hpc_asfem.cli.stopping import SIGNALS
 from hpc_asfem.parallel import Comm, collectively
 
 T = TypeVar("T")
-#: Microseconds of a steady level, as in adapt/degree.py. Two ranks break even at twice this.
+#: Microseconds of a steady level, as in adapt/degree.py. It is estimated from the overhead of a
+#: step on two ranks; the break-even has not been measured.
 WORK_OF_A_RANK = 4e4
 _SIGNAL_TAG = 7100
 
