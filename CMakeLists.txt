@@ -31,7 +31,7 @@ foreach(file IN LISTS package_files)
 endforeach()
 
 # Kernels that depend on the case are still compiled when it first runs.
-foreach(name IN ITEMS loops downwind block_ilu)
+foreach(name IN ITEMS loops downwind block_ilu overlap refine)
   add_library(asfem_${name} MODULE hpc_asfem/kernels/${name}.c)
   target_link_libraries(asfem_${name} PRIVATE m)
   target_compile_options(asfem_${name} PRIVATE $<$<C_COMPILER_ID:GNU,Clang>:-fno-math-errno>)

@@ -1,5 +1,6 @@
-"""The sizes that the indices and the memory allow."""
+"""What a level costs, and the sizes that the indices and the memory allow."""
 
+import math
 import platform
 
 import numpy as np
@@ -11,6 +12,11 @@ from hpc_asfem.parallel import Comm
 
 # Below what any run needs, so that nothing is refused that would have fitted.
 _LEAST_BYTES_PER_DOF = 700
+
+
+def cost_of_a_cell(dim: int, degree: int) -> float:
+    """Microseconds of a steady level. They go with the size of a cell's matrix for u⁺."""
+    return 0.8 / dim**1.5 * math.comb(degree + 1 + dim, dim) ** 2
 
 
 class Capacity:

@@ -13,6 +13,8 @@ import ffcx.options
 import numpy as np
 import ufl
 
+_INDEX_MAP_TAG = 7103
+
 
 def cell_partitioner(graph_partitioner: Callable[..., Any]) -> Any:
     """Wrap a partitioner of the dual graph for use in mesh creation, with ghost cells."""
@@ -30,12 +32,42 @@ def create_mesh(
     return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=domain, partitioner=partitioner)
 
 
-def refine(mesh: dolfinx.mesh.Mesh, edges: Any, partitioner: Any) -> tuple[dolfinx.mesh.Mesh, Any]:
-    """The refined mesh, and each new cell's parent in the order before renumbering. Collective."""
-    option = dolfinx.mesh.RefinementOption.parent_cell
-    fine, parents, _ = dolfinx.mesh.refine(mesh, edges, partitioner=partitioner, option=option)
-    # In 0.9 the two meshes share one UFL domain, which then points at the wrong one.
-    return dolfinx.mesh.Mesh(fine._cpp_object, ufl.Mesh(coordinate_element(mesh))), parents
+def index_map(comm: MPI.Intracomm, owned: int, ghosts: Any, owners: Any) -> Any:
+    """From the global indices of the ghosts, and their ranks. Collective."""
+    arguments = (comm, owned, ghosts.astype(np.int64), owners.astype(np.int32))
+    create: Any = dolfinx.common.IndexMap
+    try:
+        return create(*arguments, tag=_INDEX_MAP_TAG)
+    except TypeError:  # 0.9 has a tag of its own.
+        return create(*arguments)
+
+
+def mesh_of(
+    comm: MPI.Intracomm, cells: Any, points: Any, cell_map: Any, point_map: Any
+) -> dolfinx.mesh.Mesh:
+    """A mesh of straight simplices, numbered just as they are given. Collective."""
+    cpp: Any = dolfinx.cpp
+    dim, links = cells.shape[1] - 1, cpp.graph.AdjacencyList_int32
+    name = "triangle" if dim == 2 else "tetrahedron"
+    kind = getattr(dolfinx.mesh.CellType, name)
+    cell_numbers, point_numbers = (
+        each.local_to_global(np.arange(len(rows), dtype=np.int32))
+        for each, rows in ((cell_map, cells), (point_map, points))
+    )
+    if hasattr(cpp.mesh.Topology, "set_index_map"):
+        topology = cpp.mesh.Topology(comm, kind)
+        topology.set_index_map(0, point_map)
+        topology.set_index_map(dim, cell_map)
+        topology.set_connectivity(links(np.arange(len(points), dtype=np.int32)[:, None]), 0, 0)
+        topology.set_connectivity(links(cells), dim, 0)
+        topology.original_cell_index = cell_numbers
+    else:
+        topology = cpp.mesh.Topology(kind, point_map, cell_map, links(cells), cell_numbers)
+    element = dolfinx.fem.coordinate_element(kind, 1)._cpp_object
+    x = np.ascontiguousarray(points[:, :dim])
+    geometry = cpp.mesh.Geometry_float64(point_map, cells, element, x, point_numbers)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(dim,)))
+    return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), domain)
 
 
 def coordinate_element(mesh: dolfinx.mesh.Mesh) -> Any:

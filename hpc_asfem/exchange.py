@@ -38,6 +38,12 @@ class Route:
         result[self._order] = answers
         return result
 
+    def reply_with_lists(self, lengths: Array, *items: Array) -> tuple[Array, ...]:
+        """The same for lists of these lengths, end to end. The destinations must have ascended."""
+        answers = self.reply(lengths)
+        sent, received = _totals(self._received, lengths), _totals(self._sent, answers)
+        return answers, *(self._exchange(each, sent, received) for each in items)
+
     def _exchange(self, rows: Array, sent: Counts, received: Counts) -> Array:
         if self._comm.size == 1:
             return rows
@@ -52,6 +58,11 @@ class Route:
                 rest = rest[count:]
         MPI.Request.Waitall(requests)
         return result
+
+
+def _totals(counts: Counts, lengths: Array) -> Counts:
+    parts = np.split(lengths, np.cumsum([*counts.values()], dtype=int))
+    return {rank: int(part.sum()) for rank, part in zip(counts, parts, strict=False)}
 
 
 def _senders(comm: Comm, sent: Counts) -> Counts:
@@ -84,14 +95,9 @@ def owners_of(comm: Comm, count: int, rows: Array) -> Array:
 
 
 class RowFetcher:
-    """Reads rows by global index from arrays that the ranks hold in turn.
+    """Reads rows by global index from arrays that the ranks hold in turn."""
 
-    With `source_rows`, the global rows stand for those rows of the arrays, which may repeat.
-    """
-
-    def __init__(
-        self, comm: Comm, count: int, wanted: Array, source_rows: Array | None = None
-    ) -> None:
+    def __init__(self, comm: Comm, count: int, wanted: Array) -> None:
         first = first_row(comm, count)
         local = wanted - first
         is_remote = (local < 0) | (local >= count)
@@ -100,8 +106,6 @@ class RowFetcher:
         self._served = self._route.send(wanted[self._remote]) - first
         self._local = np.where(is_remote, 0, local)
         self.count = count
-        if source_rows is not None and self.count:
-            self._served, self._local = source_rows[self._served], source_rows[self._local]
 
     def __call__(self, rows: Array) -> Array:
         if self.count:

@@ -209,10 +209,13 @@ class Solver:
 
     name: str | None = None
     rtol: float | None = None
+    all_ranks: bool = False
+    """Whether they all work on a mesh that is too small to gain by it."""
 
     def __post_init__(self) -> None:
         if self.name is not None:
             check_choice("solver.name", self.name, ("fieldsplit", "direct"))
+        check_flag("solver.all_ranks", self.all_ranks)
         if self.rtol is not None:
             checked_number("solver.rtol", self.rtol, 1e-16, 0.5)
 

@@ -10,9 +10,13 @@ import pytest
 from support import WORLD
 
 from hpc_asfem.cli.main import main
+from hpc_asfem.grid import partition
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+# The tests' meshes are small, and would otherwise stay on one rank.
+partition.WORK_OF_A_PART = 0
 
 
 @pytest.fixture

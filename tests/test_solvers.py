@@ -7,6 +7,7 @@ from support import ONE_LEVEL, SELF, case_rows, column, reference_problem, unit_
 from hpc_asfem import Adapt, Boundary, Method, Problem, RunError, Solver, solve
 from hpc_asfem.adapt.loop import Run
 from hpc_asfem.linalg.block_ilu import BlockIlu, groups_along_the_flow
+from hpc_asfem.linalg.overlap import Overlap
 from hpc_asfem.linalg.petsc import options
 
 
@@ -145,8 +146,8 @@ def test_block_ilu_without_dropping_is_a_dense_solve(size, transpose):
     csr = scipy.sparse.csr_array(dense)
     arrays = (csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data)
     matrix = PETSc.Mat().createAIJWithArrays(dense.shape, arrays, comm=SELF)
-    arrays = matrix.getValuesCSR()
-    factors = BlockIlu(SELF, arrays, groups_along_the_flow(SELF, arrays, sites), drop=1e-12)
+    parts = Overlap(SELF, matrix, 0, 0).parts
+    factors = BlockIlu(SELF, parts, groups_along_the_flow(SELF, parts, sites), 1e-12, np.zeros(0))
     rhs, solution = random.normal(size=size), np.empty(size)
     factors.solve(transpose, rhs, solution)
     assert factors.fits

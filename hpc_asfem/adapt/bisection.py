@@ -1,6 +1,7 @@
 """The next mesh by marking and bisection."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from hpc_asfem.adapt.refiner import Marks
 from hpc_asfem.errors import notify, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.grid.partition import balanced, redistributed
-from hpc_asfem.grid.refinement import refine
+from hpc_asfem.grid.partition import PLACES
+from hpc_asfem.grid.refinement import compile_refinement, refine
+from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array, largest, smallest, total
 from hpc_asfem.remeshing.sampling import Sampler
 from hpc_asfem.settings import Adapt
@@ -25,7 +27,7 @@ _STEEP, _LAYER_SHARE, _MANY_CELLS = 0.05, 0.02, 5000  # Of u's range in one cell
 _FEW = 0.02
 _ROUNDED = 2**0.5  # Volumes come in halvings.
 _NEGLIGIBLE = 0.02  # Of the squared error.
-_WANTED, _PLACES = "(volume wanted)", "(stream coordinates)"
+_WANTED = "(volume wanted)"
 
 
 def indicator_decay(degree: int, dim: int) -> float:
@@ -57,15 +59,15 @@ def _is_negligible(grid: Grid, squares: Array, cells: Array) -> bool:
 class Bisection:
     """A `Refiner`."""
 
-    def __init__(
-        self, adapt: Adapt, degree: int, given: Grid, project: Callable[[Grid], None]
-    ) -> None:
-        """`project` moves the vertices of a new mesh onto curved walls."""
-        self._adapt, self._given, self._project = adapt, given, project
-        self._dim = dim = given.dim
+    def __init__(self, adapt: Adapt, model: Model) -> None:
+        self._adapt, self._given, self._sharing = adapt, model.given, model.sharing
+        #: Moves the vertices of a new mesh onto curved walls.
+        self._project = model.schemes[0].data.curves.project
+        compile_refinement(model.comm)
+        self._dim = dim = model.dim
         self.name = str(adapt.refinement)
         self._step = dim if adapt.refinement == "all-edges" else 1
-        self._decay = indicator_decay(degree, dim)
+        self._decay = indicator_decay(model.method.p, dim)
         self._warned_of_resolution = False
         self._places: dict[str, Field] = {}
         self._mesh_of_places: Any = None
@@ -116,14 +118,16 @@ class Bisection:
         in_one_pass = largest(grid.comm, plan) <= self._step
         carried = self._places if grid.mesh is self._mesh_of_places else {}
         if marks.places is not None:
-            carried = {_PLACES: marks.places}
+            carried = {PLACES: marks.places}
         if not in_one_pass:
             volumes = simplex.measures(grid.vertices)
             wanted = volumes / 2.0 ** np.pad(plan, (0, len(volumes) - grid.owned))
             carried[_WANTED] = Field(wanted[:, None], 0)
         grid = grid.with_fields({**fields, **carried})
+        sharing = replace(self._sharing, anew=marks.places is not None)
         while True:
-            grid = refine(grid, plan > 0, (plan < self._dim) & (self._step == 1))
+            grid = refine(grid, plan > 0, (plan < self._dim) & (self._step == 1), sharing)
+            sharing = self._sharing
             self._project(grid)
             if in_one_pass:
                 break
@@ -131,10 +135,7 @@ class Bisection:
             plan = np.rint(np.log2(volumes / grid.fields[_WANTED].values[: grid.owned, 0]))
             if largest(grid.comm, plan) <= 0:
                 break
-        grid = grid.with_fields({n: f for n, f in grid.fields.items() if n != _WANTED})
-        partition = balanced if marks.places is None else redistributed
-        grid = partition(grid, grid.fields.get(_PLACES))
-        self._places = {name: field for name, field in grid.fields.items() if name == _PLACES}
+        self._places = {name: field for name, field in grid.fields.items() if name == PLACES}
         self._mesh_of_places = grid.mesh if self._places else None
         return grid.with_fields({name: grid.fields[name] for name in fields})
 
@@ -149,8 +150,7 @@ class Bisection:
             marked = simplex.measures(grid.vertices[: grid.owned]) > _ROUNDED * allowed
             if not total(grid.comm, marked):
                 return grid
-            self._project(grid := refine(grid, marked, bisect=True))
-            grid = balanced(grid)
+            self._project(grid := refine(grid, marked, True, self._sharing))
 
     def conclude(self, level: Level, l2_indicator: Array | None) -> None:
         """Point to stretched cells if the error sits in a layer that the cells are too wide for."""

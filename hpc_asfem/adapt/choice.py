@@ -5,10 +5,10 @@ import math
 from dataclasses import replace
 
 from hpc_asfem.adapt.bisection import Bisection, cells_in_layers, indicator_decay
-from hpc_asfem.adapt.degree import cost_of_a_cell
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.refiner import Marks, Refiner
 from hpc_asfem.adapt.stretching import Stretching, of_order_one
+from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.errors import notify
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.model import Model
@@ -31,9 +31,9 @@ class Choice:
         given, degree, dim = model.given, model.method.p, model.dim
         self._adapt, self._decay = adapt, indicator_decay(degree, dim)
         self._given_cells = given.cell_map.size_global
-        self._arguments = (degree, given, model.schemes[0].data.curves.project)
+        self._model = model
         kind = "longest-edge" if model.span else adapt.bisection(model.method, dim)
-        self._refiner: Refiner = Bisection(replace(adapt, refinement=kind), *self._arguments)
+        self._refiner: Refiner = Bisection(replace(adapt, refinement=kind), model)
         self._cost = cost_of_a_cell(dim, degree) * len(model.names)
         # Only bisection keeps the fields of the given mesh exactly.
         is_barred = bool(given.fields) or any(adapt.against_stretching(model.method).values())
@@ -49,7 +49,7 @@ class Choice:
         if self._may_stretch and self._pays(marks):
             notify("the solution has thin layers; now using stretched cells.")
             adapt = replace(self._adapt, refinement="anisotropic", fraction=None, growth=None)
-            self._refiner, self._may_stretch = Stretching(adapt, *self._arguments), False
+            self._refiner, self._may_stretch = Stretching(adapt, self._model), False
         return self._refiner.plan(marks)
 
     def _pays(self, marks: Marks) -> bool:

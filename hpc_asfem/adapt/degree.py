@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_asfem.adapt.bisection import indicator_decay
+from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.errors import notify
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.model import Model
@@ -49,11 +50,6 @@ def first_degree(cells: int, dim: int, accuracy: float, most_dofs: int) -> int:
     ):
         degree -= 1
     return degree
-
-
-def cost_of_a_cell(dim: int, degree: int) -> float:
-    """Microseconds of a steady level. They go with the size of a cell's matrix for u⁺."""
-    return 0.8 / dim**1.5 * math.comb(degree + 1 + dim, dim) ** 2
 
 
 @dataclass(frozen=True)

@@ -157,7 +157,7 @@ def _refiner(adapt: Adapt, model: Model) -> Refiner:
     if adapt.refinement == AUTO:
         return Choice(adapt, model)
     kind = Stretching if adapt.refinement == "anisotropic" else Bisection
-    return kind(adapt, model.method.p, model.given, model.schemes[0].data.curves.project)
+    return kind(adapt, model)
 
 
 def _check_features(problem: Problem, method: Method, adapt: Adapt) -> None:

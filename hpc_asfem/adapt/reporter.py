@@ -71,8 +71,8 @@ class Reporter:
             estimate.squares,
             estimate.too_coarse,
         )
-        volume, integral, square, coarse, ghosts = reduce_array(
-            grid.comm, [*(each.sum() for each in sums), grid.cell_map.num_ghosts]
+        volume, integral, square, coarse, ghosts, parts = reduce_array(
+            grid.comm, [*(each.sum() for each in sums), grid.cell_map.num_ghosts, grid.owned > 0]
         ).tolist()
         extremes = [-u.values.min(initial=np.inf), u.values.max(initial=-np.inf), grid.owned]
         negated_least, greatest, most_cells = reduce_array(grid.comm, extremes, MPI.MAX).tolist()
@@ -87,7 +87,7 @@ class Reporter:
             "u_mean": integral / volume,
             "volume": volume,
             "coarse_cells": int(coarse),
-            "imbalance": most_cells * grid.comm.size / cells,
+            "imbalance": most_cells * parts / cells,
             "ghosts": ghosts / cells,
             "time": state.time,
         }

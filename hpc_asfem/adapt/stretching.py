@@ -1,6 +1,6 @@
 """The next mesh by remeshing, with cells that are stretched along the solution's layers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hpc_asfem.adapt.refiner import Marks
 from hpc_asfem.errors import InputError, RunError, notify, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import SHAPE, Field, Grid
+from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array, collectively, distinct, largest, total
 from hpc_asfem.remeshing import mmg
 from hpc_asfem.remeshing.metric import cell_counts, metric
@@ -48,10 +49,8 @@ class Stretching:
 
     name = "anisotropic"
 
-    def __init__(
-        self, adapt: Adapt, degree: int, given: Grid, project: Callable[[Grid], None]
-    ) -> None:
-        """`project` moves the vertices of a new mesh onto curved walls."""
+    def __init__(self, adapt: Adapt, model: Model) -> None:
+        given = model.given
         with collectively(given.comm):
             mmg.library()
         if SHAPE in given.fields:
@@ -62,9 +61,10 @@ class Stretching:
         for key in ("fraction", "growth"):
             if getattr(adapt, key) is not None:
                 notify(f"adapt.{key} is not used, as remeshing marks no cells.")
-        self._adapt, self._given, self._project = adapt, given, project
-        self._decay, self._sample = indicator_decay(degree, given.dim), Sampler(given)
-        self._bisection = Bisection(adapt, degree, given, project)
+        self._adapt, self._given, self._sharing = adapt, given, model.sharing
+        self._project = model.schemes[0].data.curves.project
+        self._decay, self._sample = indicator_decay(model.method.p, given.dim), Sampler(given)
+        self._bisection = Bisection(adapt, model)
         edges = given.vertices[:, :, None] - given.vertices[:, None]
         self._diameters = Field(np.linalg.norm(edges, axis=3).max(axis=(1, 2))[:, None], 0)
         self._yield = _FIRST_YIELD[given.dim]
@@ -112,7 +112,7 @@ class Stretching:
         shapes = list(of_order_one(marks))
         for _ in range(_ATTEMPTS):
             asked = metric(old, shapes, counts / self._yield, longest)
-            grid = remeshed(old, asked, self._materials, whole)
+            grid = remeshed(old, asked, self._materials, whole, self._sharing)
             cells = grid.cell_map.size_global
             self._yield = float(np.clip(self._yield * cells / wanted, 0.3, 4))
             if cells > min(before * (wanted / before) ** 0.25, _LEAST_YIELD * wanted):

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from hpc_asfem.assembly.owned_rows import owned_rows
 from hpc_asfem.assembly.spaces import Chunks, Numbering, Space
 from hpc_asfem.errors import RunError
-from hpc_asfem.exchange import Route
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.loops import Loops
-from hpc_asfem.linalg.petsc import OWN_BLOCK
+from hpc_asfem.linalg.overlap import OWN_ROWS
 from hpc_asfem.linalg.replicated import Replica
 from hpc_asfem.parallel import Array, collectively
 
@@ -104,48 +104,17 @@ class Patterns:
         return Pattern(rows, columns, starts[:-1], indices)
 
     def matrix(self, pattern: Pattern, values: Array) -> PETSc.Mat:
-        """The sum of all ranks' entries. On one rank it takes over the values. Collective."""
+        """The sum of all ranks' entries. It takes over the values. Collective."""
         comm, rows, columns = self.comm, pattern.rows, pattern.columns
-        csr: Any = _petsc_arrays(pattern.starts, pattern.indices, values)
-        if comm.size > 1:
-            csr = self._owned_rows(pattern, values)
+        own = owned_rows(self.loops, rows, columns, (pattern.starts, pattern.indices, values))
+        csr: Any = own.inner
+        if outer := own.outer:  # PETSc renumbers these columns in place.
+            csr = (csr, (outer[0], outer[1].copy(), outer[2]))
         sizes = ((rows.owned, rows.size), (columns.owned, columns.size))
         block_size = rows.block_size if rows is columns else 1
         matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, bsize=block_size, comm=comm)
-        matrix.setAttr(OWN_BLOCK, csr if comm.size == 1 else csr[0])
+        matrix.setAttr(OWN_ROWS, own)
         return matrix
-
-    def _owned_rows(self, pattern: Pattern, values: Array) -> tuple[Any, Any]:
-        """The owned rows, with other ranks' terms: the owned columns, then the rest (global)."""
-        rows, columns = pattern.rows, pattern.columns
-        first_ghost = pattern.starts[rows.owned]
-        outside = pattern.indices >= columns.owned
-        outside[first_ghost:] = values[first_ghost:] != 0
-        places = np.flatnonzero(outside)
-        row = np.searchsorted(pattern.starts, places, side="right") - 1
-        route, row = Route(self.comm, rows.owners(row)), rows.to_global(row)
-        row, column = route.send(
-            np.column_stack([row, columns.to_global(pattern.indices[places])])
-        ).T
-        row, value = row - rows.first, route.send(values[places])
-
-        own = (columns.first <= column) & (column < columns.first + columns.owned)
-        keys, sums = _summed((row * columns.owned + column - columns.first)[own], value[own])
-        room = first_ghost + len(keys)
-        starts, inner = (
-            np.empty(rows.owned + 1, np.int32),
-            (np.empty(room, np.int32), np.empty(room)),
-        )
-        matrix = (rows.owned, columns.owned, pattern.starts, pattern.indices, values)
-        self.loops.call("owned_block", *matrix, np.append(keys, 2**62), sums, starts, *inner)
-
-        keys, sums = _summed((row * columns.size + column)[~own], value[~own])
-        outer_starts = np.zeros(rows.owned + 1, np.int32)
-        np.cumsum(np.bincount(keys // columns.size, minlength=rows.owned), out=outer_starts[1:])
-        return (
-            _petsc_arrays(starts, *(array[: starts[-1]] for array in inner)),
-            _petsc_arrays(outer_starts, keys % columns.size, sums),
-        )
 
 
 class BlockMatrix:
@@ -198,13 +167,3 @@ class BlockMatrix:
         """Hand the blocks over to PETSc; the caller destroys them. Collective."""
         matrix = self._patterns.matrix
         return {key: matrix(each, self.values.pop(key)) for key, each in self.structure.items()}
-
-
-def _summed(keys: Array, values: Array) -> tuple[Array, Array]:
-    """The distinct keys in order, each with the sum of its values."""
-    distinct, which = np.unique(keys, return_inverse=True)
-    return distinct, np.bincount(which, values, len(distinct)).astype(np.float64)
-
-
-def _petsc_arrays(starts: Array, indices: Array, values: Array) -> tuple[Array, Array, Array]:
-    return np.asarray(starts, PETSc.IntType), np.asarray(indices, PETSc.IntType), values

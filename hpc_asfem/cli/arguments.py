@@ -131,7 +131,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="continue from the checkpoint in DIR, if any")
     add("--accuracy", metavar="ERROR", help="stop at this relative L2 error, such as 1e-3")
     add("--wall-time", type=_seconds, metavar="TIME", help="stop within these seconds or HH:MM:SS")
-    add("--all-ranks", action="store_true", help="in time, use them even while the mesh is small")
+    add(
+        "--all-ranks",
+        action="append_const",
+        dest="set",
+        const="solver.all_ranks=true",
+        help="use them even while the mesh is small",
+    )
     commands["examples"].add_argument("name", nargs="?", metavar="NAME")
     commands["plot"].add_argument("folder", type=Path, metavar="DIR")
     commands["plot"].add_argument("--out", type=Path, metavar="FILE", help="default: DIR/plot.png")

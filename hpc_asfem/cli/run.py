@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpc_asfem import environment
-from hpc_asfem.adapt.degree import cost_of_a_cell
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.loop import Run, starting_degree
+from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import Case
 from hpc_asfem.cli import report, team
@@ -89,7 +89,7 @@ class _Job:
         self._is_open = self._has_recorded = False
 
     def first_size(self) -> int:
-        if self._problem.time is None or self._arguments.all_ranks or WORLD.size == 1:
+        if self._problem.time is None or self.case.solver.all_ranks or WORLD.size == 1:
             return WORLD.size
         topology, case = self._domain.mesh.topology, self.case
         cells, dim = topology.index_map(topology.dim).size_global, topology.dim
@@ -230,7 +230,6 @@ def _report_stop(arguments: Namespace, stop: str, results: Results) -> None:
         str(results.path),
     ]
     words += [word for override in arguments.set for word in ("--set", override)]
-    words += ["--all-ranks"] * arguments.all_ranks
     if not results.rows:
         say(f"stopped by {stop} before the first step. To start again:")
     elif results.checkpoints:

@@ -1,5 +1,6 @@
 """Which rank owns which cell."""
 
+from dataclasses import dataclass
 from typing import Any, cast
 
 from mpi4py import MPI
@@ -10,89 +11,135 @@ import numpy as np
 import ufl
 
 from hpc_asfem import compat
-from hpc_asfem.exchange import Route, RowFetcher, owners_of
-from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.exchange import Route, RowFetcher
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.grid.joining import SAME
 from hpc_asfem.grid.simplex import CELL_TYPES
-from hpc_asfem.parallel import Array, Comm, first_row, reduce_array
+from hpc_asfem.parallel import Array, Comm, first_row, largest, reduce_array, total
 
-MAX_IMBALANCE = 1.15
+#: The microseconds of a level that are worth a part of their own. On smaller parts, the overlap
+#: and the messages cost more than the rank saves.
+WORK_OF_A_PART = 5e3
+_MOST_IMBALANCE = 1.04
 _BINS = 64
 _ROUNDS = 7
 # Cuts are tilted a little, so that the cells of a structured mesh do not tie.
 _TILT = np.eye(4) + 1e-4 * np.sin(np.arange(16.0) ** 2).reshape(4, 4)
+#: The field in whose coordinates a grid is cut, if it has one.
+PLACES = "(stream coordinates)"
 
 
-def bisect(comm: Comm, centres: Array) -> Array:
-    """A rank for each cell, by recursive coordinate bisection. Collective."""
-    return _bisect(comm, centres @ _TILT[: centres.shape[1], : centres.shape[1]])
+@dataclass(frozen=True)
+class Sharing:
+    """How many ranks get cells, and when these move. Every function here is collective."""
+
+    least_cells: float = 0
+    """Of a part. A small mesh leaves the last ranks empty."""
+    anew: bool = False
+    """Whether to partition a mesh that is even."""
+
+    def parts(self, comm: Comm, cells: float) -> int:
+        return int(min(max(cells // max(self.least_cells, 1), 1), comm.size))
+
+    def is_even(self, comm: Comm, own: int) -> bool:
+        """For this rank's number of cells."""
+        cells, used = reduce_array(comm, [own, own > 0])
+        mean = cells / (parts := self.parts(comm, cells))
+        return bool(used <= parts) and largest(comm, own) <= max(_MOST_IMBALANCE * mean, mean + 1)
+
+    def owners(self, grid: Grid, weights: Array) -> Array:
+        """Of the owned cells, each of which stands for so many."""
+        comm, places = grid.comm, grid.fields.get(PLACES)
+        if not self.anew and self.is_even(comm, int(weights.sum())):
+            return np.full(grid.owned, comm.rank, np.int32)
+        parts = self.parts(comm, total(comm, weights))
+        corners = (
+            places.values.reshape(-1, grid.dim + 1, *places.shape) if places else grid.vertices
+        )
+        return bisect(comm, np.einsum("ijk->ik", corners[: grid.owned]), parts, weights)
 
 
-def _bisect(comm: Comm, points: Array) -> Array:
+def bisect(comm: Comm, centres: Array, parts: int = 0, weights: Array | None = None) -> Array:
+    """One of the first `parts` ranks for each cell, by recursive coordinate bisection.
+
+    Collective.
+    """
+    points = centres @ _TILT[: centres.shape[1], : centres.shape[1]]
+    weights = np.ones(len(points)) if weights is None else weights.astype(float)
+    return _bisect(comm, points, weights, parts or comm.size).astype(np.int32)
+
+
+def _bisect(comm: Comm, points: Array, weights: Array, parts: int) -> Array:
     """Each half of the points goes to a half of the ranks, which cuts it further."""
-    if comm.size == 1:
+    if parts == 1:
         return np.zeros(len(points), np.int64)
-    *sums, count = reduce_array(comm, [*(x.sum() for x in points.T), len(points)])
+    *sums, count = reduce_array(comm, [*(weights @ points), weights.sum()])
     offsets = points - np.divide(sums, max(count, 1))
-    spreads = reduce_array(comm, np.einsum("ij,ij->j", offsets, offsets))
+    spreads = reduce_array(comm, weights @ np.square(offsets))
     position = offsets[:, spreads.argmax()] / (2.02 * np.sqrt(spreads.max()) + 1e-300) + 0.5
-    lower = comm.size // 2
-    above = _above_quantile(comm, position, round(count * lower / comm.size))
-    if comm.size == 2:
+    lower = parts // 2
+    above = _above_quantile(comm, position, weights, round(count * lower / parts))
+    if parts == 2:
         return above.astype(np.int64)
     destinations = np.empty(len(points), np.int64)
-    for side, first, ranks in (~above, 0, lower), (above, lower, comm.size - lower):
+    for side, first, ranks in (~above, 0, lower), (above, lower, parts - lower):
         own = int(side.sum())
         places = first_row(comm, own) + np.arange(own)
         destinations[side] = first + places * ranks // max(comm.allreduce(own), 1)
     route, first = Route(comm, destinations), lower * (comm.rank >= lower)
-    half = cast(Comm, comm.Split(first))
-    owners = first + _bisect(half, route.send(points))
+    half, parts = cast(Comm, comm.Split(first)), parts - lower if first else lower
+    owners = first + _bisect(half, route.send(points), route.send(weights), parts)
     half.Free()
     return route.reply(owners)
 
 
-def _above_quantile(comm: Comm, position: Array, wanted: float) -> Array:
-    """Whether a position in (0, 1) is past the `wanted` lowest, by nested histograms."""
+def _above_quantile(comm: Comm, position: Array, weights: Array, wanted: float) -> Array:
+    """Whether a position in (0, 1) is past the lowest that weigh `wanted`, by nested histograms."""
     above, undecided = np.ones(len(position), bool), np.arange(len(position))
     for _ in range(_ROUNDS):
         position, bins = np.modf(position * _BINS)
-        counts = reduce_array(comm, np.bincount(bins.astype(np.int64), minlength=_BINS))
+        counts = reduce_array(comm, np.bincount(bins.astype(np.int64), weights, _BINS))
         split_bin = np.count_nonzero(counts.cumsum() <= wanted)
         wanted -= counts[:split_bin].sum()
         above[undecided[bins < split_bin]] = False
         keep = bins == split_bin
-        undecided, position = undecided[keep], position[keep]
+        undecided, position, weights = undecided[keep], position[keep], weights[keep]
     return above
 
 
-def partitioner(comm: Comm, owners: Array | None = None) -> Any:
-    """A DOLFINx partitioner that sends cells to `owners`, or leaves them, and adds the ghosts."""
+def owners_across(grid: Grid, owners: Array) -> Array:
+    """What `joined` needs to know of the owned cells' facets. Collective."""
+    corners, facets = grid.dim + 1, grid.facets
+    everyone = grid.with_ghosts(owners[:, None])[:, 0].astype(np.int32)
+    across = np.full(len(everyone) * corners, SAME, np.int32)
+    across[facets.boundary] = everyone[facets.boundary // corners]
+    for pairs in (facets.interior, facets.borrowed):
+        sides = everyone.take(pairs // corners)
+        cut = sides[:, 0] != sides[:, 1]
+        across[pairs[cut]] = sides[cut, ::-1]
+    return across.reshape(-1, corners)[: grid.owned]
+
+
+def _partitioner(comm: Comm, owners: Array) -> Any:
+    """A DOLFINx partitioner that sends cells to `owners`, and adds the ghosts."""
     if comm.size == 1:
         return None
 
     def destinations(_comm: MPI.Comm, _parts: int, graph: Any, _ghosts: bool) -> Any:
-        offsets, neighbours = graph.offsets, graph.array
-        count = len(offsets) - 1
-        if owners is None:
-            owner, first = np.full(count, comm.rank, np.int32), first_row(comm, count)
-            links = np.flatnonzero((neighbours < first) | (neighbours >= first + count))
-            others = owners_of(comm, count, neighbours[links])
-        else:
-            owner = owners.astype(np.int32)
-            others = RowFetcher(comm, count, neighbours)(owner)
-            links = np.flatnonzero(others != np.repeat(owner, np.diff(offsets)))
-            others = others[links]
+        offsets, count = graph.offsets, len(owners)
+        others = RowFetcher(comm, count, graph.array)(owners)
+        links = np.flatnonzero(others != np.repeat(owners, np.diff(offsets)))
         cells = np.searchsorted(offsets, links, side="right") - 1
-        cells, ghost_ranks = np.divmod(np.unique(cells * comm.size + others), comm.size)
+        cells, ghost_ranks = np.divmod(np.unique(cells * comm.size + others[links]), comm.size)
         starts = np.concatenate([[0], np.cumsum(1 + np.bincount(cells, minlength=count))])
-        ranks = np.insert(owner, cells + 1, ghost_ranks)
+        ranks = np.insert(owners, cells + 1, ghost_ranks)
         return dolfinx.cpp.graph.AdjacencyList_int32(ranks, starts.astype(np.int32))
 
     return compat.cell_partitioner(destinations)
 
 
 def distribute(
-    comm: Comm, cells: Array, points: Array, centres: Array
+    comm: Comm, cells: Array, points: Array, centres: Array, parts: int = 0
 ) -> tuple[dolfinx.mesh.Mesh, RowFetcher]:
     """A balanced, ghosted mesh from the ranks' cells and points, and a mover of cell data.
 
@@ -100,7 +147,7 @@ def distribute(
     """
     dim = cells.shape[1] - 1
     domain = ufl.Mesh(basix.ufl.element("Lagrange", CELL_TYPES[dim], 1, shape=(dim,)))
-    placement = partitioner(comm, bisect(comm, centres))
+    placement = _partitioner(comm, bisect(comm, centres, parts))
     mesh = compat.create_mesh(comm, cells, np.array(points[:, :dim]), domain, placement)
     return mesh, RowFetcher(comm, len(cells), np.asarray(mesh.topology.original_cell_index))
 
@@ -113,23 +160,18 @@ def owned_part(grid: Grid) -> tuple[Array, Array]:
     return cells, geometry.x[: node_map.size_local]
 
 
-def redistributed(grid: Grid, places: Field | None = None) -> Grid:
-    """The same grid, partitioned afresh in its own coordinates or in `places`. Collective."""
-    corners = (
-        grid.vertices if places is None else places.values.reshape(-1, grid.dim + 1, *places.shape)
-    )
-    centres = np.einsum("ijk->ik", corners[: grid.owned]) / (grid.dim + 1)
-    mesh, move = distribute(grid.comm, *owned_part(grid), centres)
+def redistributed(grid: Grid, parts: int = 0) -> Grid:
+    """The same grid, partitioned afresh. Collective."""
+    centres = np.einsum("ijk->ik", grid.vertices[: grid.owned])
+    mesh, move = distribute(grid.comm, *owned_part(grid), centres, parts)
     fields = {name: f._replace(values=move(f.values)) for name, f in grid.fields.items()}
     return Grid(grid.comm, mesh, move(grid.cell_markers), move(grid.facet_markers), fields)
 
 
-def balanced(grid: Grid, places: Field | None = None) -> Grid:
+def balanced(grid: Grid, sharing: Sharing) -> Grid:
     """The grid itself, or a redistributed one if it lacks ghosts or is uneven. Collective."""
-    comm = grid.comm
-    if comm.size == 1:
+    if (comm := grid.comm).size == 1:
         return grid
-    mean = grid.cell_map.size_global / comm.size
-    most, ghosts = reduce_array(comm, [grid.owned, grid.cell_map.num_ghosts], MPI.MAX)
-    even = most <= max(MAX_IMBALANCE * mean, mean + 1)
-    return grid if even and ghosts else redistributed(grid, places)
+    parts = sharing.parts(comm, grid.cell_map.size_global)
+    has_ghosts = total(comm, grid.cell_map.num_ghosts) > 0 or parts == 1
+    return grid if sharing.is_even(comm, grid.owned) and has_ghosts else redistributed(grid, parts)

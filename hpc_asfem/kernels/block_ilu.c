@@ -24,6 +24,11 @@ typedef struct {
   block_t *blocks;
 } triangle_t;
 
+typedef struct {
+  const int32_t *starts, *columns;
+  const double *values;
+} csr_t;
+
 static inline column_t times(const block_t *a, const column_t *x) {
   return (a->column[0] * (*x)[0] + a->column[1] * (*x)[1]) +
          (a->column[2] * (*x)[2] + a->column[3] * (*x)[3]);
@@ -77,11 +82,11 @@ static inline block_t inverse(block_t a, float small) {
   return result;
 }
 
-/* Factorise the CSR matrix in which unknown j has moved to `place[j]`; `members` is the inverse.
+/* Factorise the sum of `parts`, in which unknown j has moved to `place[j]`; `members` is the inverse.
  * A block is dropped if its norm is below `drop` times the largest entry of its rows. L and U each
  * have room for `capacity` blocks; returns 0 if they need more. */
-int factorise_incomplete(int64_t size, const int32_t *starts, const int32_t *columns,
-                         const double *values, const int32_t (*members)[GROUP],
+int factorise_incomplete(int64_t size, int64_t part_count, const csr_t *parts,
+                         const int32_t (*members)[GROUP],
                          const uint32_t *place, const double *drop, int64_t capacity,
                          const triangle_t triangles[2], block_t *inverse_pivots) {
   const triangle_t lower = triangles[0], upper = triangles[1];
@@ -95,16 +100,19 @@ int factorise_incomplete(int64_t size, const int32_t *starts, const int32_t *col
     int64_t first = i, last = i;
     float largest = 1e-15f;
     present[i / 64] |= 1ull << i % 64;
-    for (int m = 0; m < GROUP && members[i][m] != NOBODY; ++m)
-      for (int32_t at = starts[members[i][m]]; at < starts[members[i][m] + 1]; ++at) {
-        const uint32_t j = place[columns[at]] / GROUP;
-        const float value = values[at];
-        ((float *)row)[(int64_t)place[columns[at]] * GROUP + m] = value;
-        present[j / 64] |= 1ull << j % 64;
-        first = j < first ? j : first;
-        last = j > last ? j : last;
-        largest = fabsf(value) > largest ? fabsf(value) : largest;
-      }
+    for (int64_t part = 0; part < part_count; ++part) {
+      const csr_t a = parts[part];
+      for (int m = 0; m < GROUP && members[i][m] != NOBODY; ++m)
+        for (int32_t at = a.starts[members[i][m]]; at < a.starts[members[i][m] + 1]; ++at) {
+          const uint32_t j = place[a.columns[at]] / GROUP;
+          const float value = a.values[at];
+          ((float *)row)[(int64_t)place[a.columns[at]] * GROUP + m] = value;
+          present[j / 64] |= 1ull << j % 64;
+          first = j < first ? j : first;
+          last = j > last ? j : last;
+          largest = fabsf(value) > largest ? fabsf(value) : largest;
+        }
+    }
     for (int m = 0; m < GROUP; ++m)
       if (members[i][m] == NOBODY) row[i].column[m][m] = largest;
 
@@ -176,11 +184,13 @@ static void sweep_transposed(int64_t size, triangle_t lower, triangle_t upper,
 
 /* Solve with the factors, or their transposes, for an `rhs` whose norm is about one at most.
  * `work` starts as zeros. */
-void solve_incomplete(int64_t size, int64_t unknowns, const uint32_t *place,
-                      const triangle_t triangles[2], const block_t *inverse_pivots, float *work,
-                      int64_t transpose, const double *rhs, double *solution) {
+void solve_incomplete(int64_t size, int64_t unknowns, int64_t others, const double *further,
+                      const uint32_t *place, const triangle_t triangles[2],
+                      const block_t *inverse_pivots, float *work, int64_t transpose,
+                      const double *rhs, double *solution) {
   /* The offset keeps a decaying solution from reaching the slow subnormal numbers. */
   for (int64_t i = 0; i < unknowns; ++i) work[place[i]] = rhs[i] + 1e-20;
+  for (int64_t i = 0; i < others; ++i) work[place[unknowns + i]] = further[i] + 1e-20;
   (transpose ? sweep_transposed : sweep)(size, triangles[0], triangles[1], inverse_pivots,
                                          (column_t *)work);
   for (int64_t i = 0; i < unknowns; ++i) solution[i] = work[place[i]];

@@ -12,6 +12,12 @@ typedef struct {
   float position[3], flow[3];
 } site_t;
 
+/* The matrix is the sum of some of these. */
+typedef struct {
+  const int32_t *starts, *columns;
+  const double *values;
+} csr_t;
+
 static inline float squared_distance(const site_t *from, const site_t *to) {
   float sum = 0;
   for (int i = 0; i < 3; ++i)
@@ -41,7 +47,7 @@ static site_t mean_site(const site_t *sites, const int32_t *chosen, int count) {
 }
 
 /* Each unknown still free takes its nearest free neighbours. Returns the number of groups. */
-int form_groups(int64_t size, const int32_t *starts, const int32_t *columns, const site_t *sites,
+int form_groups(int64_t size, int64_t part_count, const csr_t *parts, const site_t *sites,
                 int32_t (*members)[GROUP], int32_t *group_of, site_t *centres) {
   int groups = 0;
   memset(group_of, NOBODY, size * sizeof *group_of);
@@ -53,15 +59,17 @@ int form_groups(int64_t size, const int32_t *starts, const int32_t *columns, con
     for (int host = 0; host < count && count < GROUP; ++host) {
       float distances[GROUP];
       const int settled = count;
-      for (int32_t at = starts[chosen[host]]; at < starts[chosen[host] + 1]; ++at) {
-        if (group_of[columns[at]] != NOBODY) continue;
-        const float distance = squared_distance(sites + seed, sites + columns[at]);
-        if (count == GROUP && distance >= distances[GROUP - 1]) continue;
-        int place = count < GROUP ? count++ : GROUP - 1;
-        for (; place > settled && distances[place - 1] > distance; --place)
-          distances[place] = distances[place - 1], chosen[place] = chosen[place - 1];
-        distances[place] = distance, chosen[place] = columns[at];
-      }
+      for (const csr_t *a = parts; a < parts + part_count; ++a)
+        for (int32_t at = a->starts[chosen[host]], end = a->starts[chosen[host] + 1]; at < end; ++at) {
+          const int32_t other = a->columns[at];
+          if (group_of[other] != NOBODY) continue;
+          const float distance = squared_distance(sites + seed, sites + other);
+          if (count == GROUP && distance >= distances[GROUP - 1]) continue;
+          int place = count < GROUP ? count++ : GROUP - 1;
+          for (; place > settled && distances[place - 1] > distance; --place)
+            distances[place] = distances[place - 1], chosen[place] = chosen[place - 1];
+          distances[place] = distance, chosen[place] = other;
+        }
       for (int i = settled; i < count; ++i) group_of[chosen[i]] = groups;
     }
     centres[groups++] = mean_site(sites, chosen, count);
@@ -71,17 +79,20 @@ int form_groups(int64_t size, const int32_t *starts, const int32_t *columns, con
 }
 
 /* The graph, in CSR form, from each group to its neighbours downstream. `seen_by` starts as zeros. */
-void link_groups(int64_t groups, const int32_t *starts, const int32_t *columns,
+void link_groups(int64_t groups, int64_t part_count, const csr_t *parts,
                  const int32_t (*members)[GROUP], const int32_t *group_of, const site_t *centres,
                  int32_t *seen_by, int32_t *link_starts, int32_t *links) {
   int32_t used = link_starts[0] = 0;
   for (int64_t group = 0; group < groups; ++group) {
     int32_t end = used;
-    for (int i = 0; i < GROUP && members[group][i] != NOBODY; ++i)
-      for (int32_t at = starts[members[group][i]]; at < starts[members[group][i] + 1]; ++at) {
-        const int32_t other = links[end] = group_of[columns[at]];
-        end += seen_by[other] != group + 1;
-        seen_by[other] = group + 1;
+    for (const csr_t *a = parts; a < parts + part_count; ++a)
+      for (int i = 0; i < GROUP && members[group][i] != NOBODY; ++i) {
+        const int32_t last = a->starts[members[group][i] + 1];
+        for (int32_t at = a->starts[members[group][i]]; at < last; ++at) {
+          const int32_t other = links[end] = group_of[a->columns[at]];
+          end += seen_by[other] != group + 1;
+          seen_by[other] = group + 1;
+        }
       }
     for (int32_t at = used; at < end; ++at) {
       const int32_t other = links[used] = links[at];

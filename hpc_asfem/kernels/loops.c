@@ -200,22 +200,57 @@ void scatter(int64_t count, int64_t sides, const int32_t *slots, int64_t corners
   }
 }
 
-/* The first `rows` rows and `width` columns of a CSR matrix, plus extra entries. Those have distinct,
- * ascending keys row * width + column, and end with one that is past all rows. */
-void owned_block(int64_t rows, int64_t width, const int32_t *starts, const int32_t *columns,
-                 const double *values, const int64_t *keys, const double *extra,
-                 int32_t *new_starts, int32_t *new_columns, double *new_values) {
-  int32_t used = new_starts[0] = 0;
-  for (int64_t row = 0; row < rows; ++row) {
-    for (int32_t at = starts[row];; ++used) {
-      const int64_t own = at < starts[row + 1] && columns[at] < width ? columns[at] : width;
-      const int64_t other = *keys - row * width, column = own < other ? own : other;
-      if (column == width) break;
-      new_columns[used] = column;
-      new_values[used] = own == column ? values[at++] : 0;
-      if (other == column) new_values[used] += *extra++, ++keys;
+/* The places of the entries, in the first `rows` rows, whose columns are `width` or more, and of
+ * those in the rest that are not zero. Returns their number. */
+int outer_entries(int64_t rows, int64_t all_rows, int64_t width, const int32_t *starts,
+                  const int32_t *columns, const double *values, int32_t *found_rows,
+                  int32_t *places) {
+  int count = 0;
+  for (int64_t row = 0; row < all_rows; ++row)
+    for (int32_t at = starts[row + 1] - 1; at >= starts[row]; --at) {
+      if (row < rows && columns[at] < width) break;
+      found_rows[count] = row, places[count] = at;
+      count += row < rows || values[at] != 0;
     }
-    new_starts[row + 1] = used;
+  return count;
+}
+
+/* Add entries to a CSR matrix, and tell those that have no place in it. */
+void add_entries(int64_t count, const int32_t *rows, const int32_t *wanted, const double *extra,
+                 const int32_t *starts, const int32_t *columns, double *values, uint8_t *missed) {
+  for (int64_t i = 0; i < count; ++i) {
+    int32_t at = starts[rows[i]], length = starts[rows[i] + 1] - at;
+    for (; length > 1; length -= length / 2) at += (columns[at + length / 2] <= wanted[i]) * (length / 2);
+    if (!(missed[i] = !length || columns[at] != wanted[i])) values[at] += extra[i];
+  }
+}
+
+/* The first `rows` rows and `width` columns of a CSR matrix, plus `count` new entries, which have
+ * ascending keys row * width + column. The values stay in their array, which has room. */
+void owned_block(int64_t rows, int64_t width, const int32_t *starts, const int32_t *columns,
+                 double *values, int64_t count, const int64_t *keys, const double *extra,
+                 int32_t *new_starts, int32_t *new_columns) {
+  int32_t used = new_starts[0] = 0;
+  for (int64_t row = 0, from = 0; row < rows; ++row) {
+    int32_t end = starts[row + 1];
+    while (end > starts[row] && columns[end - 1] >= width) --end;
+    new_starts[row + 1] = used += end - starts[row];
+    if (end < starts[row + 1] || row == rows - 1) {
+      memmove(values + used - (end - from), values + from, (end - from) * sizeof *values);
+      memcpy(new_columns + used - (end - from), columns + from, (end - from) * sizeof *columns);
+      from = starts[row + 1];
+    }
+  }
+  for (int64_t row = rows - 1; count; --row) {
+    int32_t at = new_starts[row + 1];
+    new_starts[row + 1] += count;
+    for (; count && keys[count - 1] >= row * width; used = at) {
+      const int32_t column = keys[--count] - row * width;
+      while (at > new_starts[row] && new_columns[at - 1] > column) --at;
+      memmove(values + at + count + 1, values + at, (used - at) * sizeof *values);
+      memmove(new_columns + at + count + 1, new_columns + at, (used - at) * sizeof *columns);
+      values[at + count] = extra[count], new_columns[at + count] = column;
+    }
   }
 }
 
@@ -272,28 +307,6 @@ void measure_cells(int64_t cells, int64_t dim, const double *vertices, const dou
       directions[3 * cell + i] = speed > 0 ? sum / (corners * speed) : 0;
     }
   }
-}
-
-/* Each corner of a child cell is close to a corner or an edge's midpoint of its parent. Move it
- * exactly there, and store its barycentric coordinates in `weights`, which starts as zeros. */
-void snap_to_parents(int64_t cells, int64_t corners, const int32_t *nodes,
-                     const double (*parents)[3], double (*x)[3], float *weights) {
-  for (int64_t cell = 0; cell < cells; ++cell, parents += corners)
-    for (int64_t corner = 0; corner < corners; ++corner, weights += corners) {
-      double *point = x[*nodes++], least = INFINITY;
-      int64_t nearest = 0;
-      for (int64_t a = 0; a < corners; ++a)
-        for (int64_t b = a; b < corners; ++b) {
-          double miss[3];
-          for (int i = 0; i < 3; ++i) miss[i] = parents[a][i] + parents[b][i] - 2 * point[i];
-          const double distance = dot(miss, miss);
-          nearest = distance < least ? 4 * a + b : nearest;
-          least = distance < least ? distance : least;
-        }
-      for (int i = 0; i < 3; ++i) point[i] = (parents[nearest / 4][i] + parents[nearest % 4][i]) / 2;
-      weights[nearest / 4] += 0.5f;
-      weights[nearest % 4] += 0.5f;
-    }
 }
 
 /* The places of at most `most` records, each of which is `lengths` at its place long. */

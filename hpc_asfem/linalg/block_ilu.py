@@ -1,14 +1,14 @@
 """An incomplete LU of one rank's transport matrix, in blocks ordered along the flow."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from hpc_asfem.kernels.loops import Loops, address, addresses
+from hpc_asfem.linalg.overlap import Csr
 from hpc_asfem.parallel import Array, Comm
 
-#: The starts of the rows, the columns and the values.
-Csr = tuple[Array, Array, Array]
 _GROUP = 4
 _MOST_FILL = 24  # Numbers in L, or in U, for each entry of the matrix.
 _CACHE_LINE = 64
@@ -16,55 +16,58 @@ _CACHE_LINE = 64
 
 def compile_factorisation(comm: Comm) -> None:
     """Ahead of the first large level, which may run where there is no compiler. Collective."""
-    for name in ("block_ilu", "downwind"):
+    for name in ("block_ilu", "downwind", "overlap"):
         Loops(comm, name)
 
 
 class BlockIlu:
     """See kernels/downwind.c and kernels/block_ilu.c."""
 
-    def __init__(self, comm: Comm, csr: Csr, members: Array, drop: float) -> None:
-        """`members` are from `groups_along_the_flow`.
+    def __init__(
+        self, comm: Comm, parts: Sequence[Csr], members: Array, drop: float, further: Array
+    ) -> None:
+        """Of the sum of `parts`, with 32-bit indices. `members` are `groups_along_the_flow`.
 
+        The last unknowns have their right-hand side in `further`, and their solution is not wanted.
         Collective, only because the C files may have to be compiled.
         """
         self._loops = Loops(comm, "block_ilu")
-        starts, columns, values = csr
-        starts, columns = np.asarray(starts, np.int32), np.asarray(columns, np.int32)
-        size, groups = len(starts) - 1, len(members)
+        size, groups = len(parts[0][0]) - 1, len(members)
         place = np.empty(size + 1, np.int32)  # The last is for the places that groups leave empty.
         place[members.ravel()] = np.arange(members.size)
 
         # Memory that the factors do not reach is never touched, so it costs nothing.
-        capacity = _MOST_FILL * len(columns) // _GROUP**2 + 1
+        capacity = _MOST_FILL * sum(len(part[1]) for part in parts) // _GROUP**2 + 1
         self._triangles = [
             (np.empty(groups + 1, np.int64), np.empty(capacity, np.int32), _blocks(capacity))
             for _ in "LU"
         ]
         factors = (addresses(self._triangles), _blocks(groups))
-        arguments = (groups, starts, columns, values, members, place, np.array([drop]), capacity)
+        matrix = (len(parts), addresses(parts))
+        arguments = (groups, *matrix, members, place, np.array([drop]), capacity)
         #: False if the factors grew too large; they must not be used then.
         self.fits = bool(self._loops.call("factorise_incomplete", *arguments, *factors))
         work = _blocks(math.ceil(groups / _GROUP))
         work[:] = 0
-        self._solve = self._loops.bound("solve_incomplete", groups, size, place, *factors, work)
+        given = (groups, size - len(further), len(further), further, place)
+        self._solve = self._loops.bound("solve_incomplete", *given, *factors, work)
 
     def solve(self, transpose: bool, rhs: Array, solution: Array) -> None:
         """The two arrays may be the same."""
         self._solve(transpose, rhs, solution)
 
 
-def groups_along_the_flow(comm: Comm, csr: Csr, sites: Array) -> Array:
+def groups_along_the_flow(comm: Comm, parts: Sequence[Csr], sites: Array) -> Array:
     """The unknowns of each group; -1 fills up a small one. Collective.
 
     `sites` has the position and the flow's direction at each row of the matrix.
     """
     loops, size = Loops(comm, "downwind"), len(sites)
-    starts, columns = (np.asarray(each, np.int32) for each in csr[:2])
+    matrix, entries = (len(parts), addresses(parts)), sum(len(part[1]) for part in parts)
     groups = (np.empty((size, _GROUP), np.int32), np.empty(size, np.int32), np.empty_like(sites))
-    count = loops.call("form_groups", size, starts, columns, sites, *groups)
-    links = (np.empty(count + 1, np.int32), np.empty(len(columns) + 1, np.int32))
-    loops.call("link_groups", count, starts, columns, *groups, np.zeros(count, np.int32), *links)
+    count = loops.call("form_groups", size, *matrix, sites, *groups)
+    links = (np.empty(count + 1, np.int32), np.empty(entries + 1, np.int32))
+    loops.call("link_groups", count, *matrix, *groups, np.zeros(count, np.int32), *links)
     order = np.empty(count, np.int32)
     loops.call("order_groups", count, *links, np.zeros(3 * count, np.int32), order)
     return groups[0].take(order, axis=0)

@@ -14,8 +14,6 @@ from hpc_asfem.parallel import Array, Comm
 Blocks = dict[tuple[int, int], Any]
 T = TypeVar("T")
 _ATTEMPTS = 3
-#: The attribute of a matrix that has the CSR arrays which its diagonal block works on.
-OWN_BLOCK = "own block"
 
 
 class Owner:
@@ -81,16 +79,6 @@ class Preconditioner(Owner):
 
 class Stalled(RunError):
     """An iteration did not converge."""
-
-
-def own_block(matrix: Any) -> tuple[Array, Array, Array]:
-    """The CSR arrays of the owned rows and columns. They may be the matrix's own."""
-    found: tuple[Array, Array, Array] | None = matrix.getAttr(OWN_BLOCK)
-    if found is None:
-        block = matrix.getDiagonalBlock()
-        found = block.getValuesCSR()
-        block.destroy()
-    return found
 
 
 def split_like(values: Array, parts: Sequence[Array]) -> list[Array]:

@@ -183,14 +183,11 @@ class TransportSolver(Owner):
     def _schwarz(self, fill: float) -> Schwarz:
         assert self._plan is not None
         dim, given = self._plan.dim, PETSc.Options(PREFIX)
-        overlap = given.getInt("overlap", 4 if dim == 2 else 1)
+        overlap = given.getInt("overlap", 3 if dim == 2 else 1)
         # The rows of a high degree have many small entries, which add up.
         fill *= self._plan.fill * (max(self._nodes.degree / 2 - 0.5, 1) if dim == 3 else 1)
         drop = given.getReal("drop", _DROP[dim] / fill)
-        nodes = self._nodes
-        return self.own(
-            Schwarz(self.comm, self._matrix, nodes.numbering, nodes.sites, drop, overlap)
-        )
+        return self.own(Schwarz(self.comm, self._matrix, self._nodes, drop, overlap))
 
     def _krylov(self, pc_type: str = "", context: Any = None) -> Any:
         ksp = self.own(PETSc.KSP().create(self.comm))

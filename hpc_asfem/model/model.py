@@ -14,9 +14,10 @@ import ufl
 
 from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Integral
+from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.errors import warn
+from hpc_asfem.grid import partition
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.grid.partition import balanced
 from hpc_asfem.model import species
 from hpc_asfem.model.binding import Binder
 from hpc_asfem.model.discretisation import Discretisation, Posed, bind
@@ -56,7 +57,9 @@ class Model:
         #: The data of the equations that depend on the time, with their keys.
         self.timed = [each for each in binder.timed if not each[0].startswith(_NOT_IN_THE_EQUATION)]
         self.time_factors = time_factors(binder, [datum for _, datum in self.timed])
-        self.given = balanced(binder.initial_grid())
+        least = partition.WORK_OF_A_PART / cost_of_a_cell(self.dim, method.p)
+        self.sharing = partition.Sharing(0 if solver.all_ranks else least)
+        self.given = partition.balanced(binder.initial_grid(), self.sharing)
         posed = [Posed(*each, each[1].snapshot(self.given, self.start_time)) for each in bound]
         self.starts = [Start(each.data, method.p, each.given) for each in posed]
         self.set_typical([np.zeros(0)] * len(posed))

@@ -10,8 +10,8 @@ import numpy as np
 from hpc_asfem import compat
 from hpc_asfem.exchange import Route, RowFetcher
 from hpc_asfem.grid.grid import UNTAGGED, Field, Grid
-from hpc_asfem.grid.partition import distribute, redistributed
-from hpc_asfem.parallel import Array, Comm, collectively, distinct, first_row
+from hpc_asfem.grid.partition import Sharing, distribute, redistributed
+from hpc_asfem.parallel import Array, Comm, collectively, distinct, first_row, total
 from hpc_asfem.remeshing import mmg
 
 _METRIC = "(metric)"
@@ -22,15 +22,19 @@ _TURNED = {
 }
 
 
-def remeshed(grid: Grid, metric: Field, materials: Sequence[str], whole: bool) -> Grid:
+def remeshed(
+    grid: Grid, metric: Field, materials: Sequence[str], whole: bool, sharing: Sharing
+) -> Grid:
     """With the tags, but no fields. The fields in `materials` keep the places where they jump."""
     grid = grid.with_fields({_METRIC: metric, **{name: grid.fields[name] for name in materials}})
     if not whole:
-        grid = _one_pass(redistributed(grid), materials, whole, _TURNED[grid.dim])
-    return _one_pass(grid, materials, whole, np.eye(3)).with_fields({})
+        grid = _one_pass(redistributed(grid), materials, whole, _TURNED[grid.dim], Sharing())
+    return _one_pass(grid, materials, whole, np.eye(3), sharing).with_fields({})
 
 
-def _one_pass(grid: Grid, materials: Sequence[str], whole: bool, axes: Array) -> Grid:
+def _one_pass(
+    grid: Grid, materials: Sequence[str], whole: bool, axes: Array, sharing: Sharing
+) -> Grid:
     comm, dim, owned = grid.comm, grid.dim, grid.owned
     columns = [grid.cell_markers[:, None], *(grid.fields[name].values for name in materials)]
     kinds, regions = _classes(comm, np.hstack(columns)[:owned])
@@ -42,7 +46,8 @@ def _one_pass(grid: Grid, materials: Sequence[str], whole: bool, axes: Array) ->
 
     points, numbers = _numbered(grid, new)
     centres = new.points[new.cells].mean(axis=1) @ axes
-    mesh, move = distribute(comm, numbers[new.cells], points, centres)
+    parts = sharing.parts(comm, total(comm, len(centres)))
+    mesh, move = distribute(comm, numbers[new.cells], points, centres, parts)
     metric = new.metric[new.cells].reshape(len(new.cells), (dim + 1) * dim**2)
     fields = {_METRIC: Field(move(metric), 1, (dim, dim))}
     cell_markers, *values = np.hsplit(

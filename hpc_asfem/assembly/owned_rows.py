@@ -1,0 +1,65 @@
+"""From each rank's own sum of element matrices to its rows of the whole matrix."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpc_asfem.assembly.spaces import Numbering
+from hpc_asfem.exchange import Route
+from hpc_asfem.kernels.loops import Loops
+from hpc_asfem.linalg.overlap import Csr, OwnRows
+from hpc_asfem.parallel import Array
+
+
+def owned_rows(loops: Loops, rows: Numbering, columns: Numbering, csr: Csr) -> OwnRows:
+    """`csr` has local indices, in order. Its values are taken over. Collective."""
+    if rows.comm.size == 1:
+        return OwnRows(_for_petsc(*csr))
+    _, indices, values = csr
+    found = np.empty((2, len(values) + 1), np.int32)
+    count = loops.call("outer_entries", rows.owned, rows.local, columns.owned, *csr, *found)
+    row, places = found[:, :count]
+    entries = (row, columns.to_global(indices.take(places)), values.take(places))
+    stays = np.searchsorted(row, rows.owned)
+    route, sent = Route(rows.comm, rows.owners(row[stays:])), [each[stays:] for each in entries]
+    row, column, value = map(route.send, (rows.to_global(sent[0]), *sent[1:]))
+    row = (row - rows.first).astype(np.int32)
+    is_own = (columns.first <= column) & (column < columns.first + columns.owned)
+    inner = (row[is_own], (column[is_own] - columns.first).astype(np.int32), value[is_own])
+    outer = (
+        np.append(own[:stays], theirs[~is_own])
+        for own, theirs in zip(entries, (row, column, value), strict=True)
+    )
+    return OwnRows(
+        _inner(loops, rows.owned, columns.owned, csr, *inner),
+        _outer(rows.owned, columns.size, *outer),
+    )
+
+
+def _inner(loops: Loops, count: int, width: int, csr: Csr, *entries: Array) -> Csr:
+    is_new, (*pattern, values) = np.empty(len(entries[0]), bool), csr
+    loops.call("add_entries", len(is_new), *entries, *csr, is_new)
+    row, column, value = (each[is_new] for each in entries)
+    keys, sums = _summed(row.astype(np.int64) * width + column, value)
+    room = pattern[0][count] + len(keys)
+    values = values if room <= len(values) else np.resize(values, room)
+    starts, indices = np.empty(count + 1, np.int32), np.empty(room, np.int32)
+    new = (len(keys), keys, sums)
+    loops.call("owned_block", count, width, *pattern, values, *new, starts, indices)
+    return _for_petsc(starts, indices[: starts[-1]], values[: starts[-1]])
+
+
+def _outer(count: int, width: int, rows: Array, columns: Array, values: Array) -> Csr:
+    keys, sums = _summed(rows.astype(np.int64) * width + columns, values)
+    rows, columns = np.divmod(keys, width)
+    return _for_petsc(np.bincount(rows + 1, minlength=count + 1).cumsum(), columns, sums)
+
+
+def _summed(keys: Array, values: Array) -> tuple[Array, Array]:
+    """The distinct keys in order, each with the sum of its values."""
+    keys = keys.take(order := np.argsort(keys))
+    (firsts,) = np.nonzero(np.diff(keys, prepend=-1))
+    return keys.take(firsts), np.add.reduceat(values.take(order), firsts)
+
+
+def _for_petsc(starts: Array, indices: Array, values: Array) -> Csr:
+    return np.asarray(starts, PETSc.IntType), np.asarray(indices, PETSc.IntType), values
