@@ -16,7 +16,7 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 # The tests' meshes are small, and would otherwise stay on one rank.
-partition.WORK_OF_A_PART = 0
+partition.WORK_OF_A_PART = 1e-9
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ SHARPENING = """
 def work_of_a_rank(work):
     return f"""
 import hpc_asfem.cli.stack as stack; stack.start_stack([])
-import hpc_asfem.cli.team as team; team.WORK_OF_A_RANK = {work}
+import hpc_asfem.grid.partition as partition; partition.WORK_OF_A_PART = {work}
 """
 
 

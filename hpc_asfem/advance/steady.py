@@ -91,10 +91,12 @@ class SteadySolver:
             solved.solutions[index].residual, solved.solutions[index].squares = both
         first, saddle = solved.solutions[0], minimiser.solver
         if self._stream_coordinates and saddle.follows_the_flow:
-            uncut = self.equations.plans[0,].stalled_at > 0
-            solved.stream_coordinates = self._stream_coordinates(
-                first.system, saddle.solve_roughly, uncut
-            )
+            coordinates, plans = self._stream_coordinates, (self.equations.plans, self.richer.plans)
+            has_stalled = "downwind" in plans[0][0,].stalled
+            solved.stream_coordinates = coordinates(first.system, saddle.solve_roughly, has_stalled)
+            if solved.stream_coordinates and coordinates.are_in_use:
+                for each in plans:
+                    each[0,].forgive()
         if first.system.goal is not None:
             minimiser.add_adjoint(first, operator.load(0), self._solver.rtol)
 
@@ -102,6 +104,8 @@ class SteadySolver:
         """From the state's u, whose residual it reduces by `rtol`."""
         operator = Operator(self.richer, self._model.on(state.grid, None), None)
         u, doubt = operator.owned(state.fields[U]), " that holds at a higher degree too"
+        for group in self.richer.plans.keys() & self.equations.plans.keys():
+            self.richer.plans[group].learn_from(self.equations.plans[group], self._model.comm.size)
         with closing(Implicit(operator)) as solver:
             for place, group in enumerate(groups := self.richer.groups):
                 u[list(group)] = self._solve(solver, group, u, rtol, _RICHER_AIM, doubt)

@@ -8,17 +8,15 @@ from mpi4py import MPI
 
 from hpc_asfem.cli.common import WORLD
 from hpc_asfem.cli.stopping import SIGNALS
+from hpc_asfem.grid import partition
 from hpc_asfem.parallel import Comm, collectively
 
 T = TypeVar("T")
-#: Microseconds of a steady level, as in adapt/degree.py. It is estimated from the overhead of a
-#: step on two ranks; the break-even has not been measured.
-WORK_OF_A_RANK = 4e4
 _SIGNAL_TAG = 7100
 
 
 def first_size(work: float) -> int:
-    return min(max(math.floor(work / WORK_OF_A_RANK), 1), WORLD.size)
+    return min(max(math.floor(work / partition.WORK_OF_A_PART), 1), WORLD.size)
 
 
 def grown_size(size: int, work: float) -> int:

@@ -17,9 +17,9 @@ from hpc_asfem.grid.joining import SAME
 from hpc_asfem.grid.simplex import CELL_TYPES
 from hpc_asfem.parallel import Array, Comm, first_row, largest, reduce_array, total
 
-#: The microseconds of a level that are worth a part of their own. On smaller parts, the overlap
-#: and the messages cost more than the rank saves.
-WORK_OF_A_PART = 5e3
+#: The microseconds of a level that are worth a part of their own: about what each level costs a
+#: rank in Python and in waiting, however small its part.
+WORK_OF_A_PART = 4e4
 _MOST_IMBALANCE = 1.04
 _BINS = 64
 _ROUNDS = 7

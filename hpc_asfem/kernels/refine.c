@@ -17,6 +17,16 @@ static const double shear[3][3] = {{1, 0, 0},
                                    {0.7548777e-6, 1 + 0.5698403e-6, 0},
                                    {0.3247180e-6, 0.2207441e-6, 1 + 1.3802776e-6}};
 
+static inline double squared_length(const double *a, const double *b) {
+  double sum = 0;
+  for (int i = 0; i < 3; ++i) {
+    double side = 0;
+    for (int j = 0; j < 3; ++j) side += (a[j] - b[j]) * shear[j][i];
+    sum += side * side;
+  }
+  return sum;
+}
+
 static inline int is_before(const double a[4], const double b[4]) {
   int i = 0;
   while (i < 3 && a[i] == b[i]) ++i;
@@ -30,13 +40,8 @@ void order_edges(int64_t cells, int64_t dim, const double (*x)[3], uint8_t *orde
     double keys[MOST_EDGES][4];
     for (int edge = 0; edge < count; ++edge) {
       const double *a = x[ends_of[dim - 2][edge][0]], *b = x[ends_of[dim - 2][edge][1]];
-      keys[edge][0] = 0;
-      for (int i = 0; i < 3; ++i) {
-        double side = 0;
-        for (int j = 0; j < 3; ++j) side += (a[j] - b[j]) * shear[j][i];
-        keys[edge][0] += side * side;
-        keys[edge][i + 1] = a[i] + b[i];
-      }
+      keys[edge][0] = squared_length(a, b);
+      for (int i = 0; i < 3; ++i) keys[edge][i + 1] = a[i] + b[i];
       int place = edge;
       for (; place && is_before(keys[edge], keys[order[place - 1]]); --place)
         order[place] = order[place - 1];
@@ -70,6 +75,15 @@ int close_marks(int64_t cells, int64_t dim, const int32_t *cell_edges, const uin
   return added;
 }
 
+/* Bisection would spoil a triangle that is nearly equilateral. Four like it replace it instead. */
+static const uint8_t quarters[4][4] = {{0, 1, 2}, {6, 2, 1}, {1, 5, 6}, {2, 6, 10}};
+
+static inline int is_round(const double (*x)[3], const int32_t *nodes, const uint8_t *order) {
+  const uint8_t *longest = ends_of[0][order[0]], *shortest = ends_of[0][order[2]];
+  return 2 * squared_length(x[nodes[shortest[0]]], x[nodes[shortest[1]]]) >=
+         squared_length(x[nodes[longest[0]]], x[nodes[longest[1]]]);
+}
+
 /* The children of the cells, and the coordinates of the `midpoints`, which are -1 on whole edges.
  * A child's corner is halfway between its parent's corners a and b, with `places` = 4 a + b. */
 int split_cells(int64_t cells, int64_t dim, const int32_t *nodes, const int32_t *edges,
@@ -93,6 +107,7 @@ int split_cells(int64_t cells, int64_t dim, const int32_t *nodes, const int32_t 
           own[child][b] = own[child + 1][a] = 4 * a + b;
         }
     }
+    if (dim == 2 && made == 4 && is_round(x, nodes, order)) memcpy(own, quarters, sizeof quarters);
     for (int child = 0; child < made; ++child) {
       parents[used++] = cell;
       for (int corner = 0; corner < corners; ++corner)

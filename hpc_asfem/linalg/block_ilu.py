@@ -57,16 +57,23 @@ class BlockIlu:
         self._solve(transpose, rhs, solution)
 
 
-def groups_along_the_flow(comm: Comm, parts: Sequence[Csr], sites: Array) -> Array:
-    """The unknowns of each group; -1 fills up a small one. Collective.
+def neighbour_groups(comm: Comm, parts: Sequence[Csr], sites: Array) -> tuple[Array, Array, Array]:
+    """The unknowns of each group, the group of each unknown, and the groups' sites. Collective.
 
-    `sites` has the position and the flow's direction at each row of the matrix.
+    `sites` has the position and the flow's direction at each row. -1 fills up a small group.
     """
-    loops, size = Loops(comm, "downwind"), len(sites)
-    matrix, entries = (len(parts), addresses(parts)), sum(len(part[1]) for part in parts)
+    size, matrix = len(sites), (len(parts), addresses(parts))
     groups = (np.empty((size, _GROUP), np.int32), np.empty(size, np.int32), np.empty_like(sites))
-    count = loops.call("form_groups", size, *matrix, sites, *groups)
+    count = Loops(comm, "downwind").call("form_groups", size, *matrix, sites, *groups)
+    return groups[0][:count], groups[1], groups[2][:count]
+
+
+def groups_along_the_flow(comm: Comm, parts: Sequence[Csr], sites: Array) -> Array:
+    """The unknowns of the `neighbour_groups`, each after those upstream of it. Collective."""
+    loops, groups = Loops(comm, "downwind"), neighbour_groups(comm, parts, sites)
+    count, entries = len(groups[0]), sum(len(part[1]) for part in parts)
     links = (np.empty(count + 1, np.int32), np.empty(entries + 1, np.int32))
+    matrix = (len(parts), addresses(parts))
     loops.call("link_groups", count, *matrix, *groups, np.zeros(count, np.int32), *links)
     order = np.empty(count, np.int32)
     loops.call("order_groups", count, *links, np.zeros(3 * count, np.int32), order)

@@ -27,6 +27,7 @@ class Schwarz(Preconditioner):
 
     def __init__(self, comm: Comm, matrix: Any, nodes: Sited, drop: float, layers: int) -> None:
         super().__init__(comm)
+        self.drop = drop
         self.description = (
             f"additive Schwarz with block ILU along the flow: drop {drop:g}, overlap {layers}"
         )

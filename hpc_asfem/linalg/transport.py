@@ -10,10 +10,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_asfem.errors import RunError, notify
+from hpc_asfem.linalg.aggregation import Unknowns
 from hpc_asfem.linalg.factorisation import direct_package, factorise, replicated
+from hpc_asfem.linalg.multilevel import TwoLevel, interpolating, k_cycle
 from hpc_asfem.linalg.petsc import Owner, options
 from hpc_asfem.linalg.schwarz import Schwarz
-from hpc_asfem.linalg.twolevel import TwoLevel
 from hpc_asfem.parallel import Array, Comm
 
 PREFIX = "transport_"
@@ -21,7 +22,11 @@ PREFIX = "transport_"
 _SMALL = 1500
 _MODERATE_2D = 400_000
 _FEW_RANKS = 8
-_FORGIVEN_AFTER = 3
+_FORGIVEN_AFTER = 8
+_OVERLAP = (3, 2, 1)  # By `_kind`.
+#: Iterations for each digit at which the ILU alone costs what coarse levels do, by `_kind`.
+_PATIENCE = (6, 4, 8)
+_LAG = 2  # Digits. An iteration gains little until it has crossed the parts.
 _DROP = {2: 3e-3, 3: 3e-2}
 _SMOOTHER_FILL = {2: 0.3, 3: 1}
 _COARSE_RTOL = 1e-2
@@ -32,6 +37,7 @@ _NAMES = {
     "downwind": "the ILU along the flow",
     "more fill": "an ILU with more fill",
     "two levels": "the ILU with a coarse level",
+    "multilevel": "the ILU with coarse levels",
     "options": "the preconditioner of -transport_pc_type",
 }
 
@@ -39,6 +45,11 @@ _NAMES = {
 def is_small(size: int) -> bool:
     """Whether a matrix is best factorised whole on each rank, unless the user has chosen."""
     return size <= _SMALL and not PETSc.Options(PREFIX).hasName("pc_type")
+
+
+def _kind(dim: int, degree: int) -> int:
+    """0 in 2D. In 3D, 1 for degree 1, and 2 above it."""
+    return (dim - 2) * min(degree, 2)
 
 
 class Nodes(Protocol):
@@ -51,6 +62,8 @@ class Nodes(Protocol):
     def numbering(self) -> Any: ...
 
     def sites(self) -> Array: ...
+
+    def positions(self) -> Array: ...
 
     def linear(self) -> tuple["Nodes", Array, Array]: ...
 
@@ -78,26 +91,36 @@ class TransportPlan:
         """The solvers to try in turn."""
         if chosen := PETSc.Options(PREFIX).getString("pc_type", ""):
             return ["direct"] if chosen == "lu" else ["options", "direct"]
-        # Closed streamlines stall the iteration where a partition cuts them; a later one may not.
+        # On larger parts, fewer cuts cross a streamline for each unknown.
         if ranks > 1 and size > _FORGIVEN_AFTER * self.stalled_at:
-            self.stalled &= {"fieldsplit"}
+            self.forgive()
         moderate = self.dim == 2 and size <= _MODERATE_2D and ranks <= _FEW_RANKS
         moderate &= ranks == 1 or direct_package() != "scipy"
         if size <= _SMALL and ranks > 1:
-            return ["replicated"]
+            return ["replicated" if self.in_time or ranks > _FEW_RANKS else "direct"]
         if (size <= _SMALL and not self.in_time) or (moderate and self.elliptic and degree == 1):
             return ["direct"]
         iterative = ["multigrid" if degree == 1 else "two levels"] * self.elliptic + ["downwind"]
-        iterative += ["two levels"] * (
-            degree > 1 and not self.elliptic and not (self.in_time and moderate)
-        )
+        iterative += ["multilevel"] * (not (self.in_time and moderate))
         iterative += ["more fill"] * (not moderate)
         return [choice for choice in iterative if choice not in self.stalled] + ["direct"]
 
-    def patience(self, choice: str, ranks: int) -> int:
+    def forgive(self) -> None:
+        """Let all solvers of the transport matrix try again."""
+        self.stalled &= {"fieldsplit"}
+
+    def learn_from(self, other: "TransportPlan", ranks: int) -> None:
+        """A partition that stalls the ILU on one matrix of a mesh stalls it on the next."""
+        if ranks > 1 and "downwind" in other.stalled:
+            self.stalled.add("downwind")
+            self.stalled_at = max(self.stalled_at, 2**self.dim * other.stalled_at)
+
+    def patience(self, choices: list[str], ranks: int, degree: int) -> int:
         """Iterations for each digit, past which the next choice is likely to be the faster."""
-        base = {"downwind": 6, "two levels": 8}.get(choice, 40) if self.dim == 2 else 40
-        if self.in_time and self.dim == 2 and ranks <= _FEW_RANKS and choice == "downwind":
+        if choices[:2] == ["downwind", "multilevel"]:
+            return _PATIENCE[_kind(self.dim, degree)]
+        base = {"downwind": 6, "two levels": 8}.get(choices[0], 40) if self.dim == 2 else 40
+        if self.in_time and self.dim == 2 and ranks <= _FEW_RANKS and choices[0] == "downwind":
             base = 1
         return base + math.ceil(2 * math.sqrt(ranks))
 
@@ -133,6 +156,7 @@ class TransportSolver(Owner):
             "downwind": lambda: self._downwind(1),
             "more fill": lambda: self._downwind(5),
             "two levels": self._two_levels,
+            "multilevel": self._multilevel,
             "options": self._krylov,
         }
         return builders[self._choices[0]]() or self._fall_back()
@@ -165,14 +189,11 @@ class TransportSolver(Owner):
         if not smoother.fits:
             return None
         nodes, columns, weights = self._nodes.linear()
-        weights = weights * self._constants[:, None]
-        both = self.own(
-            TwoLevel(
-                self.comm, self._matrix, smoother.solve, columns, weights, nodes.numbering.owned
-            )
-        )
+        prolongation = interpolating(columns, weights * self._constants[:, None])
+        count = nodes.numbering.owned
+        both = self.own(TwoLevel(self.comm, self._matrix, smoother.solve, prolongation, count))
         coarse = self.own(
-            TransportSolver(self.comm, both.coarse, self._plan.linear, both.constants, nodes)
+            TransportSolver(self.comm, both.coarse, self._plan.linear, 1 / both.factors, nodes)
         )
         coarse.rtol = _COARSE_RTOL
         both.solve_coarse = lambda transpose, *vectors: TransportSolve(coarse, transpose).apply(
@@ -180,10 +201,19 @@ class TransportSolver(Owner):
         )
         return self._krylov("python", both)
 
+    def _multilevel(self) -> Any:
+        assert self._plan is not None
+        if not (smoother := self._schwarz(1)).fits:
+            return None
+        nodes, dim = self._nodes, self._plan.dim
+        places = (nodes.sites(), nodes.positions()[:, :dim])
+        unknowns = Unknowns.at(*places, self._constants, nodes.numbering.block_size)
+        return self._krylov("python", k_cycle(self, self._matrix, unknowns, smoother))
+
     def _schwarz(self, fill: float) -> Schwarz:
         assert self._plan is not None
         dim, given = self._plan.dim, PETSc.Options(PREFIX)
-        overlap = given.getInt("overlap", 3 if dim == 2 else 1)
+        overlap = given.getInt("overlap", _OVERLAP[_kind(dim, self._nodes.degree)])
         # The rows of a high degree have many small entries, which add up.
         fill *= self._plan.fill * (max(self._nodes.degree / 2 - 0.5, 1) if dim == 3 else 1)
         drop = given.getReal("drop", _DROP[dim] / fill)
@@ -208,22 +238,27 @@ class TransportSolver(Owner):
             raise RunError("the solve with the transport matrix failed: it may be singular.")
         self._plan.stalled.add(failed := self._choices.pop(0))
         self._plan.stalled_at = self._matrix.getSize()[0]
-        successor = _NAMES[self._choices[0]]
-        notify(f"{_NAMES[failed]} stalled on the transport matrix; now using {successor}.")
+        if self._choices[0] != "multilevel":  # That is the usual way on many ranks.
+            successor = _NAMES[self._choices[0]]
+            notify(f"{_NAMES[failed]} stalled on the transport matrix; now using {successor}.")
         self.close()
         return self._set_up()
 
     def solve(self, rhs: Any, solution: Any, transpose: bool = False) -> None:
         """Collective."""
+        goes_on = False
         while True:
             if self._plan and self._limits != (self.rtol, self._choices[0]):
                 self._set_limits(self._plan)
+            self.ksp.setInitialGuessNonzero(goes_on)
             (self.ksp.solveTranspose if transpose else self.ksp.solve)(rhs, solution)
             self.iterations += self.ksp.getIterationNumber()
             if self.ksp.getConvergedReason() > 0:
                 self._first_residual = rhs.norm()
                 return
+            goes_on = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
             self.ksp = self._fall_back()
+            goes_on &= self._choices[0] == "multilevel" and self.ksp.getType() != "preonly"
 
     def _set_limits(self, plan: TransportPlan) -> None:
         self._limits, given = (self.rtol, self._choices[0]), PETSc.Options(PREFIX)
@@ -231,7 +266,10 @@ class TransportSolver(Owner):
             self.ksp.setTolerances(rtol=self.rtol, atol=1e-300)
         if not given.hasName("ksp_max_it"):
             digits = max(4, math.ceil(-math.log10(self.rtol)))
-            self.ksp.setTolerances(max_it=digits * plan.patience(self._choices[0], self.comm.size))
+            patience = plan.patience(self._choices, self.comm.size, self._nodes.degree)
+            self.ksp.setTolerances(max_it=digits * patience)
+            if self.comm.size > 1 and self._choices[:2] == ["downwind", "multilevel"]:
+                self.ksp.setConvergenceTest(_Impatient(patience))
         self._is_own_gmres = self.ksp.getType() == "fgmres" and not given.getAll()
 
     def is_beyond_doubt(self, solution: Any) -> bool:
@@ -252,6 +290,20 @@ class TransportSolver(Owner):
         """Make `pc` apply the inverse of A or of its transpose."""
         pc.setType("python")
         pc.setPythonContext(TransportSolve(self, transpose))
+
+
+class _Impatient:
+    """A KSP's test that also gives up on an iteration that has fallen behind."""
+
+    def __init__(self, patience: int) -> None:
+        self._patience, self._first = patience, 0.0
+
+    def __call__(self, ksp: Any, iteration: int, residual: float) -> int:
+        reasons, self._first = PETSc.KSP.ConvergedReason, self._first if iteration else residual
+        if residual <= ksp.rtol * self._first:
+            return int(reasons.CONVERGED_RTOL)
+        is_on_time = residual < self._first * 10 ** (_LAG - iteration / self._patience)
+        return int(reasons.ITERATING if is_on_time else reasons.DIVERGED_MAX_IT)
 
 
 class TransportSolve:

@@ -140,6 +140,9 @@ class _Nodes:
         sites = self.single.sites()
         return sites if self.count == 1 else np.repeat(sites, self.count, axis=0)
 
+    def positions(self) -> Array:
+        return np.repeat(self.single.positions(), self.count, axis=0)
+
     def linear(self) -> tuple["_Nodes", Array, Array]:
         nodes, columns, weights = self.single.linear()
         columns = self.count * columns[:, None] + np.arange(self.count)[:, None]

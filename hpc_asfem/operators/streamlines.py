@@ -17,7 +17,7 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.system import System
-from hpc_asfem.parallel import Array
+from hpc_asfem.parallel import Array, total
 
 _LEAST_WIDTH = {2: 5, 3: 8}  # Of a rank's part, in cells; below it the overlap costs too much.
 _RENEWED_AFTER = 8  # Times as many cells: parts may then be thinner, and the flow is better known.
@@ -29,7 +29,7 @@ class StreamCoordinates:
 
     def __init__(self, data: Data, degree: int) -> None:
         self._centre, self._length = data.binder.symbol(0, (data.dim,)), data.binder.symbol()
-        self._renewal, self._uncut = 0.0, False
+        self._renewal, self.are_in_use = 0.0, False
         offset = ufl.SpatialCoordinate(data.domain) - self._centre
         # Closed streamlines round one centre differ only in their mean distance from it.
         rates = [*data.velocity, 2 * ufl.dot(data.velocity, offset) / self._length]
@@ -46,15 +46,30 @@ class StreamCoordinates:
         ]
 
     def __call__(
-        self, system: System, solve: Callable[[Array], Array], uncut: bool
+        self, system: System, solve: Callable[[Array], Array], has_stalled: bool
     ) -> Field | None:
         """At the vertices of each cell; None if the last ones still do. `solve` may be rough.
 
-        With `uncut`, no streamline is cut however thin the parts get.
+        Where the ILU alone `has_stalled`, coarse levels take over, and they need compact parts.
         """
-        snapshot, grid = system.snapshot, system.snapshot.grid
-        if grid.cell_map.size_global < self._renewal and uncut == self._uncut:
+        grid, comm = system.grid, system.grid.comm
+        cells, dim = grid.cell_map.size_global, grid.dim
+        if has_stalled and self.are_in_use:
+            self.are_in_use, self._renewal = False, math.inf
+            return Field(grid.vertices.reshape(-1, 3 * (dim + 1)), 1, (3,))
+        if cells < self._renewal:
             return None
+        cells_per_part = cells / total(comm, grid.owned > 0)
+        kept = min(_LEAST_WIDTH[dim] ** dim / cells_per_part, 1) ** (1 if dim == 2 else 0.5)
+        is_final = kept * comm.size < _FLAT
+        if has_stalled and not is_final:
+            return None
+        self.are_in_use, self._renewal = True, math.inf if is_final else _RENEWED_AFTER * cells
+        return self._shortened(system, solve, kept)
+
+    def _shortened(self, system: System, solve: Callable[[Array], Array], kept: float) -> Field:
+        """A streamline has the share `kept` of its length."""
+        snapshot, grid = system.snapshot, system.snapshot.grid
         count, dim = len(grid.cell_markers), grid.dim
         centre, length = np.mean(grid.bounds, axis=0), np.array([snapshot.diagonal / 2])
         cells = snapshot.cells.including(
@@ -65,12 +80,6 @@ class StreamCoordinates:
         )
         offsets = grid.vertices[..., :dim] - centre
         places = np.dstack([offsets, np.einsum("ijk,ijk->ij", offsets, offsets) / length])
-        cells_per_rank = grid.cell_map.size_global / grid.comm.size
-        kept = min(_LEAST_WIDTH[dim] ** dim / cells_per_rank, 1) ** (1 if dim == 2 else 0.5)
-        kept *= not uncut
-        is_final = not uncut and kept * grid.comm.size < _FLAT
-        self._renewal = math.inf if is_final else _RENEWED_AFTER * grid.cell_map.size_global
-        self._uncut = uncut
         for axis, load in enumerate(self._loads):
             (rhs,) = system.trial.assemble(load.chunks(cells, snapshot.regions()), dim + 1)
             places[..., axis] -= (1 - kept) * system.trial.on_cells([solve(rhs)])[:, : dim + 1]

@@ -1,0 +1,115 @@
+"""Coarse spaces that need no mesh: linear polynomials on clusters of neighbouring nodes.
+
+They jump between clusters, and the fine stabilisation penalises that as dG's upwinding does. So
+the Galerkin product is stable, which on a coarser mesh's continuous functions it is not.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.exchange import Route
+from hpc_asfem.linalg.block_ilu import neighbour_groups
+from hpc_asfem.linalg.overlap import Csr, OwnRows
+from hpc_asfem.parallel import Array, Comm, first_row, largest, total
+
+#: A part has at least so many unknowns, and a level with fewer than twice that is the last.
+LEAST_PART = 1500
+_DEPENDENT = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """Those of a level that this rank owns."""
+
+    modes: Array
+    """The vectors of 1, x, y and z, as columns."""
+    nodes: Array
+    species: Array
+    node_sites: Array
+
+    @classmethod
+    def at(cls, sites: Array, positions: Array, constants: Array, count: int) -> "Unknowns":
+        """With `count` species side by side at each node."""
+        modes = constants[:, None] * np.column_stack([np.ones(len(positions)), positions])
+        return cls(modes, *np.divmod(np.arange(len(modes)), count), sites[::count].copy())
+
+    @property
+    def numbering(self) -> "Unknowns":
+        return self
+
+    def sites(self) -> Array:
+        return self.node_sites.take(self.nodes, axis=0)
+
+    def scaled(self, factors: Array) -> "Unknowns":
+        return replace(self, modes=self.modes / factors[:, None])
+
+
+def coarsened(comm: Comm, matrix: Any, fine: Unknowns, rounds: int) -> tuple[Csr, Unknowns]:
+    """The prolongation with global columns, and the coarse unknowns. Collective.
+
+    Each round joins about four clusters. Small parts are merged, which leaves the last ranks empty.
+    """
+    clusters, sites = _clusters(comm, OwnRows.of(matrix).inner, fine, rounds)
+    count = int(fine.species.max(initial=0)) + 1
+    blocks = clusters * count + fine.species
+    basis, modes = _orthonormal(fine.modes, blocks, count * len(sites))
+    is_kept = np.einsum("ijj->ij", modes) > 0
+    numbers = np.cumsum(is_kept).reshape(is_kept.shape) - 1 + first_row(comm, int(is_kept.sum()))
+    is_used = is_kept[blocks]
+    starts = np.append(0, is_used.sum(axis=1).cumsum())
+    prolongation = starts, numbers[blocks][is_used], basis[is_used]
+    coarse = Unknowns(modes[is_kept], *np.divmod(np.nonzero(is_kept)[0], count), sites)
+    return prolongation, _on_fewer_ranks(comm, coarse)
+
+
+def _clusters(comm: Comm, csr: Csr, fine: Unknowns, rounds: int) -> tuple[Array, Array]:
+    """That of each unknown, and their sites."""
+    from scipy.sparse import csr_array  # Slow to import.
+
+    size, sites = len(fine.nodes), fine.node_sites
+    graph = csr_array((np.ones(len(csr[1]), bool), csr[1], csr[0]), (size, size))
+    clusters = joins = fine.nodes
+    for _ in range(rounds):
+        if len(joins) > len(sites):
+            sums = csr_array((np.ones(len(joins), bool), joins, np.arange(len(joins) + 1)))
+            graph = sums.T.tocsr() @ graph @ sums
+        links = (graph.indptr.astype(np.int32), graph.indices.astype(np.int32), np.zeros(0))
+        _, joins, sites = neighbour_groups(comm, [links], sites)
+        clusters = joins[clusters]
+    return clusters, sites
+
+
+def _orthonormal(modes: Array, blocks: Array, count: int) -> tuple[Array, Array]:
+    """Q and R on each block of rows, by Gram and Schmidt twice. A dependent column becomes zero."""
+    basis, factors = modes.T.copy(), np.zeros((count, modes.shape[1], modes.shape[1]))
+    for k, column in enumerate(basis):
+        before = np.bincount(blocks, column**2, count)
+        for j in [*range(k)] * 2:
+            shares = np.bincount(blocks, basis[j] * column, count)
+            factors[:, j, k] += shares
+            column -= shares[blocks] * basis[j]
+        after = np.bincount(blocks, column**2, count)
+        factors[:, k, k] = np.sqrt(after) * (after > _DEPENDENT**2 * before)
+        column /= np.where(factors[:, k, k] > 0, factors[:, k, k], np.inf)[blocks]
+    return basis.T, factors
+
+
+def _on_fewer_ranks(comm: Comm, unknowns: Unknowns) -> Unknowns:
+    """Ranks that follow each other are neighbours, and their unknowns keep their numbers."""
+    count, nodes = len(unknowns.nodes), len(unknowns.node_sites)
+    parts = largest(comm, (comm.rank + 1) * (count > 0))
+    most, merged = max(total(comm, count) // LEAST_PART, 1), 1
+    while parts > most * merged:
+        merged *= 2
+    if merged == 1:
+        return unknowns
+    of_unknowns, of_nodes = (Route(comm, np.full(n, comm.rank // merged)) for n in (count, nodes))
+    numbers = of_unknowns.send(unknowns.nodes + first_row(comm, nodes))
+    return Unknowns(
+        of_unknowns.send(unknowns.modes),
+        numbers - numbers[:1],
+        of_unknowns.send(unknowns.species),
+        of_nodes.send(unknowns.node_sites),
+    )
