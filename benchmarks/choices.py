@@ -1,9 +1,9 @@
 """Seconds to an accuracy with "auto", against the best degree and refinement by hand.
 
-    benchmarks/choices.py [--seed N] [--only TEXT] [--factor F] [--in-time]
+    benchmarks/choices.py [--seed N] [--only TEXT] [--factor F] [--in-time | --races]
 
-The problems are those of the trust benchmarks. A choice is given up once it has lost clearly.
-Most runs take under a second, so "auto" and the best two are then timed again in turns.
+The problems are those of the trust benchmarks, or of the races. A choice is given up once it has
+lost clearly. Most runs take under a second, so "auto" and the best two are timed again in turns.
 """
 
 import argparse
@@ -13,24 +13,39 @@ import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import trust_problems
 import trust_time_problems
-from common import row, table
+from common import located, row, table
 
 import hpc_asfem as asfem
 from hpc_asfem.adapt.loop import Run
 from hpc_asfem.case.box import box_domain
+from hpc_asfem.case.build import build_domain, build_problem
+from hpc_asfem.case.casefile import load_case
 
 _DEGREES = (3, 2, 4, 1, 5)
 _LOST, _TURNS = 1.5, 3
 
 
+class _Race(NamedTuple):
+    name: str
+    accuracy: float
+
+
+_RACES = [
+    *map(_Race, ("arc-layer", "smooth-3d", "spiral", "puff"), (1e-6, 5e-6, 7e-2, 2e-2)),
+    *(_Race("drifting-plume", accuracy) for accuracy in (1e-2, 1e-3)),
+]
+
+
 def _trials(options: argparse.Namespace) -> list[Any]:
+    if options.races:
+        return _RACES
     return (trust_time_problems if options.in_time else trust_problems).trials(options.seed)
 
 
@@ -40,7 +55,10 @@ def _timed(
     """The seconds, which are infinite past `most`, and what ran in the end."""
 
     def prepared() -> Run:
-        if hasattr(trial, "pose"):
+        if isinstance(trial, _Race):
+            case = load_case(located(trial.name))
+            problem = build_problem(case, build_domain(case, MPI.COMM_SELF))
+        elif hasattr(trial, "pose"):
             box = [[0] * len(trial.box), trial.box]
             problem = trial.pose(box_domain(MPI.COMM_SELF, box, trial.cells))
         else:
@@ -87,6 +105,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="the problems whose names match this pattern")
     parser.add_argument("--factor", type=float, default=1, help="of each problem's accuracy")
     parser.add_argument("--in-time", action="store_true")
+    parser.add_argument("--races", action="store_true")
     parser.add_argument("--most-seconds", type=float, default=30)
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()

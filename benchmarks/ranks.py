@@ -5,6 +5,7 @@ times quicker than fair shares among those that only poll, and leaves little for
 """
 
 import ctypes
+import importlib
 import json
 import math
 import os
@@ -53,6 +54,7 @@ def _worker(cases: list[Case]) -> None:
 
     with suppress(PermissionError):
         os.sched_setscheduler(0, os.SCHED_RR, os.sched_param(1))
+    importlib.import_module("scipy.sparse.linalg")  # Not within a phase.
     comm, phase, senders = MPI.COMM_WORLD, Clock.phase, exchange._senders
     in_mpi = np.ctypeslib.as_array((ctypes.c_double * 3).in_dll(ctypes.CDLL(None), "totals"))
     work: Counter[str] = Counter()
@@ -80,11 +82,12 @@ def _worker(cases: list[Case]) -> None:
             run = Run(problem, case.method, case.adapt, case.solver)
             work.clear()
             in_mpi[1:] = 0
-            rows = [level.row() for level in run.levels()]
+            rows, owned = zip(*((s.row(), s.state.grid.owned) for s in run.levels()), strict=True)
         found = {"last": rows[-1], "dofs": sum(each["dofs"] for each in rows)}
         found["work"] = dict(
             zip(_PHASES, comm.allreduce(np.array([work[p] for p in _PHASES])), strict=True)
         )
+        found["parts"] = comm.allreduce(int(owned[-1] > 0))
         found["slowest"] = sum(comm.allreduce(work[each], MPI.MAX) for each in _PHASES)
         found["calls"] = [comm.allreduce(each, MPI.MAX) for each in in_mpi[1:].tolist()]
         if comm.rank == 0:
@@ -129,21 +132,15 @@ def iterations() -> None:
         "species, linear": ("chain", "mesh.cells=[320, 32]", *further),
         "species, nonlinear": ("flame", "mesh.cells=60", "define.k=100", *further),
     }
-    if only := os.environ.get("ONLY"):
-        cases = {k: v for k, v in cases.items() if any(o in k for o in only.split("|"))}
     by_multigrid = ["-transport_pc_type gamg"]
     alone = [[*c, *by_multigrid * (c[0] in ("corner", "bratu"))] for c in cases.values()]
-    table("problem", "dofs", "1 rank", "64 ranks", "estimates differ by", "ghosts / cells")
-    for name, *both in zip(
-        cases,
-        [*_job(1, alone)],
-        _job(int(os.environ.get("NP", 64)), [*cases.values()]),
-        strict=True,
-    ):
+    table("problem", "dofs", "1 rank", "64 ranks", "with cells", "estimates differ by")
+    jobs = [*_job(1, alone)], _job(64, [*cases.values()])
+    for name, *both in zip(cases, *jobs, strict=True):
         one, many = (each["last"] for each in both)
         counts = (int(each["inner_iterations"]) for each in (one, many))
         difference = abs(many["estimate"] / one["estimate"] - 1)
-        row(name, f"{one['dofs']:,}", *counts, f"{difference:.0e}", f"{many['ghosts']:.2f}")
+        row(name, f"{one['dofs']:,}", *counts, both[1]["parts"], f"{difference:.0e}")
 
 
 def _projected(by_ranks: dict[int, Result]) -> list[str]:
@@ -176,18 +173,15 @@ def work() -> None:
             [*case, f"mesh.cells={round(cells * ranks ** (1 / dim))}", *_TWO_LEVELS]
             for case, cells, dim in problems.values()
         ]
-        warm_up = ["vortex", "mesh.cells=100", "adapt.max_levels=1"]
-        for name, result in zip(
-            problems, islice(_job(ranks, [warm_up, *cases]), 1, None), strict=True
-        ):
+        warm_up = ["vortex", "mesh.cells=8", "adapt.max_levels=1"]
+        results = islice(_job(ranks, [warm_up, *cases]), 1, None)
+        for name, result in zip(problems, results, strict=True):
             found[name][ranks], costs = result, [*result["work"].values()]
+            counts = (result["last"]["inner_iterations"], *result["calls"])
             row(
                 *(name, ranks, f"{result['last']['dofs'] / ranks:,.0f}"),
                 *(f"{1e6 * each / result['dofs']:.1f}" for each in (*costs, sum(costs))),
-                *(
-                    f"{each:,.0f}"
-                    for each in (result["last"]["inner_iterations"], *result["calls"])
-                ),
+                *(f"{each:,.0f}" for each in counts),
             )
     table("flow", "efficiency on 64", "projected to 1,024: latency, s", "efficiency")
     for name, by_ranks in found.items():

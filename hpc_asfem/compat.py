@@ -60,7 +60,6 @@ def mesh_of(
         topology.set_index_map(dim, cell_map)
         topology.set_connectivity(links(np.arange(len(points), dtype=np.int32)[:, None]), 0, 0)
         topology.set_connectivity(links(cells), dim, 0)
-        topology.original_cell_index = cell_numbers
     else:
         topology = cpp.mesh.Topology(kind, point_map, cell_map, links(cells), cell_numbers)
     element = dolfinx.fem.coordinate_element(kind, 1)._cpp_object

@@ -111,7 +111,8 @@ class Outlook:
                 'method.degree = "auto".'
             )
 
-    def best_degree(self, most_unknowns: float) -> int:
+    def best_degree(self, most_unknowns: float, in_time: bool = False) -> int:
+        """In time it has seen only the first steps, which are the roughest."""
         costs = self.costs(most_unknowns)
-        costs[self.degree] /= _WORTHWHILE
+        costs[self.degree] /= _WORTHWHILE * _CAUTION**in_time
         return min(costs, key=costs.__getitem__)

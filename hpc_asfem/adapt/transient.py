@@ -323,7 +323,7 @@ class TimeCourse:
         if not is_wasteful and not (is_coarse and may_refine):
             return None
         if self._may_rise and control.reported_until == self._span.start and is_legible:
-            self.degree = needs.outlook(tolerance).best_degree(most_unknowns(adapt, model))
+            self.degree = needs.outlook(tolerance).best_degree(most_unknowns(adapt, model), True)
         stretches = self._refiner.name == "anisotropic"  # That grows the mesh only slowly.
         anew = is_wasteful or (stretches and not tries)
         is_likely = is_legible and not total(model.comm, needs.too_coarse)

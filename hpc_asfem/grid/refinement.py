@@ -37,7 +37,6 @@ def refine(grid: Grid, marked: Array, bisect: bool | Array, sharing: Sharing) ->
     _close(grid, loops, order, split)
 
     piece, parents, places = _children(grid, loops, order, split)
-    weights = _WEIGHTS[:, : grid.dim + 1]
     if comm.size == 1:
         mesh, move = whole_mesh(comm, piece)
     else:
@@ -45,9 +44,8 @@ def refine(grid: Grid, marked: Array, bisect: bool | Array, sharing: Sharing) ->
         across = _inherited(owners_across(grid, owners).take(parents, axis=0), places, SAME)
         mesh, move = joined(comm, piece, owners[parents], across)
     places = move(places)
-    corners = weights.take(places, axis=0)
     fields = {
-        name: Field(simplex.restrict(move(values, parents), degree, corners), degree, shape)
+        name: Field(_restricted(loops, move(values, parents), degree, places), degree, shape)
         for name, (values, degree, shape) in grid.fields.items()
     }
     if SHAPE in fields:
@@ -89,6 +87,17 @@ def _children(grid: Grid, loops: Loops, order: Array, split: Array) -> tuple[Pie
         mesh.topology.index_map(1).local_to_global(cut.astype(np.int32)) + node_map.size_global,
     ]
     return Piece(cells, points, np.concatenate(keys)), parents, places
+
+
+def _restricted(loops: Loops, of_parents: Array, degree: int, places: Array) -> Array:
+    if degree > 1:
+        corners = _WEIGHTS[:, : places.shape[1]].take(places, axis=0)
+        return simplex.restrict(of_parents, degree, corners)
+    if degree == 1:
+        of_parents = np.asarray(of_parents, np.float64)
+        width = of_parents.shape[1] // places.shape[1]
+        loops.call("to_children", *places.shape, width, places, of_parents)
+    return of_parents
 
 
 def _inherited(of_parents: Array, places: Array, nothing: int) -> Array:
