@@ -48,9 +48,17 @@ def test_coarse_levels_give_the_direct_solution(dim, n, p, coarse_levels):
     assert found.u_mean == pytest.approx(expected.u_mean, rel=1e-7)
 
 
-def test_coarse_levels_keep_the_iterations_of_a_closed_flow_bounded(coarse_levels):
-    small, large = (next(solve(vortex(2, n), adapt=ONE_LEVEL)) for n in (32, 128))
-    assert large.inner_iterations <= min(small.inner_iterations + 12, 40)
+def test_many_coarse_levels_do_as_well_as_one_exact_one(coarse_levels, monkeypatch):
+    def iterations():
+        return next(solve(vortex(2, 96), adapt=ONE_LEVEL)).inner_iterations
+
+    many = iterations()
+    monkeypatch.setattr(aggregation, "LEAST_PART", 1500)
+    exact = iterations()
+    monkeypatch.setattr(transport.TransportPlan, "choices", lambda *_: ["downwind"])
+    monkeypatch.setattr(transport.TransportPlan, "patience", lambda *_: 100)
+    assert many <= 1.15 * exact
+    assert many <= (0.75 if WORLD.size == 1 else 0.5) * iterations()
 
 
 @pytest.mark.slow
