@@ -88,7 +88,6 @@ def _worker(cases: list[Case]) -> None:
             zip(_PHASES, comm.allreduce(np.array([work[p] for p in _PHASES])), strict=True)
         )
         found["parts"] = comm.allreduce(int(owned[-1] > 0))
-        found["slowest"] = sum(comm.allreduce(work[each], MPI.MAX) for each in _PHASES)
         found["calls"] = [comm.allreduce(each, MPI.MAX) for each in in_mpi[1:].tolist()]
         if comm.rank == 0:
             print(json.dumps(found, default=float), flush=True)
@@ -144,11 +143,9 @@ def iterations() -> None:
 
 
 def _projected(by_ranks: dict[int, Result]) -> list[str]:
-    """The slowest rank's work and the calls grow by the same factor with each doubling of ranks."""
+    """The work for a dof and the calls grow by the same factor with each doubling of ranks."""
     one, some, most = by_ranks[1], by_ranks[8], by_ranks[64]
-    times = [
-        each["slowest"] * ranks / each["dofs"] for ranks, each in ((1, one), (8, some), (64, most))
-    ]
+    times = [sum(each["work"].values()) / each["dofs"] for each in (one, some, most)]
 
     def further(at_8: float, at_64: float) -> float:
         return at_64 * max(at_64 / at_8, 1) ** (4 / 3)
