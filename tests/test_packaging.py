@@ -52,7 +52,7 @@ def test_cmake_builds_installs_and_registers_tests(source, tmp_path):
     execute([cmake, "-S", source, "-B", build, f"-DPython_EXECUTABLE={sys.executable}"])
     execute([cmake, "--build", build])
     execute([cmake, "--install", build, "--prefix", prefix])
-    assert len(list(prefix.glob("lib/*/site-packages/hpc_asfem/kernels/libasfem_*.so"))) == 3
+    assert len(list(prefix.glob("lib/*/site-packages/hpc_asfem/kernels/libasfem_*.so"))) == 5
     execute([prefix / "bin/hpc-asfem", *SMALL], cwd=tmp_path)
     assert summary(tmp_path / "results/arc-layer")["levels"] == 3
     report = execute([ctest, "--test-dir", build], env={"PYTEST_ADDOPTS": "-k reference_values"})
