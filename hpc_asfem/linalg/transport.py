@@ -268,7 +268,9 @@ class TransportSolver(Owner):
             digits = max(4, math.ceil(-math.log10(self.rtol)))
             patience = plan.patience(self._choices, self.comm.size, self._nodes.degree)
             self.ksp.setTolerances(max_it=digits * patience)
-            if self.comm.size > 1 and self._choices[:2] == ["downwind", "multilevel"]:
+            has_own_test = given.hasName("ksp_atol") or given.hasName("ksp_convergence_test")
+            may_give_up = self.comm.size > 1 and self._choices[:2] == ["downwind", "multilevel"]
+            if may_give_up and not has_own_test:
                 self.ksp.setConvergenceTest(_Impatient(patience))
         self._is_own_gmres = self.ksp.getType() == "fgmres" and not given.getAll()
 
