@@ -66,7 +66,22 @@ def mesh_of(
     x = np.ascontiguousarray(points[:, :dim])
     geometry = cpp.mesh.Geometry_float64(point_map, cells, element, x, point_numbers)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(dim,)))
-    return dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), domain)
+    mesh = dolfinx.mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), domain)
+    if hasattr(cpp.mesh.Topology, "set_index_map"):
+        mesh._topology = _NumberedTopology(mesh.topology._cpp_object, cell_numbers)
+    return mesh
+
+
+class _NumberedTopology(dolfinx.mesh.Topology):
+    """0.9 has no way to be told the original indices."""
+
+    def __init__(self, topology: Any, numbers: Any) -> None:
+        super().__init__(topology)
+        self._numbers = numbers
+
+    @property
+    def original_cell_index(self) -> Any:
+        return self._numbers
 
 
 def coordinate_element(mesh: dolfinx.mesh.Mesh) -> Any:

@@ -1,5 +1,7 @@
 """What lets many ranks work: coarse levels, overlaps, and meshes that are joined from parts."""
 
+from dataclasses import replace
+
 import dolfinx
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import ufl
 from petsc4py import PETSc
 from support import ONE_LEVEL, SELF, WORLD, assert_same_run, case_rows, unit_mesh
 
-from hpc_asfem import Adapt, Boundary, Domain, Method, Problem, Solver, solve
+from hpc_asfem import Adapt, Boundary, Domain, Goal, Method, Problem, Solver, solve
 from hpc_asfem.adapt.loop import Run
 from hpc_asfem.grid import partition, simplex
 from hpc_asfem.grid.convert import to_grid
@@ -79,6 +81,16 @@ def test_coarse_levels_serve_newton_steps_and_stages(case, request):
     assert found["l2_estimate"] == pytest.approx(expected["l2_estimate"], rel=1e-3)
 
 
+def test_coarse_levels_serve_the_adjoint(coarse_levels):
+    problem = replace(vortex(2, 40), goal=Goal(where=lambda x: x[0] > 0.5))
+    found, expected = (
+        next(solve(problem, adapt=ONE_LEVEL, solver=Solver(name, 1e-10)))
+        for name in ("fieldsplit", "direct")
+    )
+    assert found.inner_iterations > 0
+    assert found.goal_estimate == pytest.approx(expected.goal_estimate, rel=1e-4)
+
+
 def test_a_slow_iteration_goes_on_with_coarse_levels(monkeypatch):
     (expected,) = solve(vortex(2, 40), adapt=ONE_LEVEL, solver=Solver("direct"))
     monkeypatch.setattr(transport, "_PATIENCE", (1, 1, 1))
@@ -141,6 +153,10 @@ def test_refinement_gives_the_mesh_of_dolfinx(dim, anew):
         for each in (grid.mesh, mesh):
             each.topology.create_entities(dim - 1)
         assert moments(WORLD, grid.mesh) == pytest.approx(moments(SELF, mesh), rel=1e-12)
+    originals = np.concatenate(
+        WORLD.allgather(grid.mesh.topology.original_cell_index[: grid.owned])
+    )
+    assert np.array_equal(np.sort(originals), np.arange(grid.cell_map.size_global))
     mesh.topology.create_connectivity(dim - 1, dim)
     outer = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     assert total(WORLD, len(grid.facets.boundary)) == len(outer)

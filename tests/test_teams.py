@@ -39,7 +39,7 @@ def test_more_ranks_join_as_the_mesh_grows(step, is_late, case, run_main):
     """With long steps it sees the change ahead, and they join before the first."""
     run = ["run", case, "--set", f"time.step={step}"]
     run_main(*run, "--out", "alone")
-    output = cli(*run, "--out", "team", ranks=3, before=work_of_a_rank(100)).stdout
+    output = cli(*run, "--out", "team", ranks=3, before=work_of_a_rank(50)).stdout
     before = output[output.index("on 1 of the 3") : output.index("on 3 of the 3")]
     assert (" 0.1 " in before) == is_late
     assert (summary("team")["ranks"], summary("team")["ranks_at_work"]) == (3, 3)

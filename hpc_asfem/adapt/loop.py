@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 from hpc_asfem.adapt.bisection import Bisection, planned_growth
@@ -13,7 +14,7 @@ from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.refiner import Marks, Refiner
 from hpc_asfem.adapt.steady import SteadyCourse
 from hpc_asfem.adapt.stretching import Stretching
-from hpc_asfem.adapt.transient import TimeCourse
+from hpc_asfem.adapt.transient import Opening, TimeCourse
 from hpc_asfem.advance.integrator import Interrupted
 from hpc_asfem.capacity import Capacity
 from hpc_asfem.errors import InputError, ProblemWarning, RunError, warn
@@ -119,15 +120,24 @@ class Run:
     def levels(self, resume: Level | None = None, again: bool = False) -> Iterator[Level]:
         """Those from the given mesh on, or those after `resume`."""
         if resume is None:
-            return self._levels(None)
+            return self._levels(self.course.start)
         self.clock.seconds += resume.seconds
         if self._method.degree == AUTO:
             self._take_degree(resume.state.solution.degree)
         return self._levels(self.course.resume(resume, again))
 
-    def _levels(self, resumed: Leg | None) -> Iterator[Level]:
+    @property
+    def opening(self) -> Opening | None:
+        return self.course.opening if isinstance(self.course, TimeCourse) else None
+
+    def levels_from(self, opening: Opening) -> Iterator[Level]:
+        self._take_degree(opening.degree)
+        assert isinstance(self.course, TimeCourse)
+        return self._levels(partial(self.course.reopen, opening))
+
+    def _levels(self, first: Leg | Callable[[], State]) -> Iterator[Level]:
         try:
-            following = (yield from resumed) if resumed else self.course.start()
+            following = first() if callable(first) else (yield from first)
             while following is not None:
                 if self.course.degree != self.model.method.p:
                     self._take_degree(self.course.degree)

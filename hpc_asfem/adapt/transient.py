@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from hpc_asfem.errors import AsfemError, InputError, RunError, notify
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sizes import Sizes, moments
+from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.events import just_before
 from hpc_asfem.model.model import Model
 from hpc_asfem.operators.operator import Operator
@@ -47,6 +49,15 @@ _LEGIBLE = 0.1  # The error of an initial state above which steps from it show n
 _TRUSTED, _LIKELY = 2, 20
 _IF_ERRORS_GROW = 0.2  # Of the first tolerance in time, where the reactions allow growth.
 _HELD = 64  # Steps after which a window ends early, if its errors allow.
+
+
+class Opening(NamedTuple):
+    """A mesh that is about to be tried for the first steps, and what has led to it."""
+
+    grid: Grid
+    degree: int
+    control: dict[str, Any]
+    tries: int | None
 
 
 class TimeCourse:
@@ -76,12 +87,19 @@ class TimeCourse:
         self._tries: int | None = 0
         #: A run that is stopped goes on from the mesh of that step, not from a later one.
         self._planned_for_last_step = self._span.start
+        #: From which to go on after a stop before the first step.
+        self.opening: Opening | None = None
 
     def start(self) -> State:
         with self._clock.phase("setup"):
             state = self._transfer.initial(self._model.given)
             self._control = self._new_control(self._forecast(state))
         return state
+
+    def reopen(self, opening: Opening) -> State:
+        self._control, self._tries = Control.restored(opening.control), opening.tries
+        with self._clock.phase("setup"):
+            return self._transfer.initial(opening.grid)
 
     def _forecast(self, state: State) -> Sizes:
         model, schedule = self._model, self._schedule
@@ -130,7 +148,9 @@ class TimeCourse:
 
     def advance(self, state: State) -> Generator[Level, None, Next]:
         """Steps for as long as the mesh serves."""
-        model, control = self._model, self._control
+        model, control, self.opening = self._model, self._control, None
+        if state.time == control.reported_until == self._span.start:
+            self.opening = Opening(state.grid, self.degree, control.stored(), self._tries)
         control.sizes = self._sizes_with(control.sizes, state)
         extremes = [
             np.array(ends) for ends in zip(control.sizes.low, control.sizes.high, strict=True)

@@ -1,19 +1,18 @@
 """From each rank's own sum of element matrices to its rows of the whole matrix."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from hpc_asfem.assembly.spaces import Numbering
 from hpc_asfem.exchange import Route
 from hpc_asfem.kernels.loops import Loops
-from hpc_asfem.linalg.overlap import Csr, OwnRows
+from hpc_asfem.linalg.overlap import Csr, OwnRows, for_petsc
 from hpc_asfem.parallel import Array
 
 
 def owned_rows(loops: Loops, rows: Numbering, columns: Numbering, csr: Csr) -> OwnRows:
     """`csr` has local indices, in order. Its values are taken over. Collective."""
     if rows.comm.size == 1:
-        return OwnRows(_for_petsc(*csr))
+        return OwnRows(for_petsc(*csr))
     _, indices, values = csr
     found = np.empty((2, len(values) + 1), np.int32)
     count = loops.call("outer_entries", rows.owned, rows.local, columns.owned, *csr, *found)
@@ -45,13 +44,13 @@ def _inner(loops: Loops, count: int, width: int, csr: Csr, *entries: Array) -> C
     starts, indices = np.empty(count + 1, np.int32), np.empty(room, np.int32)
     new = (len(keys), keys, sums)
     loops.call("owned_block", count, width, *pattern, values, *new, starts, indices)
-    return _for_petsc(starts, indices[: starts[-1]], values[: starts[-1]])
+    return for_petsc(starts, indices[: starts[-1]], values[: starts[-1]])
 
 
 def _outer(count: int, width: int, rows: Array, columns: Array, values: Array) -> Csr:
     keys, sums = _summed(rows.astype(np.int64) * width + columns, values)
     rows, columns = np.divmod(keys, width)
-    return _for_petsc(np.bincount(rows + 1, minlength=count + 1).cumsum(), columns, sums)
+    return for_petsc(np.bincount(rows + 1, minlength=count + 1).cumsum(), columns, sums)
 
 
 def _summed(keys: Array, values: Array) -> tuple[Array, Array]:
@@ -59,7 +58,3 @@ def _summed(keys: Array, values: Array) -> tuple[Array, Array]:
     keys = keys.take(order := np.argsort(keys))
     (firsts,) = np.nonzero(np.diff(keys, prepend=-1))
     return keys.take(firsts), np.add.reduceat(values.take(order), firsts)
-
-
-def _for_petsc(starts: Array, indices: Array, values: Array) -> Csr:
-    return np.asarray(starts, PETSc.IntType), np.asarray(indices, PETSc.IntType), values

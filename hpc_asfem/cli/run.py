@@ -15,6 +15,7 @@ import numpy as np
 from hpc_asfem import environment
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.loop import Run, starting_degree
+from hpc_asfem.adapt.transient import Opening
 from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import Case
@@ -27,7 +28,7 @@ from hpc_asfem.grid.probes import probe
 from hpc_asfem.output.folder import default_folder
 from hpc_asfem.output.history import read_summary
 from hpc_asfem.output.lines import check_lines
-from hpc_asfem.output.packing import on_more_ranks
+from hpc_asfem.output.packing import on_more_ranks, opening_on_more_ranks
 from hpc_asfem.output.results import Results
 from hpc_asfem.output.resume import fingerprint
 from hpc_asfem.parallel import Comm, largest, on_root, total
@@ -86,6 +87,7 @@ class _Job:
         self.results = Results(folder, case.output)
         #: In time, the end of the last window.
         self._last: Level | None = None
+        self._opening: Opening | None = None
         self._is_open = self._has_recorded = False
 
     def first_size(self) -> int:
@@ -111,9 +113,9 @@ class _Job:
         tables = [each.table for each in series if each.table is not None]
         identity = _identity(case, adaptive_run, problem)
         results.observe(comm, identity, tables, partial(_what_runs, adaptive_run))
-        was_open, self._has_recorded, has_last, seconds = comm.bcast(
-            (self._is_open, self._has_recorded, bool(self._last), self._seconds)
-        )
+        known = (self._is_open, self._has_recorded, bool(self._last), bool(self._opening))
+        was_open, self._has_recorded, has_last, has_opening = comm.bcast(known)
+        seconds = comm.bcast(self._seconds)
         adaptive_run.clock.seconds += seconds + reading
         if not was_open:
             results.open(arguments.resume, arguments.overwrite)
@@ -125,7 +127,10 @@ class _Job:
             if has_last:
                 self._last = on_more_ranks(self._last, results.rows, comm)
                 adaptive_run.clock.seconds -= self._last.seconds
-            levels = self._levels(adaptive_run)
+            if has_opening and not has_last:
+                levels = adaptive_run.levels_from(opening_on_more_ranks(self._opening, comm))
+            else:
+                levels = self._levels(adaptive_run)
             if not was_open:
                 say_headings(report.columns(problem, case))
             return self._advance(adaptive_run, levels)
@@ -177,6 +182,7 @@ class _Job:
             self._last, self._has_recorded = level if span else None, True
             del level
         if size > comm.size:
+            self._opening = adaptive_run.opening
             return _Outcome(None, size)
         if self._last and self._has_recorded:
             results.record(self._last, stopping=True)

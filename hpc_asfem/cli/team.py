@@ -1,6 +1,5 @@
 """The ranks that work. On a small mesh in time, more would only add latency to each step."""
 
-import math
 from collections.abc import Callable
 from typing import TypeVar, cast
 
@@ -16,7 +15,8 @@ _SIGNAL_TAG = 7100
 
 
 def first_size(work: float) -> int:
-    return min(max(math.floor(work / partition.WORK_OF_A_PART), 1), WORLD.size)
+    """Steps exchange more often than a steady level does, so a rank needs twice the work."""
+    return partition.Sharing(2 * partition.WORK_OF_A_PART).parts(WORLD, work)
 
 
 def grown_size(size: int, work: float) -> int:

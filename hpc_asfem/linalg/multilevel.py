@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from hpc_asfem.linalg import aggregation
 from hpc_asfem.linalg.aggregation import Unknowns
-from hpc_asfem.linalg.overlap import Csr
+from hpc_asfem.linalg.overlap import OWN_ROWS, Csr, OwnRows, for_petsc
 from hpc_asfem.linalg.petsc import Owner, Preconditioner, scale, unit_diagonal_scale
 from hpc_asfem.linalg.schwarz import Schwarz
 from hpc_asfem.parallel import Array, Comm
@@ -35,7 +35,7 @@ class TwoLevel(Preconditioner):
         """`weights` prolong from a space of which `count` are owned. It may smooth `twice`."""
         super().__init__(comm)
         self._matrix, self._smooth, self._twice = matrix, smooth, twice
-        csr = (*(np.asarray(each, PETSc.IntType) for each in weights[:2]), weights[2])
+        csr = for_petsc(*weights)
         sizes = ((rows := len(csr[0]) - 1, None), (count, None))
         self._prolongation = self.own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
         self.coarse = self.own(matrix.ptap(self._prolongation))
@@ -82,6 +82,7 @@ def k_cycle(
     weights, coarse = aggregation.coarsened(comm, matrix, unknowns, dim - 1 + is_first)
     both = owner.own(TwoLevel(comm, matrix, smoother.solve, weights, len(coarse.nodes), twice=True))
     coarse, size = coarse.scaled(both.factors), both.coarse.getSize()[0]
+    both.coarse.setAttr(OWN_ROWS, OwnRows.of(both.coarse))
     is_small = size < 2 * aggregation.LEAST_PART
     drop = _NEARLY_EXACT if is_small else smoother.drop
     while not (below := owner.own(Schwarz(comm, both.coarse, coarse, drop, _OVERLAP[dim]))).fits:

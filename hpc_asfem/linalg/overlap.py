@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from hpc_asfem.exchange import Route
 from hpc_asfem.kernels.loops import Loops
@@ -93,6 +94,10 @@ class Overlap:
 def _only(csr: Csr, kept: Array) -> Csr:
     (places,) = np.nonzero(kept)
     return np.searchsorted(places, csr[0]), csr[1].take(places), csr[2].take(places)
+
+
+def for_petsc(starts: Array, indices: Array, values: Array) -> Csr:
+    return np.asarray(starts, PETSc.IntType), np.asarray(indices, PETSc.IntType), values
 
 
 def _for_c(csr: Csr, column_type: type = np.int32) -> Csr:

@@ -33,6 +33,12 @@ class Owner:
             thing = self._owned.pop()
             thing.close() if isinstance(thing, Owner) else thing.destroy()
 
+    def close_all_but(self, kept: Any) -> None:
+        """Collective."""
+        self._owned = [thing for thing in self._owned if thing is not kept]
+        self.close()
+        self._owned += [kept] * (kept is not None)
+
     def vector(self, parts: Sequence[Array]) -> Any:
         """A vector whose local part is these arrays in turn. Collective."""
         values = np.concatenate(parts)

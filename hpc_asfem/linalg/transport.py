@@ -15,7 +15,7 @@ from hpc_asfem.linalg.factorisation import direct_package, factorise, replicated
 from hpc_asfem.linalg.multilevel import TwoLevel, interpolating, k_cycle
 from hpc_asfem.linalg.petsc import Owner, options
 from hpc_asfem.linalg.schwarz import Schwarz
-from hpc_asfem.parallel import Array, Comm
+from hpc_asfem.parallel import Array, Comm, total
 
 PREFIX = "transport_"
 # Below these numbers of unknowns MUMPS is the faster; see docs/performance.md.
@@ -88,7 +88,7 @@ class TransportPlan:
         return TransportPlan(self.dim, self.elliptic)
 
     def choices(self, size: int, ranks: int, degree: int) -> list[str]:
-        """The solvers to try in turn."""
+        """The solvers to try in turn, if so many ranks have rows."""
         if chosen := PETSc.Options(PREFIX).getString("pc_type", ""):
             return ["direct"] if chosen == "lu" else ["options", "direct"]
         # On larger parts, fewer cuts cross a streamline for each unknown.
@@ -96,7 +96,7 @@ class TransportPlan:
             self.forgive()
         moderate = self.dim == 2 and size <= _MODERATE_2D and ranks <= _FEW_RANKS
         moderate &= ranks == 1 or direct_package() != "scipy"
-        if size <= _SMALL and ranks > 1:
+        if size <= _SMALL and ranks > 1 and not (self.in_time and self.dim == 3):
             return ["replicated" if self.in_time or ranks > _FEW_RANKS else "direct"]
         if (size <= _SMALL and not self.in_time) or (moderate and self.elliptic and degree == 1):
             return ["direct"]
@@ -139,9 +139,11 @@ class TransportSolver(Owner):
         """Without a plan, direct. `constants` is the vector of u = 1. Collective."""
         super().__init__(comm)
         self._matrix, self._plan, self._constants, self._nodes = matrix, plan, constants, nodes
-        self._choices = ["direct"]
+        self._choices, self._parts = ["direct"], int(total(comm, len(constants) > 0))
         if plan:
-            self._choices = plan.choices(matrix.getSize()[0], comm.size, nodes.degree)
+            self._choices = plan.choices(matrix.getSize()[0], self._parts, nodes.degree)
+        #: The ILU that has stalled alone, for the coarse levels to smooth with.
+        self._smoother: Schwarz | None = None
         self.rtol = 1e-11
         self.iterations = 0
         self._limits, self._is_own_gmres, self._first_residual = (0.0, ""), False, 0.0
@@ -180,7 +182,7 @@ class TransportSolver(Owner):
 
     def _downwind(self, fill: float) -> Any:
         """None if the factors grow too large."""
-        factors = self._schwarz(fill)
+        self._smoother = factors = self._schwarz(fill)
         return self._krylov("python", factors) if factors.fits else None
 
     def _two_levels(self) -> Any:
@@ -203,7 +205,7 @@ class TransportSolver(Owner):
 
     def _multilevel(self) -> Any:
         assert self._plan is not None
-        if not (smoother := self._schwarz(1)).fits:
+        if not (smoother := self._smoother or self._schwarz(1)).fits:
             return None
         nodes, dim = self._nodes, self._plan.dim
         places = (nodes.sites(), nodes.positions()[:, :dim])
@@ -239,9 +241,10 @@ class TransportSolver(Owner):
         self._plan.stalled.add(failed := self._choices.pop(0))
         self._plan.stalled_at = self._matrix.getSize()[0]
         if self._choices[0] != "multilevel":  # That is the usual way on many ranks.
+            self._smoother = None
             successor = _NAMES[self._choices[0]]
             notify(f"{_NAMES[failed]} stalled on the transport matrix; now using {successor}.")
-        self.close()
+        self.close_all_but(self._smoother)
         return self._set_up()
 
     def solve(self, rhs: Any, solution: Any, transpose: bool = False) -> None:
@@ -266,10 +269,10 @@ class TransportSolver(Owner):
             self.ksp.setTolerances(rtol=self.rtol, atol=1e-300)
         if not given.hasName("ksp_max_it"):
             digits = max(4, math.ceil(-math.log10(self.rtol)))
-            patience = plan.patience(self._choices, self.comm.size, self._nodes.degree)
+            patience = plan.patience(self._choices, self._parts, self._nodes.degree)
             self.ksp.setTolerances(max_it=digits * patience)
             has_own_test = given.hasName("ksp_atol") or given.hasName("ksp_convergence_test")
-            may_give_up = self.comm.size > 1 and self._choices[:2] == ["downwind", "multilevel"]
+            may_give_up = self._parts > 1 and self._choices[:2] == ["downwind", "multilevel"]
             if may_give_up and not has_own_test:
                 self.ksp.setConvergenceTest(_Impatient(patience))
         self._is_own_gmres = self.ksp.getType() == "fgmres" and not given.getAll()
@@ -286,7 +289,7 @@ class TransportSolver(Owner):
     @property
     def follows_the_flow(self) -> bool:
         has_stalled = self._plan is not None and "downwind" in self._plan.stalled
-        return self.comm.size > 1 and (self._choices[0] == "downwind" or has_stalled)
+        return self._parts > 1 and (self._choices[0] == "downwind" or has_stalled)
 
     def attach(self, pc: Any, transpose: bool = False) -> None:
         """Make `pc` apply the inverse of A or of its transpose."""

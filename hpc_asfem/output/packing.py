@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 
 from hpc_asfem.adapt.level import Labels, Level, of_species
+from hpc_asfem.adapt.transient import Opening
 from hpc_asfem.grid.convert import Names
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import distribute, owned_part
@@ -103,16 +104,39 @@ def unpacked(
 
 def on_more_ranks(level: Level | None, history: Sequence[Row], comm: Comm) -> Level:
     """The level that the first ranks of `comm` have, as if from its checkpoint."""
-    arrays, manifest = [], None
+    grid, arrays, manifest = None, [], None
     if level is not None:
         rows, manifest = packed(level, history)
-        grid = level.state.grid
+        grid, arrays = level.state.grid, [rows, level.state.solution.values]
+    mesh, (rows, u) = _spread(grid, arrays, comm)
+    return unpacked(comm, mesh, rows, u, comm.bcast(manifest))
+
+
+def opening_on_more_ranks(opening: Opening | None, comm: Comm) -> Opening:
+    """That which the first ranks of `comm` have."""
+    grid, arrays, rest = None, [], None
+    if opening is not None:
+        grid, fields = opening.grid, opening.grid.fields
+        arrays = [grid.cell_markers, grid.facet_markers, *(f.values for f in fields.values())]
+        rest = {name: field[1:] for name, field in fields.items()}, opening[1:]
+    mesh, (cells, facets, *values) = _spread(grid, arrays, comm)
+    kinds, others = comm.bcast(rest)
+    moved = {name: Field(each, *kinds[name]) for name, each in zip(kinds, values, strict=True)}
+    return Opening(Grid(comm, mesh, cells, facets, moved), *others)
+
+
+def _spread(
+    grid: Grid | None, arrays: Sequence[Array], comm: Comm
+) -> tuple[dolfinx.mesh.Mesh, list[Array]]:
+    """The mesh of the first ranks, and arrays by its cells, on all."""
+    own = []
+    if grid is not None:
         centres = grid.vertices[: grid.owned].mean(axis=1)
-        arrays = [*owned_part(grid), centres, rows, level.state.solution.values[: grid.owned]]
-    empties, manifest = comm.bcast(([each[:0] for each in arrays], manifest))
-    cells, points, centres, rows, u = arrays or empties
+        own = [*owned_part(grid), centres, *(each[: grid.owned] for each in arrays)]
+    empties = comm.bcast([each[:0] for each in own])
+    cells, points, centres, *rest = own or empties
     mesh, move = distribute(comm, cells, points, centres)
-    return unpacked(comm, mesh, move(rows), move(u), manifest)
+    return mesh, list(map(move, rest))
 
 
 def _as_pairs(names: Names) -> list[tuple[Any, Any]]:
