@@ -82,7 +82,7 @@ def test_coarse_levels_serve_newton_steps_and_stages(case, request):
 
 
 def test_coarse_levels_serve_the_adjoint(coarse_levels):
-    problem = replace(vortex(2, 40), goal=Goal(where=lambda x: x[0] > 0.5))
+    problem = replace(vortex(2, 40), goal=Goal())
     found, expected = (
         next(solve(problem, adapt=ONE_LEVEL, solver=Solver(name, 1e-10)))
         for name in ("fieldsplit", "direct")
