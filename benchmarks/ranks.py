@@ -185,8 +185,40 @@ def work() -> None:
         row(name, *_projected(by_ranks))
 
 
+def _equal_loops() -> None:
+    from mpi4py import MPI
+
+    import numpy as np
+
+    comm, values = MPI.COMM_WORLD, np.ones(300_000)
+
+    def seconds(every: int) -> float:
+        comm.Barrier()
+        start = time.perf_counter()
+        for turn in range(1, 1001):
+            np.multiply(values, 1.0001, out=values)
+            sum(range(30_000))
+            if turn % every == 0:
+                comm.Barrier()
+        return float(comm.allreduce(time.perf_counter() - start) / 2)
+
+    for every in (1, 10, 100):
+        apart, together = np.sum([(seconds(10**6), seconds(every)) for _ in range(5)], axis=0)
+        if comm.rank == 0:
+            row(f"{every * apart / 5:.1f}", f"{apart / together:.2f}")
+
+
+def ceiling() -> None:
+    """The share of two cores that equal loops get, which only wait for each other."""
+    table("ms between barriers", "share")
+    words = [environment.mpirun(), "-n", "2", sys.executable, __file__, "--loops"]
+    subprocess.run(words, check=True)
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
         _worker(json.loads(sys.argv[2]))
+    elif sys.argv[1:2] == ["--loops"]:
+        _equal_loops()
     else:
-        main(__doc__, [iterations, work])
+        main(__doc__, [iterations, work, ceiling])
