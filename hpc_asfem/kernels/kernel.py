@@ -3,6 +3,7 @@
 import ctypes
 import math
 import re
+import warnings
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -176,7 +177,10 @@ def form_kernel(
     form = ufl.Form(integrals)
     sides = 2 if kind == "interior" else 1
     shape = [sides * argument.ufl_element().dim for argument in form.arguments()]
-    return Kernel(comm, form, salt, form.coefficients(), shape)
+    with warnings.catch_warnings():
+        # An older UFL doubts its own signature of a custom rule, which the salt makes safe.
+        warnings.filterwarnings("ignore", r"Applying str\(\) to a metadata value")
+        return Kernel(comm, form, salt, form.coefficients(), shape)
 
 
 def facet_kernel(
