@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.settings import check_choice, check_flag, checked_number
+from hpc_asfem.settings import GOAL_ONLY, check_choice, check_flag, checked_number, refuse_clashes
 
 Tag: TypeAlias = str | int
 #: A number, a UFL expression, a (nested) sequence of them, a mapping from cell tags to those,
@@ -196,7 +196,7 @@ class Curve:
 
 @dataclass(frozen=True, kw_only=True)
 class Goal:
-    """∫ weight·u over cells or boundary facets, or `functional(u)`, a UFL form linear in u."""
+    """weight·u `at` a point, its integral on cells or facets, or a linear form `functional(u)`."""
 
     over: str = "cells"
     on: Tag | Sequence[Tag] | None = None
@@ -207,8 +207,39 @@ class Goal:
     functional: Any = None
     flux: bool = False
     """Take the total outward flux through the facets in place of u."""
+    at: Sequence[float] | None = None
+    species: str | None = None
+    when: str | None = None
+    """In time, "end" (the default) or "total", the integral over the run."""
+    accuracy: float = 0.0
+    """The relative error at which to stop. The goal then steers the run."""
+    sensitivities: Mapping[str, Any] | Sequence[Any] = ()
+    """The `Constant`s to take its derivatives by. Those of a list are named by their places."""
+
+    def error_of(self, value: float) -> float | None:
+        """Relative to `exact`, if that is known."""
+        return None if self.exact is None else abs(value - self.exact) / (abs(self.exact) or 1)
+
+    def check_as_integral(self, name: str) -> None:
+        for key in GOAL_ONLY:
+            if getattr(self, key):
+                raise InputError(f"output.integral.{name}: `{key}` is for a goal. Remove it.")
 
     def __post_init__(self) -> None:
+        if checked_number("goal.accuracy", self.accuracy, 0) >= 1:
+            raise InputError(
+                f"goal.accuracy: {self.accuracy!r} is no relative error. For 1 %, give 0.01."
+            )
+        check_choice("goal.when", "end" if self.when is None else self.when, ("end", "total"))
+        if self.at is not None:
+            if not isinstance(self.at, list | tuple | np.ndarray) or not len(self.at):
+                raise InputError("goal.at: give a point, as [6, 0.5].")
+            object.__setattr__(self, "at", [checked_number("goal.at", x, -1e300) for x in self.at])
+            clashes = {key: getattr(self, key) is not None for key in ("on", "where", "functional")}
+            clashes |= {"over": self.over != "cells", "mean": self.mean, "flux": self.flux}
+            refuse_clashes(
+                "goal.at: a point", {f"`{key}`": is_set for key, is_set in clashes.items()}
+            )
         check_choice("goal.over", self.over, ("cells", "boundary"))
         check_flag("goal.flux", self.flux)
         if self.flux and (self.over != "boundary" or self.functional is not None):

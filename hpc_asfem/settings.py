@@ -11,6 +11,8 @@ from hpc_asfem.errors import InputError, suggest
 MAX_DEGREE, MAX_BUBBLE_DEGREE = 5, 8
 AUTO = "auto"
 LEAST_GROWTH = 1.1
+#: The keys of a goal that a reported integral lacks.
+GOAL_ONLY = ("at", "species", "when", "accuracy", "sensitivities")
 
 
 def check_choice(key: str, value: object, choices: Sequence[str]) -> None:
@@ -69,7 +71,7 @@ def checked_bounds(key: str, bounds: object) -> tuple[float, float] | None:
 
 
 class _Unnamed(str):
-    """The name of a method that the user has left to the run."""
+    """The name of a method or a strategy that the user has left to the run."""
 
 
 @dataclass(frozen=True)
@@ -155,14 +157,19 @@ class Adapt:
     refinement: str | None = None
     accuracy: float = 0.0
     growth: float | None = None
+    baseline: float | Mapping[str, float] | None = None
+    """`accuracy` is relative to u less this. By default, the value nearest 0 that u takes."""
 
     def __post_init__(self) -> None:
+        given = self.baseline if isinstance(self.baseline, Mapping) else {"": self.baseline}
+        for value in given.values() if self.baseline is not None else ():
+            checked_number("adapt.baseline", value, -1e300)
         if checked_number("adapt.accuracy", self.accuracy, 0) >= 1:
             raise InputError(
                 f"adapt.accuracy: {self.accuracy!r} is no relative error. For 1 %, give 0.01."
             )
         if self.strategy is None:
-            object.__setattr__(self, "strategy", "l2" if self.accuracy else "energy")
+            object.__setattr__(self, "strategy", _Unnamed("l2" if self.accuracy else "energy"))
         check_choice("adapt.strategy", self.strategy, ("energy", "l2", "goal", "uniform"))
         if self.growth is not None:
             checked_number("adapt.growth", self.growth, 1, 2)
@@ -184,6 +191,22 @@ class Adapt:
         refinement = self.refinement or self.bisection(method, dim)
         growth = self.growth or (LEAST_GROWTH if method.is_guarded else 1)
         return replace(self, fraction=fraction, refinement=refinement, growth=growth)
+
+    def for_goal(self, method: Method, dim: int) -> "Adapt":
+        """`resolved` for a goal with an accuracy, which it approaches as the "l2" strategy does."""
+        if self.strategy == "uniform":
+            return self.resolved(method, dim)
+        is_other = self.strategy != "goal" and not isinstance(self.strategy, _Unnamed)
+        refuse_clashes("goal.accuracy: it", {f'adapt.strategy = "{self.strategy}"': is_other})
+        return replace(replace(self, strategy="l2").resolved(method, dim), strategy="goal")
+
+    def baselines(self, names: Sequence[str]) -> list[float | None]:
+        """By species."""
+        if not isinstance(self.baseline, Mapping):
+            return [self.baseline] * len(names)
+        for name in self.baseline:
+            check_choice("adapt.baseline", name, names)
+        return [self.baseline.get(name) for name in names]
 
     def bisection(self, method: Method, dim: int) -> str:
         """The kind that is the default."""

@@ -4,6 +4,7 @@ import itertools
 import math
 from dataclasses import replace
 
+import dolfinx
 import meshio
 import numpy as np
 import pytest
@@ -34,16 +35,18 @@ CASES = [
     "accuracy time nonlinear species resume",
     "accuracy stretched time bounds",
     "accuracy nonlinear species 3D",
+    # A goal with an accuracy of its own, and a sensitivity.
+    "goal aim nonlinear species cip robin 3D resume",
+    "goal aim time file curved bounds bubble resume",
+    "goal aim time axisymmetric stretched species dg",
+    "goal aim accuracy nonlinear",
 ]
 ON_ALL_RANKS = [CASES[index] for index in (1, 2, 5, 6, 8, 13)]
 WITH_SLIVERS = CASES[7]  # On which smooth data look like a feature.
 REFUSED = {
-    "goal time": r"time.*\[goal\]",
-    "goal nonlinear": r"nonlinear.*\[goal\]",
-    "goal species": r"species.*\[goal\]",
-    "goal cip": "CIP has no goal",
     "axisymmetric 3D": "axisymmetric.*3D",
 }
+steered_by_its_goal = pytest.mark.filterwarnings("ignore:.*because the goal steers")
 METHODS = ("bubble", "dg", "cip")
 KAPPA, BULGE, TRACE = 0.05, 0.4, 1e-6
 
@@ -99,11 +102,15 @@ def posed(has, folder):
         trace["source"] += TRACE * (asfem.unknown(mesh, "A") - u)
         trace |= {"initial": TRACE * u} if "time" in has else {}
         own = {"species": {"A": asfem.Species(**own), "B": asfem.Species(**trace)}}
+    goal = asfem.Goal(exact=integral_of_exact(has) * (1.2 if "time" in has else 1))
+    if "aim" in has:
+        weight, name = dolfinx.fem.Constant(mesh, 1.0), "A" if "species" in has else None
+        goal = replace(goal, weight=weight, accuracy=1e-3, sensitivities=[weight], species=name)
     return asfem.Problem(
         domain,
         velocity,
         diffusion=KAPPA,
-        goal=asfem.Goal(exact=integral_of_exact(has)) if "goal" in has else None,
+        goal=goal if "goal" in has else None,
         axisymmetric="axisymmetric" in has,
         curves=[asfem.Curve(on="top", zero=y - 1 - BULGE * x * (1 - x))] * ("curved" in has),
         time=asfem.Time(end=0.2, initial=u, step=0.05) if "time" in has else None,
@@ -136,7 +143,7 @@ def test_the_cases_cover_every_pair():
         return {frozenset(p) for case in cases for p in itertools.combinations(case.split(), 2)}
 
     features = " ".join({name for case in CASES for name in case.split()})
-    assert len(features.split()) == 16
+    assert len(features.split()) == 17
     assert pairs([features]) == pairs([*CASES, *REFUSED, " ".join(METHODS)])
 
 
@@ -152,7 +159,8 @@ def test_a_refused_pair_is_named(case, tmp_path):
         pytest.param(
             case,
             marks=[pytest.mark.partition if case in ON_ALL_RANKS else pytest.mark.slow]
-            + [unresolved] * (case == WITH_SLIVERS),
+            + [unresolved] * (case == WITH_SLIVERS)
+            + [steered_by_its_goal] * ("aim accuracy" in case),
         )
         for case in CASES
     ],
@@ -166,6 +174,11 @@ def test_features_together(case, shared_path):
         else last_level(problem, method, adapt)
     )
     assert len(level.parts) == 1 + ("species" in has)
+    if "aim" in has:
+        assert level.goal_error < 1e-3
+        assert level.sensitivities["0"] == pytest.approx(problem.goal.exact, rel=3e-3)
+        assert 0.5 < level.l2_estimate / level.l2_error < 3
+        return
     for part in level.parts:
         assert part.l2_error < (2 * adapt.accuracy or (3e-2 if "3D" in has else 1e-2))
         assert 0.5 < part.l2_estimate / part.l2_error < 3

@@ -11,6 +11,7 @@ import numpy as np
 from hpc_asfem.advance.controller import Controller
 from hpc_asfem.advance.integrator import Pace
 from hpc_asfem.advance.schedule import WINDOWS
+from hpc_asfem.estimators.accounts import Sums
 from hpc_asfem.estimators.sizes import Sizes
 from hpc_asfem.parallel import Array
 
@@ -52,6 +53,9 @@ class Control:
     """The first output that misses the accuracy, and its error."""
     overshoots: dict[str, tuple[float, str]] = field(default_factory=dict)
     """The largest of each species, and its warning."""
+    sums: Sums = field(default_factory=Sums)
+    search: dict[str, Any] | None = None
+    """Where a goal steers, the `Search` for the mesh and the steps."""
 
     def stored(self) -> dict[str, Any]:
         return asdict(self)
@@ -59,7 +63,8 @@ class Control:
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Control":
         pace = Pace(**stored["pace"] | {"controller": Controller(**stored["pace"]["controller"])})
-        return replace(cls(**stored), sizes=Sizes(**stored["sizes"]), pace=pace)
+        sizes, sums = Sizes(**stored["sizes"]), Sums.restored(stored.get("sums", {}))
+        return replace(cls(**stored), sizes=sizes, pace=pace, sums=sums)
 
     def add(self, errors: Array, length: float) -> None:
         """A step's absolute errors by species: in space, in time, in all, and built up in space."""

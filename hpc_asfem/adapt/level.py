@@ -9,9 +9,10 @@ import dolfinx
 import numpy as np
 
 from hpc_asfem.estimators.balance import Balance
+from hpc_asfem.estimators.budget import Budget
 from hpc_asfem.grid.convert import Names, to_domain, to_function
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.grid.probes import probe
+from hpc_asfem.grid.probes import Located, locate_all, probe
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Domain
 from hpc_asfem.state.state import State
@@ -19,8 +20,10 @@ from hpc_asfem.state.state import State
 #: The figures that each species has for itself, as NAME.FIGURE in a row.
 OWN_FIGURES = (
     *("estimate", "l2_estimate", "l2_error", "energy_error", "u_min", "u_max", "u_mean"),
-    *("mass", "storage", "l2_norm", "space_error", "time_error"),
+    *("mass", "storage", "l2_norm", "space_error", "time_error", "baseline", "accuracy"),
 )
+#: Before a parameter's name in the row of a steady level.
+SENSITIVITY = "sensitivity."
 
 
 def of_species(row: Mapping[str, Any], name: str, count: int) -> dict[str, Any]:
@@ -68,6 +71,8 @@ class Figures:
     ghosts: float = 0.0
     newton_steps: int = 0
     degree: int | None = None
+    baseline: float | None = None
+    accuracy: float | None = None
     # From here on, only in time.
     time: float | None = None
     steps: int = 0
@@ -78,6 +83,16 @@ class Figures:
     l2_norm: float = 0.0
     space_error: float = 0.0
     time_error: float = 0.0
+
+    @property
+    def error(self) -> float | None:
+        """What `Adapt.accuracy` is compared with. Older results have no baseline."""
+        return self.l2_estimate if self.accuracy is None else self.accuracy
+
+    @property
+    def signal(self) -> float:
+        """The norm of u less its baseline."""
+        return self.l2_norm * ((self.l2_estimate or 0) / self.accuracy if self.accuracy else 1)
 
     def row(self) -> dict[str, float | None]:
         """The numbers by name."""
@@ -114,10 +129,24 @@ class Level(Figures):
     """On the last level, the values that the maximum principle allows."""
     needed_dofs: float | None = None
     """On a last level that misses the accuracy or the tolerance, about how many would meet it."""
+    missed: Sequence[str] = ()
+    """On a last level, the keys whose aims it has not met."""
+    goal_aim: float = 0.0
+    """The `goal_estimate` that `Goal.accuracy` asks for."""
+    sensitivities: Mapping[str, float] = field(default_factory=dict)
+    """The goal's derivative by each of `Goal.sensitivities`. In time, on the last level."""
+    sensitivity_errors: Mapping[str, float] = field(default_factory=dict)
+    """How much they have changed since the mesh before."""
+    is_settled: bool = True
+    """Whether the goal and its sensitivities have been checked against a coarser mesh."""
+    budget: Budget | None = None
+    """In time, the balance since the start."""
+    remark: str | None = None
+    """On a repeat, what the run has found on the way."""
     reach: float = 0.0
     """How far outside a cell, in its heights, a probe may be: curved walls bulge."""
-    answers: Mapping[str, Callable[[], Any]] = field(default_factory=dict, repr=False)
-    """How to compute `balance`, `integrals` and `flux`. A loaded level has none."""
+    answers: Mapping[str, Callable[..., Any]] = field(default_factory=dict, repr=False)
+    """How to compute `balance`, `integrals`, `flux` and errors. A loaded level has none."""
     finished: str | None = None
     """On the last level, why it is the last."""
     is_inner_step: bool = False
@@ -146,7 +175,11 @@ class Level(Figures):
         for name, level in self.species.items():
             own = level.row()
             row |= {f"{name}.{key}": own[key] for key in OWN_FIGURES if key in own}
-        return row
+        return row | {SENSITIVITY + name: value for name, value in self._steady_slopes.items()}
+
+    @property
+    def _steady_slopes(self) -> Mapping[str, float]:
+        return self.sensitivities if self.time is None else {}
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -198,6 +231,27 @@ class Level(Figures):
         return to_function(
             self.mesh, Field(self.answers["flux"](), 0, (self.state.grid.dim,)), "flux"
         )
+
+    @cached_property
+    def flux_errors(self) -> dict[str, float] | None:
+        """The estimated absolute errors of `balance.fluxes`. They need u⁺, as do the next."""
+        return self.answers["flux errors"]() if "flux errors" in self.answers else None
+
+    @cached_property
+    def integral_errors(self) -> dict[str, float] | None:
+        """Those of `integrals`."""
+        is_known = "integral errors" in self.answers
+        return self.answers["integral errors"](self.integrals) if is_known else None
+
+    def probe_errors(
+        self, points: Sequence[Sequence[float]] | Array, found: Located | None = None
+    ) -> list[float] | None:
+        """Those of `probe`. Collective."""
+        if "point errors" not in self.answers or not len(points):
+            return None if len(points) else []
+        found = found or locate_all(self.state.grid, "output.probes", points, self.reach)
+        errors: list[float] = self.answers["point errors"](np.array(points, float), found).tolist()
+        return errors
 
     def probe(self, points: Sequence[Sequence[float]]) -> list[float]:
         """u at points of the closed domain. Collective."""

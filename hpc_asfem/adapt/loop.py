@@ -10,6 +10,7 @@ from hpc_asfem.adapt.bisection import Bisection, planned_growth
 from hpc_asfem.adapt.choice import Choice
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.degree import first_degree, most_unknowns, unknowns
+from hpc_asfem.adapt.goal_course import GoalCourse
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.refiner import Marks, Refiner
 from hpc_asfem.adapt.steady import SteadyCourse
@@ -72,8 +73,11 @@ class Run:
         mesh, self.clock = problem.tagged_domain.mesh, Clock(problem.comm)
         self._problem, self._method, self._solver = problem, method, solver
         dim, self._capacity = mesh.topology.dim, Capacity(problem.comm)
-        self.adapt = adapt = (adapt.in_time() if problem.time else adapt).resolved(method, dim)
-        self._accuracy = adapt.accuracy or _USUAL_ACCURACY
+        self.adapt = adapt = resolved(problem, method, adapt)
+        asked = [each for each in (adapt.accuracy, problem.goal and problem.goal.accuracy) if each]
+        self._accuracy = min(asked, default=_USUAL_ACCURACY)
+        if problem.time and adapt.strategy == "goal":
+            self._accuracy = min([*asked, Adapt().in_time().accuracy])
         self._rows: list[Mapping[str, Any]] = []
         #: In time this is asked before each step. If it holds, the steps so far end a window.
         self.should_stop: Callable[[], bool] = lambda: False
@@ -90,7 +94,7 @@ class Run:
             self._capacity.check(self.dofs, "mesh: it", InputError)
             self.refiner, self._transfer = _refiner(adapt, model), Transfer(model)
             self.course: Course = (
-                TimeCourse(
+                (GoalCourse if adapt.strategy == "goal" else TimeCourse)(
                     model,
                     adapt,
                     self.refiner,
@@ -157,6 +161,18 @@ class Run:
             return self._transfer(marks.state, self.refiner(marks, plan))
 
 
+def resolved(problem: Problem, method: Method, adapt: Adapt) -> Adapt:
+    """With the defaults that suit the problem. In time, sensitivities need the goal's passes."""
+    dim, goal = problem.tagged_domain.mesh.topology.dim, problem.goal
+    if not problem.time:
+        return (
+            adapt.for_goal(method, dim) if goal and goal.accuracy else adapt.resolved(method, dim)
+        )
+    if goal and (goal.accuracy or len(goal.sensitivities) or adapt.strategy == "goal"):
+        return replace(adapt, refinement=adapt.in_time().refinement).for_goal(method, dim)
+    return adapt.in_time().resolved(method, dim)
+
+
 def starting_degree(method: Method, adapt: Adapt, cells: int, dim: int) -> int:
     if method.degree != AUTO:
         return method.p
@@ -172,15 +188,18 @@ def _refiner(adapt: Adapt, model: Model) -> Refiner:
 
 def _check_features(problem: Problem, method: Method, adapt: Adapt) -> None:
     """Refuse the pairs that do not go together."""
-    clashes = {
-        "[goal]; report it as an [[output.integral]]": problem.goal,
+    by_goal = problem.goal and (problem.goal.accuracy or adapt.strategy == "goal")
+    clashes: dict[str, object] = {
         "method.saturation": method.saturation,
         "adapt.tolerance; give adapt.accuracy": adapt.tolerance
+        and not by_goal
         and (problem.time or problem.species),
     }
+    if problem.goal and problem.goal.when and not problem.time:
+        raise InputError("goal.when: the case is steady. Remove the key, or add a [time] table.")
     if problem.time:
         clashes |= {
-            f'adapt.strategy = "{adapt.strategy}"': adapt.strategy in ("goal", "uniform"),
+            'adapt.strategy = "uniform"': adapt.strategy == "uniform",
             'adapt.refinement = "all-edges"': adapt.refinement == "all-edges",
             "adapt.fraction": adapt.fraction,
         }
@@ -193,5 +212,3 @@ def _check_features(problem: Problem, method: Method, adapt: Adapt) -> None:
         warn("equation.guess has no effect, because nothing depends on u.")
     if adapt.strategy == "goal" and problem.goal is None:
         raise InputError('adapt.strategy: "goal" needs a goal. Add a [goal] table.')
-    if adapt.strategy == "goal" and method.name == "cip":
-        raise InputError('adapt.strategy: plain CIP has no goal estimate. Use "bubble" or "dg".')

@@ -13,19 +13,21 @@ import numpy as np
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Labels, Level
 from hpc_asfem.estimators.estimate import Estimate, Estimator
+from hpc_asfem.estimators.numbers import NumberErrors
 from hpc_asfem.grid import simplex
-from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
+from hpc_asfem.operators.equations import Equations
 from hpc_asfem.parallel import Array, largest, reduce_array, total
-from hpc_asfem.state.state import State, U
+from hpc_asfem.state.state import RICHER, State, U
 
 _PHASES = ("assemble", "solve", "estimate", "refine", "errors", "l2")
-_WORST = ("l2_estimate", "l2_error", "energy_error")
+_WORST = ("l2_estimate", "accuracy", "l2_error", "energy_error")
 
 
 class Reporter:
-    def __init__(self, model: Model, clock: Clock) -> None:
-        self._model, self._clock, self.estimators = model, clock, []
+    def __init__(self, richer: Equations, clock: Clock) -> None:
+        model = richer.model
+        self._model, self._clock, self.estimators, self.errors = model, clock, [], []
         domain, forms = model.problem.tagged_domain, model.schemes[0].forms
         self._labels = Labels(domain.cell_names, domain.facet_names, list(domain.fields))
         nodes = simplex.nodes(model.dim, forms.test_degree)
@@ -35,6 +37,7 @@ class Reporter:
         for index, scheme in enumerate(model.schemes):
             with model.speaking_of(index):
                 self.estimators.append(Estimator(scheme))
+                self.errors.append(NumberErrors(richer, index, self.estimators[-1].answers))
                 with clock.phase("errors"):
                     self.estimators[-1].compile_errors(systems[index].including(end))
 
@@ -47,13 +50,16 @@ class Reporter:
             self._part(index, state.of(index), system, estimate, shared)
             for index, (system, estimate) in enumerate(zip(systems, estimates, strict=True))
         ]
+        if RICHER in (known := _with_richer(state, estimates)).fields:
+            for part, errors, system in zip(parts, self.errors, systems, strict=True):
+                part.answers = {**part.answers, **errors.on_request(system, known)}
         if not self._model.problem.species:
             return parts[0]
         whole = replace(parts[0], state=state, species=dict(zip(state.names, parts, strict=True)))
         whole.dofs, whole.trial_dofs = len(parts) * whole.dofs, len(parts) * whole.trial_dofs
         for name in _WORST:
-            known = [value for part in parts if (value := getattr(part, name)) is not None]
-            setattr(whole, name, max(known, default=None))
+            values = [value for part in parts if (value := getattr(part, name)) is not None]
+            setattr(whole, name, max(values, default=None))
         whole.squares = relative_sum(whole, [part.squares for part in parts])
         whole.marking = relative_sum(whole, [part.marking for part in parts])
         whole.coarse_cells = int(
@@ -92,6 +98,7 @@ class Reporter:
             "time": state.time,
         }
         figures |= shared | estimate.figures | {"degree": u.degree}
+        storage = figures.get("storage", 0.0), figures.pop("gross_storage", 0.0)
         return Level(
             state=state,
             labels=self._labels,
@@ -100,9 +107,7 @@ class Reporter:
             marking=estimate.marking,
             residual_basis=self._residual_basis,
             reach=scheme.data.reach,
-            answers=self.estimators[index].answers.on_request(
-                system, state, figures.get("storage", 0.0)
-            ),
+            answers=self.estimators[index].answers.on_request(system, state, *storage),
             **figures,
         )
 
@@ -116,10 +121,16 @@ class Reporter:
         level.peak_memory_mb = round(largest(level.state.grid.comm, peak_kilobytes) * 1024 / 1e6, 1)
 
 
+def _with_richer(state: State, estimates: Sequence[Estimate]) -> State:
+    """A steady level keeps u⁺ out of its state, and so out of its checkpoint."""
+    richer = [each.richer for each in estimates if each.richer]
+    return replace(state, fields={**state.fields, RICHER: richer}) if richer else state
+
+
 def relative_sum(level: Level, squares: Sequence[Array]) -> Array:
     """Of an indicator for each species, each relative to its own size."""
     if not level.species:
         return squares[0]
-    sizes = [p.l2_norm or max(-p.u_min, p.u_max) * math.sqrt(p.volume) for p in level.parts]
+    sizes = [p.signal or max(-p.u_min, p.u_max) * math.sqrt(p.volume) for p in level.parts]
     weights = [size**-2 if size > 1e-150 else 0.0 for size in sizes]
     return np.asarray(np.dot(weights, squares))

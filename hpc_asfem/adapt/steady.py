@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from hpc_asfem.adapt import goal_checks
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.degree import Outlook, is_worth_advice, most_unknowns
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.refiner import Marks, Refiner
 from hpc_asfem.adapt.reporter import Reporter, relative_sum
+from hpc_asfem.adapt.steady_goal import SteadyGoal
 from hpc_asfem.adapt.verdict import (
     conclude,
     first_step,
@@ -23,8 +25,8 @@ from hpc_asfem.adapt.verdict import (
 from hpc_asfem.advance.growth import Growth, rightmost
 from hpc_asfem.advance.steady import SteadySolver
 from hpc_asfem.errors import RunError, warn
+from hpc_asfem.estimators.baselines import Baselines
 from hpc_asfem.estimators.estimate import Estimate
-from hpc_asfem.estimators.goal import GoalEstimator
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.bounds import Limiter
 from hpc_asfem.model.model import Model
@@ -54,12 +56,13 @@ class SteadyCourse:
         """`may_rise` is of the degree. It adds to `rows`, which are those of the levels so far."""
         self.degree, self._may_rise = model.method.p, may_rise
         self._model, self._adapt, self._refiner, self._clock = model, adapt, refiner, clock
-        self.solver, self._reporter = SteadySolver(model), Reporter(model, clock)
+        self.solver = SteadySolver(model)
+        self._reporter = Reporter(self.solver.richer, clock)
         self._estimators, self._rows = self._reporter.estimators, rows
         self._growth = Growth(self.solver.equations) if model.is_coupled else None
-        self._goal = None
-        if model.problem.goal is not None and self.solver.equations.minimises:
-            self._goal = GoalEstimator(model.schemes[0], self.solver.richer.species[0].forms)
+        self._baselines, self._goal = Baselines(model, adapt, self._estimators), None
+        if model.problem.goal is not None:
+            self._goal = SteadyGoal(self.solver, self._reporter, adapt.strategy == "goal", rows)
         for index, system in enumerate(model.on(model.given, None).at(None)):
             with model.speaking_of(index):
                 self._estimators[index].check_bounds(system)
@@ -76,13 +79,16 @@ class SteadyCourse:
             Estimate(part.squares, part.marking, estimator.too_coarse(system), part.carried_over())
             for part, estimator, system in zip(level.parts, self._estimators, systems, strict=True)
         ]
+        if self._goal and self._goal.needs_richer:
+            with self._clock.phase("estimate"):
+                self._add_l2(state, estimates, steers=self._adapt.strategy == "l2")
         level, marks = self._judged(state, systems, estimates, {}, None)
         if again and level.finished:
             yield level
         return marks
 
     def advance(self, state: State) -> Generator[Level, None, State | Marks | None]:
-        model, clock = self._model, self._clock
+        clock = self._clock
         with clock.phase("assemble"):
             operator = self.solver.operator(state)
             operator.assemble(None)
@@ -96,17 +102,14 @@ class SteadyCourse:
                 e.energy(solutions[i], state.of(i)) for i, e in enumerate(self._estimators)
             ]
             if self._goal:
-                self._add_goal_estimate(self._goal, state, solutions[0], estimates[0])
+                estimates[0].figures |= self._goal.figures(state, solutions)
+            if self._goal and self._goal.needs_richer:
+                self._add_l2(state, estimates, self._adapt.strategy == "l2", solutions[0])
         with clock.phase("errors"):
             for index, (estimator, estimate) in enumerate(
                 zip(self._estimators, estimates, strict=True)
             ):
                 estimate.figures |= estimator.exact_errors(solutions[index].system, state.of(index))
-            goal, value = model.problem.goal, solutions[0].goal
-            if goal and goal.exact is not None and value is not None:
-                estimates[0].figures["goal_error"] = abs(value - goal.exact) / (
-                    abs(goal.exact) or 1
-                )
         shared = {"level": len(self._rows), **solved.counts}
         level, marks = self._judged(state, systems, estimates, shared, solved.stream_coordinates)
         del solved, solutions
@@ -132,36 +135,30 @@ class SteadyCourse:
                 bounded[index] = Field(system.trial.on_cells([values]), system.degree)
         return State(solutions[0].system.grid, None, model.names, fields)
 
-    def _add_goal_estimate(
-        self, goal: GoalEstimator, state: State, solution: Solution, estimate: Estimate
+    def _add_l2(
+        self, state: State, estimates: Sequence[Estimate], steers: bool, own: Solution | None = None
     ) -> None:
-        (richer,) = self._add_l2(state, [estimate], steers=self._adapt.strategy == "l2")
-        previous, system = None, solution.system
-        if self._rows:  # As it would be now, had it fallen at the best rate.
-            ratio = self._rows[-1]["dofs"] / self._model.schemes[0].dofs(system)
-            previous = self._rows[-1]["goal_estimate"] * ratio ** (
-                (2 * system.degree + 1) / system.grid.dim
-            )
-        estimate.figures["goal_estimate"], products = goal(
-            solution, richer, estimate.marking, previous
-        )
-        estimate.marking = products if self._adapt.strategy == "goal" else estimate.marking
-
-    def _add_l2(self, state: State, estimates: Sequence[Estimate], steers: bool) -> list[Solution]:
-        """Returns u⁺."""
-        richer = self.solver.solve_richer(state, _TO_STEER if steers else _TO_REPORT)
+        """And all else that needs u⁺. `own` is the first species' solution, if it is at hand."""
+        gradient, model = self._goal.gradient if self._goal else None, self._model
+        rtol = _TO_STEER if steers or gradient else _TO_REPORT
+        richer = self.solver.solve_richer(state, rtol, gradient)
         for index, (estimator, estimate) in enumerate(
             zip(self._estimators, estimates, strict=True)
         ):
-            estimate.l2 = l2 = estimator.measure(part := state.of(index), richer[index])
+            part, system = state.of(index), richer[index].system
+            baseline = self._baselines.steady(index, system, part.solution)
+            estimate.l2 = l2 = estimator.measure(part, richer[index], baseline)
+            estimate.richer = Field(richer[index].on_cells, system.degree)
             estimate.figures |= {"l2_estimate": l2.relative, "l2_norm": l2.norm}
+            estimate.figures |= l2.from_baseline(l2.relative, model.accuracy)
             if estimator.bounds and not total(self._model.comm, estimate.too_coarse):
                 snapshot = richer[index].system.snapshot
                 with self._model.speaking_of(index):
                     estimator.bounds.check_solution(
                         snapshot, part.unbounded, l2.unbounded, self._adapt.accuracy
                     )
-        return richer
+        if self._goal:
+            self._goal.estimate(state, estimates, richer, own)
 
     def _judged(
         self,
@@ -227,18 +224,21 @@ class SteadyCourse:
                 return l2.by_residual(system.snapshot, estimate.l2.surplus, estimate.squares)
             return estimate.l2.surplus
 
-        carried = state.only(U)
+        carried, orders = state.only(U), (model.method.p, model.dim)
+        growth = next_growth(adapt, self._rows, *orders)
+        if growth and level.goal_aim:
+            growth = goal_checks.GROWTH
         marks = Marks(
             carried,
             level.dofs,
             level.marking,
             lambda: relative_sum(level, list(map(of_species, range(len(estimates))))),
             np.any([each.too_coarse for each in estimates], axis=0),
-            next_growth(adapt, self._rows, model.method.p, model.dim),
+            growth,
             [[part.state.solution] for part in level.parts],
             only_features_remain=bool(level.coarse_cells and meets_its_aim(adapt, level)),
             places=places,
-            remaining=remaining_growth(adapt, self._rows, model.method.p, model.dim),
+            remaining=remaining_growth(adapt, self._rows, *orders),
         )
         may_rise = self._may_rise and adapt.strategy == "l2" and adapt.accuracy
         if not may_rise or level.coarse_cells:
@@ -262,7 +262,7 @@ class SteadyCourse:
             self._model.method.p,
             relative_sum(level, [each.surplus for each in known]),
             relative_sum(level, [each.beyond for each in known]),
-            (level.l2_estimate or 0) / (self._adapt.accuracy or 1),
+            (level.error or 0) / (self._adapt.accuracy or 1),
         )
 
     def _add_last_figures(

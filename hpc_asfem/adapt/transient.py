@@ -6,7 +6,7 @@ are given out. After a miss the run starts again with tighter tolerances, silent
 
 import copy
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -26,12 +26,15 @@ from hpc_asfem.advance.implicit import Scales
 from hpc_asfem.advance.integrator import Integrator, Interrupted, Pace, Reached, TimeScheme
 from hpc_asfem.advance.schedule import WINDOWS
 from hpc_asfem.errors import AsfemError, InputError, RunError, notify
+from hpc_asfem.estimators.accounts import Accounts, Sums
+from hpc_asfem.estimators.baselines import Baselines
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sizes import Sizes, moments
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.events import just_before
 from hpc_asfem.model.model import Model
+from hpc_asfem.model.system import System
 from hpc_asfem.operators.operator import Operator
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.settings import Adapt
@@ -78,8 +81,11 @@ class TimeCourse:
         assert model.span is not None
         self._model, self._span, self._adapt, self._clock = model, model.span, adapt, clock
         self._transfer = transfer
-        self.scheme = TimeScheme(model, FIRST_TOLERANCES[1] * adapt.accuracy, should_stop)
-        self._schedule, self._reporter = self.scheme.schedule, Reporter(model, clock)
+        self.scheme = TimeScheme(model, FIRST_TOLERANCES[1] * model.accuracy, should_stop)
+        self._schedule, self._reporter = self.scheme.schedule, Reporter(self.scheme.richer, clock)
+        estimators, goal_steers = self._reporter.estimators, adapt.strategy == "goal"
+        self._accounts = Accounts(self.scheme, estimators, self._reporter.errors, goal_steers)
+        self._baselines = Baselines(model, adapt, estimators)
         self._window = Window(model, self._reporter, refiner, self._schedule, adapt, clock)
         time = model.start_time
         Operator(self.scheme.equations, model.on(model.given, time), time).check_loads(time)
@@ -105,18 +111,21 @@ class TimeCourse:
         model, schedule = self._model, self._schedule
         model.set_typical([each.values for each in state.fields[U]])
         with closing(Integrator(self.scheme, state)) as integrator:
-            snapshot = integrator.discrete.at(model.start_time)[0].snapshot
+            systems = integrator.discrete.at(model.start_time)
+            snapshot, limits = systems[0].snapshot, self._baselines.first_limits(systems)
             samples, time = [(0, moments(snapshot, state.fields[U]))], self._span.start
             for rough in rough_states(self.scheme, integrator, state):
                 samples.append((schedule.window_of(time), moments(snapshot, rough.fields[U])))
-                time = rough.time or 0.0
-        return Sizes.forecast_from(samples, WINDOWS)
+                time, length = rough.time or 0.0, (rough.time or 0.0) - time
+                systems = integrator.discrete.at(just_before(time, length))
+                limits = self._baselines.widened(limits, systems, rough.fields[U])
+        return Sizes.forecast_from(samples, WINDOWS, limits)
 
     def _new_control(self, sizes: Sizes) -> Control:
         shares = FIRST_TOLERANCES * [1, _IF_ERRORS_GROW if self.scheme.growth else 1]
-        start, tolerances = self._span.start, (shares * self._adapt.accuracy).tolist()
+        start, tolerances = self._span.start, (shares * self._model.accuracy).tolist()
         return Control(
-            self._adapt.accuracy, self._span.end, sizes, start, start, tolerances, tolerances
+            self._model.accuracy, self._span.end, sizes, start, start, tolerances, tolerances
         )
 
     def resume(self, level: Level, again: bool) -> Generator[Level, None, Next]:
@@ -133,14 +142,16 @@ class TimeCourse:
     ) -> Generator[Level, None, Next]:
         model, state = self._model, level.state.only(U, RICHER, TIME_ERROR)
         if control is None or (control.accuracy, control.end) != (
-            self._adapt.accuracy,
+            self._model.accuracy,
             self._span.end,
         ):
             self.start()
             self._control.reported_until = control.reported_until if control else time
             self._control.pace.controller.step = level.next_step
+            self._control.sums = control.sums if control else Sums()
         else:
             self._control, self._tries = control, None
+            control.sizes = control.sizes.within(self._baselines.as_given(control.sizes.limits))
         self._schedule.add_stop(self._control.reported_until)
         systems = model.on(state.grid, time).exactly_at(just_before(time, level.time_step))
         yield from self._window.resume(level, systems, self._control, again)
@@ -148,19 +159,11 @@ class TimeCourse:
 
     def advance(self, state: State) -> Generator[Level, None, Next]:
         """Steps for as long as the mesh serves."""
-        model, control, self.opening = self._model, self._control, None
+        control, self.opening = self._control, None
         if state.time == control.reported_until == self._span.start:
             self.opening = Opening(state.grid, self.degree, control.stored(), self._tries)
-        control.sizes = self._sizes_with(control.sizes, state)
-        extremes = [
-            np.array(ends) for ends in zip(control.sizes.low, control.sizes.high, strict=True)
-        ]
         with self._clock.phase("assemble"):
-            model.set_typical(
-                extremes, np.max([*control.sizes.forecast, control.sizes.peaks], axis=0).tolist()
-            )
-            integrator = Integrator(self.scheme, state)
-            estimator = StepEstimator(model, self._reporter.estimators, integrator, state.time)
+            integrator, estimator = self._set_up(state)
         # An abandoned iterator must not close it, as the ranks may drop that at different times.
         try:
             result = yield from self._steps(integrator, estimator, state)
@@ -175,10 +178,23 @@ class TimeCourse:
         integrator.close()
         return result
 
-    def _sizes_with(self, sizes: Sizes, state: State) -> Sizes:
+    def _set_up(self, state: State) -> tuple[Integrator, StepEstimator]:
+        """For the state's mesh."""
+        model, control = self._model, self._control
+        control.sizes = sizes = self._sizes_with(control.sizes, state)
+        extremes = list(map(np.array, zip(sizes.low, sizes.high, strict=True)))
+        model.set_typical(extremes, np.max([*sizes.forecast, sizes.peaks], axis=0).tolist())
+        integrator = Integrator(self.scheme, state)
+        return integrator, StepEstimator(model, self._reporter.estimators, integrator, state.time)
+
+    def _sizes_with(self, sizes: Sizes, state: State, systems: Sequence[System] = ()) -> Sizes:
+        """With `systems`, their data may move the baselines."""
+        if systems and sizes.limits and (self._model.timed or self._model.is_coupled):
+            limits = self._baselines.widened(np.array(sizes.limits), systems, state.fields[U])
+            sizes = sizes.within(limits)
         snapshot = self._model.on(state.grid, state.time).given[0].snapshot
         return sizes.after(
-            moments(snapshot, next(iter(state.fields.values()))), self._adapt.accuracy
+            moments(snapshot, next(iter(state.fields.values()))), self._model.accuracy
         )
 
     def _steps(
@@ -192,40 +208,56 @@ class TimeCourse:
                         return marks
             pace = control.pace.copy()
             with self._clock.phase("solve"):
+                scales, fixed = self._scales(control.sizes, time, pace), self._fixed(time, pace)
                 reached = integrator.step(
-                    state,
-                    pace,
-                    control.tolerances[1],
-                    self._scales(control.sizes, time, pace),
-                    self._span.step,
+                    state, pace, control.tolerances[1], scales, fixed, self._accounts.observe
                 )
             with self._clock.phase("estimate"):
                 systems = integrator.discrete.exactly_at(reached.data_time)
                 new = estimator.bounded(reached.state, systems)
-                estimates = estimator(new, systems)
-                needs, sizes = self._needs(state), self._sizes_with(control.sizes, reached.state)
+                needs, sizes = (
+                    self._needs(state),
+                    self._sizes_with(control.sizes, reached.state, systems),
+                )
+                estimates = estimator(new, systems, sizes.baselines)
                 self._add_step(needs, estimator, state, reached, estimates, sizes, pace)
                 if time >= control.planned_until and self._is_unfit(needs, reached):
                     self._tries = 0
                     continue
-                if time == self._span.start:
-                    first = integrator.discrete.exactly_at(self._model.start_time)
-                    window.begin(estimator.bounded(state, first), first, estimates)
+                if time == self._span.start or not control.sums.budgets:
+                    self._begin(integrator, estimator, state, estimates)
                 state, control.pace, control.sizes = reached.state, pace, sizes
                 self._planned_for_last_step = control.planned_until
+                self._accounts.add(control.sums, reached._replace(state=new), systems, estimates)
                 window.add(reached._replace(state=new), integrator.discrete, systems, estimates)
                 errors = self._errors(estimates) / math.sqrt(estimator.volume)
                 control.add(errors, reached.length)
                 is_over, misses = self._judge(time, reached, errors)
             if misses is not None and (again := self._again(misses, reached.state)):
                 return again
-            if state.time == self._span.end and not self._may_rise:
+            is_chosen = self._may_rise or self._adapt.strategy == "goal"
+            if state.time == self._span.end and not is_chosen:
                 model, cells = self._model, state.grid.cell_map.size_global
                 if is_worth_advice(model, cells, self._window.steps):
                     needs.outlook(control.tolerances[0]).advise(model.given.cell_map.size_global)
             if is_over:
                 yield from window.close(control)
         return None
+
+    def _fixed(self, time: float, pace: Pace) -> float | None:
+        """The length of the next step, unless its error is to choose that."""
+        return self._span.step
+
+    def _begin(
+        self, integrator: Integrator, estimator: StepEstimator, state: State, like: list[Estimate]
+    ) -> None:
+        """At the start; or the budgets alone, after a checkpoint that has none."""
+        is_start = state.time == self._span.start
+        systems = integrator.discrete.exactly_at(self._model.start_time if is_start else state.time)
+        state = estimator.bounded(state, systems)
+        figures = self._accounts.open(self._control.sums, state, systems)
+        if is_start:
+            self._window.begin(state, systems, like, figures)
 
     def _errors(self, estimates: list[Estimate]) -> Array:
         """As `Control.add` takes them. What the present mesh causes does not build up."""

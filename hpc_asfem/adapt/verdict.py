@@ -15,6 +15,8 @@ _EXACT = 1e-9  # The relative error that rounding may leave.
 _UNRELIABLE = 0.3  # Above this, u⁺ is too wrong itself to measure u against.
 _OVERSHOOT = 0.05  # Of the allowed range.
 _SHORTEST_STEP, _LONGEST_STEP, _MARGIN = 1.25, 2.5, 1.1
+_MET = ("exact", "goal")
+_MOST_DOFS = 1e10  # A forecast beyond this says only that the error does not fall as it should.
 Rows = Sequence[Mapping[str, Any]]
 
 
@@ -26,8 +28,11 @@ def tolerance_figure(adapt: Adapt, row: Mapping[str, Any]) -> float:
 
 
 def meets_its_aim(adapt: Adapt, level: Level) -> str | None:
-    """Which of them."""
-    if level.l2_estimate is not None and level.l2_estimate < min(adapt.accuracy, _UNRELIABLE):
+    """Which of them. With a `Goal.accuracy`, `adapt.accuracy` does not end the run."""
+    if level.goal_aim:
+        if level.is_settled and (level.goal_estimate or 0) <= level.goal_aim:
+            return "goal"
+    elif level.error is not None and level.error < min(adapt.accuracy, _UNRELIABLE):
         return "accuracy"
     return "tolerance" if tolerance_figure(adapt, level.row()) < adapt.tolerance else None
 
@@ -44,12 +49,13 @@ def why_finished(adapt: Adapt, level: Level, is_zero: bool) -> str | None:
     if level.level + 1 >= adapt.max_levels:
         return "max_levels"
     exact = is_zero and level.l2_estimate is not None and level.l2_estimate <= _EXACT
+    exact &= level.is_settled or not level.sensitivities
     return "exact" if exact and not level.coarse_cells and adapt.strategy != "uniform" else None
 
 
 def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
     """Warn of all that is doubtful in a last level. `rows` are the levels up to it."""
-    dim, error = level.state.grid.dim, level.l2_estimate
+    dim, error = level.state.grid.dim, level.error
     if level.coarse_cells:
         warn_of_coarse_cells(level)
     elif error is not None and error > _UNRELIABLE and adapt.strategy != "goal":
@@ -57,15 +63,50 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
             f"the mesh does not resolve the solution: its estimated error is {error:.0%}, and that "
             "figure is unreliable too. Allow more levels and dofs, and set adapt.accuracy."
         )
-    if error is not None and error >= adapt.accuracy > 0:
-        figures = [row.get("l2_estimate") for row in rows]
-        _missed(level, "accuracy", adapt.accuracy, rows, figures, (degree + 1) / dim)
-    if tolerance_figure(adapt, rows[-1]) >= adapt.tolerance > 0 and level.finished != "exact":
+    if error is not None and error >= adapt.accuracy > 0 and adapt.strategy == "goal":
+        _missed_for_the_goal(adapt, level)
+    elif error is not None and error >= adapt.accuracy > 0:
+        _missed(level, "adapt.accuracy", adapt.accuracy, rows, _errors(rows), (degree + 1) / dim)
+    if tolerance_figure(adapt, rows[-1]) >= adapt.tolerance > 0 and level.finished not in _MET:
         figures = [tolerance_figure(adapt, row) for row in rows]
         order = (degree + 0.5) * (2 if adapt.strategy == "goal" else 1)
-        _missed(level, "tolerance", adapt.tolerance, rows, figures, order / dim)
+        _missed(level, "adapt.tolerance", adapt.tolerance, rows, figures, order / dim)
+    if level.goal_aim and level.finished not in (*_MET, "tolerance"):
+        missed_goal(level, rows, "resume the run")
     for _, message in filter(None, map(overshoot, level.parts)):
         warn(message)
+
+
+def _missed_for_the_goal(adapt: Adapt, level: Level) -> None:
+    level.missed = [*level.missed, "adapt.accuracy"]
+    warn(
+        f"adapt.accuracy = {adapt.accuracy:g} is not met{by_whom(level)}, because the goal steers "
+        f"the mesh and refines only what matters to it: the estimate is {level.error:.1e}. To "
+        'resolve u everywhere, set adapt.strategy = "l2" and give no goal.accuracy.'
+    )
+
+
+def missed_goal(level: Level, rows: Rows, then: str, cure: str = "") -> None:
+    """`rows` are of the meshes so far."""
+    goal, estimate, dim = level.goal or 0, level.goal_estimate or 0, level.state.grid.dim
+    level.missed = [*level.missed, "goal.accuracy"]
+    cure = cure or f"Raise adapt.max_dofs or adapt.max_levels, and {then}"
+    state = f"the goal is {goal:.3g}, with an estimated error of {estimate:.1e}"
+    if estimate <= level.goal_aim:
+        what = "its sensitivities still change" if level.sensitivities else "that is unconfirmed"
+        state += f", but {what} from mesh to mesh" if len(rows) > 1 else ", from one mesh alone"
+    elif estimate > abs(goal):
+        cure += ". If it may be zero, give an absolute adapt.tolerance"
+    else:
+        figures = [row["goal_estimate"] for row in rows]
+        needed = needed_dofs(rows, figures, level.goal_aim, goal_rate((level.degree or 1) + 1, dim))
+        state += f". {_forecast(level, needed)}" if cure.startswith("Raise") else ""
+    warn(f"goal.accuracy is not met: {state}. {cure}.")
+
+
+def goal_rate(degree: int, dim: int) -> float:
+    """At best, a goal's error falls with this power of the dofs."""
+    return (2 * degree + 1) / dim
 
 
 def conclude_in_time(
@@ -77,20 +118,25 @@ def conclude_in_time(
     """The same in time."""
     if whole.coarse_cells:
         warn_of_coarse_cells(whole)
+    if adapt.strategy == "goal":
+        if (whole.error or 0) > adapt.accuracy > 0:
+            _missed_for_the_goal(adapt, whole)
+        return
     peaks = [peak * math.sqrt(whole.volume) for peak in control.sizes.peaks]
     left = [
         (p, peak) for p, peak in zip(whole.parts, peaks, strict=True) if p.l2_norm >= _EXACT * peak
     ]
     for part in whole.parts:
-        if (part.l2_estimate or 0) > adapt.accuracy and all(part is not p for p, _ in left):
+        if (part.error or 0) > adapt.accuracy and all(part is not p for p, _ in left):
             notify(f"{part.state.name} is used up, so its relative error says nothing.")
-    level, peak = max(left, key=lambda pair: pair[0].l2_estimate or 0, default=(whole, 0.0))
-    time, error = level.time, (level.l2_estimate or 0) * bool(left)
+    level, peak = max(left, key=lambda pair: pair[0].error or 0, default=(whole, 0.0))
+    time, error = level.time, (level.error or 0) * bool(left)
     by = f" by {level.state.name}" if whole.species else ""
     if error <= adapt.accuracy and control.missed:
         (time, error), by = control.missed, ""
     if error <= adapt.accuracy:
         return
+    whole.missed = ["adapt.accuracy"]
     advice = "Raise adapt.max_dofs and adapt.max_levels, and rerun"
     if control.has_given_up:
         advice = (
@@ -99,9 +145,9 @@ def conclude_in_time(
         )
     elif is_step_fixed and (level.time_error > level.space_error or not control.is_mesh_limited):
         advice = "Shorten time.step, or leave it out"
-    if time == level.time and error * level.l2_norm < adapt.accuracy * peak / 10:
+    if time == level.time and error * level.signal < adapt.accuracy * peak / 10:
         advice = (
-            f"But {level.state.name} has fallen to {level.l2_norm / peak:.1e} of its largest norm"
+            f"But {level.state.name} has fallen to {level.signal / peak:.1e} of its largest norm"
         )
     when = "the end" if time == level.time else f"t = {time:g}"
     warn(
@@ -121,10 +167,14 @@ def next_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float | None
 
 def remaining_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float:
     """Of the dofs, until the accuracy is met; without one, until their limit."""
-    figures, dofs = [row.get("l2_estimate") for row in rows], rows[-1]["dofs"]
+    figures, dofs = _errors(rows), rows[-1]["dofs"]
     if not (adapt.accuracy and figures[-1]):
         return float(adapt.max_dofs / dofs)
     return float(needed_dofs(rows, figures, adapt.accuracy, (degree + 1) / dim) / dofs)
+
+
+def _errors(rows: Rows) -> list[float | None]:
+    return [row.get("accuracy") or row.get("l2_estimate") for row in rows]
 
 
 def first_step(growth: float) -> float:
@@ -151,26 +201,35 @@ def needed_dofs(rows: Rows, figures: Sequence[Any], target: float, best_rate: fl
 def _missed(
     level: Level, key: str, target: float, rows: Rows, figures: Sequence[Any], best_rate: float
 ) -> None:
-    needed = needed_dofs(rows, figures, target, best_rate)
-    level.needed_dofs = max(level.needed_dofs or 0, needed)
+    level.missed = [*level.missed, key]
+    forecast = _forecast(level, needed_dofs(rows, figures, target, best_rate))
     limits = "adapt.max_levels and " * (level.finished == "max_levels") + "adapt.max_dofs"
     advice = f"Raise {limits}" if level.finished in ("max_dofs", "max_levels") else "Give it alone"
     warn(
-        f"adapt.{key} = {target:g} is not met{by_whom(level)}: the estimate is {figures[-1]:.1e}. "
-        f"At the present rate that takes about {rounded(needed)} dofs. {advice}, and resume the "
-        "run."
+        f"{key} = {target:g} is not met{by_whom(level)}: the estimate is {figures[-1]:.1e}. "
+        f"{forecast}. {advice}, and resume the run."
     )
+
+
+def _forecast(level: Level, needed: float) -> str:
+    if needed >= _MOST_DOFS:
+        return (
+            "It falls too slowly for any mesh to get there at this rate, as with a singularity, a "
+            "jump, or a layer that is not yet resolved; try a higher degree or stretched cells"
+        )
+    level.needed_dofs = max(level.needed_dofs or 0, needed)
+    return f"At the present rate that takes about {rounded(needed)} dofs"
 
 
 def by_whom(level: Level) -> str:
     """Words that name the species with the largest error, if there are species."""
-    worst = max(level.parts, key=lambda part: part.l2_estimate or 0)
+    worst = max(level.parts, key=lambda part: part.error or 0)
     return f" by {worst.state.name}" * bool(level.species)
 
 
 def rounded(count: float) -> str:
     """To two digits."""
-    return f"{float(f'{count:.2g}'):,.0f}" if count < 1e10 else f"{count:.0e}"
+    return f"{float(f'{count:.2g}'):,.0f}"
 
 
 def warn_of_coarse_cells(level: Level) -> None:
@@ -194,9 +253,10 @@ def overshoot(level: Level) -> tuple[float, str] | None:
     step = 10.0 ** (math.floor(math.log10(span)) - 1)
     least, most = np.floor(low / step + 1e-6) * step + 0.0, np.ceil(high / step - 1e-6) * step + 0.0
     when = "" if level.time is None else f" at t = {level.time:g}"
+    much = f"{excess / span:.0%}" if excess < 10 * span else "many times that"
     return excess / span, (
         f"{level.state.name} runs from {level.u_min:.4g} to {level.u_max:.4g}{when}, but the data "
-        f"allow only {low:.4g} to {high:.4g}: it overshoots by {excess / span:.0%} beside a jump "
+        f"allow only {low:.4g} to {high:.4g}: it overshoots by {much} beside a jump "
         "or a layer that the mesh does not resolve. To keep it within them, set "
         f"method.bounds = [{least:.10g}, {most:.10g}]."
     )

@@ -9,18 +9,27 @@ from hpc_asfem.adapt.control import Control
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.refiner import Refiner
 from hpc_asfem.adapt.reporter import Reporter
+from hpc_asfem.adapt.search import Search
 from hpc_asfem.adapt.verdict import conclude_in_time, overshoot
 from hpc_asfem.advance.integrator import Reached
 from hpc_asfem.advance.schedule import Schedule
 from hpc_asfem.errors import AsfemError, RunError, warn
+from hpc_asfem.estimators.accounts import Accounts
 from hpc_asfem.estimators.diagnostics import Diagnostics
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.model.model import Discrete, Model
 from hpc_asfem.model.system import System
 from hpc_asfem.settings import Adapt
-from hpc_asfem.state.state import BOUNDED, State, U
+from hpc_asfem.state.state import State, U
 
-_ERRORS = ("l2_estimate", "l2_norm", "space_error", "time_error", "residual_coefficients")
+_ERRORS = (
+    "l2_estimate",
+    "l2_norm",
+    "space_error",
+    "time_error",
+    "residual_coefficients",
+    "accuracy",
+)
 
 
 class _Step(NamedTuple):
@@ -38,7 +47,7 @@ class _Step(NamedTuple):
             for each in self.estimates
         ]
         shared = self.shared | {"is_inner_step": True}
-        return _Step(self.state.only(U, BOUNDED), self.systems, estimates, shared)
+        return _Step(self.state, self.systems, estimates, shared)
 
 
 class Window:
@@ -54,7 +63,7 @@ class Window:
         self._model, self._reporter, self._refiner, self._clock = model, reporter, refiner, clock
         self._span, self._adapt = schedule.span, adapt
         self._diagnostics = [
-            Diagnostics(model, i, e, adapt.accuracy) for i, e in enumerate(reporter.estimators)
+            Diagnostics(model, i, e, model.accuracy) for i, e in enumerate(reporter.estimators)
         ]
         for each in self._diagnostics:
             each.check_given(schedule.stops)
@@ -65,11 +74,17 @@ class Window:
     def __len__(self) -> int:
         return len(self._held)
 
-    def begin(self, state: State, systems: Sequence[System], like: Sequence[Estimate]) -> None:
+    def begin(
+        self,
+        state: State,
+        systems: Sequence[System],
+        like: Sequence[Estimate],
+        figures: Sequence[dict[str, Any]],
+    ) -> None:
         """With the initial state."""
         for each in self._diagnostics:
             each.include(systems)
-        estimates = [replace(each, figures={}) for each in like]
+        estimates = [replace(each, figures=own) for each, own in zip(like, figures, strict=True)]
         self._held = [_Step(state, systems, estimates, {"iterations": 0})]
 
     def add(
@@ -80,7 +95,6 @@ class Window:
         estimates: list[Estimate],
     ) -> None:
         for index, estimate in enumerate(estimates):
-            estimate.figures["storage"] = float(reached.storages[index])
             if reached.residuals:
                 estimate.figures["residual_coefficients"], estimate.squares = reached.residuals[
                     index
@@ -146,9 +160,11 @@ class Window:
                     part.squares,
                     part.marking,
                     system.too_coarse(),
-                    part.carried_over() | {"allowed_range": each.allowed},
+                    part.carried_over()
+                    | {"allowed_range": self._diagnostics[index].allowed}
+                    | Accounts.figures(control.sums, index),
                 )
-                for part, system, each in zip(level.parts, systems, self._diagnostics, strict=True)
+                for index, (part, system) in enumerate(zip(level.parts, systems, strict=True))
             ]
             level = self._reporter.level(
                 level.state, systems, estimates, is_output=True, control=level.control
@@ -174,11 +190,6 @@ class Window:
     def _level(self, step: _Step) -> Level:
         state, systems, estimates, shared = step
         with self._clock.phase("estimate"):
-            u = state.fields[U]
-            for index, estimate in enumerate(estimates):
-                estimate.figures["mass"] = self._model.mass_with(
-                    systems, u, index, state.of(index).solution.values
-                )
             level = self._reporter.level(
                 state,
                 systems,
@@ -197,7 +208,11 @@ class Window:
                 known = control.overshoots.get(part.state.name, found)
                 control.overshoots[part.state.name] = found if found[0] > known[0] else known
         if level.time == self._span.end:
-            level.finished = "end"
+            level.finished, goal = "end", self._model.problem.goal
+            if goal and level.goal is not None:
+                level.goal_error = goal.error_of(level.goal)
+            if control.search:
+                Search(**control.search).conclude(level)
             for _, message in control.overshoots.values():
                 warn(message)
             self._refiner.conclude(level, None)

@@ -22,6 +22,7 @@ _FEW_RANKS = 8
 _ROUNDING = 1e-13
 # The iterates then depend on the partition by only this share of their own error.
 _NEWTON_RTOL = 1e-5
+_ADJOINT_RTOL = 1e-9  # It starts from zero, and its tail may be where the data are.
 _NEGLIGIBLE = 1e-8  # Of a species' typical value.
 _VISIBLE = 1e-4  # Of u. With Newton's least tolerance, that stays above rounding.
 
@@ -126,6 +127,29 @@ class Implicit(Owner):
         return u
 
     @quietly()
+    def solve_transposed(self, load: Array, u: Array, stage: Stage, scales: Scales) -> Array:
+        """With the transpose of σ m′ + F′ at u. That is the adjoint of the stage."""
+        z, load = np.zeros_like(load), load.copy()
+        for group in reversed(self._equations.groups):
+            rows, equations = list(group), self._group(group, u, stage, scales)
+            if not (equations.has_jacobian and group in self._equations.linear_groups):
+                equations.linearise(u[rows])
+            kept = self.jacobian_of(group)
+            assert isinstance(kept, SquareJacobian)
+            z[rows] = kept.solve_transposed(load[rows], _ADJOINT_RTOL)
+            load -= self.operator.coupling_transposed(group, z, u, stage.time, stage.shift)
+        return z
+
+    def _group(self, group: Group, u: Array, stage: Stage, scales: Scales) -> "_Group":
+        """It drops the Jacobians that do not suit the stage."""
+        (time, shift, _), varies = self._kept_for, self._equations.model.matrices_vary
+        # Steps that are meant to be equal differ by the rounding of their ends.
+        if abs(stage.shift - shift) > 1e-9 * shift or (varies and stage.time != time):
+            self.close()
+            self._kept_for = stage._replace(past=None)
+        return _Group(self, group, u, stage, scales)
+
+    @quietly()
     def solve_group(
         self,
         group: Group,
@@ -136,13 +160,7 @@ class Implicit(Owner):
         scales: Scales,
     ) -> Array:
         """Its rows, from those of `u`, which has the solution of the groups before it."""
-        model, rows = self._equations.model, list(group)
-        time, shift, _ = self._kept_for
-        # Steps that are meant to be equal differ by the rounding of their ends.
-        if abs(stage.shift - shift) > 1e-9 * shift or (model.matrices_vary and stage.time != time):
-            self.close()
-            self._kept_for = stage._replace(past=None)
-        equations = _Group(self, group, u, stage, scales)
+        rows, equations = list(group), self._group(group, u, stage, scales)
         if group in self._equations.linear_groups:
             residual = self.operator.residual(group, u, *stage).vector
             if total(self.comm, ~np.isfinite(residual)):

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,6 @@ from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 # The embedded estimate multiplies the errors of the stages by up to 100.
 _NEWTON_SHARE, _IMBALANCE, _CONTRACTION, _MOST_NEWTON_STEPS = 1e-3, 0.1, 0.1, 20
 _ERROR_CONSTANT = 8.5e-4  # A step's relative error is this times (λ Δt)⁵.
-_FIRST_STEP = 1 / 16  # Of a window.
 _AFTER_FAILURE = 1 / 4
 _CHECK_EVERY = 10  # Steps between two searches for a growing mode.
 _SHORTEST = 1e-13  # Of the time.
@@ -71,6 +70,14 @@ class Reached(NamedTuple):
     shift: float
     growth_bounds: Array | None
     """Of the rate on each owned cell, while a mode grows."""
+    observed: list[Any]
+    """What the observer gave for the Runge–Kutta steps that were kept."""
+    gross_storages: Array
+    """∫ |∂m/∂t|, by nodes."""
+
+
+#: It is given the kind of solution, its operator and its step, while the step's data are at hand.
+Observer = Callable[[str, Operator, Step], Any]
 
 
 class TimeScheme:
@@ -89,6 +96,8 @@ class Integrator(Owner):
         self._scheme, self._schedule, self._time = scheme, scheme.schedule, state.time
         self.discrete = scheme.model.on(state.grid, state.time)
         self._steppers: dict[str, Stepper] = {}
+        self._observer: Observer | None = None
+        self._observed: list[Any] = []
 
     @cached_property
     def operator(self) -> Operator:
@@ -106,7 +115,13 @@ class Integrator(Owner):
         return self._steppers[kind]
 
     def step(
-        self, state: State, pace: Pace, tolerance: float, scales: Scales, fixed: float | None
+        self,
+        state: State,
+        pace: Pace,
+        tolerance: float,
+        scales: Scales,
+        fixed: float | None,
+        observer: Observer | None = None,
     ) -> Reached:
         """One of the solutions that the state has. A `fixed` one is split only where it must be."""
         start, schedule, controller = state.time, self._schedule, pace.controller
@@ -114,18 +129,9 @@ class Integrator(Owner):
         u = {kind: self.stepper(kind).operator.owned(each) for kind, each in state.fields.items()}
         if TIME_ERROR in u:
             u[TIME_ERROR] = u[U] - u[TIME_ERROR]
-        # What is left of a nonlinear amount's equation is mass that is made or lost.
-        is_linear = all(each.data.stored is None for each in self._scheme.model.schemes)
-        imbalance = (_IMBALANCE if is_linear else _NEWTON_SHARE) * tolerance
-        aim = Aim(
-            1e-2,
-            _NEWTON_SHARE * tolerance,
-            imbalance,
-            _CONTRACTION,
-            _MOST_NEWTON_STEPS,
-        )
+        aim, self._observer, observed = self._aim(tolerance), observer, []
         stop = schedule.fixed_end(start, fixed) if fixed else schedule.next_stop(start)
-        controller.step = controller.step or fixed or _FIRST_STEP * schedule.window
+        controller.step = controller.step or fixed or schedule.first_step
         time, lead = start, next(iter(u))
         while time == start or (fixed and time < stop):
             bounds = self._check_growth(lead, u[lead], time, pace)
@@ -133,6 +139,7 @@ class Integrator(Owner):
                 u, time, stop, pace, None if fixed else tolerance, aim, scales
             )
             u = {kind: step.u for kind, step in steps.items()}
+            observed += self._observed
         if TIME_ERROR in u:
             u[TIME_ERROR] = u[U] - u[TIME_ERROR]
         fields = {kind: self.stepper(kind).operator.fields(each) for kind, each in u.items()}
@@ -141,9 +148,8 @@ class Integrator(Owner):
         equations = stepper.operator.equations
         for group in equations.groups if equations.minimises else ():
             residuals |= stepper.minimiser(group, last.u, last.stage).residuals()
-        storages = reduce_array(
-            self.comm, stepper.operator.test.split(stepper.storage(last))[-1].sum(axis=1)
-        )
+        storage = stepper.operator.test.split(stepper.storage(last))[-1]
+        storages, gross = reduce_array(self.comm, [storage.sum(axis=1), abs(storage).sum(axis=1)])
         reached = replace(state, time=time, fields=fields)
         return Reached(
             reached,
@@ -154,7 +160,31 @@ class Integrator(Owner):
             residuals,
             last.stage.shift,
             bounds,
+            observed,
+            gross,
         )
+
+    def _aim(self, tolerance: float) -> Aim:
+        # What is left of a nonlinear amount's equation is mass that is made or lost.
+        is_linear = all(each.data.stored is None for each in self._scheme.model.schemes)
+        imbalance = (_IMBALANCE if is_linear else _NEWTON_SHARE) * tolerance
+        return Aim(1e-2, _NEWTON_SHARE * tolerance, imbalance, _CONTRACTION, _MOST_NEWTON_STEPS)
+
+    def repeated(
+        self, u: Array, start: float, end: float, tolerance: float, scales: Scales
+    ) -> list[Step]:
+        """A step that u⁺ has taken before. From another guess, it may have to be split."""
+        if self._scheme.should_stop():
+            raise Interrupted
+        stepper, middle = self.stepper(RICHER), (start + end) / 2
+        try:
+            return [stepper.step(SDIRK4, u, start, end, self._aim(tolerance), scales)]
+        except NoSolution as failure:
+            if end - start < _SHORTEST * max(abs(end), self._schedule.window):
+                raise self._collapse({RICHER: u}, start, str(failure)) from None
+        stepper.rate = 0.0
+        first = self.repeated(u, start, middle, tolerance, scales)
+        return first + self.repeated(first[-1].u, middle, end, tolerance, scales)
 
     def _accepted(
         self,
@@ -205,7 +235,7 @@ class Integrator(Owner):
     ) -> tuple[dict[str, Step], float]:
         """With the largest local error over the tolerance. It gives up once that is above one."""
         steps: dict[str, Step] = {}
-        worst = 0.0
+        worst, self._observed = 0.0, []
         for kind, values in u.items():
             stepper = self.stepper(kind)
             equations = stepper.operator.equations
@@ -219,6 +249,8 @@ class Integrator(Owner):
                     worst = max(stepper.local_error(step, scales) / tolerance, worst)
                 if not worst <= 1:
                     return steps, worst
+                if self._observer:
+                    self._observed.append(self._observer(kind, stepper.operator, step))
         return steps, worst
 
     def _check_growth(self, kind: str, u: Array, time: float, pace: Pace) -> Array | None:

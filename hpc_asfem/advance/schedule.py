@@ -10,6 +10,7 @@ from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array
 
 WINDOWS = 10  # In a run, at the least. No step is longer than one.
+_FIRST_STEP = 1 / 16  # Of a window.
 _STRETCH = 1.01  # Of a step, to land on a time.
 
 
@@ -19,6 +20,7 @@ class Schedule:
         assert model.span is not None
         self.span = span = model.span
         self.window = (span.end - span.start) / WINDOWS
+        self.first_step = _FIRST_STEP * self.window
         self.outputs = np.unique([*span.outputs, span.end])
         self._tables = list(model.binder.tables.values())
         rows = [table.corners(tolerance * self.window) for table in self._tables]

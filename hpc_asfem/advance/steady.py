@@ -1,5 +1,6 @@
 """The steady solution on one mesh, and u⁺. Every function here is collective."""
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 
@@ -100,8 +101,13 @@ class SteadySolver:
         if first.system.goal is not None:
             minimiser.add_adjoint(first, operator.load(0), self._solver.rtol)
 
-    def solve_richer(self, state: State, rtol: float) -> list[Solution]:
-        """From the state's u, whose residual it reduces by `rtol`."""
+    def solve_richer(
+        self, state: State, rtol: float, gradient: Callable[..., Array] | None = None
+    ) -> list[Solution]:
+        """From the state's u, whose residual it reduces by `rtol`.
+
+        With the `gradient` of a `GoalValue`, the solutions have their adjoints.
+        """
         operator = Operator(self.richer, self._model.on(state.grid, None), None)
         u, doubt = operator.owned(state.fields[U]), " that holds at a higher degree too"
         for group in self.richer.plans.keys() & self.equations.plans.keys():
@@ -109,9 +115,15 @@ class SteadySolver:
         with closing(Implicit(operator)) as solver:
             for place, group in enumerate(groups := self.richer.groups):
                 u[list(group)] = self._solve(solver, group, u, rtol, _RICHER_AIM, doubt)
-                solver.release(group, groups[place + 1 :])
-        systems = self._model.frozen(operator.systems(None), state.fields[U])
-        return [Solution(system, row) for system, row in zip(systems, u, strict=True)]
+                solver.release(group, groups if gradient else groups[place + 1 :])
+            systems = self._model.frozen(operator.systems(None), state.fields[U])
+            solutions = [Solution(system, row) for system, row in zip(systems, u, strict=True)]
+            if gradient:
+                load = gradient(systems, operator.fields(u), operator.trial)
+                z = operator.fields(solver.solve_transposed(load, u, Stage(), self._scales))
+                for solution, own in zip(solutions, z, strict=True):
+                    solution.adjoint = own.values
+        return solutions
 
     def _solve(
         self, solver: Implicit, group: Group, u: Array, rtol: float | None, aim: Aim, which: str

@@ -23,6 +23,10 @@ class Step(NamedTuple):
     """Its amount less its past."""
     defect: Array
     """The embedded result's amount less this one's."""
+    length: float
+    stages: list[Stage]
+    values: list[Array]
+    """At the start, and of each stage."""
 
 
 class Stepper(Implicit):
@@ -36,6 +40,7 @@ class Stepper(Implicit):
         operator, length = self.operator, end - start
         shift, stages = 1 / (tableau.a[0, 0] * length), [u]
         amounts: list[Array] = []
+        posed = []
         for index, (share, time) in enumerate(
             zip(tableau.c, tableau.times(start, end), strict=True)
         ):
@@ -47,15 +52,20 @@ class Stepper(Implicit):
             change = (
                 _changes(tableau.predictor[index], stages) if index else share * length * self.rate
             )
-            stage = Stage(time, shift, past)
+            posed.append(stage := Stage(time, shift, past))
             stages.append(self.solve(u + change, stage, _RTOL, aim, scales))
         amounts.append(operator.amounts(stages[-1], time))
         self.rate = (stages[-1] - u) / length
-        return Step(stages[-1], stage, amounts[-1] - past, _changes(tableau.error, amounts))
+        defect = _changes(tableau.error, amounts)
+        return Step(stages[-1], stage, amounts[-1] - past, defect, length, posed, stages)
 
     def storage(self, step: Step) -> Array:
         """∂m/∂t at the end, as a functional."""
         return self._rate_of(step.gain, step.stage)
+
+    def defect(self, step: Step) -> Array:
+        """The local error, as a load of the last stage."""
+        return self._rate_of(step.defect, step.stage)
 
     def _rate_of(self, amounts: Array, stage: Stage) -> Array:
         return stage.shift * self.operator.as_functional(amounts, stage.time)
@@ -68,7 +78,7 @@ class Stepper(Implicit):
         An error in a thin layer counts by its integral, which is all that a front or diffusion
         keeps of it.
         """
-        error, defect = np.zeros_like(step.u), self._rate_of(step.defect, step.stage)
+        error, defect = np.zeros_like(step.u), self.defect(step)
         for group in self.operator.equations.groups:
             if kept := self.jacobian_of(group):
                 error[list(group)] = kept.solve(defect[list(group)], _FILTER_RTOL)

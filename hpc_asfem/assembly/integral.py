@@ -54,7 +54,11 @@ class Integral:
         self._elements, self.kernels, self._piece_kernels = elements, {}, {}
         # On a piece, the cell's basis functions are combinations of the piece's Lagrange ones.
         dim = domain.ufl_coordinate_element().reference_value_shape[0]
-        full = [simplex.lagrange(dim, element.embedded_superdegree) for element in elements]
+        degrees = [element.embedded_superdegree for element in elements]
+        full = [
+            simplex.lagrange(dim, p) if p else e for p, e in zip(degrees, elements, strict=True)
+        ]
+        self._are_numbers = degrees == [0]
         for kind in KINDS:
             if (kernel := form_kernel(comm, domain, kind, own := weighted(kind, elements))) is None:
                 continue
@@ -114,6 +118,22 @@ class Integral:
         """This rank's share of a functional."""
         return float(sum(values.sum() for _, values in self.chunks(cells, regions)))
 
+    def local_sums(self, cells: Cells, regions: Regions) -> Array:
+        """The same for each entry of an element of degree 0."""
+        sums = (values.sum(axis=0) for _, values in self.chunks(cells, regions))
+        return np.asarray(sum(sums, np.zeros(self._elements[0].dim)))
+
+    def by_entity(self, kind: str, cells: Cells, regions: Regions) -> Array:
+        """For an element of degree 0: its numbers on each cell or boundary facet in turn."""
+        if kind in self.kernels and not len((region := self._region(kind, regions)).roots):
+            order = np.argsort(region.whole[:, 0], kind="stable")
+            return self.kernels[kind](cells, region.whole.take(order, axis=0))
+        slots = np.sort(regions[kind].joined.whole[:, 0])
+        sums = np.zeros((len(slots), self._elements[0].dim))
+        for found, numbers in self.chunks(cells, regions, [kind]):
+            np.add.at(sums, np.searchsorted(slots, found[:, 0]), numbers)
+        return sums
+
     def by_cell(self, grid: Grid, cells: Cells, regions: Regions) -> Array:
         """A functional's value on each owned cell, with half of each interior facet's."""
         sums = np.zeros(len(grid.cell_markers))
@@ -130,6 +150,8 @@ class Integral:
         return regions[kind] if kind in self._piece_kernels else regions[kind].joined
 
     def _in_cell_basis(self, tensors: Array, corners: Array) -> Array:
+        if self._are_numbers:
+            return tensors
         bases = [simplex.basis_on_subcells(element, corners) for element in self._elements]
         if len(bases) == 1:
             tensors = np.einsum("pn,pni->pi", tensors, bases[0])

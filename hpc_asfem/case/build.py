@@ -5,9 +5,11 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import dolfinx
 import numpy as np
 import ufl
 
@@ -34,7 +36,7 @@ from hpc_asfem.problem import (
     time_series,
     unknown,
 )
-from hpc_asfem.settings import check_choice, check_flag, checked_integer, checked_number
+from hpc_asfem.settings import GOAL_ONLY, check_choice, check_flag, checked_integer, checked_number
 
 T = TypeVar("T")
 _BUNDLED = "example:"
@@ -151,13 +153,25 @@ class _Reader:
         if "exact" not in definitions and isinstance(self._exact, str | int | float):
             keys["exact"] = "equation.exact"
             definitions["exact"] = self._definition("equation.exact", self._exact)
-        self._scope.define(definitions, keys)
+        self._parameters = dict.fromkeys(_parameter_names(tables))
+        self._scope.define(definitions, keys, self._stand_in)
         on_boundary = [normal_velocity(domain.mesh), *ufl.FacetNormal(domain.mesh), 0.0]
         self._boundary_scope = self._scope.including(
             dict(zip(_ON_BOUNDARY, on_boundary, strict=False))
         )
         # A boundary must be found at x = 0.1 even if the file has that in single precision.
         self._boundary_scope.rounding = domain.rounding
+
+    def _stand_in(self, name: str, value: Any) -> Any:
+        if name not in self._parameters:
+            return value
+        if not isinstance(value, float):
+            raise InputError(
+                f"goal.sensitivities: define.{name} is not a number of its own: it is a condition, "
+                "or depends on place, time or another name in this list. List the numbers in it."
+            )
+        self._parameters[name] = dolfinx.fem.Constant(self._domain.mesh, value)
+        return self._parameters[name]
 
     def _definition(self, key: str, value: Any) -> Any:
         if isinstance(value, str):
@@ -309,9 +323,21 @@ class _Reader:
             raise InputError(f"{key}.exact: it is the goal's value. Give a number.")
         data = self._place(key, table, scope)
         data["weight"] = self.coefficient(f"{key}.weight", table["weight"], scope)
+        data |= {name: table[name] for name in GOAL_ONLY if name in table}
+        data |= {"sensitivities": self._parameters} if "sensitivities" in table else {}
         with _renaming("goal", key):
             flux = table.get("flux", False)
             return Goal(over=table["over"], mean=table["mean"], exact=exact, flux=flux, **data)
+
+
+def _parameter_names(tables: Mapping[str, Any]) -> list[str]:
+    names = tables.get("goal", {}).get("sensitivities", [])
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise InputError('goal.sensitivities: give a list of names under [define], as ["k"].')
+    normal = partial(unicodedata.normalize, "NFKC")
+    for name in names:
+        check_choice("goal.sensitivities", normal(name), [*map(normal, tables.get("define", ()))])
+    return list(map(normal, names))
 
 
 def _with_keys(key: str, table: Any, *names: str) -> list[tuple[str, Any]]:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from hpc_asfem.errors import InputError, suggest
 from hpc_asfem.settings import (
+    GOAL_ONLY,
     Adapt,
     Method,
     Solver,
@@ -66,6 +67,7 @@ class Output:
 
 _SETTINGS = {"method": Method, "adapt": Adapt, "solver": Solver, "output": Output}
 FILE_KEYS = ("tag_files", "step", "tags", "scale", "merge", "flatten")
+_INTEGRAL_KEYS = ("over", "on", "where", "weight", "mean", "exact", "flux")
 KEYS = {
     "mesh": ["box", "cells", "file", *FILE_KEYS, "axisymmetric", "curve"],
     "equation": [
@@ -83,7 +85,7 @@ KEYS = {
     "time": ["start", "end", "initial", "step", "outputs"],
     "boundary": ["on", "where", "value", "flux", "transfer", "ambient", "feed", "wall"],
     "source": ["at", "rate", "species"],
-    "goal": ["over", "on", "where", "weight", "mean", "exact", "flux"],
+    "goal": [*_INTEGRAL_KEYS, *GOAL_ONLY],
     **{name: [key.name for key in fields(kind)] for name, kind in _SETTINGS.items()},
 }
 SPECIES_KEYS = [*KEYS["equation"], "boundary", "initial", "bounds", "mobile"]
@@ -93,7 +95,7 @@ ENTRY_KEYS = {
     "source": KEYS["source"],
     "mesh.curve": ["on", "zero"],
     "output.line": ["name", "from", "to", "points"],
-    "output.integral": ["name", *KEYS["goal"]],
+    "output.integral": ["name", *_INTEGRAL_KEYS],
 }
 
 

@@ -85,8 +85,16 @@ class Scope:
         scope.rounding = self.rounding
         return scope
 
-    def define(self, definitions: Mapping[str, Any], keys: Mapping[str, str] | None = None) -> None:
-        """Add names, which may use each other in any order. Only text is parsed."""
+    def define(
+        self,
+        definitions: Mapping[str, Any],
+        keys: Mapping[str, str] | None = None,
+        stand_in: Callable[[str, Any], Any] = lambda _name, value: value,
+    ) -> None:
+        """Add names, which may use each other in any order. Only text is parsed.
+
+        `stand_in` may put something else in the place of a name's value.
+        """
         pending = {unicodedata.normalize("NFKC", name): text for name, text in definitions.items()}
         key_of = {name: f"define.{name}" for name in pending} | dict(keys or {})
         uses = {}
@@ -110,9 +118,8 @@ class Scope:
             ) from None
         for name in order:
             text = pending[name]
-            self.terms[name] = (
-                self._term(key_of[name], text) if isinstance(text, str) else Term(text)
-            )
+            term = self._term(key_of[name], text) if isinstance(text, str) else Term(text)
+            self.terms[name] = term._replace(value=stand_in(name, term.value))
 
     def number(self, key: str, text: str) -> Any:
         """A float or a scalar UFL expression. A condition counts as 1 or 0."""

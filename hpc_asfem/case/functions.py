@@ -7,6 +7,8 @@ from typing import Any
 
 import ufl
 
+from hpc_asfem.model.parameters import Seam
+
 # A coordinate on the line x = 0.3 may be rounded to either side of it.
 ROUNDING = 1e-13
 
@@ -83,7 +85,7 @@ def _erfc(x: Any) -> Any:
     for term in range(10, 0, -1):
         fraction = far + (term / 2) / fraction
     tail = ufl.exp(-(far**2)) / (math.sqrt(math.pi) * fraction)
-    return ufl.conditional(ufl.gt(x, 3.7), tail, 1 - ufl.erf(x))
+    return ufl.conditional(Seam(x, 3.7), tail, 1 - ufl.erf(x))
 
 
 _TABLE: dict[str, tuple[Any, Callable[..., Any]]] = {

@@ -84,7 +84,7 @@ class _Job:
         self._seconds = largest(WORLD, time.perf_counter() - start)
         reuse = arguments.resume or arguments.overwrite
         folder = arguments.out or on_root(WORLD, lambda: default_folder(case.name, reuse))
-        self.results = Results(folder, case.output)
+        self.results = Results(folder, case.output, "goal" in case.tables)
         #: In time, the end of the last window.
         self._last: Level | None = None
         self._opening: Opening | None = None
@@ -173,6 +173,8 @@ class _Job:
             if not level.finished and not stop:
                 stop = _agreed(comm, stopper.after_window() if span else stopper.reason(level.dofs))
             results.record(level, stopping=bool(stop))
+            if level.remark:
+                say(level.remark)
             if not level.is_repeat:
                 say_row(columns, level.row() | report.progress(span, results.rows))
             if not (stop or level.finished) and (stop := _agreed(comm, stopper.signal())):

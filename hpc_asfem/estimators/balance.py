@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.degrees import with_degree
-from hpc_asfem.assembly.integral import Integral
-from hpc_asfem.grid.grid import UNTAGGED, Field
+from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import State
+
+#: A sum below this share of its parts is little more than what solvers leave.
+ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,23 @@ class Balance:
     divergence: float
     """What a flow that is not free of divergence, or leaks through walls, adds to u."""
     defect: float
-    """Relative to the largest term, or to all that enters if that is more."""
+    """Relative to the largest term, or to all that one of them gains and loses."""
     storage: float = 0.0
     """∫ c ∂u/∂t."""
+    size: float = 0.0
+    """What the defect is relative to."""
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+
+class Rates(NamedTuple):
+    """This rank's, on each boundary facet and on each cell."""
+
+    facets: Array
+    """The outflow's part that is linear in u, its rest, and what the flow alone carries across."""
+    cells: Array
+    """The source, the reaction and b·∇u."""
 
 
 class Answers:
@@ -43,64 +57,64 @@ class Answers:
     def __init__(self, scheme: Discretisation) -> None:
         self._scheme, data, forms = scheme, scheme.data, scheme.forms
         self._u = u = data.binder.symbol(forms.p)
-        carried = ufl.dot(data.velocity, ufl.grad(u))
-        across = (1 - data.is_wall) * forms.normal_flow * u
-        self._on_facets = self._integral("boundary", [sum(forms.outward_flux(u)), across])
-        self._in_cells = self._integral(
-            "cell", [data.source + data.consumption, data.decay * u + data.consumption, carried]
-        )
+        advects = data.flows and not data.is_conservative
+        carried = ufl.dot(data.velocity, ufl.grad(u)) if advects else 0
+        across = (1 - data.is_wall) * forms.normal_flow * u if advects else 0
+        integrands = {
+            "boundary": [*forms.outward_flux(u), across],
+            "cell": [data.source + data.consumption, data.decay * u + data.consumption, carried],
+        }
+        self._rates = scheme.numbers(integrands, forms.test_degree + forms.p)
         middle = np.full((1, data.dim), 1 / (data.dim + 1))
         self._flux = point_kernel(
             data.comm, data.velocity * u - data.diffusion * ufl.grad(u), middle
         )
+        self._tagged = WeakKeyDictionary[Any, tuple[list[str], Array]]()
 
-    def _integral(self, kind: str, integrands: list[Any]) -> list[Integral]:
-        forms = self._scheme.forms
-        degree = forms.test_degree + forms.p + forms.extra_degree[kind]
-        return [
-            self._scheme.integral(
-                lambda k, t=term: [with_degree(t, degree)] * (k == kind), [], True
-            )
-            for term in integrands
-        ]
-
-    def balance(self, system: System, u: Field, storage: float = 0.0) -> Balance:
-        data, grid, regions = self._scheme.data, system.snapshot.grid, system.regions
-        cells = system.snapshot.cells.including({self._u: u.values})
-        tags = data.binder.facet_tags
-        present = np.array(sorted({UNTAGGED, *tags.present}))
-        by_facet = np.zeros(grid.facet_markers.size)
-        for slots, values in self._on_facets[0].chunks(cells, regions):
-            np.add.at(by_facet, slots[:, 0], values)
-        slots = grid.facets.boundary[:, 0]
-        places = np.searchsorted(present, grid.facet_markers.ravel()[slots])
-        by_marker = reduce_array(
-            grid.comm,
-            [np.bincount(places, weights, len(present)) for weights in (by_facet[slots], None)],
+    def rates(self, system: System, u: Array) -> Rates:
+        cells = system.snapshot.cells.including({self._u: u})
+        return Rates(
+            *(self._rates.by_entity(k, cells, system.regions) for k in ("boundary", "cell"))
         )
-        sums = [part.local_sum(cells, regions) for part in (*self._in_cells, self._on_facets[1])]
-        source, reaction, carried, across, exchange = reduce_array(
-            grid.comm, [*sums, np.abs(by_facet[slots]).sum() / 2]
+
+    def tags(self, grid: Grid) -> tuple[list[str], Array]:
+        """The names of the parts of the boundary, and as rows whether each facet is in each."""
+        if grid.mesh not in self._tagged:
+            markers = grid.facet_markers.ravel()[grid.facets.boundary[:, 0]]
+            labels = self._scheme.data.binder.facet_tags.labels()
+            rows = np.reshape(
+                [np.isin(markers, each) for each in labels.values()], (len(labels), len(markers))
+            )
+            is_there = reduce_array(grid.comm, rows.sum(axis=1)) > 0
+            self._tagged[grid.mesh] = list(compress(labels, is_there)), rows[is_there].astype(bool)
+        return self._tagged[grid.mesh]
+
+    def balance(self, system: System, u: Field, storage: float, gross_storage: float) -> Balance:
+        (facets, cells), (names, members) = self.rates(system, u.values), self.tags(system.grid)
+        outflows, points = facets[:, 0] + facets[:, 1], self.point_rates(system.snapshot.time)
+        gross = [abs(outflows).sum(), *abs(cells[:, :2]).sum(axis=0), abs(facets).sum()]
+        own = [outflows.sum(), *cells.sum(axis=0), facets[:, 2].sum(), *gross, *members @ outflows]
+        outflow, source, reaction, carried, across, *rest = reduce_array(
+            self._scheme.comm, own
         ).tolist()
-        source += float(data.point_sources.rates(system.snapshot.time).sum())
-        divergence = 0.0 if data.is_conservative else across - carried
-        fluxes = {
-            name: float(by_marker[0, chosen].sum())
-            for name, markers in tags.labels().items()
-            if by_marker[1, chosen := np.isin(present, markers)].any()
-        }
-        outflow = float(by_marker[0].sum())
-        size = max(map(abs, (*fluxes.values(), exchange, source, reaction, divergence, storage)))
+        (*gross, parts), fluxes = rest[:4], dict(zip(names, rest[4:], strict=True))
+        source, divergence = source + float(points.sum()), across - carried
+        terms = (*fluxes.values(), outflow, source, reaction, divergence, storage)
+        exchange = max(*gross, gross_storage, float(abs(points).sum())) / 2
+        size = max(*map(abs, terms), exchange, ROUNDING * parts)
         defect = abs(outflow - source + reaction - divergence + storage) / (size or 1)
-        return Balance(fluxes, outflow, source, reaction, divergence, defect, storage)
+        return Balance(fluxes, outflow, source, reaction, divergence, defect, storage, size)
+
+    def point_rates(self, time: float | None) -> Array:
+        return self._scheme.data.point_sources.rates(time)
 
     def on_request(
-        self, system: System, state: State, storage: float
+        self, system: System, state: State, *storage: float
     ) -> dict[str, Callable[[], Any]]:
         """Fluxes through the boundary are those of the unbounded u, which solves the equation."""
         u, unbounded = state.solution, state.unbounded
         return {
-            "balance": lambda: self.balance(system, unbounded, storage),
+            "balance": lambda: self.balance(system, unbounded, *storage),
             "integrals": lambda: self.integrals(system, u, unbounded),
             "flux": lambda: self.flux(system, u),
         }

@@ -33,6 +33,8 @@ class Estimate:
     figures: dict[str, Any] = field(default_factory=dict)
     """Attributes of the `Level`."""
     l2: L2Estimate | None = None
+    richer: Field | None = None
+    """A steady u⁺."""
 
 
 class Estimator:
@@ -85,9 +87,9 @@ class Estimator:
             estimate.figures["boundary_misfit"] = math.sqrt(total(comm, on_boundary))
         return estimate
 
-    def measure(self, state: State, richer: Solution) -> L2Estimate:
+    def measure(self, state: State, richer: Solution, baseline: float) -> L2Estimate:
         unbounded = state.unbounded.values if state.solution is not state.unbounded else None
-        return self.l2(state.solution.values, richer, unbounded)
+        return self.l2(state.solution.values, richer, unbounded, baseline)
 
     def exact_errors(self, system: System, state: State) -> dict[str, Any]:
         found: dict[str, Any] = {}

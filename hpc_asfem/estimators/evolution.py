@@ -9,13 +9,14 @@ import numpy as np
 from hpc_asfem.advance.integrator import Integrator, Reached
 from hpc_asfem.estimators.estimate import Estimate, Estimator
 from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.bounds import Limiter
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import Solution, System
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import BOUNDED, RICHER, TIME_ERROR, State, U
 
-_RICHARDSON = 4 / 3  # For order 2, to which stiff parts reduce the scheme; 16/15 would be for 4.
+RICHARDSON = 4 / 3  # For order 2, to which stiff parts reduce the scheme; 16/15 would be for 4.
 _LEAST_OF_BOTH = 0.6  # Errors in space and time may cancel, but their estimates not as exactly.
 _ROUNDING = 1e-11
 _GROWING_WEIGHT = 0.25  # An error of a mode's own size shifts it by one e-folding time only.
@@ -57,7 +58,9 @@ class StepEstimator:
                 fields[index] = u[index]._replace(values=space.on_cells([values]))
         return replace(state, fields={**state.fields, BOUNDED: fields})
 
-    def __call__(self, state: State, systems: Sequence[System]) -> list[Estimate]:
+    def __call__(
+        self, state: State, systems: Sequence[System], baselines: Sequence[float] | Array = ()
+    ) -> list[Estimate]:
         """A state that has only u⁺ gets only its indicators."""
         model, richer = self._model, state.fields[RICHER]
         if U not in state.fields:
@@ -66,11 +69,20 @@ class StepEstimator:
         estimates = []
         for index, system in enumerate(model.frozen(systems, state.fields[U])):
             part, estimator = state.of(index), self._estimators[index]
-            l2 = estimator.measure(part, Solution.of_field(system, richer[index]))
+            baseline = float(baselines[index]) if len(baselines) else 0.0
+            l2 = estimator.measure(part, Solution.of_field(system, richer[index]), baseline)
             estimates.append(Estimate(l2.surplus, l2.surplus, estimator.too_coarse(system), {}, l2))
             if TIME_ERROR in state.fields:
-                estimates[-1].figures = self._errors(part, l2.relative * l2.norm, l2.norm)
+                figures = self._errors(part, l2.relative * l2.norm, l2.norm)
+                estimates[-1].figures = figures | l2.from_baseline(
+                    figures["l2_estimate"], model.accuracy
+                )
         return estimates
+
+    def surplus(self, richer: Sequence[Field]) -> list[Array]:
+        """The squares of what degree p cannot hold of each function."""
+        pairs = zip(self._estimators, richer, strict=True)
+        return [e.l2.quick_indicator(self._snapshot.volumes, each.values) for e, each in pairs]
 
     def _errors(self, state: State, in_space: float, norm: float) -> dict[str, float]:
         grid, (richer,), (halves,) = state.grid, state.fields[RICHER], state.fields[TIME_ERROR]
@@ -79,7 +91,7 @@ class StepEstimator:
             simplex.mass_root(grid.dim, richer.degree),
         )
         space = (state.solution.values @ raised - richer.values)[: grid.owned] @ root
-        time = halves.values[: grid.owned] @ (_RICHARDSON * raised @ root)
+        time = halves.values[: grid.owned] @ (RICHARDSON * raised @ root)
         sums = [(self._snapshot.volumes @ (time * each)).sum() for each in (time, space)]
         square, cross = reduce_array(grid.comm, sums).tolist()
         apart = in_space**2 + square

@@ -12,9 +12,10 @@ from hpc_asfem.model.system import Solution
 from hpc_asfem.parallel import Array, total
 
 # docs/goals.md has the effectivities that these give.
-_WEIGHT_OF_DIFFERENCE = 2.0
+#: Times the goal's difference from that of u⁺, or of half steps.
+WEIGHT_OF_DIFFERENCE = 2.0
 _WEIGHT_OF_INDICATORS = 0.05
-_WEIGHT_OF_PREVIOUS = 0.5
+WEIGHT_OF_PREVIOUS = 0.5
 
 
 class GoalEstimator:
@@ -62,14 +63,14 @@ class GoalEstimator:
         cover = total(scheme.comm, products)
         floor = _WEIGHT_OF_INDICATORS * cover
         if previous:
-            floor = _WEIGHT_OF_PREVIOUS * min(cover, previous)
-        estimate = max(_WEIGHT_OF_DIFFERENCE * difference, floor)
+            floor = WEIGHT_OF_PREVIOUS * min(cover, previous)
+        estimate = max(WEIGHT_OF_DIFFERENCE * difference, floor)
         estimate += quadrature.error * abs(solution.goal)
         walls = self._geometry.by_cell(snapshot.grid, cells, richer.system.regions)
         of_walls = total(scheme.comm, walls)
         # The products have no scale of their own, so the walls get their share of the estimate.
         scale = total(scheme.comm, products) / estimate if cover and estimate else 1
-        return estimate + _WEIGHT_OF_DIFFERENCE * of_walls, products + scale * walls
+        return estimate + WEIGHT_OF_DIFFERENCE * of_walls, products + scale * walls
 
     def _richer_goal(self, solution: Solution, richer: Solution, cells: Cells) -> float:
         """q(u⁺) + l(z) - a(u⁺, z), whose error is the product of those of u⁺ and the adjoint z."""

@@ -18,6 +18,8 @@ from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import Solution, System
 from hpc_asfem.parallel import Array, reduce_array
 
+#: The least error, relative to u with its baseline, that a run aims at.
+NOISE = 1e-8
 _SAFETY = 1.1
 _ROUGH = 0.1  # Where u⁺'s own squared error is more than this share of u's, it is not smooth.
 _SINGULAR_EXPONENT = 0.3  # Of r, at the singular points that the estimate is right for.
@@ -35,6 +37,14 @@ class L2Estimate(NamedTuple):
     """`relative`, but of u before it was brought within bounds."""
     beyond: Array
     """The part of `surplus` that u⁺ misses too."""
+    baseline: float
+    signal: float
+    """The norm of u less the baseline."""
+
+    def from_baseline(self, relative: float, accuracy: float) -> dict[str, float]:
+        """A level's figures for this error over `norm`, in a run that aims at this accuracy."""
+        size = max(self.signal, min(NOISE / accuracy, 1) * self.norm)
+        return {"baseline": self.baseline, "accuracy": relative * (self.norm / (size or 1))}
 
 
 class L2Estimator:
@@ -47,7 +57,7 @@ class L2Estimator:
         self._raise = simplex.interpolation(dim, degree, higher)
         kept = simplex.interpolation(dim, higher, degree) @ self._raise
         self._surplus = (np.eye(len(kept)) - kept) @ self._root
-        self._kinks, self._own_kinks = Kinks(scheme, higher), Kinks(scheme, degree)
+        self.kinks, self._own_kinks = Kinks(scheme, higher), Kinks(scheme, degree)
         removed = 1 - (degree / higher) ** (4 * _SINGULAR_EXPONENT)
         self._shared = removed**-2 - _SAFETY**2
         data = scheme.data
@@ -106,6 +116,10 @@ class L2Estimator:
         modes = richer[: len(volumes)] @ self._surplus
         return np.asarray(volumes * np.einsum("ij,ij->i", modes, modes))
 
+    def rates(self, snapshot: Snapshot) -> Array:
+        """How fast each owned cell loses its finest mode, by diffusion and in all; its capacity."""
+        return np.asarray(self._rates(snapshot.cells, snapshot.grid.cell_slots())[:, 0].T)
+
     def by_residual(
         self,
         snapshot: Snapshot,
@@ -119,7 +133,7 @@ class L2Estimator:
         A residual causes an error that is as large as it is over the rate at which the cell
         forgets, and no rate is below `slowest`. `shift` is that of the stage.
         """
-        _, rate, capacity = self._rates(snapshot.cells, snapshot.grid.cell_slots())[:, 0].T
+        _, rate, capacity = self.rates(snapshot)
         own = (
             squares * (rate + shift * capacity) / np.maximum(rate + slowest * capacity, 1e-150) ** 2
         )
@@ -127,7 +141,9 @@ class L2Estimator:
         # The bubbles see neither the boundary nor what the flow carries along the mesh.
         return np.asarray(np.maximum(own * (wanted / (found or 1)), surplus / 2))
 
-    def __call__(self, u: Array, richer: Solution, unbounded: Array | None = None) -> L2Estimate:
+    def __call__(
+        self, u: Array, richer: Solution, unbounded: Array | None = None, baseline: float = 0
+    ) -> L2Estimate:
         """u is given by cell, and so is what it was before it was brought within bounds."""
         snapshot = richer.system.snapshot
         better = richer.on_cells[: snapshot.grid.owned]
@@ -142,8 +158,8 @@ class L2Estimator:
 
         distance = squares((better - u[: len(better)] @ self._raise) @ self._root)
         surplus = self.quick_indicator(snapshot.volumes, better)
-        kinks = self._kinks(snapshot, richer.on_cells)
-        by_diffusion, by_all, _ = self._rates(snapshot.cells, snapshot.grid.cell_slots())[:, 0].T
+        kinks = self.kinks(snapshot, richer.on_cells)
+        by_diffusion, by_all, _ = self.rates(snapshot)
         is_singular = (kinks > _ROUGH * surplus) & (by_diffusion > by_all / 2)
         singular = is_singular * by_diffusion * surplus
         parts = [distance, surplus, kinks + unseen, singular, by_all * surplus]
@@ -151,7 +167,8 @@ class L2Estimator:
         if unbounded is not None:
             before = squares((better - unbounded[: len(better)] @ self._raise) @ self._root)
         parts += [squares(better @ self._root), before]
-        seen, local, missed, of_singular, energy, size, seen_before = reduce_array(
+        parts.append(squares((better - baseline) @ self._root) if baseline else parts[-2])
+        seen, local, missed, of_singular, energy, size, seen_before, signal = reduce_array(
             self._scheme.comm, [part.sum() for part in parts]
         )
         # A singular point spreads its error over the domain, and u⁺ removes only part of that.
@@ -161,5 +178,7 @@ class L2Estimator:
             for part in (seen, seen_before)
         )
         beyond = kinks + unseen + spread * singular + np.maximum(distance - before, 0)
-        norm = math.sqrt(size + missed)
-        return L2Estimate(relative, surplus + beyond, norm, relative_before, beyond)
+        norm, signal = math.sqrt(size + missed), math.sqrt(signal + missed)
+        return L2Estimate(
+            relative, surplus + beyond, norm, relative_before, beyond, baseline, signal
+        )

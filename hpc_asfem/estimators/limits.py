@@ -54,6 +54,14 @@ class DataRange:
 
         In time, `start` is the range so far.
         """
+        # The samples lie a millionth of a cell inside, and have that much of their neighbours.
+        limits = np.array(self.unrounded(system, start))
+        size = np.abs(limits).max(where=np.isfinite(limits), initial=0)
+        low, high = np.round(limits, 4 - math.floor(math.log10(size))) if size else limits
+        return float(low) + 0.0, float(high) + 0.0
+
+    def unrounded(self, system: System, start: Sequence[float] = ()) -> tuple[float, float]:
+        """Collective."""
         cells, regions = system.snapshot.cells, system.regions
         acts, values, fluxes, _ = self._along_boundary(system)
         sources = reactions = np.zeros(0)
@@ -70,11 +78,7 @@ class DataRange:
             highest = largest(self._comm, math.inf if unlimited else sign * levels)
             return sign * (highest if highest > -math.inf else math.inf)
 
-        # The samples lie a millionth of a cell inside, and have that much of their neighbours.
-        limits = np.array([limit(-1), limit(1)])
-        size = np.abs(limits).max(where=np.isfinite(limits), initial=0)
-        low, high = np.round(limits, 4 - math.floor(math.log10(size))) if size else limits
-        return float(low) + 0.0, float(high) + 0.0
+        return limit(-1), limit(1)
 
 
 def _samples(kernel: Kernel, cells: Cells, region: Subdivision, width: int) -> Array:

@@ -1,15 +1,17 @@
 """What errors in time are relative to. Lists are by species, and sizes are root mean squares.
 
-A size is the distance from a baseline: the value nearest to zero that the species takes.
+A size is the distance from a baseline: by default the value nearest 0 that the species takes.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
+from hpc_asfem.estimators.l2 import NOISE
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.snapshot import Snapshot
@@ -17,7 +19,6 @@ from hpc_asfem.parallel import Array, reduce_array
 
 _FADED = 0.1  # Once u has fallen below this share of its largest size, errors are held to that.
 _NEGLIGIBLE = 0.01  # So they are before it has reached this share of the largest that it will have.
-_NOISE = 1e-8  # The least error, relative to u with its baseline, that a run aims at.
 
 
 def moments(snapshot: Snapshot, u: Sequence[Field]) -> Array:
@@ -34,6 +35,11 @@ def moments(snapshot: Snapshot, u: Sequence[Field]) -> Array:
     return np.array([units * mean / volume, units * deviation, -negated_low, high])
 
 
+def _baselines(low: Any, high: Any, limits: list[list[float]] | None) -> Array:
+    nearest = np.minimum(np.maximum(low, 0), high)
+    return np.asarray(np.minimum(np.maximum(nearest, limits[0]), limits[1]) if limits else nearest)
+
+
 @dataclass(frozen=True)
 class Sizes:
     low: list[float]
@@ -43,28 +49,35 @@ class Sizes:
     present: list[float]
     peaks: list[float]
     noise: list[float]
+    limits: list[list[float]] | None = None
+    """The least baselines, and the greatest. Overshoots beyond them do not count."""
 
     @classmethod
-    def forecast_from(cls, samples: Iterable[tuple[int, Array]], windows: int) -> "Sizes":
+    def forecast_from(
+        cls, samples: Iterable[tuple[int, Array]], windows: int, limits: Array
+    ) -> "Sizes":
         """From the `moments` of a rough run, each with its window."""
         places, table = map(np.array, zip(*samples, strict=True))
         low, high = table[:, 2].min(axis=0), table[:, 3].max(axis=0)
-        forecast = np.zeros((windows, len(low)))
-        np.maximum.at(forecast, places, np.hypot(table[:, 0] - np.clip(0, low, high), table[:, 1]))
+        forecast, kept = np.zeros((windows, len(low))), limits.tolist()
+        offsets = table[:, 0] - _baselines(low, high, kept)
+        np.maximum.at(forecast, places, np.hypot(offsets, table[:, 1]))
         forecast[places[-1] :] = forecast[places[-1]]
-        return cls(
-            low.tolist(), high.tolist(), forecast.tolist(), *np.zeros((3, len(low))).tolist()
-        )
+        present, peaks, noise = np.zeros((3, len(low))).tolist()
+        return cls(low.tolist(), high.tolist(), forecast.tolist(), present, peaks, noise, kept)
 
     @property
     def baselines(self) -> Array:
-        return np.asarray(np.minimum(np.maximum(self.low, 0), self.high))
+        return _baselines(self.low, self.high, self.limits)
+
+    def within(self, limits: Array) -> "Sizes":
+        return replace(self, limits=limits.tolist())
 
     def after(self, found: Array, accuracy: float) -> "Sizes":
         """With the `moments` of a new state."""
         mean, deviation, low, high = found
         low, high = np.minimum(self.low, low), np.maximum(self.high, high)
-        baselines = np.clip(0, low, high)
+        baselines = _baselines(low, high, self.limits)
         present = np.hypot(mean - baselines, deviation)
         earlier = self.peaks + np.abs(baselines - self.baselines)
         return replace(
@@ -73,7 +86,7 @@ class Sizes:
             high=high.tolist(),
             present=present.tolist(),
             peaks=np.maximum(earlier, present).tolist(),
-            noise=(min(_NOISE / accuracy, 1) * np.hypot(mean, deviation)).tolist(),
+            noise=(min(NOISE / accuracy, 1) * np.hypot(mean, deviation)).tolist(),
         )
 
     def to_judge(self, window: int, amplification: float) -> Array:

@@ -82,7 +82,7 @@ def _with_nearest(grid: Grid, points: Array, found: Located, reach: float) -> Lo
 
 
 def locate_all(
-    grid: Grid, key: str, points: Sequence[Sequence[float]], reach: float = 0
+    grid: Grid, key: str, points: Sequence[Sequence[float]] | Array, reach: float = 0
 ) -> Located:
     """Refuses points that are not in the mesh. Collective."""
     for point in points:

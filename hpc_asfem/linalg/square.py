@@ -46,6 +46,7 @@ class SquareSolver(Owner):
         self._rhs, self._solution = map(self.own, self._matrix.createVecs())
         self._has_options = any(name.startswith("ksp_") for name in PETSc.Options().getAll())
         self.iterations = self.inner_iterations = 0
+        self._outers: dict[bool, Any] = {}
 
     @cached_property
     def _transport(self) -> TransportSolver:
@@ -53,18 +54,19 @@ class SquareSolver(Owner):
             TransportSolver(self.comm, self._matrix, self._plan, 1 / self._factors, self._nodes)
         )
 
-    @cached_property
-    def _outer(self) -> Any:
-        ksp = self.own(PETSc.KSP().create(self.comm))
-        ksp.setOperators(self._matrix)
+    def _outer(self, transpose: bool) -> Any:
+        if transpose in self._outers:
+            return self._outers[transpose]
+        ksp = self._outers[transpose] = self.own(PETSc.KSP().create(self.comm))
+        ksp.setOperators(self.transposed(self._matrix) if transpose else self._matrix)
         ksp.setType("fgmres")
         ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=20)
         ksp.setInitialGuessNonzero(True)
-        self._transport.attach(ksp.getPC())
+        self._transport.attach(ksp.getPC(), transpose)
         ksp.setFromOptions()
         return ksp
 
-    def solve(self, load: Array, rtol: float | None) -> Array:
+    def solve(self, load: Array, rtol: float | None, transpose: bool = False) -> Array:
         """To the relative residual `rtol`."""
         transport, rtol = self._transport, min(rtol or _FULL_RTOL, 0.1)
         np.multiply(load, self._factors, out=self._rhs.array_w)
@@ -72,14 +74,14 @@ class SquareSolver(Owner):
         if self._has_options:
             self._solution.zeroEntries()
         else:
-            transport.solve(self._rhs, self._solution)
+            transport.solve(self._rhs, self._solution, transpose)
             self.iterations = 1
         if self._has_options or rtol < _LEAST_RTOL or not transport.is_beyond_doubt(self._solution):
+            outer, advice = self._outer(transpose), "Check that the problem is well-posed."
             if not PETSc.Options().hasName("ksp_rtol"):
-                self._outer.setTolerances(rtol=2 * rtol)
-            advice = "Check that the problem is well-posed."
+                outer.setTolerances(rtol=2 * rtol)
             self.iterations += solve_checked(
-                self._outer, self._rhs, self._solution, "the linear solve", advice
+                outer, self._rhs, self._solution, "the linear solve", advice
             )
         self.inner_iterations = transport.iterations
         return np.asarray(self._solution.array_r * self._factors)

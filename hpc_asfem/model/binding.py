@@ -20,8 +20,9 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_grid
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Grid
 from hpc_asfem.grid.tags import TagTable
+from hpc_asfem.model.parameters import Parameters
 from hpc_asfem.model.tables import Table
-from hpc_asfem.model.unknowns import ONLY, Unknowns
+from hpc_asfem.model.unknowns import ONLY, Unknowns, slope
 from hpc_asfem.parallel import Array, largest, smallest
 from hpc_asfem.problem import (
     Coefficient,
@@ -62,6 +63,7 @@ class Binder:
         self._selections: dict[Any, tuple[str, list[int]]] = {}
         self._steps: dict[Any, list[Any]] = {}
         self._computed: Any = weakref.WeakKeyDictionary()
+        self.parameters = Parameters(problem.goal, self.view)
         self.unknowns = Unknowns([*problem.species] or [ONLY], degree, self.view, self.value_of)
 
     def symbol(self, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
@@ -136,9 +138,19 @@ class Binder:
 
         return value
 
+    def slopes_in_time(self, expression: Any) -> Callable[[float | None], Array]:
+        """The derivatives of a uniform expression by the parameters."""
+        symbol, units = self.parameters.symbol, np.eye(len(self.parameters))
+        if not self.parameters.are_in(expression):
+            return lambda _time: np.zeros(len(units))
+        slopes = [slope(expression, symbol, self.constant(unit)) for unit in units]
+        functions = list(map(self.function_of_time, slopes))
+        return lambda time: np.array([function(time) for function in functions])
+
     def value_of(self, expression: Any) -> float | None:
-        """Of an expression that is free of place and time; unknowns have their typical values."""
+        """Of an expression free of place, time and parameters. Unknowns have typical values."""
         is_number = self.is_uniform(expression) and not self.holds_time(expression)
+        is_number &= not self.parameters.are_in(expression)
         return self.function_of_time(expression)(None) if is_number else None
 
     def shape_symbol(self) -> Any:
@@ -164,9 +176,13 @@ class Binder:
 
     def bound(self, key: str, expression: Any) -> Any:
         """Any UFL expression with symbols for its functions and constants."""
-        replacements = {}
+        replacements, stand_ins = {}, self.parameters.stand_ins
+        self.parameters.check(key, expression)
         for constant in sorted(extract_type(expression, ufl.Constant), key=lambda c: c.count()):
-            replacements[constant] = self.constant(constant.value)
+            is_own = constant in stand_ins
+            replacements[constant] = (
+                stand_ins[constant] if is_own else self.constant(constant.value)
+            )
         for function in ufl.algorithms.extract_coefficients(expression):
             if isinstance(function, dolfinx.fem.Function):
                 replacements[function] = self._field_symbol(function)

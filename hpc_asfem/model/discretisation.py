@@ -1,20 +1,20 @@
 """One species' checked data, with the forms, spaces and quadrature of a method."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.integral import Integral, Regions
+from hpc_asfem.assembly.degrees import polynomial_degree, with_degree
+from hpc_asfem.assembly.integral import Integral, Regions, Terms
 from hpc_asfem.assembly.spaces import Numbering, Space
 from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.linalg.block_ilu import compile_factorisation
-from hpc_asfem.model.binding import Binder
+from hpc_asfem.model.binding import Binder, is_zero
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.forms import Forms, UpwindForms
 from hpc_asfem.model.goal import BoundGoal, GoalFunctional, GoalIntegrands
@@ -43,6 +43,8 @@ class Posed:
 def bind(problem: Problem, binder: Binder) -> tuple[Data, dict[str, BoundGoal]]:
     """The data, and the goal and integrals by their keys. Collective."""
     data = Data(problem, binder)
+    for name, goal in problem.integrals.items():
+        goal.check_as_integral(name)
     goals = {f"output.integral.{name}": goal for name, goal in problem.integrals.items()}
     goals |= {"goal": problem.goal} if problem.goal else {}
     return data, {key: BoundGoal(data, key, g, problem.tagged_domain) for key, g in goals.items()}
@@ -58,6 +60,7 @@ class Discretisation:
         solver: Solver,
         everyone: Sequence[Data],
         accuracy: float,
+        is_coupled: bool,
     ) -> None:
         """All species share a quadrature, so that what one loses another gains."""
         problem, data, bound, snapshot = posed.problem, posed.data, posed.goals, posed.given
@@ -66,7 +69,7 @@ class Discretisation:
         self.method = method.resolved(data.dim)
         self.solver = solver.resolved(method, data.dim)
         #: The relative error that quadrature may leave.
-        self.cell_rtol = max(1e-5, 0 if problem.goal else _QUADRATURE_SHARE * accuracy)
+        self.cell_rtol = max(1e-5, _QUADRATURE_SHARE * accuracy)
         self.survey = survey(data, snapshot)
         compile_factorisation(self.comm)
         self.forms = forms = (UpwindForms if method.name == "dg" else Forms)(
@@ -77,9 +80,14 @@ class Discretisation:
         integrands = {
             key: GoalIntegrands(data, snapshot, goal, forms.outward_flux)
             for key, goal in bound.items()
+            if goal.by_kind
         }
-        self._goal_integrands = integrands.pop("goal", None)
-        self._goal = self._goal_integrands and self.goal_functional(forms.test_element)
+        #: Those of the goal, if it is of this species and not at a point.
+        self.goal, self.bound_goal = integrands.pop("goal", None), bound.get("goal")
+        #: Whether the goal's adjoint is the minimiser's own, and not that of u⁺.
+        is_plain = self.minimises and data.is_steady and not (is_coupled or data.binder.parameters)
+        self.has_saddle_adjoint = bool(is_plain and self.goal and not bound["goal"].goal.accuracy)
+        self._goal = self.goal_functional(forms.test_element) if self.has_saddle_adjoint else None
         self.integrals = {
             name: GoalFunctional(data, each, forms.trial_element)
             for name, each in zip(problem.integrals, integrands.values(), strict=True)
@@ -89,22 +97,39 @@ class Discretisation:
 
     def goal_functional(self, element: Any) -> GoalFunctional:
         """Compile the problem's goal for a space with this element."""
-        assert self._goal_integrands is not None
-        return GoalFunctional(self.data, self._goal_integrands, element)
+        assert self.goal is not None
+        return GoalFunctional(self.data, self.goal, element)
 
     def system(self, snapshot: Snapshot, trial: Space, test: Space, like: System | None) -> System:
         """With the goal's vector. `like` is another species' system."""
         system = System(snapshot, self.regions(snapshot, like), self.method.p, trial, test)
-        if not self._goal:
+        if not self.goal:
             return system
-        quadrature = self._goal.integrands.quadrature(snapshot)
-        goal = self._goal.assemble(snapshot, test, quadrature)
+        quadrature = self.goal.quadrature(snapshot)
+        goal = self._goal.assemble(snapshot, test, quadrature) if self._goal else None
         return replace(system, goal=goal, goal_quadrature=quadrature)
 
     def integral(self, terms: Any, elements: Any = (), subdivided: bool = False) -> Integral:
         """Compile a form; `subdivided` if it is to be integrated over a system's regions."""
         kinds = self.subdivided if subdivided else ()
         return Integral(self.comm, self.data.domain, terms, elements, kinds, self.data.weight)
+
+    def numbers(
+        self, integrands: Mapping[str, Sequence[Any]], degree: int, pieces: Any = None
+    ) -> Integral:
+        """One pass for several integrals on each kind of entity, by a rule of this degree.
+
+        `pieces` are the kinds that are subdivided, by default those of a system's regions.
+        """
+        count = max(map(len, integrands.values()))
+
+        def terms(kind: str, outputs: Any) -> Terms:
+            whole = sum(each * outputs[i] for i, each in enumerate(integrands.get(kind, ())))
+            return [] if is_zero(whole) else [with_degree(whole, degree + extra[kind])]
+
+        extra, element = self.forms.extra_degree, simplex.lagrange(self.data.dim, 0, (count,))
+        kinds = self.subdivided if pieces is None else pieces
+        return Integral(self.comm, self.data.domain, terms, [element], kinds, self.data.weight)
 
     def _make_subdividers(
         self, snapshot: Snapshot, everyone: Sequence[Data]

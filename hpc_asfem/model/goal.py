@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -31,7 +32,8 @@ class GoalQuadrature(NamedTuple):
     """The relative error that quadrature may have left."""
     divisor: float
     """The region's measure for a mean, or else 1."""
-    offset: float
+    time: float | None
+    offset: float = 0.0
     """The part of the goal that does not depend on u."""
 
 
@@ -43,10 +45,19 @@ class BoundGoal:
         self.u = data.binder.symbol(1)
         self.by_kind: dict[str, Any] = {}
         self.region: dict[str, Any] = {}
-        if goal.functional is not None:
+        if goal.at is not None:
+            self.weight = self._weight_at_point(data, goal)
+        elif goal.functional is not None:
             self._split(data, goal.functional, domain)
         else:
             self._restrict(data, goal)
+
+    @staticmethod
+    def _weight_at_point(data: Data, goal: Goal) -> Any:
+        weight = data.binder.coefficient("goal.weight", goal.weight, [()])
+        if not data.binder.is_uniform(weight):
+            raise InputError("goal.weight: at a point it is one number. Remove x, y, z and fields.")
+        return weight
 
     def _restrict(self, data: Data, goal: Goal) -> None:
         binder, key = data.binder, self.key
@@ -104,6 +115,7 @@ class GoalIntegrands:
         self.key, self.u, self.by_kind = bound.key, bound.u, dict(bound.by_kind)
         self.is_flux = bound.goal.flux
         self._comm, self._goal, offsets = data.comm, bound.goal, {}
+        self._given, self._known = bound.by_kind, WeakKeyDictionary[Any, GoalQuadrature]()
         if bound.goal.over == "boundary" and bound.goal.on is not None:
             check_on_boundary(data, snapshot, f"{bound.key}.on", bound.goal.on)
         if bound.goal.flux:
@@ -132,8 +144,26 @@ class GoalIntegrands:
 
         self._measure = integral(bound.region) if bound.region else None
         self._offset = integral(offsets)
+        self._changes = data.binder.holds_time(*bound.by_kind.values(), *offsets.values())
+
+    def of(self, u: Any, flux: Callable[[Any], tuple[Any, Any]]) -> dict[str, Any]:
+        """The whole integrand on each kind of entity, for another function and its flux."""
+        subject = sum(flux(u)) if self.is_flux else u
+        return {kind: ufl.replace(each, {self.u: subject}) for kind, each in self._given.items()}
 
     def quadrature(self, snapshot: Snapshot) -> GoalQuadrature:
+        found = self.pieces(snapshot)
+        offset = total(self._comm, self._offset.local_sum(snapshot.cells, found.pieces))
+        return found._replace(offset=offset / found.divisor)
+
+    def pieces(self, snapshot: Snapshot) -> GoalQuadrature:
+        """Without the offset."""
+        known = self._known.get(mesh := snapshot.grid.mesh)
+        if known is None or (self._changes and known.time != snapshot.time):
+            known = self._known[mesh] = self._subdivided(snapshot)
+        return known
+
+    def _subdivided(self, snapshot: Snapshot) -> GoalQuadrature:
         pieces = {kind: snapshot.subdivide(kind, cut) for kind, cut in self._subdividers.items()}
         measure = total(
             self._comm, self._measure.local_sum(snapshot.cells, pieces) if self._measure else 1
@@ -141,8 +171,8 @@ class GoalIntegrands:
         if measure == 0:
             raise InputError(f"{self.key}: its region is empty. Check `over`, `on` and `where`.")
         divisor = measure if self._goal.mean else 1
-        offset = total(self._comm, self._offset.local_sum(snapshot.cells, pieces)) / divisor
-        return GoalQuadrature(pieces, max(r.unresolved for r in pieces.values()), divisor, offset)
+        error = max(each.unresolved for each in pieces.values())
+        return GoalQuadrature(pieces, error, divisor, snapshot.time)
 
 
 class GoalFunctional:

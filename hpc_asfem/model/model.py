@@ -45,7 +45,7 @@ class Model:
         if (self.is_coupled or self.span) and not method.is_named:
             method = replace(method, name="cip")
         problems = species.split(problem)
-        self.names, self._accuracy = tuple(problems), accuracy
+        self.names, self.accuracy = tuple(problems), accuracy
         self.binder = binder = Binder(problem, method.p)
         self.comm, self.dim, self.unknowns = binder.comm, binder.dim, binder.unknowns
         self.symbols = list(self.unknowns.symbols.values())
@@ -54,6 +54,7 @@ class Model:
             self.unknowns.current = name
             with self.speaking_of(index):
                 bound.append((own, *bind(own, binder)))
+        binder.parameters.check_all_used()
         #: The data of the equations that depend on the time, with their keys.
         self.timed = [each for each in binder.timed if not each[0].startswith(_NOT_IN_THE_EQUATION)]
         self.time_factors = time_factors(binder, [datum for _, datum in self.timed])
@@ -85,12 +86,15 @@ class Model:
                 method.p + 1: self._compile_amounts(self.richer_symbols, method.p + 1),
             }
         self._discrete: Discrete | None = Discrete(self, self.given, self.start_time)
-        self._warn_of_cut_goal(self._discrete.at(self.start_time)[0])
+        #: The species that the goal is of.
+        self.goal_index = max(i for i, s in enumerate(self.schemes) if s.bound_goal or not i)
+        self._warn_of_cut_goal(self._discrete.at(self.start_time)[self.goal_index])
 
     def _discretised(
         self, posed: Sequence[Posed], method: Method, solver: Solver
     ) -> Iterator[Discretisation]:
         everyone = [each.data for each in posed]
+        accuracy = 0 if self.problem.goal and not self.span else self.accuracy
         for index, (name, own) in enumerate(zip(self.names, posed, strict=True)):
             bounds = self.problem.species[name].bounds if self.problem.species else None
             bounds = (
@@ -100,7 +104,7 @@ class Model:
             )
             with self.speaking_of(index):
                 scheme = Discretisation(
-                    own, replace(method, bounds=bounds), solver, everyone, self._accuracy
+                    own, replace(method, bounds=bounds), solver, everyone, accuracy, self.is_coupled
                 )
             self.unknowns.narrow(name, *(bounds or (-math.inf, math.inf)))
             yield scheme
@@ -140,9 +144,7 @@ class Model:
             low, high = smallest(self.comm, both), largest(self.comm, both)
             extreme = max(high, low, key=abs)
             size = sizes[index] if len(sizes) else high - low
-            self.unknowns.set_typical(
-                name, extreme, _RAMP * self._accuracy * (size or abs(extreme))
-            )
+            self.unknowns.set_typical(name, extreme, _RAMP * self.accuracy * (size or abs(extreme)))
 
     def on(self, grid: Grid, time: float | None) -> "Discrete":
         """The last one is kept. `time` is one at which the data may be looked at."""

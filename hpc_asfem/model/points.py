@@ -15,12 +15,15 @@ from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Source
 from hpc_asfem.settings import checked_number
 
+_SAME_PLACE = 1e-9
+
 
 class PointSources:
     """One on a facet or a vertex is shared evenly by the cells around it."""
 
     def __init__(self, binder: Binder, sources: Sequence[Source], reach: float) -> None:
-        self._places, self._reach = [], reach
+        self._places: list[list[float]] = []
+        self._reach = reach
         for index, source in enumerate(sources):
             if not isinstance(source.at, list | tuple | np.ndarray):
                 raise InputError(f"source[{index}].at: give a point, as [100, 50].")
@@ -41,6 +44,11 @@ class PointSources:
 
     def rates(self, time: float | None) -> Array:
         return np.array([rate(time) for rate in self._rates])
+
+    def coincide(self, points: Array, size: float) -> Array:
+        """Whether each point lies on one of them, in a mesh of this size. There u is infinite."""
+        distances = np.abs(points[:, None] - np.reshape(self._places, (-1, points.shape[1])))
+        return np.asarray((distances.max(axis=2) <= _SAME_PLACE * size).any(axis=1))
 
     def locate(self, grid: Grid) -> Located | None:
         """Collective."""

@@ -14,7 +14,7 @@ import ufl
 from hpc_asfem.errors import InputError, ProblemWarning, warn
 from hpc_asfem.model.unknowns import ONLY
 from hpc_asfem.problem import Problem, Species, Unknown
-from hpc_asfem.settings import check_flag
+from hpc_asfem.settings import check_choice, check_flag
 
 _INHERITED = (
     *("velocity", "reaction", "diffusion", "source", "exact", "dispersion", "conservative"),
@@ -54,11 +54,21 @@ def check_name(name: Any, taken: Sequence[str] = ()) -> None:
 
 def split(problem: Problem) -> dict[str, Problem]:
     """By name. Their data may still depend on each other."""
+    if problem.goal and (problem.species or problem.goal.species is not None):
+        _check_goal(problem.goal.species, list(problem.species))
     if not problem.species:
         return {ONLY: problem}
     if problem.sources:
         raise InputError('source[0]: it names no species. Add one, as in species = "A".')
     return {name: _of_species(problem, name, each) for name, each in problem.species.items()}
+
+
+def _check_goal(name: str | None, names: Sequence[str]) -> None:
+    if not names:
+        raise InputError("goal.species: the problem has no species. Remove the key.")
+    if name is None and len(names) > 1:
+        raise InputError(f'goal: it names no species. Add one, as in species = "{names[0]}".')
+    check_choice("goal.species", name or names[0], names)
 
 
 def _of_species(problem: Problem, name: str, species: Species) -> Problem:
@@ -80,7 +90,8 @@ def _of_species(problem: Problem, name: str, species: Species) -> Problem:
                 f"{key}.{given[0]}: the species is not mobile. Remove one of the keys."
             )
         own |= {"velocity": None, "diffusion": 0}
-    result = replace(problem, **own, species={}, sources=species.sources)
+    goal = problem.goal if problem.goal and problem.goal.species in (None, name) else None
+    result = replace(problem, **own, species={}, sources=species.sources, goal=goal)
     flows = not _is_nothing(result.velocity)
     shared = problem.boundary if flows or not _is_nothing(result.diffusion) else ()
     time = problem.time
@@ -134,6 +145,8 @@ def speaking_of(problem: Problem, name: str) -> Iterator[None]:
 
 def _renamed(text: str, name: str, species: Species) -> str:
     key = f"species.{name}"
+    if text.startswith("goal"):
+        return text
     if entry := re.match(r"boundary\[(\d+)\]", text):
         shared = int(entry[1]) - len(species.boundary)
         return f"{key}.{text}" if shared < 0 else f"{key}: boundary[{shared}]{text[entry.end() :]}"

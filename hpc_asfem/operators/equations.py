@@ -114,7 +114,7 @@ class Equation:
         forms = self.forms
         if model.span or model.is_coupled:
             self.test_mass = self.scheme.integral(forms.mass, [forms.test_element] * 2)
-        if model.problem.goal is not None:
+        if self.scheme.has_saddle_adjoint:
             self.adjoint = adjoint = model.binder.symbol(forms.adjoint_degree)
             #: a(v, adjoint).
             self.adjoint_action = self._vector(lambda kind, v: forms.operator(kind, adjoint, v))

@@ -93,18 +93,28 @@ class SquareJacobian(Jacobian):
 
     def solve(self, rhs: Array, rtol: float | None) -> Array:
         rhs = (rhs / self._sizes).T
-        if self._small:
-            self.iterations = (1, 0)
-            return np.asarray(self._small.solve(rhs.ravel()).reshape(rhs.shape).T * self._sizes)
-        assert self._solver is not None
         if self._combination is not None:
             rhs = np.einsum("ijk,ik->ij", self._combination, rhs)
+        return np.asarray(self._solved(rhs, rtol, transpose=False).T * self._sizes)
+
+    def solve_transposed(self, rhs: Array, rtol: float | None) -> Array:
+        solution = self._solved((rhs * self._sizes).T, rtol, transpose=True)
+        if self._combination is not None:
+            solution = np.einsum("ikj,ik->ij", self._combination, solution)
+        return np.asarray(solution.T / self._sizes)
+
+    def _solved(self, rhs: Array, rtol: float | None, transpose: bool) -> Array:
+        """As (owned nodes, species)."""
+        if self._small:
+            self.iterations = (1, 0)
+            return self._small.solve(rhs.ravel(), transpose).reshape(rhs.shape)
+        assert self._solver is not None
         # In the tail of a pulse, the squares of the data underflow.
         if (size := largest(self.comm, np.abs(rhs))) < 1e-280:
-            return np.zeros(rhs.T.shape)
-        solution = self._solver.solve(rhs.ravel() / size, rtol)
+            return np.zeros(rhs.shape)
+        solution = self._solver.solve(rhs.ravel() / size, rtol, transpose)
         self.iterations = (self._solver.iterations, self._solver.inner_iterations)
-        return np.asarray(solution.reshape(rhs.shape).T * size * self._sizes)
+        return solution.reshape(rhs.shape) * size
 
 
 def _combination(blocks: Array) -> Array:

@@ -4,9 +4,10 @@ Functions are (species, owned nodes), and functionals (species, owned test funct
 vectors are kept for as long as the data in them are the same. Every function here is collective.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
@@ -210,6 +211,43 @@ class Operator:
 
         return times
 
+    def storage_transposed(self, z: Array, u: Array, time: float | None) -> Array:
+        """The product with the transpose of m′(u)."""
+        self._read(everyone := tuple(range(len(u))), u, time)
+        return self._transposed(z, product(everyone, everyone), self._storage_slope)
+
+    def coupling_transposed(
+        self, group: Group, z: Array, u: Array, time: float | None, shift: float
+    ) -> Array:
+        """The same for the group's rows of σ m′ + F′, in the columns of the other species."""
+        species = self.equations.species
+        pairs = [(i, j) for i in group for j in sorted(species[i].uses.difference(group))]
+        if not pairs:
+            return np.zeros_like(z)
+        self._read(group, u, time)
+        stored = self._transposed(z, pairs * bool(shift), self._storage_slope)
+        return np.asarray(shift * stored - self._transposed(z, pairs, self._load_slope))
+
+    def _transposed(
+        self, z: Array, pairs: Iterable[tuple[int, int]], block: Callable[..., Entries | None]
+    ) -> Array:
+        """On a test space that is the trial space."""
+        numbering, across = self.numbering, self.equations.is_across_facets
+        pattern, local = self.patterns.get(numbering, numbering, across), numbering.with_ghosts(z)
+        sums = np.zeros_like(local)
+        for row, column in pairs:
+            for values in block(row, column) or ():
+                terms = values * local[row].take(pattern.row_of_entry)
+                sums[column] += np.bincount(pattern.indices, terms, numbering.local)
+        return numbering.sum_to_owners(sums)
+
+    def _load_slope(self, index: int, other: int) -> Entries | None:
+        equation = self.equations.species[index]
+        if other not in equation.slopes:
+            return None
+        store = self._matrices if equation.is_linear_in((other,)) else {}
+        return _kept(store, ("slope", index, other), self._entries, index, equation.slopes[other])
+
     def read(self, group: Group, u: Array, time: float | None) -> list[System]:
         """The systems, with what the group needs of u."""
         self._read(group, u, time)
@@ -306,8 +344,8 @@ class Operator:
             flat = flat[rows.local :]
 
         def multiply() -> None:
-            for product in products:
-                product()
+            for each in products:
+                each()
 
         return multiply
 

@@ -12,7 +12,7 @@ from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.grid.probes import locate
 from hpc_asfem.output.files import writing
-from hpc_asfem.output.history import write_table
+from hpc_asfem.output.history import unused, write_table
 from hpc_asfem.parallel import Array, on_root
 
 Lines = Sequence[Mapping[str, Any]]
@@ -37,6 +37,9 @@ def write_lines(folder: Path, level: Level, lines: Lines) -> None:
         columns = {"distance": np.linalg.norm(points - points[0], axis=1)}
         columns |= dict(zip("xyz", points.T, strict=False))
         columns |= {p.state.name: found.values(grid, p.state.solution) for p in level.parts}
+        for part in level.parts:
+            if errors := part.probe_errors(points, found):
+                columns[unused(f"{part.state.name}_error", columns)] = np.array(errors)
         on_root(grid.comm, partial(_write, folder / "lines" / f"{line['name']}.csv", columns))
 
 

@@ -1,21 +1,20 @@
 """The picture of a run: solution, adapted mesh and convergence."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.output import drawing
+from hpc_asfem.output.curves import Panel, draw_line, panels_in_time
 from hpc_asfem.output.files import read_collection, writing
 from hpc_asfem.output.history import read_history, read_summary, read_table
 
-Panel = Callable[[Any], None]
 #: The axis and the position of each cut through a 3D result.
 Slices = Sequence[tuple[int, float | None]]
 _LABELS = {
@@ -31,13 +30,17 @@ _LABELS = {
 def plot(folder: Path, target: Path | None = None, slices: Slices = ()) -> Path:
     """Draw a results folder: what it has of fields, convergence and lines."""
     rows, case = read_history(folder), read_summary(folder).get("case", {})
-    first, more = _field_panels(folder, slices)
+    time = rows[-1].get("time")
+    first, more = _field_panels(folder, slices, "" if time is None else f" at t = {time:g}")
     dim = 3 if more or slices else read_summary(folder).get("dimension", 2)
     curves: list[Panel] = [partial(_draw_convergence, rows=rows, case=case, dim=dim)]
     if "time" in case:
-        curves = _panels_in_time(read_table(folder / "steps.csv"), case)
+        curves = panels_in_time(read_table(folder / "steps.csv"), case)
     panels: list[Panel] = [*first, *curves, *more]
-    panels += [partial(_draw_line, path=path) for path in sorted(folder.glob("lines/*.csv"))]
+    panels += [
+        partial(draw_line, path=path, case=case, time=time)
+        for path in sorted(folder.glob("lines/*.csv"))
+    ]
     figure, places = _figure(len(panels))
     for draw, axes in zip(panels, places, strict=True):
         draw(axes)
@@ -77,30 +80,6 @@ def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
     return target
 
 
-def _panels_in_time(steps: drawing.Rows, case: dict[str, Any]) -> list[Panel]:
-    """Species may differ in size by far, so each has panels of its own."""
-    groups = []
-    for prefix in [f"{name}." for name in case.get("species", ())] or [""]:
-        names = list(steps[0])
-        names = names[names.index(f"{prefix}u_max") + 1 : names.index(f"{prefix}source")]
-        probes, fluxes = (
-            [n for n in names if n.startswith(prefix + s)] for s in ("probe_", "flux_")
-        )
-        integrals = [[name] for name in names if name not in (*probes, *fluxes)]
-        groups += [probes, *integrals, [f"{prefix}mass"], fluxes]
-    return [partial(_draw_in_time, steps=steps, names=group) for group in groups if group]
-
-
-def _draw_in_time(axes: Any, steps: drawing.Rows, names: list[str]) -> None:
-    for name in names:
-        axes.plot(
-            *(np.array([row[key] for row in steps], float) for key in ("time", name)), label=name
-        )
-    axes.set(xlabel="time")
-    axes.grid(visible=True, alpha=0.3)
-    axes.legend(fontsize="small")
-
-
 def _read_fields(index: Path) -> dict[str, Any]:
     try:
         return {name: drawing.read_cells(index, name) for name in drawing.unknowns_in(index)}
@@ -111,7 +90,7 @@ def _read_fields(index: Path) -> dict[str, Any]:
         ) from None
 
 
-def _field_panels(folder: Path, slices: Slices) -> tuple[list[Panel], list[Panel]]:
+def _field_panels(folder: Path, slices: Slices, when: str) -> tuple[list[Panel], list[Panel]]:
     """The solution with its mesh, and in 3D the further slices."""
     if not (index := folder / "solution.pvtu").exists():
         return [], []
@@ -126,20 +105,10 @@ def _field_panels(folder: Path, slices: Slices) -> tuple[list[Panel], list[Panel
         for name, values in fields.items()
     ]
     panels: list[Panel] = [
-        partial(drawing.draw_solution, picture=p, title=title) for title, p in pictures
+        partial(drawing.draw_solution, picture=p, title=title + when) for title, p in pictures
     ]
-    mesh = partial(drawing.draw_mesh, picture=pictures[0][1], title="adapted mesh")
+    mesh = partial(drawing.draw_mesh, picture=pictures[0][1], title="adapted mesh" + when)
     return [*panels[: len(fields)], mesh], panels[len(fields) :]
-
-
-def _draw_line(axes: Any, path: Path) -> None:
-    table = read_table(path)
-    distances = [row["distance"] for row in table]
-    for name in [name for name in table[0] if name not in ("distance", "x", "y", "z")]:
-        axes.plot(distances, np.array([row[name] for row in table], float), label=name)
-    axes.set(title=f"along '{path.stem}'", xlabel="distance")
-    axes.grid(visible=True, alpha=0.3)
-    axes.legend()
 
 
 def _draw_convergence(axes: Any, rows: drawing.Rows, case: dict[str, Any], dim: int) -> None:
@@ -151,6 +120,7 @@ def _draw_convergence(axes: Any, rows: drawing.Rows, case: dict[str, Any], dim: 
         {**row, "goal_error_absolute": (row.get("goal_error") or 0) * exact_goal} for row in rows
     ]
     by_goal, labels = case.get("adapt", {}).get("strategy") == "goal", dict(_LABELS)
+    by_goal |= bool(case.get("goal", {}).get("accuracy"))
     for name in case.get("species", ()):
         labels |= {f"{name}.l2_estimate": f"that of {name}"}
     for column, label in labels.items():

@@ -1,5 +1,6 @@
 """Everything that a run leaves in its folder."""
 
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -35,7 +36,7 @@ def checkpoints_enabled(settings: Output) -> bool:
 class Results:
     """Observes levels and steers nothing. Every function here is collective."""
 
-    def __init__(self, path: Path, settings: Output) -> None:
+    def __init__(self, path: Path, settings: Output, has_goal: bool = False) -> None:
         self.path, self._settings = path, settings
         self._notices: list[str] = []
         self._before_last: list[str] = []
@@ -48,7 +49,7 @@ class Results:
         self.summary: dict[str, Any] = {}
         self._answers: dict[str, Any] = {"probes": []}
         self._saved: tuple[int, float | None] | None = None
-        self._steps = StepTable(path, settings.probes)
+        self._steps = StepTable(path, settings.probes, has_goal)
         self._checkpoint_seconds = self._seconds_per_dof = 0.0
         self.checkpoints = checkpoints_enabled(settings)
 
@@ -67,14 +68,16 @@ class Results:
         if resume:
             self._found = checkpoint_store.newest_intact(self._comm, self.path / checkpoint.FOLDER)
         if self._found:
-            check_same_problem(self._found[1], self._until(self._found[1]["history"][-1]))
+            check_same_problem(self._found[1], self._until(self._found[1]["history"]))
         elif resume:
             self._on_folder(Folder.set_aside)
         else:
             self._on_folder(Folder.clear if overwrite else Folder.require_empty)
 
-    def _until(self, row: Row) -> dict[str, Any]:
-        return self._run | {"tables": tables_until(self._tables, row.get("time"))}
+    def _until(self, rows: Sequence[Row]) -> dict[str, Any]:
+        """A search for a goal has no rows yet, and has been through all of the tables."""
+        time = rows[-1].get("time") if rows else sys.float_info.max
+        return self._run | {"tables": tables_until(self._tables, time)}
 
     def load_checkpoint(self) -> Level | None:
         """The level that `open` found, if any."""
@@ -84,7 +87,7 @@ class Results:
         level = checkpoint.load(self._comm, *found)
         self.rows, self._saved = list(level.history), (level.level, level.time)
         self._notices = self._before_last = found[1].get("notices", [])
-        if level.time is not None:
+        if level.time is not None and self.rows:
             self._steps.keep_until(self._comm, level.steps)
         self._write("running")
         return level
@@ -115,11 +118,11 @@ class Results:
         is_new = level.level >= len(self.rows)
         if (
             self.checkpoints
-            and (level.level, level.time) != self._saved
+            and ((level.level, level.time) != self._saved or (level.is_repeat and not self.rows))
             and (last or self._is_due(level))
         ):
             rows = [*self.rows[: level.level], *[level.row()] * (not level.is_repeat)]
-            run = self._until(rows[-1]) | {"notices": self._lasting_notices(level)}
+            run = self._until(rows) | {"notices": self._lasting_notices(level)}
             checkpoint.save(self.path, level, rows, run)
             self._saved = (level.level, level.time)
             seconds = largest(self._comm, time.perf_counter() - start)
@@ -159,10 +162,18 @@ class Results:
                 "balance": part.balance and part.balance.as_dict(),
                 "integrals": part.integrals,
                 "allowed_range": part.allowed_range,
+                "errors": {
+                    "probes": part.probe_errors(self._settings.probes),
+                    "integrals": part.integral_errors,
+                    "fluxes": part.flux_errors,
+                },
+                **({"budget": part.budget.as_dict()} if part.budget else {}),
             }
 
         answers = own(level.parts[0])
         answers |= {"dimension": level.state.grid.dim, "needed_dofs": level.needed_dofs}
+        answers |= {"missed": level.missed, "sensitivities": level.sensitivities}
+        answers["errors"]["sensitivities"] = level.sensitivity_errors
         if level.species:
             row, count = level.row(), len(level.species)
             shared = without_species(row)
@@ -179,11 +190,15 @@ class Results:
         return cost <= _CHECKPOINT_ALLOWANCE + _CHECKPOINT_SHARE * level.seconds
 
     def _write(self, status: str, reason: str | None = None) -> None:
+        if not self.rows:
+            on_root(self._comm, lambda: self._summarise(status, reason))
+            return
         self.summary = {**self.rows[-1], "reason": reason, **self._answers}
 
         def write() -> None:
             # A run in time has too many rows to write them all each time.
-            if self._rows_in_file and "time" in self.rows[-1]:
+            last = self.rows[self._rows_in_file - 1]
+            if self._rows_in_file and "time" in last and last.keys() == self.rows[-1].keys():
                 append_rows(self.path / "history.csv", self.rows[self._rows_in_file :])
             else:
                 write_table(self.path / "history.csv", self.rows)

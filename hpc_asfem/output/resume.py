@@ -16,6 +16,8 @@ _MAY_CHANGE = (
     "solver",
     "output",
     "adapt.accuracy",
+    "adapt.baseline",
+    "goal.accuracy",
     "adapt.growth",
     "adapt.tolerance",
     "adapt.max_dofs",

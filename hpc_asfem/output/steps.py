@@ -10,7 +10,7 @@ from hpc_asfem.adapt.level import Level
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.probes import locate_all
 from hpc_asfem.output.files import writing
-from hpc_asfem.output.history import append_rows, write_table
+from hpc_asfem.output.history import append_rows, read_table, unused, write_table
 from hpc_asfem.parallel import Comm, on_root
 
 NAME = "steps.csv"
@@ -21,21 +21,32 @@ _RATES = ("source", "reaction", "storage")
 class StepTable:
     """Rows wait for `flush`, which must come before a checkpoint of their window."""
 
-    def __init__(self, folder: Path, probes: Sequence[Sequence[float]]) -> None:
-        self._path, self._probes = folder / NAME, probes
+    def __init__(self, folder: Path, probes: Sequence[Sequence[float]], has_goal: bool) -> None:
+        self._path, self._probes, self._has_goal = folder / NAME, probes, has_goal
         self._rows: list[dict[str, Any]] = []
         self._headings: list[str] = []
         self._located: tuple[Any, Any] = (None, None)
 
     def add(self, level: Level) -> None:
         row: dict[str, Any] = {"time": level.time, "dofs": level.dofs}
+        further: dict[str, Any] = {}
         for part in level.parts:
             prefix = f"{part.state.name}." * bool(level.species)
-            row |= {prefix + key: value for key, value in self._figures(part, level.steps).items()}
-        self._rows.append(row | {"l2_estimate": level.l2_estimate})
+            figures, errors = self._figures(part, level.steps)
+            row |= {prefix + key: value for key, value in figures.items()}
+            further |= {f"{prefix}{key}_error": value for key, value in errors.items()}
+            further |= {f"{prefix}budget_{key}": value for key, value in _budget(part).items()}
+        row["l2_estimate"] = level.l2_estimate
+        if self._has_goal:
+            further |= {"goal": level.goal, "goal_estimate": level.goal_estimate}
+        for name, value in further.items():
+            row[unused(name, row)] = value
+        self._rows.append(row)
 
-    def _figures(self, level: Level, steps: int) -> dict[str, Any]:
+    def _figures(self, level: Level, steps: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        """With the errors of those that have them."""
         row = {name: getattr(level, name) for name in _FIGURES}
+        errors: dict[str, float | None] = {}
         if self._probes:
             grid = level.state.grid
             if self._located[0] is not grid.mesh:
@@ -45,17 +56,20 @@ class StepTable:
                 )
             values = self._located[1].values(grid, level.state.solution).tolist()
             row |= {f"probe_{index}": value for index, value in enumerate(values)}
+            figures = level.probe_errors(self._probes, self._located[1]) or ()
+            errors |= {f"probe_{index}": value for index, value in enumerate(figures)}
         assert level.balance is not None
         rates = {f"flux_{name}": flux for name, flux in level.balance.fluxes.items()}
         rates |= {name: getattr(level.balance, name) for name in _RATES}
         taken = {*row, *rates, "time", "dofs", "l2_estimate"}
-        row |= {
-            f"integral_{name}" if name in taken else name: value
-            for name, value in level.integrals.items()
-        }
+        for name, value in level.integrals.items():
+            column = f"integral_{name}" if name in taken else name
+            row[column], errors[column] = value, (level.integral_errors or {})[name]
         # The initial state need not satisfy the equation, and so implies no fluxes.
         row |= {name: rate if steps else None for name, rate in rates.items()}
-        return row | {"l2_estimate": level.l2_estimate}
+        for name, error in (level.flux_errors or {}).items():
+            errors[f"flux_{name}"] = error if steps else None
+        return row | {"l2_estimate": level.l2_estimate}, errors
 
     def flush(self, comm: Comm) -> None:
         rows, self._rows = self._rows, []
@@ -64,11 +78,14 @@ class StepTable:
     def _append(self, rows: list[dict[str, Any]]) -> None:
         if not rows:
             return
-        if self._headings and list(rows[0]) != self._headings:
+        if self._headings and list(rows[0])[: len(self._headings)] != self._headings:
             raise InputError(
                 f"--resume: the probes or integrals are not those of {NAME}. Undo that change."
             )
-        append_rows(self._path, rows) if self._headings else write_table(self._path, rows)
+        if len(self._headings) == len(rows[0]):
+            append_rows(self._path, rows)
+        else:  # An older release wrote fewer columns.
+            write_table(self._path, [*(read_table(self._path) if self._headings else ()), *rows])
         self._headings = list(rows[0])
 
     def keep_until(self, comm: Comm, steps: int) -> None:
@@ -83,3 +100,19 @@ class StepTable:
             self._headings = next(csv.reader([heading.decode("utf-8", "replace")]), [])
 
         on_root(comm, truncate)
+
+
+def _budget(level: Level) -> dict[str, float]:
+    assert level.budget is not None
+    assert level.balance is not None
+    budget = level.budget
+    by_tag = {"flux": budget.fluxes, "entered": budget.entered, "left": budget.left}
+    found = {
+        f"{k}_{name}": each.get(name, 0.0)
+        for k, each in by_tag.items()
+        for name in level.balance.fluxes
+    }
+    return found | {
+        key: getattr(budget, key)
+        for key in ("source", "reaction", "divergence", "stored", "defect")
+    }

@@ -14,6 +14,7 @@ import numpy as np
 from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Integral, Regions, Terms
 from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
+from hpc_asfem.assembly.spaces import Space
 from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
@@ -24,7 +25,7 @@ from hpc_asfem.model.bounds import with_amount
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System, lagrange_space
-from hpc_asfem.parallel import smallest, total
+from hpc_asfem.parallel import Array, smallest, total
 from hpc_asfem.remeshing.sampling import Sampler
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
@@ -50,20 +51,23 @@ class _Projection:
         )
 
     def __call__(self, system: System, load: Integral, cells: Cells, regions: Regions) -> Field:
-        grid = system.grid
-        space = (
-            system.trial if self._degree == system.degree else lagrange_space(grid, self._degree)
-        )
-        (rhs,) = space.assemble(load.chunks(cells, regions), grid.dim + 1)
-        if total(grid.comm, ~np.isfinite(rhs)):
+        space = self.space(system)
+        (rhs,) = space.assemble(load.chunks(cells, regions), system.grid.dim + 1)
+        if total(system.grid.comm, ~np.isfinite(rhs)):
             raise InputError(
                 "time.initial: it is not finite at the start. Look for a division by zero, as by t."
             )
-        mass = BlockMatrix(Patterns(grid), space, space, across_facets=False)
+        return self.solved(system, space, rhs)
+
+    def space(self, system: System) -> Space:
+        is_own = self._degree == system.degree
+        return system.trial if is_own else lagrange_space(system.grid, self._degree)
+
+    def solved(self, system: System, space: Space, rhs: Array) -> Field:
+        mass = BlockMatrix(Patterns(grid := system.grid), space, space, across_facets=False)
         mass.add(self._mass.chunks(system.snapshot.cells, system.regions))
-        return Field(
-            space.on_cells([solve_mass(grid.comm, mass.release()[0, 0], rhs)]), self._degree
-        )
+        solution = solve_mass(grid.comm, mass.release()[0, 0], rhs)
+        return Field(space.on_cells([solution]), self._degree)
 
 
 class Transfer:
@@ -116,24 +120,40 @@ class Transfer:
     def _systems(self, state: State) -> list[System]:
         return self._model.on(state.grid, state.time).exactly_at(state.time)
 
+    def initial_systems(self, grid: Grid) -> list[System]:
+        """With the initial data, and in pieces that resolve them."""
+        model, found = self._model, []
+        assert model.span is not None
+        systems = model.on(grid, model.start_time).at(model.start_time)
+        for system, resolver in zip(systems, self._resolvers, strict=True):
+            system = system.including(model.binder.values_at(grid, model.span.start))
+            cut = (
+                {"cell": system.snapshot.subdivide("cell", resolver)} if resolver.is_needed else {}
+            )
+            found.append(replace(system, regions={**system.regions, **cut}))
+        return found
+
+    def representatives(self, systems: Sequence[System], functionals: Array) -> list[Field]:
+        """Of functionals of u⁺, in the product of its projection."""
+        return [
+            each[RICHER].solved(system, each[RICHER].space(system), rhs)
+            for each, system, rhs in zip(self._projections, systems, functionals, strict=True)
+        ]
+
     def initial(self, grid: Grid) -> State:
         """The projection of the initial data."""
         model = self._model
         fields: dict[str, list[Field]] = {U: [], RICHER: []}
         assert model.span is not None
         discrete, self.too_coarse = model.on(grid, model.start_time), np.zeros(grid.owned, bool)
-        for index, system in enumerate(discrete.at(model.start_time)):
-            system = system.including(model.binder.values_at(grid, model.span.start))
-            regions = dict(system.regions)
-            if self._resolvers[index].is_needed:
-                regions["cell"] = system.snapshot.subdivide("cell", self._resolvers[index])
+        for index, system in enumerate(self.initial_systems(grid)):
+            cells, regions = system.snapshot.cells, system.regions
             self.too_coarse[regions["cell"].too_coarse // (grid.dim + 1)] = True
+            system = replace(system, regions=discrete.at(model.start_time)[index].regions)
             for kind, found in fields.items():
                 project = self._projections[index][kind]
                 with model.speaking_of(index):
-                    found.append(
-                        project(system, project.of_initial, system.snapshot.cells, regions)
-                    )
+                    found.append(project(system, project.of_initial, cells, regions))
         fields[TIME_ERROR] = [u._replace(values=0 * u.values) for u in fields[U]]
         return State(discrete.grid, model.span.start, model.names, fields)
 

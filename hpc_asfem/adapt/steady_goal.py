@@ -1,0 +1,138 @@
+"""The goal of a steady level: its value, its error and its sensitivities. Collective throughout.
+
+One linear equation without `Goal.accuracy` has the minimiser's own adjoint, as in the paper. All
+else has that of u⁺, and where that steers, the goal is that of u⁺ too.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from hpc_asfem.adapt import goal_checks
+from hpc_asfem.adapt.level import SENSITIVITY
+from hpc_asfem.adapt.reporter import Reporter
+from hpc_asfem.adapt.verdict import goal_rate
+from hpc_asfem.advance.steady import SteadySolver
+from hpc_asfem.estimators.dual import DualIndicator
+from hpc_asfem.estimators.estimate import Estimate
+from hpc_asfem.estimators.goal import WEIGHT_OF_DIFFERENCE, GoalEstimator
+from hpc_asfem.estimators.sensitivities import Sensitivities
+from hpc_asfem.grid.grid import Field
+from hpc_asfem.model.system import Solution, System
+from hpc_asfem.operators.goal import goal_value, reported
+from hpc_asfem.state.state import RICHER, State
+
+_LEAST_AIM = 1e-300  # A goal of zero has an aim too.
+
+
+class SteadyGoal:
+    def __init__(
+        self,
+        solver: SteadySolver,
+        reporter: Reporter,
+        steers: bool,
+        rows: Sequence[Mapping[str, Any]],
+    ) -> None:
+        """`rows` will be those of the levels before the present one."""
+        self._model = model = solver.richer.model
+        assert model.problem.goal is not None
+        self._goal, self._steers, self._rows = model.problem.goal, steers, rows
+        self._scheme, self._parameters = model.schemes[model.goal_index], model.binder.parameters
+        self._errors, self._saddle = reporter.errors[model.goal_index], None
+        #: What `SteadySolver.solve_richer` needs for the adjoint, if that is wanted.
+        self.gradient = None
+        if self._scheme.has_saddle_adjoint:
+            self._saddle = GoalEstimator(self._scheme, solver.richer.species[0].forms)
+        else:
+            needs_adjoint = steers or bool(self._parameters)
+            self._own, self._richer = (
+                goal_value(solver.equations),
+                goal_value(solver.richer, needs_adjoint),
+            )
+            self.gradient = self._richer.gradient if needs_adjoint else None
+            self._indicator = DualIndicator(model, reporter.estimators) if steers else None
+            self._slopes = Sensitivities(solver.richer) if self._parameters else None
+        #: Whether every level needs u⁺.
+        self.needs_richer = bool(self._saddle or self.gradient or self._goal.accuracy)
+
+    def figures(self, state: State, solutions: Sequence[Solution]) -> dict[str, Any]:
+        value = solutions[0].goal
+        if value is None:
+            value = self._own([each.system for each in solutions], reported(self._goal, state))
+        return self._of_value(value)
+
+    def _of_value(self, value: float) -> dict[str, Any]:
+        return {"goal": value, "goal_error": self._goal.error_of(value)}
+
+    def estimate(
+        self,
+        state: State,
+        estimates: Sequence[Estimate],
+        richer: Sequence[Solution],
+        solution: Solution | None,
+    ) -> None:
+        """Adds to the estimates. A resumed level has no `solution`, and keeps its own adjoint's."""
+        figures, before = estimates[0].figures, self._rows[-1] if self._rows else {}
+        model, systems = self._model, [each.system for each in richer]
+        dofs = model.on(state.grid, None).dofs
+        if self._saddle and solution:
+            rate = goal_rate(model.method.p, model.dim)
+            previous = before["goal_estimate"] * (before["dofs"] / dofs) ** rate if before else None
+            figures["goal_estimate"], products = self._saddle(
+                solution, richer[0], estimates[0].marking, previous
+            )
+            estimates[0].marking = products if self._steers else estimates[0].marking
+        if self._saddle:
+            return
+        u = [Field(each.on_cells, each.system.degree) for each in richer]
+        z = [Field(each.adjoint, u[0].degree) for each in richer if each.adjoint is not None]
+        figures |= self._errors_of(state, systems, u, before, dofs)
+        if self._slopes:
+            slopes = self._richer.by_parameters(systems, u) - self._slopes.of_residual(
+                systems, u, z
+            )
+            figures["sensitivities"] = dict(
+                zip(self._parameters.names, slopes.tolist(), strict=True)
+            )
+        if self._indicator:
+            marking = self._indicator(systems, estimates, z)
+            for each in estimates:
+                each.marking = marking
+        self._add_aim(figures, before)
+
+    def _errors_of(
+        self,
+        state: State,
+        systems: Sequence[System],
+        u: Sequence[Field],
+        before: Mapping[str, Any],
+        dofs: int,
+    ) -> dict[str, Any]:
+        model, system = self._model, systems[self._model.goal_index]
+        own, better = self._own(systems, reported(self._goal, state)), self._richer(systems, u)
+        cut = abs(own) * (system.goal_quadrature.error if system.goal_quadrature else 0)
+        error, is_corrected = (
+            WEIGHT_OF_DIFFERENCE * abs(better - own),
+            self._steers or self._goal.accuracy,
+        )
+        if before and is_corrected:
+            orders = (model.method.p, model.dim)
+            error = goal_checks.corrected_error(before, dofs, better, error, *orders)
+        else:
+            known = replace(state, fields={**state.fields, RICHER: u})
+            error = max(error, self._errors.of_goal(system, known, own))
+        return self._of_value(better if is_corrected else own) | {"goal_estimate": error + cut}
+
+    def _add_aim(self, figures: dict[str, Any], before: Mapping[str, Any]) -> None:
+        slopes, accuracy = figures.get("sensitivities", {}), self._goal.accuracy
+        earlier = {
+            name.removeprefix(SENSITIVITY): value
+            for name, value in before.items()
+            if name.startswith(SENSITIVITY)
+        }
+        figures["sensitivity_errors"] = errors = goal_checks.changes(slopes, earlier)
+        if accuracy:
+            figures["goal_aim"] = accuracy * abs(figures["goal"]) + _LEAST_AIM
+            figures["is_settled"] = bool(before) and goal_checks.are_settled(
+                slopes, errors, self._parameters, figures["goal"], accuracy
+            )

@@ -1,0 +1,182 @@
+"""The adjoint's way back through a run on one mesh. Every function here is collective."""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.adapt.search import FORWARD_SLOTS, Search
+from hpc_asfem.advance.adjoint import shares_of_the_past, step_back
+from hpc_asfem.advance.implicit import Scales
+from hpc_asfem.advance.integrator import Integrator
+from hpc_asfem.advance.stepper import Step
+from hpc_asfem.advance.tableau import SDIRK4
+from hpc_asfem.estimators.accounts import GoalInTime
+from hpc_asfem.estimators.dual import DualIndicator
+from hpc_asfem.estimators.evolution import StepEstimator
+from hpc_asfem.estimators.sensitivities import Sensitivities
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.operators.operator import Operator
+from hpc_asfem.parallel import Array, total
+from hpc_asfem.state.state import RICHER, State
+from hpc_asfem.state.transfer import Transfer
+
+_PREFIX = "(sweep "
+
+
+@dataclass
+class Memory:
+    """The fields of a pass. A list of fields is by species."""
+
+    states: list[list[Field]]
+    """u⁺ at each of `Search.kept`."""
+    gradient: list[Field]
+    """The goal's, by u⁺ at `Search.cursor`."""
+    indicator: Array
+    too_coarse: Array
+
+    def keep(self, search: Search, state: State) -> None:
+        """On the way forward. When the slots are full, every other state goes."""
+        if (place := len(search.times) - 1) % search.stride:
+            return
+        search.kept.append(place)
+        self.states.append(list(state.fields[RICHER]))
+        if len(self.states) > FORWARD_SLOTS:
+            search.kept, self.states = search.kept[::2], self.states[::2]
+            search.stride *= 2
+
+    def packed(self, grid: Grid) -> Grid:
+        fields = [each for fields in (*self.states, self.gradient) for each in fields]
+        fields.append(
+            Field(grid.with_ghosts(np.column_stack([self.indicator, self.too_coarse])), 0, (2,))
+        )
+        named = {f"{_PREFIX}{place})": each for place, each in enumerate(fields)}
+        return grid.with_fields({**grid.fields, **named})
+
+    @classmethod
+    def unpacked(cls, grid: Grid, search: Search, count: int) -> tuple["Memory", Grid]:
+        """For so many species. With the grid that is left."""
+        rest = {name: each for name, each in grid.fields.items() if not name.startswith(_PREFIX)}
+        *fields, cells = (
+            grid.fields[f"{_PREFIX}{i})"] for i in range(len(grid.fields) - len(rest))
+        )
+        ends = count * len(search.kept)
+        states = [fields[first : first + count] for first in range(0, ends, count)]
+        indicator, too_coarse = cells.values[: grid.owned].T
+        return cls(states, fields[ends:], indicator.copy(), too_coarse > 0), grid.with_fields(rest)
+
+
+@dataclass(frozen=True)
+class Tools:
+    """What all passes share."""
+
+    goal: GoalInTime
+    indicator: DualIndicator
+    sensitivities: Sensitivities | None
+    transfer: Transfer
+
+
+class Sweep:
+    def __init__(
+        self,
+        tools: Tools,
+        integrator: Integrator,
+        estimator: StepEstimator,
+        search: Search,
+        memory: Memory,
+    ) -> None:
+        self._tools, self._integrator, self._estimator = tools, integrator, estimator
+        self._search, self._memory, self._stepper = search, memory, integrator.stepper(RICHER)
+        self._operator: Operator = self._stepper.operator
+        self._model = self._operator.equations.model
+
+    def turn(self, end: State, time: float | None) -> None:
+        """At the end of the run, whose data are those of this time."""
+        search, goal, operator = self._search, self._tools.goal, self._operator
+        search.cursor, u = len(search.times) - 1, end.fields[RICHER]
+        systems, gradient = operator.discrete.exactly_at(time), 0 * operator.owned(u)
+        search.slopes = [0.0] * len(self._model.binder.parameters)
+        if not goal.is_total:
+            gradient = goal.richer.gradient(systems, u, operator.trial)
+            if search.slopes:
+                search.slopes = goal.richer.by_parameters(systems, u).tolist()
+        self._memory.gradient = operator.fields(gradient)
+
+    def advance(self, tolerance: float, scales: Scales) -> None:
+        """One step back, or some forward towards it. If it is interrupted, nothing has changed."""
+        search, memory, operator = self._search, self._memory, self._operator
+        assert search.cursor is not None
+        while search.kept[-1] >= search.cursor:
+            del search.kept[-1], memory.states[-1]
+        u, first, self._stepper.rate = operator.owned(memory.states[-1]), search.kept[-1], 0.0
+        last = search.cursor if first == search.cursor - 1 else search.next_to_keep()
+        for start, end in pairwise(search.times[first : last + 1]):
+            steps = self._integrator.repeated(u, start, end, tolerance, scales)
+            u = steps[-1].u
+        if last < search.cursor:
+            search.kept.append(last)
+            memory.states.append(operator.fields(u))
+            return
+        gradient, error = operator.owned(memory.gradient), 0.0
+        for step in reversed(steps):
+            gradient, more = self._back(step, gradient, scales, not first and step is steps[0])
+            error += more
+        search.cursor, memory.gradient = first, operator.fields(gradient)
+        search.step_errors.append(error)
+        if not first and (slopes := self._tools.sensitivities):
+            initial = (self._tools.transfer, operator.grid, memory.states[0], gradient)
+            self._add_slopes(slopes.of_initial_state(*initial))
+
+    def _back(
+        self, step: Step, gradient: Array, scales: Scales, is_first: bool
+    ) -> tuple[Array, float]:
+        """With the error of the goal that the step's length causes."""
+        goal, operator, error = self._tools.goal, self._operator, 0.0
+        loads, weights = np.zeros((len(step.stages), *gradient.shape)), step.length * SDIRK4.a[-1]
+        if goal.is_total:
+            slopes = partial(goal.richer.gradient, space=operator.trial)
+            loads = weights[:, None, None] * goal.at_stages(slopes, operator, step)
+            values = goal.at_stages(goal.richer, operator, step)
+            error = abs(step.length * (SDIRK4.a[-1] - SDIRK4.embedded) @ values)
+            if self._tools.sensitivities:
+                self._add_slopes(
+                    weights @ goal.at_stages(goal.richer.by_parameters, operator, step)
+                )
+        loads[-1] += gradient
+        gradient, adjoints = step_back(self._stepper, step, list(loads), scales)
+        error += abs(total(operator.comm, adjoints[-1] * self._stepper.defect(step)))
+        self._add_indicator(step, np.sum(adjoints, axis=0), is_first)
+        if self._tools.sensitivities:
+            for index, z in enumerate(adjoints):
+                self._add_slopes(-self._of_stage(self._tools.sensitivities, step, index, z))
+        return gradient, error
+
+    def _of_stage(self, slopes: Sensitivities, step: Step, index: int, adjoint: Array) -> Array:
+        operator, stage, u = self._operator, step.stages[index], step.values[index + 1]
+        systems, z = operator.discrete.at(stage.time), operator.fields(adjoint)
+        found = slopes.of_residual(systems, operator.fields(u), z)
+        amounts: list[tuple[float, Any]] = [(1.0, u - stage.past)]
+        if not operator.equations.are_amounts_linear:
+            shares = (-share for share in shares_of_the_past(index))
+            amounts = [(1.0, u), *zip(shares, step.values, strict=False)]
+        for share, values in amounts if slopes.change_amounts else ():
+            found += stage.shift * share * slopes.of_amounts(systems, operator.fields(values), z)
+        return found
+
+    def _add_slopes(self, more: Array) -> None:
+        self._search.slopes = np.add(self._search.slopes, more).tolist()
+
+    def _add_indicator(self, step: Step, z: Array, is_first: bool) -> None:
+        """`z` is the adjoint's integral over the step. The initial state is a change too."""
+        operator, model, memory = self._operator, self._model, self._memory
+        u, systems = operator.fields(step.u), operator.discrete.at(step.stage.time)
+        estimates = self._estimator(State(operator.grid, None, model.names, {RICHER: u}), systems)
+        changes = [step.u - step.values[0], *[step.values[0]] * is_first]
+        squares = [self._estimator.surplus(operator.fields(each / step.length)) for each in changes]
+        frozen = model.frozen(systems, [each.lowered(model.dim, model.method.p) for each in u])
+        memory.indicator += self._tools.indicator(
+            frozen, estimates, operator.fields(z), list(np.sum(squares, axis=0))
+        )
+        memory.too_coarse |= np.any([each.too_coarse for each in estimates], axis=0)

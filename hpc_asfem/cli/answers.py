@@ -1,0 +1,154 @@
+"""The numbers that a run ends with, each with its error."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from hpc_asfem.case.casefile import Case
+from hpc_asfem.cli.common import say
+
+_BALANCE_ROWS, _PROBES = 12, 10
+_NEGLIGIBLE = 1e-9  # Of the largest term.
+_MOST_DIGITS = 10
+
+
+def with_error(value: float, error: float | None) -> str:
+    """The error is rounded up to one digit, or two if it begins with 1. The value ends there."""
+    if error is None:
+        return f"{value:.8g}"
+    if not math.isfinite(error):
+        return f"{value:.1g} ± inf"
+    if error <= abs(value) * 10.0**-_MOST_DIGITS:
+        return f"{value:.{_MOST_DIGITS}g} ± {error:.1g}"
+    place = math.floor(math.log10(error / 2 + 1e-320))
+    unit = 10.0**place
+    value, error = round(value / unit) * unit + 0.0, math.ceil(error / unit - 1e-9) * unit
+    size = math.floor(math.log10(max(abs(value), error)) + 1e-12)
+    if -4 < size < 6 and place <= 0:
+        return f"{value:.{-place}f} ± {error:.{-place}f}"
+    return " ± ".join(f"{x / 10.0**size:.{size - place}f}e{size:+03d}" for x in (value, error))
+
+
+def say_answers(case: Case, summary: Mapping[str, Any]) -> None:
+    """From the entries of summary.json."""
+    for name, own in summary.get("species", {"u": summary}).items():
+        if name != "u":
+            say(f"\nspecies {name}")
+        _Species(case, name, own).say()
+    if summary["goal"] is not None:
+        say(
+            "\n" * ("species" in summary)
+            + f"goal = {with_error(summary['goal'], summary['goal_estimate'])}"
+        )
+        if _is_lost(summary["goal"], summary["goal_estimate"]) and not summary["missed"]:
+            say("  its error exceeds it. To resolve it, set goal.accuracy = 0.01")
+    for name, value in summary["sensitivities"].items():
+        say(f"d goal / d {name} = {with_error(value, summary['errors']['sensitivities'][name])}")
+
+
+def _is_lost(value: float, error: float | None) -> bool:
+    return error is not None and error > abs(value)
+
+
+class _Species:
+    def __init__(self, case: Case, name: str, summary: Mapping[str, Any]) -> None:
+        self._case, self._name, self._summary = case, name, summary
+
+    def say(self) -> None:
+        name, summary, output = self._name, self._summary, self._case.output
+        errors = summary["errors"]
+        if summary["l2_estimate"] is not None:
+            baseline, error = summary.get("baseline"), summary.get("accuracy")
+            size = f"{name} {'-+'[baseline < 0]} {abs(baseline):.6g}" if baseline else name
+            error = summary["l2_estimate"] if error is None else error
+            say(
+                f"estimated error: {100 * error:.2g} % of {size}, as a root mean square "
+                "(relative L2 error)"
+            )
+        say(f"range of {name}: {summary['u_min']:.6g} to {summary['u_max']:.6g}")
+        for index, (point, value) in enumerate(
+            zip(output.probes[:_PROBES], summary["probes"], strict=False)
+        ):
+            error = errors["probes"] and errors["probes"][index]
+            self._number(f"{name}{tuple(point)} = ", value, error, {"at": point})
+        for entry in output.integral:
+            label, keys = (
+                entry["name"],
+                {k: v for k, v in entry.items() if k not in ("name", "exact")},
+            )
+            self._number(
+                f"{label} = ",
+                summary["integrals"][label],
+                (errors["integrals"] or {}).get(label),
+                keys,
+            )
+        self._balance(summary["balance"], errors["fluxes"] or {})
+        if budget := summary.get("budget"):
+            self._budget(budget)
+
+    def _number(
+        self, lead: str, value: float, error: float | None, keys: Mapping[str, Any]
+    ) -> None:
+        """`keys` would make it a goal."""
+        say(lead + with_error(value, error))
+        if error == math.inf:
+            say("    it lies on a point source, where the true value is infinite. Move it.")
+        elif _is_lost(value, error):
+            keys = {
+                **keys,
+                **({} if self._name == "u" else {"species": self._name}),
+                "accuracy": 0.01,
+            }
+            table = ", ".join(f"{key} = {_as_toml(each)}" for key, each in keys.items())
+            say(f"    its error exceeds it. To resolve it, ask for it as goal = {{ {table} }}")
+
+    def _balance(self, balance: Mapping[str, Any], errors: Mapping[str, float]) -> None:
+        fluxes, least = balance["fluxes"], _NEGLIGIBLE * balance["size"]
+        rest = {
+            "reaction": "reaction",
+            "sources": "source",
+            "made by div b": "divergence",
+            "stored": "storage",
+        }
+        rates = {
+            label: balance[key] for label, key in rest.items() if abs(balance[key]) > 1e3 * least
+        }
+        sizes = {name: max(abs(flux), errors.get(name, 0)) for name, flux in fluxes.items()}
+        shown = [
+            n for n in sorted(sizes, key=lambda n: -sizes[n])[:_BALANCE_ROWS] if sizes[n] > least
+        ]
+        if not (shown or rates) or max(*sizes.values(), *map(abs, rates.values()), 0) < 1e3 * least:
+            say("balance: nothing enters, leaves or reacts, beyond rounding.")
+            return
+        say(f"balance (relative defect {balance['defect']:.1e}):")
+        for name in (name for name in fluxes if name in shown):
+            keys = {
+                "over": "boundary",
+                **({} if name == "untagged" else {"on": name}),
+                "flux": True,
+            }
+            self._number(f"  {'out through ' + name:<28} ", fluxes[name], errors.get(name), keys)
+        for label, rate in rates.items():
+            say(f"  {label:<28} {rate:.5g}")
+
+    @staticmethod
+    def _budget(budget: Mapping[str, Any]) -> None:
+        rows = {f"in through {name}": amount for name, amount in budget["entered"].items()}
+        rows |= {f"out through {name}": amount for name, amount in budget["left"].items()}
+        rows |= {"reacted": budget["reaction"], "sources": budget["source"]}
+        rows |= {"made by div b": budget["divergence"], "made by the capacity": budget["capacity"]}
+        rows["stored"] = budget["stored"]
+        shown = sorted(rows, key=lambda name: -abs(rows[name]))[:_BALANCE_ROWS]
+        if shown := [
+            name for name in shown if abs(rows[name]) > 1e3 * _NEGLIGIBLE * budget["size"]
+        ]:
+            say(f"budget since t = {budget['since']:g} (relative defect {budget['defect']:.1e}):")
+        for name in (name for name in rows if name in shown):
+            say(f"  {name:<28} {rows[name]:.5g}")
+
+
+def _as_toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{json.dumps(k)} = {_as_toml(v)}" for k, v in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,53 @@
+"""What each species' accuracy is measured from. Every function here is collective.
+
+By default that is the value nearest 0 that it takes. An overshoot must not count, or a problem in
+kelvin would get other meshes than the same one in degrees above its ambient temperature.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpc_asfem.estimators.estimate import Estimator
+from hpc_asfem.grid.grid import Field
+from hpc_asfem.model.model import Model
+from hpc_asfem.model.system import System
+from hpc_asfem.parallel import Array, largest, smallest
+from hpc_asfem.settings import Adapt
+
+
+class Baselines:
+    def __init__(self, model: Model, adapt: Adapt, estimators: Sequence[Estimator]) -> None:
+        self._model, self._given = model, adapt.baselines(model.names)
+        self._ranges = [each.range for each in estimators]
+
+    def steady(self, index: int, frozen: System, u: Field) -> float:
+        if (given := self._given[index]) is not None:
+            return float(given)
+        comm = self._model.comm
+        nearest = min(max(0.0, smallest(comm, u.values)), largest(comm, u.values))
+        return nearest and float(np.clip(nearest, *self._ranges[index].unrounded(frozen)))
+
+    def first_limits(self, systems: Sequence[System]) -> Array:
+        """In time, the least baselines and the greatest, from the initial data."""
+        model, limits = self._model, []
+        assert model.span is not None
+        at_start = model.binder.values_at(systems[0].grid, model.span.start)
+        for given, start, system in zip(self._given, model.starts, systems, strict=True):
+            snapshot = system.including(at_start).snapshot
+            limits.append(start.range(snapshot) if given is None else (given, given))
+        return np.transpose(limits).astype(float)
+
+    def as_given(self, limits: Sequence[Sequence[float]] | None) -> Array:
+        """Those of a checkpoint, if it has any, with the baselines that are now given."""
+        known = limits or [[-1e300] * len(self._given), [1e300] * len(self._given)]
+        return np.where([each is None for each in self._given], known, np.array(self._given, float))
+
+    def widened(self, limits: Array, systems: Sequence[System], u: Sequence[Field]) -> Array:
+        """By what the data allow at present. Once they allow 0, that matters no more."""
+        limits = np.array(limits)
+        for index, (low, high) in enumerate(limits.T):
+            if self._given[index] is None and not low <= 0 <= high:
+                frozen = self._model.frozen(systems, u)[index]
+                limits[:, index] = self._ranges[index].unrounded(frozen, (low, high))
+        return np.asarray(np.clip(limits, -1e300, 1e300))

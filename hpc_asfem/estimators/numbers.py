@@ -1,0 +1,133 @@
+"""The errors of probes, integrals and fluxes. Every function here is collective.
+
+Each is the number's difference between u⁺ and u, and in time between whole and half steps. That
+may vanish by chance, so it has a cover: a share of the size that its parts would add up to with
+random signs, or at a point a share of its root mean square in the cell.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.assembly.integral import Integral
+from hpc_asfem.estimators.balance import Answers
+from hpc_asfem.estimators.evolution import RICHARDSON
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.probes import Located, locate_all
+from hpc_asfem.kernels.kernel import Cells
+from hpc_asfem.model.goal import GoalIntegrands
+from hpc_asfem.model.system import System
+from hpc_asfem.model.unknowns import slope
+from hpc_asfem.operators.equations import Equations
+from hpc_asfem.parallel import Array, reduce_array
+from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
+
+_SAFETY, _COVER_OF_SUMS, _COVER_OF_POINTS = 1.3, 0.3, 0.5
+_WEIGHTS = np.array([1, RICHARDSON])  # Of the differences in space and in time.
+
+
+class NumberErrors:
+    """Of one species. States have all species, and u⁺."""
+
+    def __init__(self, richer: Equations, index: int, answers: Answers) -> None:
+        self._model = model = richer.model
+        self._index, self._answers, self._scheme = index, answers, model.schemes[index]
+        scheme, degree = self._scheme, model.method.p
+        self._time_error = model.binder.symbol(degree)
+        own, better = model.symbols[index], richer.symbols[index]
+        fluxes = scheme.forms.outward_flux, richer.species[index].forms.outward_flux
+
+        def differences(of: Callable[..., dict[str, Any]], *pieces: Any) -> Integral:
+            plain, richer_ones = of(own, fluxes[0]), of(better, fluxes[1])
+            integrands = {
+                kind: [
+                    richer_ones[kind] - term,
+                    slope(term, own, self._time_error) if model.span else 0,
+                ]
+                for kind, term in plain.items()
+            }
+            return scheme.numbers(integrands, 2 * degree + 2, *pieces)
+
+        self._fluxes = differences(lambda u, flux: {"boundary": sum(flux(u))})
+        given = [each.integrands for each in scheme.integrals.values()]
+        given += [scheme.goal] if scheme.goal and not scheme.has_saddle_adjoint else []
+        self._integrals = {each: differences(each.of, each.subdivided) for each in given}
+        self._raise = simplex.interpolation(model.dim, degree, degree + 1)
+        self._root = simplex.mass_root(model.dim, degree + 1)
+
+    def on_request(self, system: System, state: State) -> dict[str, Callable[..., Any]]:
+        ways: dict[str, Any] = {"flux": self.fluxes, "integral": self.integrals, "point": self.at}
+        return {f"{name} errors": partial(way, system, state) for name, way in ways.items()}
+
+    def of_goal(self, system: System, state: State, value: float) -> float:
+        """Of one that no adjoint steers, at the state's time."""
+        scheme, goal = self._scheme, self._scheme.bound_goal
+        assert goal is not None
+        if scheme.goal:
+            return self.integral(scheme.goal, system, state, value)
+        points = np.array([goal.goal.at])
+        found = locate_all(system.grid, "goal.at", points, scheme.data.reach)
+        weight = self._weight(system.snapshot.time)
+        return float(abs(weight) * self.at(system, state, points, found)[0])
+
+    @cached_property
+    def _weight(self) -> Callable[[float | None], float]:
+        assert self._scheme.bound_goal is not None
+        return self._model.binder.function_of_time(self._scheme.bound_goal.weight)
+
+    def _cells(self, system: System, state: State, is_flux: bool) -> Cells:
+        model, index, fields = self._model, self._index, state.fields
+        values = dict(zip(model.symbols, (each.values for each in fields[U]), strict=True))
+        values |= zip(model.richer_symbols, (each.values for each in fields[RICHER]), strict=True)
+        if not is_flux:
+            values[model.symbols[index]] = state.of(index).solution.values
+        if TIME_ERROR in fields:
+            values[self._time_error] = fields[TIME_ERROR][index].values
+        return system.snapshot.cells.including(values)
+
+    def _of_sums(self, members: Array, parts: Array) -> Array:
+        """For each row of `members`, which says which of the (entities, 2) parts it sums."""
+        sums, squares = reduce_array(self._model.comm, [members @ parts, members @ parts**2])
+        return np.asarray(np.maximum(_SAFETY * abs(sums), _COVER_OF_SUMS * squares**0.5) @ _WEIGHTS)
+
+    def fluxes(self, system: System, state: State) -> dict[str, float]:
+        names, members = self._answers.tags(system.grid)
+        parts = self._fluxes.by_entity("boundary", self._cells(system, state, True), system.regions)
+        return dict(zip(names, self._of_sums(members, parts).tolist(), strict=True))
+
+    def integrals(self, system: System, state: State, values: dict[str, float]) -> dict[str, float]:
+        return {
+            name: self.integral(each.integrands, system, state, values[name])
+            for name, each in self._scheme.integrals.items()
+        }
+
+    def integral(self, of: GoalIntegrands, system: System, state: State, value: float) -> float:
+        quadrature, cells = of.pieces(system.snapshot), self._cells(system, state, of.is_flux)
+        pieces = quadrature.pieces
+        parts = np.vstack([self._integrals[of].by_entity(kind, cells, pieces) for kind in pieces])
+        (error,) = self._of_sums(np.ones((1, len(parts))), parts / quadrature.divisor)
+        return float(error + quadrature.error * abs(value))
+
+    def at(self, system: System, state: State, points: Array, found: Located) -> Array:
+        """NaN outside the mesh, and infinite on a point source."""
+        own, count = state.of(self._index), len(found.hits)
+        (richer,), cells = own.fields[RICHER], found.cells
+        differences = [richer.values[cells] - own.solution.values[cells] @ self._raise]
+        differences += [each.values[cells] @ self._raise for each in own.fields.get(TIME_ERROR, ())]
+        basis = simplex.basis_at(simplex.lagrange(system.grid.dim, richer.degree), found.weights)
+        samples: Sequence[Array] = [
+            part
+            for each in differences
+            for part in (np.einsum("ij,ij->i", basis, each), np.hypot.reduce(each @ self._root, 1))
+        ]
+        sums = reduce_array(
+            system.grid.comm, [np.bincount(found.points, s, count) for s in samples]
+        )
+        means = sums / np.where(found.hits > 0, found.hits, math.nan)
+        errors = np.maximum(_SAFETY * abs(means[::2]), _COVER_OF_POINTS * means[1::2])
+        sources = self._scheme.data.point_sources
+        is_singular = sources.coincide(points, system.snapshot.diagonal)
+        return np.where(is_singular, math.inf, _WEIGHTS[: len(errors)] @ errors)

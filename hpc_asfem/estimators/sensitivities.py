@@ -1,0 +1,116 @@
+"""How the parameters change the equations of u⁺, as an adjoint z sees it.
+
+Each function gives a number for each parameter, and is collective. Lists are by species.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.assembly.degrees import with_degree
+from hpc_asfem.assembly.integral import Integral, Terms
+from hpc_asfem.errors import RunError
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.system import System
+from hpc_asfem.model.unknowns import slope
+from hpc_asfem.operators.equations import Equation, Equations
+from hpc_asfem.parallel import Array, reduce_array
+from hpc_asfem.state.transfer import Transfer
+
+
+class Sensitivities:
+    def __init__(self, richer: Equations) -> None:
+        self._model = model = richer.model
+        self._parameters, self._symbols = model.binder.parameters, richer.symbols
+        self._z, self._species = model.binder.symbol(richer.degree), richer.species
+        self._residuals = self._compiled(self._residual_terms)
+        self._amounts = self._compiled(self._amount_terms) if model.span else []
+        self._initials = self._compiled(self._initial_terms, ["cell"]) if model.span else []
+        self._rates = [
+            list(map(model.binder.slopes_in_time, scheme.data.point_sources.expressions))
+            for scheme in model.schemes
+        ]
+        #: Whether `of_amounts` can be other than zero.
+        self.change_amounts = any(each.kernels for each in self._amounts)
+
+    def _compiled(self, terms: Callable[..., Terms], pieces: Sequence[str] = ()) -> list[Integral]:
+        model, symbol = self._model, self._parameters.symbol
+
+        def slopes(equation: Equation, own: Any, kind: str, direction: Any) -> Terms:
+            found = [(slope(t, symbol, direction), rule) for t, rule in terms(equation, own, kind)]
+            return [term for term in found if not is_zero(term[0])]
+
+        return [
+            Integral(
+                model.comm,
+                equation.forms.data.domain,
+                partial(slopes, equation, own),
+                [symbol.ufl_element()],
+                [*equation.scheme.subdivided, *pieces],
+                equation.forms.weight,
+            )
+            for equation, own in zip(self._species, self._symbols, strict=True)
+        ]
+
+    def _residual_terms(self, equation: Equation, own: Any, kind: str) -> Terms:
+        loads = [(-term, rule) for term, rule in equation.forms.load(kind, self._z)]
+        return [*equation.forms.galerkin(kind, self._z, own), *loads]
+
+    def _amount_terms(self, equation: Equation, own: Any, kind: str) -> Terms:
+        data = equation.forms.data
+        density = data.capacity * own if data.stored is None else data.stored
+        return equation.forms.amount(kind, self._z, density)
+
+    def _initial_terms(self, equation: Equation, own: Any, kind: str) -> Terms:
+        data, degree = equation.forms.data, 2 * equation.forms.test_degree + 4
+        term = with_degree(data.capacity * (data.initial - own) * self._z, degree)
+        return [term] * (kind == "cell" and self._parameters.are_in(data.initial))
+
+    def _sum(
+        self,
+        integrals: Sequence[Integral],
+        systems: Sequence[System],
+        u: Sequence[Field],
+        z: Sequence[Field],
+    ) -> Array:
+        values = {symbol: each.values for symbol, each in zip(self._symbols, u, strict=True)}
+        sums = np.zeros(len(self._parameters))
+        for integral, system, own in zip(integrals, systems, z, strict=True):
+            cells = system.snapshot.cells.including({**values, self._z: own.values})
+            sums += integral.local_sums(cells, system.regions)
+        if not np.isfinite(sums := reduce_array(self._model.comm, sums)).all():
+            name = self._parameters.names[int(np.isfinite(sums).argmin())]
+            raise RunError(
+                f"the derivative of the data by {name} is not finite. Look for a root or a power "
+                "of zero, or remove it from goal.sensitivities."
+            )
+        return sums
+
+    def of_residual(
+        self, systems: Sequence[System], u: Sequence[Field], z: Sequence[Field]
+    ) -> Array:
+        """z·∂F(u)/∂θ."""
+        sums = self._sum(self._residuals, systems, u, z)
+        for rates, system, own in zip(self._rates, systems, z, strict=True):
+            if found := system.snapshot.point_sources:
+                slopes = [rate(system.snapshot.time) for rate in rates]
+                sums -= found.values(system.grid, own) @ slopes
+        return sums
+
+    def of_amounts(
+        self, systems: Sequence[System], u: Sequence[Field], z: Sequence[Field]
+    ) -> Array:
+        """z·∂m(u)/∂θ."""
+        return self._sum(self._amounts, systems, u, z)
+
+    def of_initial_state(
+        self, transfer: Transfer, grid: Grid, u: Sequence[Field], gradient: Array
+    ) -> Array:
+        """gradient·∂u/∂θ, for the projection u of the initial data."""
+        if not any(each.kernels for each in self._initials):
+            return np.zeros(len(self._parameters))
+        systems = transfer.initial_systems(grid)
+        return self._sum(self._initials, systems, u, transfer.representatives(systems, gradient))

@@ -1,0 +1,92 @@
+"""The constants by which the goal's derivatives are wanted."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_type
+
+from hpc_asfem.errors import InputError
+from hpc_asfem.problem import Goal, Unknown
+
+_REPORTED_ONLY = ("equation.exact", "output.")
+
+
+class Seam(ufl.classes.GT):
+    """A comparison that chooses between two formulas of one smooth function."""
+
+
+class Parameters:
+    """One vector symbol stands for them all."""
+
+    def __init__(self, goal: Goal | None, view: Callable[[Any], Any]) -> None:
+        given: Any = goal.sensitivities if goal else ()
+        if isinstance(given, list | tuple):
+            given = {str(place): each for place, each in enumerate(given)}
+        if not isinstance(given, Mapping) or not all(
+            isinstance(each, ufl.Constant) and hasattr(each, "value") for each in given.values()
+        ):
+            raise InputError(
+                "goal.sensitivities: give dolfinx.fem.Constants, by name or in a list."
+            )
+        if len(set(given.values())) < len(given):
+            raise InputError("goal.sensitivities: one constant is there twice. Remove one.")
+        #: Of each entry; those of a vector are as in "b[0]".
+        self.names = [
+            f"{name}{list(index) or ''}"
+            for name, each in given.items()
+            for index in np.ndindex(each.ufl_shape)
+        ]
+        self.values = np.array([x for each in given.values() for x in np.ravel(each.value)], float)
+        self._names = {each: name for name, each in given.items()}
+        self._unused = dict(self._names)
+        self.symbol: Any = view(self.values) if self.names else None
+        entries = (self.symbol[index] for index in range(len(self.names)))
+        #: What takes each constant's place.
+        self.stand_ins = {each: _tensor(entries, each.ufl_shape) for each in given.values()}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def are_in(self, expression: Any) -> bool:
+        """Of a bound expression."""
+        return bool(self) and self.symbol in ufl.algorithms.extract_coefficients(expression)
+
+    def check(self, key: str, expression: Any) -> None:
+        """Refuse a use whose derivative would be lost."""
+        if key.startswith(_REPORTED_ONLY) or not (found := self._in(expression)):
+            return
+        self._unused = {c: name for c, name in self._unused.items() if name not in found}
+        if key.startswith("mesh."):
+            _refuse(found[0], f"it shapes the mesh, in {key}", "Take the difference of two runs")
+        if "capacity" in key and _has_unknown(expression):
+            _refuse(found[0], f"it is in {key}, which depends on u", "Give the amount as `storage`")
+        for condition in extract_type(expression, ufl.classes.BinaryCondition):
+            is_smooth = isinstance(condition, Seam) or _has_unknown(condition)
+            is_comparison = not isinstance(condition.ufl_operands[0], ufl.classes.Condition)
+            if is_comparison and not is_smooth and (found := self._in(condition)):
+                cure = "Write that with min, max or tanh, or take the difference of two runs"
+                _refuse(found[0], f"it moves a jump, in a comparison in {key}", cure)
+
+    def check_all_used(self) -> None:
+        for name in self._unused.values():
+            _refuse(name, "neither the equation nor the goal uses it", "Remove it from the list")
+
+    def _in(self, expression: Any) -> list[str]:
+        constants = extract_type(expression, ufl.Constant) if self else ()
+        return [name for each, name in self._names.items() if each in constants]
+
+
+def _tensor(entries: Any, shape: tuple[int, ...]) -> Any:
+    if not shape:
+        return next(entries)
+    return ufl.as_tensor([_tensor(entries, shape[1:]) for _ in range(shape[0])])
+
+
+def _has_unknown(expression: Any) -> bool:
+    return any(isinstance(s, Unknown) for s in ufl.algorithms.extract_coefficients(expression))
+
+
+def _refuse(name: str, reason: str, cure: str) -> None:
+    raise InputError(f"goal.sensitivities: there is no derivative by {name}, as {reason}. {cure}.")

@@ -1,0 +1,137 @@
+"""The goal as a function of all species, with its derivatives. Every function here is collective.
+
+Systems are by species, and have the data of the time at which the goal is taken.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from hpc_asfem.assembly.degrees import with_degree
+from hpc_asfem.assembly.integral import Integral, Terms
+from hpc_asfem.assembly.spaces import Space
+from hpc_asfem.errors import InputError, format_point
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field
+from hpc_asfem.grid.probes import Located, locate_all
+from hpc_asfem.kernels.kernel import Cells
+from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.system import System
+from hpc_asfem.model.unknowns import slope
+from hpc_asfem.operators.equations import Equations
+from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.problem import Goal
+from hpc_asfem.state.state import BOUNDED, State, U
+
+_DEGREE = 6  # Above that of u, for a weight that is no polynomial.
+
+
+class GoalValue(Protocol):
+    def __call__(self, systems: Sequence[System], u: Sequence[Field]) -> float: ...
+
+    def gradient(self, systems: Sequence[System], u: Sequence[Field], space: Space) -> Array:
+        """As (species, owned nodes)."""
+
+    def by_parameters(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
+        """For a u that stays as it is."""
+
+
+def goal_value(equations: Equations, with_slopes: bool = False) -> GoalValue:
+    """For the degree of these equations, and with their flux."""
+    model = equations.model
+    kind = _Integral if model.schemes[model.goal_index].goal else _AtPoint
+    return kind(equations, with_slopes)
+
+
+def reported(goal: Goal, state: State) -> Sequence[Field]:
+    """The solution within its bounds; but a flux is that of the one that solves the equation."""
+    return state.fields[U if goal.flux or BOUNDED not in state.fields else BOUNDED]
+
+
+class _Integral:
+    def __init__(self, equations: Equations, with_slopes: bool) -> None:
+        model, self._symbols = equations.model, equations.symbols
+        self._index, self._comm = model.goal_index, model.comm
+        scheme, forms = model.schemes[self._index], equations.species[self._index].forms
+        assert scheme.goal is not None
+        self._integrands, parameters = scheme.goal, model.binder.parameters
+        by_kind = scheme.goal.of(self._symbols[self._index], forms.outward_flux)
+
+        def integral(symbol: Any = None, *element: Any) -> Integral:
+            def terms(kind: str, *direction: Any) -> Terms:
+                term = by_kind.get(kind, 0)
+                term = slope(term, symbol, *direction) if direction else term
+                return [] if is_zero(term) else [with_degree(term, equations.degree + _DEGREE)]
+
+            pieces, data = self._integrands.subdivided, scheme.data
+            return Integral(model.comm, data.domain, terms, element, pieces, data.weight)
+
+        self._value = integral()
+        element = simplex.lagrange(model.dim, equations.degree)
+        self._slopes = [integral(symbol, element) for symbol in self._symbols * with_slopes]
+        if with_slopes and parameters:
+            self._by_parameters = integral(parameters.symbol, parameters.symbol.ufl_element())
+
+    def _on(self, systems: Sequence[System], u: Sequence[Field]) -> tuple[Cells, Any, float]:
+        snapshot = systems[self._index].snapshot
+        values = {symbol: each.values for symbol, each in zip(self._symbols, u, strict=True)}
+        quadrature = self._integrands.pieces(snapshot)
+        return snapshot.cells.including(values), quadrature.pieces, quadrature.divisor
+
+    def __call__(self, systems: Sequence[System], u: Sequence[Field]) -> float:
+        cells, pieces, divisor = self._on(systems, u)
+        if not np.isfinite(value := total(self._comm, self._value.local_sum(cells, pieces))):
+            raise InputError("goal.weight: it is not finite everywhere. Check the expression.")
+        return value / divisor
+
+    def gradient(self, systems: Sequence[System], u: Sequence[Field], space: Space) -> Array:
+        (cells, pieces, divisor), corners = self._on(systems, u), systems[0].grid.dim + 1
+        rows = [space.assemble(each.chunks(cells, pieces), corners)[0] for each in self._slopes]
+        return np.array(rows) / divisor
+
+    def by_parameters(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
+        cells, pieces, divisor = self._on(systems, u)
+        return reduce_array(self._comm, self._by_parameters.local_sums(cells, pieces)) / divisor
+
+
+class _AtPoint:
+    def __init__(self, equations: Equations, with_slopes: bool) -> None:
+        model = equations.model
+        self._index, binder = model.goal_index, model.binder
+        scheme = model.schemes[self._index]
+        assert scheme.bound_goal is not None
+        self._point = scheme.bound_goal.goal.at or []
+        self._reach, self._known = scheme.data.reach, WeakKeyDictionary[Any, Located]()
+        self._element = simplex.lagrange(model.dim, equations.degree)
+        self._weight = binder.function_of_time(weight := scheme.bound_goal.weight)
+        self._slopes = binder.slopes_in_time(weight)
+        self._located(model.on(model.given, model.start_time).given)
+        if scheme.data.point_sources.coincide(np.array([self._point]), scheme.given.diagonal)[0]:
+            raise InputError(
+                f"goal.at: {format_point(self._point)} is on a point source, where u is infinite. "
+                "Move it, or take the mean over a region with `where` and mean = true."
+            )
+
+    def _located(self, systems: Sequence[System]) -> Located:
+        if (grid := systems[0].grid).mesh not in self._known:
+            self._known[grid.mesh] = locate_all(grid, "goal.at", [self._point], self._reach)
+        return self._known[grid.mesh]
+
+    def _unweighted(self, systems: Sequence[System], u: Sequence[Field]) -> float:
+        return float(self._located(systems).values(systems[0].grid, u[self._index])[0])
+
+    def __call__(self, systems: Sequence[System], u: Sequence[Field]) -> float:
+        return self._weight(systems[0].snapshot.time) * self._unweighted(systems, u)
+
+    def gradient(self, systems: Sequence[System], u: Sequence[Field], space: Space) -> Array:
+        found, corners = self._located(systems), systems[0].grid.dim + 1
+        share = self._weight(systems[0].snapshot.time) / found.hits[0]
+        chunk = found.cells[:, None] * corners, simplex.basis_at(self._element, found.weights)
+        gradient = np.zeros((len(u), space.blocks[0].owned))
+        gradient[self._index] = share * space.assemble([chunk], corners)[0]
+        return gradient
+
+    def by_parameters(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
+        return self._slopes(systems[0].snapshot.time) * self._unweighted(systems, u)
