@@ -62,7 +62,6 @@ def steady_numbers(trial: trust_problems.Trial, seed: int) -> tuple[asfem.Proble
     goals |= {side: asfem.Goal(over="boundary", on=side, flux=True) for side in _SIDES}
     known = {side: asfem.Goal(over="boundary", on=side, weight=flux) for side in _SIDES}
     known |= {"integral": asfem.Goal(weight=weight * u)}
-    known |= {f"|{key}|": replace(each, weight=abs(each.weight)) for key, each in known.items()}
     ones = asfem.Problem(domain, reaction=1, source=1, integrals=known)
     (level,) = asfem.solve(ones, asfem.Method("cip"), asfem.Adapt(max_levels=1))
     sums, doubts, share = level.integrals, level.integral_errors, _NOISE["steady"]
@@ -74,7 +73,8 @@ def steady_numbers(trial: trust_problems.Trial, seed: int) -> tuple[asfem.Proble
         for at, value in zip(points.tolist(), values, strict=True)
     ]
     for key, goal in goals.items():
-        noise = max(share * sums[f"|{key}|"], 0.1 * doubts[key])
+        alike = [abs(sums[other]) for other in goals if goals[other].flux == goal.flux]
+        noise = max(share * max(alike), 0.1 * doubts[key], 1e-300)
         numbers.append(Number("flux" if goal.flux else key, goal, sums[key], noise))
     return replace(problem, exact=None), numbers
 

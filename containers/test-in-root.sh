@@ -31,10 +31,10 @@ if [[ -f ${trusted:=${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}} ]]; then
     cp "$trusted" "$root/etc/host-certificates.crt"
     printf '[global]\ncert = /etc/host-certificates.crt\n' >"$root/etc/pip.conf"
 fi
-rm -rf "$root"/opt/hpc_asfem "$root"/data/{tests,docs,benchmarks,scripts,containers}
+rm -rf "$root"/opt/hpc_asfem "$root"/data/{tests,docs,examples,benchmarks,scripts,containers}
 mkdir -p "$root"/opt/hpc_asfem "$root"/data
 cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,hpc_asfem,containers} "$root"/opt/hpc_asfem/
-cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,tests,docs,benchmarks,scripts,containers} "$root"/data/
+cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,tests,docs,examples,benchmarks,scripts,containers} "$root"/data/
 inside /opt/hpc_asfem/containers/install-debian.sh --with-tests
 
 if (($#)); then

@@ -25,6 +25,7 @@ import hpc_asfem as asfem
 from hpc_asfem import Adapt, Boundary, Goal, Method, Problem, Solver, Source, Species, Time
 from hpc_asfem.adapt import search, sweep
 from hpc_asfem.adapt.loop import Run
+from hpc_asfem.estimators import accounts
 from hpc_asfem.output.history import read_table
 
 ONE_PASS = Adapt(max_levels=1)
@@ -143,8 +144,14 @@ def parameters(kind):
         *("total species", "total turning flux", "end nonlinear", "end turning coupled species"),
     ],
 )
-def test_sensitivities_are_the_derivatives_of_the_goal(kind):
+def test_sensitivities_are_the_derivatives_of_the_goal(kind, monkeypatch):
     """On one mesh, by a central difference in a random direction of all the parameters."""
+
+    def without_half_steps(goal, sums, state, systems):
+        value = sums.goals[1] if goal.is_total else goal.richer(systems, state.fields["richer"])
+        return accounts.GoalErrors(value, 1, 0, 0)
+
+    monkeypatch.setattr(accounts.GoalInTime, "__call__", without_half_steps)
     values, random = parameters(kind), np.random.default_rng(1)
     slopes = last_level(everything(kind, values), Method(degree=2), ONE_PASS).sensitivities
     direction = {name: random.uniform(0.5, 1.5, np.shape(x)) for name, x in values.items()}

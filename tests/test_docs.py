@@ -1,9 +1,10 @@
 """The documentation's examples run, and its reference is complete."""
 
 import re
+import sys
 
 import pytest
-from support import ROOT, overshoots
+from support import ROOT, execute, overshoots
 
 from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS, SPECIES_KEYS
 from hpc_asfem.case.functions import FUNCTIONS
@@ -24,6 +25,13 @@ def test_python_examples(shared_path, monkeypatch):
     code = "\n".join(blocks("docs/api.md", "python"))
     assert code.count("assert ") >= 3
     exec(compile(code, script, "exec"), {})
+
+
+@pytest.mark.slow
+def test_the_fit_finds_its_parameters():
+    output = execute([sys.executable, ROOT / "examples/fit_curve.py"]).stdout
+    found = re.fullmatch(r"velocity (\S+) m/h, dispersion (\S+) m²/h\n", output)
+    assert list(map(float, found.groups())) == pytest.approx([0.05, 0.001], rel=0.05)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/case-files.md"])

@@ -13,7 +13,7 @@ import numpy as np
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Labels, Level
 from hpc_asfem.estimators.estimate import Estimate, Estimator
-from hpc_asfem.estimators.numbers import NumberErrors
+from hpc_asfem.estimators.numbers import NumberErrors, Seen
 from hpc_asfem.grid import simplex
 from hpc_asfem.model.system import System
 from hpc_asfem.operators.equations import Equations
@@ -51,8 +51,9 @@ class Reporter:
             for index, (system, estimate) in enumerate(zip(systems, estimates, strict=True))
         ]
         if RICHER in (known := _with_richer(state, estimates)).fields:
-            for part, errors, system in zip(parts, self.errors, systems, strict=True):
-                part.answers = {**part.answers, **errors.on_request(system, known)}
+            for index, (part, errors) in enumerate(zip(parts, self.errors, strict=True)):
+                seen = Seen(systems[index], known, estimates[index].pollution)
+                part.answers = {**part.answers, **errors.on_request(seen)}
         if not self._model.problem.species:
             return parts[0]
         whole = replace(parts[0], state=state, species=dict(zip(state.names, parts, strict=True)))

@@ -148,6 +148,7 @@ class SteadyCourse:
             part, system = state.of(index), richer[index].system
             baseline = self._baselines.steady(index, system, part.solution)
             estimate.l2 = l2 = estimator.measure(part, richer[index], baseline)
+            estimate.pollution = l2.pollution
             estimate.richer = Field(richer[index].on_cells, system.degree)
             estimate.figures |= {"l2_estimate": l2.relative, "l2_norm": l2.norm}
             estimate.figures |= l2.from_baseline(l2.relative, model.accuracy)

@@ -16,6 +16,7 @@ from hpc_asfem.advance.steady import SteadySolver
 from hpc_asfem.estimators.dual import DualIndicator
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.goal import WEIGHT_OF_DIFFERENCE, GoalEstimator
+from hpc_asfem.estimators.numbers import Seen
 from hpc_asfem.estimators.sensitivities import Sensitivities
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.system import Solution, System
@@ -86,7 +87,7 @@ class SteadyGoal:
             return
         u = [Field(each.on_cells, each.system.degree) for each in richer]
         z = [Field(each.adjoint, u[0].degree) for each in richer if each.adjoint is not None]
-        figures |= self._errors_of(state, systems, u, before, dofs)
+        figures |= self._errors_of(state, systems, u, estimates[model.goal_index].pollution)
         if self._slopes:
             slopes = self._richer.by_parameters(systems, u) - self._slopes.of_residual(
                 systems, u, z
@@ -105,8 +106,7 @@ class SteadyGoal:
         state: State,
         systems: Sequence[System],
         u: Sequence[Field],
-        before: Mapping[str, Any],
-        dofs: int,
+        pollution: float,
     ) -> dict[str, Any]:
         model, system = self._model, systems[self._model.goal_index]
         own, better = self._own(systems, reported(self._goal, state)), self._richer(systems, u)
@@ -115,12 +115,12 @@ class SteadyGoal:
             WEIGHT_OF_DIFFERENCE * abs(better - own),
             self._steers or self._goal.accuracy,
         )
-        if before and is_corrected:
-            orders = (model.method.p, model.dim)
-            error = goal_checks.corrected_error(before, dofs, better, error, *orders)
+        if self._rows and is_corrected:
+            dofs, orders = model.on(state.grid, None).dofs, (model.method.p, model.dim)
+            error = goal_checks.corrected_error(self._rows[-1], dofs, better, error, *orders)
         else:
-            known = replace(state, fields={**state.fields, RICHER: u})
-            error = max(error, self._errors.of_goal(system, known, own))
+            seen = Seen(system, replace(state, fields={**state.fields, RICHER: u}), pollution)
+            error = max(error, self._errors.of_goal(seen, own))
         return self._of_value(better if is_corrected else own) | {"goal_estimate": error + cut}
 
     def _add_aim(self, figures: dict[str, Any], before: Mapping[str, Any]) -> None:

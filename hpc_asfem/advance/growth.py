@@ -4,15 +4,16 @@ A long L-stable step damps a growing mode, in the embedded scheme and in u⁺ to
 estimate sees it. The reactions bound the rate of growth, and Arnoldi's method then finds it.
 """
 
+from collections import ChainMap
 from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
 
 from hpc_asfem.advance.implicit import Stage, jacobian
-from hpc_asfem.kernels.kernel import Kernel, facet_kernel, point_kernel
+from hpc_asfem.kernels.kernel import Cells, Kernel, facet_kernel, point_kernel
 from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.system import System
 from hpc_asfem.model.unknowns import slope
@@ -69,7 +70,8 @@ class Growth:
         """For each group that may grow, on each owned cell. The systems have the solution."""
         found = {}
         for group, (cell, facet) in self._kernels.items():
-            grid, cells = systems[0].grid, systems[group[0]].snapshot.cells
+            grid, data = systems[0].grid, [cast(Any, systems[i].snapshot.cells.data) for i in group]
+            cells = Cells(grid.vertices, ChainMap(*data))
             found[group] = rates = np.zeros(grid.owned)
             for slots, slopes in cell.chunks(cells, grid.cell_slots()) if cell else ():
                 rates[slots[:, 0] // (grid.dim + 1)] = _bound(slopes, len(group)).max(axis=1)

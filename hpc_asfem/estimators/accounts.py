@@ -14,7 +14,7 @@ from hpc_asfem.estimators.budget import Budget, Ledger
 from hpc_asfem.estimators.estimate import Estimate, Estimator
 from hpc_asfem.estimators.evolution import RICHARDSON
 from hpc_asfem.estimators.goal import WEIGHT_OF_DIFFERENCE
-from hpc_asfem.estimators.numbers import NumberErrors
+from hpc_asfem.estimators.numbers import NumberErrors, Seen
 from hpc_asfem.model.system import System
 from hpc_asfem.operators.goal import goal_value, reported
 from hpc_asfem.operators.operator import Operator
@@ -138,7 +138,8 @@ class Accounts:
             value, *errors = self.goal(sums, state, systems)
             error, index = sum(errors), self._model.goal_index
             if not (self._goal_steers or self.goal.is_total):
-                error = max(error, self._errors[index].of_goal(systems[index], state, value))
+                seen = Seen(systems[index], state, estimates[index].pollution)
+                error = max(error, self._errors[index].of_goal(seen, value))
             estimates[0].figures |= {"goal": value, "goal_estimate": error}
 
     @staticmethod

@@ -35,6 +35,8 @@ class Estimate:
     l2: L2Estimate | None = None
     richer: Field | None = None
     """A steady u⁺."""
+    pollution: float = 1.0
+    """That of `l2`, which a step that waits does not keep."""
 
 
 class Estimator:

@@ -72,6 +72,7 @@ class StepEstimator:
             baseline = float(baselines[index]) if len(baselines) else 0.0
             l2 = estimator.measure(part, Solution.of_field(system, richer[index]), baseline)
             estimates.append(Estimate(l2.surplus, l2.surplus, estimator.too_coarse(system), {}, l2))
+            estimates[-1].pollution = l2.pollution
             if TIME_ERROR in state.fields:
                 figures = self._errors(part, l2.relative * l2.norm, l2.norm)
                 estimates[-1].figures = figures | l2.from_baseline(

@@ -40,6 +40,8 @@ class L2Estimate(NamedTuple):
     baseline: float
     signal: float
     """The norm of u less the baseline."""
+    pollution: float
+    """The error over u⁺ - u, where singular points spread one that u⁺ shares; else 1."""
 
     def from_baseline(self, relative: float, accuracy: float) -> dict[str, float]:
         """A level's figures for this error over `norm`, in a run that aims at this accuracy."""
@@ -179,6 +181,7 @@ class L2Estimator:
         )
         beyond = kinks + unseen + spread * singular + np.maximum(distance - before, 0)
         norm, signal = math.sqrt(size + missed), math.sqrt(signal + missed)
+        pollution = math.sqrt(1 + spread * of_singular / (_SAFETY**2 * seen or 1))
         return L2Estimate(
-            relative, surplus + beyond, norm, relative_before, beyond, baseline, signal
+            relative, surplus + beyond, norm, relative_before, beyond, baseline, signal, pollution
         )

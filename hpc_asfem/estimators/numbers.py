@@ -8,7 +8,7 @@ random signs, or at a point a share of its root mean square in the cell.
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,11 +26,24 @@ from hpc_asfem.parallel import Array, reduce_array
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
 _SAFETY, _COVER_OF_SUMS, _COVER_OF_POINTS = 1.3, 0.3, 0.5
-_WEIGHTS = np.array([1, RICHARDSON])  # Of the differences in space and in time.
+
+
+class Seen(NamedTuple):
+    """What one species' errors are read from."""
+
+    system: System
+    state: State
+    """With all species, and u⁺."""
+    pollution: float
+
+    @property
+    def weights(self) -> Array:
+        """Of the differences in space and in time."""
+        return np.array([self.pollution, RICHARDSON])
 
 
 class NumberErrors:
-    """Of one species. States have all species, and u⁺."""
+    """Of one species."""
 
     def __init__(self, richer: Equations, index: int, answers: Answers) -> None:
         self._model = model = richer.model
@@ -58,76 +71,75 @@ class NumberErrors:
         self._raise = simplex.interpolation(model.dim, degree, degree + 1)
         self._root = simplex.mass_root(model.dim, degree + 1)
 
-    def on_request(self, system: System, state: State) -> dict[str, Callable[..., Any]]:
+    def on_request(self, seen: Seen) -> dict[str, Callable[..., Any]]:
         ways: dict[str, Any] = {"flux": self.fluxes, "integral": self.integrals, "point": self.at}
-        return {f"{name} errors": partial(way, system, state) for name, way in ways.items()}
+        return {f"{name} errors": partial(way, seen) for name, way in ways.items()}
 
-    def of_goal(self, system: System, state: State, value: float) -> float:
+    def of_goal(self, seen: Seen, value: float) -> float:
         """Of one that no adjoint steers, at the state's time."""
         scheme, goal = self._scheme, self._scheme.bound_goal
         assert goal is not None
         if scheme.goal:
-            return self.integral(scheme.goal, system, state, value)
+            return self._integral(scheme.goal, seen, value)
         points = np.array([goal.goal.at])
-        found = locate_all(system.grid, "goal.at", points, scheme.data.reach)
-        weight = self._weight(system.snapshot.time)
-        return float(abs(weight) * self.at(system, state, points, found)[0])
+        found = locate_all(seen.state.grid, "goal.at", points, scheme.data.reach)
+        return float(abs(self._weight(seen.system.snapshot.time)) * self.at(seen, points, found)[0])
 
     @cached_property
     def _weight(self) -> Callable[[float | None], float]:
         assert self._scheme.bound_goal is not None
         return self._model.binder.function_of_time(self._scheme.bound_goal.weight)
 
-    def _cells(self, system: System, state: State, is_flux: bool) -> Cells:
-        model, index, fields = self._model, self._index, state.fields
+    def _cells(self, seen: Seen, is_flux: bool) -> Cells:
+        model, index, fields = self._model, self._index, seen.state.fields
         values = dict(zip(model.symbols, (each.values for each in fields[U]), strict=True))
         values |= zip(model.richer_symbols, (each.values for each in fields[RICHER]), strict=True)
         if not is_flux:
-            values[model.symbols[index]] = state.of(index).solution.values
+            values[model.symbols[index]] = seen.state.of(index).solution.values
         if TIME_ERROR in fields:
             values[self._time_error] = fields[TIME_ERROR][index].values
-        return system.snapshot.cells.including(values)
+        return seen.system.snapshot.cells.including(values)
 
-    def _of_sums(self, members: Array, parts: Array) -> Array:
+    def _of_sums(self, seen: Seen, members: Array, parts: Array) -> Array:
         """For each row of `members`, which says which of the (entities, 2) parts it sums."""
         sums, squares = reduce_array(self._model.comm, [members @ parts, members @ parts**2])
-        return np.asarray(np.maximum(_SAFETY * abs(sums), _COVER_OF_SUMS * squares**0.5) @ _WEIGHTS)
+        covered = np.maximum(_SAFETY * abs(sums), _COVER_OF_SUMS * np.sqrt(squares))
+        return np.asarray(covered @ seen.weights)
 
-    def fluxes(self, system: System, state: State) -> dict[str, float]:
-        names, members = self._answers.tags(system.grid)
-        parts = self._fluxes.by_entity("boundary", self._cells(system, state, True), system.regions)
-        return dict(zip(names, self._of_sums(members, parts).tolist(), strict=True))
+    def fluxes(self, seen: Seen) -> dict[str, float]:
+        names, members = self._answers.tags(seen.state.grid)
+        parts = self._fluxes.by_entity("boundary", self._cells(seen, True), seen.system.regions)
+        return dict(zip(names, self._of_sums(seen, members, parts).tolist(), strict=True))
 
-    def integrals(self, system: System, state: State, values: dict[str, float]) -> dict[str, float]:
+    def integrals(self, seen: Seen, values: dict[str, float]) -> dict[str, float]:
         return {
-            name: self.integral(each.integrands, system, state, values[name])
+            name: self._integral(each.integrands, seen, values[name])
             for name, each in self._scheme.integrals.items()
         }
 
-    def integral(self, of: GoalIntegrands, system: System, state: State, value: float) -> float:
-        quadrature, cells = of.pieces(system.snapshot), self._cells(system, state, of.is_flux)
+    def _integral(self, of: GoalIntegrands, seen: Seen, value: float) -> float:
+        quadrature, cells = of.pieces(seen.system.snapshot), self._cells(seen, of.is_flux)
         pieces = quadrature.pieces
         parts = np.vstack([self._integrals[of].by_entity(kind, cells, pieces) for kind in pieces])
-        (error,) = self._of_sums(np.ones((1, len(parts))), parts / quadrature.divisor)
+        (error,) = self._of_sums(seen, np.ones((1, len(parts))), parts / quadrature.divisor)
         return float(error + quadrature.error * abs(value))
 
-    def at(self, system: System, state: State, points: Array, found: Located) -> Array:
+    def at(self, seen: Seen, points: Array, found: Located) -> Array:
         """NaN outside the mesh, and infinite on a point source."""
-        own, count = state.of(self._index), len(found.hits)
+        own, count = seen.state.of(self._index), len(found.hits)
         (richer,), cells = own.fields[RICHER], found.cells
         differences = [richer.values[cells] - own.solution.values[cells] @ self._raise]
         differences += [each.values[cells] @ self._raise for each in own.fields.get(TIME_ERROR, ())]
-        basis = simplex.basis_at(simplex.lagrange(system.grid.dim, richer.degree), found.weights)
+        basis = simplex.basis_at(simplex.lagrange(own.grid.dim, richer.degree), found.weights)
         samples: Sequence[Array] = [
             part
             for each in differences
             for part in (np.einsum("ij,ij->i", basis, each), np.hypot.reduce(each @ self._root, 1))
         ]
-        sums = reduce_array(
-            system.grid.comm, [np.bincount(found.points, s, count) for s in samples]
-        )
+        sums = reduce_array(own.grid.comm, [np.bincount(found.points, s, count) for s in samples])
         means = sums / np.where(found.hits > 0, found.hits, math.nan)
         errors = np.maximum(_SAFETY * abs(means[::2]), _COVER_OF_POINTS * means[1::2])
-        sources = self._scheme.data.point_sources
-        is_singular = sources.coincide(points, system.snapshot.diagonal)
-        return np.where(is_singular, math.inf, _WEIGHTS[: len(errors)] @ errors)
+        is_singular = self._scheme.data.point_sources.coincide(
+            points, seen.system.snapshot.diagonal
+        )
+        return np.where(is_singular, math.inf, seen.weights[: len(errors)] @ errors)
