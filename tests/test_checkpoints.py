@@ -81,7 +81,7 @@ def test_write_on_two_ranks_and_resume_on_others(ranks, tmp_path):
     [
         ("adios4dolfinx:write_mesh", 1),
         ("adios4dolfinx:write_function", 6),
-        ("hpc_asfem.output.checkpoint_store:_remove", 6),
+        ("hpc_asfem.output.checkpoint_store:_hidden", 6),
         ("hpc_asfem.output.results:write_table", 3),
         ("hpc_asfem.adapt.loop:planned_growth", 4),
         ("hpc_asfem.output.results:write_fields", 1),

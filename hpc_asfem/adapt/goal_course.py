@@ -23,7 +23,7 @@ from hpc_asfem.adapt.verdict import goal_rate
 from hpc_asfem.advance.integrator import Integrator, Interrupted, Pace
 from hpc_asfem.errors import AsfemError, InputError
 from hpc_asfem.estimators.accounts import GoalErrors, Sums
-from hpc_asfem.estimators.dual import DualIndicator
+from hpc_asfem.estimators.dual import DualIndicator, roughness
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.goal import WEIGHT_OF_PREVIOUS
@@ -177,12 +177,14 @@ class GoalCourse(TimeCourse):
         """Of a pass. The one before shows its error in space, and covers that in time."""
         search, model, (goal, space, time, cut) = self._search, self._model, errors
         for before in search.passes[-1:]:
-            earlier, orders = (
-                before | {"goal_estimate": before["space"]},
-                (model.method.p, model.dim),
+            # Passes on one mesh count as one.
+            by_dofs = {p["dofs"]: p | {"goal_estimate": p["space"]} for p in search.passes}
+            meshes = [*by_dofs.values(), {"dofs": dofs, "goal": goal}]
+            orders = (roughness(search.products), model.method.p, model.dim)
+            is_new = dofs not in by_dofs
+            space = (
+                goal_checks.corrected_error(meshes, space, *orders) if is_new else before["space"]
             )
-            space = goal_checks.corrected_error(earlier, dofs, goal, space, *orders)
-            space = space if dofs > before["dofs"] else before["space"]
             time = max(time, WEIGHT_OF_PREVIOUS * search.reduction * before["own_time"])
         return {
             "dofs": dofs,

@@ -36,6 +36,8 @@ class Search:
     """On the way back, the place that the adjoint has come to."""
     step_errors: list[float] = field(default_factory=list)
     """The goal's, from the last step back."""
+    products: list[float] = field(default_factory=list)
+    """The sums that give the roughness, from the last way back."""
     slopes: list[float] = field(default_factory=list)
     is_over: bool = False
     cure: str | None = None

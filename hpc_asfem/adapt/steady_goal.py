@@ -8,12 +8,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from hpc_asfem.adapt import goal_checks
 from hpc_asfem.adapt.level import SENSITIVITY
 from hpc_asfem.adapt.reporter import Reporter
 from hpc_asfem.adapt.verdict import goal_rate
 from hpc_asfem.advance.steady import SteadySolver
-from hpc_asfem.estimators.dual import DualIndicator
+from hpc_asfem.estimators.dual import DualIndicator, roughness
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.goal import WEIGHT_OF_DIFFERENCE, GoalEstimator
 from hpc_asfem.estimators.numbers import Seen
@@ -21,6 +23,7 @@ from hpc_asfem.estimators.sensitivities import Sensitivities
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.system import Solution, System
 from hpc_asfem.operators.goal import goal_value, reported
+from hpc_asfem.parallel import reduce_array
 from hpc_asfem.state.state import RICHER, State
 
 _LEAST_AIM = 1e-300  # A goal of zero has an aim too.
@@ -45,16 +48,24 @@ class SteadyGoal:
         if self._scheme.has_saddle_adjoint:
             self._saddle = GoalEstimator(self._scheme, solver.richer.species[0].forms)
         else:
-            needs_adjoint = steers or bool(self._parameters)
+            self._is_corrected = steers or bool(self._goal.accuracy)
+            needs_adjoint = self._is_corrected or bool(self._parameters)
             self._own, self._richer = (
                 goal_value(solver.equations),
                 goal_value(solver.richer, needs_adjoint),
             )
             self.gradient = self._richer.gradient if needs_adjoint else None
-            self._indicator = DualIndicator(model, reporter.estimators) if steers else None
+            self._indicator = (
+                DualIndicator(model, reporter.estimators) if self._is_corrected else None
+            )
             self._slopes = Sensitivities(solver.richer) if self._parameters else None
         #: Whether every level needs u⁺.
-        self.needs_richer = bool(self._saddle or self.gradient or self._goal.accuracy)
+        self.needs_richer = bool(self._saddle or self.gradient)
+
+    @property
+    def _before(self) -> Mapping[str, Any]:
+        """The row of the level before, if that has an estimate of the goal."""
+        return next((row for row in self._rows[-1:] if row["goal_estimate"] is not None), {})
 
     def figures(self, state: State, solutions: Sequence[Solution]) -> dict[str, Any]:
         value = solutions[0].goal
@@ -73,7 +84,7 @@ class SteadyGoal:
         solution: Solution | None,
     ) -> None:
         """Adds to the estimates. A resumed level has no `solution`, and keeps its own adjoint's."""
-        figures, before = estimates[0].figures, self._rows[-1] if self._rows else {}
+        figures, before = estimates[0].figures, self._before
         model, systems = self._model, [each.system for each in richer]
         dofs = model.on(state.grid, None).dofs
         if self._saddle and solution:
@@ -87,7 +98,13 @@ class SteadyGoal:
             return
         u = [Field(each.on_cells, each.system.degree) for each in richer]
         z = [Field(each.adjoint, u[0].degree) for each in richer if each.adjoint is not None]
-        figures |= self._errors_of(state, systems, u, estimates[model.goal_index].pollution)
+        rough = 1.0
+        if self._indicator:
+            marking, *products = self._indicator(systems, estimates, z)
+            rough = roughness(reduce_array(model.comm, np.sum(products, axis=1)).tolist())
+            for each in estimates if self._steers else ():
+                each.marking = marking
+        figures |= self._errors_of(state, systems, u, estimates[model.goal_index].pollution, rough)
         if self._slopes:
             slopes = self._richer.by_parameters(systems, u) - self._slopes.of_residual(
                 systems, u, z
@@ -95,10 +112,6 @@ class SteadyGoal:
             figures["sensitivities"] = dict(
                 zip(self._parameters.names, slopes.tolist(), strict=True)
             )
-        if self._indicator:
-            marking = self._indicator(systems, estimates, z)
-            for each in estimates:
-                each.marking = marking
         self._add_aim(figures, before)
 
     def _errors_of(
@@ -107,21 +120,22 @@ class SteadyGoal:
         systems: Sequence[System],
         u: Sequence[Field],
         pollution: float,
+        rough: float,
     ) -> dict[str, Any]:
         model, system = self._model, systems[self._model.goal_index]
         own, better = self._own(systems, reported(self._goal, state)), self._richer(systems, u)
         cut = abs(own) * (system.goal_quadrature.error if system.goal_quadrature else 0)
-        error, is_corrected = (
-            WEIGHT_OF_DIFFERENCE * abs(better - own),
-            self._steers or self._goal.accuracy,
-        )
-        if self._rows and is_corrected:
-            dofs, orders = model.on(state.grid, None).dofs, (model.method.p, model.dim)
-            error = goal_checks.corrected_error(self._rows[-1], dofs, better, error, *orders)
+        error = WEIGHT_OF_DIFFERENCE * abs(better - own)
+        if self._before and self._is_corrected:
+            meshes = [row for row in self._rows[-2:] if row["goal_estimate"] is not None]
+            meshes.append({"dofs": model.on(state.grid, None).dofs, "goal": better})
+            error = goal_checks.corrected_error(meshes, error, rough, model.method.p, model.dim)
         else:
             seen = Seen(system, replace(state, fields={**state.fields, RICHER: u}), pollution)
             error = max(error, self._errors.of_goal(seen, own))
-        return self._of_value(better if is_corrected else own) | {"goal_estimate": error + cut}
+        return self._of_value(better if self._is_corrected else own) | {
+            "goal_estimate": error + cut
+        }
 
     def _add_aim(self, figures: dict[str, Any], before: Mapping[str, Any]) -> None:
         slopes, accuracy = figures.get("sensitivities", {}), self._goal.accuracy

@@ -19,7 +19,7 @@ from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sensitivities import Sensitivities
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.operators.operator import Operator
-from hpc_asfem.parallel import Array, total
+from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import RICHER, State
 from hpc_asfem.state.transfer import Transfer
 
@@ -97,6 +97,7 @@ class Sweep:
         search, goal, operator = self._search, self._tools.goal, self._operator
         search.cursor, u = len(search.times) - 1, end.fields[RICHER]
         systems, gradient = operator.discrete.exactly_at(time), 0 * operator.owned(u)
+        search.products = [0.0, 0.0]
         search.slopes = [0.0] * len(self._model.binder.parameters)
         if not goal.is_total:
             gradient = goal.richer.gradient(systems, u, operator.trial)
@@ -176,7 +177,10 @@ class Sweep:
         changes = [step.u - step.values[0], *[step.values[0]] * is_first]
         squares = [self._estimator.surplus(operator.fields(each / step.length)) for each in changes]
         frozen = model.frozen(systems, [each.lowered(model.dim, model.method.p) for each in u])
-        memory.indicator += self._tools.indicator(
+        indicator, *products = self._tools.indicator(
             frozen, estimates, operator.fields(z), list(np.sum(squares, axis=0))
         )
+        memory.indicator += indicator
+        sums = reduce_array(operator.comm, np.sum(products, axis=1))
+        self._search.products = (sums + self._search.products).tolist()
         memory.too_coarse |= np.any([each.too_coarse for each in estimates], axis=0)

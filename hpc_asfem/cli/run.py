@@ -25,6 +25,7 @@ from hpc_asfem.cli.stopping import Stopper
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.grid.probes import probe
+from hpc_asfem.output.checkpoint import FOLDER
 from hpc_asfem.output.folder import default_folder
 from hpc_asfem.output.history import read_summary
 from hpc_asfem.output.lines import check_lines
@@ -238,7 +239,7 @@ def _report_stop(arguments: Namespace, stop: str, results: Results) -> None:
         str(results.path),
     ]
     words += [word for override in arguments.set for word in ("--set", override)]
-    if not results.rows:
+    if not (results.rows or (results.path / FOLDER).exists()):
         say(f"stopped by {stop} before the first step. To start again:")
     elif results.checkpoints:
         say(f"stopped by {stop}, with a checkpoint. To go on, on any number of ranks:")

@@ -39,19 +39,33 @@ class DualIndicator:
         z: Sequence[Field],
         changes: Sequence[Array] = (),
     ) -> Array:
-        """The systems are frozen. In time, `changes` are the surplus of ∂u/∂t."""
+        """Rows of the indicator, and of the two products whose sums give the `roughness`.
+
+        The systems are frozen. In time, `changes` are the surplus of ∂u/∂t.
+        """
         known = [each.l2 for each in estimates if each.l2]
-        missed = np.sqrt([each.beyond + _OF_SURPLUS * each.surplus for each in known])
+        missed = np.array([_three(each.beyond, each.surplus) for each in known])
         residuals, weights = [], []
         for index, (l2, system) in enumerate(zip(self._l2, systems, strict=True)):
-            _, rate, capacity = l2.rates(system.snapshot)
+            snapshot, values = system.snapshot, z[index].values
+            _, rate, capacity = l2.rates(snapshot)
             residuals.append(rate * missed[index])
             if changes:
-                residuals[index] += capacity * np.sqrt(_OF_SURPLUS * changes[index])
-            snapshot, values = system.snapshot, z[index].values
-            surplus = l2.quick_indicator(snapshot.volumes, values)
-            weights.append(np.sqrt(l2.kinks(snapshot, values) + _OF_SURPLUS * surplus))
+                share = known[index].beyond / (known[index].surplus + 1e-300)
+                residuals[index] += capacity * _three(share * changes[index], changes[index])
+            kinks = l2.kinks(snapshot, values)
+            weights.append(_three(kinks, kinks + l2.quick_indicator(snapshot.volumes, values)))
         for index, others, kernel in self._couplings:
             rates = kernel(systems[index].snapshot.cells, systems[index].grid.cell_slots())[:, 0]
-            residuals[index] += np.einsum("ij,ji->i", rates, missed[others])
-        return np.asarray(np.einsum("ij,ij->j", residuals, weights))
+            residuals[index] += np.einsum("ij,jki->ki", rates, missed[others])
+        return np.asarray(np.einsum("ikj,ikj->kj", residuals, weights))
+
+
+def roughness(sums: Sequence[float]) -> float:
+    """The share of the goal's error at degree p that degree p + 1 is likely to leave."""
+    return float(sums[0] / sums[1]) if sums[1] > 0 else 0.0
+
+
+def _three(of_richer: Array, of_own: Array) -> Array:
+    """From the squares of what degrees p + 1 and p miss."""
+    return np.asarray(np.sqrt([of_richer + _OF_SURPLUS * of_own, of_richer, of_own]))

@@ -126,14 +126,18 @@ class GoalIntegrands:
         # A weight on u or on its gradient shows itself when u is one of these.
         x = ufl.SpatialCoordinate(data.domain)
         probes = [data.binder.constant(1.0)] + [*x] * (bound.goal.functional is not None)
-        self._subdividers = {}
+        self._subdividers, self._of_weights = {}, {}
+
+        def subdivider(kind: str, watched: list[Any]) -> Subdivider:
+            watched = list(map(data.binder.unknowns.typical, watched))
+            return Subdivider(data.comm, data.domain, kind, watched, _RTOL, _ORDER)
+
         for kind, integrand in bound.by_kind.items():
             watched = [ufl.replace(integrand, {self.u: probe}) for probe in probes]
-            watched += [table[kind] for table in (bound.region, offsets) if kind in table]
-            watched = list(map(data.binder.unknowns.typical, watched))
-            self._subdividers[kind] = Subdivider(
-                data.comm, data.domain, kind, watched, _RTOL, _ORDER
-            )
+            watched += [bound.region[kind]] if kind in bound.region else []
+            self._subdividers[kind] = subdivider(kind, [*watched, *offsets.values()])
+            if offsets:
+                self._of_weights[kind] = subdivider(kind, watched)
         self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
 
         def integral(table: dict[str, Any]) -> Integral:
@@ -171,7 +175,9 @@ class GoalIntegrands:
         if measure == 0:
             raise InputError(f"{self.key}: its region is empty. Check `over`, `on` and `where`.")
         divisor = measure if self._goal.mean else 1
-        error = max(each.unresolved for each in pieces.values())
+        # A flux's boundary data are only as exact as the solution's, and may be mere rounding.
+        judged = [snapshot.subdivide(kind, cut) for kind, cut in self._of_weights.items()]
+        error = max(each.unresolved for each in judged or pieces.values())
         return GoalQuadrature(pieces, error, divisor, snapshot.time)
 
 

@@ -53,11 +53,12 @@ def commit(
         with writing(final):
             for path in (*(p for p in partial.iterdir() if p.is_dir()), partial):
                 sync(path)
-            # Any at this level or above were found damaged when the run was resumed.
-            _remove([path for path in _newest_first(store) if _level_of(path) >= level])
+            # Any at this level or above are repeats, or were found damaged on resuming.
+            older = _hidden([path for path in _newest_first(store) if _level_of(path) >= level])
             partial.rename(final)
             sync(store)
-            _remove(_newest_first(store)[_KEEP:])
+            for path in older + _hidden(_newest_first(store)[_KEEP:]):
+                shutil.rmtree(path, ignore_errors=True)
 
     on_root(comm, publish)
 
@@ -117,7 +118,6 @@ def _newest_first(store: Path) -> list[Path]:
     return sorted(found, key=_level_of, reverse=True)
 
 
-def _remove(paths: list[Path]) -> None:
-    for path in paths:
-        # Renamed first, so that a kill cannot leave half a checkpoint under a valid name.
-        shutil.rmtree(path.rename(unused_name(path.with_name("removed"))), ignore_errors=True)
+def _hidden(paths: list[Path]) -> list[Path]:
+    """Renamed, so that a kill cannot leave half a checkpoint under a valid name."""
+    return [path.rename(unused_name(path.with_name("removed"))) for path in paths]
