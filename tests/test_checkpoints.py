@@ -224,11 +224,14 @@ def test_a_fixture_from_the_middle_of_a_run_in_time_resumes(version, run_main):
     before = Path("copy/results/steps.csv").read_text()
     status, output, errors = run_main("run", "copy/case.toml", "--out", "copy/results", "--resume")
     assert (status, errors, "resuming after t = 0.3" in output) == (0, "", True)
-    assert Path("copy/results/steps.csv").read_text().startswith(before)
+    lines = Path("copy/results/steps.csv").read_text().splitlines()
+    assert all(map(str.startswith, lines, (line + "," for line in before.splitlines())))
     steps, result = read_table(Path("copy/results/steps.csv")), summary("copy/results")
     times = column(steps, "time")
     assert (np.diff(times) > 0).all()
     assert column(steps, "A.probe_0") == pytest.approx(1 / (1.5 + times), rel=1e-2)
+    assert result["budget"]["since"] == times[before.count("\n") - 2]
+    assert result["budget"]["defect"] < 1e-4
     assert (result["time"], result["steps"] + 1, result["l2_error"] < 1e-2) == (2, len(steps), True)
 
 

@@ -75,7 +75,11 @@ def test_an_oscillation_starts_even_within_a_fixed_step(step):
 def test_a_fall_that_was_not_foreseen_counts_as_signal():
     """u has reached its value nearest to zero, from which it has no distance."""
     start, fallen = (np.array([[value], [0], [value], [value]]) for value in (300.0, 290.0))
-    sizes = Sizes.forecast_from([(0, start)], 1).after(start, 1e-2).after(fallen, 1e-2)
+    sizes = (
+        Sizes.forecast_from([(0, start)], 1, np.array([[0], [1e3]]))
+        .after(start, 1e-2)
+        .after(fallen, 1e-2)
+    )
     assert (sizes.present, sizes.peaks) == ([0], [10])
 
 

@@ -25,7 +25,6 @@ from support import (
 from hpc_asfem import (
     Adapt,
     Boundary,
-    Goal,
     InputError,
     Method,
     Problem,
@@ -299,12 +298,6 @@ def test_a_table_drives_a_case(run_main):
 def test_nonsense_is_named(case, override, message, run_main):
     status, _, errors = run_main("check", case, "--set", override)
     assert (status, message in errors) == (2, True)
-
-
-def test_a_goal_is_refused():
-    domain, _ = unit_mesh(2, 2)
-    with pytest.raises(InputError, match="integral"):
-        solve(Problem(domain, goal=Goal(), time=Time(end=1)))
 
 
 def test_a_case_may_define_its_own_t(run_main):

@@ -100,8 +100,8 @@ class SteadyGoal:
         z = [Field(each.adjoint, u[0].degree) for each in richer if each.adjoint is not None]
         rough = 1.0
         if self._indicator:
-            marking, *products = self._indicator(systems, estimates, z)
-            rough = roughness(reduce_array(model.comm, np.sum(products, axis=1)).tolist())
+            marking, *parts = self._indicator(systems, estimates, z)
+            rough = roughness(reduce_array(model.comm, np.sum(parts, axis=1)).tolist())
             for each in estimates if self._steers else ():
                 each.marking = marking
         figures |= self._errors_of(state, systems, u, estimates[model.goal_index].pollution, rough)

@@ -219,7 +219,7 @@ class TimeCourse:
                     self._needs(state),
                     self._sizes_with(control.sizes, reached.state, systems),
                 )
-                estimates = estimator(new, systems, sizes.baselines)
+                estimates = estimator(new, systems, sizes)
                 self._add_step(needs, estimator, state, reached, estimates, sizes, pace)
                 if time >= control.planned_until and self._is_unfit(needs, reached):
                     self._tries = 0

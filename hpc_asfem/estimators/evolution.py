@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_asfem.advance.integrator import Integrator, Reached
 from hpc_asfem.estimators.estimate import Estimate, Estimator
+from hpc_asfem.estimators.sizes import Sizes
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.bounds import Limiter
@@ -59,7 +60,7 @@ class StepEstimator:
         return replace(state, fields={**state.fields, BOUNDED: fields})
 
     def __call__(
-        self, state: State, systems: Sequence[System], baselines: Sequence[float] | Array = ()
+        self, state: State, systems: Sequence[System], sizes: Sizes | None = None
     ) -> list[Estimate]:
         """A state that has only u⁺ gets only its indicators."""
         model, richer = self._model, state.fields[RICHER]
@@ -69,15 +70,15 @@ class StepEstimator:
         estimates = []
         for index, system in enumerate(model.frozen(systems, state.fields[U])):
             part, estimator = state.of(index), self._estimators[index]
-            baseline = float(baselines[index]) if len(baselines) else 0.0
+            baseline = float(sizes.baselines[index]) if sizes else 0.0
             l2 = estimator.measure(part, Solution.of_field(system, richer[index]), baseline)
             estimates.append(Estimate(l2.surplus, l2.surplus, estimator.too_coarse(system), {}, l2))
             estimates[-1].pollution = l2.pollution
             if TIME_ERROR in state.fields:
                 figures = self._errors(part, l2.relative * l2.norm, l2.norm)
-                estimates[-1].figures = figures | l2.from_baseline(
-                    figures["l2_estimate"], model.accuracy
-                )
+                faded = sizes.faded[index] * math.sqrt(self.volume) if sizes else 0.0
+                figures |= l2.from_baseline(figures["l2_estimate"], model.accuracy, faded)
+                estimates[-1].figures = figures
         return estimates
 
     def surplus(self, richer: Sequence[Field]) -> list[Array]:

@@ -43,9 +43,12 @@ class L2Estimate(NamedTuple):
     pollution: float
     """The error over u⁺ - u, where singular points spread one that u⁺ shares; else 1."""
 
-    def from_baseline(self, relative: float, accuracy: float) -> dict[str, float]:
-        """A level's figures for this error over `norm`, in a run that aims at this accuracy."""
-        size = max(self.signal, min(NOISE / accuracy, 1) * self.norm)
+    def from_baseline(self, relative: float, accuracy: float, faded: float = 0) -> dict[str, float]:
+        """A level's figures for this error over `norm`, in a run that aims at this accuracy.
+
+        In time u may end at its baseline, and is then measured by the norm `faded`.
+        """
+        size = max(self.signal, min(max(NOISE / accuracy * self.norm, faded), self.norm))
         return {"baseline": self.baseline, "accuracy": relative * (self.norm / (size or 1))}
 
 

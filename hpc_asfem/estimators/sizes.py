@@ -70,6 +70,10 @@ class Sizes:
     def baselines(self) -> Array:
         return _baselines(self.low, self.high, self.limits)
 
+    @property
+    def faded(self) -> list[float]:
+        return [_FADED * peak for peak in self.peaks]
+
     def within(self, limits: Array) -> "Sizes":
         return replace(self, limits=limits.tolist())
 
@@ -92,9 +96,7 @@ class Sizes:
     def to_judge(self, window: int, amplification: float) -> Array:
         """At an output. Growth by exp(`amplification`) in a window discounts the future."""
         future = _NEGLIGIBLE * self._largest(window, len(self.forecast), amplification)
-        return np.asarray(
-            np.max([self.present, _FADED * np.array(self.peaks), future, self.noise], axis=0)
-        )
+        return np.asarray(np.max([self.present, self.faded, future, self.noise], axis=0))
 
     def to_steer(self, window: int, output: int, amplification: float) -> Array:
         """On its way to an output in a later window, u is measured by the size that it rises to."""

@@ -41,8 +41,9 @@ class Parameters:
         self.values = np.array([x for each in given.values() for x in np.ravel(each.value)], float)
         self._names = {each: name for name, each in given.items()}
         self._unused = dict(self._names)
-        self.symbol: Any = view(self.values) if self.names else None
-        entries = (self.symbol[index] for index in range(len(self.names)))
+        symbol: Any = view(self.values) if self.names else ()
+        self.symbol = symbol
+        entries = (symbol[index] for index in range(len(self.names)))
         #: What takes each constant's place.
         self.stand_ins = {each: _tensor(entries, each.ufl_shape) for each in given.values()}
 

@@ -10,7 +10,7 @@ from hpc_asfem.adapt.level import Level
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.probes import locate_all
 from hpc_asfem.output.files import writing
-from hpc_asfem.output.history import append_rows, read_table, unused, write_table
+from hpc_asfem.output.history import append_rows, unused, write_table
 from hpc_asfem.parallel import Comm, on_root
 
 NAME = "steps.csv"
@@ -82,11 +82,11 @@ class StepTable:
             raise InputError(
                 f"--resume: the probes or integrals are not those of {NAME}. Undo that change."
             )
-        if len(self._headings) == len(rows[0]):
-            append_rows(self._path, rows)
-        else:  # An older release wrote fewer columns.
-            write_table(self._path, [*(read_table(self._path) if self._headings else ()), *rows])
-        self._headings = list(rows[0])
+        if 0 < len(self._headings) < len(rows[0]):  # An older release wrote fewer columns.
+            with writing(self._path), self._path.open(newline="", encoding="utf-8") as file:
+                rows, self._headings = [*csv.DictReader(file), *rows], []
+        append_rows(self._path, rows) if self._headings else write_table(self._path, rows)
+        self._headings = list(rows[-1])
 
     def keep_until(self, comm: Comm, steps: int) -> None:
         """Drop the rows after a checkpoint's step, as they will be written again."""
