@@ -56,12 +56,12 @@ def _draw(axes: Any, rows: Rows, along: str, title: str, labels: Mapping[str, st
     def column(name: str) -> Any:
         return np.array([row.get(name) for row in rows], float)
 
-    for name, label in labels.items():
-        x, y = column(along), column(name)
-        error = column("goal_estimate" if name == "goal" else f"{name}_error")
-        (line,) = axes.plot(x, y, label=label)
+    x = column(along)
+    lines = {name: axes.plot(x, column(name), label=label)[0] for name, label in labels.items()}
+    axes.set(title=title, xlabel=along, ylim=axes.get_ylim())  # One wide error must not set it.
+    for name, line in lines.items():
+        y, error = column(name), column("goal_estimate" if name == "goal" else f"{name}_error")
         axes.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.25, linewidth=0)
-    axes.set(title=title, xlabel=along)
     axes.grid(visible=True, alpha=0.3)
     if any(labels.values()):
         axes.legend(fontsize="small")
