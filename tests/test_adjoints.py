@@ -17,6 +17,7 @@ from support import (
     last_level,
     misses_its_aim,
     on_call,
+    overshoots,
     summary,
     unit_mesh,
 )
@@ -197,6 +198,16 @@ def test_a_goal_that_does_not_steer_is_reported_with_its_error():
 def test_a_fixed_step_that_is_too_long_is_named():
     with pytest.warns(asfem.ProblemWarning, match="goal.accuracy is not met.*Shorten time.step"):
         assert last_level(logistic("end", step=0.2)).missed == ["goal.accuracy"]
+
+
+@overshoots
+def test_a_goal_that_nothing_reaches_ends_soon():
+    domain, _ = box([10, 0.5], [20, 1])
+    inlet, goal = [Boundary(on="left", value=1)], Goal(at=(9.9, 0.2), accuracy=1e-2)
+    problem = Problem(domain, (1, 0), 0, 0.05, boundary=inlet, time=Time(end=1), goal=goal)
+    with pytest.warns(asfem.ProblemWarning, match="take it for zero"):
+        level = last_level(problem)
+    assert level.dofs < 2000
 
 
 def test_ten_thousand_steps_come_back_within_the_slots():

@@ -12,29 +12,25 @@ from typing import Any
 
 import numpy as np
 
-from hpc_asfem.adapt import goal_checks
 from hpc_asfem.adapt.control import Control
 from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.referee import Referee
 from hpc_asfem.adapt.refiner import Marks
 from hpc_asfem.adapt.search import Search
 from hpc_asfem.adapt.sweep import Memory, Sweep, Tools
 from hpc_asfem.adapt.transient import Next, TimeCourse
-from hpc_asfem.adapt.verdict import goal_rate
+from hpc_asfem.advance.implicit import Scales
 from hpc_asfem.advance.integrator import Integrator, Interrupted, Pace
 from hpc_asfem.errors import AsfemError, InputError
-from hpc_asfem.estimators.accounts import GoalErrors, Sums
-from hpc_asfem.estimators.dual import DualIndicator, roughness
+from hpc_asfem.estimators.accounts import Sums
+from hpc_asfem.estimators.dual import DualIndicator
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.evolution import StepEstimator
-from hpc_asfem.estimators.goal import WEIGHT_OF_PREVIOUS
 from hpc_asfem.estimators.sensitivities import Sensitivities
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
-_SPACE_SHARE, _TIME_SHARE = 0.65, 0.25  # Of the error that is allowed.
-_UNSETTLED = 0.3  # What the error in time is multiplied by, while only a check is missing.
 _SECONDS_BETWEEN = 2.0  # Two levels that only serve as checkpoints.
-_MOST_STEPS = 10**6
 
 
 class GoalCourse(TimeCourse):
@@ -45,14 +41,10 @@ class GoalCourse(TimeCourse):
         super().__init__(*arguments)
         model, goal = self._model, self._accounts.goal
         assert goal is not None
-        assert model.problem.goal is not None
         slopes = Sensitivities(self.scheme.richer) if model.binder.parameters else None
         indicator = DualIndicator(model, self._reporter.estimators)
         self._tools = Tools(goal, indicator, slopes, self._transfer)
-        self._limits, self._adapt = self._adapt, replace(self._adapt, max_levels=1)
-        self._accuracy = model.problem.goal.accuracy or (
-            0 if self._limits.tolerance else model.accuracy
-        )
+        self._referee, self._adapt = Referee(model, self._adapt), replace(self._adapt, max_levels=1)
         self._search = Search()
         self._memory: Memory | None = None
 
@@ -62,7 +54,7 @@ class GoalCourse(TimeCourse):
             raise InputError("resume: give a step of a run that the same goal has steered.")
         self._search, control = Search(**stored["search"]), Control.restored(stored)
         if control.end != self._span.end or (
-            self._search.is_over and (self._search.passes[-1]["accuracy"] != self._accuracy)
+            self._search.is_over and (self._search.passes[-1]["accuracy"] != self._referee.accuracy)
         ):
             raise InputError(
                 "resume: the mesh and the steps were made for another time.end or goal.accuracy. "
@@ -126,7 +118,7 @@ class GoalCourse(TimeCourse):
                 yield self._repeat(integrator, state)
                 given = clock.seconds
         with clock.phase("refine"):
-            return self._after_pass(integrator.discrete.dofs, state)
+            return self._after_pass(state)
 
     def _new_pass(self, state: State) -> Memory:
         search, control = self._search, self._control
@@ -142,7 +134,7 @@ class GoalCourse(TimeCourse):
         estimator: StepEstimator,
         sweep: Sweep,
         state: State,
-        scales: Any,
+        scales: Scales,
     ) -> State:
         """One step. After the last the adjoint sets out, if it is needed."""
         search, control, goal, memory = self._search, self._control, self._tools.goal, self._memory
@@ -167,102 +159,31 @@ class GoalCourse(TimeCourse):
         )
         if state.time == self._span.end:
             errors = goal(control.sums, estimator.bounded(state, systems), systems)
-            search.passes.append(self._figures(integrator.discrete.dofs, errors))
-            sweep.turn(state, reached.data_time)
-            if not self._tools.sensitivities and self._is_last(search.passes[-1]):
+            size = max(map(abs, [*control.sizes.low, *control.sizes.high]))
+            reach, is_coarse = size * sweep.turn(state, reached.data_time), memory.too_coarse
+            is_resolved = not total(self._model.comm, is_coarse)
+            self._referee.add_pass(search, integrator.discrete.dofs, errors, reach, is_resolved)
+            if not self._referee.needs_adjoint(search):
                 search.cursor = 0
         return state
 
-    def _figures(self, dofs: int, errors: GoalErrors) -> dict[str, Any]:
-        """Of a pass. The one before shows its error in space, and covers that in time."""
-        search, model, (goal, space, time, cut) = self._search, self._model, errors
-        for before in search.passes[-1:]:
-            # Passes on one mesh count as one.
-            by_dofs = {p["dofs"]: p | {"goal_estimate": p["space"]} for p in search.passes}
-            meshes = [*by_dofs.values(), {"dofs": dofs, "goal": goal}]
-            orders = (roughness(search.products), model.method.p, model.dim)
-            is_new = dofs not in by_dofs
-            space = (
-                goal_checks.corrected_error(meshes, space, *orders) if is_new else before["space"]
-            )
-            time = max(time, WEIGHT_OF_PREVIOUS * search.reduction * before["own_time"])
-        return {
-            "dofs": dofs,
-            "steps": len(search.times) - 1,
-            "accuracy": self._accuracy,
-            "goal": goal,
-            "goal_estimate": space + time + cut,
-            "space": space,
-            "time": time,
-            "own_time": errors.time,
-            "sensitivities": {},
-            "changes": {},
-            "aim": max(self._accuracy * abs(goal), self._limits.tolerance, 1e-300),
-        }
-
-    def _is_met(self, figures: dict[str, Any]) -> bool:
-        assert self._memory is not None
-        is_resolved = not total(self._model.comm, self._memory.too_coarse)
-        return (
-            len(self._search.passes) > 1
-            and is_resolved
-            and figures["goal_estimate"] <= figures["aim"]
-        )
-
-    def _cure(self, figures: dict[str, Any]) -> str | None:
-        """If no further pass would help, what would."""
-        space, time, limits = figures["space"], figures["time"], self._limits
-        if self._span.step and time > max(figures["aim"], space):
-            return "Shorten time.step, or leave it out"
-        if figures["steps"] > _MOST_STEPS:
-            return "It has taken a million steps, so ask for less"
-        needs_cells = (
-            space > (1 - _TIME_SHARE) * figures["aim"] or time <= _TIME_SHARE * figures["aim"]
-        )
-        is_full = figures["dofs"] >= limits.max_dofs and needs_cells
-        return "" if is_full or len(self._search.passes) >= limits.max_levels else None
-
-    def _is_last(self, figures: dict[str, Any]) -> bool:
-        return self._is_met(figures) or self._cure(figures) is not None
-
-    def _after_pass(self, dofs: int, state: State) -> State | Marks:
-        search, model, memory = self._search, self._model, self._memory
+    def _after_pass(self, state: State) -> State | Marks:
+        search, model, memory, self._memory = self._search, self._model, self._memory, None
         assert memory is not None
-        figures, parameters = search.passes[-1], model.binder.parameters
-        slopes = dict(zip(parameters.names, search.slopes, strict=True))
-        before = search.passes[-2]["sensitivities"] if search.passes[:-1] else {}
-        figures |= {"sensitivities": slopes, "changes": goal_checks.changes(slopes, before)}
-        accuracy = figures["aim"] / (abs(figures["goal"]) or 1)
-        is_met = self._is_met(figures) and goal_checks.are_settled(
-            slopes, figures["changes"], parameters, figures["goal"], accuracy
-        )
-        search.cure, self._memory = None if is_met else self._cure(figures), None
-        if is_met or search.cure is not None:
+        if self._referee.is_over(search):
             return self._final(state)
-        space, time, aim, growth = (
-            figures["space"],
-            figures["time"],
-            figures["aim"],
-            goal_checks.GROWTH,
-        )
-        is_check = figures["goal_estimate"] <= aim
-        refines = space > _SPACE_SHARE * aim or is_check or len(search.passes) == 1
-        refines = (
-            refines or total(model.comm, memory.too_coarse) > 0
-        ) and dofs < self._limits.max_dofs
-        wanted = _TIME_SHARE * max(aim, space / growth ** goal_rate(model.method.p + 1, model.dim))
-        search.reduction = 1.0
-        if (time > wanted or is_check) and not self._span.step:
-            search.shorten_steps(_UNSETTLED if is_check else min(wanted / time, 0.7))
-        start = State(state.grid, self._span.start, state.names)
-        if not refines:
+        if (growth := self._referee.plan(search)) is None:
             return self._transfer.initial(state.grid)
-        # The adjoint's way back has left the first state.
-        ends = [[u.lowered(model.dim, model.method.p) for u in memory.states[0]], state.fields[U]]
-        shapes = [list(each) for each in zip(*ends, strict=True)]
-        growth = max(min(growth, 1.1 * self._limits.max_dofs / dofs), 1.1)
-        indicator = memory.indicator
-        return Marks(start, dofs, indicator, lambda: indicator, memory.too_coarse, growth, shapes)
+        first = [u.lowered(model.dim, model.method.p) for u in memory.states[0]]
+        return Marks(
+            State(state.grid, self._span.start, state.names),
+            search.passes[-1]["dofs"],
+            memory.indicator,
+            lambda: memory.indicator,
+            memory.too_coarse,
+            growth,
+            list(zip(first, state.fields[U], strict=True)),
+        )
 
     def _final(self, state: State) -> State:
         """The initial state of the run that is given out."""

@@ -92,18 +92,21 @@ class Sweep:
         self._operator: Operator = self._stepper.operator
         self._model = self._operator.equations.model
 
-    def turn(self, end: State, time: float | None) -> None:
-        """At the end of the run, whose data are those of this time."""
+    def turn(self, end: State, time: float | None) -> float:
+        """At the end of the run, whose data are those of this time.
+
+        Gives about the largest goal that a u of size one could have.
+        """
         search, goal, operator = self._search, self._tools.goal, self._operator
         search.cursor, u = len(search.times) - 1, end.fields[RICHER]
-        systems, gradient = operator.discrete.exactly_at(time), 0 * operator.owned(u)
-        search.products = [0.0, 0.0]
+        systems = operator.discrete.exactly_at(time)
+        gradient = goal.richer.gradient(systems, u, operator.trial)
         search.slopes = [0.0] * len(self._model.binder.parameters)
-        if not goal.is_total:
-            gradient = goal.richer.gradient(systems, u, operator.trial)
-            if search.slopes:
-                search.slopes = goal.richer.by_parameters(systems, u).tolist()
-        self._memory.gradient = operator.fields(gradient)
+        if search.slopes and not goal.is_total:
+            search.slopes = goal.richer.by_parameters(systems, u).tolist()
+        self._memory.gradient = operator.fields(gradient * (not goal.is_total))
+        duration = search.times[-1] - search.times[0] if goal.is_total else 1
+        return duration * total(operator.comm, np.abs(gradient))
 
     def advance(self, tolerance: float, scales: Scales) -> None:
         """One step back, or some forward towards it. If it is interrupted, nothing has changed."""

@@ -95,7 +95,7 @@ def missed_goal(level: Level, rows: Rows, then: str, cure: str = "") -> None:
     if estimate <= level.goal_aim:
         what = "its sensitivities still change" if level.sensitivities else "that is unconfirmed"
         state += f", but {what} from mesh to mesh" if len(rows) > 1 else ", from one mesh alone"
-    elif estimate > abs(goal):
+    elif estimate > abs(goal) and cure.startswith("Raise"):
         cure += ". If it may be zero, give an absolute adapt.tolerance"
     else:
         figures = [row["goal_estimate"] for row in rows]
