@@ -104,6 +104,12 @@ def test_danckwerts(dim, degree):
     )
 
 
+def test_a_feed_with_diffusion_is_no_misfit():
+    """The inlet's u is not the feed's, and degree 2 has this profile on few cells."""
+    adapt = Adapt(accuracy=2e-4, max_dofs=1000)
+    assert danckwerts(2, adapt, Method(degree=2)) == pytest.approx(1, rel=1e-4)
+
+
 def plume(place, adapt, method=None):
     """u at two points over the formula's, and the last level."""
     domain, _ = box([200, 120], [10, 6])

@@ -91,7 +91,10 @@ class L2Estimator:
         modes, diffusion = forms.p + 1, forms.normal_diffusion
         mixing = diffusion * (math.pi * modes / data.facet_diameter) ** 2
         u = self._richer
-        squares = ratio(forms.inflow, decay + mixing) / 2 * (forms.acting_value - u) ** 2
+        misfit = forms.acting_value - u
+        if data.diffuses:  # Diffusion takes its part of a feed, so u differs from that by right.
+            misfit = data.has_value * misfit + ratio(forms.flux_misfit(u), forms.inflow)
+        squares = ratio(forms.inflow, decay + mixing) / 2 * misfit**2
         if data.diffuses:
             # The layer is κ over this speed thick, and a misfit of the flux over it strong.
             speed = abs(forms.normal_flow) + ufl.sqrt(abs(diffusion) * decay)
