@@ -211,7 +211,7 @@ def test_a_goal_that_nothing_reaches_ends_soon():
 
 
 def test_ten_thousand_steps_come_back_within_the_slots():
-    plan, memory, state = search.Search(), sweep.Memory([], [], None, None), type("", (), {})
+    plan, memory, state = search.Search(), sweep.Memory([], [], None, None, None), type("", (), {})
     state.fields = {"richer": []}
     for place in range(10_001):
         plan.times.append(place)

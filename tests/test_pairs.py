@@ -38,12 +38,13 @@ CASES = [
     # A goal with an accuracy of its own, and a sensitivity.
     "goal aim nonlinear species cip robin 3D resume",
     "goal aim time file curved bounds bubble resume",
-    "goal aim time axisymmetric stretched species dg",
-    "goal aim accuracy nonlinear",
+    "goal aim time axisymmetric stretched species",
+    "goal aim accuracy nonlinear curved dg",
 ]
 ON_ALL_RANKS = [CASES[index] for index in (1, 2, 5, 6, 8, 13)]
 WITH_SLIVERS = CASES[7]  # On which smooth data look like a feature.
 REFUSED = {
+    "goal aim time dg": "steers.*dg",
     "axisymmetric 3D": "axisymmetric.*3D",
 }
 steered_by_its_goal = pytest.mark.filterwarnings("ignore:.*because the goal steers")

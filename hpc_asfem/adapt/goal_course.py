@@ -27,7 +27,8 @@ from hpc_asfem.estimators.dual import DualIndicator
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sensitivities import Sensitivities
-from hpc_asfem.parallel import Array, total
+from hpc_asfem.estimators.walls import Walls, with_walls
+from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
 _SECONDS_BETWEEN = 2.0  # Two levels that only serve as checkpoints.
@@ -43,7 +44,7 @@ class GoalCourse(TimeCourse):
         assert goal is not None
         slopes = Sensitivities(self.scheme.richer) if model.binder.parameters else None
         indicator = DualIndicator(model, self._reporter.estimators)
-        self._tools = Tools(goal, indicator, slopes, self._transfer)
+        self._tools = Tools(goal, indicator, slopes, self._transfer, Walls(model))
         self._referee, self._adapt = Referee(model, self._adapt), replace(self._adapt, max_levels=1)
         self._search = Search()
         self._memory: Memory | None = None
@@ -124,7 +125,8 @@ class GoalCourse(TimeCourse):
         search, control = self._search, self._control
         search.times, search.kept, search.step_errors = [self._span.start], [], []
         search.stride, search.cursor, control.pace, control.sums = 1, None, Pace(), Sums()
-        memory = Memory([], [], np.zeros(state.grid.owned), self._transfer.too_coarse.copy())
+        indicator, walls = np.zeros((2, state.grid.owned))
+        memory = Memory([], [], indicator, self._transfer.too_coarse.copy(), walls)
         memory.keep(search, state)
         return memory
 
@@ -170,16 +172,18 @@ class GoalCourse(TimeCourse):
     def _after_pass(self, state: State) -> State | Marks:
         search, model, memory, self._memory = self._search, self._model, self._memory, None
         assert memory is not None
-        if self._referee.is_over(search):
+        sums = reduce_array(model.comm, [memory.indicator.sum(), memory.walls.sum()]).tolist()
+        if self._referee.is_over(search, sums[1]):
             return self._final(state)
         if (growth := self._referee.plan(search)) is None:
             return self._transfer.initial(state.grid)
         first = [u.lowered(model.dim, model.method.p) for u in memory.states[0]]
+        indicator = with_walls(memory.indicator, memory.walls, sums, search.passes[-1]["space"])
         return Marks(
             State(state.grid, self._span.start, state.names),
             search.passes[-1]["dofs"],
-            memory.indicator,
-            lambda: memory.indicator,
+            indicator,
+            lambda: indicator,
             memory.too_coarse,
             growth,
             list(zip(first, state.fields[U], strict=True)),

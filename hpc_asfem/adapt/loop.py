@@ -204,6 +204,9 @@ def _check_features(problem: Problem, method: Method, adapt: Adapt) -> None:
             "adapt.fraction": adapt.fraction,
         }
         refuse_clashes("time: a run in time", clashes)
+        # Their u changes with the step's length, which would pass for an error in time.
+        named = {'method.name = "dg"': method.name == "dg", "method.norm": not method.is_guarded}
+        refuse_clashes("goal: in time, one that steers", named if adapt.strategy == "goal" else {})
     elif is_coupled(problem):
         refuse_clashes(
             "species: a run with them" if problem.species else "equation: a nonlinear term", clashes

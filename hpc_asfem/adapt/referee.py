@@ -25,6 +25,7 @@ class Referee:
         assert model.span is not None
         self._adapt, self._is_step_fixed = adapt, bool(model.span.step)
         self._orders, self._parameters = (model.method.p, model.dim), model.binder.parameters
+        self._is_curved = bool(model.schemes[0].data.reach)
         #: Zero if only `adapt.tolerance` is asked for.
         self.accuracy = model.problem.goal.accuracy or (0 if adapt.tolerance else model.accuracy)
 
@@ -49,19 +50,25 @@ class Referee:
         figures: dict[str, Any] = {"dofs": dofs, "steps": len(search.times) - 1, "goal": goal}
         figures |= {"goal_estimate": space + time + cut, "space": space, "time": time}
         figures |= {"own_time": errors.time, "rounding": _ROUNDING * reach, "resolved": is_resolved}
-        figures |= {"accuracy": self.accuracy, "sensitivities": {}, "changes": {}}
+        figures |= {"accuracy": self.accuracy, "sensitivities": {}, "changes": {}, "walls": 0.0}
         figures["aim"] = max(self.accuracy * abs(goal), self._adapt.tolerance, 1e-300)
         search.passes.append(figures)
         search.products = [0.0, 0.0]
 
     def needs_adjoint(self, search: Search) -> bool:
-        return bool(self._parameters) or not (
-            self._is_met(search) or self._cure(search) is not None
+        return (
+            bool(self._parameters)
+            or self._is_curved
+            or not (self._is_met(search) or self._cure(search) is not None)
         )
 
-    def is_over(self, search: Search) -> bool:
-        """Once the adjoint has come back. It notes the sensitivities, and any cure."""
+    def is_over(self, search: Search, of_walls: float) -> bool:
+        """Once the adjoint has come back, with the error that curved walls cause.
+
+        It notes that, the sensitivities, and any cure.
+        """
         last, before = search.passes[-1], search.passes[-2:-1]
+        last |= {"goal_estimate": last["goal_estimate"] + of_walls, "walls": of_walls}
         slopes = dict(zip(self._parameters.names, search.slopes, strict=True))
         changes = goal_checks.changes(slopes, before[0]["sensitivities"] if before else {})
         last |= {"sensitivities": slopes, "changes": changes}
@@ -75,7 +82,7 @@ class Referee:
     def plan(self, search: Search) -> float | None:
         """Shorten the steps where that is due. Gives the growth of the mesh, if that is."""
         last, (degree, dim), growth = search.passes[-1], self._orders, goal_checks.GROWTH
-        space, time, aim = last["space"], last["time"], last["aim"]
+        space, time, aim = last["space"] + last["walls"], last["time"], last["aim"]
         is_check = last["goal_estimate"] <= aim
         wanted = _TIME_SHARE * max(aim, space / growth ** goal_rate(degree + 1, dim))
         shortens, search.reduction = (time > wanted or is_check) and not self._is_step_fixed, 1.0
@@ -94,7 +101,7 @@ class Referee:
     def _cure(self, search: Search) -> str | None:
         """If no further pass would help, what would; empty if that is a higher limit."""
         last, count = search.passes[-1], len(search.passes)
-        space, time, aim = last["space"], last["time"], last["aim"]
+        space, time, aim = last["space"] + last["walls"], last["time"], last["aim"]
         if count > 1 and last["resolved"] and abs(last["goal"]) + space + time < last["rounding"]:
             return "Beside u's own size that is rounding, so take it for zero"
         if self._is_step_fixed and time > max(aim, space):

@@ -20,6 +20,7 @@ from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.goal import WEIGHT_OF_DIFFERENCE, GoalEstimator
 from hpc_asfem.estimators.numbers import Seen
 from hpc_asfem.estimators.sensitivities import Sensitivities
+from hpc_asfem.estimators.walls import Walls, with_walls
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.system import Solution, System
 from hpc_asfem.operators.goal import goal_value, reported
@@ -58,6 +59,7 @@ class SteadyGoal:
             self._indicator = (
                 DualIndicator(model, reporter.estimators) if self._is_corrected else None
             )
+            self._walls = Walls(model)
             self._slopes = Sensitivities(solver.richer) if self._parameters else None
         #: Whether every level needs u⁺.
         self.needs_richer = bool(self._saddle or self.gradient)
@@ -98,13 +100,17 @@ class SteadyGoal:
             return
         u = [Field(each.on_cells, each.system.degree) for each in richer]
         z = [Field(each.adjoint, u[0].degree) for each in richer if each.adjoint is not None]
-        rough = 1.0
+        rough, pollution = 1.0, estimates[model.goal_index].pollution
         if self._indicator:
+            walls = self._walls.in_goal(systems, u) + self._walls.in_equations(systems, u, z)
             marking, *parts = self._indicator(systems, estimates, z)
-            rough = roughness(reduce_array(model.comm, np.sum(parts, axis=1)).tolist())
+            sums = reduce_array(model.comm, np.sum([marking, walls, *parts], axis=1)).tolist()
+            rough = roughness(sums[2:])
+        figures |= self._errors_of(state, systems, u, pollution, rough)
+        if self._indicator:
             for each in estimates if self._steers else ():
-                each.marking = marking
-        figures |= self._errors_of(state, systems, u, estimates[model.goal_index].pollution, rough)
+                each.marking = with_walls(marking, walls, sums, figures["goal_estimate"])
+            figures["goal_estimate"] += sums[1]
         if self._slopes:
             slopes = self._richer.by_parameters(systems, u) - self._slopes.of_residual(
                 systems, u, z

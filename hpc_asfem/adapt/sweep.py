@@ -17,6 +17,7 @@ from hpc_asfem.estimators.accounts import GoalInTime
 from hpc_asfem.estimators.dual import DualIndicator
 from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sensitivities import Sensitivities
+from hpc_asfem.estimators.walls import Walls
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.operators.operator import Operator
 from hpc_asfem.parallel import Array, reduce_array, total
@@ -36,6 +37,8 @@ class Memory:
     """The goal's, by u⁺ at `Search.cursor`."""
     indicator: Array
     too_coarse: Array
+    walls: Array
+    """The goal's error from curved walls, by cell."""
 
     def keep(self, search: Search, state: State) -> None:
         """On the way forward. When the slots are full, every other state goes."""
@@ -50,7 +53,11 @@ class Memory:
     def packed(self, grid: Grid) -> Grid:
         fields = [each for fields in (*self.states, self.gradient) for each in fields]
         fields.append(
-            Field(grid.with_ghosts(np.column_stack([self.indicator, self.too_coarse])), 0, (2,))
+            Field(
+                grid.with_ghosts(np.column_stack([self.indicator, self.too_coarse, self.walls])),
+                0,
+                (3,),
+            )
         )
         named = {f"{_PREFIX}{place})": each for place, each in enumerate(fields)}
         return grid.with_fields({**grid.fields, **named})
@@ -64,8 +71,8 @@ class Memory:
         )
         ends = count * len(search.kept)
         states = [fields[first : first + count] for first in range(0, ends, count)]
-        indicator, too_coarse = cells.values[: grid.owned].T
-        return cls(states, fields[ends:], indicator.copy(), too_coarse > 0), grid.with_fields(rest)
+        indicator, too_coarse, walls = cells.values[: grid.owned].T.copy()
+        return cls(states, fields[ends:], indicator, too_coarse > 0, walls), grid.with_fields(rest)
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,7 @@ class Tools:
     indicator: DualIndicator
     sensitivities: Sensitivities | None
     transfer: Transfer
+    walls: Walls
 
 
 class Sweep:
@@ -106,6 +114,7 @@ class Sweep:
             search.slopes = goal.richer.by_parameters(systems, u).tolist()
         self._memory.gradient = operator.fields(gradient * (not goal.is_total))
         duration = search.times[-1] - search.times[0] if goal.is_total else 1
+        self._memory.walls += duration * self._tools.walls.in_goal(systems, u)
         return duration * total(operator.comm, np.abs(gradient))
 
     def advance(self, tolerance: float, scales: Scales) -> None:
@@ -184,6 +193,7 @@ class Sweep:
             frozen, estimates, operator.fields(z), list(np.sum(squares, axis=0))
         )
         memory.indicator += indicator
+        memory.walls += self._tools.walls.in_equations(frozen, u, operator.fields(z))
         sums = reduce_array(operator.comm, np.sum(products, axis=1))
         self._search.products = (sums + self._search.products).tolist()
         memory.too_coarse |= np.any([each.too_coarse for each in estimates], axis=0)

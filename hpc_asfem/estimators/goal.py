@@ -1,11 +1,11 @@
 """The goal's error, and the cells that cause it."""
 
-import numpy as np
-import ufl
+from functools import partial
 
-from hpc_asfem.assembly.integral import Terms
+import numpy as np
+
+from hpc_asfem.estimators.walls import moved_walls
 from hpc_asfem.kernels.kernel import Cells
-from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.forms import Forms
 from hpc_asfem.model.system import Solution
@@ -30,16 +30,8 @@ class GoalEstimator:
         self._action = scheme.integral(
             lambda kind: scheme.forms.galerkin(kind, self._adjoint, self._u), subdivided=True
         )
-        self._geometry = scheme.integral(self._moved_walls, subdivided=True)
-
-    def _moved_walls(self, kind: str) -> Terms:
-        """What the sliver between a facet and its curved wall would add to the weak form."""
-        data, u, z = self._scheme.data, self._u, self._adjoint
-        if kind != "boundary" or is_zero(data.curves.gap):
-            return []
-        supply = ufl.dot(data.velocity, ufl.grad(u)) + data.reaction * u - data.source
-        density = abs(ufl.dot(data.diffusion * ufl.grad(u), ufl.grad(z))) + abs(supply * z)
-        return [(data.curves.gap * density, 2 * self._scheme.forms.p + 2)]
+        walls = partial(moved_walls, scheme, self._u, self._adjoint)
+        self._geometry = scheme.integral(walls, subdivided=True)
 
     def __call__(
         self, solution: Solution, richer: Solution, squares: Array, previous: float | None

@@ -15,6 +15,7 @@ import numpy as np
 from hpc_asfem.assembly.integral import Integral
 from hpc_asfem.estimators.balance import Answers
 from hpc_asfem.estimators.evolution import RICHARDSON
+from hpc_asfem.estimators.walls import Sliver
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.probes import Located, locate_all
 from hpc_asfem.kernels.kernel import Cells
@@ -22,7 +23,7 @@ from hpc_asfem.model.goal import GoalIntegrands
 from hpc_asfem.model.system import System
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.operators.equations import Equations
-from hpc_asfem.parallel import Array, reduce_array
+from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
 _SAFETY, _COVER_OF_SUMS, _COVER_OF_POINTS = 1.3, 0.3, 0.5
@@ -68,6 +69,7 @@ class NumberErrors:
         given = [each.integrands for each in scheme.integrals.values()]
         given += [scheme.goal] if scheme.goal and not scheme.has_saddle_adjoint else []
         self._integrals = {each: differences(each.of, each.subdivided) for each in given}
+        self._slivers = {each: Sliver(scheme, each) for each in given}
         self._raise = simplex.interpolation(model.dim, degree, degree + 1)
         self._root = simplex.mass_root(model.dim, degree + 1)
 
@@ -122,6 +124,9 @@ class NumberErrors:
         pieces = quadrature.pieces
         parts = np.vstack([self._integrals[of].by_entity(kind, cells, pieces) for kind in pieces])
         (error,) = self._of_sums(seen, np.ones((1, len(parts))), parts / quadrature.divisor)
+        error += total(
+            self._model.comm, self._slivers[of](seen.system, seen.state.fields[U][self._index])
+        )
         return float(error + quadrature.error * abs(value))
 
     def at(self, seen: Seen, points: Array, found: Located) -> Array:
