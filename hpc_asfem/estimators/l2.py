@@ -92,7 +92,8 @@ class L2Estimator:
         mixing = diffusion * (math.pi * modes / data.facet_diameter) ** 2
         u = self._richer
         misfit = forms.acting_value - u
-        if data.diffuses:  # Diffusion takes its part of a feed, so u differs from that by right.
+        # Diffusion takes its part of a feed, so u differs from that by right.
+        if data.diffuses and any(entry.kind == "feed" for entry in data.conditions.entries):
             misfit = data.has_value * misfit + ratio(forms.flux_misfit(u), forms.inflow)
         squares = ratio(forms.inflow, decay + mixing) / 2 * misfit**2
         if data.diffuses:
