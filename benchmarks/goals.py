@@ -48,12 +48,12 @@ def sensitivities() -> None:
     common = [f"define.{name}={1 + index % 3}" for index, name in enumerate(names)]
     common += [
         f"equation.diffusion={strips} + 0.01",
-        "mesh.cells=[40, 8]",
-        "adapt.max_levels=3",
+        "mesh.cells=[40, 4]",
+        "adapt.max_levels=1",
         _GOAL,
     ]
     table("", "one, s", "twenty, s", "ratio")
-    for kind, more in (("in time", "time.end=0.1"), ("steady", "mesh.cells=[400, 40]")):
+    for kind, more in (("in time", "time.end=0.1"), ("steady", "mesh.cells=[200, 20]")):
         lists = (f"goal.sensitivities={each}" for each in (names[:1], names))
         one, many = (
             _summary("membrane", *common, more, "goal.accuracy=1e-9", each)["seconds"]
