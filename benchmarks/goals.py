@@ -48,17 +48,14 @@ def sensitivities() -> None:
     common = [f"define.{name}={1 + index % 3}" for index, name in enumerate(names)]
     common += [
         f"equation.diffusion={strips} + 0.01",
-        "mesh.cells=[40, 4]",
-        "adapt.max_levels=1",
+        "mesh.cells=[40, 8]",
+        "adapt.max_levels=2",
         _GOAL,
     ]
     table("", "one, s", "twenty, s", "ratio")
-    for kind, more in (("in time", "time.end=0.1"), ("steady", "mesh.cells=[200, 20]")):
+    for kind, more in (("in time", "time.end=0.1"), ("steady", "mesh.cells=[400, 40]")):
         lists = (f"goal.sensitivities={each}" for each in (names[:1], names))
-        one, many = (
-            _summary("membrane", *common, more, "goal.accuracy=1e-9", each)["seconds"]
-            for each in lists
-        )
+        one, many = (_summary("membrane", *common, more, each)["seconds"] for each in lists)
         row(kind, f"{one:.1f}", f"{many:.1f}", f"{many / one:.2f}")
 
 
