@@ -1,5 +1,6 @@
 """What the commands that solve have in common."""
 
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -18,7 +19,8 @@ Column = tuple[str, str, int, str]
 def say(text: str = "") -> None:
     """Print from rank 0, at once, so that a log shows the progress."""
     if WORLD.rank == 0:
-        print(text, flush=True)
+        encoding = sys.stdout.encoding or "utf-8"  # It may lack ±, or a user's letters.
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def say_headings(columns: Sequence[Column]) -> None:
