@@ -1,11 +1,13 @@
 """What goals and sensitivities cost. Times are of a second run, on one rank."""
 
 import math
+import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from common import NO_FILES, main, row, run, table
+from common import NO_FILES, command, main, row, run, table
 
 from hpc_asfem.output.history import read_summary
 
@@ -59,5 +61,23 @@ def sensitivities() -> None:
         row(kind, f"{one:.1f}", f"{many:.1f}", f"{many / one:.2f}")
 
 
+def long_run() -> None:
+    """A goal with a sensitivity over 100 and 10,000 steps, and the longer one killed on the way."""
+    table("steps", "", "goal", "by k", "peak memory, MB", "seconds")
+    goal = 'goal={at=[0.5,0.05],when="total",accuracy=0.02,sensitivities=["k"]}'
+    for steps, kills in (100, ()), (10_000, ()), (10_000, (20, 40, 60)):
+        settings = ["define.k=1", "equation.diffusion=k", "time.end=0.1", "adapt.max_levels=2"]
+        settings += [goal, f"time.step={0.1 / steps}", "output.fields=none"]
+        with tempfile.TemporaryDirectory() as folder:
+            words = [*command("membrane", settings, folder), "--resume"]
+            for seconds in (*kills, None):
+                with suppress(subprocess.TimeoutExpired):  # Which kills it.
+                    subprocess.run(words, timeout=seconds, check=True, capture_output=True)
+            found = read_summary(Path(folder))
+        numbers = (f"{each:.10g}" for each in (found["goal"], found["sensitivities"]["k"]))
+        costs = (f"{found[key]:.0f}" for key in ("peak_memory_mb", "seconds"))
+        row(f"{found['steps']:,}", f"{len(kills)} kills", *numbers, *costs)
+
+
 if __name__ == "__main__":
-    main(__doc__, [breakthrough, sensitivities])
+    main(__doc__, [breakthrough, sensitivities, long_run])

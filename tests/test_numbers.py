@@ -136,6 +136,15 @@ def test_a_given_baseline_holds(in_time):
     assert (level.baseline, level.accuracy) == (0, pytest.approx(level.l2_estimate))
 
 
+@overshoots
+def test_a_resumed_run_forgets_a_baseline_that_is_no_longer_given():
+    problem = heated(293, True, False)
+    levels = solve(problem, adapt=Adapt(accuracy=1e-2, baseline=0))
+    first = next(level for level in levels if not level.is_inner_step)
+    level = last_level(problem, adapt=Adapt(accuracy=1e-2), resume=first)
+    assert level.baseline == pytest.approx(293, abs=1e-3)
+
+
 def with_budget(kind, comm):
     """Each has a feed that brings in 0.2 in unit time."""
     domain, (x, y) = box([2, 0.2], [6, 1], comm)

@@ -57,6 +57,9 @@ class Control:
     search: dict[str, Any] | None = None
     """Where a goal steers, the `Search` for the mesh and the steps."""
 
+    baselines: list[float | None] | None = None
+    """Those that were given, by species."""
+
     def stored(self) -> dict[str, Any]:
         return asdict(self)
 

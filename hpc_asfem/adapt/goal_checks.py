@@ -16,6 +16,11 @@ _SENSITIVITY_SLACK = 2  # The change is about the error of the coarser mesh, not
 _WEAK = 0.01  # A parameter with a smaller share in the goal is resolved only to this share.
 
 
+def aim(accuracy: float, goal: float) -> float:
+    """The error that is allowed. A goal of zero has one too."""
+    return accuracy * abs(goal) + 1e-300
+
+
 def corrected_error(
     meshes: Sequence[Mapping[str, Any]], uncorrected: float, roughness: float, degree: int, dim: int
 ) -> float:

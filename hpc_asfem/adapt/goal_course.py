@@ -31,6 +31,8 @@ from hpc_asfem.estimators.walls import Walls, with_walls
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
+# Of the local errors. Beyond it only the adjoint shortens steps, and spares those after a jump.
+_LEAST_TOLERANCE = 5e-5
 _SECONDS_BETWEEN = 2.0  # Two levels that only serve as checkpoints.
 
 
@@ -45,7 +47,7 @@ class GoalCourse(TimeCourse):
         slopes = Sensitivities(self.scheme.richer) if model.binder.parameters else None
         indicator = DualIndicator(model, self._reporter.estimators)
         self._tools = Tools(goal, indicator, slopes, self._transfer, Walls(model))
-        self._referee, self._adapt = Referee(model, self._adapt), replace(self._adapt, max_levels=1)
+        self._referee = Referee(model, self._adapt)
         self._search = Search()
         self._memory: Memory | None = None
 
@@ -63,7 +65,10 @@ class GoalCourse(TimeCourse):
             )
         if self._search.is_over:
             return super().resume(
-                replace(level, control=stored | {"accuracy": self._model.accuracy}), again
+                replace(
+                    level, control=stored | {"accuracy": self._model.accuracy, "baselines": None}
+                ),
+                again,
             )
         self._control = control
         self._memory, grid = Memory.unpacked(level.state.grid, self._search, len(level.parts))
@@ -105,7 +110,9 @@ class GoalCourse(TimeCourse):
             clock.seconds,
         )
         while search.cursor != 0:
-            scales = self._scales(control.sizes, search.times[search.cursor or -1], control.pace)
+            scales = self._sizing.scales(
+                control.sizes, search.times[search.cursor or -1], control.pace
+            )
             try:
                 with clock.phase("solve"):
                     if search.cursor is None:
@@ -147,11 +154,17 @@ class GoalCourse(TimeCourse):
                 time, pace.controller.step or self._schedule.first_step
             )
         reached = integrator.step(
-            state, pace, control.tolerances[1], scales, self._span.step, goal.observe
+            state,
+            pace,
+            control.tolerances[1],
+            scales,
+            self._span.step,
+            goal.observe,
+            _LEAST_TOLERANCE,
         )
         state, control.pace = reached.state, pace
         systems = integrator.discrete.exactly_at(reached.data_time)
-        control.sizes = self._sizes_with(control.sizes, state, systems)
+        control.sizes = self._sizing.including(control.sizes, state, systems)
         goal.add(control.sums, reached.observed)
         search.times.append(state.time or 0.0)
         memory.keep(search, state)

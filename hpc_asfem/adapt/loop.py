@@ -35,8 +35,9 @@ _USUAL_ACCURACY = 1e-4  # Of a steady run that asks for none.
 class Course(Protocol):
     """How a steady run, or one in time, uses its meshes. Every function here is collective."""
 
-    degree: int
-    """That which it wants for what it has last given back."""
+    @property
+    def degree(self) -> int:
+        """That which it wants for what it has last given back."""
 
     def start(self) -> State: ...
 

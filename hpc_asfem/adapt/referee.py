@@ -51,7 +51,7 @@ class Referee:
         figures |= {"goal_estimate": space + time + cut, "space": space, "time": time}
         figures |= {"own_time": errors.time, "rounding": _ROUNDING * reach, "resolved": is_resolved}
         figures |= {"accuracy": self.accuracy, "sensitivities": {}, "changes": {}, "walls": 0.0}
-        figures["aim"] = max(self.accuracy * abs(goal), self._adapt.tolerance, 1e-300)
+        figures["aim"] = max(goal_checks.aim(self.accuracy, goal), self._adapt.tolerance)
         search.passes.append(figures)
         search.products = [0.0, 0.0]
 

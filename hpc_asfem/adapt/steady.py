@@ -79,7 +79,7 @@ class SteadyCourse:
             Estimate(part.squares, part.marking, estimator.too_coarse(system), part.carried_over())
             for part, estimator, system in zip(level.parts, self._estimators, systems, strict=True)
         ]
-        if self._goal and self._goal.needs_richer:
+        if self._goal and self._goal.gradient:
             with self._clock.phase("estimate"):
                 self._add_l2(state, estimates, steers=self._adapt.strategy == "l2")
         level, marks = self._judged(state, systems, estimates, {}, None)

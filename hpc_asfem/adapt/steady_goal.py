@@ -27,8 +27,6 @@ from hpc_asfem.operators.goal import goal_value, reported
 from hpc_asfem.parallel import reduce_array
 from hpc_asfem.state.state import RICHER, State
 
-_LEAST_AIM = 1e-300  # A goal of zero has an aim too.
-
 
 class SteadyGoal:
     def __init__(
@@ -59,7 +57,7 @@ class SteadyGoal:
             self._indicator = (
                 DualIndicator(model, reporter.estimators) if self._is_corrected else None
             )
-            self._walls = Walls(model)
+            self._walls = Walls(model) if self._is_corrected else None
             self._slopes = Sensitivities(solver.richer) if self._parameters else None
         #: Whether every level needs u⁺.
         self.needs_richer = bool(self._saddle or self.gradient)
@@ -70,7 +68,10 @@ class SteadyGoal:
         return next((row for row in self._rows[-1:] if row["goal_estimate"] is not None), {})
 
     def figures(self, state: State, solutions: Sequence[Solution]) -> dict[str, Any]:
+        """Those that need no u⁺."""
         value = solutions[0].goal
+        if value is None and self.gradient:
+            return {}
         if value is None:
             value = self._own([each.system for each in solutions], reported(self._goal, state))
         return self._of_value(value)
@@ -101,7 +102,7 @@ class SteadyGoal:
         u = [Field(each.on_cells, each.system.degree) for each in richer]
         z = [Field(each.adjoint, u[0].degree) for each in richer if each.adjoint is not None]
         rough, pollution = 1.0, estimates[model.goal_index].pollution
-        if self._indicator:
+        if self._indicator and self._walls:
             walls = self._walls.in_goal(systems, u) + self._walls.in_equations(systems, u, z)
             marking, *parts = self._indicator(systems, estimates, z)
             sums = reduce_array(model.comm, np.sum([marking, walls, *parts], axis=1)).tolist()
@@ -152,7 +153,7 @@ class SteadyGoal:
         }
         figures["sensitivity_errors"] = errors = goal_checks.changes(slopes, earlier)
         if accuracy:
-            figures["goal_aim"] = accuracy * abs(figures["goal"]) + _LEAST_AIM
+            figures["goal_aim"] = goal_checks.aim(accuracy, figures["goal"])
             figures["is_settled"] = bool(before) and goal_checks.are_settled(
                 slopes, errors, self._parameters, figures["goal"], accuracy
             )

@@ -6,8 +6,7 @@ are given out. After a miss the run starts again with tighter tolerances, silent
 
 import copy
 import math
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,41 +14,30 @@ import numpy as np
 
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.control import FIRST_TOLERANCES, WITHIN, Control, worst
-from hpc_asfem.adapt.degree import is_worth_advice, most_unknowns
+from hpc_asfem.adapt.degree import is_worth_advice
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.lookahead import Needs
+from hpc_asfem.adapt.planner import MeshPlanner
 from hpc_asfem.adapt.refiner import Marks, Refiner
 from hpc_asfem.adapt.reporter import Reporter
+from hpc_asfem.adapt.sizing import Sizing
 from hpc_asfem.adapt.window import Window
-from hpc_asfem.advance.forecast import rough_states
-from hpc_asfem.advance.implicit import Scales
 from hpc_asfem.advance.integrator import Integrator, Interrupted, Pace, Reached, TimeScheme
-from hpc_asfem.advance.schedule import WINDOWS
-from hpc_asfem.errors import AsfemError, InputError, RunError, notify
+from hpc_asfem.errors import AsfemError, InputError, notify
 from hpc_asfem.estimators.accounts import Accounts, Sums
 from hpc_asfem.estimators.baselines import Baselines
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.evolution import StepEstimator
-from hpc_asfem.estimators.sizes import Sizes, moments
+from hpc_asfem.estimators.sizes import Sizes
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.events import just_before
 from hpc_asfem.model.model import Model
-from hpc_asfem.model.system import System
 from hpc_asfem.operators.operator import Operator
-from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.parallel import Array, reduce_array
 from hpc_asfem.settings import Adapt
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 from hpc_asfem.state.transfer import Transfer
 
 Next = State | Marks | None
-_AHEAD = 12  # Rough steps that a mesh is made for. It then costs about a third of what they do.
-_MOST_AHEAD = 100
-_ROUGH = 4  # Their tolerance over that of the true ones.
-_SETTLING = 1.5  # A step that is so much longer than the last belongs to the wake of a jump.
-_LEGIBLE = 0.1  # The error of an initial state above which steps from it show nothing.
-# After refining for a smaller excess than the first, the true steps need not check the mesh as far
-# as the rough ones have gone. Up to the second, they do from half way; beyond it, rough ones do.
-_TRUSTED, _LIKELY = 2, 20
 _IF_ERRORS_GROW = 0.2  # Of the first tolerance in time, where the reactions allow growth.
 _HELD = 64  # Steps after which a window ends early, if its errors allow.
 
@@ -76,57 +64,49 @@ class TimeCourse:
         transfer: Transfer,
         should_stop: Callable[[], bool],
     ) -> None:
-        """`may_rise` is of the degree, which it does before the first step or not at all."""
-        self.degree, self._may_rise, self._refiner = model.method.p, may_rise, refiner
+        """`may_rise` is of the degree."""
         assert model.span is not None
         self._model, self._span, self._adapt, self._clock = model, model.span, adapt, clock
-        self._transfer = transfer
+        self._transfer, self._may_rise = transfer, may_rise
         self.scheme = TimeScheme(model, FIRST_TOLERANCES[1] * model.accuracy, should_stop)
         self._schedule, self._reporter = self.scheme.schedule, Reporter(self.scheme.richer, clock)
         estimators, goal_steers = self._reporter.estimators, adapt.strategy == "goal"
         self._accounts = Accounts(self.scheme, estimators, self._reporter.errors, goal_steers)
         self._baselines = Baselines(model, adapt, estimators)
+        self._sizing = Sizing(self.scheme, self._baselines)
+        self._planner = MeshPlanner(
+            self.scheme, self._sizing, estimators, adapt, refiner, transfer, may_rise
+        )
         self._window = Window(model, self._reporter, refiner, self._schedule, adapt, clock)
         time = model.start_time
         Operator(self.scheme.equations, model.on(model.given, time), time).check_loads(time)
-        #: How many meshes have been tried for the present time, if one is being sought.
-        self._tries: int | None = 0
         #: A run that is stopped goes on from the mesh of that step, not from a later one.
         self._planned_for_last_step = self._span.start
         #: From which to go on after a stop before the first step.
         self.opening: Opening | None = None
 
+    @property
+    def degree(self) -> int:
+        return self._planner.degree
+
     def start(self) -> State:
         with self._clock.phase("setup"):
             state = self._transfer.initial(self._model.given)
-            self._control = self._new_control(self._forecast(state))
+            self._control = self._new_control(self._sizing.forecast(state))
         return state
 
     def reopen(self, opening: Opening) -> State:
-        self._control, self._tries = Control.restored(opening.control), opening.tries
+        self._control, self._planner.tries = Control.restored(opening.control), opening.tries
         with self._clock.phase("setup"):
             return self._transfer.initial(opening.grid)
-
-    def _forecast(self, state: State) -> Sizes:
-        model, schedule = self._model, self._schedule
-        model.set_typical([each.values for each in state.fields[U]])
-        with closing(Integrator(self.scheme, state)) as integrator:
-            systems = integrator.discrete.at(model.start_time)
-            snapshot, limits = systems[0].snapshot, self._baselines.first_limits(systems)
-            samples, time = [(0, moments(snapshot, state.fields[U]))], self._span.start
-            for rough in rough_states(self.scheme, integrator, state):
-                samples.append((schedule.window_of(time), moments(snapshot, rough.fields[U])))
-                time, length = rough.time or 0.0, (rough.time or 0.0) - time
-                systems = integrator.discrete.at(just_before(time, length))
-                limits = self._baselines.widened(limits, systems, rough.fields[U])
-        return Sizes.forecast_from(samples, WINDOWS, limits)
 
     def _new_control(self, sizes: Sizes) -> Control:
         shares = FIRST_TOLERANCES * [1, _IF_ERRORS_GROW if self.scheme.growth else 1]
         start, tolerances = self._span.start, (shares * self._model.accuracy).tolist()
-        return Control(
+        control = Control(
             self._model.accuracy, self._span.end, sizes, start, start, tolerances, tolerances
         )
+        return replace(control, baselines=self._baselines.given)
 
     def resume(self, level: Level, again: bool) -> Generator[Level, None, Next]:
         time, span = level.time, self._span
@@ -141,16 +121,17 @@ class TimeCourse:
         self, level: Level, control: Control | None, time: float, again: bool
     ) -> Generator[Level, None, Next]:
         model, state = self._model, level.state.only(U, RICHER, TIME_ERROR)
-        if control is None or (control.accuracy, control.end) != (
-            self._model.accuracy,
-            self._span.end,
+        asked = (model.accuracy, self._span.end, self._baselines.given)
+        if (
+            control is None
+            or (control.accuracy, control.end, control.baselines or asked[2]) != asked
         ):
             self.start()
             self._control.reported_until = control.reported_until if control else time
             self._control.pace.controller.step = level.next_step
             self._control.sums = control.sums if control else Sums()
         else:
-            self._control, self._tries = control, None
+            self._control, self._planner.tries = control, None
             control.sizes = control.sizes.within(self._baselines.as_given(control.sizes.limits))
         self._schedule.add_stop(self._control.reported_until)
         systems = model.on(state.grid, time).exactly_at(just_before(time, level.time_step))
@@ -161,7 +142,7 @@ class TimeCourse:
         """Steps for as long as the mesh serves."""
         control, self.opening = self._control, None
         if state.time == control.reported_until == self._span.start:
-            self.opening = Opening(state.grid, self.degree, control.stored(), self._tries)
+            self.opening = Opening(state.grid, self.degree, control.stored(), self._planner.tries)
         with self._clock.phase("assemble"):
             integrator, estimator = self._set_up(state)
         # An abandoned iterator must not close it, as the ranks may drop that at different times.
@@ -181,34 +162,27 @@ class TimeCourse:
     def _set_up(self, state: State) -> tuple[Integrator, StepEstimator]:
         """For the state's mesh."""
         model, control = self._model, self._control
-        control.sizes = sizes = self._sizes_with(control.sizes, state)
+        control.sizes = sizes = self._sizing.including(control.sizes, state)
         extremes = list(map(np.array, zip(sizes.low, sizes.high, strict=True)))
         model.set_typical(extremes, np.max([*sizes.forecast, sizes.peaks], axis=0).tolist())
         integrator = Integrator(self.scheme, state)
         return integrator, StepEstimator(model, self._reporter.estimators, integrator, state.time)
-
-    def _sizes_with(self, sizes: Sizes, state: State, systems: Sequence[System] = ()) -> Sizes:
-        """With `systems`, their data may move the baselines."""
-        if systems and sizes.limits and (self._model.timed or self._model.is_coupled):
-            limits = self._baselines.widened(np.array(sizes.limits), systems, state.fields[U])
-            sizes = sizes.within(limits)
-        snapshot = self._model.on(state.grid, state.time).given[0].snapshot
-        return sizes.after(
-            moments(snapshot, next(iter(state.fields.values()))), self._model.accuracy
-        )
 
     def _steps(
         self, integrator: Integrator, estimator: StepEstimator, state: State
     ) -> Generator[Level, None, Next]:
         control, window = self._control, self._window
         while (time := state.time) is not None and time < self._span.end:
-            if self._tries is not None:
+            if self._planner.tries is not None:
                 with self._clock.phase("refine"):
-                    if marks := self._plan(integrator, estimator, state):
+                    if marks := self._planner.plan(control, integrator, estimator, state):
                         return marks
             pace = control.pace.copy()
             with self._clock.phase("solve"):
-                scales, fixed = self._scales(control.sizes, time, pace), self._fixed(time, pace)
+                scales, fixed = (
+                    self._sizing.scales(control.sizes, time, pace),
+                    self._fixed(time, pace),
+                )
                 reached = integrator.step(
                     state, pace, control.tolerances[1], scales, fixed, self._accounts.observe
                 )
@@ -216,13 +190,15 @@ class TimeCourse:
                 systems = integrator.discrete.exactly_at(reached.data_time)
                 new = estimator.bounded(reached.state, systems)
                 needs, sizes = (
-                    self._needs(state),
-                    self._sizes_with(control.sizes, reached.state, systems),
+                    self._planner.needs(state),
+                    self._sizing.including(control.sizes, reached.state, systems),
                 )
                 estimates = estimator(new, systems, sizes)
-                self._add_step(needs, estimator, state, reached, estimates, sizes, pace)
-                if time >= control.planned_until and self._is_unfit(needs, reached):
-                    self._tries = 0
+                self._planner.add_step(needs, estimator, state, reached, estimates, sizes, pace)
+                if time >= control.planned_until and self._planner.is_unfit(
+                    needs, control.tolerances[0]
+                ):
+                    self._planner.tries = 0
                     continue
                 if time == self._span.start or not control.sums.budgets:
                     self._begin(integrator, estimator, state, estimates)
@@ -269,13 +245,6 @@ class TimeCourse:
         built_up = np.maximum(space - np.sqrt(local), 0)
         return np.column_stack([space, time, relative * norm, built_up])
 
-    def _scales(self, sizes: Sizes, time: float, pace: Pace) -> Scales:
-        schedule = self._schedule
-        least = sizes.to_steer(
-            schedule.window_of(time), schedule.window_of_output(time), pace.growth * schedule.window
-        )
-        return Scales(sizes.baselines, least, np.subtract(sizes.high, sizes.low))
-
     def _judge(self, start: float, reached: Reached, errors: Array) -> tuple[bool, Array | None]:
         """Whether a window ends with this step; if it misses, the errors over what is allowed."""
         control, schedule, time = self._control, self._schedule, reached.state.time
@@ -288,7 +257,7 @@ class TimeCourse:
         if not (is_whole or is_output or is_full or time == control.reported_until):
             return False, None
         means = control.mean_errors(
-            self._scales(control.sizes, start, control.pace).least,
+            self._sizing.scales(control.sizes, start, control.pace).least,
             0 if is_whole else schedule.window,
         )
         if is_whole:
@@ -320,115 +289,6 @@ class TimeCourse:
         )
         self._schedule.add_stop(old.reported_until)
         self._window.discard()
-        self._tries = 0
+        self._planner.tries = 0
         with self._clock.phase("refine"):
             return self._transfer.initial(self._model.given)
-
-    def _needs(self, state: State) -> Needs:
-        return Needs(state, self._model.method.p, self._adapt.refinement != "longest-edge")
-
-    def _add_step(
-        self,
-        needs: Needs,
-        estimator: StepEstimator,
-        before: State,
-        reached: Reached,
-        estimates: list[Estimate],
-        sizes: Sizes,
-        pace: Pace,
-    ) -> None:
-        assert before.time is not None
-        least = self._scales(sizes, before.time, pace).least
-        indicator = estimator.indicator(before, reached, estimates, least, pace.growth)
-        needs.add(self._schedule.window_of(before.time), indicator, reached.length)
-        if reached.state.time in self._schedule.outputs:
-            needs.add(("output", reached.state.time), indicator, 1)
-        needs.add_smoothness(estimates, least)
-        needs.too_coarse |= np.any([each.too_coarse for each in estimates], axis=0)
-
-    def _is_unfit(self, needs: Needs, reached: Reached) -> bool:
-        """Whether the mesh is too coarse for a step, or much finer than it needs to be."""
-        tolerance, model = self._control.tolerances[0], self._model
-        return self._adapt.max_levels > 1 and (
-            needs.excess(tolerance) > 1
-            or total(model.comm, needs.too_coarse) > 0
-            or needs.is_wasteful(tolerance / _TRUSTED**2, model.given.cell_map.size_global)
-        )
-
-    def _plan(self, integrator: Integrator, estimator: StepEstimator, state: State) -> Marks | None:
-        """None if this mesh will do for a while, or must."""
-        control, adapt, model, tries = self._control, self._adapt, self._model, self._tries or 0
-        self._tries, tolerance, dofs = None, control.tolerances[0], integrator.discrete.dofs
-        if adapt.max_levels == 1:
-            return None
-        needs, is_legible = self._needs(state), True
-        room = adapt.max_dofs / dofs
-        may_refine = room > 1 and tries + 1 < adapt.max_levels
-        if state.time == self._span.start:
-            is_legible = self._add_initial(needs, estimator, state)
-        if is_legible or not may_refine:
-            self._look_ahead(needs, integrator, estimator, state)
-        excess = needs.excess(tolerance)
-        is_wasteful = not tries and needs.is_wasteful(tolerance, model.given.cell_map.size_global)
-        is_coarse = excess > 1 or total(model.comm, needs.too_coarse) > 0
-        control.is_mesh_limited |= is_coarse and not may_refine and not is_wasteful
-        if not is_wasteful and not (is_coarse and may_refine):
-            return None
-        if self._may_rise and control.reported_until == self._span.start and is_legible:
-            self.degree = needs.outlook(tolerance).best_degree(most_unknowns(adapt, model), True)
-        stretches = self._refiner.name == "anisotropic"  # That grows the mesh only slowly.
-        anew = is_wasteful or (stretches and not tries)
-        is_likely = is_legible and not total(model.comm, needs.too_coarse)
-        is_likely &= excess < (_TRUSTED if stretches else _LIKELY)
-        self._tries = None if is_likely and not anew else tries + 1
-        if excess > _TRUSTED:
-            control.planned_until = (needs.time + control.planned_until) / 2
-        return needs.marks(tolerance, dofs, room, anew)
-
-    def _add_initial(self, needs: Needs, estimator: StepEstimator, state: State) -> bool:
-        """Whether it is resolved well enough to look ahead from. If not, only that counts."""
-        model, tolerance = self._model, self._control.tolerances[0]
-        volumes = model.on(state.grid, state.time).given[0].snapshot.volumes
-        sizes = np.maximum(self._control.sizes.present, self._control.sizes.noise)
-        indicator = sum(
-            each.l2.quick_indicator(volumes / estimator.volume, u.values / (size or 1))
-            for each, u, size in zip(
-                self._reporter.estimators, state.fields[RICHER], sizes, strict=True
-            )
-        )
-        allowed = tolerance if self._span.start in self._span.outputs else max(tolerance, _LEGIBLE)
-        needs.add("start", np.asarray(indicator * (tolerance / allowed) ** 2), 1)
-        needs.too_coarse |= self._transfer.too_coarse
-        return needs.excess(tolerance) <= 1 and not total(model.comm, needs.too_coarse)
-
-    def _look_ahead(
-        self, needs: Needs, integrator: Integrator, estimator: StepEstimator, state: State
-    ) -> None:
-        control, pace = self._control, self._control.pace.copy()
-        state = state.only(RICHER, *[U] * self.scheme.equations.minimises)
-        counted, last, sizes = 0, math.inf, control.sizes
-        # In the wake of a jump, a layer is thinner the sooner one looks; the window's mean counts.
-        window = self._schedule.window_of(needs.time)
-        is_wake = not window or any(np.greater(sizes.forecast[window], np.multiply(2, sizes.peaks)))
-        while (time := state.time) is not None and time < self._span.end:
-            if counted >= (
-                _MOST_AHEAD if is_wake and self._schedule.window_of(time) == window else _AHEAD
-            ):
-                break
-            try:
-                reached = integrator.step(
-                    state,
-                    pace,
-                    _ROUGH * control.tolerances[1],
-                    self._scales(sizes, time, pace),
-                    self._span.step,
-                )
-            except RunError:  # The true steps will find out why.
-                break
-            estimates = estimator(reached.state, integrator.discrete.at(reached.data_time))
-            sizes = self._sizes_with(sizes, reached.state)
-            self._add_step(needs, estimator, state, reached, estimates, sizes, pace)
-            needs.add_shapes(reached.state)
-            counted += reached.length < _SETTLING * last
-            state, last = reached.state, reached.length
-        control.planned_until = max(state.time or 0.0, math.nextafter(needs.time, math.inf))

@@ -122,8 +122,12 @@ class Integrator(Owner):
         scales: Scales,
         fixed: float | None,
         observer: Observer | None = None,
+        least: float = 0.0,
     ) -> Reached:
-        """One of the solutions that the state has. A `fixed` one is split only where it must be."""
+        """One of the solutions that the state has. A `fixed` one is split only where it must be.
+
+        Its stages are solved for the tolerance, but its local error may be as large as `least`.
+        """
         start, schedule, controller = state.time, self._schedule, pace.controller
         assert start is not None
         u = {kind: self.stepper(kind).operator.owned(each) for kind, each in state.fields.items()}
@@ -136,7 +140,7 @@ class Integrator(Owner):
         while time == start or (fixed and time < stop):
             bounds = self._check_growth(lead, u[lead], time, pace)
             time, steps = self._accepted(
-                u, time, stop, pace, None if fixed else tolerance, aim, scales
+                u, time, stop, pace, None if fixed else max(tolerance, least), aim, scales
             )
             u = {kind: step.u for kind, step in steps.items()}
             observed += self._observed

@@ -18,11 +18,11 @@ from hpc_asfem.settings import Adapt
 
 class Baselines:
     def __init__(self, model: Model, adapt: Adapt, estimators: Sequence[Estimator]) -> None:
-        self._model, self._given = model, adapt.baselines(model.names)
+        self._model, self.given = model, adapt.baselines(model.names)
         self._ranges = [each.range for each in estimators]
 
     def steady(self, index: int, frozen: System, u: Field) -> float:
-        if (given := self._given[index]) is not None:
+        if (given := self.given[index]) is not None:
             return float(given)
         comm = self._model.comm
         nearest = min(max(0.0, smallest(comm, u.values)), largest(comm, u.values))
@@ -33,21 +33,21 @@ class Baselines:
         model, limits = self._model, []
         assert model.span is not None
         at_start = model.binder.values_at(systems[0].grid, model.span.start)
-        for given, start, system in zip(self._given, model.starts, systems, strict=True):
+        for given, start, system in zip(self.given, model.starts, systems, strict=True):
             snapshot = system.including(at_start).snapshot
             limits.append(start.range(snapshot) if given is None else (given, given))
         return np.transpose(limits).astype(float)
 
     def as_given(self, limits: Sequence[Sequence[float]] | None) -> Array:
         """Those of a checkpoint, if it has any, with the baselines that are now given."""
-        known = limits or [[-1e300] * len(self._given), [1e300] * len(self._given)]
-        return np.where([each is None for each in self._given], known, np.array(self._given, float))
+        known = limits or [[-1e300] * len(self.given), [1e300] * len(self.given)]
+        return np.where([each is None for each in self.given], known, np.array(self.given, float))
 
     def widened(self, limits: Array, systems: Sequence[System], u: Sequence[Field]) -> Array:
         """By what the data allow at present. Once they allow 0, that matters no more."""
         limits = np.array(limits)
         for index, (low, high) in enumerate(limits.T):
-            if self._given[index] is None and not low <= 0 <= high:
+            if self.given[index] is None and not low <= 0 <= high:
                 frozen = self._model.frozen(systems, u)[index]
                 limits[:, index] = self._ranges[index].unrounded(frozen, (low, high))
         return np.asarray(np.clip(limits, -1e300, 1e300))
