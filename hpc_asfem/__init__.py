@@ -10,6 +10,7 @@ from hpc_asfem.settings import Adapt, Method, Solver
 if TYPE_CHECKING:
     from hpc_asfem.adapt.level import Level
     from hpc_asfem.adapt.loop import solve
+    from hpc_asfem.groundwater import Exchange, Fixed, Flow, FlowBoundary, Package, Well
     from hpc_asfem.meshfiles.read import read_mesh
     from hpc_asfem.output.checkpoint import load_result
     from hpc_asfem.problem import (
@@ -36,10 +37,15 @@ __all__ = [
     "Curve",
     "Dispersion",
     "Domain",
+    "Exchange",
+    "Fixed",
+    "Flow",
+    "FlowBoundary",
     "Goal",
     "InputError",
     "Level",
     "Method",
+    "Package",
     "Problem",
     "ProblemWarning",
     "RunError",
@@ -47,6 +53,7 @@ __all__ = [
     "Source",
     "Species",
     "Time",
+    "Well",
     "current_time",
     "load_result",
     "normal_velocity",
@@ -63,6 +70,9 @@ _MODULES = {
     "solve": "adapt.loop",
     "read_mesh": "meshfiles.read",
     "load_result": "output.checkpoint",
+    **dict.fromkeys(
+        ["Exchange", "Fixed", "Flow", "FlowBoundary", "Package", "Well"], "groundwater"
+    ),
 }
 
 environment.set_defaults()

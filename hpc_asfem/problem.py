@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from hpc_asfem.errors import InputError
+from hpc_asfem.groundwater import Exchange, Fixed, Flow, Package, StoredFlow, Well
 from hpc_asfem.settings import GOAL_ONLY, check_choice, check_flag, checked_number, refuse_clashes
 
 Tag: TypeAlias = str | int
@@ -130,6 +131,7 @@ class Domain:
     rounding: float = 1e-13
     times: Sequence[float] = ()
     series: Mapping[str, Any] = field(default_factory=dict)
+    flow: StoredFlow | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, dolfinx.mesh.Mesh):
@@ -184,6 +186,8 @@ class Dispersion:
 
     longitudinal: Coefficient
     transverse: Coefficient
+    vertical: Coefficient = None
+    """In 3D, across the flow in z. By default, `transverse`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -208,6 +212,8 @@ class Goal:
     flux: bool = False
     """Take the total outward flux through the facets in place of u."""
     at: Sequence[float] | None = None
+    well: str | None = None
+    """Take u in the water of this well, or in what this package takes."""
     species: str | None = None
     when: str | None = None
     """In time, "end" (the default) or "total", the integral over the run."""
@@ -235,10 +241,13 @@ class Goal:
             if not isinstance(self.at, list | tuple | np.ndarray) or not len(self.at):
                 raise InputError("goal.at: give a point, as [6, 0.5].")
             object.__setattr__(self, "at", [checked_number("goal.at", x, -1e300) for x in self.at])
-            clashes = {key: getattr(self, key) is not None for key in ("on", "where", "functional")}
+        if self.at is not None or self.well is not None:
+            others = ("on", "where", "functional", *["well"] * (self.at is not None))
+            clashes = {key: getattr(self, key) is not None for key in others}
             clashes |= {"over": self.over != "cells", "mean": self.mean, "flux": self.flux}
             refuse_clashes(
-                "goal.at: a point", {f"`{key}`": is_set for key, is_set in clashes.items()}
+                "goal.well: a well" if self.at is None else "goal.at: a point",
+                {f"`{key}`": is_set for key, is_set in clashes.items()},
             )
         check_choice("goal.over", self.over, ("cells", "boundary"))
         check_flag("goal.flux", self.flux)
@@ -299,6 +308,14 @@ class Problem:
     guess: Coefficient = None
     """Where Newton's method starts. By default, at the mean of the boundary values."""
     species: Mapping[str, Species] = field(default_factory=dict)
+    thickness: Coefficient = None
+    """Of a 2D layer, or the area of a 1D column. Integrals are then over the solid."""
+    flow: Flow | None = None
+    """In place of `velocity`."""
+    wells: Sequence[Well] = ()
+    exchanges: Sequence[Exchange] = ()
+    packages: Sequence[Package] = ()
+    fixed: Sequence[Fixed] = ()
 
     @property
     def tagged_domain(self) -> Domain:

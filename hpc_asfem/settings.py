@@ -12,7 +12,7 @@ MAX_DEGREE, MAX_BUBBLE_DEGREE = 5, 8
 AUTO = "auto"
 LEAST_GROWTH = 1.1
 #: The keys of a goal that a reported integral lacks.
-GOAL_ONLY = ("at", "species", "when", "accuracy", "sensitivities")
+GOAL_ONLY = ("at", "well", "species", "when", "accuracy", "sensitivities")
 
 
 def check_choice(key: str, value: object, choices: Sequence[str]) -> None:
@@ -191,6 +191,11 @@ class Adapt:
         refinement = self.refinement or self.bisection(method, dim)
         growth = self.growth or (LEAST_GROWTH if method.is_guarded else 1)
         return replace(self, fraction=fraction, refinement=refinement, growth=growth)
+
+    def by_l2(self) -> "Adapt":
+        """With "l2" for the default strategy, where u⁺ alone can see all of the error."""
+        is_default = isinstance(self.strategy, _Unnamed)
+        return replace(self, strategy=_Unnamed("l2")) if is_default else self
 
     def for_goal(self, method: Method, dim: int) -> "Adapt":
         """`resolved` for a goal with an accuracy, which it approaches as the "l2" strategy does."""

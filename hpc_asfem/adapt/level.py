@@ -243,6 +243,17 @@ class Level(Figures):
         is_known = "integral errors" in self.answers
         return self.answers["integral errors"](self.integrals) if is_known else None
 
+    @cached_property
+    def well_errors(self) -> dict[str, float] | None:
+        """Those of `balance.wells`."""
+        return self.answers["well errors"]() if "well errors" in self.answers else None
+
+    @cached_property
+    def head(self) -> dolfinx.fem.Function | None:
+        """Of a `Flow`. Without a head on any boundary, its mean is zero."""
+        head = self.answers["head"]() if self.answers else None
+        return head and to_function(self.mesh, head, "head", continuous=True)
+
     def probe_errors(
         self, points: Sequence[Sequence[float]] | Array, found: Located | None = None
     ) -> list[float] | None:

@@ -166,6 +166,7 @@ def resolved(problem: Problem, method: Method, adapt: Adapt) -> Adapt:
     """With the defaults that suit the problem. In time, sensitivities need the goal's passes."""
     dim, goal = problem.tagged_domain.mesh.topology.dim, problem.goal
     if not problem.time:
+        adapt = adapt.by_l2() if problem.flow or problem.wells or problem.fixed else adapt
         return (
             adapt.for_goal(method, dim) if goal and goal.accuracy else adapt.resolved(method, dim)
         )

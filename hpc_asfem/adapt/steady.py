@@ -20,6 +20,7 @@ from hpc_asfem.adapt.verdict import (
     meets_its_aim,
     next_growth,
     remaining_growth,
+    warn_of_divergence,
     why_finished,
 )
 from hpc_asfem.advance.growth import Growth, rightmost
@@ -200,6 +201,7 @@ class SteadyCourse:
             level = report(False)
         level.finished = reason
         conclude(adapt, level, [*self._rows, level.row()], model.method.p)
+        warn_of_divergence(model, adapt, level)
         surplus = [each.l2.surplus for each in estimates if each.l2]
         self._refiner.conclude(level, relative_sum(level, surplus) if surplus else None)
         is_chosen = self._may_rise or adapt.strategy not in ("l2", "energy")

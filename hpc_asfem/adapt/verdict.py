@@ -9,12 +9,15 @@ import numpy as np
 from hpc_asfem.adapt.control import Control
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.errors import notify, warn
+from hpc_asfem.model.model import Model
 from hpc_asfem.settings import Adapt
 
 _EXACT = 1e-9  # The relative error that rounding may leave.
 _UNRELIABLE = 0.3  # Above this, u⁺ is too wrong itself to measure u against.
 _OVERSHOOT = 0.05  # Of the allowed range.
 _SHORTEST_STEP, _LONGEST_STEP, _MARGIN = 1.25, 2.5, 1.1
+# Of the balance: what solvers may leave, and what a run that asks for no accuracy is allowed.
+_LEAST_LEAK, _USUAL_LEAK = 1e-6, 1e-2
 _MET = ("exact", "goal")
 _MOST_DOFS = 1e10  # A forecast beyond this says only that the error does not fall as it should.
 Rows = Sequence[Mapping[str, Any]]
@@ -75,6 +78,31 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
         missed_goal(level, rows, "resume the run")
     for _, message in filter(None, map(overshoot, level.parts)):
         warn(message)
+
+
+def warn_of_divergence(model: Model, adapt: Adapt, whole: Level) -> None:
+    """If the flow has made or lost more than the accuracy allows. Collective."""
+    aims = [model.problem.goal and model.problem.goal.accuracy, adapt.accuracy]
+    allowed = max(min(filter(None, aims), default=_USUAL_LEAK), _LEAST_LEAK)
+    for scheme, level in zip(model.schemes, whole.parts, strict=True):
+        data = scheme.data
+        # With an exact solution, a formula's divergence is meant.
+        is_meant = data.exact is not None and not (
+            data.flow or data.binder.has_field(data.velocity)
+        )
+        if not data.flows or data.is_conservative or is_meant:
+            continue
+        sums = level.budget or level.balance
+        if sums and abs(sums.divergence) > allowed * sums.size:
+            when = "since the start" if level.budget else "in unit time"
+            warn(
+                f"the velocity's divergence {'makes' if sums.divergence > 0 else 'loses'} "
+                f"{abs(sums.divergence):.3g} of {level.state.name} {when}, "
+                f"{100 * abs(sums.divergence) / sums.size:.2g} % of the balance, and the error "
+                "estimate leaves that out. Give a flow that keeps its water: [flow], with a "
+                "[[well]] for each well, or the mfsim.nam of a MODFLOW model as mesh.file. "
+                "equation.conservative = true keeps the amount too, but not a constant."
+            )
 
 
 def _missed_for_the_goal(adapt: Adapt, level: Level) -> None:

@@ -10,7 +10,7 @@ from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.refiner import Refiner
 from hpc_asfem.adapt.reporter import Reporter
 from hpc_asfem.adapt.search import Search
-from hpc_asfem.adapt.verdict import conclude_in_time, overshoot
+from hpc_asfem.adapt.verdict import conclude_in_time, overshoot, warn_of_divergence
 from hpc_asfem.advance.integrator import Reached
 from hpc_asfem.advance.schedule import Schedule
 from hpc_asfem.errors import AsfemError, RunError, warn
@@ -217,3 +217,4 @@ class Window:
                 warn(message)
             self._refiner.conclude(level, None)
             conclude_in_time(self._adapt, level, control, bool(self._span.step))
+            warn_of_divergence(self._model, self._adapt, level)

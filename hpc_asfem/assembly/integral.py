@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.degrees import is_exact
+from hpc_asfem.assembly.degrees import is_exact, polynomial_degree
 from hpc_asfem.assembly.subdivision import Subdivision
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
@@ -27,6 +27,16 @@ def whole_regions(grid: Grid) -> dict[str, Subdivision]:
     return dict(zip(KINDS, map(Subdivision.none, slots), strict=True))
 
 
+def on_facets(weight: Any) -> Any:
+    """An integrand's weight between two cells."""
+    return weight if isinstance(weight, int) else ufl.avg(weight)
+
+
+def _degree_of(weight: Any) -> int:
+    degree = polynomial_degree(ufl.as_ufl(weight))
+    return 1 if degree is None else degree
+
+
 class Integral:
     """The element tensors of `terms(kind, *arguments)`, with one argument for each element.
 
@@ -43,13 +53,13 @@ class Integral:
         subdivided: Collection[str] = (),
         weight: Any = 1,
     ) -> None:
-        """`weight`, 1 or linear, multiplies every integrand. Collective."""
+        """`weight` multiplies every integrand. Collective."""
 
         def weighted(kind: str, chosen: Sequence[Any]) -> Terms:
             spaces = [ufl.FunctionSpace(domain, element) for element in chosen]
             arguments = [ufl.Argument(space, number) for number, space in enumerate(spaces)]
-            extra = int(not isinstance(weight, int))
-            return [(weight * term, rule + extra) for term, rule in terms(kind, *arguments)]
+            factor, extra = on_facets(weight) if kind == "interior" else weight, _degree_of(weight)
+            return [(factor * term, rule + extra) for term, rule in terms(kind, *arguments)]
 
         self._elements, self.kernels, self._piece_kernels = elements, {}, {}
         # On a piece, the cell's basis functions are combinations of the piece's Lagrange ones.

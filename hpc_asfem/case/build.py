@@ -18,6 +18,7 @@ from hpc_asfem.case.casefile import EXAMPLES, FILE_KEYS, GOAL_DEFAULTS, Case
 from hpc_asfem.case.expressions import Scope
 from hpc_asfem.case.tables import read_series
 from hpc_asfem.errors import InputError, format_point, suggest, warn
+from hpc_asfem.groundwater import Fixed, Flow, FlowBoundary, Package, Well
 from hpc_asfem.model.species import check_name
 from hpc_asfem.parallel import Comm, on_root, total
 from hpc_asfem.problem import (
@@ -40,6 +41,7 @@ from hpc_asfem.settings import GOAL_ONLY, check_choice, check_flag, checked_inte
 
 T = TypeVar("T")
 _BUNDLED = "example:"
+_AS_GIVEN = ("name", "at", "to", "auxiliary", "on", "where")
 _ON_BOUNDARY = ("bn", "nx", "ny", "nz")
 
 
@@ -95,6 +97,7 @@ def build_problem(case: Case, domain: Domain) -> Problem:
     arguments["curves"] = reader.entries(
         "mesh.curve", tables["mesh"].get("curve", []), reader.curve
     )
+    arguments |= reader.site(tables)
     arguments["goal"] = reader.goal("goal", tables["goal"]) if "goal" in tables else None
     arguments["time"] = reader.time(tables["time"]) if "time" in tables else None
     integrals = reader.entries("output.integral", case.output.integral, reader.goal)
@@ -279,7 +282,8 @@ class _Reader:
         for name, value in table.items():
             key = f"{home}.{name}"
             if name == "dispersion":
-                lengths = _with_keys(key, value, "longitudinal", "transverse")
+                vertical = ["vertical"] * (isinstance(value, Mapping) and "vertical" in value)
+                lengths = _with_keys(key, value, "longitudinal", "transverse", *vertical)
                 found[name] = Dispersion(*(self.coefficient(*length) for length in lengths))
             else:
                 found[name] = (
@@ -309,6 +313,40 @@ class _Reader:
             check_choice(f"{key}.species", name, list(self._species))
         (_, place), rate = _with_keys(key, entry, "at", "rate")
         return name, Source(place, self.coefficient(*rate))
+
+    def site(self, tables: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments of a `Problem` that a site model has."""
+
+        def entries(kind: Callable[..., T], key: str, given: Any, *needed: str) -> list[T]:
+            return self.entries(key, given, partial(self._entry, kind, needed))
+
+        found: dict[str, Any] = {
+            "wells": entries(Well, "well", tables.get("well", []), "name", "at", "water"),
+            "packages": entries(Package, "package", tables.get("package", []), "name"),
+            "fixed": entries(Fixed, "fixed", tables.get("fixed", []), "value"),
+        }
+        if "thickness" in tables["mesh"]:
+            found["thickness"] = self.coefficient("mesh.thickness", tables["mesh"]["thickness"])
+        if "flow" in tables:
+            flow = dict(tables["flow"])
+            boundary = entries(FlowBoundary, "flow.boundary", flow.pop("boundary", []))
+            kind = partial(Flow, boundary=boundary)
+            found["flow"] = self._entry(kind, ["conductivity"], "flow", flow)
+        return found
+
+    def _entry(
+        self, kind: Callable[..., T], needed: Sequence[str], key: str, table: Mapping[str, Any]
+    ) -> T:
+        for name in (name for name in needed if name not in table):
+            raise InputError(f"{key}: it has no `{name}`. Give it one.")
+        scope = self._boundary_scope if "boundary" in key else self._scope
+        data = {
+            name: value if name in _AS_GIVEN else self.coefficient(f"{key}.{name}", value, scope)
+            for name, value in table.items()
+        }
+        data |= self._place(key, table, scope)
+        with _renaming(key.partition("[")[0], key):
+            return kind(**data)
 
     def curve(self, key: str, entry: Mapping[str, Any]) -> Curve:
         _, zero = _with_keys(key, entry, "on", "zero")

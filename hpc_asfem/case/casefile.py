@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hpc_asfem.errors import InputError, suggest
+from hpc_asfem.groundwater import FLOW_CONDITIONS, check_label
 from hpc_asfem.settings import (
     GOAL_ONLY,
     Adapt,
@@ -52,11 +53,7 @@ class Output:
         for kind in ("line", "integral"):
             names = [entry.get("name") for entry in getattr(self, kind)]
             for index, name in enumerate(names):
-                if not isinstance(name, str) or not re.fullmatch(r"\w[\w .+-]{0,99}", name):
-                    raise InputError(
-                        f"output.{kind}[{index}].name: got {name!r:.60}. Give it one of letters, "
-                        "digits, spaces and _ . + -"
-                    )
+                check_label(f"output.{kind}[{index}].name", name)
                 if name in names[:index]:
                     raise InputError(f"output.{kind}[{index}].name: '{name}' is taken. Change it.")
         for index, line in enumerate(self.line):
@@ -69,7 +66,7 @@ _SETTINGS = {"method": Method, "adapt": Adapt, "solver": Solver, "output": Outpu
 FILE_KEYS = ("tag_files", "step", "tags", "scale", "merge", "flatten")
 _INTEGRAL_KEYS = ("over", "on", "where", "weight", "mean", "exact", "flux")
 KEYS = {
-    "mesh": ["box", "cells", "file", *FILE_KEYS, "axisymmetric", "curve"],
+    "mesh": ["box", "cells", "file", *FILE_KEYS, "axisymmetric", "thickness", "curve"],
     "equation": [
         "velocity",
         "reaction",
@@ -85,14 +82,18 @@ KEYS = {
     "time": ["start", "end", "initial", "step", "outputs"],
     "boundary": ["on", "where", "value", "flux", "transfer", "ambient", "feed", "wall"],
     "source": ["at", "rate", "species"],
+    "flow": ["conductivity", "recharge", "value", "boundary"],
+    "well": ["name", "at", "to", "water", "value"],
+    "package": ["name", "value", "auxiliary"],
+    "fixed": ["name", "on", "where", "value"],
     "goal": [*_INTEGRAL_KEYS, *GOAL_ONLY],
     **{name: [key.name for key in fields(kind)] for name, kind in _SETTINGS.items()},
 }
 SPECIES_KEYS = [*KEYS["equation"], "boundary", "initial", "bounds", "mobile"]
 #: The keys of the tables that stand in lists.
 ENTRY_KEYS = {
-    "boundary": KEYS["boundary"],
-    "source": KEYS["source"],
+    **{name: KEYS[name] for name in ("boundary", "source", "well", "package", "fixed")},
+    "flow.boundary": ["on", "where", *FLOW_CONDITIONS, "ambient"],
     "mesh.curve": ["on", "zero"],
     "output.line": ["name", "from", "to", "points"],
     "output.integral": ["name", *_INTEGRAL_KEYS],

@@ -83,6 +83,9 @@ class _Species:
                 (errors["integrals"] or {}).get(label),
                 keys,
             )
+        for well, value in summary["wells"].items():
+            error = (errors["wells"] or {}).get(well)
+            self._number(f"{name} in '{well}' = ", value, error, {"well": well})
         self._balance(summary["balance"], errors["fluxes"] or {})
         if budget := summary.get("budget"):
             self._budget(budget)
@@ -111,9 +114,8 @@ class _Species:
             "made by div b": "divergence",
             "stored": "storage",
         }
-        rates = {
-            label: balance[key] for label, key in rest.items() if abs(balance[key]) > 1e3 * least
-        }
+        rates = _exchanges(balance) | {label: balance[key] for label, key in rest.items()}
+        rates = {label: rate for label, rate in rates.items() if abs(rate) > 1e3 * least}
         sizes = {name: max(abs(flux), errors.get(name, 0)) for name, flux in fluxes.items()}
         shown = [
             n for n in sorted(sizes, key=lambda n: -sizes[n])[:_BALANCE_ROWS] if sizes[n] > least
@@ -136,6 +138,7 @@ class _Species:
     def _budget(budget: Mapping[str, Any]) -> None:
         rows = {f"in through {name}": amount for name, amount in budget["entered"].items()}
         rows |= {f"out through {name}": amount for name, amount in budget["left"].items()}
+        rows |= _exchanges(budget)
         rows |= {"reacted": budget["reaction"], "sources": budget["source"]}
         rows |= {"made by div b": budget["divergence"], "made by the capacity": budget["capacity"]}
         rows["stored"] = budget["stored"]
@@ -146,6 +149,11 @@ class _Species:
             say(f"budget since t = {budget['since']:g} (relative defect {budget['defect']:.1e}):")
         for name in (name for name in rows if name in shown):
             say(f"  {name:<28} {rows[name]:.5g}")
+
+
+def _exchanges(sums: Mapping[str, Any]) -> dict[str, float]:
+    lines = sums["exchanges"].items()
+    return {f"{way} by {name}": amount for name, ways in lines for way, amount in ways.items()}
 
 
 def _as_toml(value: Any) -> str:

@@ -8,7 +8,7 @@ from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.cli.common import WORLD, naming, read_case, say
 from hpc_asfem.cli.run import prepare
 from hpc_asfem.errors import format_point
-from hpc_asfem.estimators.balance import relative_divergence
+from hpc_asfem.estimators.balance import relative_divergence, water_balance
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import Names, to_grid
 from hpc_asfem.grid.grid import UNTAGGED, Grid
@@ -108,6 +108,9 @@ def _show_boundary(scheme: Discretisation) -> None:
 def _show_divergence(scheme: Discretisation) -> None:
     if not scheme.data.flows:
         return
+    if scheme.data.carries_water:
+        _show_water(scheme)
+        return
     share = relative_divergence(scheme)
     if share < 1e-9:
         say("velocity: free of divergence")
@@ -116,6 +119,12 @@ def _show_divergence(scheme: Discretisation) -> None:
     if scheme.data.is_conservative:
         advice = "the conservative form keeps the amount of u, but not its constants"
     say(f"velocity: |div b| adds up to {100 * share:.2g} % of the throughflow; {advice}")
+
+
+def _show_water(scheme: Discretisation) -> None:
+    say("water, in unit time:")
+    for name, (gained, lost) in water_balance(scheme).items():
+        say(f"  {name:<24} in {gained:<14.6g} out {lost:.6g}")
 
 
 def _show_unknowns(scheme: Discretisation) -> None:

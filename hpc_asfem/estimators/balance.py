@@ -1,7 +1,7 @@
 """Where u comes from and where it goes: fluxes, sources, reaction, and other integrals."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
 from itertools import compress
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import ufl
 
+from hpc_asfem.assembly.integral import on_facets
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.discretisation import Discretisation
@@ -22,7 +23,7 @@ ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Balance:
-    """The outflow equals source - reaction + divergence - storage, but for the defect."""
+    """The outflow equals source - reaction + divergence + exchanges - storage, but for a defect."""
 
     fluxes: dict[str, float]
     """By facet tag. Tags may overlap, so their sum need not be `outflow`."""
@@ -37,9 +38,18 @@ class Balance:
     """∫ c ∂u/∂t."""
     size: float = 0.0
     """What the defect is relative to."""
+    exchanges: dict[str, dict[str, float]] = field(default_factory=dict)
+    """What each well, package and fixed zone brings "in" and takes "out"."""
+    wells: dict[str, float] = field(default_factory=dict)
+    """u in each well, and in the water that each package takes."""
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return {name: value for name, value in asdict(self).items() if name != "wells"}
+
+
+def exchanged(exchanges: Mapping[str, Mapping[str, float]]) -> tuple[float, float]:
+    """All that they bring, and all that they take."""
+    return sum(e["in"] for e in exchanges.values()), sum(e["out"] for e in exchanges.values())
 
 
 class Rates(NamedTuple):
@@ -48,7 +58,9 @@ class Rates(NamedTuple):
     facets: Array
     """The outflow's part that is linear in u, its rest, and what the flow alone carries across."""
     cells: Array
-    """The source, the reaction and b·∇u."""
+    """The source, the reaction and div(b u). The last rows are of points."""
+    exchanges: Array
+    """For each: the u that it brings and takes, and the water that it takes."""
 
 
 class Answers:
@@ -62,8 +74,17 @@ class Answers:
         across = (1 - data.is_wall) * forms.normal_flow * u if advects else 0
         integrands = {
             "boundary": [*forms.outward_flux(u), across],
-            "cell": [data.source + data.consumption, data.decay * u + data.consumption, carried],
+            "cell": [
+                data.own_source + data.consumption,
+                data.own_decay * u + data.consumption,
+                carried + data.exchanges.dilation * u,
+                *data.exchanges.integrands(u),
+            ],
         }
+        self.exchanges = [
+            *data.exchanges.names,
+            *compress(data.wells.names, ~data.wells.are_sources),
+        ]
         self._rates = scheme.numbers(integrands, forms.test_degree + forms.p)
         middle = np.full((1, data.dim), 1 / (data.dim + 1))
         self._flux = point_kernel(
@@ -72,10 +93,37 @@ class Answers:
         self._tagged = WeakKeyDictionary[Any, tuple[list[str], Array]]()
 
     def rates(self, system: System, u: Array) -> Rates:
-        cells = system.snapshot.cells.including({self._u: u})
-        return Rates(
-            *(self._rates.by_entity(k, cells, system.regions) for k in ("boundary", "cell"))
+        snapshot, data = system.snapshot, self._scheme.data
+        given = snapshot.cells.including({self._u: u})
+        facets, cells = (
+            self._rates.by_entity(k, given, system.regions) for k in ("boundary", "cell")
         )
+        cells, exchanges = cells[:, :3], cells[:, 3:].sum(axis=0).reshape(-1, 3)
+        if len(data.point_sources) and data.comm.rank == 0:
+            cells = np.vstack([cells, np.outer(data.point_sources.rates(snapshot.time), [1, 0, 0])])
+        if snapshot.flow and len(data.wells):
+            taps, (waters, values) = snapshot.flow.taps, data.wells.at(snapshot.time)
+            shares, there = taps.sums(np.ones(1)), taps.sums(taps.samples(Field(u, system.degree)))
+            gains, losses = waters.clip(0), (-waters).clip(0)
+            lines = np.column_stack([gains * values * shares, losses * there, losses * shares])
+            sources = data.wells.are_sources * (lines[:, 0] - lines[:, 1])
+            cells = np.vstack([cells, np.column_stack([sources, 0 * sources, waters * there])])
+            exchanges = np.vstack([exchanges, lines[~data.wells.are_sources]])
+        return Rates(facets[:, :3], cells, exchanges)
+
+    def by_exchange(self, sums: Array) -> dict[str, dict[str, float]]:
+        """From `Rates.exchanges`, summed over the ranks."""
+        in_and_out = self._scheme.data.exchanges.in_and_out
+        rows = zip(self.exchanges, sums.reshape(-1, 3).tolist(), strict=True)
+        return {name: in_and_out(name, brought, taken) for name, (brought, taken, _) in rows}
+
+    def _in_wells(self, system: System, u: Field, sums: Array) -> dict[str, float]:
+        data, flow = self._scheme.data, system.snapshot.flow
+        rows = dict(zip(self.exchanges, sums.tolist(), strict=True))
+        found = {name: rows[name][1] / (rows[name][2] or 1) for name in data.exchanges.losses}
+        if flow and len(data.wells):
+            found |= zip(data.wells.names, flow.taps.means(system.grid, u).tolist(), strict=True)
+        return {name: value for name, value in found.items() if name in rows}
 
     def tags(self, grid: Grid) -> tuple[list[str], Array]:
         """The names of the parts of the boundary, and as rows whether each facet is in each."""
@@ -90,23 +138,29 @@ class Answers:
         return self._tagged[grid.mesh]
 
     def balance(self, system: System, u: Field, storage: float, gross_storage: float) -> Balance:
-        (facets, cells), (names, members) = self.rates(system, u.values), self.tags(system.grid)
-        outflows, points = facets[:, 0] + facets[:, 1], self.point_rates(system.snapshot.time)
+        (facets, cells, lines), (names, members) = (
+            self.rates(system, u.values),
+            self.tags(system.grid),
+        )
+        outflows = facets[:, 0] + facets[:, 1]
+        lines = reduce_array(self._scheme.comm, lines) if len(lines) else lines
+        exchanges = self.by_exchange(lines)
         gross = [abs(outflows).sum(), *abs(cells[:, :2]).sum(axis=0), abs(facets).sum()]
         own = [outflows.sum(), *cells.sum(axis=0), facets[:, 2].sum(), *gross, *members @ outflows]
         outflow, source, reaction, carried, across, *rest = reduce_array(
             self._scheme.comm, own
         ).tolist()
         (*gross, parts), fluxes = rest[:4], dict(zip(names, rest[4:], strict=True))
-        source, divergence = source + float(points.sum()), across - carried
-        terms = (*fluxes.values(), outflow, source, reaction, divergence, storage)
-        exchange = max(*gross, gross_storage, float(abs(points).sum())) / 2
-        size = max(*map(abs, terms), exchange, ROUNDING * parts)
-        defect = abs(outflow - source + reaction - divergence + storage) / (size or 1)
-        return Balance(fluxes, outflow, source, reaction, divergence, defect, storage, size)
-
-    def point_rates(self, time: float | None) -> Array:
-        return self._scheme.data.point_sources.rates(time)
+        divergence, (gained, lost) = across - carried, exchanged(exchanges)
+        terms = (*fluxes.values(), outflow, source, reaction, divergence, storage, gained, lost)
+        size = max(*map(abs, terms), max(*gross, gross_storage) / 2, ROUNDING * parts)
+        defect = abs(outflow - source + reaction - divergence + storage - gained + lost) / (
+            size or 1
+        )
+        wells = self._in_wells(system, u, lines)
+        return Balance(
+            fluxes, outflow, source, reaction, divergence, defect, storage, size, exchanges, wells
+        )
 
     def on_request(
         self, system: System, state: State, *storage: float
@@ -117,6 +171,7 @@ class Answers:
             "balance": lambda: self.balance(system, unbounded, *storage),
             "integrals": lambda: self.integrals(system, u, unbounded),
             "flux": lambda: self.flux(system, u),
+            "head": lambda: system.snapshot.flow and system.snapshot.flow.head,
         }
 
     def integrals(self, system: System, u: Field, unbounded: Field) -> dict[str, float]:
@@ -137,6 +192,19 @@ class Answers:
         )[:, 0]
 
 
+def water_balance(scheme: Discretisation) -> dict[str, tuple[float, float]]:
+    """What enters and leaves on the given mesh, by the boundary and each exchange. Collective."""
+    data, snapshot, across = scheme.data, scheme.given, scheme.forms.normal_flow
+    lines = {"boundary": ("boundary", ufl.max_value(-across, 0), ufl.max_value(across, 0))}
+    lines |= {line.name: ("cell", line.gain, line.loss) for line in data.exchanges.waters}
+    found, regions = {}, scheme.regions(snapshot, None)
+    for name, (kind, *both) in lines.items():
+        sums = scheme.numbers({kind: both}, 2).local_sums(snapshot.cells, regions)
+        found[name] = tuple(reduce_array(data.comm, sums).tolist())
+    waters = zip(data.wells.names, data.wells.at(snapshot.time)[0].tolist(), strict=True)
+    return found | {name: (max(water, 0), max(-water, 0)) for name, water in waters}
+
+
 def relative_divergence(scheme: Discretisation) -> float:
     """∫|div b|, with the jumps of b·n, over the flow through or round the mesh. Collective."""
     data, snapshot = scheme.data, scheme.given
@@ -146,7 +214,8 @@ def relative_divergence(scheme: Discretisation) -> float:
         return total(data.comm, compiled.local_sum(snapshot.cells, snapshot.regions()))
 
     made = integral(
-        cell=abs(data.divergence(data.velocity)), interior=abs(ufl.jump(data.velocity, data.normal))
+        cell=abs(data.divergence(data.velocity)),
+        interior=abs(ufl.jump(data.weight * data.velocity, data.normal)) / on_facets(data.weight),
     )
     through = integral(boundary=abs(scheme.forms.normal_flow) / 2)
     around = integral(cell=ufl.sqrt(ufl.dot(data.velocity, data.velocity))) / snapshot.diagonal

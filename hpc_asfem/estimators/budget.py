@@ -11,7 +11,7 @@ import numpy as np
 
 from hpc_asfem.advance.stepper import Step
 from hpc_asfem.advance.tableau import SDIRK4
-from hpc_asfem.estimators.balance import ROUNDING, Answers
+from hpc_asfem.estimators.balance import ROUNDING, Answers, exchanged
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.model import Model
 from hpc_asfem.operators.operator import Operator
@@ -22,7 +22,7 @@ _SUMS = ("outflow", "source", "reaction", "divergence", "capacity")
 
 @dataclass(frozen=True)
 class Budget:
-    """`stored` equals source - reaction + divergence + capacity - outflow, but for the defect."""
+    """`stored` is source - reaction + divergence + capacity + exchanges - outflow, to a defect."""
 
     since: float
     first_mass: float
@@ -38,18 +38,20 @@ class Budget:
     """What a capacity that changes in time has added to the mass."""
     stored: float = 0.0
     """The change of mass."""
+    exchanges: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def size(self) -> float:
         """What the defect is relative to."""
-        terms = [getattr(self, key) for key in (*_SUMS, "stored")]
+        terms = [getattr(self, key) for key in (*_SUMS, "stored")] + [*exchanged(self.exchanges)]
         terms += [*self.entered.values(), *self.left.values(), ROUNDING**0.5 * self.first_mass]
         return float(max(map(abs, terms)))
 
     @property
     def defect(self) -> float:
         gained = self.source - self.reaction + self.divergence + self.capacity - self.outflow
-        return abs(gained - self.stored) / (self.size or 1)
+        brought, taken = exchanged(self.exchanges)
+        return abs(gained + brought - taken - self.stored) / (self.size or 1)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self) | {
@@ -58,9 +60,14 @@ class Budget:
             "size": self.size,
         }
 
-    def after(self, sums: Array, names: Sequence[str], mass: float) -> "Budget":
+    def after(self, sums: Array, answers: Answers, grid: Grid, mass: float) -> "Budget":
         """With a step's sums from the `Ledger`."""
-        totals, *by_tag = np.split(sums, [len(_SUMS), len(_SUMS) + len(names)])
+        names, _ = answers.tags(grid)
+        totals, *by_tag, lines = np.split(sums, len(_SUMS) + len(names) * np.arange(3))
+        exchanges = {
+            name: {way: self.exchanges.get(name, {}).get(way, 0) + new[way] for way in new}
+            for name, new in answers.by_exchange(lines).items()
+        }
         entered, left = (
             {
                 name: known.get(name, 0) + more
@@ -71,7 +78,16 @@ class Budget:
         fluxes = {name: left[name] - entered[name] for name in names}
         rest = {k: getattr(self, k) + more for k, more in zip(_SUMS, totals.tolist(), strict=True)}
         stored = mass - self.first_mass
-        return Budget(self.since, self.first_mass, fluxes, entered, left, **rest, stored=stored)
+        return Budget(
+            self.since,
+            self.first_mass,
+            fluxes,
+            entered,
+            left,
+            **rest,
+            stored=stored,
+            exchanges=exchanges,
+        )
 
 
 class Ledger:
@@ -79,26 +95,26 @@ class Ledger:
         self._model, self._answers = model, answers
         everyone = [scheme.data for scheme in model.schemes]
         capacities = [d.capacity if d.stored is None else d.stored for d in everyone]
-        self._has_changing_capacity = model.binder.holds_time(*capacities)
+        self._has_changing_capacity = model.binder.holds_time(*capacities, everyone[0].weight)
 
     def observe(self, operator: Operator, step: Step) -> list[Array]:
         """For each species, this rank's sums over a step of u."""
         model, discrete = self._model, operator.discrete
         found: list[Array] = []
         samples = [
-            (weight, time, model.frozen(discrete.at(time), u := operator.fields(values)), u)
+            (weight, model.frozen(discrete.at(time), u := operator.fields(values)), u)
             for weight, time, values in self._samples(operator, step)
         ]
         for index, answers in enumerate(self._answers):
-            facets, cells, points = np.zeros((1, 3)), np.zeros(3), 0.0
-            for weight, time, systems, u in samples:
+            facets, cells, lines = np.zeros((1, 3)), np.zeros(3), np.zeros((1, 3))
+            for weight, systems, u in samples:
                 rates = answers.rates(systems[index], u[index].values)
                 facets, cells = facets + weight * rates.facets, cells + weight * rates.cells.sum(0)
-                points += weight * answers.point_rates(time).sum() * (model.comm.rank == 0)
+                lines = lines + weight * rates.exchanges
             outflows, (_, members) = facets[:, 0] + facets[:, 1], answers.tags(operator.grid)
-            sums = [outflows.sum(), cells[0] + points, cells[1], facets[:, 2].sum() - cells[2], 0]
+            sums = [outflows.sum(), *cells[:2], facets[:, 2].sum() - cells[2], 0]
             by_sign = [members @ np.maximum(sign * outflows, 0) for sign in (-1, 1)]
-            found.append(np.concatenate([sums, *by_sign]))
+            found.append(np.concatenate([sums, *by_sign, lines.ravel()]))
         if self._has_changing_capacity:
             for sums_of, stored in zip(found, self._storages(operator, step), strict=True):
                 sums_of[_SUMS.index("capacity")] = -stored
@@ -133,5 +149,5 @@ class Ledger:
             sums = reduce_array(grid.comm, np.sum([each[index] for each in observed], axis=0))
             if self._has_changing_capacity:
                 sums[_SUMS.index("capacity")] += mass - budget.first_mass - budget.stored
-            found.append(budget.after(sums, self._answers[index].tags(grid)[0], mass))
+            found.append(budget.after(sums, self._answers[index], grid, mass))
         return found

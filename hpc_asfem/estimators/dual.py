@@ -16,16 +16,17 @@ from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
 from hpc_asfem.model.unknowns import slope
-from hpc_asfem.parallel import Array
+from hpc_asfem.parallel import Array, total
 
 _OF_SURPLUS = 0.02  # The least that degree p + 1 is taken to miss, of the square of what p does.
+_OF_DOUBTS = 0.1  # What u⁺ is taken to keep of the errors of the flow and of the zones' edges.
 
 
 class DualIndicator:
     def __init__(self, model: Model, estimators: Sequence[Estimator]) -> None:
         self._l2, one = [each.l2 for each in estimators], model.binder.constant(1)
         middle = np.full((1, model.dim), 1 / (model.dim + 1))
-        self._couplings = []
+        self._couplings, self._crossing = [], [s.data.crossing_rate for s in model.schemes]
         for index, scheme in enumerate(model.schemes):
             slopes = [slope(scheme.data.source, symbol, one) for symbol in model.symbols]
             if others := [other for other, each in enumerate(slopes) if not is_zero(each)]:
@@ -45,20 +46,25 @@ class DualIndicator:
         """
         known = [each.l2 for each in estimates if each.l2]
         missed = np.array([_three(each.beyond, each.surplus) for each in known])
-        residuals, weights = [], []
+        residuals, weights, doubted = [], [], 0.0
         for index, (l2, system) in enumerate(zip(self._l2, systems, strict=True)):
             snapshot, values = system.snapshot, z[index].values
             _, rate, capacity = l2.rates(snapshot)
+            crossing = snapshot.cells.data[self._crossing[index]][: len(rate), 0]
             residuals.append(rate * missed[index])
             if changes:
                 share = known[index].beyond / (known[index].surplus + 1e-300)
                 residuals[index] += capacity * _three(share * changes[index], changes[index])
             kinks = l2.kinks(snapshot, values)
             weights.append(_three(kinks, kinks + l2.quick_indicator(snapshot.volumes, values)))
+            if (variations := known[index].variations) is not None:
+                sizes = np.sqrt(snapshot.volumes * np.mean(values[: len(rate)] ** 2, axis=1))
+                carried = total(snapshot.grid.comm, crossing * variations * sizes)
+                doubted += np.outer([_OF_DOUBTS, _OF_DOUBTS, 1], carried * snapshot.doubts)
         for index, others, kernel in self._couplings:
             rates = kernel(systems[index].snapshot.cells, systems[index].grid.cell_slots())[:, 0]
             residuals[index] += np.einsum("ij,jki->ki", rates, missed[others])
-        return np.asarray(np.einsum("ikj,ikj->kj", residuals, weights))
+        return np.asarray(np.einsum("ikj,ikj->kj", residuals, weights) + doubted)
 
 
 def roughness(sums: Sequence[float]) -> float:

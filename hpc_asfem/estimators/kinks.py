@@ -27,7 +27,7 @@ class Kinks:
         self._function, height = scheme.data.binder.symbol(degree), scheme.data.height
         # On an interval: the squared norm of the first mode left out, over its squared end slope.
         factor = (1 / (2 * degree + 3) + 1 / (2 * degree - 1)) / (4 * (2 * degree + 1) ** 2)
-        weight = factor * ufl.min_value(height("+"), height("-")) ** 3
+        weight = factor * scheme.forms.is_smooth * ufl.min_value(height("+"), height("-")) ** 3
         terms: Terms = [(weight * scheme.forms.kink(self._function) ** 2, 2 * degree - 2)]
         self._integral = scheme.integral(lambda kind: terms * (kind == "interior"))
 

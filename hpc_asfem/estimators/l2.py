@@ -16,7 +16,7 @@ from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.forms import ratio
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import Solution, System
-from hpc_asfem.parallel import Array, reduce_array
+from hpc_asfem.parallel import Array, reduce_array, total
 
 #: The least error, relative to u with its baseline, that a run aims at.
 NOISE = 1e-8
@@ -42,6 +42,8 @@ class L2Estimate(NamedTuple):
     """The norm of u less the baseline."""
     pollution: float
     """The error over u⁺ - u, where singular points spread one that u⁺ shares; else 1."""
+    variations: Array | None = None
+    """With a snapshot's `doubts`: the norm of u⁺ less its mean, on each owned cell."""
 
     def from_baseline(self, relative: float, accuracy: float, faded: float = 0) -> dict[str, float]:
         """A level's figures for this error over `norm`, in a run that aims at this accuracy.
@@ -93,7 +95,8 @@ class L2Estimator:
         u = self._richer
         misfit = forms.acting_value - u
         # Diffusion takes its part of a feed, so u differs from that by right.
-        if data.diffuses and any(entry.kind == "feed" for entry in data.conditions.entries):
+        is_fed = data.admits_clean_water or any(e.kind == "feed" for e in data.conditions.entries)
+        if data.diffuses and is_fed:
             misfit = data.has_value * misfit + ratio(forms.flux_misfit(u), forms.inflow)
         squares = ratio(forms.inflow, decay + mixing) / 2 * misfit**2
         if data.diffuses:
@@ -189,6 +192,18 @@ class L2Estimator:
         beyond = kinks + unseen + spread * singular + np.maximum(distance - before, 0)
         norm, signal = math.sqrt(size + missed), math.sqrt(signal + missed)
         pollution = math.sqrt(1 + spread * of_singular / (_SAFETY**2 * seen or 1))
+        variations = None
+        if (doubts := snapshot.doubts) is not None:
+            variations = np.sqrt(squares((better - better.mean(axis=1)[:, None]) @ self._root))
+            surplus = surplus + doubts * total(self._scheme.comm, doubts) * signal**2
         return L2Estimate(
-            relative, surplus + beyond, norm, relative_before, beyond, baseline, signal, pollution
+            relative,
+            surplus + beyond,
+            norm,
+            relative_before,
+            beyond,
+            baseline,
+            signal,
+            pollution,
+            variations,
         )

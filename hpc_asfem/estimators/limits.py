@@ -35,7 +35,7 @@ class DataRange:
         rule = (points, np.ones(len(points)))
         self._on_boundary = facet_kernel(data.comm, data.domain, watched, rule, 2)
         self._nodes = len(simplex.nodes(data.dim, 2))
-        self._point_sources = data.point_sources
+        self._point_sources, self._wells = data.point_sources, data.wells
 
     def _along_boundary(self, system: System) -> Array:
         sums = _samples(self._on_boundary, system.snapshot.cells, system.regions["boundary"], 5)
@@ -68,7 +68,8 @@ class DataRange:
         if self._in_cells:
             sources, reactions = _samples(self._in_cells, cells, regions["cell"], 2).T
         levels = np.append(values[acts > 0.5], sources[reactions > 0] / reactions[reactions > 0])
-        levels = np.append(levels, start)
+        waters, injected = self._wells.at(system.snapshot.time)
+        levels = np.concatenate([levels, start, injected[waters > 0]])
         supplies = np.concatenate(
             [fluxes, sources[reactions <= 0], self._point_sources.rates(system.snapshot.time)]
         )

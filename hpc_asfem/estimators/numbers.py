@@ -21,6 +21,7 @@ from hpc_asfem.grid.probes import Located, locate_all
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.model.goal import GoalIntegrands
 from hpc_asfem.model.system import System
+from hpc_asfem.model.taps import Taps
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.parallel import Array, reduce_array, total
@@ -69,12 +70,20 @@ class NumberErrors:
         given = [each.integrands for each in scheme.integrals.values()]
         given += [scheme.goal] if scheme.goal and not scheme.has_saddle_adjoint else []
         self._integrals = {each: differences(each.of, each.subdivided) for each in given}
+        self._taken = {
+            name: (
+                differences(lambda u, _, loss=loss: {"cell": loss * u}),
+                scheme.numbers({"cell": [loss]}, 0),
+            )
+            for name, loss in scheme.data.exchanges.losses.items()
+        }
         self._slivers = {each: Sliver(scheme, each) for each in given}
         self._raise = simplex.interpolation(model.dim, degree, degree + 1)
         self._root = simplex.mass_root(model.dim, degree + 1)
 
     def on_request(self, seen: Seen) -> dict[str, Callable[..., Any]]:
         ways: dict[str, Any] = {"flux": self.fluxes, "integral": self.integrals, "point": self.at}
+        ways["well"] = self.wells
         return {f"{name} errors": partial(way, seen) for name, way in ways.items()}
 
     def of_goal(self, seen: Seen, value: float) -> float:
@@ -83,6 +92,8 @@ class NumberErrors:
         assert goal is not None
         if scheme.goal:
             return self._integral(scheme.goal, seen, value)
+        if goal.goal.well is not None:
+            return abs(self._weight(seen.system.snapshot.time)) * self.wells(seen)[goal.goal.well]
         points = np.array([goal.goal.at])
         found = locate_all(seen.state.grid, "goal.at", points, scheme.data.reach)
         return float(abs(self._weight(seen.system.snapshot.time)) * self.at(seen, points, found)[0])
@@ -129,9 +140,25 @@ class NumberErrors:
         )
         return float(error + quadrature.error * abs(value))
 
+    def wells(self, seen: Seen) -> dict[str, float]:
+        """Those of `Balance.wells`."""
+        found, flow, regions = {}, seen.system.snapshot.flow, seen.system.regions
+        for name, (differences, water) in self._taken.items():
+            parts = differences.by_entity("cell", cells := self._cells(seen, True), regions)
+            parts /= total(self._model.comm, water.local_sums(cells, regions)) or 1
+            found[name] = float(self._of_sums(seen, np.ones((1, len(parts))), parts)[0])
+        if flow and len(wells := self._scheme.data.wells):
+            found |= zip(wells.names, self._at(seen, flow.taps).tolist(), strict=True)
+        return {name: error for name, error in found.items() if name in self._answers.exchanges}
+
     def at(self, seen: Seen, points: Array, found: Located) -> Array:
         """NaN outside the mesh, and infinite on a point source."""
-        own, count = seen.state.of(self._index), len(found.hits)
+        errors = np.where(found.hits > 0, self._at(seen, Taps.at(found)), math.nan)
+        sources, size = self._scheme.data.point_sources, seen.system.snapshot.diagonal
+        return np.where(sources.coincide(points, size), math.inf, errors)
+
+    def _at(self, seen: Seen, found: Taps) -> Array:
+        own = seen.state.of(self._index)
         (richer,), cells = own.fields[RICHER], found.cells
         differences = [richer.values[cells] - own.solution.values[cells] @ self._raise]
         differences += [each.values[cells] @ self._raise for each in own.fields.get(TIME_ERROR, ())]
@@ -141,10 +168,6 @@ class NumberErrors:
             for each in differences
             for part in (np.einsum("ij,ij->i", basis, each), np.hypot.reduce(each @ self._root, 1))
         ]
-        sums = reduce_array(own.grid.comm, [np.bincount(found.points, s, count) for s in samples])
-        means = sums / np.where(found.hits > 0, found.hits, math.nan)
+        means = reduce_array(own.grid.comm, list(map(found.sums, samples)))
         errors = np.maximum(_SAFETY * abs(means[::2]), _COVER_OF_POINTS * means[1::2])
-        is_singular = self._scheme.data.point_sources.coincide(
-            points, seen.system.snapshot.diagonal
-        )
-        return np.where(is_singular, math.inf, seen.weights[: len(errors)] @ errors)
+        return np.asarray(seen.weights[: len(errors)] @ errors)

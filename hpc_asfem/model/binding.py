@@ -102,6 +102,15 @@ class Binder:
             raise InputError(f"{key}: give a value, not a condition or a test or trial function.")
         return self.bound(key, expression)
 
+    def datum(self, key: str, given: Coefficient) -> Any:
+        """A scalar that is free of the unknowns."""
+        self.refuse_unknowns(key, expression := self.coefficient(key, given, [()]))
+        return expression
+
+    def refuse_unknowns(self, key: str, expression: Any) -> None:
+        for name in self.unknowns.used_in(expression):
+            raise InputError(f"{key}: it cannot depend on {name}. Write it without that.")
+
     def evaluator(self, key: str, expression: Any) -> Callable[[Array], Array]:
         """A bound expression in the coordinates and numbers, as a function of points."""
         if not self._constants.keys() >= set(ufl.algorithms.extract_coefficients(expression)):

@@ -45,9 +45,10 @@ def check_entries(data: Data, snapshot: Snapshot) -> None:
 
 def check_source(data: Data, snapshot: Snapshot) -> None:
     """A source that is confined to some place must be found there."""
-    if polynomial_degree(data.source) is not None or data.binder.has_zero_factor(data.source):
+    source = data.own_source
+    if polynomial_degree(source) is not None or data.binder.has_zero_factor(source):
         return
-    if not _size(data, snapshot, "cell", data.source):
+    if not _size(data, snapshot, "cell", source):
         raise InputError(
             "equation.source: it is zero all over the mesh. Check its coordinates against those "
             "that `check` shows, or write source = 0."
@@ -64,7 +65,7 @@ def _size(data: Data, snapshot: Snapshot, kind: str, datum: Any) -> float:
 def check_inflow(data: Data, snapshot: Snapshot, is_inflow: Array) -> None:
     is_known = data.conditions.of_facets(snapshot.entries, lambda e: admits_flow(e) or e.wall)
     lacks_value = is_inflow & ~is_known
-    if total(data.comm, lacks_value):
+    if total(data.comm, lacks_value) and not data.admits_clean_water:
         has_other = total(data.comm, snapshot.entries[lacks_value] != NO_ENTRY)
         raise InputError(
             "boundary: flow enters without a value through "
@@ -77,7 +78,8 @@ def check_inflow(data: Data, snapshot: Snapshot, is_inflow: Array) -> None:
 def check_anchors(data: Data, snapshot: Snapshot, is_inflow: Array, reacts: Array) -> bool:
     """Each connected part needs a reaction or a condition that ties u down. False if none has."""
     grid, conditions = snapshot.grid, data.conditions
-    ties = conditions.of_facets(snapshot.entries, admits_flow) & is_inflow
+    admits = conditions.of_facets(snapshot.entries, admits_flow) | data.admits_clean_water
+    ties = admits & is_inflow
     if data.diffuses:
         ties |= conditions.of_facets(snapshot.entries, lambda e: e.kind in ("value", "transfer"))
     if any(place is not None for place in conditions.places) and data.diffuses:

@@ -28,7 +28,8 @@ class Conditions:
         self.markers: list[list[int] | None] = []
         #: Where each entry's own `on` and `where` hold, as 1 or 0; None without `where`.
         self.places: list[Any] = []
-        self._first_whole = binder.symbol()
+        #: The first entry without a `where` that holds on a facet.
+        self.first_whole = binder.symbol()
         for index, entry in enumerate(self.entries):
             self._bind_place(binder, f"boundary[{index}]", entry)
 
@@ -82,7 +83,7 @@ class Conditions:
     def _by_entry(self, data: Sequence[Any]) -> Any:
         result = ufl.zero()
         for index, place in reversed(list(enumerate(self.places))):
-            applies = ufl.eq(self._first_whole, index) if place is None else ufl.gt(place, 0.5)
+            applies = ufl.eq(self.first_whole, index) if place is None else ufl.gt(place, 0.5)
             result = choose(applies, data[index], result)
         return result
 
@@ -91,7 +92,7 @@ class Conditions:
         # Only boundary slots are written or read, so the rest of this array takes no memory.
         table = np.zeros(grid.facet_markers.size)
         table[grid.facets.boundary[:, 0]] = self._whole_entries(grid)
-        return {self._first_whole: table.reshape(*grid.facet_markers.shape, 1)}
+        return {self.first_whole: table.reshape(*grid.facet_markers.shape, 1)}
 
     def at_midpoints(self, grid: Grid, cells: Cells) -> Array:
         """The index of the entry that holds in the middle of each boundary facet, or NO_ENTRY."""

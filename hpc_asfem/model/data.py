@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 import ufl
@@ -19,24 +20,44 @@ from hpc_asfem.model.antiderivative import antiderivative
 from hpc_asfem.model.binding import Binder, is_zero, zero_if_nan
 from hpc_asfem.model.conditions import Conditions, admits_flow
 from hpc_asfem.model.curves import Curves
+from hpc_asfem.model.exchanges import Exchanges, FixedZones, Line
 from hpc_asfem.model.points import PointSources
-from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.model.site import RECHARGE, carries_water
+from hpc_asfem.model.snapshot import Snapshot, SolvedFlow
 from hpc_asfem.model.unknowns import slope
+from hpc_asfem.model.wells import Wells
+from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Dispersion, Problem
 from hpc_asfem.settings import check_flag
 
 _STAGNANT = 1e-100  # A speed that keeps 0/0 out of the dispersion.
 _CURVED_REACH = 0.3
+_SHORT = 0.01  # Of a run in time.
 _MAY_HOLD_UNKNOWNS = (
     *("source", "diffusion", "diffusion_at_value", "value", "flux", "transfer"),
     *("stored", "integrand"),
 )
 
+_MAY_HOLD_THE_FLOW = (
+    *_MAY_HOLD_UNKNOWNS,
+    *("velocity", "decay", "reaction", "consumption", "ambient"),
+)
+
+
+class ComputedFlow(Protocol):
+    """Lists have that of u, and that of u⁺."""
+
+    velocities: list[Any]
+    normal_flows: list[Any]
+    recharge: Any
+
+    def on(self, grid: Grid, time: float | None) -> SolvedFlow: ...
+
 
 class Data:
     """A problem in symbols. `snapshot` gives the symbols their values on a level."""
 
-    def __init__(self, problem: Problem, binder: Binder) -> None:
+    def __init__(self, problem: Problem, binder: Binder, flow: ComputedFlow | None = None) -> None:
         """Of one species, which is the binder's current one. Collective."""
         self.binder, self.name = binder, binder.unknowns.current
         self.comm, self.dim, self.domain = binder.comm, binder.dim, binder.ufl_domain
@@ -53,7 +74,14 @@ class Data:
             raise InputError("mesh.axisymmetric: the mesh is 3D. Give its half section in 2D.")
         if problem.axisymmetric:
             self.weight = 2 * math.pi * ufl.SpatialCoordinate(self.domain)[1]
-        self.is_axisymmetric = problem.axisymmetric
+        self.is_axisymmetric, self.is_layer = problem.axisymmetric, problem.thickness is not None
+        if self.is_layer:
+            self.weight = binder.datum("mesh.thickness", problem.thickness)
+        self.flow = flow if problem.flow or problem.wells else None
+        #: Whether the flow has all the water that it exchanges, and so keeps mass and constants.
+        self.carries_water = carries_water(problem)
+        self._is_richer = False
+        self._bind_exchanges(problem)
         self._bind_equation(problem)
         self.conditions = conditions = Conditions(binder, problem.boundary, self.diffuses)
         self.value, self.transfer, self.ambient = (
@@ -66,6 +94,10 @@ class Data:
         self.has_value = conditions.indicator(lambda entry: entry.kind == "value")
         self.admits_flow = conditions.indicator(admits_flow)
         self.is_wall = conditions.indicator(lambda entry: entry.wall)
+        #: Whether water that enters where no entry gives it a value is clean.
+        self.admits_clean_water = bool(problem.flow)
+        if self.admits_clean_water:
+            self.admits_flow = 1 - self.is_wall
         self.curves = Curves(binder, problem.curves, problem.tagged_domain.shape)
         #: How far outside a cell, in its heights, a point may lie and yet be within a curved wall.
         self.reach = 0.0 if is_zero(self.curves.gap) else _CURVED_REACH
@@ -83,10 +115,14 @@ class Data:
             value = ufl.conditional(ufl.gt(self.has_value, 0.5), self.value, own)
             self.diffusion_at_value = ufl.replace(self.diffusion, {own: value})
         self.supplies += [*conditions.supplies, *self.point_sources.expressions]
+        self.supplies += [*self.exchanges.values, *self.wells.values]
         #: Whether a source or a condition depends on u itself, and so may be what determines it.
         self.feeds_back = self.name in binder.unknowns.used_in(self.source, self.flux)
 
-        corners = np.eye(dim + 1)
+        self._compile_samples(problem)
+
+    def _compile_samples(self, problem: Problem) -> None:
+        binder, dim, corners = self.binder, self.dim, np.eye(self.dim + 1)
         self.sample_points = simplex.just_inside(np.vstack([corners, (1 - corners) / dim]))[:, 1:]
         self._velocity_samples = point_kernel(self.comm, self.velocity, self.sample_points.copy())
         self._loops = Loops(self.comm)
@@ -98,11 +134,46 @@ class Data:
             self._reaction_samples = point_kernel(
                 self.comm, ufl.as_vector([self.reaction]), inner_points
             )
+        if self.is_layer:
+            vertices = self.sample_points[: dim + 1].copy()
+            self._weight_samples = point_kernel(self.comm, ufl.as_vector([self.weight]), vertices)
+        if self.exchanges.zones.lines:
+            rate = self.crossing_rate + self.largest_diffusion / self.thickness**2
+            rate += abs(self.own_decay)
+            if time := problem.time:
+                rate += self.capacity / binder.constant(_SHORT * (time.end - time.start))
+            self.exchanges.zones.compile(binder.unknowns.typical(rate))
+        self._brought = None
+        if values := self.exchanges.values:
+            self._brought = point_kernel(self.comm, ufl.as_vector(values), corners[:1, 1:] + 0.25)
+
+    def _bind_exchanges(self, problem: Problem) -> None:
+        binder = self.binder
+        lines = [Line.of(binder, each) for each in problem.exchanges]
+        if self.flow and problem.flow and not is_zero(water := self.flow.recharge):
+            gain, loss = ufl.max_value(water, 0), ufl.max_value(-water, 0)
+            lines.append(Line(RECHARGE, gain, loss, binder.datum("flow.value", problem.flow.value)))
+        self.exchanges = Exchanges(lines, FixedZones(binder, problem.fixed))
+        self.wells = Wells(binder, problem.wells)
+        for key, value in zip(self.wells.keys, self.wells.values, strict=True):
+            binder.parameters.refuse_in(value, f"it is in {key}.value")
+
+    def brought(self, snapshot: Snapshot) -> Array:
+        """Samples of the values that the exchanges and the wells bring to this rank."""
+        waters, values = self.wells.at(snapshot.time)
+        if self._brought is None:
+            return np.asarray(values[waters > 0])
+        samples = self._brought(snapshot.cells, snapshot.grid.cell_slots())
+        return np.append(values[waters > 0], np.unique(samples))
 
     def _bind_equation(self, problem: Problem) -> None:
         binder, dim = self.binder, self.dim
         velocity = [0] * dim if problem.velocity is None else problem.velocity
-        self.velocity = binder.coefficient("equation.velocity", velocity, [(dim,)])
+        self.velocity = (
+            self.flow.velocities[0]
+            if self.flow
+            else binder.coefficient("equation.velocity", velocity, [(dim,)])
+        )
         self.flows = not is_zero(self.velocity)
         self.diffusion = binder.coefficient(
             "equation.diffusion", problem.diffusion, [(), (dim, dim)]
@@ -126,6 +197,10 @@ class Data:
         self._dilation: Any = ufl.zero()
         if problem.conservative:
             self._dilation = zero_if_nan(self.divergence(self.velocity))
+        #: Without the exchanges.
+        self.own_decay, self.own_source = self.decay, self.source
+        self.decay += self.exchanges.decay
+        self.source += self.exchanges.source
         self.reaction = self.decay + self._dilation
 
     def _bind_rates(self, problem: Problem) -> None:
@@ -197,15 +272,48 @@ class Data:
             self.stored = antiderivative(binder, capacity, self.name)
         self.capacity = unknowns.typical(capacity)
 
+    @property
+    def normal_flow(self) -> Any:
+        """b·n on the boundary."""
+        if self.flow:
+            return self.flow.normal_flows[self._is_richer]
+        return ufl.dot(self.velocity, self.normal)
+
+    @property
+    def penalties(self) -> list[Any]:
+        """Of the fixed zones."""
+        return [pair[self._is_richer] for pair in self.exchanges.zones.richer.items()]
+
+    @property
+    def boundary_symbols(self) -> list[Any]:
+        """Those of its own that the terms on the boundary read."""
+        return [self.conditions.first_whole, self.height]
+
+    def richer(self) -> "Data":
+        """With the flow and the zones of u⁺."""
+        symbols = dict(self.exchanges.zones.richer)
+        if not (symbols or self.flow):
+            return self
+        other = copy.copy(self)
+        other._is_richer = True
+        if self.flow:
+            symbols[self.velocity] = self.flow.velocities[1]
+        other._replace(_MAY_HOLD_THE_FLOW, symbols)
+        other.mean_reaction += sum(new - old for old, new in self.exchanges.zones.richer.items())
+        return other
+
+    def _replace(self, names: tuple[str, ...], symbols: Mapping[Any, Any]) -> None:
+        for name in names:
+            if (expression := getattr(self, name)) is not None:
+                setattr(self, name, ufl.replace(ufl.as_ufl(expression), dict(symbols)))
+
     def rewritten(self, symbols: Mapping[Any, Any]) -> "Data":
         """With other symbols for the unknowns, and with the decay as a part of the source."""
         other, own = copy.copy(self), self.binder.unknowns.symbols[self.name]
         other.source = self.source - self.decay * own
         other.decay = other.mean_reaction = ufl.zero()
         other.reaction = self._dilation
-        for name in _MAY_HOLD_UNKNOWNS:
-            if (expression := getattr(other, name)) is not None:
-                setattr(other, name, ufl.replace(ufl.as_ufl(expression), dict(symbols)))
+        other._replace(_MAY_HOLD_UNKNOWNS, symbols)
         return other
 
     def _add_dispersion(self, dispersion: Dispersion) -> None:
@@ -213,36 +321,48 @@ class Data:
             raise InputError(
                 "equation.dispersion: there is no flow. Give a velocity, or remove it."
             )
-        for name in ("longitudinal", "transverse"):
+        is_layered = dispersion.vertical is not None and self.dim == 3
+        if dispersion.vertical is not None and not is_layered:
+            warn("equation.dispersion.vertical has no effect, because the mesh is not 3D.")
+        for name in ("longitudinal", "transverse", *["vertical"] * is_layered):
             key = f"dispersion.{name}"
             self.dispersivities[key] = self.binder.coefficient(
                 f"equation.{key}", getattr(dispersion, name), [()]
             )
-        along, across = self.dispersivities.values()
+        along, across, *vertical = self.dispersivities.values()
         b, identity = self.velocity, ufl.Identity(self.dim)
         speed = ufl.sqrt(ufl.dot(b, b) + _STAGNANT**2)
         tensor = across * speed * identity + (along - across) / speed * ufl.outer(b, b)
+        if vertical:  # Burnett and Frind's: the two planes that hold z have their own length.
+            turned = [ufl.as_vector([-b[2], 0, b[0]]), ufl.as_vector([0, -b[2], b[1]])]
+            tensor += (vertical[0] - across) / speed * sum(ufl.outer(t, t) for t in turned)
         self.diffusion = self.diffusion * identity + tensor
 
     def divergence(self, vector: Any) -> Any:
-        """Within cells; about an axis, that in the solid."""
-        radial = vector[1] / ufl.SpatialCoordinate(self.domain)[1] if self.is_axisymmetric else 0
+        """Within cells; about an axis or in a layer, that in the solid."""
+        widening = 0
+        if polynomial_degree(weight := ufl.as_ufl(self.weight)) != 0:
+            widening = ufl.dot(vector, ufl.grad(weight)) / weight
         if polynomial_degree(vector) == 0:
-            return ufl.as_ufl(radial)
-        return ufl.div(vector) + radial
+            return ufl.as_ufl(widening)
+        return ufl.div(vector) + widening
 
     @property
     def largest_diffusion(self) -> Any:
         """κ, or the trace of the tensor."""
         return ufl.tr(self.diffusion) if self.diffusion.ufl_shape else self.diffusion
 
-    def normal_diffusion(self) -> tuple[Any, Any]:
-        """κn and n·κn on a facet, as the cell sees them even where an expression jumps there."""
+    def from_inside(self, datum: Any) -> Any:
+        """On a facet, as the cell sees it even where an expression jumps there."""
         x = ufl.SpatialCoordinate(self.domain)
         inward = {x: x - 1e-6 * self.height * self.normal}
-        conditions = extract_type(self.diffusion, ufl.classes.Condition)
+        conditions = extract_type(datum, ufl.classes.Condition)
         moved = {condition: ufl.replace(condition, inward) for condition in conditions}
-        diffusion = ufl.replace(self.diffusion, moved) if moved else self.diffusion
+        return ufl.replace(datum, moved) if moved else datum
+
+    def normal_diffusion(self) -> tuple[Any, Any]:
+        """κn and n·κn on a facet."""
+        diffusion = self.from_inside(self.diffusion)
         conormal = diffusion * self.normal
         return conormal, ufl.dot(conormal, self.normal) if diffusion.ufl_shape else diffusion
 
@@ -252,6 +372,8 @@ class Data:
         count, corners = grid.facet_markers.shape
         cells = Cells(grid.vertices, self.binder.values(grid))
         cells = cells.including(self.binder.values_at(grid, time))
+        flow = self.flow.on(grid, time) if self.flow else None
+        cells = cells.including(flow.values) if flow else cells
 
         of_cell, of_facet = np.empty((count, 5)), np.empty((count, corners, 3))
         directions = np.empty((count, 3), np.float32)
@@ -272,23 +394,36 @@ class Data:
             ((self.facet_diameter, self.facet_speed, self.height), of_facet),
         ]:
             data |= {s: values[..., i : i + 1] for i, s in enumerate(symbols) if s is not None}
-        if self._reaction_samples:
-            samples = self._reaction_samples(cells, grid.cell_slots(ghosts=True))
-            data[self.mean_reaction] = samples.mean(axis=1)
         cells = cells.including(data)
-        owned = of_cell[: grid.owned]
-        radii = grid.vertices[: grid.owned, :, 1] if self.is_axisymmetric else None
+        owned, weights = of_cell[: grid.owned], None
+        if self.is_axisymmetric:
+            weights = 2 * math.pi * grid.vertices[: grid.owned, :, 1]
+        elif self.is_layer:
+            weights = self._weight_samples(cells, grid.cell_slots())[..., 0]
         origin = np.pad(grid.bounds[0], (0, 3 - self.dim))
-        return Snapshot(
+        snapshot = Snapshot(
             grid,
             time,
             cells,
-            owned[:, 2] if radii is None else owned[:, 2] * 2 * math.pi * radii.mean(axis=1),
+            owned[:, 2] if weights is None else owned[:, 2] * weights.mean(axis=1),
             owned[:, 0],
             self.conditions.at_midpoints(grid, cells),
             directions,
             origin,
             grid.diagonal(),
-            radii,
+            weights,
             self.point_sources.locate(grid),
+            flow,
+            flow.doubts if flow else None,
         )
+        return self._with_reactions(snapshot)
+
+    def _with_reactions(self, snapshot: Snapshot) -> Snapshot:
+        cells, doubts = snapshot.cells, snapshot.doubts
+        if self.exchanges.zones.lines:
+            penalties, of_edges = self.exchanges.zones.on(snapshot)
+            cells, doubts = cells.including(penalties), of_edges + (0 if doubts is None else doubts)
+        if self._reaction_samples:
+            samples = self._reaction_samples(cells, snapshot.grid.cell_slots(ghosts=True))
+            cells = cells.including({self.mean_reaction: samples.mean(axis=1)})
+        return replace(snapshot, cells=cells, doubts=doubts)

@@ -15,7 +15,7 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.linalg.block_ilu import compile_factorisation
 from hpc_asfem.model.binding import Binder, is_zero
-from hpc_asfem.model.data import Data
+from hpc_asfem.model.data import ComputedFlow, Data
 from hpc_asfem.model.forms import Forms, UpwindForms
 from hpc_asfem.model.goal import BoundGoal, GoalFunctional, GoalIntegrands
 from hpc_asfem.model.separation import spatial_parts
@@ -40,9 +40,11 @@ class Posed:
     given: Snapshot
 
 
-def bind(problem: Problem, binder: Binder) -> tuple[Data, dict[str, BoundGoal]]:
+def bind(
+    problem: Problem, binder: Binder, flow: ComputedFlow | None
+) -> tuple[Data, dict[str, BoundGoal]]:
     """The data, and the goal and integrals by their keys. Collective."""
-    data = Data(problem, binder)
+    data = Data(problem, binder, flow)
     for name, goal in problem.integrals.items():
         goal.check_as_integral(name)
     goals = {f"output.integral.{name}": goal for name, goal in problem.integrals.items()}
@@ -86,6 +88,7 @@ class Discretisation:
         self.goal, self.bound_goal = integrands.pop("goal", None), bound.get("goal")
         #: Whether the goal's adjoint is the minimiser's own, and not that of u⁺.
         is_plain = self.minimises and data.is_steady and not (is_coupled or data.binder.parameters)
+        is_plain &= not (data.flow or data.exchanges.zones.lines)
         self.has_saddle_adjoint = bool(is_plain and self.goal and not bound["goal"].goal.accuracy)
         self._goal = self.goal_functional(forms.test_element) if self.has_saddle_adjoint else None
         self.integrals = {
@@ -214,4 +217,7 @@ def _coefficients(data: Data) -> list[Any]:
     tensor = data.diffusion
     pairs = [(i, j) for i in range(data.dim) for j in range(i + 1)]
     diffusion = [tensor[pair] for pair in pairs] if tensor.ufl_shape else [tensor]
-    return [*data.velocity, data.reaction, *[data.capacity] * (not data.is_steady), *diffusion]
+    if data.carries_water and data.dispersivities:  # The flow is a polynomial in each cell.
+        diffusion = [*data.dispersivities.values()]
+    further = [data.capacity] * (not data.is_steady) + [data.weight] * data.is_layer
+    return [*data.velocity, data.reaction, *further, *diffusion]

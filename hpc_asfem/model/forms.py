@@ -7,7 +7,7 @@ import ufl
 from ufl import avg, dot, grad
 
 from hpc_asfem.assembly.degrees import polynomial_degree, with_degree
-from hpc_asfem.assembly.integral import Terms
+from hpc_asfem.assembly.integral import Terms, on_facets
 from hpc_asfem.assembly.terms import CellTerms
 from hpc_asfem.grid import simplex
 from hpc_asfem.model.binding import choose, is_zero, zero_if_nan
@@ -53,7 +53,7 @@ class Forms:
         self._penalised_degree = self.p if on_trial_space else self.test_degree
         #: Degrees added for data that are not polynomials, by kind of entity.
         self.extra_degree = {"cell": 1, "boundary": 8 if data.dim == 2 else 4, "interior": 1}
-        self.normal_flow = dot(data.velocity, data.normal)
+        self.normal_flow = data.normal_flow
         self.conormal, self.normal_diffusion = data.normal_diffusion()
 
     @property
@@ -185,7 +185,7 @@ class Forms:
         if polynomial_degree(data.diffusion) != 0 and not is_continuous:
             return None
         strength, directions = self.jump_weights()
-        return self.weight * strength, directions
+        return on_facets(self.weight) * strength, directions
 
     def load(self, kind: str, v: Any) -> Terms:
         """l(v)."""
@@ -227,7 +227,13 @@ class Forms:
         strength = size**2 * _larger_side(data.facet_speed)
         if data.diffuses:
             strength += size * _larger_side(self.normal_diffusion)
-        return strength / self.k**JUMP_EXPONENT, self._jump_directions()
+        return self.is_smooth * strength / self.k**JUMP_EXPONENT, self._jump_directions()
+
+    @property
+    def is_smooth(self) -> Any:
+        """Between cells: 0 beside a zone where u is held, as it has a kink there, and else 1."""
+        held = sum(self.data.penalties)
+        return 1 if is_zero(held) else ufl.conditional(ufl.gt(_larger_side(held), 0), 0, 1)
 
     def _jump_directions(self) -> list[Any]:
         """With diffusion, κn over the larger n·κn, so that the jump is that of the flux."""
@@ -241,6 +247,10 @@ class Forms:
             across += _DEGENERATE * data.largest_diffusion
             along = self.conormal - self.normal_diffusion * data.normal
             conormals = [(across * data.normal)(side) + avg(along) for side in "+-"]
+        if data.is_layer:
+            weight = data.from_inside(data.weight)
+            conormals = [weight(side) * each for side, each in zip("+-", conormals, strict=True)]
+            across *= weight
         largest = _larger_side(across)
         return [
             ufl.conditional(ufl.gt(largest, 0), conormal / largest, normal)

@@ -1,6 +1,7 @@
 """Goals and other integrals of u."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -18,6 +19,7 @@ from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Domain, Goal
+from hpc_asfem.settings import check_choice
 
 _KINDS = {"cell": "cell", "exterior_facet": "boundary"}
 _RTOL = 1e-8
@@ -45,7 +47,13 @@ class BoundGoal:
         self.u = data.binder.symbol(1)
         self.by_kind: dict[str, Any] = {}
         self.region: dict[str, Any] = {}
-        if goal.at is not None:
+        losses = data.exchanges.losses
+        if goal.well is not None:
+            check_choice("goal.well", goal.well, [*data.wells.names, *losses])
+        if goal.well in losses:
+            self.goal, self.region["cell"] = replace(goal, well=None, mean=True), losses[goal.well]
+            self.by_kind["cell"] = self._weight_at_point(data, goal) * losses[goal.well] * self.u
+        elif goal.at is not None or goal.well is not None:
             self.weight = self._weight_at_point(data, goal)
         elif goal.functional is not None:
             self._split(data, goal.functional, domain)

@@ -18,8 +18,9 @@ from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.errors import warn
 from hpc_asfem.grid import partition
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.model import species
+from hpc_asfem.model import site, species
 from hpc_asfem.model.binding import Binder
+from hpc_asfem.model.darcy import Darcy
 from hpc_asfem.model.discretisation import Discretisation, Posed, bind
 from hpc_asfem.model.events import SAME_TIME, time_factors
 from hpc_asfem.model.start import Start, never_negative, set_ratios
@@ -27,7 +28,7 @@ from hpc_asfem.model.system import System, lagrange_space
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.parallel import Array, largest, smallest, total
 from hpc_asfem.problem import Problem
-from hpc_asfem.settings import Method, Solver, checked_bounds
+from hpc_asfem.settings import Method, Solver, checked_bounds, refuse_clashes
 
 _NOT_IN_THE_EQUATION = ("equation.exact", "time.initial", "output.")
 _RAMP = 0.03  # Of the accuracy: the change of u over which a switch acts.
@@ -36,24 +37,32 @@ _KEPT_TIMES = 6  # The stages of one step, and its start.
 
 class Model:
     def __init__(self, problem: Problem, method: Method, solver: Solver, accuracy: float) -> None:
+        problem = site.posed(problem)
+        self.is_site = site.is_site(problem)
         self.problem, self.span, self.is_coupled = (
             problem,
             problem.time,
             species.is_coupled(problem),
         )
         # With its weight, the minimiser's u is all but plain CIP's, which costs less in each stage.
-        if (self.is_coupled or self.span) and not method.is_named:
+        if (self.is_coupled or self.span or self.is_site) and not method.is_named:
             method = replace(method, name="cip")
+        if self.is_site or problem.thickness is not None:
+            refuse_clashes(
+                "a site model, with a flow, wells, zones or a thickness,",
+                {'method.name = "dg"': method.name == "dg", "method.saturation": method.saturation},
+            )
         problems = species.split(problem)
         self.names, self.accuracy = tuple(problems), accuracy
         self.binder = binder = Binder(problem, method.p)
         self.comm, self.dim, self.unknowns = binder.comm, binder.dim, binder.unknowns
         self.symbols = list(self.unknowns.symbols.values())
         bound = []
+        flow = Darcy(problem, binder, method.p) if problem.flow or problem.wells else None
         for index, (name, own) in enumerate(problems.items()):
             self.unknowns.current = name
             with self.speaking_of(index):
-                bound.append((own, *bind(own, binder)))
+                bound.append((own, *bind(own, binder, flow)))
         binder.parameters.check_all_used()
         #: The data of the equations that depend on the time, with their keys.
         self.timed = [each for each in binder.timed if not each[0].startswith(_NOT_IN_THE_EQUATION)]
@@ -61,6 +70,8 @@ class Model:
         least = partition.WORK_OF_A_PART / cost_of_a_cell(self.dim, method.p)
         self.sharing = partition.Sharing(0 if solver.all_ranks else least)
         self.given = partition.balanced(binder.initial_grid(), self.sharing)
+        if flow:
+            flow.compile(self.given, self.start_time, accuracy)
         posed = [Posed(*each, each[1].snapshot(self.given, self.start_time)) for each in bound]
         self.starts = [Start(each.data, method.p, each.given) for each in posed]
         self.set_typical([np.zeros(0)] * len(posed))
@@ -75,9 +86,11 @@ class Model:
             datum
             for d in everyone
             for datum in (d.velocity, d.reaction, d.diffusion, d.capacity, d.transfer, d.stored)
-        ] + [p for d in everyone for p in d.conditions.places]
+        ] + [p for d in everyone for p in (*d.conditions.places, d.weight)]
         #: Whether more than the loads depend on the time.
         self.matrices_vary = binder.holds_time(*(c for c in coefficients if c is not None))
+        self.matrices_vary |= bool(flow and flow.is_timed)
+        self.matrices_vary |= any(d.exchanges.zones.are_timed for d in everyone)
         #: The unknowns in the equations of u⁺.
         self.richer_symbols = [binder.symbol(method.p + 1) for _ in self.symbols]
         if self.span:

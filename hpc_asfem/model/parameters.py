@@ -70,6 +70,13 @@ class Parameters:
                 cure = "Write that with min, max or tanh, or take the difference of two runs"
                 _refuse(found[0], f"it moves a jump, in a comparison in {key}", cure)
 
+    def refuse_in(self, expression: Any, reason: str) -> None:
+        """Of a bound expression."""
+        if self.are_in(expression := ufl.as_ufl(expression)):
+            entries = extract_type(expression, ufl.classes.Indexed)
+            used = [int(e.ufl_operands[1][0]) for e in entries if e.ufl_operands[0] is self.symbol]
+            _refuse(self.names[min(used, default=0)], reason, "Take the difference of two runs")
+
     def check_all_used(self) -> None:
         for name in self._unused.values():
             _refuse(name, "neither the equation nor the goal uses it", "Remove it from the list")

@@ -7,10 +7,10 @@ import numpy as np
 
 from hpc_asfem.assembly.spaces import Chunks
 from hpc_asfem.errors import InputError
-from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.grid.probes import Located, locate_all
 from hpc_asfem.model.binding import Binder
+from hpc_asfem.model.taps import Taps
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Source
 from hpc_asfem.settings import checked_number
@@ -18,25 +18,28 @@ from hpc_asfem.settings import checked_number
 _SAME_PLACE = 1e-9
 
 
+def checked_point(key: str, given: Any) -> list[float]:
+    if not isinstance(given, list | tuple | np.ndarray):
+        raise InputError(f"{key}: give a point, as [100, 50].")
+    return [checked_number(key, x, -1e300) for x in given]
+
+
+def uniform_rate(binder: Binder, key: str, given: Any) -> Any:
+    """Bound. It may depend on the time alone."""
+    if not binder.is_uniform(rate := binder.datum(key, given)):
+        raise InputError(
+            f"{key}: it is one number, so it cannot use x, y, z or fields. Remove them."
+        )
+    return rate
+
+
 class PointSources:
     """One on a facet or a vertex is shared evenly by the cells around it."""
 
     def __init__(self, binder: Binder, sources: Sequence[Source], reach: float) -> None:
-        self._places: list[list[float]] = []
-        self._reach = reach
-        for index, source in enumerate(sources):
-            if not isinstance(source.at, list | tuple | np.ndarray):
-                raise InputError(f"source[{index}].at: give a point, as [100, 50].")
-            self._places.append(
-                [checked_number(f"source[{index}].at", x, -1e300) for x in source.at]
-            )
-        keyed = {f"source[{index}].rate": source.rate for index, source in enumerate(sources)}
-        self.expressions = [binder.coefficient(key, rate, [()]) for key, rate in keyed.items()]
-        for key, rate in zip(keyed, self.expressions, strict=True):
-            if not binder.is_uniform(rate):
-                raise InputError(
-                    f"{key}: it is one number, so it cannot use x, y, z or fields. Remove them."
-                )
+        self._reach, keyed = reach, {f"source[{i}]": source for i, source in enumerate(sources)}
+        self._places = [checked_point(f"{key}.at", each.at) for key, each in keyed.items()]
+        self.expressions = [uniform_rate(binder, f"{k}.rate", s.rate) for k, s in keyed.items()]
         self._rates = list(map(binder.function_of_time, self.expressions))
 
     def __len__(self) -> int:
@@ -58,6 +61,4 @@ class PointSources:
         """Element vectors of rate times v at the point."""
         if found is None:
             return []
-        shares = (self.rates(time) / found.hits)[found.points]
-        slots = found.cells[:, None] * found.weights.shape[1]
-        return [(slots, shares[:, None] * simplex.basis_at(element, found.weights))]
+        return Taps.at(found).vectors(element, self.rates(time))

@@ -1,7 +1,8 @@
 """The problem's data on one mesh at one time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,18 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import Located
 from hpc_asfem.kernels.kernel import Cells
+from hpc_asfem.model.taps import Taps
 from hpc_asfem.parallel import Array
 
 NO_ENTRY = -1
+
+
+class SolvedFlow(NamedTuple):
+    values: Mapping[Any, Array]
+    """Of the symbols in its velocities and normal flows."""
+    taps: Taps
+    doubts: Array
+    head: Field | None
 
 
 @dataclass(frozen=True)
@@ -31,17 +41,20 @@ class Snapshot:
     """Of the flow in each cell, ghosts included."""
     origin: Array
     diagonal: float
-    radii: Array | None
-    """About an axis, those of the owned cells' vertices. `volumes` are then the rings'."""
+    weights: Array | None
+    """The thickness or the circumference at the owned cells' vertices. `volumes` include it."""
     point_sources: Located | None
+    flow: SolvedFlow | None = None
+    doubts: Array | None = None
+    """Each owned cell's share of the relative error that the flow and the zones' edges give u."""
 
     def integrals(self, field: Field) -> Array:
         """Of a scalar over each owned cell."""
         dim, values = self.grid.dim, field.values[: self.grid.owned]
         moments = simplex.moments(dim, field.degree)
-        if self.radii is None:
+        if self.weights is None:
             return np.asarray(self.volumes * (values @ moments.sum(axis=1)))
-        shares = self.radii / self.radii.mean(axis=1, keepdims=True)
+        shares = self.weights / self.weights.mean(axis=1, keepdims=True)
         return np.asarray(self.volumes * np.einsum("ij,ij->i", values @ moments, shares))
 
     def regions(self) -> dict[str, Subdivision]:

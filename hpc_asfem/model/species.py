@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from hpc_asfem.errors import InputError, ProblemWarning, warn
+from hpc_asfem.model import site
 from hpc_asfem.model.unknowns import ONLY
 from hpc_asfem.problem import Problem, Species, Unknown
 from hpc_asfem.settings import check_choice, check_flag
@@ -90,9 +91,14 @@ def _of_species(problem: Problem, name: str, species: Species) -> Problem:
                 f"{key}.{given[0]}: the species is not mobile. Remove one of the keys."
             )
         own |= {"velocity": None, "diffusion": 0}
+    elif site.carries_water(problem) and (key_given := {"velocity", "conservative"} & own.keys()):
+        raise InputError(
+            f"{key}.{min(key_given)}: all mobile species share the flow of a site. Remove the key."
+        )
+    own |= site.of_species(problem, name, species.mobile)
     goal = problem.goal if problem.goal and problem.goal.species in (None, name) else None
     result = replace(problem, **own, species={}, sources=species.sources, goal=goal)
-    flows = not _is_nothing(result.velocity)
+    flows = bool(result.flow) or not _is_nothing(result.velocity)
     shared = problem.boundary if flows or not _is_nothing(result.diffusion) else ()
     time = problem.time
     if time and species.initial is not None:
@@ -113,7 +119,7 @@ def transport_key(problem: Problem) -> str:
     """Equal for species whose matrices differ only in the reactions."""
     conditions = [(b.kind, b.on, b.where, b.transfer, b.wall) for b in problem.boundary]
     own = (problem.velocity, problem.diffusion, problem.dispersion, problem.conservative)
-    return key_of(own, conditions)
+    return key_of(own, conditions, bool(problem.flow), [zone.name for zone in problem.fixed])
 
 
 def key_of(*given: Any) -> str:

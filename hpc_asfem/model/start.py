@@ -35,8 +35,9 @@ class Start:
         sums = levels(given.cells, given.grid.facets.boundary)
         sums = sums[np.isfinite(sums[:, 2]) & (sums[:, 1] > 0)]
         _, measure, integral = reduce_array(comm, sums.sum(axis=0))
-        self._mean = integral / (measure or 1)
-        values = np.append(sums[:, 2] / sums[:, 1], [0, *self.range(given)])
+        #: Of the levels that the boundary sets.
+        self.mean = integral / (measure or 1)
+        values = np.append(sums[:, 2] / sums[:, 1], [0, *self.range(given), *data.brought(given)])
         values = values[np.isfinite(values)]
         #: The value of the greatest magnitude.
         self.extreme = max(largest(comm, values), smallest(comm, values), key=abs)
@@ -53,7 +54,7 @@ class Start:
         """The owned values."""
         snapshot, (numbering,) = system.snapshot, system.trial.blocks
         if self._kernel is None:
-            return np.full(numbering.owned, self._mean)
+            return np.full(numbering.owned, self.mean)
         slots, corners = snapshot.grid.cell_slots(), snapshot.grid.dim + 1
         values = self._kernel(snapshot.cells, slots)[..., 0]
         if total(snapshot.grid.comm, ~np.isfinite(values)):

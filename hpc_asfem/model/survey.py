@@ -10,7 +10,7 @@ import ufl
 
 from hpc_asfem.errors import InputError, format_point, warn
 from hpc_asfem.grid import simplex
-from hpc_asfem.kernels.kernel import point_kernel
+from hpc_asfem.kernels.kernel import facet_kernel, point_kernel
 from hpc_asfem.model.binding import zero_if_nan
 from hpc_asfem.model.checks import check_anchors, check_entries, check_inflow, check_source
 from hpc_asfem.model.data import Data
@@ -50,6 +50,7 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
             f"mesh.axisymmetric: the radius y falls to {least:.4g}. Mesh only the half with y ≥ 0."
         )
     data.curves.check(grid)
+    _check_thickness(data, snapshot)
     tensor = data.diffusion if data.diffusion.ufl_shape else ufl.as_matrix([[data.diffusion]])
     size = tensor.ufl_shape[0]
     columns: dict[str, list[Any]] = {
@@ -80,18 +81,21 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
     ).tolist()
 
     beside_boundary = sample(kernel(snapshot.cells, grid.facets.boundary))["velocity"][..., :dim]
-    is_inflow = _find_inflow(snapshot, beside_boundary, speed)
+    is_inflow = _find_inflow(data, snapshot, beside_boundary, speed)
     check_entries(data, snapshot)
-    if not has_source and data.is_steady and not data.binder.unknowns.used_in(data.source):
+    if not has_source and data.is_steady and not data.binder.unknowns.used_in(data.own_source):
         check_source(data, snapshot)
     check_inflow(data, snapshot, is_inflow)
+    if snapshot.flow:
+        taps = snapshot.flow.taps
+        reacts[taps.cells[data.wells.at(snapshot.time)[0][taps.wells] > 0]] = True
     is_unique = (
         not data.is_steady or data.feeds_back or check_anchors(data, snapshot, is_inflow, reacts)
     )
     least = max(-negated_diffusion, 0)
     result = Survey(speed, -growth, least, diffusion, snapshot.diagonal, is_inflow, is_unique)
     # A computed flow is never quite free of divergence; the balance shows what that costs.
-    growth = own_growth if data.binder.has_field(data.velocity) else growth
+    growth = own_growth if data.flow or data.binder.has_field(data.velocity) else growth
     if data.is_steady and growth > 1e-6 * (speed / snapshot.diagonal + reaction):
         warn(
             f"reaction - div(velocity)/2 falls to {-growth:.3g}. Below zero the problem may be "
@@ -113,7 +117,7 @@ def _extremes(samples: dict[str, Array], size: int, feeds_back: bool) -> list[fl
         refuse(
             f".{key}", ~np.isfinite(values).all(axis=1), fault + "the root of a negative number."
         )
-    for key in samples.keys() & {"dispersion.longitudinal", "dispersion.transverse"}:
+    for key in (key for key in samples if key.startswith("dispersion.")):
         refuse(f".{key}", samples[key][:, 0] < 0, "it is negative near {}. Give a length.")
     if "capacity" in samples:
         refuse(
@@ -148,7 +152,17 @@ def _extremes(samples: dict[str, Array], size: int, feeds_back: bool) -> list[fl
     return [float(values.max()) for values in extremes]
 
 
-def _find_inflow(snapshot: Snapshot, velocities: Array, top_speed: float) -> Array:
+def _check_thickness(data: Data, snapshot: Snapshot) -> None:
+    if data.is_layer and snapshot.weights is not None:
+        with collectively(data.comm):
+            is_bad = ~(np.isfinite(snapshot.weights) & (snapshot.weights > 0))
+            for point in snapshot.grid.vertices[: snapshot.grid.owned][is_bad][:1, : data.dim]:
+                raise InputError(
+                    f"mesh.thickness: it must be positive, but is not near {format_point(point)}."
+                )
+
+
+def _find_inflow(data: Data, snapshot: Snapshot, velocities: Array, top_speed: float) -> Array:
     """Whether b·n in the middle of a boundary facet is negative by more than noise.
 
     Noise is 0.1 % of the speed nearby, and up to a tenth of it where b varies that much across the
@@ -161,5 +175,9 @@ def _find_inflow(snapshot: Snapshot, velocities: Array, top_speed: float) -> Arr
     speed = np.linalg.norm(velocities, axis=2).max(axis=1)
     variation = np.linalg.norm(velocities - middle[:, None], axis=2).max(axis=1)
     noise = 1e-5 * top_speed + 1e-3 * speed + np.minimum(0.1 * speed, variation)
-    is_inflow: Array = np.einsum("ij,ij->i", middle, normals[:, :dim]) > noise
-    return is_inflow
+    entering = np.einsum("ij,ij->i", middle, normals[:, :dim])
+    if data.flow:
+        kernel = facet_kernel(data.comm, data.domain, [-data.normal_flow], 5)
+        sums = kernel(snapshot.cells, grid.facets.boundary)
+        entering = sums[:, 1] / sums[:, 0]
+    return np.asarray(entering > noise)

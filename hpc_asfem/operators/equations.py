@@ -15,11 +15,13 @@ import ufl
 from hpc_asfem.assembly.integral import KINDS, Integral, Terms
 from hpc_asfem.assembly.jumps import JumpAssembler
 from hpc_asfem.assembly.saddle import SaddleAssembler
+from hpc_asfem.assembly.spaces import Chunks
 from hpc_asfem.grid import simplex
 from hpc_asfem.linalg.transport import TransportPlan
 from hpc_asfem.model.forms import Forms, GalerkinForms, StreamlineForms
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.separation import Separation
+from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.species import key_of, transport_key
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.parallel import Array
@@ -119,6 +121,20 @@ class Equation:
             #: a(v, adjoint).
             self.adjoint_action = self._vector(lambda kind, v: forms.operator(kind, adjoint, v))
 
+    def injections(self, snapshot: Snapshot) -> Chunks:
+        """The wells' part of A. What they pump needs none, as it is the u that is there."""
+        if not (snapshot.flow and len(wells := self.scheme.data.wells)):
+            return []
+        return snapshot.flow.taps.matrices(*self._elements, wells.at(snapshot.time)[0].clip(0))
+
+    def point_loads(self, snapshot: Snapshot) -> Chunks:
+        data, element = self.scheme.data, self.forms.test_element
+        found = list(data.point_sources.load(snapshot.point_sources, element, snapshot.time))
+        if snapshot.flow and len(data.wells):
+            waters, values = data.wells.at(snapshot.time)
+            found += snapshot.flow.taps.vectors(element, waters.clip(0) * values)
+        return found
+
     def is_linear_in(self, group: tuple[int, ...]) -> bool:
         """Whether its derivatives by these species stay the same for as long as A does."""
         return not self.stored and all(map(self._has_fixed_slope, self.uses.intersection(group)))
@@ -206,7 +222,8 @@ class Equations:
     def _forms(self, index: int) -> Forms:
         """u⁺ is by streamline diffusion, which shares no stabilisation with u."""
         model, scheme = self.model, self.model.schemes[index]
-        data, kind, element = scheme.data, type(scheme.forms), None
+        data = scheme.data.richer() if self.is_richer else scheme.data
+        kind, element = type(scheme.forms), None
         if model.is_coupled:
             data = data.rewritten(dict(zip(model.symbols, self.symbols, strict=True)))
         if self.is_richer:
@@ -223,7 +240,7 @@ class Equations:
     def _may_upwind(self) -> bool:
         """A fast rate must be tested alike in all the species that it is in."""
         model, problems = self.model, [scheme.problem for scheme in self.model.schemes]
-        flows = {key_of(p.velocity, p.diffusion, p.dispersion) for p in problems}
+        flows = {key_of(p.velocity, bool(p.flow), p.diffusion, p.dispersion) for p in problems}
         in_diffusion = model.unknowns.used_in(*(scheme.data.diffusion for scheme in model.schemes))
         is_still = not any(scheme.data.flows for scheme in model.schemes)
         return is_still or (not in_diffusion and (len(flows) == 1 or not model.is_nonlinear))

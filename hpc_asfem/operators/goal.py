@@ -15,10 +15,11 @@ from hpc_asfem.assembly.spaces import Space
 from hpc_asfem.errors import InputError, format_point
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.grid.probes import Located, locate_all
+from hpc_asfem.grid.probes import locate_all
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.system import System
+from hpc_asfem.model.taps import Taps
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.parallel import Array, reduce_array, total
@@ -97,40 +98,51 @@ class _Integral:
 
 
 class _AtPoint:
+    """Or in a well."""
+
     def __init__(self, equations: Equations, with_slopes: bool) -> None:
         model = equations.model
         self._index, binder = model.goal_index, model.binder
         scheme = model.schemes[self._index]
         assert scheme.bound_goal is not None
         self._point = scheme.bound_goal.goal.at or []
-        self._reach, self._known = scheme.data.reach, WeakKeyDictionary[Any, Located]()
+        self._reach, self._known = scheme.data.reach, WeakKeyDictionary[Any, Taps]()
         self._element = simplex.lagrange(model.dim, equations.degree)
         self._weight = binder.function_of_time(weight := scheme.bound_goal.weight)
         self._slopes = binder.slopes_in_time(weight)
+        well, wells = scheme.bound_goal.goal.well, scheme.data.wells.names
+        self._chosen = np.ones(1) if well is None else np.equal(wells, well).astype(float)
         self._located(model.on(model.given, model.start_time).given)
-        if scheme.data.point_sources.coincide(np.array([self._point]), scheme.given.diagonal)[0]:
+        if (
+            self._point
+            and scheme.data.point_sources.coincide(np.array([self._point]), scheme.given.diagonal)[
+                0
+            ]
+        ):
             raise InputError(
                 f"goal.at: {format_point(self._point)} is on a point source, where u is infinite. "
                 "Move it, or take the mean over a region with `where` and mean = true."
             )
 
-    def _located(self, systems: Sequence[System]) -> Located:
+    def _located(self, systems: Sequence[System]) -> Taps:
+        if not self._point and (flow := systems[self._index].snapshot.flow):
+            return flow.taps
         if (grid := systems[0].grid).mesh not in self._known:
-            self._known[grid.mesh] = locate_all(grid, "goal.at", [self._point], self._reach)
+            found = locate_all(grid, "goal.at", [self._point], self._reach)
+            self._known[grid.mesh] = Taps.at(found)
         return self._known[grid.mesh]
 
     def _unweighted(self, systems: Sequence[System], u: Sequence[Field]) -> float:
-        return float(self._located(systems).values(systems[0].grid, u[self._index])[0])
+        return float(self._located(systems).means(systems[0].grid, u[self._index]) @ self._chosen)
 
     def __call__(self, systems: Sequence[System], u: Sequence[Field]) -> float:
         return self._weight(systems[0].snapshot.time) * self._unweighted(systems, u)
 
     def gradient(self, systems: Sequence[System], u: Sequence[Field], space: Space) -> Array:
         found, corners = self._located(systems), systems[0].grid.dim + 1
-        share = self._weight(systems[0].snapshot.time) / found.hits[0]
-        chunk = found.cells[:, None] * corners, simplex.basis_at(self._element, found.weights)
+        chunks = found.vectors(self._element, self._weight(systems[0].snapshot.time) * self._chosen)
         gradient = np.zeros((len(u), space.blocks[0].owned))
-        gradient[self._index] = share * space.assemble([chunk], corners)[0]
+        gradient[self._index] = space.assemble(chunks, corners)[0]
         return gradient
 
     def by_parameters(self, systems: Sequence[System], u: Sequence[Field]) -> Array:

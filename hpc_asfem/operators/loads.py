@@ -53,8 +53,7 @@ class Load:
         else:
             given.fill(0)
             self._size = self._add_given(system, given)
-        points, element = equation.scheme.data.point_sources, equation.forms.test_element
-        for slots, vectors in points.load(snapshot.point_sources, element, snapshot.time):
+        for slots, vectors in equation.point_loads(snapshot):
             np.add.at(given, system.test.cell_dofs[slots[:, 0] // (system.grid.dim + 1)], vectors)
 
     def _add_given(self, system: System, sums: Array) -> float:

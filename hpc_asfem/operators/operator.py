@@ -255,12 +255,15 @@ class Operator:
 
     def saddle(self, index: int) -> SaddleMatrices:
         """The minimiser's matrices, at the unknowns that were last given."""
-        equation, layout = self.equations.species[index], self._systems[index].layout
+        store = {} if self.equations.species[index].transport else self._matrices
+        return _kept(store, ("saddle", index), self._assembled_saddle, index)
+
+    def _assembled_saddle(self, index: int) -> SaddleMatrices:
+        equation, system = self.equations.species[index], self._systems[index]
         assert equation.minimiser is not None
-        arguments = (layout, self.patterns, self.equations.is_across_facets)
-        if equation.transport:
-            return equation.minimiser(*arguments)
-        return _kept(self._matrices, ("saddle", index), equation.minimiser, *arguments)
+        found = equation.minimiser(system.layout, self.patterns, self.equations.is_across_facets)
+        found.operator.add(equation.injections(system.snapshot))
+        return found
 
     def _read(self, group: Group, u: Array, time: float | None) -> None:
         """Give the kernels and the products what the group needs."""
@@ -307,8 +310,10 @@ class Operator:
         system, across = self._systems[index], self.equations.is_across_facets
         matrix = BlockMatrix(self.patterns, self.test, self.trial, across_facets=across)
         matrix.add(integral.chunks(system.snapshot.cells, system.regions))
-        if (equation := self.equations.species[index]).jumps and integral is equation.transport:
-            equation.jumps.add(matrix, system.layout)
+        if integral is (equation := self.equations.species[index]).transport:
+            matrix.add(equation.injections(system.snapshot))
+            if equation.jumps:
+                equation.jumps.add(matrix, system.layout)
         return list(matrix.values.values())
 
     def _fixed(self, index: int, kind: str) -> Entries:

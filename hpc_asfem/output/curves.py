@@ -15,6 +15,7 @@ Panel = Callable[[Any], None]
 _IDLE = 1e-6  # Of the largest entry of a budget.
 _BUDGET = {"entered_": "in through ", "left_": "out through ", "source": "sources"}
 _BUDGET |= {"reaction": "reacted", "divergence": "made by div b", "stored": "stored"}
+_BUDGET |= {"in_": "in by ", "out_": "out by "}
 
 
 def panels_in_time(steps: Rows, case: Mapping[str, Any]) -> list[Panel]:
@@ -26,9 +27,12 @@ def panels_in_time(steps: Rows, case: Mapping[str, Any]) -> list[Panel]:
         probes = {f"{prefix}probe_{i}": f"at {format_point(x)}" for i, x in enumerate(points)}
         lead = f"{prefix}flux_"
         fluxes = {name: name.removeprefix(lead) for name in names if name.startswith(lead)}
+        lead = f"{prefix}well_"
+        wells = {name: name.removeprefix(lead) for name in names if name.startswith(lead)}
         of = f" of {species}" * bool(species)
         panels += [(species or "u", {k: label for k, label in probes.items() if k in names})]
-        panels += [(name, {name: ""}) for name in names if name not in (*probes, *fluxes)]
+        panels += [(f"{species or 'u'} in the wells", wells)]
+        panels += [(name, {name: ""}) for name in names if name not in (*probes, *fluxes, *wells)]
         panels += [(f"mass{of}", {f"{prefix}mass": ""}), (f"outward flux{of}", fluxes)]
         panels += [(f"budget{of} since the start", _budget(steps, f"{prefix}budget_"))]
     panels += [("goal", {"goal": ""})] * ("goal" in case and "goal" in steps[0])

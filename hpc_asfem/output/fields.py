@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field
 from hpc_asfem.output.files import read_collection, replace_text, writing
 from hpc_asfem.parallel import Array, collectively, on_root
 
@@ -30,13 +31,16 @@ def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
         )
         for part in level.parts
     }
-    arrays = ([part.state.name for part in level.parts], list(fluxes))
+    nodal = {part.state.name: part.state.solution for part in level.parts}
+    for head in list(filter(None, (part.answers["head"]() for part in level.parts)))[:1]:
+        nodal["head"] = head
+    arrays = (list(nodal), list(fluxes))
     name = f"level-{level.level if level.time is None else level.steps:04d}"
     piece = Path("fields", f"{name}-of-{grid.comm.size}", f"rank-{grid.comm.rank}.vtu")
     with collectively(grid.comm), writing(folder / piece):
         if grid.owned:
             (folder / piece.parent).mkdir(parents=True, exist_ok=True)
-            _write_piece(folder / piece, level, fluxes)
+            _write_piece(folder / piece, level, nodal, fluxes)
     pieces = [path for path in grid.comm.allgather(piece if grid.owned else None) if path]
 
     def write_indices() -> None:
@@ -59,7 +63,9 @@ def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
     on_root(grid.comm, write_indices)
 
 
-def _write_piece(path: Path, level: Level, fluxes: dict[str, Array]) -> None:
+def _write_piece(
+    path: Path, level: Level, nodal: dict[str, Field], fluxes: dict[str, Array]
+) -> None:
     import meshio  # Slow to import, and not needed before the last level.
 
     state = level.state
@@ -70,9 +76,9 @@ def _write_piece(path: Path, level: Level, fluxes: dict[str, Array]) -> None:
     cells = (np.cumsum(used, dtype=np.int32) - 1)[cell_dofs]
     points, values = np.empty((used.sum(), 3)), {}
     points[cells] = simplex.nodes(grid.dim, degree) @ grid.vertices[: grid.owned]
-    for part in level.parts:
-        values[part.state.name] = np.empty(len(points))
-        values[part.state.name][cells] = part.state.solution.values[: grid.owned]
+    for name, field in nodal.items():
+        values[name] = np.empty(len(points))
+        values[name][cells] = field.values[: grid.owned]
     # VTK takes a cell that turns the other way for one of negative volume.
     inverted = simplex.signed_volumes(grid.vertices[: grid.owned]) < 0
     cells[inverted] = cells[inverted][:, simplex.mirrored(grid.dim, degree)]

@@ -64,6 +64,8 @@ def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
     steps, frames = read_table(folder / "steps.csv"), []
     for time, file in files.items():
         fields = _read_fields(folder / file)
+        if "head.u_min" not in steps[0]:
+            fields.pop("head", None)
         figure, panels = _figure(len(fields) + 1)
         for (name, cells), axes in zip(fields.items(), panels, strict=False):
             picture = drawing.picture_of(cells, *(slices or [(1, None)])[0])

@@ -160,12 +160,14 @@ class Results:
             return {
                 "probes": part.probe(self._settings.probes),
                 "balance": part.balance and part.balance.as_dict(),
+                "wells": part.balance and part.balance.wells,
                 "integrals": part.integrals,
                 "allowed_range": part.allowed_range,
                 "errors": {
                     "probes": part.probe_errors(self._settings.probes),
                     "integrals": part.integral_errors,
                     "fluxes": part.flux_errors,
+                    "wells": part.well_errors,
                 },
                 **({"budget": part.budget.as_dict()} if part.budget else {}),
             }

@@ -2,7 +2,7 @@
 
 import csv
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -59,8 +59,12 @@ class StepTable:
             figures = level.probe_errors(self._probes, self._located[1]) or ()
             errors |= {f"probe_{index}": value for index, value in enumerate(figures)}
         assert level.balance is not None
+        row |= {f"well_{name}": value for name, value in level.balance.wells.items()}
+        if level.balance.wells:
+            errors |= {f"well_{name}": value for name, value in (level.well_errors or {}).items()}
         rates = {f"flux_{name}": flux for name, flux in level.balance.fluxes.items()}
         rates |= {name: getattr(level.balance, name) for name in _RATES}
+        rates |= _by_way(level.balance.exchanges, level.balance.exchanges)
         taken = {*row, *rates, "time", "dofs", "l2_estimate"}
         for name, value in level.integrals.items():
             column = f"integral_{name}" if name in taken else name
@@ -112,7 +116,16 @@ def _budget(level: Level) -> dict[str, float]:
         for k, each in by_tag.items()
         for name in level.balance.fluxes
     }
-    return found | {
-        key: getattr(budget, key)
-        for key in ("source", "reaction", "divergence", "stored", "defect")
-    }
+    return (
+        found
+        | {
+            key: getattr(budget, key)
+            for key in ("source", "reaction", "divergence", "stored", "defect")
+        }
+        | _by_way(budget.exchanges, level.balance.exchanges)
+    )
+
+
+def _by_way(amounts: Mapping[str, Mapping[str, float]], names: Iterable[str]) -> dict[str, float]:
+    ways = itertools.product(names, ("in", "out"))
+    return {f"{way}_{name}": amounts.get(name, {}).get(way, 0.0) for name, way in ways}

@@ -1,0 +1,115 @@
+"""What a site model adds to a `Problem`: its flow, wells, exchanges and source zones.
+
+With species, a `value` may be a mapping from their names.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from hpc_asfem.errors import InputError
+
+FLOW_CONDITIONS = ("head", "inflow", "transfer")
+
+
+def check_label(key: str, name: Any) -> None:
+    """Of a name that heads a column or a file."""
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w .+-]{0,99}", name):
+        raise InputError(
+            f"{key}: got {name!r:.60}. Give it one of letters, digits, spaces and _ . + -"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowBoundary:
+    """A `head`, an `inflow` for each unit of area, or one of `transfer` (`ambient` - head)."""
+
+    on: Any = None
+    where: Any = None
+    head: Any = None
+    inflow: Any = None
+    transfer: Any = None
+    ambient: Any = None
+
+    def __post_init__(self) -> None:
+        if sum(getattr(self, kind) is not None for kind in FLOW_CONDITIONS) != 1:
+            raise InputError("flow.boundary: give it one of `head`, `inflow` and `transfer`.")
+        if (self.transfer is None) != (self.ambient is None):
+            raise InputError(
+                "flow.boundary: `transfer` and `ambient` go together. Give the other too."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flow:
+    """Steady Darcy flow, b = -K∇h. Facets without an entry in `boundary` are closed."""
+
+    conductivity: Any
+    boundary: Sequence[FlowBoundary] = ()
+    recharge: Any = 0
+    """Water added for each unit of the mesh's own measure: its area in 2D, its volume in 3D."""
+    value: Any = 0
+    """u of that water."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Well:
+    """A point, or with `to` a screen, that adds `water` in unit time. If negative, it pumps."""
+
+    name: str
+    at: Sequence[float]
+    water: Any
+    to: Sequence[float] | None = None
+    value: Any = 0
+    """u of the water that is injected."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exchange:
+    """Water that a given velocity gains and loses, in a unit of volume and time."""
+
+    name: str
+    gain: Any = 0
+    loss: Any = 0
+    value: Any = 0
+    """u of what is gained. With None it is the u that is there, as for water from storage."""
+    auxiliaries: Mapping[str, Any] = field(default_factory=dict)
+    """Values that a `Package` may choose by name."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredFlow:
+    """What a flow model's results hold besides its grid."""
+
+    velocity: Any
+    thickness: Any
+    exchanges: Sequence[Exchange]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Package:
+    """What an exchange of the domain's `StoredFlow` brings in: a `value` or an `auxiliary`."""
+
+    name: str
+    value: Any = None
+    auxiliary: str | Mapping[str, str] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.value is None) == (self.auxiliary is None):
+            raise InputError("package: give it either `value` or `auxiliary`.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fixed:
+    """u is held at `value` in the cells with a tag in `on`, and there at the points `where`."""
+
+    value: Any
+    on: Any = None
+    where: Any = None
+    name: str | None = None
+    """In the balance. By default its one tag, or else fixed_0 and so on."""
+
+    def __post_init__(self) -> None:
+        if self.on is None and self.where is None:
+            raise InputError("fixed: it has no place. Give it `on` or `where`.")

@@ -1,0 +1,141 @@
+"""Terms g (value - u) of the equation: water that comes and goes, and zones where u is held."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.integral import Integral
+from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.errors import InputError
+from hpc_asfem.grid import simplex
+from hpc_asfem.groundwater import Exchange, Fixed
+from hpc_asfem.kernels.kernel import point_kernel
+from hpc_asfem.model.binding import Binder, choose, is_zero
+from hpc_asfem.model.site import RECHARGE
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.parallel import Array, reduce_array
+
+_PENALTY = 1e4  # Over the rate at which a cell exchanges u with its neighbours.
+_WHOLE = 1e-6  # Of a cell: so little does not count as in a zone, or as outside it.
+
+
+class Line(NamedTuple):
+    """Of the balance."""
+
+    name: str
+    gain: Any
+    loss: Any
+    value: Any
+    """None for the u that is there."""
+
+    @classmethod
+    def of(cls, binder: Binder, exchange: Exchange) -> "Line":
+        def bound(name: str) -> Any:
+            given = getattr(exchange, name)
+            return given if given is None else binder.datum(f"{exchange.name}.{name}", given)
+
+        return cls(exchange.name, bound("gain"), bound("loss"), bound("value"))
+
+
+class FixedZones:
+    """u is held in the cells that lie wholly in a zone, and u⁺ in all that reach into it.
+
+    The true solution lies between the two, so their distance covers what the edge's place costs.
+    """
+
+    def __init__(self, binder: Binder, zones: Sequence[Fixed]) -> None:
+        self._binder, self._places, self.lines = binder, [], []
+        #: The penalties of u⁺, by those of u.
+        self.richer: dict[Any, Any] = {}
+        for index, zone in enumerate(zones):
+            key, tags = f"fixed[{index}]", binder.cell_tags
+            inside = binder.condition(f"{key}.where", zone.where)
+            if zone.on is not None:
+                inside *= binder.selection("cell", tags.select(f"{key}.on", zone.on))
+            binder.refuse_unknowns(f"{key}.where", inside)
+            binder.parameters.refuse_in(inside, f"it moves the edge of {key}")
+            self._places.append(inside)
+            penalty = binder.symbol()
+            self.richer[penalty] = binder.symbol()
+            value = choose(ufl.gt(penalty, 0), binder.datum(f"{key}.value", zone.value), 0)
+            self.lines.append(Line(str(zone.name), penalty, penalty, value))
+        self.are_timed = binder.holds_time(*self._places)
+
+    def compile(self, rate: Any) -> None:
+        """`rate` is that at which a cell exchanges u. Collective."""
+        binder, places = self._binder, self._places
+        middle = np.full((1, binder.dim), 1 / (binder.dim + 1))
+        self._rate = point_kernel(binder.comm, ufl.as_vector([_PENALTY * rate]), middle)
+        self._cuts = [
+            Subdivider(binder.comm, binder.ufl_domain, "cell", [p], 0.01, 5) for p in places
+        ]
+
+        corners = simplex.just_inside(np.eye(binder.dim + 1))[:, 1:].copy()
+        self._at_corners = point_kernel(binder.comm, ufl.as_vector(places), corners)
+
+        def size_of(place: Any) -> Integral:
+            terms: Callable[[str], Any] = {"cell": [(place, 5)], "boundary": [], "interior": []}.get
+            return Integral(binder.comm, binder.ufl_domain, terms, [], ["cell"])
+
+        self._sizes, self._whole = list(map(size_of, places)), size_of(binder.constant(1))
+
+    def on(self, snapshot: Snapshot) -> tuple[dict[Any, Array], Array]:
+        """The penalties, and each owned cell's share of u's relative error. Collective."""
+        grid, cells, regions = snapshot.grid, snapshot.cells, snapshot.regions()
+        rates = self._rate(cells, grid.cell_slots())[:, 0, 0]
+        at_corners = self._at_corners(cells, grid.cell_slots())
+        volumes = self._whole.by_cell(grid, cells, regions)
+        values, doubts, is_free = {}, np.zeros(grid.owned), np.ones((2, grid.owned), bool)
+        for index, pair in enumerate(self.richer.items()):
+            pieces = snapshot.subdivide("cell", self._cuts[index])
+            shares = self._sizes[index].by_cell(grid, cells, regions | {"cell": pieces}) / volumes
+            samples = np.column_stack([shares, at_corners[..., index]])
+            held = np.array([samples.min(axis=1) > 1 - _WHOLE, samples.max(axis=1) > _WHOLE])
+            if not (size := reduce_array(grid.comm, held @ volumes)[1]) and not self.are_timed:
+                raise InputError(
+                    f"fixed[{index}].where: it holds nowhere in the mesh, or on lines only. "
+                    "Compare it with the mesh that `check` shows."
+                )
+            doubts += (held[1] & ~held[0]) * volumes / (grid.dim * size or 1)
+            for symbol, own in zip(pair, held & is_free, strict=True):
+                values[symbol] = grid.with_ghosts((rates * own)[:, None])
+            is_free &= ~held
+        return values, doubts
+
+
+class Exchanges:
+    """Those of one species that act in cells."""
+
+    def __init__(self, waters: Sequence[Line], zones: FixedZones) -> None:
+        self.zones, self.waters = zones, list(waters)
+        self.names = [line.name for line in (*waters, *zones.lines)]
+        acting = [line for line in (*waters, *zones.lines) if line.value is not None]
+        #: What they add to μ and to f.
+        self.decay = sum((line.gain for line in acting), ufl.zero())
+        self.source = sum((line.gain * line.value for line in acting), ufl.zero())
+        self.values = [line.value for line in acting if not is_zero(line.value)]
+        #: The water that is taken, by the name of each package.
+        self.losses = {
+            line.name: line.loss
+            for line in waters
+            if line.value is not None and line.name != RECHARGE and not is_zero(line.loss)
+        }
+        #: div b, if the flow has all of their water.
+        self.dilation = sum((line.gain - line.loss for line in waters), ufl.zero())
+
+    def integrands(self, u: Any) -> list[Any]:
+        """The u that each brings and takes, and the water that it takes. A zone's u is net."""
+        found = []
+        for _, gain, loss, value in self.waters:
+            found += [gain * (u if value is None else value), loss * u, loss]
+        for _, penalty, _, value in self.zones.lines:
+            found += [penalty * (value - u), ufl.zero(), ufl.zero()]
+        return found
+
+    def in_and_out(self, name: str, brought: float, taken: float) -> dict[str, float]:
+        """From the integrals of the `integrands`."""
+        if any(line.name == name for line in self.zones.lines):
+            return {"in": max(brought, 0.0), "out": max(-brought, 0.0)}
+        return {"in": brought, "out": taken}

@@ -1,0 +1,54 @@
+"""Weighted points at which wells and point sources act."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpc_asfem.assembly.spaces import Chunks
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.probes import Located
+from hpc_asfem.parallel import Array, reduce_array
+
+
+class Taps(NamedTuple):
+    """Points in owned cells. On all ranks together, the `shares` of each well add up to one."""
+
+    count: int
+    wells: Array
+    cells: Array
+    weights: Array
+    """Barycentric."""
+    shares: Array
+
+    @classmethod
+    def at(cls, found: Located) -> "Taps":
+        """A well at each of some points."""
+        shares = 1 / found.hits[found.points]
+        return cls(len(found.hits), found.points, found.cells, found.weights, shares)
+
+    def _slots(self) -> Array:
+        return np.asarray(self.cells[:, None] * self.weights.shape[1], np.int32)
+
+    def vectors(self, element: Any, rates: Array) -> Chunks:
+        """Of each well's rate times v."""
+        factors = self.shares * rates[self.wells]
+        return [(self._slots(), factors[:, None] * simplex.basis_at(element, self.weights))]
+
+    def matrices(self, test: Any, trial: Any, rates: Array) -> Chunks:
+        """Of each well's rate times u v."""
+        ((slots, rows),) = self.vectors(test, rates)
+        return [(slots, rows[:, :, None] * simplex.basis_at(trial, self.weights)[:, None])]
+
+    def sums(self, samples: Array) -> Array:
+        """This rank's part of each well's mean of values at the points."""
+        return np.bincount(self.wells, self.shares * samples, self.count)
+
+    def samples(self, field: Field) -> Array:
+        element = simplex.lagrange(self.weights.shape[1] - 1, field.degree)
+        basis = simplex.basis_at(element, self.weights)
+        return np.asarray(np.einsum("ij,ij->i", basis, field.values[self.cells]))
+
+    def means(self, grid: Grid, field: Field) -> Array:
+        """u in each well. Collective."""
+        return reduce_array(grid.comm, self.sums(self.samples(field)))
