@@ -48,7 +48,7 @@ def mesh_of(
     """A mesh of straight simplices, numbered just as they are given. Collective."""
     cpp: Any = dolfinx.cpp
     dim, links = cells.shape[1] - 1, cpp.graph.AdjacencyList_int32
-    name = "triangle" if dim == 2 else "tetrahedron"
+    name = ("interval", "triangle", "tetrahedron")[dim - 1]
     kind = getattr(dolfinx.mesh.CellType, name)
     cell_numbers, point_numbers = (
         each.local_to_global(np.arange(len(rows), dtype=np.int32))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, TypeAlias
 
 import mpi4py.MPI  # noqa: F401  (the binary wheel needs MPI loaded first)
@@ -60,7 +61,8 @@ def time_series(mesh: dolfinx.mesh.Mesh, times: Sequence[float], values: Sequenc
         if len(elements) > 1:
             raise InputError("a time series of functions needs them all in one space.")
         series = TimeSeries(ufl.FunctionSpace(mesh.ufl_domain(), elements.pop()))
-        series.functions, values = list(values), range(len(values))
+        is_new = [not i or each is not values[i - 1] for i, each in enumerate(values)]
+        series.functions, values = list(compress(values, is_new)), list(np.cumsum(is_new) - 1)
     series.table = (np.array(times, float), np.array(values, float))
     if len(times) != len(values) or not len(times) or not np.isfinite(series.table).all():
         raise InputError("a time series needs one finite value for each time, and at least one.")
@@ -113,7 +115,7 @@ class Time:
 
 @dataclass(frozen=True)
 class Domain:
-    """A mesh of straight-sided triangles or tetrahedra, with its tags and fields.
+    """A mesh of intervals, straight triangles or tetrahedra, with its tags and fields.
 
     `cell_names` and `facet_names` give each name the tag values that it stands for, so names may
     overlap. A tag value also stands for itself. `shape` maps the straight cells onto curved ones,
@@ -185,7 +187,8 @@ class Dispersion:
     """Lengths that, times the speed, add to the diffusion along the flow and across it."""
 
     longitudinal: Coefficient
-    transverse: Coefficient
+    transverse: Coefficient = None
+    """A column in 1D needs none."""
     vertical: Coefficient = None
     """In 3D, across the flow in z. By default, `transverse`."""
 
@@ -242,7 +245,7 @@ class Goal:
                 raise InputError("goal.at: give a point, as [6, 0.5].")
             object.__setattr__(self, "at", [checked_number("goal.at", x, -1e300) for x in self.at])
         if self.at is not None or self.well is not None:
-            others = ("on", "where", "functional", *["well"] * (self.at is not None))
+            others = ("functional", *["on", "where", "well"] * (self.at is not None))
             clashes = {key: getattr(self, key) is not None for key in others}
             clashes |= {"over": self.over != "cells", "mean": self.mean, "flux": self.flux}
             refuse_clashes(

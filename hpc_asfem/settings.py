@@ -12,7 +12,7 @@ MAX_DEGREE, MAX_BUBBLE_DEGREE = 5, 8
 AUTO = "auto"
 LEAST_GROWTH = 1.1
 #: The keys of a goal that a reported integral lacks.
-GOAL_ONLY = ("at", "well", "species", "when", "accuracy", "sensitivities")
+GOAL_ONLY = ("at", "species", "when", "accuracy", "sensitivities")
 
 
 def check_choice(key: str, value: object, choices: Sequence[str]) -> None:
@@ -216,7 +216,7 @@ class Adapt:
     def bisection(self, method: Method, dim: int) -> str:
         """The kind that is the default."""
         is_gradual = self.strategy == "l2" or (method.degree == 1 and self.strategy == "energy")
-        is_gradual &= dim == 2 or (self.refinement == AUTO and self.strategy == "l2")
+        is_gradual &= dim < 3 or (self.refinement == AUTO and self.strategy == "l2")
         return "longest-edge" if is_gradual else "all-edges"
 
     def in_time(self) -> "Adapt":

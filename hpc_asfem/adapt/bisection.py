@@ -20,7 +20,7 @@ from hpc_asfem.remeshing.sampling import Sampler
 from hpc_asfem.settings import Adapt
 
 _SMALLEST_CELL = 1e-9  # Of the size of its coordinates; below that, rounding spoils the geometry.
-_CLOSURE = {2: 1.3, 3: 1.8}  # Cells added in all for each one that is asked for.
+_CLOSURE = {1: 1, 2: 1.3, 3: 1.8}  # Cells added in all for each one that is asked for.
 _EXTRA = 1.5  # The cells that are asked for to keep the least growth, over those that it takes.
 _SHARE = 0.5  # What the L² indicator adds to the cells under the energy strategy.
 _STEEP, _LAYER_SHARE, _MANY_CELLS = 0.05, 0.02, 5000  # Of u's range in one cell; of the cells.
@@ -157,7 +157,7 @@ class Bisection:
         grid = level.state.grid
         is_adapted = self._adapt.strategy in ("l2", "energy") and level.cells > _MANY_CELLS
         is_adapted &= level.finished in ("max_dofs", "accuracy")
-        if not is_adapted or l2_indicator is None:
+        if not is_adapted or l2_indicator is None or grid.fields or grid.dim == 1:
             return
         if cells_in_layers(grid, [level.state.solution], l2_indicator) > _LAYER_SHARE * level.cells:
             notify(

@@ -36,7 +36,9 @@ class Choice:
         self._refiner: Refiner = Bisection(replace(adapt, refinement=kind), model)
         self._cost = cost_of_a_cell(dim, degree) * len(model.names)
         # Only bisection keeps the fields of the given mesh exactly.
-        is_barred = bool(given.fields) or any(adapt.against_stretching(model.method).values())
+        is_barred = (
+            dim == 1 or bool(given.fields) or any(adapt.against_stretching(model.method).values())
+        )
         self._may_stretch = not total(
             model.comm, is_barred or not importlib.util.find_spec("mmgpy")
         )

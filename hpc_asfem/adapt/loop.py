@@ -197,6 +197,10 @@ def _check_features(problem: Problem, method: Method, adapt: Adapt) -> None:
         and not by_goal
         and (problem.time or problem.species),
     }
+    if problem.tagged_domain.mesh.topology.dim == 1:
+        given = {'adapt.refinement = "anisotropic"': adapt.refinement == "anisotropic"}
+        given |= {"mesh.curve": bool(problem.curves), "mesh.axisymmetric": problem.axisymmetric}
+        refuse_clashes("mesh: a column in 1D", given)
     if problem.goal and problem.goal.when and not problem.time:
         raise InputError("goal.when: the case is steady. Remove the key, or add a [time] table.")
     if problem.time:

@@ -53,7 +53,7 @@ def jacobian(
     """The caller closes it. With `take`, the operator keeps no matrices."""
     equations, time, shift = operator.equations, stage.time, stage.shift
     model, unknowns = equations.model, len(group) * operator.trial.size
-    is_moderate = model.dim == 2 and unknowns <= _FACTORISED_UP_TO and model.comm.size <= _FEW_RANKS
+    is_moderate = model.dim < 3 and unknowns <= _FACTORISED_UP_TO and model.comm.size <= _FEW_RANKS
     direct = model.schemes[0].solver.name == "direct"
     if equations.minimises:
         direct |= bool(model.span and is_moderate and 10 * unknowns <= _FACTORISED_UP_TO)

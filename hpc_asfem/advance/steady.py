@@ -40,7 +40,7 @@ class SteadySolver:
         self.equations, self.richer = Equations(model), Equations(model, is_richer=True)
         self._scales = Scales(*np.zeros((3, len(model.names))))
         data, self._stream_coordinates = model.schemes[0].data, None
-        if self.equations.minimises and data.flows and not model.is_coupled:
+        if self.equations.minimises and data.flows and model.dim > 1 and not model.is_coupled:
             self._stream_coordinates = StreamCoordinates(data, model.method.p)
         #: On the given mesh, where its loads are the last check of the data.
         self._first: Operator | None = Operator(self.equations, model.on(model.given, None), None)

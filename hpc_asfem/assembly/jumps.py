@@ -3,7 +3,6 @@
 import itertools
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 
@@ -30,7 +29,7 @@ class JumpAssembler:
         self._loops = Loops(comm, "jumps", DIM=dim, POINTS=self._gradients.shape[-1], **sizes)
 
         # The midpoint rule multiplies by the facet's area, of which D needs the root.
-        scale = ufl.sqrt(strength / ufl.FacetArea(domain)("+"))
+        scale = ufl.sqrt(strength / ufl.FacetArea(domain)("+") if dim > 1 else strength)
         space = ufl.FunctionSpace(domain, simplex.lagrange(dim, 0, (dim,)))
         outputs, to_reference = ufl.TestFunction(space), ufl.JacobianInverse(domain)
         integrand = sum(
@@ -53,7 +52,7 @@ class JumpAssembler:
 def _facet_gradients(element: Any, dim: int) -> Array:
     """Reference gradients times the roots of the weights, for each order of a facet's corners."""
     degree = 2 * element.embedded_superdegree - 2
-    points, weights = basix.make_quadrature(simplex.CELL_TYPES[dim - 1], degree)
+    points, weights = simplex.quadrature(dim - 1, degree)
     roots = np.sqrt(weights / weights.sum())
     vertices = np.eye(dim + 1)[:, 1:]
     table = np.zeros((*[dim + 1] * dim, dim, element.dim, len(weights)))

@@ -117,7 +117,7 @@ class Subdivider:
         self._cell_dim = domain.ufl_coordinate_element().reference_value_shape[0]
         self._dim = self._cell_dim - (kind == "boundary")
         self._least_fill = least_fill(self._dim, degree)
-        rough = [datum for datum in data if polynomial_degree(datum) is None]
+        rough = [datum for datum in data if self._dim and polynomial_degree(datum) is None]
         self._kernel = None
         self._search = FeatureSearch(rough, kind == "boundary") if search else None
         #: Whether the pieces may differ from one time to another.

@@ -24,8 +24,8 @@ SIDES = ("left", "right", "bottom", "top", "front", "back")
 def box_domain(comm: Comm, corners: Any, cells: Any) -> Domain:
     """The sides are numbered from 1 in the order of SIDES. Collective."""
     check_points("mesh.box", corners)
-    if len(corners) != 2 or [len(corner) for corner in corners] not in ([2, 2], [3, 3]):
-        raise InputError("mesh.box: give two corners with 2 or 3 coordinates, as [[0, 0], [1, 1]].")
+    if len(corners) != 2 or [len(corner) for corner in corners] not in ([1, 1], [2, 2], [3, 3]):
+        raise InputError("mesh.box: give two corners with 1 to 3 coordinates, as [[0, 0], [1, 1]].")
     box = np.array(corners, float)
     dim = box.shape[1]
     if not (box[0] < box[1]).all():
@@ -52,7 +52,7 @@ def box_domain(comm: Comm, corners: Any, cells: Any) -> Domain:
 def _create(comm: Comm, box: Array, counts: Array) -> dolfinx.mesh.Mesh:
     """Each rank makes a share of the cells; DOLFINx would make a whole rectangle on rank 0."""
     dim = len(counts)
-    create: Any = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+    create = getattr(dolfinx.mesh, f"create_unit_{('interval', 'square', 'cube')[dim - 1]}")
     unit = create(MPI.COMM_SELF, *[1] * dim)
     order = np.argsort(unit.topology.original_cell_index)
     template = cell_vertices(unit)[order, :, :dim].round().astype(np.int64)

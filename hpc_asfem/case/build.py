@@ -19,6 +19,7 @@ from hpc_asfem.case.expressions import Scope
 from hpc_asfem.case.tables import read_series
 from hpc_asfem.errors import InputError, format_point, suggest, warn
 from hpc_asfem.groundwater import Fixed, Flow, FlowBoundary, Package, Well
+from hpc_asfem.meshfiles.formats import is_modflow
 from hpc_asfem.model.species import check_name
 from hpc_asfem.parallel import Comm, on_root, total
 from hpc_asfem.problem import (
@@ -60,9 +61,19 @@ def build_domain(case: Case, comm: Comm, all_fields: bool = False) -> Domain:
     if "tag_files" in table:
         names = table["tag_files"] if isinstance(table["tag_files"], list) else [table["tag_files"]]
         options["tag_files"] = [_path(case, "mesh.tag_files", name) for name in names]
-    all_fields &= table.get("step") != "all"
+    path = _path(case, "mesh.file", table["file"])
+    if not isinstance(arrays := table.get("arrays", {}), dict):
+        raise InputError('mesh.arrays: give each a name, as in { porosity = "porosity.txt" }.')
+    if arrays:
+        options["arrays"] = {
+            name: given if isinstance(given, list) else _path(case, f"mesh.arrays.{name}", given)
+            for name, given in arrays.items()
+        }
+    if "time" not in case.tables:
+        options.setdefault("step", -1)
+    all_fields &= table.get("step") != "all" and not is_modflow(path)
     fields = None if all_fields else set(_field_names([case.tables, case.output.integral]))
-    return read_mesh(_path(case, "mesh.file", table["file"]), comm, fields=fields, **options)
+    return read_mesh(path, comm, fields=fields, **options)
 
 
 def _field_names(value: Any) -> Iterator[str]:
@@ -103,8 +114,10 @@ def build_problem(case: Case, domain: Domain) -> Problem:
     integrals = reader.entries("output.integral", case.output.integral, reader.goal)
     names = [entry["name"] for entry in case.output.integral]
     used = {name: domain.fields[name] for name in sorted(reader.used_fields)}
-    if used and arguments["time"] and len(domain.times) > 1:
-        _check_steps(tables["mesh"].get("step"), domain.times, arguments["time"])
+    if (used or domain.flow) and arguments["time"] and len(domain.times) > 1:
+        _check_steps(
+            "all" if domain.flow else tables["mesh"].get("step"), domain.times, arguments["time"]
+        )
     return Problem(
         replace(domain, fields=used),
         axisymmetric=tables["mesh"].get("axisymmetric", False),
@@ -136,7 +149,7 @@ class _Reader:
         self._case, tables = case, case.tables
         self._domain, self._file = domain, tables["mesh"].get("file")
         self.used_fields: set[str] = set()
-        coordinates = [*ufl.SpatialCoordinate(domain.mesh), 0.0]
+        coordinates = [*ufl.SpatialCoordinate(domain.mesh), 0.0, 0.0]
         self._scope = Scope(dict(zip("xyz", coordinates, strict=False)))
         defined, self._species = tables.get("define", {}), tables.get("species", {})
         # A case may define these two names for itself.
@@ -158,7 +171,7 @@ class _Reader:
             definitions["exact"] = self._definition("equation.exact", self._exact)
         self._parameters = dict.fromkeys(_parameter_names(tables))
         self._scope.define(definitions, keys, self._stand_in)
-        on_boundary = [normal_velocity(domain.mesh), *ufl.FacetNormal(domain.mesh), 0.0]
+        on_boundary = [normal_velocity(domain.mesh), *ufl.FacetNormal(domain.mesh), 0.0, 0.0]
         self._boundary_scope = self._scope.including(
             dict(zip(_ON_BOUNDARY, on_boundary, strict=False))
         )
@@ -282,8 +295,10 @@ class _Reader:
         for name, value in table.items():
             key = f"{home}.{name}"
             if name == "dispersion":
-                vertical = ["vertical"] * (isinstance(value, Mapping) and "vertical" in value)
-                lengths = _with_keys(key, value, "longitudinal", "transverse", *vertical)
+                names = ["longitudinal", "transverse", "vertical"]
+                least = min(self._domain.mesh.topology.dim, 2)
+                count = len(value) if isinstance(value, Mapping) else 0
+                lengths = _with_keys(key, value, *names[: max(count, least)])
                 found[name] = Dispersion(*(self.coefficient(*length) for length in lengths))
             else:
                 found[name] = (
@@ -361,7 +376,7 @@ class _Reader:
             raise InputError(f"{key}.exact: it is the goal's value. Give a number.")
         data = self._place(key, table, scope)
         data["weight"] = self.coefficient(f"{key}.weight", table["weight"], scope)
-        data |= {name: table[name] for name in GOAL_ONLY if name in table}
+        data |= {name: table[name] for name in (*GOAL_ONLY, "well") if name in table}
         data |= {"sensitivities": self._parameters} if "sensitivities" in table else {}
         with _renaming("goal", key):
             flux = table.get("flux", False)

@@ -63,8 +63,8 @@ class Output:
 
 
 _SETTINGS = {"method": Method, "adapt": Adapt, "solver": Solver, "output": Output}
-FILE_KEYS = ("tag_files", "step", "tags", "scale", "merge", "flatten")
-_INTEGRAL_KEYS = ("over", "on", "where", "weight", "mean", "exact", "flux")
+FILE_KEYS = ("tag_files", "step", "tags", "scale", "merge", "flatten", "arrays")
+_INTEGRAL_KEYS = ("over", "on", "where", "weight", "mean", "exact", "flux", "well")
 KEYS = {
     "mesh": ["box", "cells", "file", *FILE_KEYS, "axisymmetric", "thickness", "curve"],
     "equation": [

@@ -21,7 +21,8 @@ from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Domain
 from hpc_asfem.settings import AUTO
 
-_MEASURES = {1: "length", 2: "area", 3: "volume"}
+_CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
+_MEASURES = {0: "count", 1: "length", 2: "area", 3: "volume"}
 
 
 def check(arguments: Namespace) -> None:
@@ -53,7 +54,7 @@ def _show_mesh(domain: Domain) -> None:
     dim, (low, high) = grid.dim, grid.bounds
     volumes = simplex.measures(grid.vertices[: grid.owned])
     say(
-        f"mesh: {grid.cell_map.size_global:,} cells ({'triangles' if dim == 2 else 'tetrahedra'}), "
+        f"mesh: {grid.cell_map.size_global:,} cells ({_CELLS[dim]}), "
         f"{grid.mesh.topology.index_map(0).size_global:,} vertices, {_MEASURES[dim]} "
         f"{total(WORLD, volumes):.10g}, from {format_point(low)} to {format_point(high)}"
     )

@@ -14,7 +14,7 @@ from hpc_asfem.model.forms import Forms
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, total
 
-_RTOL = {2: 1e-3, 3: 2e-2}  # By dimension. Reached only by a jump; smooth data do far better.
+_RTOL = {1: 1e-3, 2: 1e-3, 3: 2e-2}  # Reached only by a jump; smooth data do far better.
 _ROUNDING = 1e-26
 
 

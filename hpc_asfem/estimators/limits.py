@@ -32,7 +32,7 @@ class DataRange:
         watched.append(ufl.conditional(ufl.gt(data.has_value * strength, 0), 1, 0))
         # With the nodes for points, each Lagrange function picks out one sample.
         points = np.ascontiguousarray(simplex.just_inside(simplex.nodes(data.dim - 1, 2))[:, 1:])
-        rule = (points, np.ones(len(points)))
+        rule = (points, np.ones(len(points))) if data.dim > 1 else 0
         self._on_boundary = facet_kernel(data.comm, data.domain, watched, rule, 2)
         self._nodes = len(simplex.nodes(data.dim, 2))
         self._point_sources, self._wells = data.point_sources, data.wells

@@ -32,10 +32,13 @@ def to_grid(domain: Domain, functions: Mapping[str, dolfinx.fem.Function]) -> Gr
 
 
 def _check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
-    if (name := mesh.topology.cell_type.name) not in ("triangle", "tetrahedron"):
+    if (name := mesh.topology.cell_type.name) not in ("interval", "triangle", "tetrahedron"):
         raise InputError(f"mesh: its cells are {name}s. Use triangles or tetrahedra.")
     if mesh.geometry.dim != mesh.topology.dim:
-        raise InputError("mesh: it is a surface in 3D. Give triangles two coordinates.")
+        raise InputError(
+            "mesh: it is a surface in 3D, or a curve. Give triangles two coordinates, and "
+            "intervals one."
+        )
     if compat.coordinate_element(mesh).embedded_superdegree > 1:
         raise InputError("mesh: its cells are curved. Use a first-order mesh.")
     if mesh.geometry.x.dtype != np.float64:

@@ -1,6 +1,7 @@
 """A mesh together with its tags and fields, held cell by cell."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -147,8 +148,11 @@ def cell_vertices(mesh: dolfinx.mesh.Mesh) -> Array:
 
 
 def cell_entities(mesh: dolfinx.mesh.Mesh, dim: int) -> Array:
-    """The edges (dim = 1) or faces of each cell. Collective."""
+    """The edges (dim = 1) or facets of each cell; facet i lies opposite corner i. Collective."""
     topology = mesh.topology
+    if dim == topology.dim:
+        return np.arange(len(compat.cell_nodes(mesh)), dtype=np.int32)[:, None]
     topology.create_entities(dim)
-    per_cell = 6 if (topology.dim, dim) == (3, 1) else topology.dim + 1
-    return np.asarray(topology.connectivity(topology.dim, dim).array).reshape(-1, per_cell)
+    per_cell = math.comb(topology.dim + 1, dim + 1)
+    entities = np.asarray(topology.connectivity(topology.dim, dim).array).reshape(-1, per_cell)
+    return entities if dim else np.ascontiguousarray(entities[:, ::-1])

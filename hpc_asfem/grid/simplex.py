@@ -28,6 +28,14 @@ def lagrange(dim: int, degree: int, shape: tuple[int, ...] = (), continuous: boo
     )
 
 
+def quadrature(dim: int, degree: int) -> tuple[Array, Array]:
+    """Basix's points and weights, for a point too."""
+    if dim == 0:
+        return np.zeros((1, 0)), np.ones(1)
+    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree)
+    return np.asarray(points), np.asarray(weights)
+
+
 def barycentric(points: Array) -> Array:
     """Reference coordinates with the first vertex's weight put in front."""
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
@@ -36,7 +44,7 @@ def barycentric(points: Array) -> Array:
 @functools.cache
 def nodes(dim: int, degree: int) -> Array:
     """The barycentric coordinates of the Lagrange nodes."""
-    return barycentric(lagrange(dim, degree).basix_element.points)
+    return barycentric(lagrange(dim, degree).basix_element.points) if dim else np.ones((1, 1))
 
 
 @functools.cache
@@ -128,6 +136,8 @@ def locate(vertices: Array, points: Array) -> Array:
 
 def signed_volumes(vertices: Array) -> Array:
     """Of cells (count, dim + 1, 3): positive if they turn anticlockwise, or are right-handed."""
+    if vertices.shape[1] == 2:
+        return np.asarray(vertices[:, 1, 0] - vertices[:, 0, 0])
     a, b, *c = (vertices[:, i] - vertices[:, 0] for i in range(1, vertices.shape[1]))
     if not c:
         return np.asarray((a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2)
@@ -135,9 +145,10 @@ def signed_volumes(vertices: Array) -> Array:
 
 
 def measures(vertices: Array) -> Array:
-    """Lengths, areas or volumes of simplices (count, corners, 3)."""
+    """Lengths, areas or volumes of simplices (count, corners, 3). A point counts as 1."""
     edges = vertices[:, 1:] - vertices[:, :1]
-    dim = edges.shape[1]
+    if (dim := edges.shape[1]) == 0:
+        return np.ones(len(vertices))
     span = edges[:, 0] if dim == 1 else np.cross(edges[:, 0], edges[:, 1])
     if dim == 3:
         span = np.einsum("ij,ij->i", span, edges[:, 2])[:, None]
@@ -156,7 +167,8 @@ def outward_normals(vertices: Array, facets: Array) -> Array:
     dim, cells = vertices.shape[1] - 1, np.arange(len(vertices))
     corners = vertices[cells[:, None], facet_corners(dim)[facets]]
     edges = corners[:, 1:] - corners[:, :1]
-    normals = np.cross(edges[:, 0], edges[:, 1] if dim == 3 else [0, 0, 1])
+    sides = [*edges.swapaxes(0, 1), *np.tile(np.eye(3)[dim:, None], (1, len(cells), 1))]
+    normals = np.cross(*sides)
     outward = np.einsum("ij,ij->i", normals, corners[:, 0] - vertices[cells, facets])
     unit: Array = normals * (np.sign(outward) / np.linalg.norm(normals, axis=1))[:, None]
     return unit

@@ -207,9 +207,10 @@ def facet_kernel(
 
 def cell_rule(dim: int, degree: int) -> Rule:
     """The rule that `form_kernel` takes on a cell for this degree."""
-    cell, families = basix.CellType.tetrahedron, basix.QuadratureType
+    cells, families = basix.CellType, basix.QuadratureType
+    cell = (cells.interval, cells.triangle, cells.tetrahedron)[dim - 1]
     family = families.xiao_gimbutas if dim == 3 and degree in _NEGATIVE else families.default
-    rule = basix.make_quadrature(cell if dim == 3 else basix.CellType.triangle, degree, family)
+    rule = basix.make_quadrature(cell, degree, family)
     return np.array(rule[0]), np.array(rule[1])
 
 

@@ -26,6 +26,11 @@ static inline int is_same_point(const double *a, const double *b) {
   return a[0] == b[0] && a[1] == b[1] && a[2] == b[2];
 }
 
+/* Division by a constant is the faster. */
+static inline int32_t cell_of(int32_t slot, int64_t corners) {
+  return corners == 3 ? slot / 3 : corners == 4 ? slot / 4 : slot / 2;
+}
+
 /* UFCx's code, 2 * rotations + reflections, that puts the second cell's quadrature points on the
  * first's. `x` has the corners of both cells. DOLFINx takes longer to find it than a kernel runs. */
 static inline uint8_t second_permutation(const double (*x)[3], int64_t corners, const int *facet) {
@@ -53,16 +58,18 @@ void tabulate(kernel_t kernel, int64_t count, int64_t sides, const int32_t *slot
     uint8_t permutation[2] = {0, 0};
     for (int64_t side = 0; side < sides; ++side) {
       const int32_t slot = slots[e * sides + side];
-      cell[side] = corners == 3 ? slot / 3 : slot / 4;
+      cell[side] = cell_of(slot, corners);
       facet[side] = slot - cell[side] * corners;
       copy(x + side * corners * 3, vertices + cell[side] * corners * 3, corners * 3);
     }
-    if (sides == 2) permutation[1] = second_permutation((const double(*)[3])x, corners, facet);
+    if (sides == 2 && corners > 2) permutation[1] = second_permutation((const double(*)[3])x, corners, facet);
     double *next = packed;
     for (const source_t *s = sources; s < sources + source_count; ++s)
       for (int64_t side = 0; side < sides; ++side, next += s->width)
         copy(next, s->values + cell[side] * s->cell_stride + facet[side] * s->facet_stride,
              s->width);
+    /* Only on an interval is Basix's facet i not the one opposite corner i. */
+    for (int64_t side = 0; corners == 2 && side < sides; ++side) facet[side] ^= 1;
     kernel(tensors + e * size, packed, NULL, x, facet, permutation, NULL);
   }
 }
@@ -79,7 +86,7 @@ void add_vectors(kernel_t kernel, int64_t count, int64_t sides, const int32_t *s
     tabulate(kernel, batch, sides, slots, corners, vertices, source_count, sources, sides * width,
              vectors);
     for (int64_t e = 0; e < batch * sides; ++e) {
-      const int32_t *own = dofs + (corners == 3 ? slots[e] / 3 : slots[e] / 4) * width;
+      const int32_t *own = dofs + cell_of(slots[e], corners) * width;
       for (int64_t i = 0; i < width; ++i) {
         sums[own[i]] += vectors[e * width + i];
         size += fabs(vectors[e * width + i]);
@@ -184,7 +191,7 @@ void scatter(int64_t count, int64_t sides, const int32_t *slots, int64_t corners
     int64_t cell[2];
     for (int64_t side = 0; side < sides; ++side) {
       const int32_t slot = slots[e * sides + side];
-      cell[side] = corners == 3 ? slot / 3 : slot / 4;
+      cell[side] = cell_of(slot, corners);
     }
     for (int64_t row_side = 0; row_side < sides; ++row_side)
       for (int64_t i = 0; i < row_width; ++i) {
@@ -277,7 +284,7 @@ void measure_cells(int64_t cells, int64_t dim, const double *vertices, const dou
       const int64_t base = (facet + 1) % corners, second = (facet + 2) % corners;
       double s[3], t[3] = {0, 0, 1}, apex[3], third[3];
       for (int i = 0; i < 3; ++i) {
-        s[i] = x[second][i] - x[base][i];
+        s[i] = dim == 1 ? i == 1 : x[second][i] - x[base][i];
         if (dim == 3) t[i] = x[(facet + 3) % 4][i] - x[base][i];
         third[i] = t[i] - s[i];
         apex[i] = x[facet][i] - x[base][i];
@@ -289,13 +296,14 @@ void measure_cells(int64_t cells, int64_t dim, const double *vertices, const dou
       for (int64_t vertex = 0; vertex < corners; ++vertex)
         if (vertex != facet) across = larger(across, fabs(dot(b[vertex], n)));
       double *sizes = of_facet + (cell * corners + facet) * 3;
-      sizes[0] = sqrt(dim == 2 ? dot(s, s) : larger(dot(s, s), larger(dot(t, t), dot(third, third))));
+      const double edge = dim == 1 ? dot(apex, apex) : dot(s, s); /* A point takes its cell's. */
+      sizes[0] = sqrt(dim < 3 ? edge : larger(edge, larger(dot(t, t), dot(third, third))));
       sizes[1] = across * per_length;
       sizes[2] = fabs(dot(apex, n)) * per_length;
       diameter = larger(diameter, sizes[0]);
       rate += sizes[1] / sizes[2] / 2;
       thickness = sizes[2] < thickness ? sizes[2] : thickness;
-      of_cell[5 * cell + 2] = fabs(dot(apex, n)) / (dim == 2 ? 2 : 6);
+      of_cell[5 * cell + 2] = fabs(dot(apex, n)) / (dim < 3 ? dim : 6);
     }
     of_cell[5 * cell] = diameter;
     of_cell[5 * cell + 1] = speed = sqrt(speed);

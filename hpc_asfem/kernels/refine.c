@@ -1,4 +1,4 @@
-/* Longest-edge refinement of triangles and tetrahedra, after Plaza and Carey.
+/* Longest-edge refinement of simplices, after Plaza and Carey.
  *
  * A cell is bisected along its marked edges, the longest first. All cells agree on which edge is the
  * longer, so the mesh conforms whatever is marked; `close_marks` only keeps the angles sound.
@@ -9,8 +9,8 @@
 enum { MOST_EDGES = 6, MOST_CHILDREN = 8 };
 
 /* In the order of Basix. */
-static const uint8_t ends_of[2][MOST_EDGES][2] = {
-    {{1, 2}, {0, 2}, {0, 1}}, {{2, 3}, {1, 3}, {1, 2}, {0, 3}, {0, 2}, {0, 1}}};
+static const uint8_t ends_of[3][MOST_EDGES][2] = {
+    {{0, 1}}, {{1, 2}, {0, 2}, {0, 1}}, {{2, 3}, {1, 3}, {1, 2}, {0, 3}, {0, 2}, {0, 1}}};
 
 /* Edges are measured under this slight shear, where no two directions tie. */
 static const double shear[3][3] = {{1, 0, 0},
@@ -35,11 +35,11 @@ static inline int is_before(const double a[4], const double b[4]) {
 
 /* Each cell's edges, the longest first. Their midpoints settle any tie that is left. */
 void order_edges(int64_t cells, int64_t dim, const double (*x)[3], uint8_t *order) {
-  const int count = 3 * dim - 3;
+  const int count = dim * (dim + 1) / 2;
   for (int64_t cell = 0; cell < cells; ++cell, x += dim + 1, order += count) {
     double keys[MOST_EDGES][4];
     for (int edge = 0; edge < count; ++edge) {
-      const double *a = x[ends_of[dim - 2][edge][0]], *b = x[ends_of[dim - 2][edge][1]];
+      const double *a = x[ends_of[dim - 1][edge][0]], *b = x[ends_of[dim - 1][edge][1]];
       keys[edge][0] = squared_length(a, b);
       for (int i = 0; i < 3; ++i) keys[edge][i + 1] = a[i] + b[i];
       int place = edge;
@@ -53,8 +53,8 @@ void order_edges(int64_t cells, int64_t dim, const double (*x)[3], uint8_t *orde
 /* Marks the longest edge of each triangle that has a marked one. Returns how many it added. */
 int close_marks(int64_t cells, int64_t dim, const int32_t *cell_edges, const uint8_t *cell_order,
                 uint8_t *marked) {
-  static const int triangles[2][4] = {{07}, {007, 031, 052, 064}}; /* Their edges, as bits. */
-  const int count = 3 * dim - 3;
+  static const int triangles[3][4] = {{0}, {07}, {007, 031, 052, 064}}; /* Their edges, as bits. */
+  const int count = dim * (dim + 1) / 2;
   int added = 0, before = -1;
   for (int backwards = 0; added > before; backwards ^= 1) {
     before = added;
@@ -63,7 +63,7 @@ int close_marks(int64_t cells, int64_t dim, const int32_t *cell_edges, const uin
       const int32_t *edges = cell_edges + cell * count;
       int bits = 0;
       for (int edge = 0; edge < count; ++edge) bits |= marked[edges[edge]] << edge;
-      for (const int *triangle = triangles[dim - 2]; triangle < triangles[dim - 2] + 4; ++triangle) {
+      for (const int *triangle = triangles[dim - 1]; triangle < triangles[dim - 1] + 4; ++triangle) {
         if (!(bits & *triangle)) continue;
         const uint8_t *longest = cell_order + cell * count;
         while (!(*triangle >> *longest & 1)) ++longest;
@@ -79,7 +79,7 @@ int close_marks(int64_t cells, int64_t dim, const int32_t *cell_edges, const uin
 static const uint8_t quarters[4][4] = {{0, 1, 2}, {6, 2, 1}, {1, 5, 6}, {2, 6, 10}};
 
 static inline int is_round(const double (*x)[3], const int32_t *nodes, const uint8_t *order) {
-  const uint8_t *longest = ends_of[0][order[0]], *shortest = ends_of[0][order[2]];
+  const uint8_t *longest = ends_of[1][order[0]], *shortest = ends_of[1][order[2]];
   return 2 * squared_length(x[nodes[shortest[0]]], x[nodes[shortest[1]]]) >=
          squared_length(x[nodes[longest[0]]], x[nodes[longest[1]]]);
 }
@@ -89,7 +89,7 @@ static inline int is_round(const double (*x)[3], const int32_t *nodes, const uin
 int split_cells(int64_t cells, int64_t dim, const int32_t *nodes, const int32_t *edges,
                 const uint8_t *order, const int32_t *midpoints, double (*x)[3], int32_t *parents,
                 int32_t *children, uint8_t *places) {
-  const int corners = dim + 1, count = 3 * dim - 3;
+  const int corners = dim + 1, count = dim * (dim + 1) / 2;
   int used = 0;
   for (int64_t cell = 0; cell < cells; ++cell, nodes += corners, edges += count, order += count) {
     uint8_t own[MOST_CHILDREN][4] = {{0, 5, 10, 15}};
@@ -98,7 +98,7 @@ int split_cells(int64_t cells, int64_t dim, const int32_t *nodes, const int32_t 
     for (int turn = 0; turn < count; ++turn) {
       const int32_t middle = midpoints[edges[order[turn]]];
       if (middle < 0) continue;
-      const int a = ends_of[dim - 2][order[turn]][0], b = ends_of[dim - 2][order[turn]][1];
+      const int a = ends_of[dim - 1][order[turn]][0], b = ends_of[dim - 1][order[turn]][1];
       for (int i = 0; i < 3; ++i) x[middle][i] = (x[nodes[a]][i] + x[nodes[b]][i]) / 2;
       point_at[4 * a + b] = middle;
       for (int child = made - 1; child >= 0; --child)

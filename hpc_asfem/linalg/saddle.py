@@ -60,7 +60,7 @@ class SaddleSolver(Owner):
         self._operator = {key: self.own(block) for key, block in operator.items()}
         direct = direct or "fieldsplit" in plan.stalled
         self._direct, self._weak_norm, self._plan, self._nodes = direct, weak_norm, plan, nodes
-        self._planar = plan.dim == 2
+        self._planar = plan.dim < 3
         self._count = len(operator)
         self._test_scales = [unit_diagonal_scale(gram[i, i]) for i in range(self._count)]
         for (i, j), block in gram.items():

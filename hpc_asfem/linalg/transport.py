@@ -27,7 +27,7 @@ _OVERLAP = (3, 2, 1)  # By `_kind`.
 #: Iterations for each digit at which the ILU alone costs what coarse levels do, by `_kind`.
 _PATIENCE = (6, 4, 8)
 _LAG = 2  # Digits. An iteration gains little until it has crossed the parts.
-_DROP = {2: 3e-3, 3: 3e-2}
+_DROP = {1: 3e-3, 2: 3e-3, 3: 3e-2}
 _SMOOTHER_FILL = {2: 0.3, 3: 1}
 _COARSE_RTOL = 1e-2
 _SHORT, _DRIFT = 30, 1e-13  # In so many iterations, of the size of the solution.
@@ -48,8 +48,8 @@ def is_small(size: int) -> bool:
 
 
 def _kind(dim: int, degree: int) -> int:
-    """0 in 2D. In 3D, 1 for degree 1, and 2 above it."""
-    return (dim - 2) * min(degree, 2)
+    """0 in 1D and 2D. In 3D, 1 for degree 1, and 2 above it."""
+    return (dim == 3) * min(degree, 2)
 
 
 class Nodes(Protocol):
@@ -91,6 +91,8 @@ class TransportPlan:
         """The solvers to try in turn, if so many ranks have rows."""
         if chosen := PETSc.Options(PREFIX).getString("pc_type", ""):
             return ["direct"] if chosen == "lu" else ["options", "direct"]
+        if self.dim == 1:
+            return ["direct"]
         # On larger parts, fewer cuts cross a streamline for each unknown.
         if ranks > 1 and size > _FORGIVEN_AFTER * self.stalled_at:
             self.forgive()
@@ -164,7 +166,7 @@ class TransportSolver(Owner):
         return builders[self._choices[0]]() or self._fall_back()
 
     def _direct(self) -> Any:
-        planar = bool(self._plan and self._plan.dim == 2)
+        planar = bool(self._plan and self._plan.dim < 3)
         with options({f"{PREFIX}pc_type": "lu", f"{PREFIX}ksp_type": "preonly"}, forced=True):
             return factorise(self, self._matrix, PREFIX, quick=planar)
 

@@ -37,6 +37,10 @@ def check_file(path: Path, is_main: bool) -> None:
                 raise InputError(message)
 
 
+def is_modflow(path: Path) -> bool:
+    return path.suffix.lower() == ".nam" or (path / "mfsim.nam").is_file()
+
+
 def read_whole(path: Path, request: Request) -> RawMesh:
     """Any format but XDMF. Its reader is imported only now."""
     name = "gmsh" if path.suffix.lower() in _GMSH else "vtk_files"

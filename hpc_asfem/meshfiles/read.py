@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -28,7 +28,7 @@ from hpc_asfem.meshfiles.raw import RawMesh, Request
 from hpc_asfem.meshfiles.tags import match_tags
 from hpc_asfem.parallel import Array, Comm, collectively, first_row, largest, on_root, total
 from hpc_asfem.problem import Domain, Tag, time_series
-from hpc_asfem.settings import check_flag, checked_integer, checked_number
+from hpc_asfem.settings import check_flag, checked_integer, checked_number, refuse_clashes
 
 #: One rank reads at most this many simplices, and needs about this much memory for each.
 SERIAL_LIMIT, _BYTES_PER_SIMPLEX = 50_000_000, 600
@@ -53,17 +53,21 @@ def read_mesh(
     comm: Comm = MPI.COMM_WORLD,
     tag_files: Sequence[str | os.PathLike[str]] | None = None,
     *,
-    step: int | str = -1,
+    step: int | str | None = None,
     tags: str | Sequence[str] = (),
     scale: float = 1,
     merge: bool = True,
     flatten: bool = False,
     fields: Collection[str] | None = None,
+    arrays: Mapping[str, Any] | None = None,
 ) -> Domain:
     """Read a mesh with its tags, names and fields; docs/mesh-files.md has the keys. Collective.
 
     `fields` names those to keep; by default all. With the step "all", `Domain.series` is filled.
+    The step is by default the last, but of a MODFLOW model, all.
     """
+    is_modflow = formats.is_modflow(Path(path))
+    step = (ALL if is_modflow else -1) if step is None else step
     path, tags = Path(path), [tags] if isinstance(tags, str) else tags
     if not isinstance(tags, list | tuple) or not all(isinstance(name, str) for name in tags):
         raise InputError(f"mesh.tags: got {tags!r:.60}. Give an array's name in quotes.")
@@ -76,11 +80,30 @@ def read_mesh(
         ),
         *(checked_number("mesh.scale", scale, 1e-100, 1e100), merge, flatten, fields),
     )
+    if arrays is not None and not is_modflow:
+        raise InputError("mesh.arrays: they are for the cells of a MODFLOW model. Remove the key.")
     try:
+        if is_modflow:
+            return _modflow(comm, path, options, step != ALL, arrays or {})
         domain = _read(comm, path, options)
         return _with_series(domain, path, options) if step == ALL else domain
     except InputError as error:
         raise InputError(f"mesh.file: {path}: {error}") from None
+
+
+def _modflow(
+    comm: Comm, path: Path, options: _Options, is_one_step: bool, arrays: Mapping[str, Any]
+) -> Domain:
+    from hpc_asfem.meshfiles import modflow
+
+    given = {"tag_files": options.tag_files, "scale": options.scale != 1}
+    given |= {"merge": not options.merge, "flatten": options.flatten}
+    refuse_clashes("a MODFLOW model", {f"mesh.{key}": is_set for key, is_set in given.items()})
+    on_root(comm, partial(formats.check_file, path, is_main=True))
+    files = {k: Path(v) if isinstance(v, str | os.PathLike) else v for k, v in arrays.items()}
+    return modflow.read(
+        comm, path, modflow.Wanted(options.request, is_one_step, files, options.fields)
+    )
 
 
 def _with_series(last: Domain, path: Path, options: _Options) -> Domain:

@@ -102,6 +102,11 @@ class Binder:
             raise InputError(f"{key}: give a value, not a condition or a test or trial function.")
         return self.bound(key, expression)
 
+    def vector(self, key: str, given: Coefficient) -> Any:
+        """In 1D it may be given as its one component."""
+        found = self.coefficient(key, given, [(self.dim,), *[()] * (self.dim == 1)])
+        return found if found.ufl_shape else ufl.as_vector([found])
+
     def datum(self, key: str, given: Coefficient) -> Any:
         """A scalar that is free of the unknowns."""
         self.refuse_unknowns(key, expression := self.coefficient(key, given, [()]))
@@ -319,7 +324,7 @@ class Binder:
                 before, after = (
                     self._value(grid, s) for s in [*steps, steps[-1]][int(first) :][:2]
                 )
-                found[symbol] = (1 - share) * before + share * after
+                found[symbol] = (1 - share) * before + share * after if share else before
             else:
                 found[symbol] = np.broadcast_to(self.at(symbol, time), (len(grid.cell_markers), 1))
         return found

@@ -85,7 +85,7 @@ class Darcy:
 
     def _open_where_crossed(self, velocity: Any) -> None:
         data, binder = self._data, self._binder
-        given = binder.coefficient("equation.velocity", velocity, [(binder.dim,)])
+        given = binder.vector("equation.velocity", velocity)
         self._given = given = ufl.as_vector([zero_if_nan(each) for each in given])
         across = (1 - data.is_wall) * ufl.dot(given, data.normal)
         data.flux = -across

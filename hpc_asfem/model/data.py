@@ -170,9 +170,7 @@ class Data:
         binder, dim = self.binder, self.dim
         velocity = [0] * dim if problem.velocity is None else problem.velocity
         self.velocity = (
-            self.flow.velocities[0]
-            if self.flow
-            else binder.coefficient("equation.velocity", velocity, [(dim,)])
+            self.flow.velocities[0] if self.flow else binder.vector("equation.velocity", velocity)
         )
         self.flows = not is_zero(self.velocity)
         self.diffusion = binder.coefficient(
@@ -324,6 +322,10 @@ class Data:
         is_layered = dispersion.vertical is not None and self.dim == 3
         if dispersion.vertical is not None and not is_layered:
             warn("equation.dispersion.vertical has no effect, because the mesh is not 3D.")
+        if dispersion.transverse is None and self.dim > 1:
+            raise InputError("equation.dispersion: give it the keys longitudinal and transverse.")
+        if dispersion.transverse is None:
+            dispersion = replace(dispersion, transverse=0)
         for name in ("longitudinal", "transverse", *["vertical"] * is_layered):
             key = f"dispersion.{name}"
             self.dispersivities[key] = self.binder.coefficient(

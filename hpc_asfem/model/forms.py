@@ -22,7 +22,7 @@ NITSCHE_FACTOR = 4
 _FLOOR, _GUARDED_FLOOR = 0.1, 1e-8
 # How much more the residual counts against U than against the bubbles, in the weighted norm.
 _TRIAL_WEIGHT = 1000
-_ROUND = {2: 3, 3: 4}  # Up to this diameter over height, a cell's size is its diameter.
+_ROUND = {1: 1, 2: 3, 3: 4}  # Up to this diameter over height, a cell's size is its diameter.
 _ROUNDING = 1e-13
 _DEGENERATE = 1e-10
 

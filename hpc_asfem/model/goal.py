@@ -19,7 +19,7 @@ from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Domain, Goal
-from hpc_asfem.settings import check_choice
+from hpc_asfem.settings import check_choice, refuse_clashes
 
 _KINDS = {"cell": "cell", "exterior_facet": "boundary"}
 _RTOL = 1e-8
@@ -49,16 +49,29 @@ class BoundGoal:
         self.region: dict[str, Any] = {}
         losses = data.exchanges.losses
         if goal.well is not None:
-            check_choice("goal.well", goal.well, [*data.wells.names, *losses])
+            self._check_well(data, goal)
         if goal.well in losses:
-            self.goal, self.region["cell"] = replace(goal, well=None, mean=True), losses[goal.well]
-            self.by_kind["cell"] = self._weight_at_point(data, goal) * losses[goal.well] * self.u
+            self.goal = replace(goal, well=None, mean=True)
+            self._restrict(data, goal)
+            for table in (self.by_kind, self.region):
+                table["cell"] *= losses[goal.well]
         elif goal.at is not None or goal.well is not None:
             self.weight = self._weight_at_point(data, goal)
         elif goal.functional is not None:
             self._split(data, goal.functional, domain)
         else:
             self._restrict(data, goal)
+
+    def _check_well(self, data: Data, goal: Goal) -> None:
+        key, known = self.key, [*data.wells.names, *data.exchanges.losses]
+        if not known:
+            raise InputError(f"{key}.well: there is no well, nor a package that takes water.")
+        check_choice(f"{key}.well", goal.well, known)
+        if goal.well in data.wells.names:
+            if key != "goal":
+                raise InputError(f"{key}.well: u in each [[well]] is reported anyway. Remove it.")
+            placed = {"`on`": goal.on is not None, "`where`": goal.where is not None}
+            refuse_clashes("goal.well: a [[well]]", placed)
 
     @staticmethod
     def _weight_at_point(data: Data, goal: Goal) -> Any:

@@ -50,6 +50,8 @@ class PointSources:
 
     def coincide(self, points: Array, size: float) -> Array:
         """Whether each point lies on one of them, in a mesh of this size. There u is infinite."""
+        if points.shape[1] == 1:  # In a column it has only a kink.
+            return np.zeros(len(points), bool)
         distances = np.abs(points[:, None] - np.reshape(self._places, (-1, points.shape[1])))
         return np.asarray((distances.max(axis=2) <= _SAME_PLACE * size).any(axis=1))
 

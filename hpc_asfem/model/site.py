@@ -146,7 +146,7 @@ def _with_wells_for_sources(problem: Problem) -> Problem:
     if not (problem.conservative is True and problem.sources and problem.velocity is not None):
         return problem
     binder = Binder(replace(problem, goal=None))
-    velocity = binder.coefficient("equation.velocity", problem.velocity, [(binder.dim,)])
+    velocity = binder.vector("equation.velocity", problem.velocity)
     if binder.dim != 2 or problem.axisymmetric or binder.has_field(velocity):
         return problem
     wells, sources, size = list(problem.wells), [], binder.initial_grid().diagonal()

@@ -214,6 +214,8 @@ class Equations:
         return self._needed[group]
 
     def _fill(self, group: tuple[int, ...]) -> float:
+        if self.model.dim == 1:
+            return 1
         if self.model.span:
             return _FILL_IN_TIME[self.model.dim]
         is_solved_once = self.is_richer and group in self.linear_groups

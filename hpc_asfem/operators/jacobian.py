@@ -78,7 +78,7 @@ class SquareJacobian(Jacobian):
             blocks = blocks.reshape(-1, count, count)
             self.diagonal = np.abs(np.einsum("ijj->ji", blocks))
         # In time, the ILU is the quicker for one species, unless ranks must talk for little work.
-        talks = self.comm.size > 1 and equations.model.dim == 2
+        talks = self.comm.size > 1 and equations.model.dim < 3
         is_direct = count > 1 or talks if equations.model.span else not is_linear
         if is_direct and is_small(count * numbering.size):
             self._small = ReplicatedLu(pattern.replica(count), entries.ravel())

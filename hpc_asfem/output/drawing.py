@@ -30,6 +30,8 @@ class Picture:
     edges: Array
     axes: str = "xy"
     caption: str = ""
+    profile: Array | None = None
+    """In 1D, in place of the triangles: (count, [x, u]), in order."""
 
 
 def read_cells(index: Path, name: str = "u") -> Array:
@@ -58,6 +60,9 @@ def picture_of(cells: Array, axis: int = 1, plane: float | None = None) -> Pictu
     """In 3D, the cut across an axis; by default through the middle."""
     if is_solid(cells):
         return _cut(cells[:, :4], axis, plane)
+    if not np.ptp(cells[..., 1]):
+        points, ends = cells[..., [0, 3]].reshape(-1, 2), cells[:, :2, :2]
+        return Picture(np.zeros((0, 3, 3)), ends, profile=points[points[:, 0].argsort()])
     cells = cells[..., [0, 1, 3]]
     # The nodes of one cell, in its own coordinates, show how to split all into flat triangles.
     origin = cells[0, 0, :2]
@@ -97,6 +102,11 @@ def _cut(cells: Array, axis: int, plane: float | None) -> Picture:
 
 
 def draw_solution(axes: Any, picture: Picture, title: str) -> None:
+    if picture.profile is not None:
+        axes.plot(*picture.profile.T)
+        axes.set(title=title, xlabel="x")
+        axes.grid(visible=True, alpha=0.3)
+        return
     if len(picture.triangles) == 0:
         axes.set_title(f"nothing{picture.caption}")
         return
@@ -108,6 +118,11 @@ def draw_solution(axes: Any, picture: Picture, title: str) -> None:
 
 
 def draw_mesh(axes: Any, picture: Picture, title: str) -> None:
+    if picture.profile is not None:
+        ends = np.unique(picture.edges[..., 0])
+        axes.stairs(np.diff(ends), ends, baseline=None, color="black")
+        axes.set(title=title, xlabel="x", ylabel="length of a cell", yscale="log")
+        return
     width = float(np.clip(25 / math.sqrt(len(picture.edges) + 1), 0.08, 0.6))
     # One line broken by NaNs draws far faster than a collection.
     x, y = np.pad(picture.edges, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T

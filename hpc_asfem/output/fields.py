@@ -14,6 +14,8 @@ from hpc_asfem.output.files import read_collection, replace_text, writing
 from hpc_asfem.parallel import Array, collectively, on_root
 
 _CELL_TYPES = {
+    (1, False): "line",
+    (1, True): "VTK_LAGRANGE_CURVE",
     (2, False): "triangle",
     (3, False): "tetra",
     (2, True): "VTK_LAGRANGE_TRIANGLE",

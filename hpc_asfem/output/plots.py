@@ -72,6 +72,8 @@ def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
             drawing.draw_solution(axes, picture, f"{name} at t = {time:g}")
             prefix = f"{name}." * (f"{name}.u_min" in steps[0])
             low, high = ([row[prefix + key] or 0 for row in steps] for key in ("u_min", "u_max"))
+            if picture.profile is not None and min(low) < max(high):
+                axes.set_ylim(min(low), max(high))
             for colours in axes.collections:
                 colours.set_clim(min(low), max(high))
         drawing.draw_mesh(panels[-1], picture, "adapted mesh")
@@ -99,7 +101,7 @@ def _field_panels(folder: Path, slices: Slices, when: str) -> tuple[list[Panel],
     fields = _read_fields(index)
     cells = next(iter(fields.values()))
     if slices and not drawing.is_solid(cells):
-        raise InputError("--slice: the result is 2D. Leave it out, or add an [[output.line]].")
+        raise InputError("--slice: the result is not 3D. Leave it out, or add an [[output.line]].")
     cuts = slices or [(axis, None) for axis in ((1, 0, 2) if drawing.is_solid(cells) else (1,))]
     pictures = [
         ("solution" if name == "u" else name, drawing.picture_of(values, *cut))

@@ -1,0 +1,206 @@
+"""A layered grid of polygons as simplices, with flows through all their facets. For one rank.
+
+Arrays are by layer, and then by column, side or triangle. Each simplex gets its share by volume of
+its cell's divergence, and a uniform flow stays uniform.
+"""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from hpc_asfem.errors import InputError, format_point
+from hpc_asfem.parallel import Array
+
+_SAME_POINT = 1e-7  # Of a polygon's perimeter.
+_LEAST_HALF = 0.05  # Of a quadrilateral: with a smaller triangle, it is cut from its middle.
+_LEAST_HEIGHT = 0.25  # At a corner, of the mean thickness of the cells there.
+#: A prism's tetrahedra, as its corners a < b < c at the bottom (0 to 2) and the top (3 to 5).
+_TETRAHEDRA = np.array([[0, 1, 2, 5], [0, 1, 4, 5], [0, 3, 4, 5]])
+
+
+class Plan:
+    """The polygons, each a fan of triangles about its middle or its first corner."""
+
+    def __init__(self, points: Array, starts: Array, corners: Array) -> None:
+        """`corners` go anticlockwise from each of `starts`."""
+        self._link(starts, corners)
+        is_short = (
+            self._lengths(points) <= _SAME_POINT * self.sums(self._lengths(points))[self.columns]
+        )
+        ends = (corners[is_short], corners[self._next][is_short])
+        graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(points),) * 2)
+        _, merged = connected_components(graph, directed=False)
+        points = points[np.unique(merged, return_index=True)[1]]
+        self._link(np.append(0, self.sums(1 - is_short).cumsum()), merged[corners[~is_short]])
+        #: Of each side, which runs from its corner to the next.
+        self.lengths = self._lengths(points)
+        self._cut(points)
+        self._find_neighbours(len(points))
+
+    def _link(self, starts: Array, corners: Array) -> None:
+        self._starts, self._corners = starts[:-1], corners
+        #: Of each side.
+        self.columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        self._next = np.arange(1, len(corners) + 1)
+        self._next[starts[1:] - 1] = starts[:-1]
+
+    def _lengths(self, points: Array) -> Array:
+        return np.asarray(np.hypot(*(points[self._corners[self._next]] - points[self._corners]).T))
+
+    def sums(self, values: Array) -> Array:
+        """Over each column's sides, along the last axis."""
+        return np.add.reduceat(values, self._starts, axis=-1)
+
+    def _cut(self, points: Array) -> None:
+        at, columns = points[self._corners], self.columns
+
+        def areas(apexes: Array) -> Array:
+            a, b = at - apexes[columns], at[self._next] - apexes[columns]
+            return np.asarray((a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2)
+
+        halves, counts = areas(at[self._starts]), self.sums(np.ones(len(at), int))
+        self.areas = self.sums(halves)
+        is_large = halves > _LEAST_HALF * self.areas[columns]
+        has_middle = (counts > 4) | (self.sums(1 * is_large) < counts - 2)
+        around = self.lengths + self.lengths[np.argsort(self._next)]
+        is_first = np.arange(len(at)) == self._starts[columns]
+        # The apex as a mean of the corners.
+        self._shares = np.where(has_middle[columns], around / self.sums(around)[columns], is_first)
+        middles = self.sums(self._shares * at.T).T
+        numbers = np.where(
+            has_middle, len(points) + has_middle.cumsum() - 1, self._corners[self._starts]
+        )
+        self.points = np.vstack([points, middles[has_middle]])
+        #: The sides that have a triangle, and those triangles.
+        (self.sides,) = np.nonzero(has_middle[columns] | is_large)
+        self.triangles = np.column_stack(
+            [numbers[columns], self._corners, self._corners[self._next]]
+        )[self.sides]
+        self.triangle_areas = areas(middles)[self.sides]
+        for side in self.sides[self.triangle_areas <= 0][:1]:
+            raise InputError(
+                f"its cell {columns[side] + 1}, at {format_point(at[side])}, is too concave to be cut "
+                "into triangles, or its vertices go anticlockwise. Mend or split it."
+            )
+
+    def _find_neighbours(self, count: int) -> None:
+        first, second = self._corners.astype(np.int64), self._corners[self._next].astype(np.int64)
+        twins = positions(first * count + second, second * count + first)
+        #: The column across each side, or -1.
+        self.across = np.where(twins < 0, -1, self.columns[twins])
+        _, pairs = np.unique(
+            self.columns * (len(self.areas) + 1) + self.across, return_inverse=True
+        )
+        #: Each side's share of all that its column has in common with that one.
+        self.face_shares = self.lengths / np.bincount(pairs, self.lengths)[pairs]
+
+    def through_triangles(self, outflows: Array, nets: Array) -> Array:
+        """From what leaves by each side, and each triangle in all: that opposite each corner."""
+        surplus = -outflows
+        surplus[:, self.sides] += nets
+        spokes = surplus.cumsum(axis=1) - surplus
+        spokes -= self.sums(self._shares * spokes)[:, self.columns]
+        return np.stack([outflows, spokes[:, self._next], -spokes], axis=-1)[:, self.sides]
+
+
+def positions(keys: Array, wanted: Array) -> Array:
+    """Where in `keys` each is, or -1."""
+    order = np.argsort(keys, kind="stable")
+    found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+    return np.where(keys[found] == wanted, found, -1)
+
+
+class Sheet:
+    """One layer, in 2D."""
+
+    def __init__(self, plan: Plan, is_wet: Array) -> None:
+        self._plan, self._columns = plan, plan.columns[plan.sides]
+        self._kept = is_wet[0, self._columns]
+        self.points, self.cells = plan.points, plan.triangles[self._kept]
+        #: Of each simplex, as layer * columns + column.
+        self.parents = self._columns[self._kept]
+        #: Of each cell in the mesh.
+        self.measures = plan.areas[None]
+
+    def outflows(self, lateral: Array, _down: Array) -> Array:
+        """Through each simplex's facets, from the flows out by each side."""
+        plan = self._plan
+        nets = (plan.sums(lateral) / plan.areas)[:, self._columns] * plan.triangle_areas
+        return plan.through_triangles(lateral, nets)[0, self._kept]
+
+
+class Stack:
+    """Several layers, whose cells are joined at the mean heights of their corners."""
+
+    def __init__(self, plan: Plan, is_wet: Array, bottom: Array, thickness: Array) -> None:
+        self._plan, self._columns, count = plan, plan.columns[plan.sides], len(plan.points)
+        self._order = np.argsort(plan.triangles, axis=1)
+        corners = np.take_along_axis(plan.triangles, self._order, axis=1)
+        levels = self._levels(is_wet, bottom, thickness)
+        self._kept = is_wet[:, self._columns]
+        layers, triangles = np.nonzero(self._kept)
+        self._triangles, above = triangles, layers[:, None] * count + corners[triangles]
+        self.points = np.column_stack([np.tile(plan.points, (len(levels), 1)), levels.ravel()])
+        self.cells = np.hstack([above + count, above])[:, _TETRAHEDRA].reshape(-1, 4)
+        self.parents = np.repeat(layers * is_wet.shape[1] + self._columns[triangles], 3)
+        self._heights = levels.ravel()[above] - levels.ravel()[above + count]
+        self._volumes = np.zeros(self._kept.shape)
+        self._volumes[self._kept] = plan.triangle_areas[triangles] * self._heights.mean(axis=1)
+        volumes = self._volumes[self._kept]
+        self.measures = np.bincount(self.parents[::3], volumes, is_wet.size).reshape(is_wet.shape)
+
+    def _levels(self, is_wet: Array, bottom: Array, thickness: Array) -> Array:
+        """The height of each point on the top of each layer, and under the last."""
+        plan = self._plan
+        pairs = (plan.triangles.ravel(), np.repeat(self._columns, 3))
+        touches = coo_array((np.ones(len(pairs[0])), pairs), (len(plan.points), len(plan.areas)))
+        touches = touches.tocsr().sign()
+        counts, bottoms, depths = (
+            (touches @ np.where(is_wet, each, 0).T).T for each in (1.0, bottom, thickness)
+        )
+        under, over = ((0, 1), (0, 0)), ((1, 0), (0, 0))
+        levels = np.pad(bottoms + depths, under) + np.pad(bottoms, over)
+        levels /= np.maximum(np.pad(counts, under) + np.pad(counts, over), 1)
+        for layer in reversed(range(len(counts))):
+            least = levels[layer + 1] + _LEAST_HEIGHT * depths[layer] / np.maximum(counts[layer], 1)
+            levels[layer] = np.where(counts[layer], np.maximum(levels[layer], least), levels[layer])
+        return np.asarray(levels)
+
+    def outflows(self, lateral: Array, down: Array) -> Array:
+        """The same, with the flows through the bottom of each cell."""
+        plan, columns = self._plan, self._columns
+        up = -np.pad(down[:-1], ((1, 0), (0, 0)))
+        divergences = (plan.sums(lateral) + down + up) / np.where(self.measures, self.measures, 1)
+        nets = divergences[:, columns] * self._volumes
+        below, above = (
+            (each / plan.areas)[:, columns] * plan.triangle_areas for each in (down, up)
+        )
+        sides = plan.through_triangles(lateral, nets - below - above)[self._kept]
+        (a, b, c), heights = (
+            np.take_along_axis(sides, self._order[self._triangles], 1).T,
+            self._heights.T,
+        )
+        # Each upright face is two triangles, whose areas are as the heights of their upright edges.
+        a, b, c = np.array([a, b, c]) / (heights.sum(axis=0) - heights)
+        ha, hb, hc = heights
+        net, below, above = (
+            nets[self._kept] / heights.sum(axis=0),
+            below[self._kept],
+            above[self._kept],
+        )
+        first, last = (net - a - b) * hc - below, (net - b - c) * ha - above
+        facets = [
+            a * hc,
+            b * hc,
+            first,
+            below,
+            a * hb,
+            -last,
+            -first,
+            c * hb,
+            above,
+            last,
+            b * ha,
+            c * ha,
+        ]
+        return np.column_stack(facets).reshape(-1, 4)

@@ -1,0 +1,238 @@
+"""From a finished MODFLOW 6 run to a distributed `Domain` with its flow."""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpc_asfem.capacity import Capacity
+from hpc_asfem.errors import InputError, suggest, warn
+from hpc_asfem.exchange import RowFetcher
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.convert import to_domain, to_function
+from hpc_asfem.grid.grid import UNTAGGED, Field, Grid
+from hpc_asfem.grid.partition import distribute
+from hpc_asfem.groundwater import Exchange, StoredFlow
+from hpc_asfem.meshfiles import formats
+from hpc_asfem.meshfiles.modflow_files import STORAGE, FlowModel, Step
+from hpc_asfem.meshfiles.modflow_flows import WetCells, imbalance_warning
+from hpc_asfem.meshfiles.raw import Request
+from hpc_asfem.parallel import Array, Comm, collectively
+from hpc_asfem.problem import Domain, Tag, time_series
+from hpc_asfem.text import decode
+
+T = TypeVar("T")
+_SAME_FLOW = 1e-10  # Of its largest value.
+
+
+@dataclass(frozen=True)
+class Wanted:
+    request: Request
+    is_one_step: bool
+    arrays: Mapping[str, Any]
+    """Files or arrays with a number for each cell."""
+    fields: Collection[str] | None
+
+
+class _Whole:
+    """What one rank reads."""
+
+    def __init__(self, path: Path, wanted: Wanted) -> None:
+        self._model = model = FlowModel(path)
+        steps = list(model.steps())
+        self.steps = _distinct(steps)
+        if wanted.is_one_step and len(self.steps) > 1:
+            self.steps = [steps[wanted.request.pick_step([step.time for step in steps])]]
+        self.wet = WetCells(model, self.steps)
+        used, cells = np.unique(self.wet.mesh.cells, return_inverse=True)
+        self.cells = cells.reshape(self.wet.mesh.cells.shape).astype(np.int64)
+        self.points = self.wet.mesh.points[used]
+        self.arrays = self._arrays(wanted)
+        self.markers, self.names = self._tags(wanted.request.tags)
+        self.warnings = [
+            "water that the mover passes on brings only the value of the package that takes it."
+        ] * model.has_mover
+
+    def _arrays(self, wanted: Wanted) -> dict[str, Array]:
+        model, names = self._model, wanted.fields
+        found = {"top": model.top, "bottom": model.bottom, "head": self.steps[-1].head}
+        found |= {name: _array(name, each, model.shape) for name, each in wanted.arrays.items()}
+        if "porosity" in (names or ()) and "porosity" not in found:
+            found["porosity"] = model.porosity()
+        arrays = {name: each for name, each in found.items() if each is not None}
+        for name in {*(names or ()), *wanted.request.tags} - arrays.keys():
+            raise InputError(
+                f"it has no array '{name}'. Give one in mesh.arrays. {suggest(name, arrays)}"
+            )
+        return arrays
+
+    def _tags(self, array: Sequence[str]) -> tuple[Array, dict[Tag, list[int]]]:
+        """A marker for each pair of layer and zone. Zones are those of IDOMAIN, or of an array."""
+        zones, is_wet = self.arrays[array[0]] if array else self._model.zones, self.wet.is_wet
+        if (zones != np.round(zones))[is_wet].any():
+            raise InputError(f"the array '{array[0]}' has fractions. Give mesh.tags whole numbers.")
+        values, which = np.unique(zones[is_wet].astype(int), return_inverse=True)
+        markers = np.zeros(zones.shape)
+        markers[is_wet] = np.nonzero(is_wet)[0] * len(values) + which + 1
+        names: dict[Tag, list[int]] = {}
+        for marker in np.unique(markers[is_wet]).astype(int).tolist():
+            layer, zone = divmod(marker - 1, len(values))
+            for name in [
+                f"layer{layer + 1}",
+                *[f"zone{values[zone]}"] * (len(values) > 1 or bool(array)),
+            ]:
+                names.setdefault(name, []).append(marker)
+        return markers, names
+
+
+def _distinct(steps: Sequence[Step]) -> list[Step]:
+    """The last of each run of steps with the same flow."""
+
+    def parts(step: Step) -> dict[Any, Array]:
+        found: dict[Any, Array] = {0: step.connections, 1: step.thickness}
+        for name, water in step.waters.items():
+            found |= {(name, k): v for k, v in (*enumerate(water[:2]), *water.auxiliaries.items())}
+        return found
+
+    def is_same(first: dict[Any, Array], second: dict[Any, Array]) -> bool:
+        return first.keys() == second.keys() and all(
+            np.abs(each - second[key]).max() <= _SAME_FLOW * np.abs(each).max()
+            for key, each in first.items()
+        )
+
+    pairs = zip(steps, steps[1:], strict=False)
+    return [step for step, later in pairs if not is_same(parts(step), parts(later))] + [steps[-1]]
+
+
+def _array(name: str, given: Any, shape: tuple[int, int]) -> Array:
+    """With a number for each cell, each column or each layer."""
+    values = given
+    if isinstance(given, Path):
+        formats.check_file(given, is_main=False)
+        values = np.load(given) if given.suffix == ".npy" else _numbers(name, given)
+    values = np.asarray(values, float).ravel()
+    for layout in (shape, (1, shape[1]), (shape[0], 1)):
+        if values.size == np.prod(layout):
+            return np.array(np.broadcast_to(values.reshape(layout), shape))
+    raise InputError(
+        f"mesh.arrays.{name} has {values.size} numbers. Give {shape[0] * shape[1]} for the cells, "
+        f"{shape[1]} for the columns or {shape[0]} for the layers."
+    )
+
+
+def _numbers(name: str, path: Path) -> Array:
+    """As in an array file of MODFLOW's, where 3*0.2 is three numbers."""
+    text = re.sub(r"(?m)[#!].*$", "", decode(path.read_bytes())).lower().replace("d", "e")
+    text = re.sub(r"(\d{1,9})\*([^\s,]+)", lambda found: f"{found[2]} " * int(found[1]), text)
+    try:
+        return np.array(text.replace(",", " ").split(), float)
+    except ValueError as error:
+        raise InputError(
+            f"mesh.arrays.{name}: {error!s:.80}. Give a file of numbers alone."
+        ) from None
+
+
+def read(comm: Comm, path: Path, wanted: Wanted) -> Domain:
+    """Collective."""
+    return _Distributor(comm, path, wanted).domain()
+
+
+class _Distributor:
+    """Every function here is collective."""
+
+    def __init__(self, comm: Comm, path: Path, wanted: Wanted) -> None:
+        self._comm, self._path, self._wanted = comm, path, wanted
+        self._whole: Any = self._on_root(lambda: _Whole(path, wanted))
+        whole = self._whole
+        count, dim = comm.bcast(whole and (len(whole.cells), whole.points.shape[1]))
+        Capacity(comm).check(count, "it", InputError)
+        cells = whole.cells if whole else np.zeros((0, dim + 1), np.int64)
+        points = whole.points if whole else np.zeros((0, dim))
+        centres = np.pad(sum(points[each] for each in cells.T) / (dim + 1), ((0, 0), (0, 3 - dim)))
+        mesh, self._move = distribute(comm, cells, points, centres)
+        parents = self._move(whole.wet.mesh.parents if whole else np.zeros(0, np.int64))
+        self._fetch = RowFetcher(comm, whole.wet.is_wet.size if whole else 0, parents)
+        markers = self._by_cell(whole and whole.markers)[:, 0].astype(np.int32)
+        self._grid = Grid(
+            comm, mesh, markers, np.full((len(markers), dim + 1), UNTAGGED, np.int32), {}
+        )
+
+    def _on_root(self, action: Callable[[], T]) -> T | None:
+        with collectively(self._comm, slow=True):
+            return formats.guarded(action) if self._comm.rank == 0 else None
+
+    def _by_cell(self, values: Array | None) -> Array:
+        return self._fetch(np.zeros((0, 1)) if values is None else values.reshape(-1, 1))
+
+    def domain(self) -> Domain:
+        whole, comm, wanted = self._whole, self._comm, self._wanted.fields
+        names, arrays, times = comm.bcast(
+            whole and (whole.names, list(whole.arrays), [step.time for step in whole.steps])
+        )
+        fields = {
+            name: Field(self._by_cell(whole and whole.arrays[name]), 0)
+            for name in arrays
+            if wanted is None or name in wanted
+        }
+        domain = to_domain(self._grid.with_fields(fields), names, {}, list(fields))
+        steps = [self._fields(index) for index in range(len(times))]
+        for message in comm.bcast(whole and whole.warnings)[:2]:
+            warn(f"{self._path.name}: {message}")
+        keys = dict.fromkeys(key for step in steps for key in step)
+        data = {key: self._in_time(key, steps, times) for key in keys}
+        exchanges = [
+            Exchange(
+                name=name,
+                gain=data[name, "gain"],
+                loss=data[name, "loss"],
+                value=None if name == STORAGE else 0,
+                auxiliaries={
+                    key[2]: each for key, each in data.items() if key[:2] == (name, "auxiliary")
+                },
+            )
+            for name, *kind in data
+            if kind == ["gain"]
+        ]
+        flow = StoredFlow(
+            velocity=data["velocity",], thickness=data["weight",], exchanges=exchanges
+        )
+        return replace(domain, flow=flow, times=[0.0, *times] * (len(times) > 1))
+
+    def _fields(self, index: int) -> dict[tuple[str, ...], Field]:
+        whole, grid = self._whole, self._grid
+
+        def flows() -> Any:
+            found = whole.wet.flows(step := whole.steps[index])
+            whole.warnings += filter(None, [imbalance_warning(found.imbalance, step.time)])
+            return found
+
+        own = self._on_root(flows)
+        keys = self._comm.bcast(own and list(own.by_cell))
+        fields = {key: Field(self._by_cell(own and own.by_cell[key]), 0) for key in keys}
+        outflows = self._move(own.outflows if own else np.zeros((0, grid.dim + 1)))
+        outflows /= grid.dim * simplex.measures(grid.vertices)[:, None] * fields["weight",].values
+        # Raviart and Thomas's: each facet's flow goes straight out from the opposite corner.
+        corners = (grid.vertices - grid.vertices[:, :1])[..., : grid.dim]
+        velocities = outflows.sum(axis=1)[:, None, None] * corners - outflows[:, None] @ corners
+        values = velocities.reshape(len(corners), grid.dim * (grid.dim + 1))
+        return fields | {("velocity",): Field(values, 1, (grid.dim,))}
+
+    def _in_time(
+        self, key: Any, steps: Sequence[Mapping[Any, Field]], times: Sequence[float]
+    ) -> Any:
+        """Zero, a function, or a series of them that jumps at the end of each step."""
+        comm, mesh, first = self._comm, self._grid.mesh, next(s[key] for s in steps if key in s)
+        fields = [step.get(key) or first._replace(values=0 * first.values) for step in steps]
+        if not any(comm.allgather(any(each.values.any() for each in fields))):
+            return 0
+        functions = [to_function(mesh, fields[0], key[0])]
+        for before, field in zip(fields, fields[1:], strict=False):
+            is_same = all(comm.allgather(np.array_equal(before.values, field.values)))
+            functions.append(functions[-1] if is_same else to_function(mesh, field, key[0]))
+        if functions[-1] is functions[0]:
+            return functions[0]
+        ends = np.repeat([0, *times], 2)[1:-1].tolist()
+        return time_series(mesh, ends, [each for each in functions for _ in "ab"])
