@@ -41,7 +41,7 @@ class Balance:
     exchanges: dict[str, dict[str, float]] = field(default_factory=dict)
     """What each well, package and fixed zone brings "in" and takes "out"."""
     wells: dict[str, float] = field(default_factory=dict)
-    """u in each well, and in the water that each package takes."""
+    """u in each well that does not only inject, and in the water that each package takes."""
 
     def as_dict(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "wells"}
@@ -122,8 +122,8 @@ class Answers:
         rows = dict(zip(self.exchanges, sums.tolist(), strict=True))
         found = {name: rows[name][1] / (rows[name][2] or 1) for name in data.exchanges.losses}
         if flow and len(data.wells):
-            found |= zip(data.wells.names, flow.taps.means(system.grid, u).tolist(), strict=True)
-        return {name: value for name, value in found.items() if name in rows}
+            found |= data.wells.of_observed(flow.taps.means(system.grid, u))
+        return found
 
     def tags(self, grid: Grid) -> tuple[list[str], Array]:
         """The names of the parts of the boundary, and as rows whether each facet is in each."""

@@ -28,6 +28,7 @@ from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
 _SAFETY, _COVER_OF_SUMS, _COVER_OF_POINTS = 1.3, 0.3, 0.5
+_COVER_OF_PUMPS = 0.1  # What a well pumps is a flux, and far better than u beside it.
 
 
 class Seen(NamedTuple):
@@ -148,8 +149,10 @@ class NumberErrors:
             parts /= total(self._model.comm, water.local_sums(cells, regions)) or 1
             found[name] = float(self._of_sums(seen, np.ones((1, len(parts))), parts)[0])
         if flow and len(wells := self._scheme.data.wells):
-            found |= zip(wells.names, self._at(seen, flow.taps).tolist(), strict=True)
-        return {name: error for name, error in found.items() if name in self._answers.exchanges}
+            pumps = wells.at(seen.system.snapshot.time)[0] < 0
+            covers = np.where(pumps, _COVER_OF_PUMPS, _COVER_OF_POINTS)
+            found |= wells.of_observed(self._at(seen, flow.taps, covers))
+        return found
 
     def at(self, seen: Seen, points: Array, found: Located) -> Array:
         """NaN outside the mesh, and infinite on a point source."""
@@ -157,7 +160,7 @@ class NumberErrors:
         sources, size = self._scheme.data.point_sources, seen.system.snapshot.diagonal
         return np.where(sources.coincide(points, size), math.inf, errors)
 
-    def _at(self, seen: Seen, found: Taps) -> Array:
+    def _at(self, seen: Seen, found: Taps, covers: Any = _COVER_OF_POINTS) -> Array:
         own = seen.state.of(self._index)
         (richer,), cells = own.fields[RICHER], found.cells
         differences = [richer.values[cells] - own.solution.values[cells] @ self._raise]
@@ -169,5 +172,5 @@ class NumberErrors:
             for part in (np.einsum("ij,ij->i", basis, each), np.hypot.reduce(each @ self._root, 1))
         ]
         means = reduce_array(own.grid.comm, list(map(found.sums, samples)))
-        errors = np.maximum(_SAFETY * abs(means[::2]), _COVER_OF_POINTS * means[1::2])
+        errors = np.maximum(_SAFETY * abs(means[::2]), covers * means[1::2])
         return np.asarray(seen.weights[: len(errors)] @ errors)

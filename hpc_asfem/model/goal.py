@@ -63,9 +63,9 @@ class BoundGoal:
             self._restrict(data, goal)
 
     def _check_well(self, data: Data, goal: Goal) -> None:
-        key, known = self.key, [*data.wells.names, *data.exchanges.losses]
+        key, known = self.key, [*data.wells.observed, *data.exchanges.losses]
         if not known:
-            raise InputError(f"{key}.well: there is no well, nor a package that takes water.")
+            raise InputError(f"{key}.well: no well or package takes water. Remove the key.")
         check_choice(f"{key}.well", goal.well, known)
         if goal.well in data.wells.names:
             if key != "goal":

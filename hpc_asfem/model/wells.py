@@ -32,6 +32,14 @@ class Wells:
         pairs = list(zip(self.keys, wells, strict=True))
         self.waters = [uniform_rate(binder, f"{key}.water", well.water) for key, well in pairs]
         self.values = [uniform_rate(binder, f"{key}.value", well.value) for key, well in pairs]
+        #: The names of those in which u is a result: not of one that only injects.
+        self.observed = [
+            name
+            for name, water, is_source in zip(
+                self.names, self.waters, self.are_sources, strict=True
+            )
+            if not is_source and (binder.value_of(water) or 0) <= 0
+        ]
         self._functions = list(map(binder.function_of_time, [*self.waters, *self.values]))
 
     def __len__(self) -> int:
@@ -44,6 +52,9 @@ class Wells:
             key = f"{self.keys[index]}.{('water', 'value')[kind]}"
             raise InputError(f"{key}: it is not finite at t = {time or 0:g}. Check the expression.")
         return found[0], found[1]
+
+    def of_observed(self, values: Array) -> dict[str, float]:
+        return {name: float(values[self.names.index(name)]) for name in self.observed}
 
     def locate(self, grid: Grid, conductivities: Array, reach: float) -> Taps:
         """Along a screen the water is shared as the owned cells' conductivities are. Collective."""

@@ -117,6 +117,16 @@ def draw_solution(axes: Any, picture: Picture, title: str) -> None:
     _frame(axes, picture, title)
 
 
+def draw_head(axes: Any, picture: Picture, title: str) -> None:
+    """With contours. A well's cone is left out of their range."""
+    draw_solution(axes, picture, title)
+    if len(picture.triangles):
+        x, y, head = picture.triangles.reshape(-1, 3).T
+        levels = np.unique(np.linspace(*np.quantile(head, [0.01, 0.99]), 15))
+        triangles = np.arange(len(head)).reshape(-1, 3)
+        axes.tricontour(x, y, triangles, head, levels, colors="white", linewidths=0.6)
+
+
 def draw_mesh(axes: Any, picture: Picture, title: str) -> None:
     if picture.profile is not None:
         ends = np.unique(picture.edges[..., 0])

@@ -109,7 +109,12 @@ def _field_panels(folder: Path, slices: Slices, when: str) -> tuple[list[Panel],
         for name, values in fields.items()
     ]
     panels: list[Panel] = [
-        partial(drawing.draw_solution, picture=p, title=title + when) for title, p in pictures
+        partial(
+            drawing.draw_head if title == "head" else drawing.draw_solution,
+            picture=p,
+            title=title + when,
+        )
+        for title, p in pictures
     ]
     mesh = partial(drawing.draw_mesh, picture=pictures[0][1], title="adapted mesh" + when)
     return [*panels[: len(fields)], mesh], panels[len(fields) :]

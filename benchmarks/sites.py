@@ -1,0 +1,129 @@
+"""Site models against MODFLOW 6's transport, to 1 % in one concentration at the end."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+from common import NO_FILES, command, main, row, table
+from scipy.integrate import quad
+from site_models import SITES, Modflow, Site
+
+from hpc_asfem.output.history import read_summary
+
+_LONGEST = 60  # Seconds of MODFLOW's, after which no finer grid is tried.
+
+
+def _ours(case: str, accuracy: float, *settings: str) -> tuple[float, float, float]:
+    """The goal, its error figure and the seconds."""
+    with tempfile.TemporaryDirectory() as folder:
+        words = command(case, [*NO_FILES, f"goal.accuracy={accuracy}", *settings], folder)
+        subprocess.run(words, check=True, stdout=subprocess.DEVNULL)
+        found = read_summary(Path(folder))
+    return found["goal"], found["goal_estimate"], found["seconds"]
+
+
+def _point_source(site: Site, distance: float) -> float:
+    """Straight downstream in an endless uniform flow of 1/3, which lacks the well's water."""
+    ((_, water, value),), is_layer = site.wells, len(site.widths[0]) == 1
+    spreads = np.divide(site.dispersivities[: 3 - is_layer], 3)
+    rate = water * value / site.porosity / (site.widths[0][0] if is_layer else 1)
+
+    def puff(t: float) -> float:
+        width = np.sqrt(np.prod(4 * np.pi * spreads * t))
+        return float(np.exp(-((distance - t / 3) ** 2) / (4 * spreads[0] * t)) / width)
+
+    return rate * quad(puff, 0, site.periods[0])[0]
+
+
+def _race(
+    name: str, grids: Sequence[int], posed: Callable[[Path], list[str]] | None = None
+) -> None:
+    """`posed` gives the settings that take the flow from MODFLOW's results in a folder."""
+    with tempfile.TemporaryDirectory() as scratch:
+        settings = posed(Path(scratch)) if posed else []
+        reference, figure, _ = _ours(
+            name, 1e-3 if len(SITES[name]().widths[0]) == 1 else 3e-3, *settings
+        )
+        table(name, "value", "off by", "seconds")
+        row("reference: ours, finer", f"{reference:.5g} ± {figure:.1g}", "", "")
+
+        def show(label: str, value: float, seconds: float | None = None) -> None:
+            row(
+                label,
+                f"{value:.5g}",
+                f"{value / reference - 1:.2%}",
+                f"{seconds:.1f}" if seconds else "",
+            )
+
+        show("ours, asked for 1 %", *_ours(name, 1e-2, *settings)[::2])
+        if distance := {"mt3dms-3": 100, "mt3dms-7": 30}.get(name):
+            show("formula, without the well's water", _point_source(SITES[name](), distance))
+        for parts in grids:
+            peer = Modflow(SITES[name](), parts, Path(scratch, f"grid-{parts}"))
+            value, seconds = peer.transport()
+            show(f"MODFLOW 6, {np.prod(peer.shape):,} cells", value, seconds)
+            if name == "voronoi":
+                flow = f"mesh.file={scratch}/grid-{parts}/Gwf"
+                show("ours, in its flow", *_ours("imported", 1e-2, flow)[::2])
+            if seconds > _LONGEST or abs(value / reference - 1) < 0.01:
+                break
+
+
+def planar() -> None:
+    """Problems 3, 5 and 9 with our own flow, and 9 without its lens on Voronoi cells.
+
+    Problem 9 ends after 18 months, while its breakthrough curve falls.
+    """
+    for name in ("mt3dms-3", "mt3dms-5", "mt3dms-9", "voronoi"):
+        _race(name, (1, 3, 5, 7, 9, 13, 17))
+
+
+def solid() -> None:
+    """Problem 7 with our own flow."""
+    _race("mt3dms-7", (1, 3, 5))
+
+
+def field_case() -> None:
+    """Problem 10, in MODFLOW's flow on the published grid."""
+
+    def posed(folder: Path) -> list[str]:
+        Modflow(site := SITES["mt3dms-10"](), 1, folder)
+        np.save(folder / "plume.npy", site.initial)
+        return [f"mesh.file={folder}/Gwf", f"mesh.arrays.plume={folder}/plume.npy"]
+
+    _race("mt3dms-10", (1, 3), posed)
+
+
+def large_model() -> None:
+    """Reading and checking 500,000 cells, against flopy's loading. Each is a whole process."""
+    table("layers", "cells", "flopy, s", "read_mesh, s", "check, s", "check over flopy")
+    loading = (
+        "import flopy; flopy.mf6.utils.MfGrdFile('site.dis.grb').modelgrid; "
+        "flopy.utils.HeadFile('heads').get_alldata(); budget = flopy.utils.CellBudgetFile('flows'); "
+        "[budget.get_record(i) for i in range(len(budget))]"
+    )
+    reading = "import hpc_asfem; hpc_asfem.read_mesh('.')"
+    for name, parts in ("mt3dms-3", 19), ("mt3dms-7", 6):
+        with tempfile.TemporaryDirectory() as scratch:
+            shape, folder = Modflow(SITES[name](), parts, Path(scratch)).shape, Path(scratch, "Gwf")
+            (folder / "case.toml").write_text(
+                'mesh = { file = "." }\nequation = { diffusion = 1 }\nadapt = { max_dofs = 1e7 }\n'
+            )
+            seconds = []
+            check = ["-m", "hpc_asfem", "check", "case.toml"]
+            for words in (check, ["-c", loading], ["-c", reading], check):  # The first compiles.
+                began = time.perf_counter()
+                subprocess.run(
+                    [sys.executable, *words], cwd=folder, check=True, capture_output=True
+                )
+                seconds.append(time.perf_counter() - began)
+        figures = [*seconds[1:], seconds[3] / seconds[1]]
+        row(shape[0], f"{np.prod(shape):,}", *(f"{each:.1f}" for each in figures))
+
+
+if __name__ == "__main__":
+    main(__doc__, [planar, solid, field_case, large_model])
