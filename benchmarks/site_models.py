@@ -44,7 +44,7 @@ class Site:
     is_voronoi: bool = False
 
 
-def _edges(low, high, along):
+def _edges(low: Sequence[float], high: Sequence[float], along: Any) -> Any:
     """Heads in the cells whose middles lie at or beyond these two values."""
     return np.where(
         along <= low[0] + 1e-6, low[1], np.where(along >= high[0] - 1e-6, high[1], np.nan)
@@ -252,7 +252,7 @@ class Modflow:
         return time.perf_counter() - began
 
     def transport(self) -> tuple[float, float]:
-        """The observed value at the end, and the seconds. Central differences, finer in time too."""
+        """The observed value at the end, and the seconds. Central differences, shorter steps."""
         site = self._site
         # A linear scheme needs no second outer iteration.
         limits = {"outer_dvclose": 1e9, "inner_dvclose": 1e-6, "linear_acceleration": "bicgstab"}

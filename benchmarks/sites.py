@@ -103,7 +103,8 @@ def large_model() -> None:
     table("layers", "cells", "flopy, s", "read_mesh, s", "check, s", "check over flopy")
     loading = (
         "import flopy; flopy.mf6.utils.MfGrdFile('site.dis.grb').modelgrid; "
-        "flopy.utils.HeadFile('heads').get_alldata(); budget = flopy.utils.CellBudgetFile('flows'); "
+        "flopy.utils.HeadFile('heads').get_alldata(); "
+        "budget = flopy.utils.CellBudgetFile('flows'); "
         "[budget.get_record(i) for i in range(len(budget))]"
     )
     reading = "import hpc_asfem; hpc_asfem.read_mesh('.')"

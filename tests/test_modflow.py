@@ -100,7 +100,7 @@ def test_stress_periods_with_storage_close_the_budget():
     assert 100 < budget.exchanges["wel"]["out"] < 1200
     assert budget.defect < 1e-6
     assert abs(budget.divergence) < 1e-6 * 1200
-    # With a porosity that is the specific yield, what storage takes is what the rise of the table adds.
+    # The porosity is the specific yield, so storage takes what the rise of the table adds.
     stored = budget.exchanges["storage"]
     assert budget.capacity == pytest.approx(stored["out"] - stored["in"], abs=0.02 * 1200)
 
@@ -144,7 +144,7 @@ def test_what_is_not_supported_is_refused_by_name(tmp_path, file, old, new, mess
 
 def test_a_missing_save_flows_says_what_to_add():
     with pytest.raises(
-        asfem.InputError, match="CHD package. Add SAVE_FLOWS to the OPTIONS block of flow.nam"
+        asfem.InputError, match=r"CHD package\. Add SAVE_FLOWS to the OPTIONS block of flow"
     ):
         read_mesh(DATA / "unsaved/mfsim.nam")
 

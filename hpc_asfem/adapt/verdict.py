@@ -82,7 +82,7 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
 
 def warn_of_divergence(model: Model, adapt: Adapt, whole: Level) -> None:
     """If the flow has made or lost more than the accuracy allows. Collective."""
-    aims = [model.problem.goal and model.problem.goal.accuracy, adapt.accuracy]
+    aims = [model.problem.goal.accuracy if model.problem.goal else 0, adapt.accuracy]
     allowed = max(min(filter(None, aims), default=_USUAL_LEAK), _LEAST_LEAK)
     for scheme, level in zip(model.schemes, whole.parts, strict=True):
         data = scheme.data

@@ -46,7 +46,7 @@ class DualIndicator:
         """
         known = [each.l2 for each in estimates if each.l2]
         missed = np.array([_three(each.beyond, each.surplus) for each in known])
-        residuals, weights, doubted = [], [], 0.0
+        residuals, weights, doubted = [], [], np.zeros(missed.shape[1:])
         for index, (l2, system) in enumerate(zip(self._l2, systems, strict=True)):
             snapshot, values = system.snapshot, z[index].values
             _, rate, capacity = l2.rates(snapshot)
@@ -57,7 +57,7 @@ class DualIndicator:
                 residuals[index] += capacity * _three(share * changes[index], changes[index])
             kinks = l2.kinks(snapshot, values)
             weights.append(_three(kinks, kinks + l2.quick_indicator(snapshot.volumes, values)))
-            if (variations := known[index].variations) is not None:
+            if (variations := known[index].variations) is not None and snapshot.doubts is not None:
                 sizes = np.sqrt(snapshot.volumes * np.mean(values[: len(rate)] ** 2, axis=1))
                 carried = total(snapshot.grid.comm, crossing * variations * sizes)
                 doubted += np.outer([_OF_DOUBTS, _OF_DOUBTS, 1], carried * snapshot.doubts)

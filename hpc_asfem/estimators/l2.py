@@ -21,6 +21,8 @@ from hpc_asfem.parallel import Array, reduce_array, total
 #: The least error, relative to u with its baseline, that a run aims at.
 NOISE = 1e-8
 _SAFETY = 1.1
+_SLOPE = math.sqrt(12)  # A linear function's rise over an interval, over its standard deviation.
+_WAY = 0.3  # That u has come, of the mesh's diagonal.
 _ROUGH = 0.1  # Where u⁺'s own squared error is more than this share of u's, it is not smooth.
 _SINGULAR_EXPONENT = 0.3  # Of r, at the singular points that the estimate is right for.
 
@@ -195,7 +197,7 @@ class L2Estimator:
         variations = None
         if (doubts := snapshot.doubts) is not None:
             variations = np.sqrt(squares((better - better.mean(axis=1)[:, None]) @ self._root))
-            surplus = surplus + doubts * total(self._scheme.comm, doubts) * signal**2
+            surplus = surplus + _displaced(snapshot, doubts, variations, signal)
         return L2Estimate(
             relative,
             surplus + beyond,
@@ -207,3 +209,14 @@ class L2Estimator:
             pollution,
             variations,
         )
+
+
+def _displaced(snapshot: Snapshot, doubts: Array, variations: Array, signal: float) -> Array:
+    """The squared error that each cell's flow, or a zone's edge in it, gives u here or elsewhere.
+
+    A relative error of the flow changes u by that share, and moves it by that share of its way.
+    """
+    comm, slopes = snapshot.grid.comm, _SLOPE * variations / snapshot.diameters
+    size = signal**2 + (_WAY * snapshot.diagonal) ** 2 * total(comm, slopes**2)
+    moved = snapshot.flow.shifts * snapshot.diameters * slopes if snapshot.flow else 0
+    return np.asarray(doubts * total(comm, doubts) * size + moved**2)

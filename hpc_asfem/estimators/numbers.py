@@ -28,7 +28,7 @@ from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
 _SAFETY, _COVER_OF_SUMS, _COVER_OF_POINTS = 1.3, 0.3, 0.5
-_COVER_OF_PUMPS = 0.1  # What a well pumps is a flux, and far better than u beside it.
+_COVER_OF_PUMPS = 0.01  # What a well pumps is a flux, and far better than u beside it.
 
 
 class Seen(NamedTuple):

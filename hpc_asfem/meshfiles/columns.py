@@ -79,8 +79,8 @@ class Plan:
         self.triangle_areas = areas(middles)[self.sides]
         for side in self.sides[self.triangle_areas <= 0][:1]:
             raise InputError(
-                f"its cell {columns[side] + 1}, at {format_point(at[side])}, is too concave to be cut "
-                "into triangles, or its vertices go anticlockwise. Mend or split it."
+                f"its cell {columns[side] + 1}, at {format_point(at[side])}, is too concave to "
+                "be cut into triangles, or its vertices go anticlockwise. Mend or split it."
             )
 
     def _find_neighbours(self, count: int) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -103,7 +104,7 @@ def _distinct(steps: Sequence[Step]) -> list[Step]:
             for key, each in first.items()
         )
 
-    pairs = zip(steps, steps[1:], strict=False)
+    pairs = pairwise(steps)
     return [step for step, later in pairs if not is_same(parts(step), parts(later))] + [steps[-1]]
 
 
@@ -229,7 +230,7 @@ class _Distributor:
         if not any(comm.allgather(any(each.values.any() for each in fields))):
             return 0
         functions = [to_function(mesh, fields[0], key[0])]
-        for before, field in zip(fields, fields[1:], strict=False):
+        for before, field in pairwise(fields):
             is_same = all(comm.allgather(np.array_equal(before.values, field.values)))
             functions.append(functions[-1] if is_same else to_function(mesh, field, key[0]))
         if functions[-1] is functions[0]:

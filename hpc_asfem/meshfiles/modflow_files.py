@@ -137,9 +137,9 @@ class FlowModel:
     def _open_budget(self) -> Any:
         if (path := self._output("budget")) is None:
             raise InputError(
-                "it saves no budget. Add `BUDGET FILEOUT flow.cbc` to the options of its OC package "
-                f"and `SAVE BUDGET ALL` to its first period, SAVE_FLOWS to {self._name_file}, and "
-                "run MODFLOW again."
+                "it saves no budget. Add `BUDGET FILEOUT flow.cbc` to the options of its OC "
+                "package, `SAVE BUDGET ALL` to its first period, and SAVE_FLOWS to "
+                f"{self._name_file}. Then run MODFLOW again."
             )
         if not _existing(path, "Run MODFLOW first.").stat().st_size:
             raise self._unsaved("flows")

@@ -65,7 +65,9 @@ class WetCells:
         lateral *= is_open
         down *= is_wet & np.roll(is_wet, -1, axis=0)
         volumes = np.where(is_wet, self._lowered(step.thickness) * plan.areas, 1)
-        found = {("weight",): volumes / np.where(is_wet, self.mesh.measures, 1)}
+        found: dict[tuple[str, ...], Array] = {
+            ("weight",): volumes / np.where(is_wet, self.mesh.measures, 1)
+        }
         missing, throughput = plan.sums(lateral) + down - np.roll(down, 1, axis=0), 0.0
         for name, water in step.waters.items():
             gain, loss = self._lowered(water.gain), self._lowered(water.loss)
@@ -80,9 +82,9 @@ class WetCells:
 
 def imbalance_warning(imbalance: float, time: float) -> str | None:
     said = (
-        f"at t = {time:g} the water in its cells does not add up, by {100 * imbalance:.2g} % of all "
-        "that flows. Check that SAVE_FLOWS is in the model's name file, that MODFLOW has converged "
-        "closely, and that no water flows through a column that falls dry"
+        f"at t = {time:g} the water in its cells does not add up, by {100 * imbalance:.2g} % of "
+        "all that flows. Check that SAVE_FLOWS is in the model's name file, that MODFLOW has "
+        "converged closely, and that no water flows through a column that falls dry"
     )
     if imbalance > _WRONG:
         raise InputError(f"{said}.")

@@ -40,6 +40,7 @@ from hpc_asfem.settings import Method, Solver
 
 _KEPT = 8  # Flows of different times on one mesh.
 _IMBALANCE = 1e-4  # Of all the water: so much of a closed flow is put down to quadrature.
+_ROUNDING = 1e-16  # Of the largest speed's square.
 _UNCARRIED = 0.01  # Of the wells' water.
 _NAMES = {
     r"equation\.diffusion": "flow.conductivity",
@@ -130,7 +131,7 @@ class Darcy:
         if self._known[0] is not grid.mesh:
             self._known = (grid.mesh, {})
         known, key = self._known[1], tuple(factor(time) for factor in self._factors)
-        known[key] = known.pop(key, None) or self._solved(grid, time)
+        known[key] = known.pop(key) if key in known else self._solved(grid, time)
         if len(known) > _KEPT:
             del known[next(iter(known))]
         return known[key]
@@ -156,8 +157,8 @@ class Darcy:
             made = self._made.local_sums(snapshot.cells.including(values), regions)
             self._warn_if_uncarried(total(grid.comm, made), waters)
         own, richer = (values[velocity][: grid.owned] for velocity in self.velocities)
-        doubts = self._doubts(grid, snapshot.volumes / conductivities, own, richer)
-        return SolvedFlow(values, taps, doubts, None if self.is_given else heads)
+        errors = self._errors(grid, snapshot.volumes / conductivities, own, richer)
+        return SolvedFlow(values, taps, *errors, None if self.is_given else heads)
 
     @staticmethod
     def _pin(grid: Grid) -> Taps:
@@ -177,23 +178,27 @@ class Darcy:
                 "To choose that flow, add it to the velocity, or give [flow] in its place."
             )
 
-    def _doubts(self, grid: Grid, resistances: Array, own: Array, richer: Array) -> Array:
-        """The cells' shares of the relative error in energy, squared, as a smooth answer has it.
+    def _errors(
+        self, grid: Grid, resistances: Array, own: Array, richer: Array
+    ) -> tuple[Array, Array]:
+        """A `SolvedFlow`'s doubts and shifts. A smooth answer has the square of b's relative error.
 
-        The energy of a well is infinite, so it counts less and less towards one.
+        The energy of a well is infinite, so it counts less and less towards one. A cell's own error
+        acts for as far as the flow stays alike: that error to the power -1/p, in cells.
         """
         dim, degree = grid.dim, self._degree
         own, richer = (
             b.reshape(len(b), b.shape[1] // dim, dim).swapaxes(1, 2) for b in (own, richer)
         )
         change = richer - own @ simplex.interpolation(dim, degree - 1, degree)
+        errors, sizes = (
+            np.square(b @ simplex.mass_root(dim, degree)).sum(axis=(1, 2)) for b in (change, richer)
+        )
         distances = self.wells.distances(grid.vertices[: grid.owned].mean(axis=1))
         weights = resistances * np.minimum(distances / grid.diagonal(), 1) ** (dim - 1)
-        errors, sizes = (
-            weights * np.square(b @ simplex.mass_root(dim, degree)).sum(axis=(1, 2))
-            for b in (change, richer)
-        )
-        return np.asarray(errors / (total(grid.comm, sizes) or 1))
+        doubts = weights * errors / (total(grid.comm, weights * sizes) or 1)
+        noise = _ROUNDING * largest(grid.comm, sizes) or 1
+        return doubts, (errors / (errors + sizes + noise)) ** (1 - 0.5 / degree)
 
 
 class _Head:
@@ -204,7 +209,7 @@ class _Head:
         self.degree = degree = int(self._element.embedded_superdegree)
         forms = GalerkinForms(data, scheme.method, scheme.survey, self._element)
         forms.extra_degree, self._plan = scheme.forms.extra_degree, TransportPlan(data.dim, True)
-        self.normal_flow = sum(forms.outward_flux(head))
+        self.normal_flow: Any = sum(forms.outward_flux(head))
         # The same rule in all forms, so that the velocity keeps what the head does.
         rules = {kind: 2 * degree + extra for kind, extra in forms.extra_degree.items()}
         rules["cell"] += 4 * (not is_zero(given))

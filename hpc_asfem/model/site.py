@@ -11,7 +11,7 @@ from hpc_asfem.errors import InputError
 from hpc_asfem.groundwater import Exchange, Fixed, Package, Well, check_label
 from hpc_asfem.model.binding import Binder
 from hpc_asfem.model.points import checked_point
-from hpc_asfem.model.unknowns import slope
+from hpc_asfem.model.unknowns import ONLY, slope
 from hpc_asfem.problem import Problem, Source
 from hpc_asfem.settings import check_choice, refuse_clashes
 
@@ -45,7 +45,8 @@ def posed(problem: Problem) -> Problem:
         # Where the flow has the water that comes and goes, the two forms are one.
         problem = replace(problem, conservative=False)
     problem = replace(problem, fixed=[_named(*pair) for pair in enumerate(problem.fixed)])
-    names = [each.name for each in (*problem.wells, *problem.exchanges, *problem.fixed)]
+    lines: list[Any] = [*problem.wells, *problem.exchanges, *problem.fixed]
+    names = [each.name for each in lines]
     names += [RECHARGE] * bool(problem.flow)
     for name in (name for name in names if names.count(name) > 1):
         raise InputError(f"'{name}' names two lines of the balance. Give one another `name`.")
@@ -183,7 +184,7 @@ def _as_well(binder: Binder, key: str, source: Source, water: float) -> Well:
     rate = binder.coefficient("equation.source", source.rate, [()])  # Which may depend on u.
     if water > 0 and not binder.unknowns.used_in(rate):
         return Well(name=key, at=source.at, water=water, value=ufl.as_ufl(source.rate) / water)
-    taken = binder.value_of(slope(rate, *binder.unknowns.symbols.values(), binder.constant(1)))
+    taken = binder.value_of(slope(rate, binder.unknowns.symbols[ONLY], binder.constant(1)))
     if water < 0 and taken is not None and abs(taken - water) < -_SAME * water:
         return Well(name=key, at=source.at, water=water)
     raise InputError(

@@ -23,6 +23,8 @@ class SolvedFlow(NamedTuple):
     """Of the symbols in its velocities and normal flows."""
     taps: Taps
     doubts: Array
+    shifts: Array
+    """How far the velocity's error moves u in each owned cell, over the cell's size."""
     head: Field | None
 
 

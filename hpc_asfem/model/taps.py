@@ -14,7 +14,8 @@ from hpc_asfem.parallel import Array, reduce_array
 class Taps(NamedTuple):
     """Points in owned cells. On all ranks together, the `shares` of each well add up to one."""
 
-    count: int
+    size: int
+    """The number of wells."""
     wells: Array
     cells: Array
     weights: Array
@@ -42,7 +43,7 @@ class Taps(NamedTuple):
 
     def sums(self, samples: Array) -> Array:
         """This rank's part of each well's mean of values at the points."""
-        return np.bincount(self.wells, self.shares * samples, self.count)
+        return np.bincount(self.wells, self.shares * samples, self.size)
 
     def samples(self, field: Field) -> Array:
         element = simplex.lagrange(self.weights.shape[1] - 1, field.degree)

@@ -125,7 +125,8 @@ class Equation:
         """The wells' part of A. What they pump needs none, as it is the u that is there."""
         if not (snapshot.flow and len(wells := self.scheme.data.wells)):
             return []
-        return snapshot.flow.taps.matrices(*self._elements, wells.at(snapshot.time)[0].clip(0))
+        test, trial = self._elements
+        return snapshot.flow.taps.matrices(test, trial, wells.at(snapshot.time)[0].clip(0))
 
     def point_loads(self, snapshot: Snapshot) -> Chunks:
         data, element = self.scheme.data, self.forms.test_element

@@ -122,7 +122,7 @@ def draw_head(axes: Any, picture: Picture, title: str) -> None:
     draw_solution(axes, picture, title)
     if len(picture.triangles):
         x, y, head = picture.triangles.reshape(-1, 3).T
-        levels = np.unique(np.linspace(*np.quantile(head, [0.01, 0.99]), 15))
+        levels = np.unique(np.linspace(np.quantile(head, 0.01), np.quantile(head, 0.99), 15))
         triangles = np.arange(len(head)).reshape(-1, 3)
         axes.tricontour(x, y, triangles, head, levels, colors="white", linewidths=0.6)
 
