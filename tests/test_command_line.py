@@ -102,6 +102,11 @@ def test_each_example_prints_runs_converges_and_plots(name, run_main):
     if name == "hemker":
         wake, _, outside = summary("results/mine")["probes"]
         assert [wake, outside] == pytest.approx([1, 0], abs=0.05)
+    elif name == "pump-and-treat":
+        result = summary("results/mine")
+        assert (
+            abs(result["wells"]["extraction"] - 7.174) < 3 * result["errors"]["wells"]["extraction"]
+        )
     elif name == "spill":
         assert summary("results/mine")["l2_estimate"] < 1e-2
     elif name in ("aquifer", "cooled-pipe", "solvents"):

@@ -1,6 +1,7 @@
 """The documentation's examples run, and its reference is complete."""
 
 import re
+import shutil
 import sys
 
 import pytest
@@ -49,10 +50,18 @@ def test_the_species_example(run_main, tmp_path):
     assert run_main("run", "case.toml", "--accuracy", "1e-3")[::2] == (0, "")
 
 
+def test_the_way_from_a_flow_model_to_a_curve(run_main, tmp_path):
+    shutil.copytree(ROOT / "tests/data/modflow/periods", tmp_path / "model")
+    (tmp_path / "tracer.toml").write_text(blocks("docs/sites.md", "toml")[0], "utf-8")
+    assert run_main("run", "tracer.toml")[::2] == (0, "")
+    last = read_table(tmp_path / "results/tracer/steps.csv")[-1]
+    assert 0 < last["well_wel_error"] < 0.05 * last["well_wel"]
+
+
 def test_the_reference_has_every_key_and_function():
     text = "".join(
         (ROOT / f"docs/{page}.md").read_text("utf-8")
-        for page in ("case-files", "mesh-files", "time", "reactions")
+        for page in ("case-files", "mesh-files", "time", "reactions", "sites")
     )
     names = [key for keys in (KEYS | ENTRY_KEYS).values() for key in keys] + [
         *SPECIES_KEYS,

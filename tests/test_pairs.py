@@ -40,11 +40,17 @@ CASES = [
     "goal aim time file curved bounds bubble resume",
     "goal aim time axisymmetric stretched species",
     "goal aim accuracy nonlinear curved dg",
+    # A flow of its own, wells and a fixed zone.
+    "site accuracy time species bounds robin resume",
+    "site accuracy stretched axisymmetric bubble nonlinear",
+    "site goal aim file curved cip",
+    "site 3D resume",
 ]
-ON_ALL_RANKS = [CASES[index] for index in (1, 2, 5, 6, 8, 13)]
+ON_ALL_RANKS = [CASES[index] for index in (1, 2, 5, 6, 8, 13, 20)]
 WITH_SLIVERS = CASES[7]  # On which smooth data look like a feature.
 REFUSED = {
     "goal aim time dg": "steers.*dg",
+    "site dg": "site model.*dg",
     "axisymmetric 3D": "axisymmetric.*3D",
 }
 steered_by_its_goal = pytest.mark.filterwarnings("ignore:.*because the goal steers")
@@ -70,6 +76,19 @@ def integral_of_exact(has):
     top = 1 + BULGE * x * (1 - x) * ("curved" in has)
     across = math.pi * (top**2 + top**4 / 2) if "axisymmetric" in has else top + top**3 / 3
     return weights @ (np.sin(2 * x) ** 2 * across) / 2
+
+
+def site_of(mesh, has, u):
+    """The same flow from heads. One well pumps what the other injects, and both have the true u."""
+    x, at = ufl.SpatialCoordinate(mesh), [0.6, 0.4, 0.5][: mesh.topology.dim]
+    there = math.sin(1.2) ** 2 * 1.16 * (1 + asfem.current_time(mesh) if "time" in has else 1)
+    held, there = ({"A": v, "B": TRACE * v} if "species" in has else v for v in (u, there))
+    wells = [
+        asfem.Well(name="in", at=at, water=0.01, value=there),
+        asfem.Well(name="out", at=at, water=-0.01),
+    ]
+    flow = asfem.Flow(conductivity=2, boundary=[asfem.FlowBoundary(head=-x[0] / 2)])
+    return {"flow": flow, "wells": wells, "fixed": [asfem.Fixed(where=x[0] < 1 / 3, value=held)]}
 
 
 def posed(has, folder):
@@ -103,6 +122,8 @@ def posed(has, folder):
         trace["source"] += TRACE * (asfem.unknown(mesh, "A") - u)
         trace |= {"initial": TRACE * u} if "time" in has else {}
         own = {"species": {"A": asfem.Species(**own), "B": asfem.Species(**trace)}}
+    if "site" in has:
+        own, velocity = own | site_of(mesh, has, u), None
     goal = asfem.Goal(exact=integral_of_exact(has) * (1.2 if "time" in has else 1))
     if "aim" in has:
         weight, name = dolfinx.fem.Constant(mesh, 1.0), "A" if "species" in has else None
@@ -144,7 +165,7 @@ def test_the_cases_cover_every_pair():
         return {frozenset(p) for case in cases for p in itertools.combinations(case.split(), 2)}
 
     features = " ".join({name for case in CASES for name in case.split()})
-    assert len(features.split()) == 17
+    assert len(features.split()) == 18
     assert pairs([features]) == pairs([*CASES, *REFUSED, " ".join(METHODS)])
 
 

@@ -197,6 +197,7 @@ class Data:
             self._dilation = zero_if_nan(self.divergence(self.velocity))
         #: Without the exchanges.
         self.own_decay, self.own_source = self.decay, self.source
+        self.own_reaction = self.decay + self._dilation
         self.decay += self.exchanges.decay
         self.source += self.exchanges.source
         self.reaction = self.decay + self._dilation

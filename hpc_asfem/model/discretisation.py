@@ -141,7 +141,8 @@ class Discretisation:
         given = [datum for each in everyone for datum in _coefficients(each)]
         coefficients = list(map(unknowns.typical, given))
         trial_run = Subdivider(self.comm, data.domain, "cell", coefficients, _SMOOTH, 5)
-        in_cells = [unknowns.typical(each.source) for each in everyone]
+        in_cells = [unknowns.typical(each.own_source) for each in everyone]
+        in_cells += [datum for each in everyone for datum in each.exchanges.rates]
         in_cells += coefficients * snapshot.needs_subdivision(trial_run)
         if any(polynomial_degree(datum) is None for datum in in_cells):
             forms.extra_degree["cell"] = 4
@@ -220,4 +221,4 @@ def _coefficients(data: Data) -> list[Any]:
     if data.carries_water and data.dispersivities:  # The flow is a polynomial in each cell.
         diffusion = [*data.dispersivities.values()]
     further = [data.capacity] * (not data.is_steady) + [data.weight] * data.is_layer
-    return [*data.velocity, data.reaction, *further, *diffusion]
+    return [*data.velocity, data.own_reaction, *further, *diffusion]

@@ -122,6 +122,9 @@ class Exchanges:
             for line in waters
             if line.value is not None and line.name != RECHARGE and not is_zero(line.loss)
         }
+        #: What quadrature must resolve.
+        self.rates = [line.gain * line.value for line in waters if line.value is not None]
+        self.rates += [rate for line in waters for rate in (line.gain, line.loss)]
         #: div b, if the flow has all of their water.
         self.dilation = sum((line.gain - line.loss for line in waters), ufl.zero())
 
