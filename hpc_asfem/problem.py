@@ -21,6 +21,8 @@ Tag: TypeAlias = str | int
 #: or a function from each level's `Domain` to a DOLFINx function or UFL expression on its mesh.
 Coefficient: TypeAlias = Any
 CONDITIONS = ("value", "flux", "transfer", "feed")
+SAME_TIME = 1e-10  # Of the largest time.
+MAX_STEPS, MAX_SPECIES = 10_000_000, 200
 
 
 class NormalVelocity(ufl.Coefficient):
@@ -105,12 +107,24 @@ class Time:
                 f"time.end: {self.end:g} is not after time.start, {self.start:g}, or only within "
                 "rounding. Give a later end."
             )
-        if self.step is not None:
-            checked_number("time.step", self.step, 1e-9 * span)
+        step = span if self.step is None else checked_number("time.step", self.step, 1e-300)
+        if span > MAX_STEPS * step:
+            raise InputError(
+                f"time.step: it makes {span / step:.3g} steps, and the limit is {MAX_STEPS:,}. "
+                "Lengthen it, or leave it out so that the run chooses its steps."
+            )
         if not isinstance(self.outputs, list | tuple | np.ndarray):
             raise InputError("time.outputs: give a list of times, as [2, 5, 10].")
+        slack = SAME_TIME * max(abs(self.start), abs(self.end))
         for time in self.outputs:
-            checked_number("time.outputs", time, self.start, self.end)
+            checked_number("time.outputs", time, self.start - slack, self.end + slack)
+        # Times that differ by rounding are one time.
+        times = np.sort(np.array(self.outputs, float))
+        for end in (self.start, self.end):
+            times[np.abs(times - end) <= slack] = end
+        object.__setattr__(
+            self, "outputs", tuple(times[np.diff(times, prepend=-np.inf) > slack].tolist())
+        )
 
 
 @dataclass(frozen=True)
@@ -134,6 +148,8 @@ class Domain:
     times: Sequence[float] = ()
     series: Mapping[str, Any] = field(default_factory=dict)
     flow: StoredFlow | None = None
+    is_axisymmetric: bool = False
+    """Whether it is the half section of a wedge, and so makes its problems `axisymmetric`."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, dolfinx.mesh.Mesh):

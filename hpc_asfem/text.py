@@ -1,6 +1,7 @@
-"""Text files as editors on any system save them."""
+"""Users' text: files as editors on any system save them, and names."""
 
 import codecs
+from collections.abc import Collection
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,3 +19,10 @@ def decode(content: bytes) -> str:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     text = content.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    """The name of a column, lengthened while a user's own has it."""
+    while name in taken:
+        name += "_"
+    return name

@@ -9,6 +9,7 @@ from support import ROOT, execute, overshoots
 
 from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS, SPECIES_KEYS
 from hpc_asfem.case.functions import FUNCTIONS
+from hpc_asfem.output.history import read_table
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -260,13 +260,14 @@ def test_a_finished_run_goes_on_to_a_later_end(unbroken, run_main):
 )
 def test_tables_as_people_save_them(text, encoding, column, tmp_path):
     (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-    assert read_series("key", tmp_path / "t.csv", column) == ([0, 10], [1.5, -0.2])
+    series = read_series("key", tmp_path / "t.csv", {"column": column})
+    assert (series.times, series.values) == ([0, 10], [1.5, -0.2])
 
 
 def test_a_first_row_without_a_time_is_not_taken_for_a_heading(tmp_path):
     (tmp_path / "t.csv").write_text("day,rate\nn/a,3\n1,4\n")
     with pytest.raises(InputError, match="line 2"):
-        read_series("key", tmp_path / "t.csv", None)
+        read_series("key", tmp_path / "t.csv", {})
 
 
 def test_a_table_drives_a_case(run_main):

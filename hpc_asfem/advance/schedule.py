@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from hpc_asfem.advance.tableau import SDIRK4
-from hpc_asfem.model.events import SAME_TIME, events, joined
+from hpc_asfem.model.events import events, joined
 from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array
+from hpc_asfem.problem import SAME_TIME
 
 WINDOWS = 10  # In a run, at the least. No step is longer than one.
 _FIRST_STEP = 1 / 16  # Of a window.

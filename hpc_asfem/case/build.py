@@ -1,6 +1,7 @@
 """From a case's tables to a `Problem`."""
 
 import copy
+import math
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,10 +17,10 @@ import ufl
 from hpc_asfem.case.box import box_domain
 from hpc_asfem.case.casefile import EXAMPLES, FILE_KEYS, GOAL_DEFAULTS, Case
 from hpc_asfem.case.expressions import Scope
-from hpc_asfem.case.tables import read_series
-from hpc_asfem.errors import InputError, format_point, suggest, warn
+from hpc_asfem.case.tables import ENDINGS, TABLE_KEYS, Series, read_series
+from hpc_asfem.errors import InputError, format_point, notify, suggest, warn
 from hpc_asfem.groundwater import Fixed, Flow, FlowBoundary, Package, Well
-from hpc_asfem.meshfiles.formats import is_modflow
+from hpc_asfem.meshfiles.formats import is_foam, is_modflow
 from hpc_asfem.model.species import check_name
 from hpc_asfem.parallel import Comm, on_root, total
 from hpc_asfem.problem import (
@@ -69,6 +70,8 @@ def build_domain(case: Case, comm: Comm, all_fields: bool = False) -> Domain:
             name: given if isinstance(given, list) else _path(case, f"mesh.arrays.{name}", given)
             for name, given in arrays.items()
         }
+    if table.get("axisymmetric") is True and is_foam(path):
+        options.setdefault("flatten", True)
     if "time" not in case.tables:
         options.setdefault("step", -1)
     all_fields &= table.get("step") != "all" and not is_modflow(path)
@@ -93,9 +96,12 @@ def _path(case: Case, key: str, name: Any) -> Path:
     return path if path.exists() else case.folder / Path(name.replace("\\", "/")).expanduser()
 
 
-def build_problem(case: Case, domain: Domain) -> Problem:
-    """The problem on `domain`, which keeps only the nodal fields that the case uses."""
-    reader = _Reader(case, domain)
+def build_problem(case: Case, domain: Domain, say: Callable[[str], None] | None = None) -> Problem:
+    """The problem on `domain`, which keeps only the nodal fields that the case uses.
+
+    `say` is told how each table was read.
+    """
+    reader = _Reader(case, domain, say)
     tables = case.tables
     arguments = reader.equation(tables["equation"])
     arguments["boundary"] = reader.entries("boundary", tables.get("boundary", []), reader.boundary)
@@ -145,8 +151,9 @@ def _check_span(what: str, times: Sequence[float], start: float, end: float) -> 
 
 
 class _Reader:
-    def __init__(self, case: Case, domain: Domain) -> None:
-        self._case, tables = case, case.tables
+    def __init__(self, case: Case, domain: Domain, say: Callable[[str], None] | None) -> None:
+        self._case, self._say, tables = case, say, case.tables
+        self._origins: dict[Any, str] = {}
         self._domain, self._file = domain, tables["mesh"].get("file")
         self.used_fields: set[str] = set()
         coordinates = [*ufl.SpatialCoordinate(domain.mesh), 0.0, 0.0]
@@ -222,13 +229,27 @@ class _Reader:
     def _series(self, key: str, reference: Mapping[str, Any]) -> Any:
         path, mesh = _path(self._case, f"{key}.table", reference["table"]), self._domain.mesh
         comm: Any = mesh.comm
-        times, values = on_root(comm, lambda: read_series(key, path, reference.get("column")))
+        for name in reference.keys() - TABLE_KEYS:
+            raise InputError(f"{key}.{name}: this key is not known. {suggest(name, TABLE_KEYS)}")
         span = self._case.tables.get("time", {})
         start, end = (checked_number(f"time.{k}", span.get(k, 0), -1e300) for k in ("start", "end"))
+        series = on_root(comm, lambda: read_series(key, path, reference, end or math.inf))
+        self._report(key, path.name, series)
         if span:
-            _check_span(f"{key}: {path.name}", times, start, end)
+            _check_span(f"{key}: {path.name}", series.times, start, end)
         with _renaming("", f"{key}: in {path.name}, "):
-            return time_series(mesh, times, values)
+            return time_series(mesh, series.times, series.values)
+
+    def _report(self, key: str, name: str, series: Series) -> None:
+        if self._say:
+            self._say(f"{key}: {name}: {series.description}")
+        for notice in series.notices:
+            notify(f"{key}: in {name}, {notice}")
+        if series.origin:
+            self._origins.setdefault(series.origin, name)
+        if len(self._origins) > 1:
+            both = " and ".join(f"{each} in {file}" for each, file in self._origins.items())
+            raise InputError(f"{key}: t = 0 would be {both}. Give each table the same `origin`.")
 
     def time(self, table: Mapping[str, Any]) -> Time:
         if "end" not in table:
@@ -411,8 +432,8 @@ def _renaming(general: str, key: str) -> Iterator[None]:
 
 def _names_table(value: Any) -> bool:
     """A region may be called "table" too, but its value is no file's name."""
-    is_table = isinstance(value, dict) and set(value) <= {"table", "column"}
-    return is_table and str(value.get("table")).lower().endswith((".csv", ".tsv", ".txt", ".dat"))
+    name = value.get("table") if isinstance(value, dict) else None
+    return isinstance(name, str) and (name.lower().endswith(ENDINGS) or "column" in value)
 
 
 def _names_field(value: Any) -> bool:

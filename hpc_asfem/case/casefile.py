@@ -63,7 +63,7 @@ class Output:
 
 
 _SETTINGS = {"method": Method, "adapt": Adapt, "solver": Solver, "output": Output}
-FILE_KEYS = ("tag_files", "step", "tags", "scale", "merge", "flatten", "arrays")
+FILE_KEYS = ("tag_files", "step", "tags", "scale", "merge", "flatten", "without", "arrays")
 _INTEGRAL_KEYS = ("over", "on", "where", "weight", "mean", "exact", "flux", "well")
 KEYS = {
     "mesh": ["box", "cells", "file", *FILE_KEYS, "axisymmetric", "thickness", "curve"],
@@ -195,7 +195,9 @@ def _parse_toml(text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         # TOML wants quotes around keys such as δ.
-        bare_key = re.compile(r"(^[ \t]*|[{,][ \t]*)([\w-]+)(?=[ \t]*=(?!=))", re.MULTILINE)
+        bare_key = re.compile(
+            r"(^[ \t]*|[{,][ \t]*)((?:[\w-]|[^\0-\x7f])+)(?=[ \t]*=(?!=))", re.MULTILINE
+        )
         return tomllib.loads(
             bare_key.sub(lambda m: m[0] if m[2].isascii() else f'{m[1]}"{m[2]}"', text)
         )

@@ -31,7 +31,7 @@ def check(arguments: Namespace) -> None:
         case = read_case(arguments.case, arguments.set)
         domain = build_domain(case, WORLD, all_fields=True)
         _show_mesh(domain)
-        run = prepare(case, build_problem(case, domain))
+        run = prepare(case, build_problem(case, domain, say))
         for name, scheme in zip(run.model.names, run.model.schemes, strict=True):
             if "species" in case.tables:
                 say(f"species {name}:")

@@ -9,6 +9,7 @@ from hpc_asfem.grid.convert import Names
 from hpc_asfem.grid.grid import UNTAGGED
 from hpc_asfem.parallel import Array, Comm, distinct
 from hpc_asfem.problem import Tag
+from hpc_asfem.text import unused
 
 
 class TagTable:
@@ -30,8 +31,12 @@ class TagTable:
     def labels(self) -> dict[str, list[int]]:
         """Each tag's markers, under its name if it has one and else its number."""
         names = {tag: own for tag, own in self.markers.items() if isinstance(tag, str)}
-        numbers = {str(tag): own for tag, own in self.markers.items() if own not in names.values()}
-        return {**names, **numbers, "untagged": [UNTAGGED]}
+        numbers = [
+            (str(tag), own) for tag, own in self.markers.items() if own not in names.values()
+        ]
+        for label, own in [*numbers, ("untagged", [UNTAGGED])]:
+            names[unused(label, names)] = own
+        return names
 
     def select(self, key: str, tags: Tag | Sequence[Tag]) -> list[int]:
         """The markers of one tag or several."""

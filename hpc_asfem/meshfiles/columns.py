@@ -9,6 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from hpc_asfem.errors import InputError, format_point
+from hpc_asfem.meshfiles.keys import positions
 from hpc_asfem.parallel import Array
 
 _SAME_POINT = 1e-7  # Of a polygon's perimeter.
@@ -101,13 +102,6 @@ class Plan:
         spokes = surplus.cumsum(axis=1) - surplus
         spokes -= self.sums(self._shares * spokes)[:, self.columns]
         return np.stack([outflows, spokes[:, self._next], -spokes], axis=-1)[:, self.sides]
-
-
-def positions(keys: Array, wanted: Array) -> Array:
-    """Where in `keys` each is, or -1."""
-    order = np.argsort(keys, kind="stable")
-    found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
-    return np.where(keys[found] == wanted, found, -1)
 
 
 class Sheet:

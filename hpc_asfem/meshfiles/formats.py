@@ -11,7 +11,7 @@ from hpc_asfem.meshfiles.raw import RawMesh, Request
 
 T = TypeVar("T")
 XDMF = (".xdmf", ".xmf", ".xdmf2", ".xmf2", ".xdmf3", ".xmf3")
-_GMSH = (".msh", ".msh2", ".msh4")
+_READERS = {".cgns": ["cgns", "isolated"]} | {f".msh{end}": ["gmsh"] for end in ("", "2", "4")}
 _NO_MESH = {
     b"version https://git-lfs": "it is a Git LFS pointer, not the mesh. Run `git lfs pull`.",
     b"\x1f\x8b": "it is compressed with gzip. Unpack it first.",
@@ -41,17 +41,16 @@ def is_modflow(path: Path) -> bool:
     return path.suffix.lower() == ".nam" or (path / "mfsim.nam").is_file()
 
 
+def is_foam(path: Path) -> bool:
+    is_named = path.name == "controlDict" or path.suffix.lower() in (".foam", ".openfoam")
+    return is_named or (path.is_dir() and not is_modflow(path))
+
+
 def read_whole(path: Path, request: Request) -> RawMesh:
-    """Any format but XDMF. Its reader is imported only now."""
-    name = "gmsh" if path.suffix.lower() in _GMSH else "vtk_files"
-    try:
-        reader = importlib.import_module(f"hpc_asfem.meshfiles.{name}")
-    except ImportError as error:
-        raise InputError(
-            f"reading it needs VTK, which does not load ({error}). Run `pip install vtk`."
-        ) from None
-    raw: RawMesh = reader.read(path, request)
-    return raw
+    """Any format but XDMF. Its readers are imported only now; one that declines gives None."""
+    readers = _READERS.get(path.suffix.lower(), ["isolated"])
+    modules = (importlib.import_module(f"hpc_asfem.meshfiles.{name}") for name in readers)
+    return next(filter(None, (module.read(path, request) for module in modules)))
 
 
 def guarded(read: Callable[[], T]) -> T:

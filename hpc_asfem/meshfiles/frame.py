@@ -88,8 +88,61 @@ def flattened(parts: MeshParts) -> MeshParts:
             "Remove the key."
         )
     x = parts.points[:, axis]
-    on_side = x <= x[parts.cells].min() + 1e-4 * np.ptp(x[parts.cells])
+    return _side(parts, x <= x[parts.cells].min() + 1e-4 * np.ptp(x[parts.cells]))
 
+
+def wedge_patches(parts: MeshParts) -> list[int]:
+    """Their numbers."""
+    names, types = parts.names.get(2, {}), parts.patch_types or {}
+    return [number for name, number in names.items() if types.get(name) == "wedge"]
+
+
+def half_section(parts: MeshParts) -> MeshParts:
+    """One side of OpenFOAM's wedge, with x along its axis and y the distance from that."""
+    facets, points, numbers = parts.tagged[2], parts.points, wedge_patches(parts)
+    if len(numbers) != 2:
+        raise InputError(
+            f"it has {len(numbers)} patches of type wedge, not two. Remove mesh.flatten."
+        )
+    sides = [np.unique(facets[facets[:, -1] == number, :-1]) for number in numbers]
+    middles = np.array([points[side].mean(axis=0) for side in sides])
+    normals = np.array(
+        [
+            np.linalg.svd(points[s] - m, full_matrices=False)[2][2]
+            for s, m in zip(sides, middles, strict=True)
+        ]
+    )
+    axis = np.cross(*normals) / np.linalg.norm(np.cross(*normals))
+    axis *= np.sign(axis[np.abs(axis).argmax()])
+    axis = np.round(axis) if np.abs(axis).max() > 1 - _FLATNESS**2 * 1e2 else axis
+    origin = np.linalg.solve([*normals, axis], [*np.einsum("ij,ij->i", normals, middles), 0])
+    outward = middles - origin - np.outer(middles @ axis, axis)
+
+    def turned(data: dict[str, Array], radial: Array) -> dict[str, Array]:
+        radial = radial / np.linalg.norm(radial)
+        axes = np.array([axis, radial, np.cross(axis, radial)])
+        tensors = {name: as_tensors(values, axes) for name, values in data.items()}
+        return {
+            name: data[name] if each is None or each.ndim == 1 else each
+            for name, each in tensors.items()
+        }
+
+    along = points @ axis
+    radii = np.linalg.norm(points - origin - np.outer(along, axis), axis=1)
+    radii[np.intersect1d(*sides)] = 0
+    notify(f"took the wedge as a half section about the axis {format_point(np.round(axis, 6) + 0)}.")
+    parts = replace(
+        parts,
+        points=np.column_stack([along, radii, 0 * radii]),
+        tagged=parts.tagged | {2: facets[~np.isin(facets[:, -1], numbers)]},
+        point_data=turned(parts.point_data, outward[0]),
+        cell_data=turned(parts.cell_data, outward.sum(axis=0)),
+        is_axisymmetric=True,
+    )
+    return _side(parts, np.isin(np.arange(len(points)), sides[0]))
+
+
+def _side(parts: MeshParts, on_side: Array) -> MeshParts:
     def faces(nodes: Array) -> tuple[Array, Array]:
         rows, opposite = np.nonzero(
             ~on_side[nodes] & (on_side[nodes].sum(axis=1) == nodes.shape[1] - 1)[:, None]

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.meshfiles.columns import Plan, Sheet, Stack, positions
+from hpc_asfem.meshfiles.columns import Plan, Sheet, Stack
+from hpc_asfem.meshfiles.keys import positions
 from hpc_asfem.meshfiles.modflow_files import FlowModel, Step
 from hpc_asfem.parallel import Array
 

@@ -9,8 +9,10 @@ from scipy.spatial import KDTree
 from hpc_asfem.errors import InputError, notify
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import UNTAGGED
-from hpc_asfem.meshfiles.raw import SHAPES, RawMesh
-from hpc_asfem.meshfiles.simplices import Pieces, Splitter
+from hpc_asfem.meshfiles import cracks
+from hpc_asfem.meshfiles.keys import entity_keys
+from hpc_asfem.meshfiles.raw import SHAPES, RawMesh, Request
+from hpc_asfem.meshfiles.simplices import Pieces, split_cells
 from hpc_asfem.parallel import Array
 
 _SAME_POINT = 1e-6  # Of the coordinates' size, and at most a thousandth of the shortest edge.
@@ -33,6 +35,8 @@ class MeshParts:
     to_lagrange: Array | None = None
     """For cells of higher order, the matrix from `data_nodes` to the Lagrange nodes."""
     is_single: bool = False
+    patch_types: dict[str, str] | None = None
+    is_axisymmetric: bool = False
 
     def without_rows(self) -> "MeshParts":
         """The share of a rank that read nothing."""
@@ -40,20 +44,6 @@ class MeshParts:
         for name in ("tagged", "point_data", "cell_data"):
             empty[name] = {key: values[:0] for key, values in getattr(self, name).items()}
         return replace(self, **empty)
-
-
-def entity_keys(nodes: Array) -> Array:
-    """A 64-bit number for each set of nodes, whatever their order."""
-    return np.asarray(scrambled(nodes).sum(axis=-1, dtype=np.uint64))
-
-
-def scrambled(nodes: Array) -> Array:
-    """SplitMix64's mixing function."""
-    mixed = nodes.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        mixed ^= mixed >> np.uint64(shift)
-        mixed *= np.uint64(factor)
-    return mixed
 
 
 def from_share(raw: RawMesh) -> MeshParts:
@@ -68,19 +58,28 @@ def from_share(raw: RawMesh) -> MeshParts:
     return replace(parts, is_single=raw.points.dtype == np.float32)
 
 
-def from_whole(raw: RawMesh, merge: bool) -> MeshParts:
+def from_whole(raw: RawMesh, merge: bool, request: Request) -> MeshParts:
     """Merges repeated points, cuts cells into simplices, and drops repeated cells."""
-    dim, points = raw.dim, _in_double_precision(raw.points)
+    dim, points, is_foam = raw.dim, _in_double_precision(raw.points), raw.patch_types is not None
     _check(raw, points)
-    keys = _node_keys(raw, points, merge)
-    splitter = Splitter(points, keys, dim)
     main = [block for block in raw.blocks if block.dim == dim and not block.tags_only]
-    pieces = splitter.split(main)
-    data_nodes, rows = map(np.concatenate, zip(*pieces, strict=True))
-    pieces += splitter.split([b for b in raw.blocks if b.dim == dim - 1 or b.tags_only])
-    points = splitter.extended(points)
-    keys = np.append(keys, np.arange(len(keys), len(points)))
-    cells = keys[data_nodes]
+    splitter, (data_nodes, rows) = split_cells(
+        points, _node_keys(raw, points, merge or is_foam), dim, main
+    )
+    others = splitter.split([b for b in raw.blocks if b.dim == dim - 1 or b.tags_only])
+    points, keys, copies = splitter.points, splitter.keys, np.zeros(0, np.int64)
+    cells, others = keys[data_nodes], [Pieces(keys[nodes], own) for nodes, own in others]
+    if is_foam and others:
+        facets, own = map(np.concatenate, zip(*others, strict=True))
+        copies, cells, facets = cracks.opened(points, cells, facets)
+        others = [Pieces(facets, own)]
+    elif not is_foam:
+        _check_fractures(raw, cells, others, request)
+
+    def extended(values: Array) -> Array:
+        values = splitter.extended(values)
+        return np.concatenate([values, values[copies]]) if len(copies) else values
+
     if shapes := sorted({b.shape for b in main if SHAPES[b.shape][1] != dim + 1}):
         notify(f"split the cells ({', '.join(shapes)}) into {len(cells):,} simplices.")
 
@@ -97,13 +96,42 @@ def from_whole(raw: RawMesh, merge: bool) -> MeshParts:
             )
     # Gmsh 2.2 writes a cell again for each further group, and pieces may repeat their ghosts.
     kept = np.sort(np.unique(entity_keys(cells), return_index=True)[1])
-    tagged = _tagged(raw, [Pieces(keys[nodes], rows) for nodes, rows in pieces])
+    tagged = _tagged(raw, [Pieces(cells, rows), *others])
     return MeshParts(
-        *(points, cells[kept], data_nodes[kept], tagged, raw.names),
-        {name: splitter.extended(values) for name, values in raw.point_data.items()},
+        *(
+            np.concatenate([points, points[copies]]),
+            cells[kept],
+            data_nodes[kept],
+            tagged,
+            raw.names,
+        ),
+        {name: extended(values) for name, values in raw.point_data.items()},
         {name: values[rows[kept]] for name, values in raw.cell_data.items()},
-        *(raw.warnings, to_lagrange, raw.points.dtype == np.float32),
+        *(raw.warnings, to_lagrange, raw.points.dtype == np.float32, raw.patch_types),
     )
+
+
+def _check_fractures(raw: RawMesh, cells: Array, facets: list[Pieces], request: Request) -> None:
+    """Cells of a lower dimension are more than tags if they lie inside and have data."""
+    arrays = {
+        name: values
+        for name, values in raw.cell_data.items()
+        if name == "MaterialIDs" or (values.dtype.kind == "f" and name not in raw.tag_arrays)
+    }
+    lines = [block.rows for block in raw.blocks if block.dim == 1 == raw.dim - 2]
+    facets = [each for each in facets if each.nodes.shape[1] == raw.dim]
+    if not arrays or not (lines or facets):
+        return
+    inside = [own[cracks.are_interior(cells, nodes)] for nodes, own in facets]
+    rows = np.unique(np.concatenate([*lines, *inside]))
+    for name, values in arrays.items():
+        own = np.abs(values[rows].reshape(len(rows), values[0].size))
+        if count := np.count_nonzero((own > 0 - (name == "MaterialIDs")).any(axis=1)):
+            request.lose(
+                "fractures",
+                f"it has {count:,} cells of a lower dimension inside, with values of '{name}'. "
+                "Such fractures or pipes are not supported, and would be left out",
+            )
 
 
 def _check(raw: RawMesh, points: Array) -> None:
@@ -143,7 +171,7 @@ def _node_keys(raw: RawMesh, points: Array, merge: bool) -> Array:
     in_cells, in_others = np.zeros((2, len(points)), bool)
     shortest = math.inf
     for block in raw.blocks:
-        corners = block.nodes[:, : SHAPES[block.shape][1]]
+        corners = block.corners
         is_main = block.dim == raw.dim and not block.tags_only
         (in_cells if is_main else in_others)[corners] = True
         for first in range(corners.shape[1] * is_main):
@@ -157,7 +185,7 @@ def _node_keys(raw: RawMesh, points: Array, merge: bool) -> Array:
         pairs = used[tree.query_pairs(distance, output_type="ndarray")]
         while (keys[pairs[:, 0]] != keys[pairs[:, 1]]).any():
             np.minimum.at(keys, pairs.ravel(), np.repeat(keys[pairs].min(axis=1), 2))
-        if count := np.count_nonzero(keys != np.arange(len(keys))):
+        if raw.patch_types is None and (count := np.count_nonzero(keys != np.arange(len(keys)))):
             notify(f"merged {count:,} repeated points. For a real crack, set mesh.merge = false.")
     (loose,) = np.nonzero(in_others & ~in_cells)
     gaps, nearest = tree.query(points[loose], distance_upper_bound=2 * distance + 1e-300)

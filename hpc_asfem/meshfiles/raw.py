@@ -1,6 +1,6 @@
 """A mesh as its file has it: cells of any shape, with their groups and data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ SHAPES = {
     "hexagonal prism": (3, 12),
     "polyhedron": (3, None),
 }
+LOSSES = ("cyclic", "fractures")
 _NOT_TAGS = (
     "geometrical",
     "entityids",
@@ -62,8 +63,17 @@ class Request:
     step: int = -1
     tags: Sequence[str] = ()
     says_which: bool = True
+    fields: Collection[str] | None = None
+    """Those that must be read; by default all."""
+    without: Sequence[str] = ()
+    """What the file may lose, of LOSSES."""
     times: list[float] = field(default_factory=list)
     """Those of the file, once a step has been picked."""
+
+    def lose(self, kind: str, what: str) -> None:
+        """Refuse what cannot be honoured, unless its loss is accepted."""
+        if kind not in self.without:
+            raise InputError(f'{what}. To accept that, set mesh.without = "{kind}".')
 
     def pick_step(self, times: Sequence[float]) -> int:
         """The index of the wanted time step; a file without any has one."""
@@ -93,6 +103,10 @@ class Block(NamedTuple):
     def dim(self) -> int:
         return SHAPES[self.shape][0]
 
+    @property
+    def corners(self) -> Array:
+        return self.nodes[:, : SHAPES[self.shape][1]]
+
 
 @dataclass
 class RawMesh:
@@ -110,6 +124,8 @@ class RawMesh:
     tag_arrays: list[str] = field(default_factory=list)
     """The arrays that the tags came from."""
     row_count: int = 0
+    patch_types: dict[str, str] | None = None
+    """Of an OpenFOAM case. Each of its patches is a boundary, even one that lies inside."""
 
     @property
     def dim(self) -> int:

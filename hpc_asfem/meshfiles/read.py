@@ -24,11 +24,17 @@ from hpc_asfem.grid.partition import distribute
 from hpc_asfem.meshfiles import formats, frame, survey
 from hpc_asfem.meshfiles.fields import named_arrays
 from hpc_asfem.meshfiles.parts import MeshParts, from_share, from_whole
-from hpc_asfem.meshfiles.raw import RawMesh, Request
+from hpc_asfem.meshfiles.raw import LOSSES, RawMesh, Request
 from hpc_asfem.meshfiles.tags import match_tags
 from hpc_asfem.parallel import Array, Comm, collectively, first_row, largest, on_root, total
 from hpc_asfem.problem import Domain, Tag, time_series
-from hpc_asfem.settings import check_flag, checked_integer, checked_number, refuse_clashes
+from hpc_asfem.settings import (
+    check_choice,
+    check_flag,
+    checked_integer,
+    checked_number,
+    refuse_clashes,
+)
 
 #: One rank reads at most this many simplices, and needs about this much memory for each.
 SERIAL_LIMIT, _BYTES_PER_SIMPLEX = 50_000_000, 600
@@ -58,6 +64,7 @@ def read_mesh(
     scale: float = 1,
     merge: bool = True,
     flatten: bool = False,
+    without: str | Sequence[str] = (),
     fields: Collection[str] | None = None,
     arrays: Mapping[str, Any] | None = None,
 ) -> Domain:
@@ -71,12 +78,18 @@ def read_mesh(
     path, tags = Path(path), [tags] if isinstance(tags, str) else tags
     if not isinstance(tags, list | tuple) or not all(isinstance(name, str) for name in tags):
         raise InputError(f"mesh.tags: got {tags!r:.60}. Give an array's name in quotes.")
+    for loss in (without := without if isinstance(without, list | tuple) else [str(without)]):
+        check_choice("mesh.without", loss, LOSSES)
     check_flag("mesh.merge", merge)
     check_flag("mesh.flatten", flatten)
     options = _Options(
         None if tag_files is None else list(map(Path, tag_files)),
         Request(
-            -1 if step == ALL else checked_integer("mesh.step", step, -(10**9)), tags, step != ALL
+            -1 if step == ALL else checked_integer("mesh.step", step, -(10**9)),
+            tags,
+            step != ALL,
+            fields,
+            without,
         ),
         *(checked_number("mesh.scale", scale, 1e-100, 1e100), merge, flatten, fields),
     )
@@ -147,11 +160,12 @@ def _read(comm: Comm, path: Path, options: _Options) -> Domain:
         parts = whole or empty
         grid, names = _to_grid(comm, parts, options)
     assert parts is not None
-    survey.check_parts(grid, may_touch=not options.merge)
+    survey.check_parts(grid, may_touch=not options.merge or parts.patch_types is not None)
     for message in parts.warnings:
         warn(f"{path.name}: {message}")
     domain = to_domain(grid, *names, [name for name in grid.fields if name != SHAPE])
-    domain = replace(domain, times=comm.bcast(options.request.times))
+    times = comm.bcast(options.request.times)
+    domain = replace(domain, times=times, is_axisymmetric=parts.is_axisymmetric)
     return replace(domain, rounding=_SINGLE_ROUNDING) if parts.is_single else domain
 
 
@@ -183,10 +197,10 @@ def _whole(path: Path, options: _Options) -> MeshParts:
             f"it makes about {count:.2g} simplices, and one rank reads at most {limit:.2g} here. "
             "Save it as XDMF with HDF5 and only triangles or tetrahedra, which all ranks read."
         )
-    parts = from_whole(raw, options.merge)
+    parts = from_whole(raw, options.merge, options.request)
     if options.flatten:
-        return frame.flattened(parts)
-    if len(parts.cells) > 48 and frame.thin_axis(parts) is not None:
+        return frame.half_section(parts) if frame.wedge_patches(parts) else frame.flattened(parts)
+    if frame.wedge_patches(parts) or (len(parts.cells) > 48 and frame.thin_axis(parts) is not None):
         notify("the mesh is one cell thick. mesh.flatten = true solves it in 2D, far faster.")
     return parts
 

@@ -2,17 +2,26 @@
 
 A face is cut by a rule that depends on its nodes alone. A solid is then a cone over its faces, from
 its lowest node or, where that gives flat or inverted pieces, from a new node in its middle.
+If that fails too, the node moves to where it sees all faces, and then those get nodes of their own.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from hpc_asfem.meshfiles.raw import SHAPES, Block
+from hpc_asfem.grid import simplex
+from hpc_asfem.meshfiles import cones
+from hpc_asfem.meshfiles.keys import entity_keys, positions
+from hpc_asfem.meshfiles.raw import Block
 from hpc_asfem.parallel import Array
 
 _FLAT = 1e-3  # Of the mean piece.
+# Heights of an apex over the mean: one that is all but zero, and one that need not be improved.
+_FLATTEST, _ROUND = 1e-10, 0.1
+_WARPED = 1e-5  # Of a face's size.
+_ATTEMPTS = 5
 _CHUNK = 50_000
 
 
@@ -38,82 +47,153 @@ class Pieces(NamedTuple):
 class Splitter:
     """`keys` has the same number for the points that are one node."""
 
-    def __init__(self, points: Array, keys: Array, dim: int) -> None:
-        self._points, self._keys, self._dim = points, keys, dim
-        self._centres: list[Any] = []
-        self._count = len(points)
+    def __init__(self, points: Array, keys: Array, dim: int, fans: Sequence[Array] = ()) -> None:
+        """The polygons in `fans` get a node in their middle, and with any, apexes may move."""
+        self.points, self.keys, self._dim, self._is_careful = points, keys, dim, bool(fans)
+        self._means: list[Any] = []
+        self._fans, self._hubs = np.zeros(0, np.uint64), np.zeros(0, np.int64)
+        #: The rows of the solids that have flat or inverted pieces.
+        self.unfit: list[Array] = []
+        for polygons in fans:
+            self._add_hubs(polygons)
 
     def extended(self, values: Array) -> Array:
         """Values at the points, followed by those at the new nodes."""
         flat = values.reshape(len(values), -1)
-        parts = [flat, *(averages @ flat for averages in self._centres)]
-        return np.concatenate(parts).reshape(-1, *values.shape[1:]) if self._centres else values
+        for means in self._means:
+            flat = np.concatenate([flat, means @ flat[: means.shape[1]]])
+        return flat.reshape(-1, *values.shape[1:])
+
+    def _add_nodes(self, weights: Array, owners: Array, nodes: Array) -> Array:
+        shape = (int(owners.max(initial=-1)) + 1, len(self.points))
+        self._means.append(scipy.sparse.csr_array((weights, (owners, nodes)), shape))
+        numbers = len(self.points) + np.arange(shape[0])
+        self.points = np.concatenate([self.points, self._means[-1] @ self.points])
+        self.keys = np.append(self.keys, numbers)
+        return numbers
+
+    def _add_hubs(self, polygons: Array) -> None:
+        """At OpenFOAM's centre of each face, unless the face cannot be seen whole from there."""
+        keys, first = np.unique(entity_keys(self.keys[polygons]), return_index=True)
+        is_new = positions(self._fans, keys) < 0
+        keys, polygons = keys[is_new], polygons[first[is_new]]
+        x, width = self.points[polygons], polygons.shape[1]
+        x = x - x.mean(axis=1, keepdims=True)
+        areas = np.linalg.norm(np.cross(x, np.roll(x, -1, axis=1)), axis=2)
+        weights = (
+            (areas + np.roll(areas, 1, axis=1)) / areas.sum(1, keepdims=True) + 1 / width
+        ) / 3
+        x = x - weights[:, None] @ x
+        fan = np.cross(x, np.roll(x, -1, axis=1))
+        shares = np.einsum("ijk,ik->ij", fan, fan.sum(axis=1))
+        fits = shares.min(axis=1) > _FLAT * shares.mean(axis=1)
+        owners = np.repeat(np.arange(fits.sum()), width)
+        hubs = self._add_nodes(weights[fits].ravel(), owners, polygons[fits].ravel())
+        self._fans, self._hubs = np.append(self._fans, keys[fits]), np.append(self._hubs, hubs)
+
+    def _fan_of(self, polygons: Array) -> Array:
+        if not len(self._fans):
+            return np.full(len(polygons), -1)
+        return positions(self._fans, entity_keys(self.keys[polygons]))
 
     def split(self, blocks: list[Block]) -> list[Pieces]:
-        found = []
-        for block in blocks:
-            corners = block.nodes[:, : SHAPES[block.shape][1]]
-            if corners.shape[1] == block.dim + 1 and block.shape != "polyhedron":
+        found, faces = [], [self._flat(b.nodes, b.rows) for b in blocks if b.shape == "polyhedron"]
+        for block in (block for block in blocks if block.shape != "polyhedron"):
+            if (corners := block.corners).shape[1] == block.dim + 1:
                 found.append(Pieces(corners, block.rows))
-            elif block.shape != "polyhedron":
-                for start in range(0, len(corners), _CHUNK):
-                    nodes, rows = (
-                        corners[start : start + _CHUNK],
-                        block.rows[start : start + _CHUNK],
-                    )
-                    is_flat = block.dim == 2
-                    found += (
-                        [self._flat(nodes, rows)] if is_flat else self._solids(block, nodes, rows)
-                    )
-        if faces := [self._flat(b.nodes, b.rows) for b in blocks if b.shape == "polyhedron"]:
-            found.append(self._from_the_middle(*map(np.concatenate, zip(*faces, strict=True))))
+                continue
+            for start in range(0, len(corners), _CHUNK):
+                nodes, rows = corners[start : start + _CHUNK], block.rows[start : start + _CHUNK]
+                found += (
+                    [self._flat(nodes, rows)]
+                    if block.dim == 2
+                    else self._solids(block, nodes, rows)
+                )
+        if faces:
+            found.append(self._from_the_middle(_joined(faces)))
         return found
 
     def _flat(self, polygons: Array, rows: Array) -> Pieces:
-        triangles = self._triangles(polygons)
-        proper = _distinct(self._keys[triangles])
-        return Pieces(triangles[proper], np.broadcast_to(rows[:, None], proper.shape)[proper])
+        fans = self._fan_of(polygons)
+        (triangles, own), rings = (
+            (self._triangles(polygons[fans < 0]), rows[fans < 0]),
+            polygons[fans >= 0],
+        )
+        hubs = np.broadcast_to(self._hubs[fans[fans >= 0], None], rings.shape)
+        parts = [
+            (triangles, own),
+            (np.stack([hubs, rings, np.roll(rings, -1, axis=1)], -1), rows[fans >= 0]),
+        ]
+        nodes, rows = _joined(
+            [Pieces(t.reshape(-1, 3), np.repeat(r, t.shape[1])) for t, r in parts]
+        )
+        proper = _distinct(self.keys[nodes])
+        return Pieces(nodes[proper], rows[proper])
 
     def _solids(self, block: Block, nodes: Array, rows: Array) -> list[Pieces]:
-        apex = np.take_along_axis(nodes, self._keys[nodes].argmin(axis=1)[:, None], axis=1)
-        triangles = np.hstack([self._triangles(nodes[:, face]) for face in _FACES[block.shape]])
-        keys = self._keys[triangles]
+        apex = np.take_along_axis(nodes, self.keys[nodes].argmin(axis=1)[:, None], axis=1)
+        faces = [nodes[:, face] for face in _FACES[block.shape]]
+        triangles = np.hstack(list(map(self._triangles, faces)))
+        keys = self.keys[triangles]
         proper = _distinct(keys)
-        opposite = proper & (keys != self._keys[apex][..., None]).all(axis=2)
-        a, b, c = (self._points[triangles[..., i]] - self._points[apex] for i in range(3))
-        volumes = np.einsum("ijk,ijk->ij", np.cross(a, b), c) * opposite
-        mean = volumes.sum(axis=1, keepdims=True) / np.maximum(opposite.sum(axis=1), 1)[:, None]
-        fits = (~opposite | (volumes * mean > _FLAT * mean**2)).all(axis=1)
-        cells, chosen = np.nonzero(opposite & fits[:, None])
-        found = [Pieces(np.column_stack([apex[cells], triangles[cells, chosen]]), rows[cells])]
+        opposite = proper & (keys != self.keys[apex][..., None]).all(axis=2)
+        cells, chosen = np.nonzero(opposite)
+        cones = np.column_stack([apex[cells], triangles[cells, chosen]])
+        volumes = simplex.signed_volumes(self.points[cones])
+        means = (np.bincount(cells, volumes) / np.maximum(np.bincount(cells), 1))[cells]
+        is_fanned = np.any([self._fan_of(face) >= 0 for face in faces], axis=0)
+        fits = ~is_fanned
+        fits[cells[~(volumes * means > _FLAT * means**2)]] = False
+        found = [Pieces(cones[fits[cells]], rows[cells[fits[cells]]])]
         if not fits.all():
-            cells, chosen = np.nonzero(proper & ~fits[:, None])
-            found.append(self._from_the_middle(triangles[cells, chosen], rows[cells]))
+            cells, chosen = np.nonzero(proper & ~(fits | is_fanned)[:, None])
+            rest = [self._flat(face[is_fanned], rows[is_fanned]) for face in faces]
+            rest.append(Pieces(triangles[cells, chosen], rows[cells]))
+            found.append(self._from_the_middle(_joined(rest)))
         return found
 
-    def _from_the_middle(self, triangles: Array, rows: Array) -> Pieces:
-        _, cells = np.unique(rows, return_inverse=True)
-        a, b, c = self._points[triangles].swapaxes(0, 1)
-        areas = np.linalg.norm(np.cross(b - a, c - a), axis=1)
-        weights = np.repeat(areas / np.bincount(cells, areas)[cells] / 3, 3)
-        shape = (int(cells.max()) + 1, len(self._points))
-        entries = (weights, (np.repeat(cells, 3), triangles.ravel()))
-        self._centres.append(scipy.sparse.csr_array(entries, shape))
-        self._count += shape[0]
-        return Pieces(np.column_stack([self._count - shape[0] + cells, triangles]), rows)
+    def _from_the_middle(self, surface: Pieces) -> Pieces:
+        (triangles, rows), x = surface, self.points[surface.nodes]
+        own_rows, cells = np.unique(rows, return_inverse=True)
+        areas = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
+        sizes, owners = np.linalg.norm(areas, axis=1), np.repeat(cells, 3)
+        weights = np.repeat(sizes / np.bincount(cells, sizes)[cells] / 3, 3)
+        middles = np.column_stack(
+            [np.bincount(owners, weights * each.ravel()) for each in x.T.swapaxes(1, 2)]
+        )
+        x = x - middles[cells, None]
+        areas *= cones.senses(self.keys[triangles], cells)[:, None]
+        areas *= np.sign(np.bincount(cells, np.einsum("ij,ij->i", areas, x[:, 0])))[cells, None]
+        volumes = np.einsum("ij,ij->i", areas, x[:, 0])
+        least = _FLAT if self._is_careful else _FLATTEST
+        least = least * sizes * (np.bincount(cells, volumes) / np.bincount(cells, sizes))[cells]
+        if (
+            self._is_careful
+            and (moves := np.isin(cells, cells[volumes <= _ROUND / _FLAT * least])).any()
+        ):
+            _, numbers = np.unique(cells[moves], return_inverse=True)
+            shifts = cones.best_shifts(areas[moves], volumes[moves], numbers)
+            corners, offsets = np.repeat(moves, 3), x[moves].reshape(-1, 3)
+            weights[corners] = cones.shifted(
+                weights[corners], offsets, np.repeat(numbers, 3), shifts
+            )
+            volumes[moves] -= np.einsum("ij,ij->i", areas[moves], shifts[numbers])
+        self.unfit.append(own_rows[np.unique(cells[volumes <= least])])
+        apexes = self._add_nodes(weights, owners, triangles.ravel())
+        return Pieces(np.column_stack([apexes[cells], triangles]), rows)
 
     def _triangles(self, polygons: Array) -> Array:
         """(count, n) to (count, n - 2, 3), turning the same way."""
         count, n = polygons.shape
-        if n == 3:
-            return polygons[:, None]
-        first = self._keys[polygons].argmin(axis=1)
+        if n == 3 or not count:
+            return polygons[:, None, :3]
+        first = self.keys[polygons].argmin(axis=1)
         if n == 4 and self._dim == 2:
-            x = self._points[polygons]
+            x = self.points[polygons]
             diagonals = np.linalg.norm(x[:, :2] - x[:, 2:], axis=2)
             first = (diagonals[:, 1] < 0.999 * diagonals[:, 0]).astype(int)
         polygons = np.take_along_axis(polygons, (first[:, None] + np.arange(n)) % n, axis=1)
-        x = self._points[polygons] - self._points[polygons[:, :1]]
+        x = self.points[polygons] - self.points[polygons[:, :1]]
         fan = np.cross(x[:, 1:-1], x[:, 2:])
         normals = fan.sum(axis=1)
         if n == 4:
@@ -122,7 +202,7 @@ class Splitter:
             polygons[other] = np.roll(polygons[other], 1, axis=1)
             return polygons[:, [[0, 1, 2], [0, 2, 3]]]
         # The two cells of a face list it in opposite senses.
-        turned = self._keys[polygons[:, 1]] > self._keys[polygons[:, -1]]
+        turned = self.keys[polygons[:, 1]] > self.keys[polygons[:, -1]]
         polygons[turned, 1:] = polygons[turned, :0:-1]
         normals[turned] *= -1
         triangles = np.empty((count, n - 2, 3), polygons.dtype)
@@ -134,7 +214,7 @@ class Splitter:
     def _best_ear(self, polygons: Array, normals: Array) -> tuple[Array, Array]:
         """The roundest corner that holds no other node, and the polygons without it."""
         count, n = polygons.shape
-        x = self._points[polygons] - self._points[polygons[:, :1]]
+        x = self.points[polygons] - self.points[polygons[:, :1]]
         before, after = np.roll(x, 1, axis=1), np.roll(x, -1, axis=1)
 
         def area(a: Array, b: Array, c: Array) -> Array:
@@ -156,3 +236,50 @@ class Splitter:
 def _distinct(keys: Array) -> Array:
     """Whether a triangle has three nodes; a collapsed hexahedron has some that do not."""
     return np.asarray((keys != np.roll(keys, 1, axis=-1)).all(axis=-1))
+
+
+def _joined(pieces: Sequence[Pieces]) -> Pieces:
+    return Pieces(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _faces_of(blocks: Sequence[Block]) -> list[Pieces]:
+    found = [Pieces(block.nodes, block.rows) for block in blocks if block.shape == "polyhedron"]
+    return found + [
+        Pieces(b.nodes[:, face], b.rows) for b in blocks for face in _FACES.get(b.shape, ())
+    ]
+
+
+def split_cells(
+    points: Array, keys: Array, dim: int, blocks: list[Block]
+) -> tuple[Splitter, Pieces]:
+    """With the splitter for their facets. It takes more nodes only where it must.
+
+    Then a warped face of the boundary gets one too, so that the volume is OpenFOAM's.
+    """
+    splitter = Splitter(points, keys, dim)
+    pieces, fans = splitter.split(blocks), list[Array]()
+    for attempt in range(_ATTEMPTS):
+        if not len(unfit := np.concatenate([np.zeros(0, int), *splitter.unfit])):
+            break
+        faces = [each for each in _faces_of(blocks) if each.nodes.shape[1] > 3]
+        if attempt:
+            fans += [each.nodes[np.isin(each.rows, unfit)] for each in faces]
+        else:
+            fans = [
+                np.zeros((0, 4), int),
+                *_warped_outside(points, keys, [each.nodes for each in faces]),
+            ]
+        splitter = Splitter(points, keys, dim, fans)
+        pieces = splitter.split(blocks)
+    return splitter, _joined(pieces)
+
+
+def _warped_outside(points: Array, keys: Array, faces: Sequence[Array]) -> Iterator[Array]:
+    numbers = [entity_keys(keys[each]) for each in faces]
+    found, counts = np.unique(
+        np.concatenate([np.zeros(0, np.uint64), *numbers]), return_counts=True
+    )
+    for polygons, own in zip(faces, numbers, strict=True):
+        x = points[polygons := polygons[counts[np.searchsorted(found, own)] == 1]]
+        spreads = np.linalg.svd(x - x.mean(axis=1, keepdims=True), compute_uv=False)
+        yield polygons[spreads[:, 2] > _WARPED * spreads[:, 0]]

@@ -10,7 +10,8 @@ from hpc_asfem import compat
 from hpc_asfem.errors import InputError, format_point
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
-from hpc_asfem.meshfiles.parts import merging_distance, scrambled
+from hpc_asfem.meshfiles.keys import scrambled
+from hpc_asfem.meshfiles.parts import merging_distance
 from hpc_asfem.meshfiles.tags import meeting
 from hpc_asfem.parallel import Array, Comm, collectively, reduce_array, smallest
 
@@ -48,7 +49,7 @@ def check_cells(comm: Comm, cells: Array, vertices: Array) -> None:
     refuse(
         route.reply(np.isin(arrived, twice).astype(np.int8)).reshape(cells.shape).any(axis=1),
         "cells overlap near {}: three or more share a facet, or one is folded over its "
-        "neighbour, as a very concave polyhedron is once it is split. Mesh that part again.",
+        "neighbour, or is too concave to be split. Mesh that part again.",
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from hpc_asfem.exchange import Route
 from hpc_asfem.grid.grid import UNTAGGED
-from hpc_asfem.meshfiles.parts import entity_keys
+from hpc_asfem.meshfiles.keys import entity_keys
 from hpc_asfem.parallel import Array, Comm, distinct
 from hpc_asfem.problem import Tag
 

@@ -7,6 +7,7 @@ import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from hpc_asfem.errors import InputError
+from hpc_asfem.meshfiles.keys import positions, scrambled
 from hpc_asfem.meshfiles.raw import Block, RawMesh, Request, rows_of
 from hpc_asfem.parallel import Array
 
@@ -32,10 +33,14 @@ _DUPLICATE_OR_HIDDEN = 1 | 8 | 32
 
 
 class Leaf(NamedTuple):
-    """A data set, with the name of its block in the file."""
+    """A data set, with the names of the blocks that it is in."""
 
-    name: str
+    path: tuple[str, ...]
     data: Any
+
+    @property
+    def name(self) -> str:
+        return self.path[-1] if self.path else ""
 
 
 def to_raw(leaves: list[Leaf], request: Request) -> RawMesh:
@@ -65,6 +70,28 @@ def to_raw(leaves: list[Leaf], request: Request) -> RawMesh:
             free = max(taken, default=0) + 1 if piece.number is None else piece.number
             raw.add_group(rows, names.setdefault(piece.name, free))
     return raw
+
+
+def add_zones(raw: RawMesh, leaves: list[Leaf], zones: list[Leaf]) -> None:
+    """Groups for data sets that repeat some cells of the `leaves`."""
+    zones = [zone for zone in zones if zone.data.GetNumberOfCells()]
+    if not zones:
+        return
+    keys = np.concatenate([_cell_keys(leaf) for leaf in leaves if leaf.data.GetNumberOfCells()])
+    names = raw.names.setdefault(raw.dim, {})
+    for zone in zones:
+        taken = [*names.values(), *(int(numbers.max(initial=0)) for _, numbers in raw.groups)]
+        rows = positions(keys, _cell_keys(zone))
+        raw.add_group(rows[rows >= 0], names.setdefault(zone.name, max(taken, default=0) + 1))
+
+
+def _cell_keys(leaf: Leaf) -> Array:
+    """From the places of their nodes."""
+    grid = _unstructured(leaf.data)
+    bits = vtk_to_numpy(grid.GetPoints().GetData()).astype(np.float64).view(np.uint64)
+    offsets, nodes = _ragged(grid.GetCells())
+    points = scrambled(scrambled(scrambled(bits[:, 0]) + bits[:, 1]) + bits[:, 2])
+    return np.add.reduceat(points[nodes], offsets[:-1])
 
 
 def _joined(pieces: list["_Piece"], main: list["_Piece"], of_points: bool) -> dict[str, Array]:

@@ -12,14 +12,13 @@ from hpc_asfem.assembly.intervals import Enclosure
 from hpc_asfem.errors import InputError
 from hpc_asfem.model.binding import Binder
 from hpc_asfem.parallel import Array
-from hpc_asfem.problem import Time
+from hpc_asfem.problem import SAME_TIME, Time
 
 Bounds = Callable[[Array, Array], tuple[Array, Array]]
 _SWING = 0.55  # Of a datum's range: what it may do between two events.
 _FOOT, _LOPSIDED = 1e-6, 0.02  # A lesser swing counts if it is nearly all in one half.
 _DEPTH = 42
 _MOST_EVENTS = 200_000
-SAME_TIME = 1e-10  # Of the largest time.
 
 
 def just_before(time: float, step: float) -> float:

@@ -22,12 +22,12 @@ from hpc_asfem.model import site, species
 from hpc_asfem.model.binding import Binder
 from hpc_asfem.model.darcy import Darcy
 from hpc_asfem.model.discretisation import Discretisation, Posed, bind
-from hpc_asfem.model.events import SAME_TIME, time_factors
+from hpc_asfem.model.events import time_factors
 from hpc_asfem.model.start import Start, never_negative, set_ratios
 from hpc_asfem.model.system import System, lagrange_space
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.parallel import Array, largest, smallest, total
-from hpc_asfem.problem import Problem
+from hpc_asfem.problem import SAME_TIME, Problem
 from hpc_asfem.settings import Method, Solver, checked_bounds, refuse_clashes
 
 _NOT_IN_THE_EQUATION = ("equation.exact", "time.initial", "output.")

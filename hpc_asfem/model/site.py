@@ -23,6 +23,8 @@ _SAME = 1e-3
 def posed(problem: Problem) -> Problem:
     """Collective."""
     stored, dim = problem.tagged_domain.flow, problem.tagged_domain.mesh.topology.dim
+    if problem.tagged_domain.is_axisymmetric:
+        problem = replace(problem, axisymmetric=True)
     if problem.thickness is not None:
         refuse_clashes(
             "mesh.thickness: it", {"a 3D mesh": dim == 3, "mesh.axisymmetric": problem.axisymmetric}

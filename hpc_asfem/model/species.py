@@ -14,7 +14,7 @@ import ufl
 from hpc_asfem.errors import InputError, ProblemWarning, warn
 from hpc_asfem.model import site
 from hpc_asfem.model.unknowns import ONLY
-from hpc_asfem.problem import Problem, Species, Unknown
+from hpc_asfem.problem import MAX_SPECIES, Problem, Species, Unknown
 from hpc_asfem.settings import check_choice, check_flag
 
 _INHERITED = (
@@ -59,6 +59,11 @@ def split(problem: Problem) -> dict[str, Problem]:
         _check_goal(problem.goal.species, list(problem.species))
     if not problem.species:
         return {ONLY: problem}
+    if len(problem.species) > MAX_SPECIES:
+        raise InputError(
+            f"species: there are {len(problem.species)}, and the limit is {MAX_SPECIES}. Lump "
+            "some, or run those that do not react with each other apart."
+        )
     if problem.sources:
         raise InputError('source[0]: it names no species. Add one, as in species = "A".')
     return {name: _of_species(problem, name, each) for name, each in problem.species.items()}

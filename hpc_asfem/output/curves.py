@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_asfem.errors import format_point
-from hpc_asfem.output.drawing import Rows
+from hpc_asfem.output.drawing import Rows, legend
 from hpc_asfem.output.history import read_table
 
 Panel = Callable[[Any], None]
@@ -62,10 +62,11 @@ def _draw(axes: Any, rows: Rows, along: str, title: str, labels: Mapping[str, st
 
     x = column(along)
     lines = {name: axes.plot(x, column(name), label=label)[0] for name, label in labels.items()}
-    axes.set(title=title, xlabel=along, ylim=axes.get_ylim())  # One wide error must not set it.
+    axes.set(xlabel=along, ylim=axes.get_ylim())  # One wide error must not set it.
+    axes.set_title(title, parse_math=False)
     for name, line in lines.items():
         y, error = column(name), column("goal_estimate" if name == "goal" else f"{name}_error")
         axes.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.25, linewidth=0)
     axes.grid(visible=True, alpha=0.3)
     if any(labels.values()):
-        axes.legend(fontsize="small")
+        legend(axes, list(lines.values()))

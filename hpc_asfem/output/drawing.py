@@ -152,6 +152,13 @@ def _frame(axes: Any, picture: Picture, title: str) -> None:
     axes.set_aspect("equal" if sides.max() < 8 * sides.min() else "auto")
 
 
+def legend(axes: Any, lines: Sequence[Any]) -> None:
+    """Their labels as they are written. Matplotlib would parse $ and hide a leading _."""
+    box = axes.legend(lines, ["."] * len(lines), fontsize="small")
+    for text, line in zip(box.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)
+
+
 def draw_curve(axes: Any, rows: Rows, column: str, label: str, **style: Any) -> Any:
     """A column against the dofs on logarithmic axes; None if it has no positive values."""
     points = [(row["dofs"], row[column]) for row in rows if (row.get(column) or 0) > 0]

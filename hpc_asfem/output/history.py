@@ -7,7 +7,7 @@ import json
 import os
 import platform
 import sys
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +26,6 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
     writer.writeheader()
     writer.writerows(rows)
     replace_text(path, text.getvalue())
-
-
-def unused(name: str, taken: Collection[str]) -> str:
-    """The name of a column, lengthened while a user's own has it."""
-    while name in taken:
-        name += "_"
-    return name
 
 
 def append_rows(path: Path, rows: Sequence[Row]) -> None:

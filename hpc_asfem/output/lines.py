@@ -12,8 +12,9 @@ from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.grid.probes import locate
 from hpc_asfem.output.files import writing
-from hpc_asfem.output.history import unused, write_table
+from hpc_asfem.output.history import write_table
 from hpc_asfem.parallel import Array, on_root
+from hpc_asfem.text import unused
 
 Lines = Sequence[Mapping[str, Any]]
 _POINTS = 200

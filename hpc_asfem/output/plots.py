@@ -20,8 +20,8 @@ Slices = Sequence[tuple[int, float | None]]
 _LABELS = {
     "estimate": "estimate",
     "energy_error_absolute": "energy error",
-    "l2_error": "relative $L^2$ error",
-    "l2_estimate": "estimated $L^2$ error",
+    "l2_error": "relative L² error",
+    "l2_estimate": "estimated L² error",
     "goal_estimate": "goal estimate",
     "goal_error_absolute": "goal error",
 }
@@ -140,4 +140,4 @@ def _draw_convergence(axes: Any, rows: drawing.Rows, case: dict[str, Any], dim: 
             drawing.draw_slope(axes, curve, orders[column] / dim)
     axes.set_title(f"convergence, p = {p}, {rows[-1]['cells']:,.0f} cells at the end")
     if axes.lines:
-        axes.legend(fontsize="small")
+        drawing.legend(axes, axes.get_legend_handles_labels()[0])

@@ -10,8 +10,9 @@ from hpc_asfem.adapt.level import Level
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.probes import locate_all
 from hpc_asfem.output.files import writing
-from hpc_asfem.output.history import append_rows, unused, write_table
+from hpc_asfem.output.history import append_rows, write_table
 from hpc_asfem.parallel import Comm, on_root
+from hpc_asfem.text import unused
 
 NAME = "steps.csv"
 _FIGURES = ("mass", "u_min", "u_max")
@@ -67,7 +68,8 @@ class StepTable:
         rates |= _by_way(level.balance.exchanges, level.balance.exchanges)
         taken = {*row, *rates, "time", "dofs", "l2_estimate"}
         for name, value in level.integrals.items():
-            column = f"integral_{name}" if name in taken else name
+            is_free = name not in taken
+            column = name if is_free else unused(f"integral_{name}", {*row, *level.integrals})
             row[column], errors[column] = value, (level.integral_errors or {})[name]
         # The initial state need not satisfy the equation, and so implies no fluxes.
         row |= {name: rate if steps else None for name, rate in rates.items()}

@@ -1,0 +1,57 @@
+"""A closed surface of triangles as the base of tetrahedra with one apex. Arrays are by triangle."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from hpc_asfem.meshfiles.keys import entity_keys, scrambled
+from hpc_asfem.parallel import Array
+
+
+def senses(nodes: Array, cells: Array) -> Array:
+    """1 or -1, so that all of a cell's triangles turn one way. Files list faces either way."""
+    edges = np.stack([nodes, np.roll(nodes, -1, axis=1)], axis=-1).reshape(-1, 2)
+    keys = entity_keys(edges) ^ scrambled(~np.repeat(cells, 3))
+    order = np.argsort(keys, kind="stable")
+    (twins,) = np.nonzero(keys[order[1:]] == keys[order[:-1]])
+    first, second = order[twins], order[twins + 1]
+    differs = edges[first, 0] == edges[second, 0]
+    if not differs.any():
+        return np.ones(len(nodes))
+    # Each triangle has a vertex for either sense, joined to those of its neighbours that agree.
+    ends = (
+        (2 * (first // 3) + [[0], [1]]).ravel(),
+        (2 * (second // 3) + [differs, ~differs]).ravel(),
+    )
+    graph = scipy.sparse.coo_array((np.ones(len(ends[0])), ends), (2 * len(nodes),) * 2)
+    labels = connected_components(graph, directed=False)[1]
+    return np.where(labels[::2] < labels[1::2], 1.0, -1.0)
+
+
+def best_shifts(areas: Array, volumes: Array, cells: Array) -> Array:
+    """For each cell, the move of its apex that makes the least height over a face the greatest.
+
+    `areas` are outward vectors, and `volumes` their products with the way from the apex.
+    """
+    from scipy.optimize import linprog  # Slow to import.
+
+    count, sizes = int(cells.max()) + 1, np.linalg.norm(areas, axis=1) + 1e-300
+    lengths = np.bincount(cells, volumes) / np.bincount(cells, sizes)
+    entries = np.column_stack([areas / sizes[:, None], np.ones(len(cells))]).ravel()
+    places = np.repeat(np.arange(len(cells)), 4), (4 * cells[:, None] + np.arange(4)).ravel()
+    matrix, heights = scipy.sparse.csr_array((entries, places)), volumes / sizes / lengths[cells]
+    found = linprog(np.tile([0, 0, 0, -1], count), matrix, heights, bounds=(-1e3, 1e3))
+    return (
+        found.x.reshape(-1, 4)[:, :3] * lengths[:, None] if found.success else np.zeros((count, 3))
+    )
+
+
+def shifted(weights: Array, offsets: Array, cells: Array, shifts: Array) -> Array:
+    """Weights of a mean that stands for the apex moved, and still gives linear data exactly.
+
+    `offsets` lead from the apex to the points that are weighted.
+    """
+    moments = np.zeros((len(shifts), 3, 3))
+    np.add.at(moments, cells, weights[:, None, None] * offsets[:, :, None] * offsets[:, None])
+    slopes = (np.linalg.pinv(moments) @ shifts[..., None])[cells, :, 0]
+    return np.asarray(weights * (1 + np.einsum("ij,ij->i", offsets, slopes)))

@@ -1,0 +1,60 @@
+"""Cells of a lower dimension that lie inside a mesh: baffles to cut it along, and fractures."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from hpc_asfem.meshfiles.keys import entity_keys, positions, scrambled
+from hpc_asfem.parallel import Array
+
+
+def _facet_keys(cells: Array) -> Array:
+    mixed = scrambled(cells)
+    return np.asarray(mixed.sum(axis=1, keepdims=True, dtype=np.uint64) - mixed)
+
+
+def _touching(cells: Array, facets: Array, least: int) -> Array:
+    """The cells with so many nodes on the facets."""
+    is_on = np.zeros(max(cells.max(), facets.max(initial=0)) + 1, np.int8)
+    is_on[facets] = 1
+    return np.flatnonzero(sum(is_on[nodes] for nodes in cells.T) >= least)
+
+
+def are_interior(cells: Array, facets: Array) -> Array:
+    keys = np.sort(_facet_keys(cells[_touching(cells, facets, facets.shape[1])]), axis=None)
+    return np.isin(entity_keys(facets), keys[1:][keys[1:] == keys[:-1]])
+
+
+def opened(points: Array, cells: Array, facets: Array) -> tuple[Array, Array, Array]:
+    """Tetrahedra that part at the interior ones of some triangles, which face out of their cells.
+
+    Gives the point that each new node copies, and the cells and the triangles anew.
+    """
+    cuts = facets[are_interior(cells, facets)]
+    if not len(cuts):
+        return np.zeros(0, np.int64), cells, facets
+    near = _touching(cells, cuts, 1)
+    nodes, keys = cells[near], _facet_keys(cells[near]).ravel()
+    order = np.argsort(keys, kind="stable")
+    (shared,) = np.nonzero(keys[order[1:]] == keys[order[:-1]])
+    shared = shared[~np.isin(keys[order[shared]], entity_keys(cuts))]
+    # Corners are one node if a way leads from one to the other without crossing a cut.
+    first, second = order[shared] // 4, order[shared + 1] // 4
+    pairs, mine, theirs = np.nonzero(nodes[first][:, :, None] == nodes[second][:, None])
+    links = (4 * first[pairs] + mine, 4 * second[pairs] + theirs)
+    _, labels = connected_components(coo_array((np.ones(len(pairs)), links), (nodes.size,) * 2))
+    is_cut = np.isin(nodes, cuts)
+    _, leaders, numbers = np.unique(labels[is_cut.ravel()], return_index=True, return_inverse=True)
+    parted = nodes.copy()
+    parted[is_cut] = len(points) + numbers
+
+    cells, facets = cells.copy(), facets.copy()
+    (touched,) = np.nonzero(np.isin(facets, cuts).any(axis=1))
+    corners, wanted = facets[touched], entity_keys(facets[touched])
+    slots = positions(keys, wanted)
+    a, b, c = points[corners].swapaxes(0, 1)
+    is_ahead = np.einsum("ij,ij->i", np.cross(b - a, c - a), points[nodes.ravel()[slots]] - a) > 0
+    slots[is_ahead] = len(keys) - 1 - positions(keys[::-1], wanted[is_ahead])
+    places = (corners[:, :, None] == nodes[slots // 4][:, None]).argmax(axis=2)
+    facets[touched], cells[near] = np.take_along_axis(parted[slots // 4], places, axis=1), parted
+    return nodes[is_cut][leaders], cells, facets

@@ -1,0 +1,28 @@
+"""Numbers that stand for sets of nodes, and their look-up."""
+
+import numpy as np
+
+from hpc_asfem.parallel import Array
+
+
+def entity_keys(nodes: Array) -> Array:
+    """A 64-bit number for each set of nodes, whatever their order."""
+    return np.asarray(scrambled(nodes).sum(axis=-1, dtype=np.uint64))
+
+
+def scrambled(nodes: Array) -> Array:
+    """SplitMix64's mixing function."""
+    mixed = nodes.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    return mixed
+
+
+def positions(keys: Array, wanted: Array) -> Array:
+    """The first place of each in `keys`, or -1."""
+    if not len(keys):
+        return np.full(wanted.shape, -1)
+    order = np.argsort(keys, kind="stable")
+    found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+    return np.where(keys[found] == wanted, found, -1)
