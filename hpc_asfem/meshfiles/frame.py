@@ -130,7 +130,9 @@ def half_section(parts: MeshParts) -> MeshParts:
     along = points @ axis
     radii = np.linalg.norm(points - origin - np.outer(along, axis), axis=1)
     radii[np.intersect1d(*sides)] = 0
-    notify(f"took the wedge as a half section about the axis {format_point(np.round(axis, 6) + 0)}.")
+    notify(
+        f"took the wedge as a half section about the axis {format_point(np.round(axis, 6) + 0)}."
+    )
     parts = replace(
         parts,
         points=np.column_stack([along, radii, 0 * radii]),

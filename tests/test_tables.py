@@ -1,0 +1,166 @@
+"""Tables as people save them: each is read right, or refused with both readings."""
+
+import datetime
+from pathlib import Path
+
+import openpyxl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import summary
+
+from hpc_asfem import InputError
+from hpc_asfem.case import sheets
+from hpc_asfem.case.tables import read_series
+
+
+def read(folder, text, **options):
+    (folder / "t.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+    series = read_series("key", folder / "t.csv", options)
+    return series.times, series.values
+
+
+@st.composite
+def dialects(draw):
+    separator = draw(st.sampled_from([",", ", ", ";", "\t", "|", "  "]))
+    point, group = (
+        draw(st.sampled_from([".", ","])),
+        draw(st.sampled_from(["", "", "other", "'", "\u00a0"])),
+    )
+    return {
+        "separator": separator,
+        "marks": str.maketrans(
+            {".": point, ",": {".": ",", ",": "."}[point] if group == "other" else group}
+        ),
+        "quoted": draw(st.booleans()),
+        "index": draw(st.sampled_from([None, 0, 1])),
+        "title": draw(
+            st.sampled_from([[], ["Dosing log"], ["Tank", "2", "spring"], ["# exported"]])
+        ),
+        "lead": draw(st.sampled_from(["", "# ", "%"])),
+        "units": draw(st.booleans()),
+        "footer": draw(st.sampled_from([[], ["End of export"], ["Total", "7", "8"]])),
+        "newline": draw(st.sampled_from(["\n", "\r\n", "\r", "\n\u00a0\n"])),
+        "encoding": draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16"])),
+    }
+
+
+@settings(max_examples=400, derandomize=True, database=None, deadline=None)
+@given(dialects(), st.lists(st.integers(-(10**7), 10**7), min_size=2, max_size=6))
+def test_one_table_in_many_dialects_gives_the_same_numbers(tmp_path_factory, dialect, values):
+    times, values = [0.25 + 700 * i for i in range(len(values))], [v / 4 for v in values]
+    separator, index = dialect["separator"], dialect["index"]
+
+    def line(cells, first=None):
+        cells = [first, *cells] if index is not None and first is not None else cells
+        needs = [dialect["quoted"] or not cell or separator[0] in cell for cell in cells]
+        return separator.join(f'"{c}"' if n else c for c, n in zip(cells, needs, strict=True))
+
+    def number(value):
+        return f"{value:,}".removesuffix(".0").translate(dialect["marks"])
+
+    lines = [line(dialect["title"]), dialect["lead"] + line(["t", "other", "load"], "")]
+    lines += [line(["d", "m", "kg/d"], "")] * dialect["units"]
+    for row, (time, value) in enumerate(zip(times, values, strict=True), index or 0):
+        lines.append(line([number(time), number(3.5), number(value)], str(row)))
+    text = dialect["newline"].join([*lines, line(dialect["footer"])]).encode(dialect["encoding"])
+    assert read(tmp_path_factory.getbasetemp(), text, column="load") == (times, values)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("t;load\n0;800,5\n4;1.500\n", {}),
+        ('t,load\n0,800.5\n4,"1,500"\n', {}),
+        ("t;load\n0;800,5\n4;1 500\n", {}),
+        ("t\tload\n0\t800.5\n4\t1,500\n", {"decimal": "."}),
+        ("t\t\tload\n0\t\t800.5\n4.000000\t1500\n", {}),
+        ("0 8.005D+02\n4 1.5d3\n", {}),
+        (",t,load\n3,0,800.5\n9,4,1500\n", {}),
+        (",t,load\n3,0,800.5\n9,4,1500\n", {"column": 1}),
+        (",load\n0,800.5\n4,1500\n", {}),
+        ('"t" "load"\n"1" 0 800.5\n"2" 4 1500\n', {"column": "load"}),
+        ("load,time\n800.5,0\n1500,4\n", {"time": "time"}),
+        ("site,t,load\nA,0,800.5\nA,4,1500\n", {}),
+        ("t [d]  load [kg]\n0  800.5\n4  1500\n", {"column": "load [kg]"}),
+        ("t   a     b\n0        800.5\n4   1     1500\n", {"column": "b"}),
+        ("t,load,note\n0,800.5\n4,1500,pump on\n", {}),
+        ("when,load\n2024-02-28,800.5\n2024-03-03,1500\n", {"unit": "d"}),
+        ("2024-02-28 22:00 800.5\n2024-02-29 02:00 1500\n", {"unit": "h"}),
+        ("Datum;Zeit;c\n31.12.2023;23:58;800,5\n01.01.2024;00:02;1500\n", {"unit": "min"}),
+        ("12/31/2023 11:00 PM,800.5\n1/1/2024 3:00 AM,1500\n", {"unit": "h"}),
+        ("01/03/2024,800.5\n05/03/2024,1500\n", {"unit": "d", "dates": "%d/%m/%Y"}),
+        ("20240301,800.5\n20240305,1500\n", {"unit": "d", "dates": "%Y%m%d"}),
+        ("2024-03-31T00:00+01:00,800.5\n2024-03-31T05:00+02:00,1500\n", {"unit": "h"}),
+        ("0:00:00,800.5\n0:00:04,1500\n", {}),
+    ],
+)
+def test_each_kind_is_read_right(tmp_path, text, options):
+    assert read(tmp_path, text, **options) == ([0, 4], [800.5, 1500])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (
+            "t;c\n0;800\n1;1.500\n",
+            {},
+            r'line 3.* 1.5 with decimal = "\.", and 1500 with decimal = ","',
+        ),
+        ('t,c\n0,800\n1,"1,500"\n', {}, "1500 with decimal.*1.5 with decimal"),
+        ("t,c\n0,800\n1,1,500\n", {}, "line 3 has 3 cells, where 2"),
+        ("t,c\n0,0,5\n1,1,5\n", {}, "line 2 has 3 cells, where 2"),
+        (",a,b\n0,0,1\n1,4,2\n", {"column": "b"}, "begins 0, 1.*begins 0, 4.*time = 0 or time = 1"),
+        ("01/03/2024,1\n05/03/2024,2\n", {}, '01 March 2024 with dates = "%d/%m/%Y".*03 January'),
+        ("t  a   b\n0  2  70\n1     90\n", {"column": "a"}, "line 3 has no value"),
+        ("0 2 70\n1 90000\n2 2 80\n", {"column": 1}, "line 2 has 2 of 3 cells"),
+        ("t,c\n0,1\n1,2\n3O,4\n", {}, "line 4 has '3O'"),
+        ("t,c\n0,1\n1,2\n3\n", {}, "line 4 has no value"),
+        ("t,c\n0,1\nt,c\n2,3\n", {}, "line 3 has 't'"),
+        ("t,c,c\n0,1,2\n1,2,3\n", {"column": "c"}, "heads columns 1 and 2"),
+        ("t,c\n0,1\n1,2\n", {"unit": "d"}, "key.unit: it is for dates"),
+        ("t,c\n", {}, "no row of numbers"),
+    ],
+)
+def test_what_has_two_readings_or_none_is_refused(tmp_path, text, options, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text, **options)
+
+
+def test_a_table_that_is_too_long_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(sheets, "MAX_ROWS", 3)
+    with pytest.raises(InputError, match="over 3 rows"):
+        read(tmp_path, "0,1\n" * 6)
+
+
+def test_a_workbook_with_dates_and_several_sheets(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "log.xlsx"
+    for sheet, size in (book.active, 1), (book.create_sheet("wet"), 2):
+        for row in (
+            ["Log"],
+            ["when", "load"],
+            *([datetime.date(2024, 3, d), 1.125 * size] for d in (2, 4)),
+        ):
+            sheet.append(row)
+    book.save(path)
+    with pytest.raises(InputError, match=r"'Sheet' and 'wet' have numbers.*sheet = "):
+        read_series("key", path, {})
+    series = read_series("key", path, {"sheet": "wet", "unit": "d", "origin": "2024-03-01"})
+    assert (series.times, series.values) == ([1, 3], [2.25, 2.25])
+
+
+def test_check_shows_the_reading_and_dates_need_a_unit_and_one_origin(run_main):
+    Path("a.csv").write_text("when,load\n2024-03-01,1\n2024-03-03,3\nEnd\n")
+    Path("b.csv").write_text("2024-03-02,0\n2024-03-09,0\n")
+    Path("case.toml").write_text(
+        'mesh.box = [[0], [1]]\ntime.end = 2\noutput.probes = [[0.5]]\nequation.source = { table = "a.csv" }'
+    )
+    assert 'with unit = "d"' in run_main("check", "case.toml")[2]
+    days = ("--set", "equation.source.unit=d")
+    said = run_main("check", "case.toml", *days)[1]
+    assert "column 0 ('when'), values from column 1 ('load'); 2 rows, from (0, 1) to (2, 3)" in said
+    assert "passed over the footer from line 4" in said
+    other = ("--set", 'equation.reaction={table="b.csv",unit="d"}')
+    assert "the same `origin`" in run_main("check", "case.toml", *days, *other)[2]
+    assert run_main("run", "case.toml", *days)[0] == 0
+    assert summary("results/case")["probes"] == pytest.approx([4])
