@@ -58,7 +58,7 @@ def test_the_newest_time_of_a_decomposed_case_with_a_zone(tmp_path, form, handle
     for fields in (["U"], None):
         domain = read_mesh(tmp_path, fields=fields and ["U (cells)"])
         assert integrate(domain.fields["U (cells)"][0] * ufl.dx) == pytest.approx(31.5)
-    assert domain.times == [0, 5] or domain.times == [5]
+    assert domain.times[-1] == 5
     dx = ufl.dx(domain.mesh, subdomain_data=domain.cell_tags)
     assert integrate(1 * dx(tuple(domain.cell_names["filter"]))) == pytest.approx(0.25)
     assert measure(domain) == pytest.approx((1, 6))

@@ -23,6 +23,22 @@ def test_a_mesh_with_a_named_side_and_a_velocity(name, tmp_path):
     assert deviation(domain, "U", lambda x: x * [1, 0, 0]) < 1e-14
 
 
+@pytest.mark.parametrize("form", ["adf", "hdf5"])
+def test_a_cgns_file_in_2d_keeps_the_names_of_its_boundaries(form, tmp_path):
+    execute(["cc", ROOT / "tests/writers/two_squares.c", "-lcgns"], cwd=tmp_path)
+    execute([tmp_path / "a.out"], cwd=tmp_path)
+    domain = read_mesh(tmp_path / f"{form}.cgns")
+    assert measure(domain) == pytest.approx((2, 6))
+    counts = {
+        name: np.isin(domain.facet_tags.values, markers).sum()
+        for name, markers in domain.facet_names.items()
+        if isinstance(name, str)
+    }
+    assert counts == {"edges": 6, "inlet": 1, "floor": 2, "walls": 2}
+    assert deviation(domain, "U", lambda x: x[:, :2] * [1, 0]) < 1e-14
+    assert sorted(domain.fields["k"].x.array) == [5, 5, 6, 7]
+
+
 def test_the_manuals_openfoam_example(tmp_path):
     (case,) = re.findall(
         r"(?ms)^```toml\n(.*?)^```", (ROOT / "docs/mesh-files.md").read_text("utf-8")

@@ -153,7 +153,8 @@ def test_check_shows_the_reading_and_dates_need_a_unit_and_one_origin(run_main):
     Path("a.csv").write_text("when,load\n2024-03-01,1\n2024-03-03,3\nEnd\n")
     Path("b.csv").write_text("2024-03-02,0\n2024-03-09,0\n")
     Path("case.toml").write_text(
-        'mesh.box = [[0], [1]]\ntime.end = 2\noutput.probes = [[0.5]]\nequation.source = { table = "a.csv" }'
+        "mesh.box = [[0], [1]]\ntime.end = 2\noutput.probes = [[0.5]]\n"
+        'equation.source = { table = "a.csv" }'
     )
     assert 'with unit = "d"' in run_main("check", "case.toml")[2]
     days = ("--set", "equation.source.unit=d")

@@ -13,13 +13,14 @@ import ufl
 from hpc_asfem import compat
 from hpc_asfem.exchange import Route, RowFetcher
 from hpc_asfem.grid.grid import Grid
-from hpc_asfem.grid.joining import SAME
+from hpc_asfem.grid.joining import SAME, Piece, whole_mesh
 from hpc_asfem.grid.simplex import CELL_TYPES
 from hpc_asfem.parallel import Array, Comm, first_row, largest, reduce_array, total
 
 #: The microseconds of a level that are worth a part of their own: about what each level costs a
 #: rank in Python and in waiting, however small its part.
 WORK_OF_A_PART = 4e4
+_LARGE, _TILES = 20_000, 4096
 _MOST_IMBALANCE = 1.04
 _BINS = 64
 _ROUNDS = 7
@@ -145,11 +146,30 @@ def distribute(
 
     Collective.
     """
+    if comm.size == 1 and len(cells) > _LARGE:
+        return _on_one_rank(comm, cells, points, centres)
     dim = cells.shape[1] - 1
     domain = ufl.Mesh(basix.ufl.element("Lagrange", CELL_TYPES[dim], 1, shape=(dim,)))
     placement = _partitioner(comm, bisect(comm, centres, parts))
     mesh = compat.create_mesh(comm, cells, np.array(points[:, :dim]), domain, placement)
     return mesh, RowFetcher(comm, len(cells), np.asarray(mesh.topology.original_cell_index))
+
+
+def _on_one_rank(
+    comm: Comm, cells: Array, points: Array, centres: Array
+) -> tuple[dolfinx.mesh.Mesh, RowFetcher]:
+    """Without the dual graph, which takes DOLFINx most of its time. Cells go tile by tile."""
+    dim, tiles = cells.shape[1] - 1, np.zeros(len(cells), np.uint16)
+    across = int(_TILES ** (1 / dim))
+    for x in centres.T[:dim]:
+        tiles = tiles * across + ((x - x.min()) * ((across - 0.5) / (np.ptp(x) or 1))).astype(
+            np.uint16
+        )
+    order, is_used = np.argsort(tiles, kind="stable"), np.zeros(len(points), bool)
+    is_used[cells] = True
+    nodes = (np.cumsum(is_used, dtype=np.int32) - 1).take(cells.take(order, axis=0))
+    mesh, _ = whole_mesh(comm, Piece(nodes, points[is_used], np.flatnonzero(is_used)))
+    return mesh, RowFetcher(comm, len(cells), order)
 
 
 def owned_part(grid: Grid) -> tuple[Array, Array]:

@@ -141,7 +141,8 @@ def signed_volumes(vertices: Array) -> Array:
     a, b, *c = (vertices[:, i] - vertices[:, 0] for i in range(1, vertices.shape[1]))
     if not c:
         return np.asarray((a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2)
-    return np.asarray(np.einsum("ij,ij->i", np.cross(a, b), c[0]) / 6)
+    terms = ((a[:, i - 2] * b[:, i - 1] - a[:, i - 1] * b[:, i - 2]) * c[0][:, i] for i in range(3))
+    return np.asarray(sum(terms) / 6)
 
 
 def measures(vertices: Array) -> Array:

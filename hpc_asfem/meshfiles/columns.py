@@ -25,18 +25,22 @@ class Plan:
     def __init__(self, points: Array, starts: Array, corners: Array) -> None:
         """`corners` go anticlockwise from each of `starts`."""
         self._link(starts, corners)
-        is_short = (
-            self._lengths(points) <= _SAME_POINT * self.sums(self._lengths(points))[self.columns]
-        )
+        #: Of each side, which runs from its corner to the next.
+        self.lengths = self._lengths(points)
+        if (is_short := self.lengths <= _SAME_POINT * self.sums(self.lengths)[self.columns]).any():
+            points = self._without(is_short, points)
+            self.lengths = self._lengths(points)
+        self._cut(points)
+        self._find_neighbours(len(points))
+
+    def _without(self, is_short: Array, points: Array) -> Array:
+        """Join the ends of some sides. Gives the points that are left."""
+        corners = self._corners
         ends = (corners[is_short], corners[self._next][is_short])
         graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(points),) * 2)
         _, merged = connected_components(graph, directed=False)
-        points = points[np.unique(merged, return_index=True)[1]]
         self._link(np.append(0, self.sums(1 - is_short).cumsum()), merged[corners[~is_short]])
-        #: Of each side, which runs from its corner to the next.
-        self.lengths = self._lengths(points)
-        self._cut(points)
-        self._find_neighbours(len(points))
+        return np.asarray(points[np.unique(merged, return_index=True)[1]])
 
     def _link(self, starts: Array, corners: Array) -> None:
         self._starts, self._corners = starts[:-1], corners
@@ -46,18 +50,20 @@ class Plan:
         self._next[starts[1:] - 1] = starts[:-1]
 
     def _lengths(self, points: Array) -> Array:
-        return np.asarray(np.hypot(*(points[self._corners[self._next]] - points[self._corners]).T))
+        at = points.take(self._corners, axis=0)
+        return np.asarray(np.sqrt(sum(np.square(at.take(self._next, axis=0) - at).T)))
 
     def sums(self, values: Array) -> Array:
         """Over each column's sides, along the last axis."""
         return np.add.reduceat(values, self._starts, axis=-1)
 
     def _cut(self, points: Array) -> None:
-        at, columns = points[self._corners], self.columns
+        at, columns = points.take(self._corners, axis=0), self.columns
+        along = at.take(self._next, axis=0) - at
 
         def areas(apexes: Array) -> Array:
-            a, b = at - apexes[columns], at[self._next] - apexes[columns]
-            return np.asarray((a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2)
+            out = at - apexes.take(columns, axis=0)
+            return np.asarray((out[:, 0] * along[:, 1] - out[:, 1] * along[:, 0]) / 2)
 
         halves, counts = areas(at[self._starts]), self.sums(np.ones(len(at), int))
         self.areas = self.sums(halves)

@@ -73,11 +73,17 @@ def thin_axis(parts: MeshParts) -> int | None:
     if parts.cells.shape[1] < 4:
         return None
     for axis in (2, 1, 0):
-        x = parts.points[:, axis][parts.cells]
-        on_sides = np.minimum(x - x.min(), x.max() - x) <= 1e-4 * np.ptp(x)
-        if (on_sides.sum(axis=1) >= 3).all():
+        if all(
+            _is_on_two_planes(parts.points[:, axis][cells])
+            for cells in (parts.cells[::997], parts.cells)
+        ):
             return axis
     return None
+
+
+def _is_on_two_planes(x: Array) -> bool:
+    """All corners of the cells, but for a node in their middle."""
+    return bool(((np.minimum(x - x.min(), x.max() - x) <= 1e-4 * np.ptp(x)).sum(axis=1) >= 3).all())
 
 
 def flattened(parts: MeshParts) -> MeshParts:

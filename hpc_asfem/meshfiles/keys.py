@@ -1,5 +1,7 @@
 """Numbers that stand for sets of nodes, and their look-up."""
 
+from functools import reduce
+
 import numpy as np
 
 from hpc_asfem.parallel import Array
@@ -7,7 +9,7 @@ from hpc_asfem.parallel import Array
 
 def entity_keys(nodes: Array) -> Array:
     """A 64-bit number for each set of nodes, whatever their order."""
-    return np.asarray(scrambled(nodes).sum(axis=-1, dtype=np.uint64))
+    return reduce(np.add, map(scrambled, np.moveaxis(nodes, -1, 0)))
 
 
 def scrambled(nodes: Array) -> Array:

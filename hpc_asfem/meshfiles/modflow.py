@@ -48,9 +48,7 @@ class _Whole:
         if wanted.is_one_step and len(self.steps) > 1:
             self.steps = [steps[wanted.request.pick_step([step.time for step in steps])]]
         self.wet = WetCells(model, self.steps)
-        used, cells = np.unique(self.wet.mesh.cells, return_inverse=True)
-        self.cells = cells.reshape(self.wet.mesh.cells.shape).astype(np.int64)
-        self.points = self.wet.mesh.points[used]
+        self.cells, self.points = self.wet.mesh.cells.astype(np.int64), self.wet.mesh.points
         self.arrays = self._arrays(wanted)
         self.markers, self.names = self._tags(wanted.request.tags)
         self.warnings = [
@@ -214,7 +212,11 @@ class _Distributor:
         keys = self._comm.bcast(own and list(own.by_cell))
         fields = {key: Field(self._by_cell(own and own.by_cell[key]), 0) for key in keys}
         outflows = self._move(own.outflows if own else np.zeros((0, grid.dim + 1)))
-        outflows /= grid.dim * simplex.measures(grid.vertices)[:, None] * fields["weight",].values
+        outflows /= (
+            grid.dim
+            * abs(simplex.signed_volumes(grid.vertices))[:, None]
+            * fields["weight",].values
+        )
         # Raviart and Thomas's: each facet's flow goes straight out from the opposite corner.
         corners = (grid.vertices - grid.vertices[:, :1])[..., : grid.dim]
         velocities = outflows.sum(axis=1)[:, None, None] * corners - outflows[:, None] @ corners

@@ -136,15 +136,16 @@ class Splitter:
         triangles = np.hstack(list(map(self._triangles, faces)))
         keys = self.keys[triangles]
         proper = _distinct(keys)
-        opposite = proper & (keys != self.keys[apex][..., None]).all(axis=2)
+        (a, b, c), tip = np.moveaxis(keys, -1, 0), self.keys[apex]
+        opposite = proper & (a != tip) & (b != tip) & (c != tip)
         cells, chosen = np.nonzero(opposite)
-        cones = np.column_stack([apex[cells], triangles[cells, chosen]])
-        volumes = simplex.signed_volumes(self.points[cones])
+        tetrahedra = np.column_stack([apex[cells], triangles[cells, chosen]])
+        volumes = simplex.signed_volumes(self.points.take(tetrahedra, axis=0))
         means = (np.bincount(cells, volumes) / np.maximum(np.bincount(cells), 1))[cells]
         is_fanned = np.any([self._fan_of(face) >= 0 for face in faces], axis=0)
         fits = ~is_fanned
         fits[cells[~(volumes * means > _FLAT * means**2)]] = False
-        found = [Pieces(cones[fits[cells]], rows[cells[fits[cells]]])]
+        found = [Pieces(tetrahedra[fits[cells]], rows[cells[fits[cells]]])]
         if not fits.all():
             cells, chosen = np.nonzero(proper & ~(fits | is_fanned)[:, None])
             rest = [self._flat(face[is_fanned], rows[is_fanned]) for face in faces]
@@ -193,7 +194,8 @@ class Splitter:
             diagonals = np.linalg.norm(x[:, :2] - x[:, 2:], axis=2)
             first = (diagonals[:, 1] < 0.999 * diagonals[:, 0]).astype(int)
         polygons = np.take_along_axis(polygons, (first[:, None] + np.arange(n)) % n, axis=1)
-        x = self.points[polygons] - self.points[polygons[:, :1]]
+        x = self.points.take(polygons, axis=0)
+        x -= x[:, :1].copy()
         fan = np.cross(x[:, 1:-1], x[:, 2:])
         normals = fan.sum(axis=1)
         if n == 4:
@@ -235,7 +237,8 @@ class Splitter:
 
 def _distinct(keys: Array) -> Array:
     """Whether a triangle has three nodes; a collapsed hexahedron has some that do not."""
-    return np.asarray((keys != np.roll(keys, 1, axis=-1)).all(axis=-1))
+    a, b, c = np.moveaxis(keys, -1, 0)
+    return np.asarray((a != b) & (b != c) & (c != a))
 
 
 def _joined(pieces: Sequence[Pieces]) -> Pieces:

@@ -1,5 +1,7 @@
 """Meshes that look right and are not. Every function here is collective."""
 
+from functools import reduce
+from itertools import combinations, product
 from typing import Any
 
 import dolfinx
@@ -16,14 +18,18 @@ from hpc_asfem.meshfiles.tags import meeting
 from hpc_asfem.parallel import Array, Comm, collectively, reduce_array, smallest
 
 _FLATNESS = 1e-12
+_CHUNK = 20_000
 _NEAR = 1e-3  # Of a cell's height.
 
 
 def check_cells(comm: Comm, cells: Array, vertices: Array) -> None:
     """Refuse flat cells, and facets that do not lie between two cells."""
     dim = cells.shape[1] - 1
-    edges = vertices[:, 1:, :dim] - vertices[:, :1, :dim]
-    volumes = simplex.signed_volumes(vertices)
+    volumes, sizes = np.empty((2, len(cells)))
+    for part in _chunks(len(cells)):
+        volumes[part] = simplex.signed_volumes(vertices[part])
+        low, high = _bounds(vertices[part])
+        sizes[part] = np.maximum.reduce((high - low).T)
 
     def refuse(bad: Array, fault: str) -> None:
         with collectively(comm):
@@ -33,24 +39,65 @@ def check_cells(comm: Comm, cells: Array, vertices: Array) -> None:
                 )
 
     refuse(
-        np.abs(volumes) <= _FLATNESS * np.abs(edges).max(axis=(1, 2), initial=0) ** dim,
+        np.abs(volumes) <= _FLATNESS * sizes**dim,
         "the cell at {} is degenerate: it is flat. Mesh that part again.",
     )
-    mixed = scrambled(cells)
-    keys = (mixed.sum(axis=1, keepdims=True, dtype=np.uint64) - mixed).ravel()
-    # With its nodes in ascending order, a facet has its two cells on opposite sides.
-    ranks = cells.argsort(axis=1).argsort(axis=1)
-    swaps = sum(cells[:, i] > cells[:, j] for j in range(dim + 1) for i in range(j))
-    sides = ((swaps + (volumes > 0))[:, None] + ranks).ravel() % 2
-    keys = (keys & ~np.uint64(1)) | sides.astype(np.uint64)
-    route = meeting(comm, keys >> np.uint64(1))
-    ascending = np.sort(arrived := route.send(keys))
-    twice = ascending[1:][ascending[1:] == ascending[:-1]]
+    keys = np.empty(cells.shape, np.uint64)
+    for part in _chunks(len(cells)):
+        keys[part] = _sided_facets(cells[part], volumes[part] > 0)
+    arrived = keys.ravel()
+    if comm.size > 1:
+        arrived = meeting(comm, arrived >> np.uint64(1)).send(arrived)
+    ascending = np.sort(arrived)
+    twice = _gathered(comm, ascending[1:][ascending[1:] == ascending[:-1]][:1])
     refuse(
-        route.reply(np.isin(arrived, twice).astype(np.int8)).reshape(cells.shape).any(axis=1),
+        np.isin(keys, twice).any(axis=1) if len(twice) else np.zeros(0, bool),
         "cells overlap near {}: three or more share a facet, or one is folded over its "
         "neighbour, or is too concave to be split. Mesh that part again.",
     )
+
+
+def _chunks(count: int) -> list[slice]:
+    """That stay in the cache."""
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+
+
+def _bounds(vertices: Array) -> tuple[Array, Array]:
+    corners = vertices.swapaxes(0, 1)
+    return reduce(np.minimum, corners), reduce(np.maximum, corners)
+
+
+def _sided_facets(cells: Array, is_positive: Array) -> Array:
+    """Their keys, whose last bits differ for cells that lie on opposite sides of one facet."""
+    nodes = np.ascontiguousarray(cells.T)
+    mixed, sides = scrambled(nodes), np.tile(is_positive, (len(nodes), 1))
+    sides[1::2] ^= True
+    for i, j in combinations(range(len(nodes)), 2):
+        sides[[k for k in range(len(nodes)) if k not in (i, j)]] ^= nodes[i] > nodes[j]
+    return np.asarray(((mixed.sum(axis=0, dtype=np.uint64) - mixed) & ~np.uint64(1) | sides).T)
+
+
+def _cells_near(grid: Grid, points: Array) -> Array:
+    """The owned cells whose boxes meet a voxel with one of the points in it."""
+    dim, (start, end) = grid.dim, grid.bounds
+    across = int(grid.owned ** (1 / dim)) + 1
+
+    def voxels(x: Array) -> Array:
+        return np.asarray(
+            ((x[:, :dim] - start) * (across / (end - start))).clip(0, across - 1).astype(np.int32).T
+        )
+
+    counts = np.zeros((across + 1,) * dim, np.int32)
+    counts[*voxels(points) + 1] = 1
+    for axis in range(dim):
+        counts = counts.cumsum(axis, np.int32)
+    found = np.zeros(grid.owned, np.int32)
+    for part in _chunks(grid.owned):
+        low, high = map(voxels, _bounds(grid.vertices[: grid.owned][part]))
+        for ends in product((False, True), repeat=dim):
+            corner = tuple(high[i] + 1 if is_high else low[i] for i, is_high in enumerate(ends))
+            found[part] += (-1) ** (dim - sum(ends)) * counts[corner]
+    return np.flatnonzero(found).astype(np.int32)
 
 
 def has_repeated_points(grid: Grid) -> bool:
@@ -74,15 +121,15 @@ def check_parts(grid: Grid, may_touch: bool) -> None:
     places = weights @ grid.facet_vertices(grid.facets.boundary)
     inward = _NEAR * (grid.vertices[cells, facets] - places)
     places, inward = _gathered(grid.comm, places), _gathered(grid.comm, inward)
-    owned = np.arange(grid.owned, dtype=np.int32)
+    near = _cells_near(grid, np.vstack([places + inward, places - inward]))
     bb_tree: Any = dolfinx.geometry.bb_tree
-    tree = bb_tree(grid.mesh, grid.dim, entities=owned, padding=0.0)
+    tree = bb_tree(grid.mesh, grid.dim, entities=near, padding=0.0)
 
     def depth(points: Array) -> Array:
         """How many cells hold each point."""
-        near = dolfinx.geometry.compute_collisions_points(tree, points)
-        which = np.repeat(np.arange(len(points)), np.diff(near.offsets))
-        within = simplex.locate(grid.vertices[near.array], points[which, None]).min(axis=2) > 0
+        hits = dolfinx.geometry.compute_collisions_points(tree, points)
+        which = np.repeat(np.arange(len(points)), np.diff(hits.offsets))
+        within = simplex.locate(grid.vertices[hits.array], points[which, None]).min(axis=2) > 0
         return reduce_array(grid.comm, np.bincount(which[within[:, 0]], minlength=len(points)))
 
     if (overlaps := depth(places + inward) > 1).any():

@@ -5,7 +5,7 @@ import numpy as np
 from hpc_asfem.exchange import Route
 from hpc_asfem.grid.grid import UNTAGGED
 from hpc_asfem.meshfiles.keys import entity_keys
-from hpc_asfem.parallel import Array, Comm, distinct
+from hpc_asfem.parallel import Array, Comm, distinct, total
 from hpc_asfem.problem import Tag
 
 
@@ -22,6 +22,8 @@ def match_tags(
     `tagged` has rows of nodes with a tag's number last. An entity in one group has that number as
     its marker; each overlap of groups gets a new one.
     """
+    if not total(comm, len(tagged)):
+        return np.full(len(entities), UNTAGGED, np.int32), {}
     keys, wanted = entity_keys(tagged[:, :-1]), entity_keys(entities)
     of_tags, of_wanted = meeting(comm, keys), meeting(comm, wanted)
     keys, numbers = of_tags.send(keys), of_tags.send(tagged[:, -1])

@@ -114,9 +114,9 @@ def _extremes(samples: dict[str, Array], size: int, feeds_back: bool) -> list[fl
 
     for key, values in samples.items():
         fault = "it is not finite near {}. Look there for a division by zero, an overflow, or "
-        refuse(
-            f".{key}", ~np.isfinite(values).all(axis=1), fault + "the root of a negative number."
-        )
+        if not np.isfinite(values).all():
+            is_bad = ~np.isfinite(values).all(axis=1)
+            refuse(f".{key}", is_bad, fault + "the root of a negative number.")
     for key in (key for key in samples if key.startswith("dispersion.")):
         refuse(f".{key}", samples[key][:, 0] < 0, "it is negative near {}. Give a length.")
     if "capacity" in samples:
@@ -131,7 +131,7 @@ def _extremes(samples: dict[str, Array], size: int, feeds_back: bool) -> list[fl
     fault = "it is negative near {}. Make it, or a tensor's eigenvalues, zero or more."
     refuse(".diffusion", eigenvalues[:, 0] < -noise, fault)
 
-    speeds = np.linalg.norm(samples["velocity"][:, :-1], axis=1)
+    speeds = np.sqrt(sum(np.square(each) for each in samples["velocity"].T[:-1]))
     reactions = samples["reaction"][:, 0]
     idle = (speeds == 0) & (reactions == 0) & (noise == 0)
     idle &= not feeds_back and "capacity" not in samples

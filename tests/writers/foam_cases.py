@@ -8,9 +8,11 @@ from support import execute
 ENVIRONMENT = {"WM_PROJECT_DIR": "/usr/share/openfoam"}
 SHAPES = {
     "sphere": "type searchableSphere; centre (0.52 0.47 0.5); radius 0.3;",
-    "block": "type searchableRotatedBox; span (0.4 0.3 0.35); origin (0.3 0.2 0.3); e1 (1 0.6 0.2); e3 (-0.2 0 1);",
+    "block": "type searchableRotatedBox; span (0.4 0.3 0.35); origin (0.3 0.2 0.3); "
+    "e1 (1 0.6 0.2); e3 (-0.2 0 1);",
     "rod": "type searchableCylinder; point1 (0.3 0.2 0.25); point2 (0.7 0.8 0.7); radius 0.17;",
-    "cone": "type searchableCone; point1 (0.5 0.45 0.15); radius1 0.33; point2 (0.55 0.5 0.85); radius2 0.05; innerRadius1 0; innerRadius2 0;",
+    "cone": "type searchableCone; point1 (0.5 0.45 0.15); radius1 0.33; "
+    "point2 (0.55 0.5 0.85); radius2 0.05; innerRadius1 0; innerRadius2 0;",
 }
 _CUBE = """
 vertices ((0 0 0) (1 0 0) (1 1 0) (0 1 0) (0 0 1) (1 0 1) (1 1 1) (0 1 1));
@@ -71,9 +73,10 @@ class Case:
         """One vector, or one for each cell."""
         rows = [f"({x} {y} {z})" for x, y, z in np.atleast_2d(values)]
         given = f"nonuniform List<vector> {len(rows)} ({' '.join(rows)})"
+        given = given if rows[1:] else f"uniform {rows[0]}"
         self.write(
             f"{time}/U",
-            f"dimensions [0 1 -1 0 0 0 0]; internalField {given if rows[1:] else 'uniform ' + rows[0]};"
+            f"dimensions [0 1 -1 0 0 0 0]; internalField {given};"
             f'boundaryField {{ ".*" {{ type zeroGradient; }} {constraints} }}',
             "volVectorField",
         )
