@@ -135,7 +135,7 @@ def half_section(parts: MeshParts) -> MeshParts:
 
     along = points @ axis
     radii = np.linalg.norm(points - origin - np.outer(along, axis), axis=1)
-    radii[np.intersect1d(*sides)] = 0
+    radii[np.intersect1d(sides[0], sides[1])] = 0
     notify(
         f"took the wedge as a half section about the axis {format_point(np.round(axis, 6) + 0)}."
     )

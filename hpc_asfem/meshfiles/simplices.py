@@ -166,12 +166,8 @@ class Splitter:
         areas *= cones.senses(self.keys[triangles], cells)[:, None]
         areas *= np.sign(np.bincount(cells, np.einsum("ij,ij->i", areas, x[:, 0])))[cells, None]
         volumes = np.einsum("ij,ij->i", areas, x[:, 0])
-        least = _FLAT if self._is_careful else _FLATTEST
-        least = least * sizes * (np.bincount(cells, volumes) / np.bincount(cells, sizes))[cells]
-        if (
-            self._is_careful
-            and (moves := np.isin(cells, cells[volumes <= _ROUND / _FLAT * least])).any()
-        ):
+        even = sizes * (np.bincount(cells, volumes) / np.bincount(cells, sizes))[cells]
+        if self._is_careful and (moves := np.isin(cells, cells[volumes <= _ROUND * even])).any():
             _, numbers = np.unique(cells[moves], return_inverse=True)
             shifts = cones.best_shifts(areas[moves], volumes[moves], numbers)
             corners, offsets = np.repeat(moves, 3), x[moves].reshape(-1, 3)
@@ -179,7 +175,8 @@ class Splitter:
                 weights[corners], offsets, np.repeat(numbers, 3), shifts
             )
             volumes[moves] -= np.einsum("ij,ij->i", areas[moves], shifts[numbers])
-        self.unfit.append(own_rows[np.unique(cells[volumes <= least])])
+        least = _FLAT if self._is_careful else _FLATTEST
+        self.unfit.append(own_rows[np.unique(cells[volumes <= least * even])])
         apexes = self._add_nodes(weights, owners, triangles.ravel())
         return Pieces(np.column_stack([apexes[cells], triangles]), rows)
 
