@@ -9,6 +9,7 @@ from support import ROOT, execute, overshoots
 
 from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS, SPECIES_KEYS
 from hpc_asfem.case.functions import FUNCTIONS
+from hpc_asfem.case.tables import TABLE_KEYS
 from hpc_asfem.output.history import read_table
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -62,11 +63,12 @@ def test_the_way_from_a_flow_model_to_a_curve(run_main, tmp_path):
 def test_the_reference_has_every_key_and_function():
     text = "".join(
         (ROOT / f"docs/{page}.md").read_text("utf-8")
-        for page in ("case-files", "mesh-files", "time", "reactions", "sites")
+        for page in ("case-files", "mesh-files", "time", "reactions", "sites", "tables")
     )
     names = [key for keys in (KEYS | ENTRY_KEYS).values() for key in keys] + [
         *SPECIES_KEYS,
         *FUNCTIONS,
+        *TABLE_KEYS,
     ]
     assert [name for name in names if f"`{name}`" not in text] == []
 
