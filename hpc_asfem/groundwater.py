@@ -4,6 +4,7 @@ With species, a `value` may be a mapping from their names.
 """
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +16,8 @@ FLOW_CONDITIONS = ("head", "inflow", "transfer")
 
 def check_label(key: str, name: Any) -> None:
     """Of a name that heads a column or a file."""
-    if not isinstance(name, str) or not re.fullmatch(r"\w[\w .+-]{0,99}", name):
+    letters = "".join(c for c in str(name) if not unicodedata.category(c).startswith("M"))
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w .+-]{0,99}", letters):
         raise InputError(
             f"{key}: got {name!r:.60}. Give it one of letters, digits, spaces and _ . + -"
         )

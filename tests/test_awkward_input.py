@@ -118,7 +118,7 @@ def test_a_name_may_have_combining_marks(name, run_main):
         "utf-8",
     )
     assert run_main("run", "case.toml")[0] == 0
-    assert summary("results/case")["u_mean"] == pytest.approx(3)
+    assert summary("results/case")["integrals"] == pytest.approx({name: 3})
 
 
 def test_too_many_steps_or_species_are_refused_at_once():

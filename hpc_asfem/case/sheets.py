@@ -16,7 +16,8 @@ MAX_ROWS, MAX_BYTES = 2_000_000, 500_000_000
 WORKBOOKS, OTHER_WORKBOOKS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods", ".numbers")
 BLANKS = " "
 _SEPARATORS = (";", "\t", "|", ",", BLANKS)  # Of two that serve alike, the first is taken.
-_COMMENT = re.compile(r"\s*(#+|%+|//|!)")
+# A spreadsheet's errors begin with # too.
+_COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/?[AV]\b|#{3,}[,;\t]\S)(#+|%+|//|!)")
 _WORD = re.compile(r'"[^"]*"|[^ \t]+(?: (?=[\[(])[^ \t]+)?')  # With a unit behind it.
 _SAMPLE = 300  # Lines from each end, which show the separator.
 

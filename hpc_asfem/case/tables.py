@@ -84,6 +84,9 @@ class _Reader:
         if type(given) is int and 0 <= given < layout.width:
             return given
         found = [i for i in range(layout.width) if given in layout.names(i)]
+        found = found or [
+            i for i in range(layout.width) if str(given).lower() in map(str.lower, layout.names(i))
+        ]
         if len(found) > 1:
             raise InputError(
                 f"{key}: {given!r} heads columns {found[0]} and {found[1]}. Give one number."
@@ -107,7 +110,7 @@ class _Reader:
         timed = [i for i in others if self._has_dates(i)] or timed
         is_index = bool(layout.headings) and all(map(_OF_ROWS.fullmatch, layout.names(first)))
         is_index &= len(others) > 1
-        if timed and (is_index or not self._rises(first)):
+        if timed and (is_index or first == self._column_by_heading() or not self._rises(first)):
             return timed[0]
         rivals = timed or others[:1] * (is_index and counts_rows(layout.column(first)))
         for rival in (i for i in rivals if self._rises(i) and self._column_by_heading() != i):
