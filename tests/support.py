@@ -35,6 +35,7 @@ overshoots = _expecting("overshoots by")
 unresolved = _expecting("does not resolve the solution|much smaller than")
 misses_its_aim = _expecting("is not met")
 cuts_its_goal = _expecting("does not follow the goal")
+leaks = _expecting("divergence (makes|loses)")
 compresses = _expecting("may be ill-posed")
 
 

@@ -12,6 +12,7 @@ from support import (
     case_rows,
     column,
     integrate,
+    leaks,
     overshoots,
     unit_mesh,
     unresolved,
@@ -146,6 +147,7 @@ def test_a_mesh_without_ghosts_on_part_of_the_ranks():
     comm.Free()
 
 
+@leaks
 def test_a_raviart_thomas_velocity_equals_its_formula():
     domain, (x, y) = unit_mesh(2, 4)
     element = basix.ufl.element("RT", "triangle", 1)

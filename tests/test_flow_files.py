@@ -16,6 +16,7 @@ from support import (
     case_levels,
     cli,
     last_level,
+    leaks,
     misses_its_aim,
     summary,
     unit_mesh,
@@ -154,6 +155,7 @@ def test_single_precision_does_not_hide_a_side(shared_path):
 
 @mpi
 @misses_its_aim
+@leaks
 def test_a_velocity_by_cell_converges_and_keeps_a_constant(shared_path):
     """A rotation, sampled in the cells' middles: the error falls with the size of those cells."""
 

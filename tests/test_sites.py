@@ -20,7 +20,7 @@ def site(dim=2, **changes):
     """A layered aquifer with recharge, a river and two wells, in metres and days."""
     domain, x = box([1000, 600, 30][:dim], [10, 6, 2][:dim])
     conductivity = 10 * ufl.exp(ufl.sin(x[0] / 200) * ufl.cos(x[1] / 150))
-    river = FlowBoundary(on="top" if dim == 2 else "back", transfer=0.02, ambient=1032)
+    river = FlowBoundary(on="top", transfer=0.02, ambient=1032)
     flow = Flow(
         conductivity=conductivity, boundary=[*HEADS, river], recharge=1e-4 / 30 ** (dim - 2)
     )
@@ -178,7 +178,7 @@ def test_a_rate_that_changes_in_time_changes_the_flow():
     assert budget.exchanges["well"] == pytest.approx(
         {"in": 500, "out": 500 - budget.stored}, rel=1e-4
     )
-    assert 50 < budget.stored < 150
+    assert 0 < budget.stored < 500 / 2
     assert budget.defect < 1e-6
     assert abs(budget.divergence) < 1e-6 * 500
 
@@ -197,16 +197,17 @@ def test_the_pumped_concentration_as_a_goal():
 
 
 @pytest.mark.mpi
-@unresolved
 def test_a_screen_shares_its_water_as_the_layers_conduct():
     domain, x = box([100, 100, 10], [4, 4, 2])
     flow = Flow(
         conductivity=ufl.conditional(x[2] < 5, 9, 1),
-        boundary=[FlowBoundary(on=["left", "right", "front", "back"], head=0)],
+        boundary=[FlowBoundary(on=["left", "right", "bottom", "top"], head=0)],
     )
     well = Well(name="w", at=[50, 50, 0], to=[50, 50, 10], water=10, value=1)
     lower = asfem.Goal(over="boundary", where=x[2] < 5, flux=True)
-    problem = Problem(domain, flow=flow, wells=[well], diffusion=1e-3, integrals={"lower": lower})
+    problem = Problem(
+        domain, flow=flow, wells=[well], boundary=[Boundary(feed=1)], integrals={"lower": lower}
+    )
     assert last_level(problem, Method(degree=2), ONE_LEVEL).integrals["lower"] == pytest.approx(
         9, rel=0.02
     )

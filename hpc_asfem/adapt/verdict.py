@@ -82,14 +82,14 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
 
 def warn_of_divergence(model: Model, adapt: Adapt, whole: Level) -> None:
     """If the flow has made or lost more than the accuracy allows. Collective."""
-    aims = [model.problem.goal.accuracy if model.problem.goal else 0, adapt.accuracy]
+    goal = model.problem.goal
+    aims = [goal.accuracy if goal else 0, adapt.accuracy]
     allowed = max(min(filter(None, aims), default=_USUAL_LEAK), _LEAST_LEAK)
     for scheme, level in zip(model.schemes, whole.parts, strict=True):
         data = scheme.data
-        # With an exact solution, a formula's divergence is meant.
-        is_meant = data.exact is not None and not (
-            data.flow or data.binder.has_field(data.velocity)
-        )
+        # With an exact answer, a formula's divergence is meant.
+        is_known = data.exact is not None or bool(goal and goal.exact is not None)
+        is_meant = is_known and not (data.flow or data.binder.has_field(data.velocity))
         if not data.flows or data.is_conservative or is_meant:
             continue
         sums = level.budget or level.balance

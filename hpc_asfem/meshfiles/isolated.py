@@ -1,11 +1,15 @@
-"""VTK's readers in a process of their own, as some die of a file that they do not expect."""
+"""VTK's readers in a process of their own, as some die of a file that they do not expect.
+
+It stays for a moment after each file, since starting it takes longer than reading a small one.
+"""
 
 import logging
+import os
 import pickle
+import select
 import signal
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -14,34 +18,57 @@ from hpc_asfem.errors import InputError, notify
 from hpc_asfem.meshfiles import formats
 from hpc_asfem.meshfiles.raw import RawMesh, Request
 
+_IDLE = 3  # Seconds.
 _PROGRAM = (
-    "import pickle, sys, mpi4py; mpi4py.rc.initialize = False; "
-    "sys.path[:] = pickle.load(sys.stdin.buffer); "
+    "import sys, mpi4py; mpi4py.rc.initialize = False; sys.path[:] = sys.argv[1:]; "
     "from hpc_asfem.meshfiles.isolated import serve; serve()"
 )
 
 
-def read(path: Path, request: Request) -> RawMesh:
-    with tempfile.TemporaryDirectory() as folder:
-        answer = Path(folder, "answer")
-        ended = subprocess.run(
-            [sys.executable, "-P", "-c", _PROGRAM],
-            input=pickle.dumps(sys.path) + pickle.dumps((path, request, answer)),
+class _Child:
+    latest: "_Child | None" = None
+
+    def __init__(self) -> None:
+        # Both ends stay open here: PETSc would end the run at a write to a broken pipe.
+        self._ends = [
+            os.fdopen(end, mode) for end, mode in zip(os.pipe(), ("rb", "wb"), strict=True)
+        ]
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _PROGRAM, *sys.path],
+            stdin=self._ends[0],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
             env=environment.without_launcher(),
-            capture_output=True,
-            check=False,
         )
-        if ended.returncode == -signal.SIGKILL:
+
+    def answer(self, question: Any) -> Any:
+        """None if it has left without one."""
+        pickle.dump(question, self._ends[1])
+        self._ends[1].flush()
+        assert self._process.stdout is not None
+        try:
+            return pickle.load(self._process.stdout)
+        except (EOFError, pickle.UnpicklingError):
+            _Child.latest = None
+        for file in (*self._ends, self._process.stdout):
+            file.close()
+        if (status := self._process.wait()) == -signal.SIGKILL:
             raise InputError("its reader was killed, most likely for want of memory. Use more.")
-        if ended.returncode:
-            said = ended.stderr.decode("utf-8", "replace").strip().rpartition("\n")[2]
-            cause = signal.strsignal(-ended.returncode) if ended.returncode < 0 else said
+        if status:
+            cause = signal.strsignal(-status) if status < 0 else f"status {status}"
             raise InputError(
-                f"VTK's reader died of it ({cause:.200}), as ParaView's would. Save it in another "
+                f"VTK's reader died of it ({cause}), as ParaView's would. Save it in another "
                 "format, such as .vtu or .msh."
             )
-        with answer.open("rb") as file:
-            raw, request.times[:], notices = pickle.load(file)
+        return None
+
+
+def read(path: Path, request: Request) -> RawMesh:
+    question = (Path.cwd(), path, request)
+    if not (answer := _Child.latest and _Child.latest.answer(question)):
+        _Child.latest = _Child()
+        answer = _Child.latest.answer(question)
+    raw, request.times[:], notices = answer or (InputError("VTK's reader gave up on it."), [], [])
     for notice in notices:
         notify(notice)
     if isinstance(raw, InputError):
@@ -50,25 +77,39 @@ def read(path: Path, request: Request) -> RawMesh:
     return raw
 
 
+class _Notices(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.said.append(record.getMessage())
+
+
 def serve() -> None:
-    path, request, answer = pickle.load(sys.stdin.buffer)
-    notices: list[str] = []
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # VTK prints there.
     logger = logging.getLogger("hpc_asfem")
     logger.setLevel(logging.INFO)
-    logger.addFilter(lambda record: bool(notices.append(record.getMessage())))  # type: ignore[func-returns-value]
-    try:
-        found: Any = formats.guarded(lambda: _read(path, request))
-    except InputError as error:
-        found = error
-    with answer.open("wb") as file:
-        pickle.dump((found, request.times, notices), file, protocol=5)
+    while select.select([sys.stdin], [], [], _IDLE)[0]:
+        try:
+            folder, path, request = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            return
+        os.chdir(folder)
+        logger.handlers = [notices := _Notices()]
+        pickle.dump((_read(path, request), request.times, notices.said), answers, protocol=5)
+        answers.flush()
 
 
-def _read(path: Path, request: Request) -> RawMesh:
+def _read(path: Path, request: Request) -> RawMesh | InputError:
     try:
         from hpc_asfem.meshfiles import vtk_files
+
+        return formats.guarded(lambda: vtk_files.read(path, request))
     except ImportError as error:
-        raise InputError(
+        return InputError(
             f"reading it needs VTK, which does not load ({error}). Run `pip install vtk`."
-        ) from None
-    return vtk_files.read(path, request)
+        )
+    except InputError as error:
+        return error
