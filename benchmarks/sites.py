@@ -27,7 +27,7 @@ def _ours(case: str, accuracy: float, *settings: str) -> tuple[float, float, flo
 
 
 def _point_source(site: Site, distance: float) -> float:
-    """Straight downstream in an endless uniform flow of 1/3, which lacks the well's water."""
+    """Straight downstream in an endless uniform flow of 1/3, without the well's water."""
     ((_, water, value),), is_layer = site.wells, len(site.widths[0]) == 1
     spreads = np.divide(site.dispersivities[: 3 - is_layer], 3)
     rate = water * value / site.porosity / (site.widths[0][0] if is_layer else 1)
@@ -61,7 +61,7 @@ def _race(
 
         show("ours, asked for 1 %", *_ours(name, 1e-2, *settings)[::2])
         if distance := {"mt3dms-3": 100, "mt3dms-7": 30}.get(name):
-            show("formula, without the well's water", _point_source(SITES[name](), distance))
+            show("formula: no walls, and no water", _point_source(SITES[name](), distance))
         for parts in grids:
             peer = Modflow(SITES[name](), parts, Path(scratch, f"grid-{parts}"))
             value, seconds = peer.transport()

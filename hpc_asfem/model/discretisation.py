@@ -148,11 +148,14 @@ class Discretisation:
             forms.extra_degree["cell"] = 4
         elif unknowns.used_in(*given, *(each.source for each in everyone)):
             forms.extra_degree["cell"] = 2
-        value = forms.acting_value
+        # A computed flow may turn inwards on specks of the boundary, which are no data to resolve.
+        value, inflow = (
+            (data.value, data.admits_flow) if data.flow else (forms.acting_value, forms.inflow)
+        )
         on_boundary = [
-            forms.inflow,
+            inflow,
             data.has_value,
-            forms.inflow * value,
+            inflow * value,
             forms.normal_diffusion * value,
             data.flux,
             data.transfer,

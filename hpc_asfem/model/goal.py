@@ -153,10 +153,11 @@ class GoalIntegrands:
             watched = list(map(data.binder.unknowns.typical, watched))
             return Subdivider(data.comm, data.domain, kind, watched, _RTOL, _ORDER)
 
+        given = [data.value, data.flux] if offsets and data.flow else offsets.values()
         for kind, integrand in bound.by_kind.items():
             watched = [ufl.replace(integrand, {self.u: probe}) for probe in probes]
             watched += [bound.region[kind]] if kind in bound.region else []
-            self._subdividers[kind] = subdivider(kind, [*watched, *offsets.values()])
+            self._subdividers[kind] = subdivider(kind, [*watched, *given])
             if offsets:
                 self._of_weights[kind] = subdivider(kind, watched)
         self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
