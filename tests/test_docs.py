@@ -7,9 +7,8 @@ import sys
 import pytest
 from support import ROOT, execute, overshoots
 
-from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS, SPECIES_KEYS
+from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS, SPECIES_KEYS, TABLE_KEYS
 from hpc_asfem.case.functions import FUNCTIONS
-from hpc_asfem.case.tables import TABLE_KEYS
 from hpc_asfem.output.history import read_table
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

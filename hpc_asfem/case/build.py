@@ -8,19 +8,24 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dolfinx
 import numpy as np
 import ufl
 
 from hpc_asfem.case.box import box_domain
-from hpc_asfem.case.casefile import EXAMPLES, FILE_KEYS, GOAL_DEFAULTS, Case
+from hpc_asfem.case.casefile import (
+    EXAMPLES,
+    FILE_KEYS,
+    GOAL_DEFAULTS,
+    TABLE_ENDINGS,
+    TABLE_KEYS,
+    Case,
+)
 from hpc_asfem.case.expressions import Scope
-from hpc_asfem.case.tables import ENDINGS, TABLE_KEYS, Series, read_series
 from hpc_asfem.errors import InputError, format_point, notify, suggest, warn
 from hpc_asfem.groundwater import Fixed, Flow, FlowBoundary, Package, Well
-from hpc_asfem.meshfiles.formats import is_foam, is_modflow
 from hpc_asfem.model.species import check_name
 from hpc_asfem.parallel import Comm, on_root, total
 from hpc_asfem.problem import (
@@ -41,6 +46,9 @@ from hpc_asfem.problem import (
 )
 from hpc_asfem.settings import GOAL_ONLY, check_choice, check_flag, checked_integer, checked_number
 
+if TYPE_CHECKING:
+    from hpc_asfem.case.tables import Series
+
 T = TypeVar("T")
 _BUNDLED = "example:"
 _AS_GIVEN = ("name", "at", "to", "auxiliary", "on", "where")
@@ -57,6 +65,7 @@ def build_domain(case: Case, comm: Comm, all_fields: bool = False) -> Domain:
         return box_domain(comm, table["box"], table.get("cells", 10))
     if "box" in table or "cells" in table:
         raise InputError("mesh: it has a `file` and a box. Remove `file`, or `box` and `cells`.")
+    from hpc_asfem.meshfiles.formats import is_foam, is_modflow
     from hpc_asfem.meshfiles.read import read_mesh  # SciPy is slow to import.
 
     if "tag_files" in table:
@@ -227,6 +236,8 @@ class _Reader:
         ]
 
     def _series(self, key: str, reference: Mapping[str, Any]) -> Any:
+        from hpc_asfem.case.tables import read_series  # Most runs need not load it.
+
         path, mesh = _path(self._case, f"{key}.table", reference["table"]), self._domain.mesh
         comm: Any = mesh.comm
         for name in reference.keys() - TABLE_KEYS:
@@ -240,7 +251,7 @@ class _Reader:
         with _renaming("", f"{key}: in {path.name}, "):
             return time_series(mesh, series.times, series.values)
 
-    def _report(self, key: str, name: str, series: Series) -> None:
+    def _report(self, key: str, name: str, series: "Series") -> None:
         if self._say:
             self._say(f"{key}: {name}: {series.description}")
         for notice in series.notices:
@@ -433,7 +444,7 @@ def _renaming(general: str, key: str) -> Iterator[None]:
 def _names_table(value: Any) -> bool:
     """A region may be called "table" too, but its value is no file's name."""
     name = value.get("table") if isinstance(value, dict) else None
-    return isinstance(name, str) and (name.lower().endswith(ENDINGS) or "column" in value)
+    return isinstance(name, str) and (name.lower().endswith(TABLE_ENDINGS) or "column" in value)
 
 
 def _names_field(value: Any) -> bool:

@@ -64,6 +64,9 @@ class Output:
 
 _SETTINGS = {"method": Method, "adapt": Adapt, "solver": Solver, "output": Output}
 FILE_KEYS = ("tag_files", "step", "tags", "scale", "merge", "flatten", "without", "arrays")
+TABLE_KEYS = ("table", "column", "time", "decimal", "dates", "unit", "origin", "sheet")
+WORKBOOKS, OTHER_WORKBOOKS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods", ".numbers")
+TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".tab", ".prn", *WORKBOOKS, *OTHER_WORKBOOKS)
 _INTEGRAL_KEYS = ("over", "on", "where", "weight", "mean", "exact", "flux", "well")
 KEYS = {
     "mesh": ["box", "cells", "file", *FILE_KEYS, "axisymmetric", "thickness", "curve"],

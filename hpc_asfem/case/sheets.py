@@ -8,12 +8,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hpc_asfem.case.casefile import OTHER_WORKBOOKS, WORKBOOKS
 from hpc_asfem.case.notation import CLOCK, Stored, is_date, is_value
 from hpc_asfem.errors import InputError, suggest
 from hpc_asfem.text import decode
 
 MAX_ROWS, MAX_BYTES = 2_000_000, 500_000_000
-WORKBOOKS, OTHER_WORKBOOKS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods", ".numbers")
 BLANKS = " "
 _SEPARATORS = (";", "\t", "|", ",", BLANKS)  # Of two that serve alike, the first is taken.
 # A spreadsheet's errors begin with # too.

@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from hpc_asfem.case import notation
+from hpc_asfem.case.casefile import TABLE_KEYS
 from hpc_asfem.case.layout import Layout, counts_rows
 from hpc_asfem.case.notation import BadCell
-from hpc_asfem.case.sheets import BLANKS, OTHER_WORKBOOKS, WORKBOOKS, read_sheet
+from hpc_asfem.case.sheets import BLANKS, read_sheet
 from hpc_asfem.errors import InputError, suggest
 from hpc_asfem.settings import check_choice
 
-TABLE_KEYS = ("table", "column", "time", "decimal", "dates", "unit", "origin", "sheet")
-ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".tab", ".prn", *WORKBOOKS, *OTHER_WORKBOOKS)
 _OF_TIMES = re.compile(
     r"(t|(?i:times?|timestamp|date|datetime|days?|hours?|years?|seconds|elapsed|zeit|datum|temps|"
     r"tiempo|fecha))([\W_].*)?"

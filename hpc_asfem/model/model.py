@@ -20,7 +20,6 @@ from hpc_asfem.grid import partition
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model import site, species
 from hpc_asfem.model.binding import Binder
-from hpc_asfem.model.darcy import Darcy
 from hpc_asfem.model.discretisation import Discretisation, Posed, bind
 from hpc_asfem.model.events import time_factors
 from hpc_asfem.model.start import Start, never_negative, set_ratios
@@ -58,7 +57,11 @@ class Model:
         self.comm, self.dim, self.unknowns = binder.comm, binder.dim, binder.unknowns
         self.symbols = list(self.unknowns.symbols.values())
         bound = []
-        flow = Darcy(problem, binder, method.p) if problem.flow or problem.wells else None
+        flow = None
+        if problem.flow or problem.wells:
+            from hpc_asfem.model.darcy import Darcy  # Most runs need not load it.
+
+            flow = Darcy(problem, binder, method.p)
         for index, (name, own) in enumerate(problems.items()):
             self.unknowns.current = name
             with self.speaking_of(index):
