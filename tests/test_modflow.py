@@ -162,6 +162,11 @@ def test_what_does_not_go_with_a_model_is_refused(changes, message):
         asfem.solve(Problem(read_mesh(DATA / "quadtree", WORLD), **changes))
 
 
+def test_stretched_cells_are_refused():
+    with pytest.raises(asfem.InputError, match="only bisection keeps"):
+        asfem.solve(Problem(read_mesh(DATA / "quadtree")), adapt=Adapt(refinement="anisotropic"))
+
+
 @pytest.mark.writers
 @pytest.mark.parametrize("name", ["layers", "voronoi"])
 def test_todays_modflow_gives_the_flow_of_the_stored_results(tmp_path, name):

@@ -14,6 +14,7 @@ from support import (
     box,
     column,
     last_level,
+    leaks,
     manufactured,
     misses_its_aim,
     overshoots,
@@ -163,6 +164,7 @@ def with_budget(kind, comm):
 @pytest.mark.partition
 @pytest.mark.quick("sources")
 @pytest.mark.parametrize("kind", ["sources", "capacity", "sorption", "species"])
+@leaks
 def test_the_budget_closes_across_meshes(kind):
     levels = list(solve(with_budget(kind, WORLD), adapt=Adapt(accuracy=1e-2)))
     for level in levels:

@@ -197,9 +197,14 @@ def _check_features(problem: Problem, method: Method, adapt: Adapt) -> None:
         and not by_goal
         and (problem.time or problem.species),
     }
+    stretches = {'adapt.refinement = "anisotropic"': adapt.refinement == "anisotropic"}
+    if problem.tagged_domain.flow:
+        refuse_clashes("mesh.file: MODFLOW's flow, which only bisection keeps,", stretches)
     if problem.tagged_domain.mesh.topology.dim == 1:
-        given = {'adapt.refinement = "anisotropic"': adapt.refinement == "anisotropic"}
-        given |= {"mesh.curve": bool(problem.curves), "mesh.axisymmetric": problem.axisymmetric}
+        given = stretches | {
+            "mesh.curve": bool(problem.curves),
+            "mesh.axisymmetric": problem.axisymmetric,
+        }
         refuse_clashes("mesh: a column in 1D", given)
     if problem.goal and problem.goal.when and not problem.time:
         raise InputError("goal.when: the case is steady. Remove the key, or add a [time] table.")

@@ -1,6 +1,7 @@
 """From a finished MODFLOW 6 run to a distributed `Domain` with its flow."""
 
 import re
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -160,7 +161,8 @@ class _Distributor:
         )
 
     def _on_root(self, action: Callable[[], T]) -> T | None:
-        with collectively(self._comm, slow=True):
+        # flopy turns on every library's notices of deprecation.
+        with collectively(self._comm, slow=True), warnings.catch_warnings(action="ignore"):
             return formats.guarded(action) if self._comm.rank == 0 else None
 
     def _by_cell(self, values: Array | None) -> Array:

@@ -77,7 +77,7 @@ def _cut(cells: Array, axis: int, plane: float | None) -> Picture:
     cells = cells[..., [kept[0], axis, kept[1], 3]]
     low, high = cells[..., 1].min(), cells[..., 1].max()
     plane = (low + high) / 2 if plane is None else plane
-    caption = f" at {'xyz'[axis]} = {plane:.3g}"
+    caption = f" at {'xyz'[axis]} = {plane:{'.3g' if abs(plane) < 1e3 else '.0f'}}"
     if not low <= plane <= high:
         raise InputError(f"--slice: the mesh has nothing{caption}. Choose {low:g} to {high:g}.")
     plane += (high - low) * (1.23e-5 if plane < high else -1.23e-5)  # Cells often have faces there.
