@@ -50,7 +50,6 @@ class DualIndicator:
         for index, (l2, system) in enumerate(zip(self._l2, systems, strict=True)):
             snapshot, values = system.snapshot, z[index].values
             _, rate, capacity = l2.rates(snapshot)
-            crossing = snapshot.cells.data[self._crossing[index]][: len(rate), 0]
             residuals.append(rate * missed[index])
             if changes:
                 share = known[index].beyond / (known[index].surplus + 1e-300)
@@ -59,6 +58,7 @@ class DualIndicator:
             weights.append(_three(kinks, kinks + l2.quick_indicator(snapshot.volumes, values)))
             if (variations := known[index].variations) is not None and snapshot.doubts is not None:
                 sizes = np.sqrt(snapshot.volumes * np.mean(values[: len(rate)] ** 2, axis=1))
+                crossing = snapshot.cells.data[self._crossing[index]][: len(rate), 0]
                 carried = total(snapshot.grid.comm, crossing * variations * sizes)
                 doubted += np.outer([_OF_DOUBTS, _OF_DOUBTS, 1], carried * snapshot.doubts)
         for index, others, kernel in self._couplings:

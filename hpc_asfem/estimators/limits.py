@@ -68,8 +68,7 @@ class DataRange:
         if self._in_cells:
             sources, reactions = _samples(self._in_cells, cells, regions["cell"], 2).T
         levels = np.append(values[acts > 0.5], sources[reactions > 0] / reactions[reactions > 0])
-        waters, injected = self._wells.at(system.snapshot.time)
-        levels = np.concatenate([levels, start, injected[waters > 0]])
+        levels = np.concatenate([levels, start, self._wells.injected(system.snapshot.time)])
         supplies = np.concatenate(
             [fluxes, sources[reactions <= 0], self._point_sources.rates(system.snapshot.time)]
         )

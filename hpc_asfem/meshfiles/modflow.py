@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -36,7 +36,6 @@ class Wanted:
     is_one_step: bool
     arrays: Mapping[str, Any]
     """Files or arrays with a number for each cell."""
-    fields: Collection[str] | None
 
 
 class _Whole:
@@ -57,7 +56,7 @@ class _Whole:
         ] * model.has_mover
 
     def _arrays(self, wanted: Wanted) -> dict[str, Array]:
-        model, names = self._model, wanted.fields
+        model, names = self._model, wanted.request.fields
         found = {"top": model.top, "bottom": model.bottom, "head": self.steps[-1].head}
         found |= {name: _array(name, each, model.shape) for name, each in wanted.arrays.items()}
         if "porosity" in (names or ()) and "porosity" not in found:
@@ -169,7 +168,7 @@ class _Distributor:
         return self._fetch(np.zeros((0, 1)) if values is None else values.reshape(-1, 1))
 
     def domain(self) -> Domain:
-        whole, comm, wanted = self._whole, self._comm, self._wanted.fields
+        whole, comm, wanted = self._whole, self._comm, self._wanted.request.fields
         names, arrays, times = comm.bcast(
             whole and (whole.names, list(whole.arrays), [step.time for step in whole.steps])
         )

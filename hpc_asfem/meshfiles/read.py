@@ -114,9 +114,7 @@ def _modflow(
     refuse_clashes("a MODFLOW model", {f"mesh.{key}": is_set for key, is_set in given.items()})
     on_root(comm, partial(formats.check_file, path, is_main=True))
     files = {k: Path(v) if isinstance(v, str | os.PathLike) else v for k, v in arrays.items()}
-    return modflow.read(
-        comm, path, modflow.Wanted(options.request, is_one_step, files, options.fields)
-    )
+    return modflow.read(comm, path, modflow.Wanted(options.request, is_one_step, files))
 
 
 def _with_series(last: Domain, path: Path, options: _Options) -> Domain:

@@ -160,11 +160,10 @@ class Data:
 
     def brought(self, snapshot: Snapshot) -> Array:
         """Samples of the values that the exchanges and the wells bring to this rank."""
-        waters, values = self.wells.at(snapshot.time)
+        injected = self.wells.injected(snapshot.time)
         if self._brought is None:
-            return np.asarray(values[waters > 0])
-        samples = self._brought(snapshot.cells, snapshot.grid.cell_slots())
-        return np.append(values[waters > 0], np.unique(samples))
+            return injected
+        return np.append(injected, self._brought(snapshot.cells, snapshot.grid.cell_slots()))
 
     def _bind_equation(self, problem: Problem) -> None:
         binder, dim = self.binder, self.dim

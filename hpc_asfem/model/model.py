@@ -37,16 +37,16 @@ _KEPT_TIMES = 6  # The stages of one step, and its start.
 class Model:
     def __init__(self, problem: Problem, method: Method, solver: Solver, accuracy: float) -> None:
         problem = site.posed(problem)
-        self.is_site = site.is_site(problem)
+        is_site = site.is_site(problem)
         self.problem, self.span, self.is_coupled = (
             problem,
             problem.time,
             species.is_coupled(problem),
         )
         # With its weight, the minimiser's u is all but plain CIP's, which costs less in each stage.
-        if (self.is_coupled or self.span or self.is_site) and not method.is_named:
+        if (self.is_coupled or self.span or is_site) and not method.is_named:
             method = replace(method, name="cip")
-        if self.is_site or problem.thickness is not None:
+        if is_site or problem.thickness is not None:
             refuse_clashes(
                 "a site model, with a flow, wells, zones or a thickness,",
                 {'method.name = "dg"': method.name == "dg", "method.saturation": method.saturation},

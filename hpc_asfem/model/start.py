@@ -37,7 +37,9 @@ class Start:
         _, measure, integral = reduce_array(comm, sums.sum(axis=0))
         #: Of the levels that the boundary sets.
         self.mean = integral / (measure or 1)
-        values = np.append(sums[:, 2] / sums[:, 1], [0, *self.range(given), *data.brought(given)])
+        values = np.concatenate(
+            [sums[:, 2] / sums[:, 1], [0, *self.range(given)], data.brought(given)]
+        )
         values = values[np.isfinite(values)]
         #: The value of the greatest magnitude.
         self.extreme = max(largest(comm, values), smallest(comm, values), key=abs)

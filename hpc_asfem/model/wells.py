@@ -53,6 +53,11 @@ class Wells:
             raise InputError(f"{key}: it is not finite at t = {time or 0:g}. Check the expression.")
         return found[0], found[1]
 
+    def injected(self, time: float | None) -> Array:
+        """The values of those that inject."""
+        waters, values = self.at(time)
+        return np.asarray(values[waters > 0])
+
     def of_observed(self, values: Array) -> dict[str, float]:
         return {name: float(values[self.names.index(name)]) for name in self.observed}
 

@@ -113,12 +113,8 @@ class _AtPoint:
         well, wells = scheme.bound_goal.goal.well, scheme.data.wells.names
         self._chosen = np.ones(1) if well is None else np.equal(wells, well).astype(float)
         self._located(model.on(model.given, model.start_time).given)
-        if (
-            self._point
-            and scheme.data.point_sources.coincide(np.array([self._point]), scheme.given.diagonal)[
-                0
-            ]
-        ):
+        sources, size = scheme.data.point_sources, scheme.given.diagonal
+        if self._point and sources.coincide(np.array([self._point]), size)[0]:
             raise InputError(
                 f"goal.at: {format_point(self._point)} is on a point source, where u is infinite. "
                 "Move it, or take the mean over a region with `where` and mean = true."
