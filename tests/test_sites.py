@@ -234,6 +234,22 @@ def test_a_step_in_the_thickness_bends_u_and_keeps_the_flux():
     assert (level.balance.fluxes["left"], level.volume) == pytest.approx((3, 4))
 
 
+@unresolved
+def test_a_diffusion_that_jumps_within_cells_is_integrated_beside_a_dispersion():
+    """u = y is exact: it does not vary along the flow, and κ does not along y."""
+    domain, (x, y) = box([1, 1], 3)
+    problem = Problem(
+        domain,
+        diffusion=ufl.conditional(x < 0.41, 100, 1),
+        dispersion=asfem.Dispersion(0.2, 0.1),
+        flow=Flow(conductivity=1, boundary=HEADS),
+        boundary=[Boundary(value=y)],
+    )
+    level = last_level(problem, adapt=ONE_LEVEL)
+    assert level.balance.fluxes["bottom"] == pytest.approx(41 + 0.59 + 0.5, rel=1e-3)
+    assert level.probe([[0.4, 0.3]]) == pytest.approx([0.3], rel=1e-3)
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("edge", [20, 23.7])
 def test_a_fixed_zone_gives_what_decays_beyond_it(edge):

@@ -185,6 +185,7 @@ class Data:
         binder.velocity = self.velocity
         #: The lengths, by their keys.
         self.dispersivities: dict[str, Any] = {}
+        self.molecular_diffusion = binder.unknowns.clipped(self.diffusion)
         if problem.dispersion is not None:
             self._add_dispersion(problem.dispersion)
         self.diffuses = not is_zero(self.diffusion)

@@ -218,10 +218,10 @@ class Discretisation:
 
 
 def _coefficients(data: Data) -> list[Any]:
-    tensor = data.diffusion
+    # A site's flow is a polynomial in each cell, so only its lengths can make the dispersion jump.
+    tensor = data.molecular_diffusion if data.carries_water else data.diffusion
     pairs = [(i, j) for i in range(data.dim) for j in range(i + 1)]
     diffusion = [tensor[pair] for pair in pairs] if tensor.ufl_shape else [tensor]
-    if data.carries_water and data.dispersivities:  # The flow is a polynomial in each cell.
-        diffusion = [*data.dispersivities.values()]
+    diffusion += [*data.dispersivities.values()] * data.carries_water
     further = [data.capacity] * (not data.is_steady) + [data.weight] * data.is_layer
     return [*data.velocity, data.own_reaction, *further, *diffusion]
