@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -54,6 +55,18 @@ def test_a_constant_stays_constant_and_mass_is_kept_on_every_mesh(dim, method):
     level = last_level(ones, method, ONE_LEVEL)
     assert (level.u_min, level.u_max) == pytest.approx((1, 1), abs=1e-7)
     assert level.balance.exchanges["recharge"]["in"] == pytest.approx(60)
+
+
+@pytest.mark.mpi
+def test_recharge_lands_where_it_falls_on_a_large_mesh():
+    """Kernels run on a mesh of this size in several batches."""
+    domain, (x, _) = box([1000, 600], [160, 150])
+    flow = Flow(conductivity=10, boundary=HEADS, recharge=6e-7 * x, value=1)
+    problem = Problem(domain, flow=flow, boundary=[Boundary(feed=1)], diffusion=1)
+    level = last_level(problem, adapt=ONE_LEVEL)
+    exact = 1035 - x / 200 + 1e-8 * x * (1000**2 - x**2)
+    error = dolfinx.fem.form((level.head - exact) ** 2 * ufl.dx)
+    assert WORLD.allreduce(dolfinx.fem.assemble_scalar(error)) < 1e-3**2 * 1000 * 600
 
 
 def radial(cells=8, **changes):

@@ -97,14 +97,12 @@ class Kernel:
         return result
 
     def chunks(self, cells: Cells, slots: Array) -> Iterator[tuple[Array, Array]]:
-        """The same a few at a time, with their slots. Each chunk overwrites the one before."""
-        step = max(1, _CHUNK // math.prod(self.shape))
-        buffer = np.empty((min(step, len(slots)), *self.shape))
-        sources = self._sources(cells)
+        """The same a few at a time, with their slots."""
+        step, sources = max(1, _CHUNK // math.prod(self.shape)), self._sources(cells)
         for start in range(0, len(slots), step):
             part = slots[start : start + step]
-            self._run(cells, sources, part, buffer)
-            yield part, buffer[: len(part)]
+            self._run(cells, sources, part, result := np.empty((len(part), *self.shape)))
+            yield part, result
 
     def adder(self, cells: Cells, slots: Array, dofs: Array, sums: Array) -> Callable[[], float]:
         """A function that adds the element vectors to `sums`, and gives the sum of their sizes."""
