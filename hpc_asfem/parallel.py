@@ -107,6 +107,8 @@ def smallest(comm: Comm, values: Any) -> float:
 
 def distinct(comm: Comm, values: Array) -> list[Any]:
     """The few different values on all ranks, sorted. Collective."""
+    values = np.ravel(values)
+    values = np.append(values[:1], values[1:][values[1:] != values[:-1]])  # Runs are the rule.
     return sorted(comm.allreduce(set(np.unique(values).tolist()), operator.or_))
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from petsc4py import PETSc
-from support import ONE_LEVEL, SELF, case_rows, column, reference_problem, unit_mesh
+from support import ONE_LEVEL, SELF, box, case_rows, column, reference_problem, unit_mesh
 
 from hpc_asfem import Adapt, Boundary, Method, Problem, RunError, Solver, solve
 from hpc_asfem.adapt.loop import Run
@@ -95,6 +95,42 @@ def test_a_stalled_inner_iteration_falls_back_to_mumps():
         (level,) = run.levels()
     assert "downwind" in run.course.solver.equations.plans[0,].stalled
     assert level.estimate == pytest.approx(expected.estimate, rel=1e-6)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("lengths", "cells", "degree", "vertical"),
+    [
+        ([1e5, 1e5, 100], [24, 24, 5], 1, 1),
+        ([1e5, 1e5, 100], [12, 12, 3], 2, 1),
+        ([100, 100, 100], [8, 8, 8], 2, 1e5),
+        ([1e5, 100], [60, 20], 2, 1),
+    ],
+)
+def test_diffusion_through_flat_cells_takes_few_iterations(lengths, cells, degree, vertical):
+    domain, x = box(lengths, cells)
+    diffusion = np.diag([1] * (len(lengths) - 1) + [vertical]).tolist()
+    u = x[0] * (2 - x[0] / lengths[0]) / lengths[0]
+    ends = [Boundary(on="left", value=0)]
+    problem = Problem(domain, None, 0, diffusion, 2 / lengths[0] ** 2, ends, u)
+    run = Run(problem, Method("cip", degree), ONE_LEVEL, Solver())
+    (level,) = run.levels()
+    assert not run.course.solver.equations.plans[0,].stalled
+    assert 1 < level.inner_iterations < 40
+    assert level.u_mean == pytest.approx(2 / 3, rel=1e-3)
+
+
+def test_cells_are_not_flat_where_the_diffusion_is_as_flat_as_they_are():
+    domain, _ = box([1000, 1000, 10], 4)
+    flatness = []
+    for vertical in (1, 1e-4):
+        problem = Problem(
+            domain, diffusion=np.diag([1, 1, vertical]).tolist(), reaction=1, source=1
+        )
+        run = Run(problem, Method("cip"), ONE_LEVEL, Solver())
+        flatness.append(run.model.on(run.model.given, None).given[0].nodes.flatness())
+    assert 1e2 < flatness[0].min() <= flatness[0].max() < 1e4
+    assert (flatness[1] == 1).all()
 
 
 @pytest.mark.mpi

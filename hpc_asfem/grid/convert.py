@@ -22,13 +22,20 @@ def to_grid(domain: Domain, functions: Mapping[str, dolfinx.fem.Function]) -> Gr
     mesh = domain.mesh
     _check_mesh(mesh)
     dim = mesh.topology.dim
-    facets = cell_entities(mesh, dim - 1)
     cell_markers = _markers(mesh, domain.cell_tags, dim, "cell_tags")
-    facet_markers = _markers(mesh, domain.facet_tags, dim - 1, "facet_tags")[facets]
-    functions = {**functions, **({} if domain.shape is None else {SHAPE: domain.shape})}
-    fields = {name: to_field(mesh, function) for name, function in functions.items()}
+    if domain.facet_tags is None:  # That spares DOLFINx the numbering of the facets.
+        facet_markers = np.full((len(cell_markers), dim + 1), UNTAGGED, np.int32)
+    else:
+        facets = cell_entities(mesh, dim - 1)
+        facet_markers = _markers(mesh, domain.facet_tags, dim - 1, "facet_tags")[facets]
     comm: Any = mesh.comm
-    return Grid(comm, mesh, cell_markers, facet_markers, fields)
+    return Grid(comm, mesh, cell_markers, facet_markers, to_fields(domain, functions))
+
+
+def to_fields(domain: Domain, functions: Mapping[str, dolfinx.fem.Function]) -> dict[str, Field]:
+    """With the domain's shape. Collective."""
+    functions = {**functions, **({} if domain.shape is None else {SHAPE: domain.shape})}
+    return {name: to_field(domain.mesh, function) for name, function in functions.items()}
 
 
 def _check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
@@ -81,11 +88,11 @@ def to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function) -> Field:
             "Interpolate it onto the problem's mesh first."
         )
     degree, shape = function.ufl_element().embedded_superdegree, tuple(function.ufl_shape)
-    space = dolfinx.fem.functionspace(mesh, simplex.lagrange(mesh.topology.dim, degree, shape))
+    element = simplex.lagrange(mesh.topology.dim, degree, shape)
     function.x.scatter_forward()
-    if function.ufl_element() == space.ufl_element():
+    if function.ufl_element() == element:
         return Field(cell_values(function), degree, shape)
-    broken: Any = dolfinx.fem.Function(space)
+    broken: Any = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
     broken.interpolate(function)
     broken.x.scatter_forward()
     return Field(cell_values(broken), degree, shape)
@@ -94,7 +101,7 @@ def to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function) -> Field:
 def cell_values(function: dolfinx.fem.Function) -> Array:
     """A Lagrange function's coefficients as (cells, nodes * components)."""
     dofmap = function.function_space.dofmap
-    values: Array = function.x.array.reshape(-1, dofmap.bs)[dofmap.list]
+    values: Array = function.x.array.reshape(-1, dofmap.bs).take(dofmap.list, axis=0)
     return values.reshape(len(values), dofmap.list.shape[1] * dofmap.bs)
 
 
@@ -102,14 +109,29 @@ def to_function(
     mesh: dolfinx.mesh.Mesh, field: Field, name: str, continuous: bool = False
 ) -> dolfinx.fem.Function:
     """The field as a function; its values cover at least the owned cells. Collective."""
+    return function_in(space_of(mesh, field, continuous), field, name)
+
+
+def space_of(mesh: dolfinx.mesh.Mesh, field: Field, continuous: bool = False) -> Any:
+    """Collective."""
     element = simplex.lagrange(mesh.topology.dim, field.degree, field.shape, continuous)
-    function: Any = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), name=name)
+    return dolfinx.fem.functionspace(mesh, element)
+
+
+def function_in(space: Any, field: Field, name: str) -> dolfinx.fem.Function:
+    """Collective."""
+    function: Any = dolfinx.fem.Function(space, name=name)
     dofmap = function.function_space.dofmap
     dofs = dofmap.list[: len(field.values)]
     function.x.array.reshape(-1, dofmap.bs)[dofs] = field.values.reshape(*dofs.shape, dofmap.bs)
     function.x.scatter_forward()
     result: dolfinx.fem.Function = function
     return result
+
+
+def to_tags(mesh: dolfinx.mesh.Mesh, dim: int, markers: Array) -> dolfinx.mesh.MeshTags:
+    entities = np.flatnonzero(markers != UNTAGGED).astype(np.int32)
+    return dolfinx.mesh.meshtags(mesh, dim, entities, markers[entities])
 
 
 def to_domain(grid: Grid, cell_names: Names, facet_names: Names, fields: Sequence[str]) -> Domain:
@@ -119,15 +141,10 @@ def to_domain(grid: Grid, cell_names: Names, facet_names: Names, fields: Sequenc
     tagged = grid.facet_markers != UNTAGGED
     facet_markers[facets[tagged]] = grid.facet_markers[tagged]
     grid.mesh.topology.create_connectivity(grid.dim - 1, grid.dim)
-
-    def tags(dim: int, markers: Array) -> dolfinx.mesh.MeshTags:
-        entities = np.flatnonzero(markers != UNTAGGED).astype(np.int32)
-        return dolfinx.mesh.meshtags(grid.mesh, dim, entities, markers[entities])
-
     return Domain(
         grid.mesh,
-        tags(grid.dim, grid.cell_markers),
-        tags(grid.dim - 1, facet_markers),
+        to_tags(grid.mesh, grid.dim, grid.cell_markers),
+        to_tags(grid.mesh, grid.dim - 1, facet_markers),
         cell_names,
         facet_names,
         {name: to_function(grid.mesh, grid.fields[name], name) for name in fields},

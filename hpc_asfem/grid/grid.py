@@ -14,6 +14,7 @@ import numpy as np
 
 from hpc_asfem import compat
 from hpc_asfem.grid import simplex
+from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.parallel import Array, Comm, reduce_array
 
 UNTAGGED = -1
@@ -87,24 +88,24 @@ class Grid:
     @cached_property
     def facets(self) -> Facets:
         """Collective."""
-        corners = self.dim + 1
-        numbers = cell_entities(self.mesh, self.dim - 1).ravel()
-        slots = np.arange(len(numbers), dtype=np.int32)
-        pairs = np.empty((2, numbers.max(initial=-1) + 1), np.int32)
-        pairs[0, numbers[::-1]] = slots[::-1]
-        pairs[1, numbers] = slots
-        first_ghost = self.owned * corners
-        low, high = pairs
+        corners, topology = self.dim + 1, self.mesh.topology
+        nodes = np.asarray(topology.connectivity(self.dim, 0).array)
+        waiting, across = np.full(nodes.max(initial=-1) + 1, -1, np.int32), np.empty_like(nodes)
+        Loops(self.comm).call(
+            "pair_facets", len(nodes) // corners, corners, nodes, len(waiting), waiting, across
+        )
         # Taken in the order of the slots, which keeps assembly within the cache.
-        own = slots[:first_ghost]
-        leads = own[low[numbers[:first_ghost]] == own]
-        partners = high[numbers[leads]]
-        borrowed = partners >= first_ghost
-        ghosts = partners[borrowed] // corners - self.owned
+        slots = np.arange(self.owned * corners, dtype=np.int32)
+        leads = slots.compress(across[: len(slots)] > slots)
+        boundary, both = (
+            slots[across[: len(slots)] == slots, None],
+            np.empty((len(leads), 2), np.int32),
+        )
+        both[:, 0], both[:, 1] = leads, across.take(leads)
+        borrowed = both[:, 1] >= len(slots)
+        ghosts = both[borrowed, 1] // corners - self.owned
         borrowed[borrowed] = self.cell_map.owners[ghosts] < self.comm.rank
-        both = np.column_stack([leads, partners])
-        outer = leads == partners
-        return Facets(leads[outer, None], both[~outer & ~borrowed], both[borrowed])
+        return Facets(boundary, both[~borrowed] if len(ghosts) else both, both[borrowed])
 
     def facet_vertices(self, slots: Array) -> Array:
         """Coordinates as (facets, dim, 3)."""

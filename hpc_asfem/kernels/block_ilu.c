@@ -83,8 +83,8 @@ static inline block_t inverse(block_t a, float small) {
 }
 
 /* Factorise the sum of `parts`, in which unknown j has moved to `place[j]`; `members` is the inverse.
- * A block is dropped if its norm is below `drop` times the largest entry of its rows. L and U each
- * have room for `capacity` blocks; returns 0 if they need more. */
+ * A block is dropped if its norm is below its group's `drop` times the largest entry of its rows.
+ * L and U each have room for `capacity` blocks; returns 0 if they need more. */
 int factorise_incomplete(int64_t size, int64_t part_count, const csr_t *parts,
                          const int32_t (*members)[GROUP],
                          const uint32_t *place, const double *drop, int64_t capacity,
@@ -116,7 +116,7 @@ int factorise_incomplete(int64_t size, int64_t part_count, const csr_t *parts,
     for (int m = 0; m < GROUP; ++m)
       if (members[i][m] == NOBODY) row[i].column[m][m] = largest;
 
-    const float small = *drop * largest;
+    const float small = drop[i] * largest;
     for (int64_t word = first / 64; ok && word <= last / 64; ++word)
       while (ok && present[word]) {
         const int64_t k = 64 * word + __builtin_ctzll(present[word]);

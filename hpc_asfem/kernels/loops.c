@@ -317,6 +317,54 @@ void measure_cells(int64_t cells, int64_t dim, const double *vertices, const dou
   }
 }
 
+/* A facet's lowest node, and a number for the others. */
+static inline int32_t facet_key(const int32_t *nodes, int64_t corners, int32_t slot, int64_t *key) {
+  const int32_t first = cell_of(slot, corners) * corners;
+  int64_t low = INT32_MAX, high = 0, sum = 0;
+  for (int32_t i = first; i < first + corners; ++i) {
+    const int64_t node = nodes[i == slot ? first + (slot == first) : i];
+    low = node < low ? node : low, high = node > high ? node : high;
+    sum += i == slot ? 0 : node;
+  }
+  *key = high << 32 | (sum - high - low) & UINT32_MAX;
+  return low;
+}
+
+/* For each slot the one across its facet, or itself. Until that is found a slot waits in a list at
+ * its lowest node, which is linked through `across`. `waiting` starts as -1. */
+void pair_facets(int64_t cells, int64_t corners, const int32_t *nodes, int64_t node_count,
+                 int32_t *waiting, int32_t *across) {
+  for (int32_t slot = 0; slot < cells * corners; ++slot) {
+    int64_t key, other_key = -1;
+    int32_t *first = waiting + facet_key(nodes, corners, slot, &key), *link = first;
+    for (; *link >= 0; link = across + *link)
+      if (facet_key(nodes, corners, *link, &other_key), other_key == key) break;
+    const int32_t other = *link;
+    if (other < 0) across[slot] = *first, *first = slot;
+    else *link = across[other], across[other] = slot, across[slot] = other;
+  }
+  for (int64_t node = 0; node < node_count; ++node)
+    for (int32_t slot = waiting[node], next; slot >= 0; slot = next)
+      next = across[slot], across[slot] = slot;
+}
+
+/* The velocity at each corner, from what leaves by each facet for each unit of weight. It is Raviart
+ * and Thomas's: each facet's flow goes straight out from the opposite corner. */
+void velocities_of_outflows(int64_t cells, int64_t dim, const int32_t *nodes, const double (*x)[3],
+                            const double *outflows, double *velocities) {
+  for (int64_t cell = 0; cell < cells; ++cell, nodes += dim + 1, outflows += dim + 1) {
+    double e[4][3] = {{0}, {0}, {0}, {0, 0, 1}}, net = outflows[0], moment[3] = {0};
+    for (int64_t i = 1; i <= dim; net += outflows[i++])
+      for (int k = 0; k < 3; ++k) moment[k] += outflows[i] * (e[i][k] = x[nodes[i]][k] - x[nodes[0]][k]);
+    double size = 0;
+    for (int k = 0; k < 3; ++k)
+      size += e[3][k] * (e[1][(k + 1) % 3] * e[2][(k + 2) % 3] - e[1][(k + 2) % 3] * e[2][(k + 1) % 3]);
+    const double factor = (dim - 1) / fabs(size);
+    for (int64_t i = 0; i <= dim; ++i)
+      for (int64_t k = 0; k < dim; ++k) *velocities++ = factor * (net * e[i][k] - moment[k]);
+  }
+}
+
 /* The places of at most `most` records, each of which is `lengths` at its place long. */
 int follow_records(int64_t size, const int64_t *lengths, int64_t most, int64_t *starts) {
   int count = 0;

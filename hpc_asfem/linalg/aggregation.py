@@ -28,12 +28,16 @@ class Unknowns:
     nodes: Array
     species: Array
     node_sites: Array
+    flatness: Array | None
 
     @classmethod
-    def at(cls, sites: Array, positions: Array, constants: Array, count: int) -> "Unknowns":
+    def at(
+        cls, sites: Array, positions: Array, constants: Array, count: int, flatness: Array | None
+    ) -> "Unknowns":
         """With `count` species side by side at each node."""
         modes = constants[:, None] * np.column_stack([np.ones(len(positions)), positions])
-        return cls(modes, *np.divmod(np.arange(len(modes)), count), sites[::count].copy())
+        nodes, species = np.divmod(np.arange(len(modes)), count)
+        return cls(modes, nodes, species, sites[::count].copy(), flatness)
 
     @property
     def numbering(self) -> "Unknowns":
@@ -60,7 +64,11 @@ def coarsened(comm: Comm, matrix: Any, fine: Unknowns, rounds: int) -> tuple[Csr
     is_used = is_kept[blocks]
     starts = np.append(0, is_used.sum(axis=1).cumsum())
     prolongation = starts, numbers[blocks][is_used], basis[is_used]
-    coarse = Unknowns(modes[is_kept], *np.divmod(np.nonzero(is_kept)[0], count), sites)
+    (kept, _), flatness = np.nonzero(is_kept), None
+    if fine.flatness is not None:
+        np.maximum.at(of_blocks := np.ones(len(is_kept)), blocks, fine.flatness)
+        flatness = of_blocks[kept]
+    coarse = Unknowns(modes[is_kept], kept // count, kept % count, sites, flatness)
     return prolongation, _on_fewer_ranks(comm, coarse)
 
 
@@ -112,4 +120,5 @@ def _on_fewer_ranks(comm: Comm, unknowns: Unknowns) -> Unknowns:
         numbers - numbers[:1],
         of_unknowns.send(unknowns.species),
         of_nodes.send(unknowns.node_sites),
+        None if unknowns.flatness is None else of_unknowns.send(unknowns.flatness),
     )

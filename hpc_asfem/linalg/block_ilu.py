@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,10 +25,11 @@ class BlockIlu:
     """See kernels/downwind.c and kernels/block_ilu.c."""
 
     def __init__(
-        self, comm: Comm, parts: Sequence[Csr], members: Array, drop: float, further: Array
+        self, comm: Comm, parts: Sequence[Csr], members: Array, drop: Any, further: Array
     ) -> None:
         """Of the sum of `parts`, with 32-bit indices. `members` are `groups_along_the_flow`.
 
+        `drop` is a number, or one for each unknown.
         The last unknowns have their right-hand side in `further`, and their solution is not wanted.
         Collective, only because the C files may have to be compiled.
         """
@@ -44,7 +46,8 @@ class BlockIlu:
         ]
         factors = (addresses(self._triangles), _blocks(groups))
         matrix = (len(parts), addresses(parts))
-        arguments = (groups, *matrix, members, place, np.array([drop]), capacity)
+        drops = np.append(drop, 1)[members].min(axis=1) if np.ndim(drop) else np.full(groups, drop)
+        arguments = (groups, *matrix, members, place, drops, capacity)
         #: False if the factors grew too large; they must not be used then.
         self.fits = bool(self._loops.call("factorise_incomplete", *arguments, *factors))
         work = _blocks(math.ceil(groups / _GROUP))

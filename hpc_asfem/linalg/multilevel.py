@@ -85,7 +85,8 @@ def k_cycle(
     both.coarse.setAttr(OWN_ROWS, OwnRows.of(both.coarse))
     is_small = size < 2 * aggregation.LEAST_PART
     drop = _NEARLY_EXACT if is_small else smoother.drop
-    while not (below := owner.own(Schwarz(comm, both.coarse, coarse, drop, _OVERLAP[dim]))).fits:
+    rest = _OVERLAP[dim], coarse.flatness
+    while not (below := owner.own(Schwarz(comm, both.coarse, coarse, drop, *rest))).fits:
         drop *= 10
     ksp = owner.own(PETSc.KSP().create(comm))
     ksp.setOperators(both.coarse)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from hpc_asfem.linalg.block_ilu import BlockIlu, groups_along_the_flow
 from hpc_asfem.linalg.overlap import Overlap
 from hpc_asfem.linalg.petsc import Preconditioner
-from hpc_asfem.parallel import Array, Comm, total
+from hpc_asfem.parallel import Array, Comm, largest, total
 
 _ORDERS: WeakKeyDictionary[Any, tuple[tuple[int, ...], Array]] = WeakKeyDictionary()
 
@@ -25,13 +25,24 @@ class Sited(Protocol):
 class Schwarz(Preconditioner):
     """Every function here is collective."""
 
-    def __init__(self, comm: Comm, matrix: Any, nodes: Sited, drop: float, layers: int) -> None:
+    def __init__(
+        self,
+        comm: Comm,
+        matrix: Any,
+        nodes: Sited,
+        drop: float,
+        layers: int,
+        flatness: Array | None = None,
+    ) -> None:
+        """The `flatness` at each owned unknown divides its `drop`, so that weak couplings stay."""
         super().__init__(comm)
-        self.drop = drop
+        self.drop, self.flatness = drop, flatness
         self.description = (
             f"additive Schwarz with block ILU along the flow: drop {drop:g}, overlap {layers}"
         )
-        overlap = Overlap(comm, matrix, layers, drop)
+        least = drop if flatness is None else drop / largest(comm, flatness)
+        overlap = Overlap(comm, matrix, layers, least)
+        drops = drop if flatness is None else drop / overlap.extended(flatness)
         # Any order of so many unknowns is right, and one for so many entries is likely to be good.
         sizes = (len(overlap.parts[0][0]), *(len(part[1]) for part in overlap.parts))
         known, members = _ORDERS.get(nodes.numbering, ((), None))
@@ -48,7 +59,7 @@ class Schwarz(Preconditioner):
                 PETSc.Scatter().create(template, self.own(indices), self._further, None)
             )
             template.destroy()
-        self._factors = BlockIlu(comm, overlap.parts, members, drop, further)
+        self._factors = BlockIlu(comm, overlap.parts, members, drops, further)
         #: False if the factors grew too large on some rank; they must not be used then.
         self.fits = not total(comm, not self._factors.fits)
 

@@ -30,10 +30,13 @@ _LAG = 2  # Digits. An iteration gains little until it has crossed the parts.
 _DROP = {1: 3e-3, 2: 3e-3, 3: 3e-2}
 _SMOOTHER_FILL = {2: 0.3, 3: 1}
 _COARSE_RTOL = 1e-2
+_FILL_IF_FLAT = 10  # With less, the factors of obtuse cells are unstable at times.
+_FLAT, _FEW_NODES = 10, 0.01  # GAMG copes with this flatness, and with more at this share.
 _SHORT, _DRIFT = 30, 1e-13  # In so many iterations, of the size of the solution.
 _NAMES = {
     "direct": "a direct solver",
     "multigrid": "multigrid",
+    "flat cells": "the ILU for flat cells",
     "downwind": "the ILU along the flow",
     "more fill": "an ILU with more fill",
     "two levels": "the ILU with a coarse level",
@@ -64,6 +67,9 @@ class Nodes(Protocol):
     def sites(self) -> Array: ...
 
     def positions(self) -> Array: ...
+
+    def flatness(self) -> Array:
+        """At each owned unknown: 1, or how many times weaker than usual its weak couplings are."""
 
     def linear(self) -> tuple["Nodes", Array, Array]: ...
 
@@ -102,7 +108,8 @@ class TransportPlan:
             return ["replicated" if self.in_time or ranks > _FEW_RANKS else "direct"]
         if (size <= _SMALL and not self.in_time) or (moderate and self.elliptic and degree == 1):
             return ["direct"]
-        iterative = ["multigrid" if degree == 1 else "two levels"] * self.elliptic + ["downwind"]
+        iterative = ["flat cells", "multigrid" if degree == 1 else "two levels"] * self.elliptic
+        iterative += ["downwind"]
         iterative += ["multilevel"] * (not (self.in_time and moderate))
         iterative += ["more fill"] * (not moderate)
         return [choice for choice in iterative if choice not in self.stalled] + ["direct"]
@@ -153,6 +160,11 @@ class TransportSolver(Owner):
         self.ksp = self._set_up()
 
     def _set_up(self) -> Any:
+        if self._choices[0] == "flat cells":
+            if ksp := self._for_flat_cells():
+                return ksp
+            self._choices.pop(0)
+            self.close()
         builders: dict[str, Callable[[], Any]] = {
             "direct": self._direct,
             "replicated": lambda: replicated(self, self._matrix),
@@ -187,9 +199,16 @@ class TransportSolver(Owner):
         self._smoother = factors = self._schwarz(fill)
         return self._krylov("python", factors) if factors.fits else None
 
-    def _two_levels(self) -> Any:
+    def _for_flat_cells(self) -> Any:
+        """None if the cells are ordinary, or the factors grow too large."""
+        flatness = self._nodes.flatness()
+        if total(self.comm, flatness > _FLAT) <= _FEW_NODES * self._matrix.getSize()[0]:
+            return None
+        return (self._multilevel if self._nodes.degree == 1 else self._two_levels)(flatness)
+
+    def _two_levels(self, flatness: Array | None = None) -> Any:
         assert self._plan is not None
-        smoother = self._schwarz(_SMOOTHER_FILL[self._plan.dim])
+        smoother = self._schwarz(_SMOOTHER_FILL[self._plan.dim], flatness)
         if not smoother.fits:
             return None
         nodes, columns, weights = self._nodes.linear()
@@ -205,23 +224,24 @@ class TransportSolver(Owner):
         )
         return self._krylov("python", both)
 
-    def _multilevel(self) -> Any:
+    def _multilevel(self, flatness: Array | None = None) -> Any:
         assert self._plan is not None
-        if not (smoother := self._smoother or self._schwarz(1)).fits:
+        if not (smoother := self._smoother or self._schwarz(1, flatness)).fits:
             return None
         nodes, dim = self._nodes, self._plan.dim
         places = (nodes.sites(), nodes.positions()[:, :dim])
-        unknowns = Unknowns.at(*places, self._constants, nodes.numbering.block_size)
+        unknowns = Unknowns.at(*places, self._constants, nodes.numbering.block_size, flatness)
         return self._krylov("python", k_cycle(self, self._matrix, unknowns, smoother))
 
-    def _schwarz(self, fill: float) -> Schwarz:
+    def _schwarz(self, fill: float, flatness: Array | None = None) -> Schwarz:
         assert self._plan is not None
         dim, given = self._plan.dim, PETSc.Options(PREFIX)
         overlap = given.getInt("overlap", _OVERLAP[_kind(dim, self._nodes.degree)])
         # The rows of a high degree have many small entries, which add up.
         fill *= self._plan.fill * (max(self._nodes.degree / 2 - 0.5, 1) if dim == 3 else 1)
+        fill *= 1 if flatness is None else _FILL_IF_FLAT
         drop = given.getReal("drop", _DROP[dim] / fill)
-        return self.own(Schwarz(self.comm, self._matrix, self._nodes, drop, overlap))
+        return self.own(Schwarz(self.comm, self._matrix, self._nodes, drop, overlap, flatness))
 
     def _krylov(self, pc_type: str = "", context: Any = None) -> Any:
         ksp = self.own(PETSc.KSP().create(self.comm))

@@ -3,21 +3,22 @@
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from hpc_asfem import compat
 from hpc_asfem.capacity import Capacity
 from hpc_asfem.errors import InputError, suggest, warn
 from hpc_asfem.exchange import RowFetcher
-from hpc_asfem.grid import simplex
-from hpc_asfem.grid.convert import to_domain, to_function
-from hpc_asfem.grid.grid import UNTAGGED, Field, Grid
+from hpc_asfem.grid.convert import function_in, space_of, to_tags
+from hpc_asfem.grid.grid import Field
 from hpc_asfem.grid.partition import distribute
 from hpc_asfem.groundwater import Exchange, StoredFlow
+from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.meshfiles import formats
 from hpc_asfem.meshfiles.modflow_files import STORAGE, FlowModel, Step
 from hpc_asfem.meshfiles.modflow_flows import WetCells, imbalance_warning
@@ -145,19 +146,16 @@ class _Distributor:
     def __init__(self, comm: Comm, path: Path, wanted: Wanted) -> None:
         self._comm, self._path, self._wanted = comm, path, wanted
         self._whole: Any = self._on_root(lambda: _Whole(path, wanted))
+        self._spaces: dict[Any, Any] = {}
         whole = self._whole
         count, dim = comm.bcast(whole and (len(whole.cells), whole.points.shape[1]))
         Capacity(comm).check(count, "it", InputError)
         cells = whole.cells if whole else np.zeros((0, dim + 1), np.int64)
         points = whole.points if whole else np.zeros((0, dim))
         centres = np.pad(sum(points[each] for each in cells.T) / (dim + 1), ((0, 0), (0, 3 - dim)))
-        mesh, self._move = distribute(comm, cells, points, centres)
+        self._mesh, self._move = distribute(comm, cells, points, centres)
         parents = self._move(whole.wet.mesh.parents if whole else np.zeros(0, np.int64))
         self._fetch = RowFetcher(comm, whole.wet.is_wet.size if whole else 0, parents)
-        markers = self._by_cell(whole and whole.markers)[:, 0].astype(np.int32)
-        self._grid = Grid(
-            comm, mesh, markers, np.full((len(markers), dim + 1), UNTAGGED, np.int32), {}
-        )
 
     def _on_root(self, action: Callable[[], T]) -> T | None:
         # flopy turns on every library's notices of deprecation.
@@ -173,11 +171,12 @@ class _Distributor:
             whole and (whole.names, list(whole.arrays), [step.time for step in whole.steps])
         )
         fields = {
-            name: Field(self._by_cell(whole and whole.arrays[name]), 0)
+            name: self._function(Field(self._by_cell(whole and whole.arrays[name]), 0), name)
             for name in arrays
             if wanted is None or name in wanted
         }
-        domain = to_domain(self._grid.with_fields(fields), names, {}, list(fields))
+        markers = self._by_cell(whole and whole.markers)[:, 0].astype(np.int32)
+        tags = to_tags(self._mesh, self._mesh.topology.dim, markers)
         steps = [self._fields(index) for index in range(len(times))]
         for message in comm.bcast(whole and whole.warnings)[:2]:
             warn(f"{self._path.name}: {message}")
@@ -199,10 +198,16 @@ class _Distributor:
         flow = StoredFlow(
             velocity=data["velocity",], thickness=data["weight",], exchanges=exchanges
         )
-        return replace(domain, flow=flow, times=[0.0, *times] * (len(times) > 1))
+        times = [0.0, *times] * (len(times) > 1)
+        return Domain(self._mesh, tags, cell_names=names, fields=fields, flow=flow, times=times)
+
+    def _function(self, field: Field, name: str) -> Any:
+        if field[1:] not in self._spaces:
+            self._spaces[field[1:]] = space_of(self._mesh, field)
+        return function_in(self._spaces[field[1:]], field, name)
 
     def _fields(self, index: int) -> dict[tuple[str, ...], Field]:
-        whole, grid = self._whole, self._grid
+        whole, mesh, dim = self._whole, self._mesh, self._mesh.topology.dim
 
         def flows() -> Any:
             found = whole.wet.flows(step := whole.steps[index])
@@ -212,30 +217,27 @@ class _Distributor:
         own = self._on_root(flows)
         keys = self._comm.bcast(own and list(own.by_cell))
         fields = {key: Field(self._by_cell(own and own.by_cell[key]), 0) for key in keys}
-        outflows = self._move(own.outflows if own else np.zeros((0, grid.dim + 1)))
-        outflows /= (
-            grid.dim
-            * abs(simplex.signed_volumes(grid.vertices))[:, None]
-            * fields["weight",].values
+        outflows = self._move(own.outflows if own else np.zeros((0, dim + 1)))
+        outflows /= fields["weight",].values
+        values = np.empty((len(outflows), dim * (dim + 1)))
+        corners = compat.cell_nodes(mesh), mesh.geometry.x
+        Loops(self._comm).call(
+            "velocities_of_outflows", len(values), dim, *corners, outflows, values
         )
-        # Raviart and Thomas's: each facet's flow goes straight out from the opposite corner.
-        corners = (grid.vertices - grid.vertices[:, :1])[..., : grid.dim]
-        velocities = outflows.sum(axis=1)[:, None, None] * corners - outflows[:, None] @ corners
-        values = velocities.reshape(len(corners), grid.dim * (grid.dim + 1))
-        return fields | {("velocity",): Field(values, 1, (grid.dim,))}
+        return fields | {("velocity",): Field(values, 1, (dim,))}
 
     def _in_time(
         self, key: Any, steps: Sequence[Mapping[Any, Field]], times: Sequence[float]
     ) -> Any:
         """Zero, a function, or a series of them that jumps at the end of each step."""
-        comm, mesh, first = self._comm, self._grid.mesh, next(s[key] for s in steps if key in s)
+        comm, mesh, first = self._comm, self._mesh, next(s[key] for s in steps if key in s)
         fields = [step.get(key) or first._replace(values=0 * first.values) for step in steps]
         if not any(comm.allgather(any(each.values.any() for each in fields))):
             return 0
-        functions = [to_function(mesh, fields[0], key[0])]
+        functions = [self._function(fields[0], key[0])]
         for before, field in pairwise(fields):
             is_same = all(comm.allgather(np.array_equal(before.values, field.values)))
-            functions.append(functions[-1] if is_same else to_function(mesh, field, key[0]))
+            functions.append(functions[-1] if is_same else self._function(field, key[0]))
         if functions[-1] is functions[0]:
             return functions[0]
         ends = np.repeat([0, *times], 2)[1:-1].tolist()

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from hpc_asfem.errors import InputError, notify
 from hpc_asfem.grid import simplex
@@ -180,6 +179,8 @@ def _node_keys(raw: RawMesh, points: Array, merge: bool) -> Array:
             shortest = min(shortest, math.sqrt(squares.min(where=squares > 0, initial=math.inf)))
     keys, distance = np.arange(len(points)), merging_distance(points, shortest)
     (used,) = np.nonzero(in_cells)
+    from scipy.spatial import KDTree  # Slow to import.
+
     tree = KDTree(points[used], balanced_tree=False, compact_nodes=False)
     if merge:
         pairs = used[tree.query_pairs(distance, output_type="ndarray")]

@@ -6,7 +6,6 @@ from typing import Any
 
 import dolfinx
 import numpy as np
-from scipy.spatial import KDTree
 
 from hpc_asfem import compat
 from hpc_asfem.errors import InputError, format_point
@@ -109,6 +108,8 @@ def has_repeated_points(grid: Grid) -> bool:
     _, first = np.unique(_gathered(grid.comm, numbers), return_index=True)
     points = _gathered(grid.comm, corners.reshape(-1, 3))[first]
     shortest = smallest(grid.comm, np.linalg.norm(corners[:, 0] - corners[:, 1], axis=1))
+    from scipy.spatial import KDTree  # Slow to import.
+
     gaps = KDTree(points).query(points, k=[2])[0]
     return bool(gaps.min() <= merging_distance(points, shortest))
 

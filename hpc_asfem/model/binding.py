@@ -17,7 +17,7 @@ from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.intervals import Enclosure, Interval
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_grid
+from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_fields, to_grid
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Grid
 from hpc_asfem.grid.tags import TagTable
 from hpc_asfem.model.parameters import Parameters
@@ -48,7 +48,7 @@ class Binder:
         self.tables: dict[Any, Table] = {}
         #: The bound expressions that hold any of them, with their keys.
         self.timed: list[tuple[str, Any]] = []
-        bare = to_grid(domain, {})
+        self._bare = bare = to_grid(domain, {})
         self.comm, self.dim = bare.comm, bare.dim
         self.ufl_domain: Any = domain.mesh.ufl_domain()
         self.cell_tags = TagTable(self.comm, "cell", bare.cell_markers, domain.cell_names)
@@ -293,7 +293,7 @@ class Binder:
 
     def initial_grid(self) -> Grid:
         """The given mesh, carrying every function bound so far. Collective."""
-        return to_grid(self._domain, self._functions)
+        return self._bare.with_fields(to_fields(self._domain, self._functions))
 
     def refreshed(self, grid: Grid) -> Grid:
         """The grid with the fields that the user's functions compute on it. Collective."""

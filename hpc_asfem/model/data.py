@@ -21,6 +21,7 @@ from hpc_asfem.model.binding import Binder, is_zero, zero_if_nan
 from hpc_asfem.model.conditions import Conditions, admits_flow
 from hpc_asfem.model.curves import Curves
 from hpc_asfem.model.exchanges import Exchanges, FixedZones, Line
+from hpc_asfem.model.flatness import Flatness
 from hpc_asfem.model.points import PointSources
 from hpc_asfem.model.site import RECHARGE, carries_water
 from hpc_asfem.model.snapshot import Snapshot, SolvedFlow
@@ -124,8 +125,10 @@ class Data:
     def _compile_samples(self, problem: Problem) -> None:
         binder, dim, corners = self.binder, self.dim, np.eye(self.dim + 1)
         self.sample_points = simplex.just_inside(np.vstack([corners, (1 - corners) / dim]))[:, 1:]
-        self._velocity_samples = point_kernel(self.comm, self.velocity, self.sample_points.copy())
+        self.velocity_samples = point_kernel(self.comm, self.velocity, self.sample_points.copy())
         self._loops = Loops(self.comm)
+        diffusion = binder.unknowns.typical(self.diffusion) if self.diffuses else ufl.as_ufl(1)
+        self._flatness = Flatness(self.comm, self.domain, diffusion)
         #: Constant on each cell.
         self.mean_reaction, self._reaction_samples = self.reaction, None
         if polynomial_degree(self.reaction) != 0:
@@ -380,7 +383,7 @@ class Data:
 
         of_cell, of_facet = np.empty((count, 5)), np.empty((count, corners, 3))
         directions = np.empty((count, 3), np.float32)
-        for slots, samples in self._velocity_samples.chunks(cells, grid.cell_slots(ghosts=True)):
+        for slots, samples in self.velocity_samples.chunks(cells, grid.cell_slots(ghosts=True)):
             first = slots[0, 0] // corners
             rest = (
                 grid.vertices[first:],
@@ -416,6 +419,7 @@ class Data:
             grid.diagonal(),
             weights,
             self.point_sources.locate(grid),
+            self._flatness,
             flow,
             flow.doubts if flow else None,
         )

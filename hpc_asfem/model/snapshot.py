@@ -12,6 +12,7 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import Located
 from hpc_asfem.kernels.kernel import Cells
+from hpc_asfem.model.flatness import Flatness
 from hpc_asfem.model.taps import Taps
 from hpc_asfem.parallel import Array
 
@@ -46,6 +47,7 @@ class Snapshot:
     weights: Array | None
     """The thickness or the circumference at the owned cells' vertices. `volumes` include it."""
     point_sources: Located | None
+    flatness: Flatness
     flow: SolvedFlow | None = None
     doubts: Array | None = None
     """Each owned cell's share of the relative error that the flow and the zones' edges give u."""

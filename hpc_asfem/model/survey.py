@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
+from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.errors import InputError, format_point, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import facet_kernel, point_kernel
@@ -16,6 +17,9 @@ from hpc_asfem.model.checks import check_anchors, check_entries, check_inflow, c
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, collectively, reduce_array
+
+_CELLS_AT_A_TIME = 2048
+_NOISE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -44,43 +48,25 @@ class Survey:
 
 def survey(data: Data, snapshot: Snapshot) -> Survey:
     """Refuse data that cannot be solved for, and warn of doubtful ones. Collective."""
-    comm, dim, grid = data.comm, data.dim, snapshot.grid
+    comm, grid = data.comm, snapshot.grid
     if data.is_axisymmetric and (least := grid.bounds[0][1]) < -1e-12 * snapshot.diagonal:
         raise InputError(
             f"mesh.axisymmetric: the radius y falls to {least:.4g}. Mesh only the half with y ≥ 0."
         )
     data.curves.check(grid)
     _check_thickness(data, snapshot)
-    tensor = data.diffusion if data.diffusion.ufl_shape else ufl.as_matrix([[data.diffusion]])
-    size = tensor.ufl_shape[0]
-    columns: dict[str, list[Any]] = {
-        "velocity": [*data.velocity, zero_if_nan(data.divergence(data.velocity))],
-        "reaction": [data.reaction, data.decay],
-        "diffusion": [tensor[i, j] for i in range(size) for j in range(size)],
-        "source": [data.source],
-        "exact": [0 if data.exact is None else data.exact],
-        **{key: [length] for key, length in data.dispersivities.items()},
-        **({} if data.is_steady else {"capacity": [data.capacity]}),
-        "position": list(ufl.SpatialCoordinate(data.domain)),
-    }
-    vector = ufl.as_vector([entry for entries in columns.values() for entry in entries])
-    kernel = point_kernel(comm, vector, data.sample_points.copy())
-    ends = np.cumsum([len(entries) for entries in columns.values()])[:-1]
-
-    def sample(values: Array) -> dict[str, Array]:
-        return dict(zip(columns, np.split(values, ends, axis=-1), strict=True))
-
+    sampler, slots = _Sampler(data, snapshot), grid.cell_slots()
     highest, reacts = np.full(7, -np.inf), np.zeros(grid.owned, bool)
     with collectively(comm):
-        for slots, values in kernel.chunks(snapshot.cells, grid.cell_slots()):
-            reacts[slots[:, 0] // (dim + 1)] = sample(values)["reaction"].any(axis=(1, 2))
-            samples = sample(values.reshape(-1, len(vector)))
-            highest = np.maximum(highest, _extremes(samples, size, data.feeds_back))
+        for start in range(0, len(slots), _CELLS_AT_A_TIME):
+            samples = sampler(slots[part := slice(start, start + _CELLS_AT_A_TIME)])
+            reacts[part] = samples["reaction"].any(axis=(0, 1))
+            highest = np.maximum(highest, _extremes(samples, data, grid.vertices[part]))
     speed, growth, negated_diffusion, diffusion, reaction, has_source, own_growth = reduce_array(
         comm, highest, MPI.MAX
     ).tolist()
 
-    beside_boundary = sample(kernel(snapshot.cells, grid.facets.boundary))["velocity"][..., :dim]
+    beside_boundary = data.velocity_samples(snapshot.cells, grid.facets.boundary)
     is_inflow = _find_inflow(data, snapshot, beside_boundary, speed)
     check_entries(data, snapshot)
     if not has_source and data.is_steady and not data.binder.unknowns.used_in(data.own_source):
@@ -104,51 +90,72 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
     return result
 
 
-def _extremes(samples: dict[str, Array], size: int, feeds_back: bool) -> list[float]:
+class _Sampler:
+    """The data as (components, points, cells). If all but b are constant by cell, at one point."""
+
+    def __init__(self, data: Data, snapshot: Snapshot) -> None:
+        """Collective."""
+        tensor, self._cells = data.molecular_diffusion, snapshot.cells
+        columns: dict[str, list[Any]] = {
+            "divergence": [zero_if_nan(data.divergence(data.velocity))],
+            "reaction": [data.reaction, data.decay],
+            "diffusion": [tensor[i] if i else tensor for i in np.ndindex(tensor.ufl_shape)],
+            "source": [data.source],
+            "exact": [0 if data.exact is None else data.exact],
+            **{key: [length] for key, length in data.dispersivities.items()},
+            **({} if data.is_steady else {"capacity": [data.capacity]}),
+        }
+        vector = ufl.as_vector([entry for entries in columns.values() for entry in entries])
+        points = data.sample_points[: 1 if polynomial_degree(vector) == 0 else None].copy()
+        self._kernels = data.velocity_samples, point_kernel(data.comm, vector, points)
+        ends = np.cumsum([0, *map(len, columns.values())])
+        self._rows = dict(zip(columns, map(slice, ends, ends[1:]), strict=False))
+
+    def __call__(self, slots: Array) -> dict[str, Array]:
+        velocity, rest = (kernel(self._cells, slots).T.copy() for kernel in self._kernels)
+        return {"velocity": velocity} | {key: rest[rows] for key, rows in self._rows.items()}
+
+
+def _extremes(samples: dict[str, Array], data: Data, vertices: Array) -> list[float]:
     """Maxima of |b|, ½ div b - μ, -κ, κ, |μ|, |f| and -μ as it was given."""
 
     def refuse(key: str, bad: Array, fault: str) -> None:
         if bad.any():
-            place = format_point(np.round(samples["position"][bad.argmax()], 5))
-            raise InputError(f"equation{key}: {fault.format(place)}")
+            cell, point = np.argwhere(bad.T)[0]
+            place = simplex.barycentric(data.sample_points)[point] @ vertices[cell, :, : data.dim]
+            raise InputError(f"equation{key}: {fault.format(format_point(np.round(place, 5)))}")
 
     for key, values in samples.items():
         fault = "it is not finite near {}. Look there for a division by zero, an overflow, or "
         if not np.isfinite(values).all():
-            is_bad = ~np.isfinite(values).all(axis=1)
+            key, is_bad = key.replace("divergence", "velocity"), ~np.isfinite(values).all(axis=0)
             refuse(f".{key}", is_bad, fault + "the root of a negative number.")
-    for key in (key for key in samples if key.startswith("dispersion.")):
-        refuse(f".{key}", samples[key][:, 0] < 0, "it is negative near {}. Give a length.")
+    for key in data.dispersivities:
+        refuse(f".{key}", samples[key][0] < 0, "it is negative near {}. Give a length.")
     if "capacity" in samples:
-        refuse(
-            ".capacity", samples["capacity"][:, 0] <= 0, "it must be positive, but is not near {}."
-        )
-    tensors = samples["diffusion"].reshape(-1, size, size)
-    noise = 1e-10 * np.abs(tensors).max(axis=(1, 2))
-    skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2))
-    refuse(".diffusion", skew > noise, "the tensor is not symmetric near {}. Make it symmetric.")
-    eigenvalues = np.linalg.eigvalsh(tensors) if size > 1 else tensors[:, 0]
-    fault = "it is negative near {}. Make it, or a tensor's eigenvalues, zero or more."
-    refuse(".diffusion", eigenvalues[:, 0] < -noise, fault)
+        refuse(".capacity", samples["capacity"][0] <= 0, "it must be positive, but is not near {}.")
 
-    speeds = np.sqrt(sum(np.square(each) for each in samples["velocity"].T[:-1]))
-    reactions = samples["reaction"][:, 0]
-    idle = (speeds == 0) & (reactions == 0) & (noise == 0)
-    idle &= not feeds_back and "capacity" not in samples
-    per_cell = 2 * samples["velocity"].shape[1]
-    fault = "velocity, reaction and diffusion are all zero near {}, so nothing determines u there."
-    idle_cells = np.repeat(idle.reshape(-1, per_cell).all(axis=1), per_cell)
-    refuse("", idle_cells, fault + " Make one of them nonzero.")
-    growth = samples["velocity"][:, -1] / 2 - reactions
-    extremes = (
-        speeds,
-        growth,
-        -eigenvalues,
-        eigenvalues,
-        np.abs(reactions),
-        np.abs(samples["source"]),
-        -samples["reaction"][:, 1],
-    )
+    speeds = np.sqrt(np.einsum("ijk,ijk->jk", samples["velocity"], samples["velocity"]))
+    least = most = samples["diffusion"][0]
+    if len(entries := samples["diffusion"]) > 1:
+        tensors = entries.reshape(data.dim, data.dim, *entries.shape[1:])
+        skew = np.abs(tensors - tensors.swapaxes(0, 1)).max(axis=(0, 1))
+        fault = "the tensor is not symmetric near {}. Make it symmetric."
+        refuse(".diffusion", skew > _NOISE * np.abs(entries).max(axis=0), fault)
+        least, *_, most = np.linalg.eigvalsh(tensors.T).T
+    if data.dispersivities:  # Its eigenvalues lie between these.
+        lengths = np.array([samples[key][0] for key in data.dispersivities][: data.dim])
+        least, most = least + lengths.min(axis=0) * speeds, most + lengths.max(axis=0) * speeds
+    fault = "it is negative near {}. Make it, or a tensor's eigenvalues, zero or more."
+    refuse(".diffusion", least < -_NOISE * np.abs(most), fault)
+
+    reactions, decays = samples["reaction"]
+    if not data.feeds_back and "capacity" not in samples:
+        is_idle = ~(speeds.any(axis=0) | reactions.any(axis=0) | most.any(axis=0))
+        fault = "velocity, reaction and diffusion are all zero near {}, so nothing determines u "
+        refuse("", is_idle[None], fault + "there. Make one of them nonzero.")
+    growth, source = samples["divergence"][0] / 2 - reactions, samples["source"]
+    extremes = (speeds, growth, -least, most, np.abs(reactions), np.abs(source), -decays)
     return [float(values.max()) for values in extremes]
 
 

@@ -86,6 +86,10 @@ class Nodes:
         positions = np.einsum("ij,ijk->ik", weights, grid.vertices.take(cells, axis=0))
         return np.asarray((positions - self.snapshot.origin) / self.snapshot.diagonal)
 
+    def flatness(self) -> Array:
+        snapshot = self.snapshot
+        return snapshot.flatness.at_nodes(snapshot.grid, snapshot.cells, self.numbering)
+
     def linear(self) -> tuple["Nodes", Array, Array]:
         """The nodes of degree 1, and the global ones and weights that give each owned value.
 

@@ -154,6 +154,9 @@ class _Nodes:
     def positions(self) -> Array:
         return np.repeat(self.single.positions(), self.count, axis=0)
 
+    def flatness(self) -> Array:
+        return np.repeat(self.single.flatness(), self.count)
+
     def linear(self) -> tuple["_Nodes", Array, Array]:
         nodes, columns, weights = self.single.linear()
         columns = self.count * columns[:, None] + np.arange(self.count)[:, None]

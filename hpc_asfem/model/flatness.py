@@ -1,0 +1,48 @@
+"""How much more weakly diffusion couples the nodes of a cell in one direction than in another."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.spaces import Numbering
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.kernels.kernel import Cells, Kernel, point_kernel
+from hpc_asfem.parallel import Array, Comm
+
+_ORDINARY = 4  # The ratio that bisecting a regular cell leads to.
+_MOST = 1e6  # Single precision shows no more.
+
+
+class Flatness:
+    """It is the square of a cell's aspect ratio, in the coordinates in which κ is isotropic."""
+
+    def __init__(self, comm: Comm, domain: ufl.Mesh, diffusion: Any) -> None:
+        self._comm, self._domain, self._diffusion = comm, domain, diffusion
+        self._kernel: Kernel | None = None
+
+    def kernel(self) -> Kernel:
+        """The strongest and the weakest coupling, which a regular cell has alike. Collective."""
+        if self._kernel:
+            return self._kernel
+        edges, slopes = ufl.Jacobian(self._domain), ufl.JacobianInverse(self._domain)
+        dim, tensor = edges.ufl_shape[0], self._diffusion
+        tensor = tensor if tensor.ufl_shape else tensor * ufl.Identity(dim)
+        # With this, a sum over the edges at one corner becomes one over all.
+        regular = np.eye(dim) + 1
+        strong = ufl.inner(slopes * tensor * slopes.T, ufl.as_matrix(regular.tolist()))
+        spread = ufl.as_matrix(np.linalg.inv(regular).tolist())
+        weak = ufl.det(tensor) / ufl.inner(edges.T * ufl.cofac(tensor) * edges, spread)
+        both = abs(ufl.JacobianDeterminant(self._domain)) * ufl.as_vector([strong / dim**2, weak])
+        self._kernel = point_kernel(self._comm, both, np.full((1, dim), 1 / (dim + 1)))
+        return self._kernel
+
+    def at_nodes(self, grid: Grid, cells: Cells, numbering: Numbering) -> Array:
+        """Of the cells round each owned node together; 1 if they are ordinary. Collective."""
+        couplings = np.nan_to_num(self.kernel()(cells, grid.cell_slots(ghosts=True))[:, 0])
+        strong, weak = (
+            sum(np.bincount(dofs, each, numbering.local) for dofs in numbering.cell_dofs.T)
+            for each in couplings.T
+        )
+        ratios = strong / (_ORDINARY * np.abs(weak) + strong / _MOST + 1e-300)
+        return np.asarray(np.maximum(ratios[: numbering.owned], 1))
