@@ -35,12 +35,23 @@ def normal_velocity(mesh: dolfinx.mesh.Mesh) -> Any:
     return NormalVelocity(ufl.FunctionSpace(mesh.ufl_domain(), element))
 
 
+class CellValues(ufl.Coefficient):
+    """A polynomial on each cell, without the numbering and the copy that a function would need."""
+
+    #: As (cells, nodes * components), ghost cells included.
+    values: Any
+
+
+#: What has values on a mesh.
+FUNCTIONS = (dolfinx.fem.Function, CellValues)
+
+
 class TimeSeries(ufl.Coefficient):
     """Stands for a number or a field that depends on the time; without a table, for t itself."""
 
     table: tuple[Any, Any] | None = None
     #: If there are any, the table holds their indices.
-    functions: Sequence[dolfinx.fem.Function] = ()
+    functions: Sequence[Any] = ()
 
     def at(self, times: Any) -> Any:
         return times if self.table is None else np.interp(times, *self.table)
@@ -58,7 +69,7 @@ def time_series(mesh: dolfinx.mesh.Mesh, times: Sequence[float], values: Sequenc
     The values are numbers, or functions of one space.
     """
     series = current_time(mesh)
-    if any(isinstance(value, dolfinx.fem.Function) for value in values):
+    if any(isinstance(value, FUNCTIONS) for value in values):
         elements = {getattr(value, "ufl_element", lambda: None)() for value in values}
         if len(elements) > 1:
             raise InputError("a time series of functions needs them all in one space.")

@@ -10,6 +10,7 @@ from writers import modflow_models
 
 import hpc_asfem as asfem
 from hpc_asfem import Adapt, Dispersion, Package, Problem, read_mesh
+from hpc_asfem.grid.grid import cell_vertices
 
 DATA = ROOT / "tests/data/modflow"
 
@@ -76,9 +77,8 @@ def test_the_mesh_is_in_the_models_coordinates_with_its_layers_and_zones():
 @pytest.mark.parametrize("name", ["voronoi", "quadtree"])
 def test_a_uniform_flow_stays_uniform_in_polygons(name):
     domain = read_mesh(DATA / name / "mfsim.nam")
-    velocity = domain.flow.velocity
-    x = velocity.function_space.tabulate_dof_coordinates()[:, 0]
-    values = velocity.x.array.reshape(len(x), -1)[(x > 30) & (x < 70)]
+    x = cell_vertices(domain.mesh)[..., 0].ravel()
+    values = domain.flow.velocity.values.reshape(len(x), -1)[(x > 30) & (x < 70)]
     assert len(values) > 20
     np.testing.assert_allclose(values - 0.1 * np.eye(values.shape[1])[0], 0, atol=1e-7)
 
@@ -171,5 +171,5 @@ def test_stretched_cells_are_refused():
 @pytest.mark.parametrize("name", ["layers", "voronoi"])
 def test_todays_modflow_gives_the_flow_of_the_stored_results(tmp_path, name):
     modflow_models.run(getattr(modflow_models, name)(tmp_path))
-    new, stored = (read_mesh(each).flow.velocity.x.array for each in (tmp_path, DATA / name))
+    new, stored = (read_mesh(each).flow.velocity.values for each in (tmp_path, DATA / name))
     np.testing.assert_allclose(new, stored, atol=1e-7)

@@ -76,11 +76,12 @@ def _show_tags(kind: str, markers: Array, measures: Array, dim: int, names: Name
         labels.setdefault(tuple(own), []).append(str(tag))
     if table.present != [UNTAGGED] or kind != "cell":
         labels[UNTAGGED,] = ["(no tag)"]
-    lines = []
+    lines, places = [], np.searchsorted(table.present, markers)
+    counts, sizes = (np.bincount(places, each, len(table.present)) for each in (None, measures))
     for own_markers, tags in labels.items():
-        chosen = np.isin(markers, own_markers)
-        if count := int(total(WORLD, chosen)):
-            size = f"{_MEASURES[dim]} {total(WORLD, measures[chosen]):.10g}"
+        chosen = np.isin(table.present, own_markers)
+        if count := int(total(WORLD, counts[chosen])):
+            size = f"{_MEASURES[dim]} {total(WORLD, sizes[chosen]):.10g}"
             lines.append(f"  {' = '.join(tags):<24}{count:>10,} {kind.split()[-1]}s, {size}")
     if lines:
         say("\n".join([f"{kind} tags:", *lines]))

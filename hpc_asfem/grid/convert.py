@@ -12,7 +12,7 @@ from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid, cell_entities, extend_to_ghosts
 from hpc_asfem.parallel import Array
-from hpc_asfem.problem import Domain, Tag
+from hpc_asfem.problem import CellValues, Domain, Tag
 
 Names = Mapping[Tag, int | Sequence[int]]
 
@@ -80,14 +80,16 @@ def as_function(key: str, mesh: dolfinx.mesh.Mesh, given: Any) -> dolfinx.fem.Fu
     return result
 
 
-def to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function) -> Field:
+def to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function | CellValues) -> Field:
     """Exact for any element: on a straight cell each lies in a space of polynomials."""
+    degree, shape = function.ufl_element().embedded_superdegree, tuple(function.ufl_shape)
+    if isinstance(function, CellValues):
+        return Field(function.values, degree, shape)
     if function.function_space.mesh._cpp_object is not mesh._cpp_object:
         raise InputError(
             f"the function '{function.name}' lives on another mesh. "
             "Interpolate it onto the problem's mesh first."
         )
-    degree, shape = function.ufl_element().embedded_superdegree, tuple(function.ufl_shape)
     element = simplex.lagrange(mesh.topology.dim, degree, shape)
     function.x.scatter_forward()
     if function.ufl_element() == element:
@@ -109,24 +111,22 @@ def to_function(
     mesh: dolfinx.mesh.Mesh, field: Field, name: str, continuous: bool = False
 ) -> dolfinx.fem.Function:
     """The field as a function; its values cover at least the owned cells. Collective."""
-    return function_in(space_of(mesh, field, continuous), field, name)
-
-
-def space_of(mesh: dolfinx.mesh.Mesh, field: Field, continuous: bool = False) -> Any:
-    """Collective."""
     element = simplex.lagrange(mesh.topology.dim, field.degree, field.shape, continuous)
-    return dolfinx.fem.functionspace(mesh, element)
-
-
-def function_in(space: Any, field: Field, name: str) -> dolfinx.fem.Function:
-    """Collective."""
-    function: Any = dolfinx.fem.Function(space, name=name)
+    function: Any = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), name=name)
     dofmap = function.function_space.dofmap
     dofs = dofmap.list[: len(field.values)]
     function.x.array.reshape(-1, dofmap.bs)[dofs] = field.values.reshape(*dofs.shape, dofmap.bs)
     function.x.scatter_forward()
     result: dolfinx.fem.Function = function
     return result
+
+
+def to_coefficient(mesh: dolfinx.mesh.Mesh, field: Field) -> CellValues:
+    """It shares the field's values, which cover the ghost cells."""
+    element = simplex.lagrange(mesh.topology.dim, field.degree, field.shape)
+    coefficient = CellValues(ufl.FunctionSpace(mesh.ufl_domain(), element))
+    coefficient.values = field.values
+    return coefficient
 
 
 def to_tags(mesh: dolfinx.mesh.Mesh, dim: int, markers: Array) -> dolfinx.mesh.MeshTags:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -85,27 +86,12 @@ class Grid:
         count = len(self.cell_markers) if ghosts else self.owned
         return np.arange(0, count * (self.dim + 1), self.dim + 1, dtype=np.int32)[:, None]
 
-    @cached_property
+    @property
     def facets(self) -> Facets:
         """Collective."""
-        corners, topology = self.dim + 1, self.mesh.topology
-        nodes = np.asarray(topology.connectivity(self.dim, 0).array)
-        waiting, across = np.full(nodes.max(initial=-1) + 1, -1, np.int32), np.empty_like(nodes)
-        Loops(self.comm).call(
-            "pair_facets", len(nodes) // corners, corners, nodes, len(waiting), waiting, across
-        )
-        # Taken in the order of the slots, which keeps assembly within the cache.
-        slots = np.arange(self.owned * corners, dtype=np.int32)
-        leads = slots.compress(across[: len(slots)] > slots)
-        boundary, both = (
-            slots[across[: len(slots)] == slots, None],
-            np.empty((len(leads), 2), np.int32),
-        )
-        both[:, 0], both[:, 1] = leads, across.take(leads)
-        borrowed = both[:, 1] >= len(slots)
-        ghosts = both[borrowed, 1] // corners - self.owned
-        borrowed[borrowed] = self.cell_map.owners[ghosts] < self.comm.rank
-        return Facets(boundary, both[~borrowed] if len(ghosts) else both, both[borrowed])
+        if self.mesh not in _FACETS:
+            _FACETS[self.mesh] = _facets_of(self)
+        return _FACETS[self.mesh]
 
     def facet_vertices(self, slots: Array) -> Array:
         """Coordinates as (facets, dim, 3)."""
@@ -127,6 +113,30 @@ class Grid:
         """Extend (owned cells, width) to the ghost cells. Collective."""
         width = values.shape[1]
         return extend_to_ghosts(self.cell_map, width, values.ravel()).reshape(-1, width)
+
+
+_FACETS: WeakKeyDictionary[dolfinx.mesh.Mesh, Facets] = WeakKeyDictionary()
+
+
+def _facets_of(grid: Grid) -> Facets:
+    corners, topology = grid.dim + 1, grid.mesh.topology
+    nodes = np.asarray(topology.connectivity(grid.dim, 0).array)
+    waiting, across = np.full(nodes.max(initial=-1) + 1, -1, np.int32), np.empty_like(nodes)
+    Loops(grid.comm).call(
+        "pair_facets", len(nodes) // corners, corners, nodes, len(waiting), waiting, across
+    )
+    # Taken in the order of the slots, which keeps assembly within the cache.
+    slots = np.arange(grid.owned * corners, dtype=np.int32)
+    leads = slots.compress(across[: len(slots)] > slots)
+    boundary, both = (
+        slots[across[: len(slots)] == slots, None],
+        np.empty((len(leads), 2), np.int32),
+    )
+    both[:, 0], both[:, 1] = leads, across.take(leads)
+    borrowed = both[:, 1] >= len(slots)
+    ghosts = both[borrowed, 1] // corners - grid.owned
+    borrowed[borrowed] = grid.cell_map.owners[ghosts] < grid.comm.rank
+    return Facets(boundary, both[~borrowed] if len(ghosts) else both, both[borrowed])
 
 
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:

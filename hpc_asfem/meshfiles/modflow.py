@@ -14,7 +14,7 @@ from hpc_asfem import compat
 from hpc_asfem.capacity import Capacity
 from hpc_asfem.errors import InputError, suggest, warn
 from hpc_asfem.exchange import RowFetcher
-from hpc_asfem.grid.convert import function_in, space_of, to_tags
+from hpc_asfem.grid.convert import to_coefficient, to_function, to_tags
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.grid.partition import distribute
 from hpc_asfem.groundwater import Exchange, StoredFlow
@@ -49,7 +49,7 @@ class _Whole:
         if wanted.is_one_step and len(self.steps) > 1:
             self.steps = [steps[wanted.request.pick_step([step.time for step in steps])]]
         self.wet = WetCells(model, self.steps)
-        self.cells, self.points = self.wet.mesh.cells.astype(np.int64), self.wet.mesh.points
+        self.cells, self.points = np.asarray(self.wet.mesh.cells, np.int64), self.wet.mesh.points
         self.arrays = self._arrays(wanted)
         self.markers, self.names = self._tags(wanted.request.tags)
         self.warnings = [
@@ -146,13 +146,13 @@ class _Distributor:
     def __init__(self, comm: Comm, path: Path, wanted: Wanted) -> None:
         self._comm, self._path, self._wanted = comm, path, wanted
         self._whole: Any = self._on_root(lambda: _Whole(path, wanted))
-        self._spaces: dict[Any, Any] = {}
         whole = self._whole
         count, dim = comm.bcast(whole and (len(whole.cells), whole.points.shape[1]))
         Capacity(comm).check(count, "it", InputError)
         cells = whole.cells if whole else np.zeros((0, dim + 1), np.int64)
         points = whole.points if whole else np.zeros((0, dim))
-        centres = np.pad(sum(points[each] for each in cells.T) / (dim + 1), ((0, 0), (0, 3 - dim)))
+        # Halfway along an edge is near enough to the centre.
+        centres = (points.take(cells[:, 0], axis=0) + points.take(cells[:, -1], axis=0)) / 2
         self._mesh, self._move = distribute(comm, cells, points, centres)
         parents = self._move(whole.wet.mesh.parents if whole else np.zeros(0, np.int64))
         self._fetch = RowFetcher(comm, whole.wet.is_wet.size if whole else 0, parents)
@@ -171,7 +171,9 @@ class _Distributor:
             whole and (whole.names, list(whole.arrays), [step.time for step in whole.steps])
         )
         fields = {
-            name: self._function(Field(self._by_cell(whole and whole.arrays[name]), 0), name)
+            name: to_function(
+                self._mesh, Field(self._by_cell(whole and whole.arrays[name]), 0), name
+            )
             for name in arrays
             if wanted is None or name in wanted
         }
@@ -201,11 +203,6 @@ class _Distributor:
         times = [0.0, *times] * (len(times) > 1)
         return Domain(self._mesh, tags, cell_names=names, fields=fields, flow=flow, times=times)
 
-    def _function(self, field: Field, name: str) -> Any:
-        if field[1:] not in self._spaces:
-            self._spaces[field[1:]] = space_of(self._mesh, field)
-        return function_in(self._spaces[field[1:]], field, name)
-
     def _fields(self, index: int) -> dict[tuple[str, ...], Field]:
         whole, mesh, dim = self._whole, self._mesh, self._mesh.topology.dim
 
@@ -234,10 +231,10 @@ class _Distributor:
         fields = [step.get(key) or first._replace(values=0 * first.values) for step in steps]
         if not any(comm.allgather(any(each.values.any() for each in fields))):
             return 0
-        functions = [self._function(fields[0], key[0])]
+        functions = [to_coefficient(mesh, fields[0])]
         for before, field in pairwise(fields):
             is_same = all(comm.allgather(np.array_equal(before.values, field.values)))
-            functions.append(functions[-1] if is_same else self._function(field, key[0]))
+            functions.append(functions[-1] if is_same else to_coefficient(mesh, field))
         if functions[-1] is functions[0]:
             return functions[0]
         ends = np.repeat([0, *times], 2)[1:-1].tolist()

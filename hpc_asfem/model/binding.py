@@ -7,7 +7,6 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-import dolfinx
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
@@ -25,6 +24,7 @@ from hpc_asfem.model.tables import Table
 from hpc_asfem.model.unknowns import ONLY, Unknowns, slope
 from hpc_asfem.parallel import Array, largest, smallest
 from hpc_asfem.problem import (
+    FUNCTIONS,
     Coefficient,
     Domain,
     NormalVelocity,
@@ -198,7 +198,7 @@ class Binder:
                 stand_ins[constant] if is_own else self.constant(constant.value)
             )
         for function in ufl.algorithms.extract_coefficients(expression):
-            if isinstance(function, dolfinx.fem.Function):
+            if isinstance(function, FUNCTIONS):
                 replacements[function] = self._field_symbol(function)
             elif isinstance(function, NormalVelocity):
                 replacements[function] = ufl.dot(self.velocity, ufl.FacetNormal(self.ufl_domain))
@@ -362,7 +362,7 @@ class Binder:
             "a list of them with rows of equal length, or a mapping from cell tags to those."
         )
 
-    def _field_symbol(self, function: dolfinx.fem.Function) -> Any:
+    def _field_symbol(self, function: Any) -> Any:
         known = (name for name, other in self._functions.items() if other is function)
         name = next(known, f"coefficient {len(self._functions)}")
         self._functions[name] = function
