@@ -2,8 +2,10 @@
 
 import difflib
 import logging
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 #: The warnings and notes that the command line has given, for summary.json.
 NOTICES: list[str] = []
@@ -32,6 +34,23 @@ class ProblemWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `ProblemWarning`."""
     warnings.warn(message, ProblemWarning, stacklevel=2)
+
+
+@contextmanager
+def reworded(reword: Callable[[str], str], unsaid: str) -> Iterator[None]:
+    """Of input errors and warnings. Warnings that then match the pattern `unsaid` are dropped."""
+    caught = None
+    try:
+        with warnings.catch_warnings(
+            record=True, action="always", category=ProblemWarning
+        ) as caught:
+            yield
+    except InputError as error:
+        raise InputError(reword(str(error))) from None
+    finally:
+        for each in caught or ():
+            if not re.search(unsaid, text := reword(str(each.message))):
+                warnings.warn(text, each.category, stacklevel=2)
 
 
 def notify(message: str) -> None:

@@ -6,8 +6,7 @@ A velocity that is given is corrected by the same solve, until it has the water 
 
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +16,7 @@ import ufl
 from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Terms
 from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
-from hpc_asfem.errors import InputError, ProblemWarning, warn
+from hpc_asfem.errors import InputError, ProblemWarning, reworded, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import locate
@@ -82,7 +81,10 @@ class Darcy:
         self._known: tuple[Any, dict[Any, SolvedFlow]] = (None, {})
 
     def _speaking(self) -> Any:
-        return _silently() if self.is_given else _speaking_of_flow()
+        """What is said of the head's equation gets the keys that the user wrote."""
+        if self.is_given:
+            return warnings.catch_warnings(action="ignore", category=ProblemWarning)
+        return reworded(_renamed, unsaid="no unique solution")
 
     def _open_where_crossed(self, velocity: Any) -> None:
         data, binder = self._data, self._binder
@@ -311,24 +313,7 @@ def _as_diffusion(problem: Problem) -> Problem:
     return replace(shape, diffusion=flow.conductivity, source=flow.recharge, boundary=entries)
 
 
-def _silently() -> Any:
-    return warnings.catch_warnings(action="ignore", category=ProblemWarning)
-
-
-@contextmanager
-def _speaking_of_flow() -> Iterator[None]:
-    """What is said of the head's equation gets the keys that the user wrote."""
-
-    def renamed(text: str) -> str:
-        for pattern, name in _NAMES.items():
-            text = re.sub(pattern, name, text)
-        return text
-
-    try:
-        with warnings.catch_warnings(record=True, action="always", category=ProblemWarning) as said:
-            yield
-    except InputError as error:
-        raise InputError(renamed(str(error))) from None
-    for each in said or ():
-        if "no unique solution" not in (text := renamed(str(each.message))):
-            warnings.warn(text, each.category, stacklevel=2)
+def _renamed(text: str) -> str:
+    for pattern, name in _NAMES.items():
+        text = re.sub(pattern, name, text)
+    return text

@@ -20,6 +20,7 @@ from hpc_asfem.model.antiderivative import antiderivative
 from hpc_asfem.model.binding import Binder, is_zero, zero_if_nan
 from hpc_asfem.model.conditions import Conditions, admits_flow
 from hpc_asfem.model.curves import Curves
+from hpc_asfem.model.dispersion import dispersion_tensor, dispersivities
 from hpc_asfem.model.exchanges import Exchanges, FixedZones, Line
 from hpc_asfem.model.flatness import Flatness
 from hpc_asfem.model.points import PointSources
@@ -31,7 +32,6 @@ from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Dispersion, Problem
 from hpc_asfem.settings import check_flag
 
-_STAGNANT = 1e-100  # A speed that keeps 0/0 out of the dispersion.
 _CURVED_REACH = 0.3
 _SHORT = 0.01  # Of a run in time.
 _MAY_HOLD_UNKNOWNS = (
@@ -323,26 +323,9 @@ class Data:
             raise InputError(
                 "equation.dispersion: there is no flow. Give a velocity, or remove it."
             )
-        is_layered = dispersion.vertical is not None and self.dim == 3
-        if dispersion.vertical is not None and not is_layered:
-            warn("equation.dispersion.vertical has no effect, because the mesh is not 3D.")
-        if dispersion.transverse is None and self.dim > 1:
-            raise InputError("equation.dispersion: give it the keys longitudinal and transverse.")
-        if dispersion.transverse is None:
-            dispersion = replace(dispersion, transverse=0)
-        for name in ("longitudinal", "transverse", *["vertical"] * is_layered):
-            key = f"dispersion.{name}"
-            self.dispersivities[key] = self.binder.coefficient(
-                f"equation.{key}", getattr(dispersion, name), [()]
-            )
-        along, across, *vertical = self.dispersivities.values()
-        b, identity = self.velocity, ufl.Identity(self.dim)
-        speed = ufl.sqrt(ufl.dot(b, b) + _STAGNANT**2)
-        tensor = across * speed * identity + (along - across) / speed * ufl.outer(b, b)
-        if vertical:  # Burnett and Frind's: the two planes that hold z have their own length.
-            turned = [ufl.as_vector([-b[2], 0, b[0]]), ufl.as_vector([0, -b[2], b[1]])]
-            tensor += (vertical[0] - across) / speed * sum(ufl.outer(t, t) for t in turned)
-        self.diffusion = self.diffusion * identity + tensor
+        self.dispersivities = dispersivities(self.binder, dispersion)
+        tensor = dispersion_tensor(self.velocity, self.dispersivities.values())
+        self.diffusion = self.diffusion * ufl.Identity(self.dim) + tensor
 
     def divergence(self, vector: Any) -> Any:
         """Within cells; about an axis or in a layer, that in the solid."""

@@ -2,16 +2,15 @@
 
 import keyword
 import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 import ufl
 
-from hpc_asfem.errors import InputError, ProblemWarning, warn
+from hpc_asfem.errors import InputError, reworded, warn
 from hpc_asfem.model import site
 from hpc_asfem.model.unknowns import ONLY
 from hpc_asfem.problem import MAX_SPECIES, Problem, Species, Unknown
@@ -133,25 +132,13 @@ def key_of(*given: Any) -> str:
         return repr(given)
 
 
-@contextmanager
-def speaking_of(problem: Problem, name: str) -> Iterator[None]:
+def speaking_of(problem: Problem, name: str) -> AbstractContextManager[None]:
     """Errors and warnings of one species' own problem get the keys that the user wrote."""
     if not problem.species:
-        yield
-        return
-    caught: Sequence[warnings.WarningMessage] = ()
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ProblemWarning)
-            yield
-    except InputError as error:
-        raise InputError(_renamed(str(error), name, problem.species[name])) from None
-    finally:
-        for each in caught:
-            text = _renamed(str(each.message), name, problem.species[name])
-            # That a species' own entries hide the shared ones is what they are for.
-            if not re.match(rf"species\.{name}: boundary\[\d+\] applies to no", text):
-                warnings.warn(text, each.category, stacklevel=2)
+        return nullcontext()
+    # That a species' own entries hide the shared ones is what they are for.
+    hidden = rf"^species\.{name}: boundary\[\d+\] applies to no"
+    return reworded(lambda text: _renamed(text, name, problem.species[name]), hidden)
 
 
 def _renamed(text: str, name: str, species: Species) -> str:
