@@ -1,6 +1,6 @@
 """MT3DMS's problems 3, 5, 7, 9 and 10 for MODFLOW 6, on their grids and on finer ones.
 
-The figures are those in the repository modflow6-examples. So are two arrays of problem 10: set
+The figures are those in the repository modflow6-examples. So is the plume of problem 10: set
 MODFLOW6_EXAMPLES to a checkout of it.
 """
 
@@ -40,7 +40,7 @@ class Site:
     anisotropy: float = 1
     recharge: float = 0
     initial: Any = 0
-    are_wells_points: bool = True
+    are_wells_screens: bool = False
     is_voronoi: bool = False
 
 
@@ -68,25 +68,26 @@ def _nine() -> Site:
 
 
 def _ten() -> Site:
-    folder = Path(os.environ["MODFLOW6_EXAMPLES"], "data/ex-gwt-mt3dms-p10")
-    heads, plume = (
-        np.array((folder / f"p10{name}.dat").read_text().split(), float).reshape(61, 40)
-        for name in ("shead", "cinit")
-    )
-    heads[1:-1, 1:-1], outer = np.nan, [2000, 1600, 800, 400, 200, 100]
+    path = Path(os.environ["MODFLOW6_EXAMPLES"], "data/ex-gwt-mt3dms-p10/p10cinit.dat")
+    plume = np.array(path.read_text().split(), float).reshape(61, 40)
+    outer = [2000, 1600, 800, 400, 200, 100]
     rows, columns = (
         [2000] * 2 + outer + [50] * 45 + outer[::-1] + [2000] * 2,
         outer + [50] * 28 + outer[::-1],
     )
     places = [(11, 29), (19, 26), (26, 23), (33, 20), (40, 17), (48, 14), (48, 9), (52, 17)]
     rates = [19230] * 6 + [15384, 17307]
+
+    def heads(x: Any, y: Any) -> Any:
+        """The published ones lie in this plane, to their last digit."""
+        is_inside = (abs(x - 5800) < 4800 - 1e-6) & (abs(y - 10225) < 9225 - 1e-6)
+        return np.where(is_inside, np.nan, 768.21 + 4.55e-4 * (x - 1000) + 1.04e-3 * (y - 1000))
+
     return Site(
         widths=([25] * 4, rows, columns),
         conductivity=np.reshape([60, 60, 520, 520], (4, 1, 1)),
         anisotropy=0.1,
-        heads=lambda x, y: heads[
-            np.searchsorted(np.cumsum(rows), sum(rows) - y), np.searchsorted(np.cumsum(columns), x)
-        ],
+        heads=heads,
         wells=[((2, i - 1, j - 1), -rate, 0) for (i, j), rate in zip(places, rates, strict=True)],
         recharge=12.7 / 365 / 30.48,
         porosity=0.3 + 1.7 * 0.176,  # With the sorption.
@@ -95,7 +96,7 @@ def _ten() -> Site:
         periods=(1000,),
         steps=100,
         observed=(2, 32, 19),
-        are_wells_points=False,
+        are_wells_screens=True,
     )
 
 
@@ -165,10 +166,10 @@ class Modflow:
         return (self._x.size,) if self._site.is_voronoi else self.shape[1:]
 
     def _cells(self, cell: Cell) -> list[tuple[int, ...]]:
-        """Its middle part, or all."""
-        is_point = self._site.are_wells_points
-        offsets = [np.floor_divide(self._cuts, 2)] if is_point else np.ndindex(*self._cuts)
-        return [self._named(np.multiply(cell, self._cuts) + offset) for offset in offsets]
+        """Its middle part, or with those over and under it."""
+        first, (depth, *middle) = np.multiply(cell, self._cuts), np.floor_divide(self._cuts, 2)
+        depths = range(self._cuts[0]) if self._site.are_wells_screens else [depth]
+        return [self._named(first + np.array([k, *middle])) for k in depths]
 
     def _named(self, cell: Any) -> tuple[int, ...]:
         layer, row, column = map(int, cell)

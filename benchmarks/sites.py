@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import meshio
 import numpy as np
 from common import NO_FILES, command, main, row, table
 from scipy.integrate import quad
@@ -87,13 +88,33 @@ def solid() -> None:
     _race("mt3dms-7", (1, 3, 5))
 
 
+def write_grid(site: Site, path: Path) -> None:
+    """Its cells as hexahedra with the field `plume`, as far as the middles of the outer ones."""
+    layers, rows, columns = (np.cumsum([0.0, *each]) for each in site.widths)
+    for edges in rows, columns:
+        edges[[0, -1]] = edges[:2].mean(), edges[-2:].mean()
+    z, y, x = np.meshgrid(-layers, sum(site.widths[1]) - rows, columns, indexing="ij")
+    numbers = np.arange(x.size).reshape(x.shape)
+    square = [(1, 0), (1, 1), (0, 1), (0, 0)]
+    corners = [
+        np.roll(numbers, (-k, -j, -i), (0, 1, 2))[:-1, :-1, :-1].ravel()
+        for k in (1, 0)
+        for j, i in square
+    ]
+    meshio.write_points_cells(
+        path,
+        np.column_stack([x.ravel(), y.ravel(), z.ravel()]),
+        [("hexahedron", np.column_stack(corners))],
+        cell_data={"plume": [site.initial.ravel()]},
+    )
+
+
 def field_case() -> None:
-    """Problem 10, in MODFLOW's flow on the published grid."""
+    """Problem 10 with our own flow, from the published grid."""
 
     def posed(folder: Path) -> list[str]:
-        Modflow(site := SITES["mt3dms-10"](), 1, folder)
-        np.save(folder / "plume.npy", site.initial)
-        return [f"mesh.file={folder}/Gwf", f"mesh.arrays.plume={folder}/plume.npy"]
+        write_grid(SITES["mt3dms-10"](), folder / "grid.vtu")
+        return [f"mesh.file={folder}/grid.vtu"]
 
     _race("mt3dms-10", (1, 3), posed)
 

@@ -41,9 +41,8 @@ def reworded(reword: Callable[[str], str], unsaid: str) -> Iterator[None]:
     """Of input errors and warnings. Warnings that then match the pattern `unsaid` are dropped."""
     caught = None
     try:
-        with warnings.catch_warnings(
-            record=True, action="always", category=ProblemWarning
-        ) as caught:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ProblemWarning)
             yield
     except InputError as error:
         raise InputError(reword(str(error))) from None
