@@ -4,7 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import meshio
@@ -16,6 +16,13 @@ from site_models import SITES, Modflow, Site
 from hpc_asfem.output.history import read_summary
 
 _LONGEST = 60  # Seconds of MODFLOW's, after which no finer grid is tried.
+_LARGE_CASE = """
+mesh = { file = "." }
+equation = { capacity = 0.3, dispersion = { longitudinal = 10, transverse = 3 } }
+package = [{ name = "wel", auxiliary = "c" }]
+time = { end = 100 }
+adapt = { max_dofs = 1e7 }
+"""
 
 
 def _ours(case: str, accuracy: float, *settings: str) -> tuple[float, float, float]:
@@ -40,15 +47,10 @@ def _point_source(site: Site, distance: float) -> float:
     return rate * quad(puff, 0, site.periods[0])[0]
 
 
-def _race(
-    name: str, grids: Sequence[int], posed: Callable[[Path], list[str]] | None = None
-) -> None:
-    """`posed` gives the settings that take the flow from MODFLOW's results in a folder."""
+def _race(name: str, grids: Sequence[int], *settings: str, finer: float = 1e-3) -> None:
+    """`finer` is the accuracy of the reference."""
     with tempfile.TemporaryDirectory() as scratch:
-        settings = posed(Path(scratch)) if posed else []
-        reference, figure, _ = _ours(
-            name, 1e-3 if len(SITES[name]().widths[0]) == 1 else 3e-3, *settings
-        )
+        reference, figure, _ = _ours(name, finer, *settings)
         table(name, "value", "off by", "seconds")
         row("reference: ours, finer", f"{reference:.5g} ± {figure:.1g}", "", "")
 
@@ -85,10 +87,10 @@ def planar() -> None:
 
 def solid() -> None:
     """Problem 7 with our own flow."""
-    _race("mt3dms-7", (1, 3, 5))
+    _race("mt3dms-7", (1, 3, 5), finer=3e-3)
 
 
-def write_grid(site: Site, path: Path) -> None:
+def _write_grid(site: Site, path: Path) -> None:
     """Its cells as hexahedra with the field `plume`, as far as the middles of the outer ones."""
     layers, rows, columns = (np.cumsum([0.0, *each]) for each in site.widths)
     for edges in rows, columns:
@@ -111,12 +113,9 @@ def write_grid(site: Site, path: Path) -> None:
 
 def field_case() -> None:
     """Problem 10 with our own flow, from the published grid."""
-
-    def posed(folder: Path) -> list[str]:
-        write_grid(SITES["mt3dms-10"](), folder / "grid.vtu")
-        return [f"mesh.file={folder}/grid.vtu"]
-
-    _race("mt3dms-10", (1, 3), posed)
+    with tempfile.TemporaryDirectory() as scratch:
+        _write_grid(SITES["mt3dms-10"](), path := Path(scratch, "grid.vtu"))
+        _race("mt3dms-10", (1, 3), f"mesh.file={path}")
 
 
 def large_model() -> None:
@@ -132,9 +131,7 @@ def large_model() -> None:
     for name, parts in ("mt3dms-3", 19), ("mt3dms-7", 6):
         with tempfile.TemporaryDirectory() as scratch:
             shape, folder = Modflow(SITES[name](), parts, Path(scratch)).shape, Path(scratch, "Gwf")
-            (folder / "case.toml").write_text(
-                'mesh = { file = "." }\nequation = { diffusion = 1 }\nadapt = { max_dofs = 1e7 }\n'
-            )
+            (folder / "case.toml").write_text(_LARGE_CASE)
             seconds = []
             check = ["-m", "hpc_asfem", "check", "case.toml"]
             for words in (check, ["-c", loading], ["-c", reading], check):  # The first compiles.
