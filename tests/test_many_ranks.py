@@ -162,6 +162,24 @@ def test_refinement_gives_the_mesh_of_dolfinx(dim, anew):
     assert total(WORLD, len(grid.facets.boundary)) == len(outer)
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_facets_are_paired_as_dolfinx_pairs_them(dim):
+    grid = to_grid(unit_mesh(dim, 5)[0], {})
+    marked = grid.vertices[: grid.owned].mean(axis=1).sum(axis=1) < 0.43 * dim
+    grid = refine(grid, marked, False, partition.Sharing(anew=True))
+    boundary, interior, borrowed = grid.facets
+    entities, topology = cell_entities(grid.mesh, dim - 1).ravel(), grid.mesh.topology
+    pairs = np.concatenate([interior, borrowed])
+    assert np.array_equal(*entities[pairs].T)
+    slots = np.sort(np.concatenate([boundary.ravel(), pairs.ravel()]))
+    owned = np.arange(grid.owned * (dim + 1))
+    assert np.array_equal(slots[slots < len(owned)], owned)
+    topology.create_connectivity(dim - 1, dim)
+    outer = total(WORLD, len(dolfinx.mesh.exterior_facet_indices(topology)))
+    assert total(WORLD, len(boundary)) == outer
+    assert total(WORLD, len(interior)) == topology.index_map(dim - 1).size_global - outer
+
+
 def test_a_small_mesh_keeps_to_the_first_ranks(monkeypatch):
     def levels(comm):
         domain, (_, y) = unit_mesh(2, 6, comm)

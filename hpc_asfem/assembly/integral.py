@@ -130,7 +130,7 @@ class Integral:
 
     def local_sums(self, cells: Cells, regions: Regions) -> Array:
         """The same for each entry of an element of degree 0."""
-        sums = (values.sum(axis=0) for _, values in self.chunks(cells, regions))
+        sums = (np.ones(len(values)) @ values for _, values in self.chunks(cells, regions))
         return np.asarray(sum(sums, np.zeros(self._elements[0].dim)))
 
     def by_entity(self, kind: str, cells: Cells, regions: Regions) -> Array:

@@ -121,10 +121,9 @@ _FACETS: WeakKeyDictionary[dolfinx.mesh.Mesh, Facets] = WeakKeyDictionary()
 def _facets_of(grid: Grid) -> Facets:
     corners, topology = grid.dim + 1, grid.mesh.topology
     nodes = np.asarray(topology.connectivity(grid.dim, 0).array)
-    waiting, across = np.full(nodes.max(initial=-1) + 1, -1, np.int32), np.empty_like(nodes)
-    Loops(grid.comm).call(
-        "pair_facets", len(nodes) // corners, corners, nodes, len(waiting), waiting, across
-    )
+    work = np.zeros(nodes.max(initial=-1) + 1, np.int32), np.empty((len(nodes) + 1, 2), np.int64)
+    across = np.empty_like(nodes)
+    Loops(grid.comm).call("pair_facets", len(nodes) // corners, corners, nodes, *work, across)
     # Taken in the order of the slots, which keeps assembly within the cache.
     slots = np.arange(grid.owned * corners, dtype=np.int32)
     leads = slots.compress(across[: len(slots)] > slots)

@@ -151,12 +151,12 @@ def measures(vertices: Array) -> Array:
         return np.concatenate(
             [measures(vertices[i : i + step]) for i in range(0, len(vertices), step)]
         )
+    if vertices.shape[1] == 4:
+        return np.abs(signed_volumes(vertices))
     edges = vertices[:, 1:] - vertices[:, :1]
     if (dim := edges.shape[1]) == 0:
         return np.ones(len(vertices))
     span = edges[:, 0] if dim == 1 else np.cross(edges[:, 0], edges[:, 1])
-    if dim == 3:
-        span = np.einsum("ij,ij->i", span, edges[:, 2])[:, None]
     sizes: Array = np.sqrt(np.einsum("ij,ij->i", span, span)) / math.factorial(dim)
     return sizes
 

@@ -8,6 +8,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* To be compiled anew for each constant number of dimensions. */
+#define UNROLLED static inline __attribute__((always_inline))
+
 /* UFCx kernels before 0.10 lack the last argument, which C calling conventions ignore. */
 typedef void (*kernel_t)(double *, const double *, const double *, const double *, const int *,
                          const uint8_t *, void *);
@@ -270,8 +273,8 @@ static inline double larger(double a, double b) { return a > b ? a : b; }
 /* Sizes of each cell (diameter, largest speed, measure, one over the time that the flow takes to
  * cross it, least height) and of its facets (diameter, largest normal speed, the cell's height above
  * it), and the flow's mean direction. `velocity` is sampled at the vertices, then mid-facet. */
-void measure_cells(int64_t cells, int64_t dim, const double *vertices, const double *velocity,
-                   double *of_cell, double *of_facet, float *directions) {
+UNROLLED void measure(int64_t cells, int64_t dim, const double *vertices, const double *velocity,
+                      double *of_cell, double *of_facet, float *directions) {
   const int64_t corners = dim + 1;
   for (int64_t cell = 0; cell < cells; ++cell) {
     const double(*x)[3] = (const double(*)[3])(vertices + cell * corners * 3);
@@ -280,6 +283,7 @@ void measure_cells(int64_t cells, int64_t dim, const double *vertices, const dou
       copy(b[point], velocity + (cell * 2 * corners + point) * dim, dim);
       speed = larger(speed, dot(b[point], b[point]));
     }
+#pragma GCC unroll 4
     for (int64_t facet = 0; facet < corners; ++facet) {
       const int64_t base = (facet + 1) % corners, second = (facet + 2) % corners;
       double s[3], t[3] = {0, 0, 1}, apex[3], third[3];
@@ -317,35 +321,43 @@ void measure_cells(int64_t cells, int64_t dim, const double *vertices, const dou
   }
 }
 
-/* A facet's lowest node, and a number for the others. */
-static inline int32_t facet_key(const int32_t *nodes, int64_t corners, int32_t slot, int64_t *key) {
-  const int32_t first = cell_of(slot, corners) * corners;
-  int64_t low = INT32_MAX, high = 0, sum = 0;
-  for (int32_t i = first; i < first + corners; ++i) {
-    const int64_t node = nodes[i == slot ? first + (slot == first) : i];
-    low = node < low ? node : low, high = node > high ? node : high;
-    sum += i == slot ? 0 : node;
-  }
-  *key = high << 32 | (sum - high - low) & UINT32_MAX;
-  return low;
+void measure_cells(int64_t cells, int64_t dim, const double *vertices, const double *velocity,
+                   double *of_cell, double *of_facet, float *directions) {
+  if (dim == 1) measure(cells, 1, vertices, velocity, of_cell, of_facet, directions);
+  if (dim == 2) measure(cells, 2, vertices, velocity, of_cell, of_facet, directions);
+  if (dim == 3) measure(cells, 3, vertices, velocity, of_cell, of_facet, directions);
 }
 
-/* For each slot the one across its facet, or itself. Until that is found a slot waits in a list at
- * its lowest node, which is linked through `across`. `waiting` starts as -1. */
-void pair_facets(int64_t cells, int64_t corners, const int32_t *nodes, int64_t node_count,
-                 int32_t *waiting, int32_t *across) {
-  for (int32_t slot = 0; slot < cells * corners; ++slot) {
-    int64_t key, other_key = -1;
-    int32_t *first = waiting + facet_key(nodes, corners, slot, &key), *link = first;
-    for (; *link >= 0; link = across + *link)
-      if (facet_key(nodes, corners, *link, &other_key), other_key == key) break;
-    const int32_t other = *link;
-    if (other < 0) across[slot] = *first, *first = slot;
-    else *link = across[other], across[other] = slot, across[slot] = other;
-  }
-  for (int64_t node = 0; node < node_count; ++node)
-    for (int32_t slot = waiting[node], next; slot >= 0; slot = next)
-      next = across[slot], across[slot] = slot;
+/* A facet that waits for its other cell, in a list at its lowest node. */
+typedef struct {
+  int64_t nodes;
+  int32_t slot, next;
+} waiting_t;
+
+/* For each slot the one across its facet, or itself. `lists` starts as zeros, with one for each node.
+ * `room` has a place for each slot and one more, of which few are touched, as they are used again. */
+void pair_facets(int64_t cells, int64_t corners, const int32_t *nodes, int32_t *lists,
+                 waiting_t *room, int32_t *across) {
+  int32_t used = 0, spare = 0;
+  for (int32_t cell = 0, slot = 0; cell < cells; ++cell, nodes += corners)
+    for (int64_t facet = 0; facet < corners; ++facet, ++slot) {
+      const int64_t a = nodes[facet == 0], b = corners > 2 ? nodes[1 + (facet <= 1)] : a;
+      const int64_t c = corners > 3 ? nodes[2 + (facet <= 2)] : a < b ? a : b;
+      const int64_t least = a < b ? a : b, most = a < b ? b : a;
+      const int64_t low = c < least ? c : least, high = c > most ? c : most;
+      const int64_t others = high << 32 | (a + b + c - low - high);
+      int32_t *link = lists + low, found;
+      while ((found = *link) && room[found].nodes != others) link = &room[found].next;
+      if (found) {
+        across[slot] = room[found].slot, across[room[found].slot] = slot;
+        *link = room[found].next, room[found].next = spare, spare = found;
+      } else {
+        if ((found = spare)) spare = room[found].next;
+        else found = ++used;
+        room[found] = (waiting_t){others, across[slot] = slot, lists[low]};
+        lists[low] = found;
+      }
+    }
 }
 
 /* The velocity at each corner, from what leaves by each facet for each unit of weight. It is Raviart

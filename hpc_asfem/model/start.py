@@ -26,8 +26,9 @@ class Start:
 
     def __init__(self, data: Data, degree: int, given: Snapshot) -> None:
         comm, conditions = data.comm, data.conditions
-        self._kernel = None
+        self._kernel, self._is_uniform = None, False
         if data.initial is not None:
+            self._is_uniform = data.binder.is_uniform(data.initial)
             points = simplex.just_inside(simplex.nodes(data.dim, degree))[:, 1:].copy()
             self._kernel = point_kernel(comm, ufl.as_vector([data.initial]), points)
         has_level = conditions.indicator(lambda entry: entry.kind in ("value", "feed", "transfer"))
@@ -48,7 +49,8 @@ class Start:
         """Of the initial state or the guess at the nodes; without either, an empty one."""
         comm, values = snapshot.grid.comm, np.zeros(0)
         if self._kernel:
-            values = self._kernel(snapshot.cells, snapshot.grid.cell_slots())
+            slots = snapshot.grid.cell_slots()[: 1 if self._is_uniform else None]
+            values = self._kernel(snapshot.cells, slots)
         values = values[np.isfinite(values)]
         return smallest(comm, values), largest(comm, values)
 
