@@ -1,5 +1,7 @@
 """The degree and the refinement that "auto" chooses."""
 
+from dataclasses import replace
+
 import dolfinx
 import numpy as np
 import pytest
@@ -22,6 +24,7 @@ from support import (
 from hpc_asfem import (
     Adapt,
     Boundary,
+    Goal,
     InputError,
     Method,
     Problem,
@@ -65,6 +68,14 @@ def test_more_digits_get_a_higher_degree():
 def test_a_mesh_that_is_fine_enough_is_solved_once_at_degree_one():
     (level,) = solve(wave(80), AUTO, Adapt(accuracy=1e-3, refinement="auto"))
     assert (level.degree, level.finished) == (1, "accuracy")
+
+
+def test_the_accuracy_of_a_goal_sets_the_degree_too():
+    def degree(cells, accuracy):
+        problem = replace(wave(cells), goal=Goal(accuracy=accuracy))
+        return Run(problem, AUTO, Adapt(), Solver()).model.method.p
+
+    assert (degree(80, 1e-2), degree(4, 1e-2), degree(4, 1e-8)) == (1, 3, 5)
 
 
 @pytest.mark.partition

@@ -75,16 +75,13 @@ class Run:
         self._problem, self._method, self._solver = problem, method, solver
         dim, self._capacity = mesh.topology.dim, Capacity(problem.comm)
         self.adapt = adapt = resolved(problem, method, adapt)
-        asked = [each for each in (adapt.accuracy, problem.goal and problem.goal.accuracy) if each]
-        self._accuracy = min(asked, default=_USUAL_ACCURACY)
-        if problem.time and adapt.strategy == "goal":
-            self._accuracy = min([*asked, Adapt().in_time().accuracy])
+        self._accuracy = _accuracy(problem, adapt)
         self._rows: list[Mapping[str, Any]] = []
         #: In time this is asked before each step. If it holds, the steps so far end a window.
         self.should_stop: Callable[[], bool] = lambda: False
         #: Of the mesh that it is on.
-        self.cells = cells = mesh.topology.index_map(dim).size_global
-        self._set_up(starting_degree(method, adapt, cells, dim))
+        self.cells = mesh.topology.index_map(dim).size_global
+        self._set_up(starting_degree(problem, method, adapt))
 
     def _set_up(self, degree: int) -> None:
         problem, adapt, clock = self._problem, self.adapt, self.clock
@@ -175,10 +172,21 @@ def resolved(problem: Problem, method: Method, adapt: Adapt) -> Adapt:
     return adapt.in_time().resolved(method, dim)
 
 
-def starting_degree(method: Method, adapt: Adapt, cells: int, dim: int) -> int:
+def _accuracy(problem: Problem, adapt: Adapt) -> float:
+    """The strictest that is asked for, of u or of the goal."""
+    asked = [each for each in (adapt.accuracy, problem.goal and problem.goal.accuracy) if each]
+    if problem.time and adapt.strategy == "goal":
+        asked.append(Adapt().in_time().accuracy)
+    return min(asked, default=_USUAL_ACCURACY)
+
+
+def starting_degree(problem: Problem, method: Method, adapt: Adapt) -> int:
+    """`adapt` has been resolved."""
     if method.degree != AUTO:
         return method.p
-    return first_degree(cells, dim, adapt.accuracy or _USUAL_ACCURACY, adapt.max_dofs)
+    topology = problem.tagged_domain.mesh.topology
+    cells = topology.index_map(topology.dim).size_global
+    return first_degree(cells, topology.dim, _accuracy(problem, adapt), adapt.max_dofs)
 
 
 def _refiner(adapt: Adapt, model: Model) -> Refiner:

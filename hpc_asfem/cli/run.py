@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_asfem import environment
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.loop import Run, starting_degree
+from hpc_asfem.adapt.loop import Run, resolved, starting_degree
 from hpc_asfem.adapt.transient import Opening
 from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.case.build import build_domain, build_problem
@@ -96,8 +96,8 @@ class _Job:
             return WORLD.size
         topology, case = self._domain.mesh.topology, self.case
         cells, dim = topology.index_map(topology.dim).size_global, topology.dim
-        adapt = case.adapt.in_time().resolved(case.method, dim)
-        size = cells, starting_degree(case.method, adapt, cells, dim)
+        adapt = resolved(self._problem, case.method, case.adapt)
+        size = cells, starting_degree(self._problem, case.method, adapt)
         if self._arguments.resume and self.results.path.exists():
             summary = on_root(WORLD, lambda: read_summary(self.results.path))
             size = summary.get("cells", sys.maxsize), summary.get("degree") or size[1]
