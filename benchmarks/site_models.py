@@ -67,6 +67,32 @@ def _nine() -> Site:
     )
 
 
+def _growing(length: float, first: float, most: float) -> list[float]:
+    widths = np.minimum(first * 1.35 ** np.arange(1, 100), most)
+    widths = widths[: np.searchsorted(widths.cumsum(), length) + 1]
+    return list(widths * length / widths.sum())
+
+
+def graded(size: float) -> Site:
+    """Problem 9 without its lens, on rectangles that shrink to this size at the wells."""
+
+    def between(distance: float, first: float, last: float) -> list[float]:
+        half = (distance - first / 2 - last / 2) / 2
+        return [*_growing(half, first, 40), *_growing(half, last, 40)[::-1], last]
+
+    left, right = (_growing(side - size / 2, size, 60) for side in (650, 750))
+    to_injection = [100, *between(300, 100, size)]
+    to_pump = [*to_injection, *between(700, size, size)]
+    injection, pump = ((0, len(rows) - 1, len(left)) for rows in (to_injection, to_pump))
+    return replace(
+        _nine(),
+        widths=([10], [*to_pump, *between(700, size, 100)], [*left[::-1], size, *right]),
+        conductivity=1.474e-4,
+        wells=[(injection, 0.001, 57.87), (pump, -0.0189, 0)],
+        observed=pump,
+    )
+
+
 def _ten() -> Site:
     path = Path(os.environ["MODFLOW6_EXAMPLES"], "data/ex-gwt-mt3dms-p10/p10cinit.dat")
     plume = np.array(path.read_text().split(), float).reshape(61, 40)

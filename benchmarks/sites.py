@@ -11,11 +11,11 @@ import meshio
 import numpy as np
 from common import NO_FILES, command, main, row, table
 from scipy.integrate import quad
-from site_models import SITES, Modflow, Site
+from site_models import SITES, Modflow, Site, graded
 
 from hpc_asfem.output.history import read_summary
 
-_LONGEST = 60  # Seconds of MODFLOW's, after which no finer grid is tried.
+_LONGEST = 60  # Seconds of MODFLOW's, after which no finer grid is tried if ours took fewer.
 _LARGE_CASE = """
 mesh = { file = "." }
 equation = { capacity = 0.3, dispersion = { longitudinal = 10, transverse = 3 } }
@@ -62,7 +62,8 @@ def _race(name: str, grids: Sequence[int], *settings: str, finer: float = 1e-3) 
                 f"{seconds:.1f}" if seconds else "",
             )
 
-        show("ours, asked for 1 %", *_ours(name, 1e-2, *settings)[::2])
+        value, _, own_seconds = _ours(name, 1e-2, *settings)
+        show("ours, asked for 1 %", value, own_seconds)
         if distance := {"mt3dms-3": 100, "mt3dms-7": 30}.get(name):
             show("formula: no walls, and no water", _point_source(SITES[name](), distance))
         for parts in grids:
@@ -72,7 +73,7 @@ def _race(name: str, grids: Sequence[int], *settings: str, finer: float = 1e-3) 
             if name == "voronoi":
                 flow = f"mesh.file={scratch}/grid-{parts}/Gwf"
                 show("ours, in its flow", *_ours("imported", 1e-2, flow)[::2])
-            if seconds > _LONGEST or abs(value / reference - 1) < 0.01:
+            if seconds > max(_LONGEST, own_seconds) or abs(value / reference - 1) < 0.01:
                 break
 
 
@@ -83,6 +84,17 @@ def planar() -> None:
     """
     for name in ("mt3dms-3", "mt3dms-5", "mt3dms-9", "voronoi"):
         _race(name, (1, 3, 5, 7, 9, 13, 17))
+
+
+def well_cells() -> None:
+    """Our transport in MODFLOW's flow as the cells of the wells shrink, against our own flow."""
+    reference, _, _ = _ours("voronoi", 2e-3)
+    table("the wells' cells, m", "cells", "value", "off by")
+    for size in (24, 6, 1.5):
+        with tempfile.TemporaryDirectory() as scratch:
+            shape = Modflow(graded(size), 1, Path(scratch)).shape
+            value, _, _ = _ours("imported", 5e-3, f"mesh.file={scratch}/Gwf", "method.degree=1")
+        row(size, f"{np.prod(shape):,}", f"{value:.5g}", f"{value / reference - 1:.2%}")
 
 
 def solid() -> None:
@@ -145,4 +157,4 @@ def large_model() -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [planar, solid, field_case, large_model])
+    main(__doc__, [planar, well_cells, solid, field_case, large_model])
