@@ -76,9 +76,7 @@ class Bisection:
         grid, adapt, step, growth = marks.state.grid, self._adapt, self._step, marks.growth
         cells, l2_indicator = grid.cell_map.size_global, marks.l2_indicator
         if marks.volumes is not None:
-            return np.asarray(
-                np.log2(simplex.measures(grid.vertices[: grid.owned]) / marks.volumes)
-            )
+            return np.asarray(np.log2(grid.measures() / marks.volumes))
         if adapt.strategy == "uniform":
             return np.full(grid.owned, step, np.int8)
         # In time another mesh costs little, but each needless cell costs in every step.
@@ -131,7 +129,7 @@ class Bisection:
             self._project(grid)
             if in_one_pass:
                 break
-            volumes = simplex.measures(grid.vertices[: grid.owned])
+            volumes = grid.measures()
             plan = np.rint(np.log2(volumes / grid.fields[_WANTED].values[: grid.owned, 0]))
             if largest(grid.comm, plan) <= 0:
                 break
@@ -147,7 +145,7 @@ class Bisection:
             allowed = np.minimum(
                 Sampler(grid).least(centres, volumes), sample.at(wanted, grid, middle)[:, 0]
             )
-            marked = simplex.measures(grid.vertices[: grid.owned]) > _ROUNDED * allowed
+            marked = grid.measures() > _ROUNDED * allowed
             if not total(grid.comm, marked):
                 return grid
             self._project(grid := refine(grid, marked, True, self._sharing))

@@ -9,7 +9,6 @@ from hpc_asfem.adapt.bisection import indicator_decay
 from hpc_asfem.adapt.degree import Outlook
 from hpc_asfem.adapt.refiner import Marks
 from hpc_asfem.estimators.estimate import Estimate
-from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
@@ -102,4 +101,4 @@ class Needs:
         if not anew:
             return marks
         counts = np.clip(counts * min(room / growth, 1), 1e-30, _MOST_GROWTH**2)
-        return replace(marks, volumes=simplex.measures(state.grid.vertices[: len(counts)]) / counts)
+        return replace(marks, volumes=state.grid.measures() / counts)

@@ -34,7 +34,7 @@ def _largest_volumes(marks: Marks) -> Array:
     limits = np.full(grid.owned, 1e300)
     if _LARGEST in grid.fields:
         limits = grid.fields[_LARGEST].values[: grid.owned, 0]
-    finer = simplex.measures(grid.vertices[: grid.owned]) / 3**grid.dim
+    finer = grid.measures() / 3**grid.dim
     return np.where(marks.too_coarse, np.minimum(finer, limits), limits)
 
 
@@ -89,7 +89,7 @@ class Stretching:
         if self._adapt.strategy != "l2":
             own = cell_counts(grid, marks.indicator, self._decay - 1 / grid.dim, growth)
             counts = (counts + own) / 2 if self._adapt.strategy == "energy" else own
-        volumes = simplex.measures(grid.vertices[: grid.owned])
+        volumes = grid.measures()
         return np.asarray(np.log2(np.maximum(counts, volumes / _largest_volumes(marks))))
 
     def __call__(self, marks: Marks, plan: Array) -> Grid:

@@ -52,7 +52,7 @@ def check(arguments: Namespace) -> None:
 def _show_mesh(domain: Domain) -> None:
     grid = to_grid(domain, {})
     dim, (low, high) = grid.dim, grid.bounds
-    volumes = simplex.measures(grid.vertices[: grid.owned])
+    volumes = grid.measures()
     say(
         f"mesh: {grid.cell_map.size_global:,} cells ({_CELLS[dim]}), "
         f"{grid.mesh.topology.index_map(0).size_global:,} vertices, {_MEASURES[dim]} "

@@ -46,7 +46,7 @@ def penetration(scheme: Discretisation, share: float) -> Any:
     """
     data, grid = scheme.data, scheme.given.grid
     surface = total(scheme.comm, simplex.measures(grid.facet_vertices(grid.facets.boundary)))
-    depth = share * total(scheme.comm, simplex.measures(grid.vertices[: grid.owned])) / surface
+    depth = share * total(scheme.comm, grid.measures()) / surface
     depth, length = data.binder.constant([depth, scheme.survey.diagonal])
     decay = data.speed / length + abs(data.mean_reaction) + data.largest_diffusion / depth**2
     return ufl.sqrt(ratio(data.largest_diffusion, decay))

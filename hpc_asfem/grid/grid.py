@@ -21,6 +21,7 @@ from hpc_asfem.parallel import Array, Comm, reduce_array
 UNTAGGED = -1
 #: The field that gives each point of a straight cell its place in the curved one.
 SHAPE = "(shape)"
+_CELLS_IN_CACHE = 4096
 
 
 class Field(NamedTuple):
@@ -75,6 +76,12 @@ class Grid:
         """Coordinates as (cells, dim + 1, 3)."""
         return cell_vertices(self.mesh)
 
+    def measures(self) -> Array:
+        """The lengths, areas or volumes of the owned cells."""
+        nodes, x = compat.cell_nodes(self.mesh)[: self.owned], np.asarray(self.mesh.geometry.x)
+        parts = np.array_split(nodes, len(nodes) // _CELLS_IN_CACHE + 1)
+        return np.concatenate([simplex.measures(x.take(part, axis=0)) for part in parts])
+
     def with_fields(self, fields: Mapping[str, Field]) -> "Grid":
         """The same mesh with other fields. It keeps what has been computed."""
         other = copy.copy(self)
@@ -96,8 +103,10 @@ class Grid:
     def facet_vertices(self, slots: Array) -> Array:
         """Coordinates as (facets, dim, 3)."""
         cells, facets = np.divmod(slots[:, 0], self.dim + 1)
-        vertices: Array = self.vertices[cells[:, None], simplex.facet_corners(self.dim)[facets]]
-        return vertices
+        nodes = compat.cell_nodes(self.mesh)[
+            cells[:, None], simplex.facet_corners(self.dim)[facets]
+        ]
+        return np.asarray(self.mesh.geometry.x).take(nodes, axis=0)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:

@@ -147,10 +147,6 @@ def signed_volumes(vertices: Array) -> Array:
 
 def measures(vertices: Array) -> Array:
     """Lengths, areas or volumes of simplices (count, corners, 3). A point counts as 1."""
-    if len(vertices) > (step := _CACHED // 16):
-        return np.concatenate(
-            [measures(vertices[i : i + step]) for i in range(0, len(vertices), step)]
-        )
     if vertices.shape[1] == 4:
         return np.abs(signed_volumes(vertices))
     edges = vertices[:, 1:] - vertices[:, :1]

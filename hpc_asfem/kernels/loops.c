@@ -271,17 +271,21 @@ static inline double dot(const double *a, const double *b) {
 static inline double larger(double a, double b) { return a > b ? a : b; }
 
 /* Sizes of each cell (diameter, largest speed, measure, one over the time that the flow takes to
- * cross it, least height) and of its facets (diameter, largest normal speed, the cell's height above
- * it), and the flow's mean direction. `velocity` is sampled at the vertices, then mid-facet. */
+ * cross it, least height, least speed) and of its facets (diameter, largest normal speed, the cell's
+ * height above it), and the flow's mean direction. `velocity` is sampled at the vertices, then
+ * mid-facet. The least speed is NaN if one is not finite. */
 UNROLLED void measure(int64_t cells, int64_t dim, const double *vertices, const double *velocity,
                       double *of_cell, double *of_facet, float *directions) {
   const int64_t corners = dim + 1;
-  for (int64_t cell = 0; cell < cells; ++cell) {
+  for (int64_t cell = 0; cell < cells; ++cell, of_cell += 6) {
     const double(*x)[3] = (const double(*)[3])(vertices + cell * corners * 3);
+    double slowest = INFINITY, all_speeds = 0;
     double b[8][3] = {{0}}, diameter = 0, speed = 0, rate = 0, thickness = INFINITY;
     for (int64_t point = 0; point < 2 * corners; ++point) {
       copy(b[point], velocity + (cell * 2 * corners + point) * dim, dim);
-      speed = larger(speed, dot(b[point], b[point]));
+      const double square = dot(b[point], b[point]);
+      speed = larger(speed, square), slowest = square < slowest ? square : slowest;
+      all_speeds += square;
     }
 #pragma GCC unroll 4
     for (int64_t facet = 0; facet < corners; ++facet) {
@@ -307,12 +311,13 @@ UNROLLED void measure(int64_t cells, int64_t dim, const double *vertices, const 
       diameter = larger(diameter, sizes[0]);
       rate += sizes[1] / sizes[2] / 2;
       thickness = sizes[2] < thickness ? sizes[2] : thickness;
-      of_cell[5 * cell + 2] = fabs(dot(apex, n)) / (dim < 3 ? dim : 6);
+      of_cell[2] = fabs(dot(apex, n)) / (dim < 3 ? dim : 6);
     }
-    of_cell[5 * cell] = diameter;
-    of_cell[5 * cell + 1] = speed = sqrt(speed);
-    of_cell[5 * cell + 3] = rate;
-    of_cell[5 * cell + 4] = thickness;
+    of_cell[0] = diameter;
+    of_cell[1] = speed = sqrt(speed);
+    of_cell[3] = rate;
+    of_cell[4] = thickness;
+    of_cell[5] = isfinite(all_speeds) ? sqrt(slowest) : NAN;
     for (int i = 0; i < 3; ++i) {
       double sum = 0;
       for (int64_t facet = 0; facet < corners; ++facet) sum += b[corners + facet][i];

@@ -139,7 +139,7 @@ class Stack:
         levels = self._levels(is_wet, bottom, thickness)
         self._kept = is_wet[:, self._columns]
         layers, triangles = np.nonzero(self._kept)
-        self._triangles, above = triangles, layers[:, None] * count + corners[triangles]
+        above = layers[:, None] * count + corners[triangles]
         self.points = np.column_stack([np.tile(plan.points, (len(levels), 1)), levels.ravel()])
         self.cells = np.hstack([above + count, above])[:, _TETRAHEDRA].reshape(-1, 4)
         self.parents = np.repeat(layers * is_wet.shape[1] + self._columns[triangles], 3)
@@ -168,39 +168,31 @@ class Stack:
 
     def outflows(self, lateral: Array, down: Array) -> Array:
         """The same, with the flows through the bottom of each cell."""
-        plan, columns = self._plan, self._columns
-        up = -np.pad(down[:-1], ((1, 0), (0, 0)))
+        plan, up = self._plan, -np.pad(down[:-1], ((1, 0), (0, 0)))
         divergences = (plan.sums(lateral) + down + up) / np.where(self.measures, self.measures, 1)
-        nets = divergences[:, columns] * self._volumes
-        below, above = (
-            (each / plan.areas)[:, columns] * plan.triangle_areas for each in (down, up)
-        )
-        sides = plan.through_triangles(lateral, nets - below - above)[self._kept]
-        (a, b, c), heights = (
-            np.take_along_axis(sides, self._order[self._triangles], 1).T,
-            self._heights.T,
-        )
-        # Each upright face is two triangles, whose areas are as the heights of their upright edges.
-        a, b, c = np.array([a, b, c]) / (heights.sum(axis=0) - heights)
-        ha, hb, hc = heights
-        net, below, above = (
-            nets[self._kept] / heights.sum(axis=0),
-            below[self._kept],
-            above[self._kept],
-        )
-        first, last = (net - a - b) * hc - below, (net - b - c) * ha - above
-        facets = [
-            a * hc,
-            b * hc,
-            first,
-            below,
-            a * hb,
-            -last,
-            -first,
-            c * hb,
-            above,
-            last,
-            b * ha,
-            c * ha,
-        ]
-        return np.column_stack(facets).reshape(-1, 4)
+        result, end = np.empty((len(self._heights), 12)), 0
+        for layer, kept in enumerate(self._kept):  # One fits into the cache.
+            nets = divergences[layer, self._columns] * self._volumes[layer]
+            below, above = (
+                (each[layer] / plan.areas)[self._columns] * plan.triangle_areas
+                for each in (down, up)
+            )
+            (sides,) = plan.through_triangles(lateral[layer, None], nets - below - above)
+            sides = np.take_along_axis(sides, self._order, 1)[kept]
+            prisms = slice(end, end := end + len(sides))
+            result[prisms] = _through_tetrahedra(
+                sides.T, below[kept], above[kept], nets[kept], self._heights[prisms].T
+            ).T
+        return result.reshape(-1, 4)
+
+
+def _through_tetrahedra(
+    sides: Array, below: Array, above: Array, net: Array, heights: Array
+) -> Array:
+    """From what leaves prisms by each face and in all: that by the facets of `_TETRAHEDRA`."""
+    # Each upright face is two triangles, whose areas are as the heights of their upright edges.
+    whole, (ha, hb, hc) = heights.sum(axis=0), heights
+    (a, b, c), net = sides / (whole - heights), net / whole
+    first, last = (net - a - b) * hc - below, (net - b - c) * ha - above
+    lowest = [a * hc, b * hc, first, below]
+    return np.array([*lowest, a * hb, -last, -first, c * hb, above, last, b * ha, c * ha])

@@ -89,10 +89,13 @@ class Conditions:
 
     def values(self, grid: Grid) -> dict[Any, Array]:
         """The values of this class's symbols."""
-        # Only boundary slots are written or read, so the rest of this array takes no memory.
-        table = np.zeros(grid.facet_markers.size)
-        table[grid.facets.boundary[:, 0]] = self._whole_entries(grid)
-        return {self.first_whole: table.reshape(*grid.facet_markers.shape, 1)}
+        entries, shape = self._whole_entries(grid), (*grid.facet_markers.shape, 1)
+        # Only boundary slots are read.
+        if len(entries) and (entries == entries[0]).all():
+            return {self.first_whole: np.broadcast_to(float(entries[0]), shape)}
+        table = np.zeros(shape)
+        table.ravel()[grid.facets.boundary[:, 0]] = entries
+        return {self.first_whole: table}
 
     def at_midpoints(self, grid: Grid, cells: Cells) -> Array:
         """The index of the entry that holds in the middle of each boundary facet, or NO_ENTRY."""

@@ -138,7 +138,8 @@ class Data:
                 self.comm, ufl.as_vector([self.reaction]), inner_points
             )
         if self.is_layer:
-            vertices = self.sample_points[: dim + 1].copy()
+            count = 1 if polynomial_degree(self.weight) == 0 else dim + 1
+            vertices = self.sample_points[:count].copy()
             self._weight_samples = point_kernel(self.comm, ufl.as_vector([self.weight]), vertices)
         if self.exchanges.zones.lines:
             rate = self.crossing_rate + self.largest_diffusion / self.thickness**2
@@ -364,7 +365,7 @@ class Data:
         flow = self.flow.on(grid, time) if self.flow else None
         cells = cells.including(flow.values) if flow else cells
 
-        of_cell, of_facet = np.empty((count, 5)), np.empty((count, corners, 3))
+        of_cell, of_facet = np.empty((count, 6)), np.empty((count, corners, 3))
         directions = np.empty((count, 3), np.float32)
         for slots, samples in self.velocity_samples.chunks(cells, grid.cell_slots(ghosts=True)):
             first = slots[0, 0] // corners
@@ -396,6 +397,7 @@ class Data:
             cells,
             owned[:, 2] if weights is None else owned[:, 2] * weights.mean(axis=1),
             owned[:, 0],
+            (owned[:, 5], owned[:, 1]),
             self.conditions.at_midpoints(grid, cells),
             directions,
             origin,

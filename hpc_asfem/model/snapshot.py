@@ -38,6 +38,8 @@ class Snapshot:
     cells: Cells
     volumes: Array
     diameters: Array
+    speeds: tuple[Array, Array]
+    """The least and the largest in each owned cell. The least is NaN where b is not finite."""
     entries: Array
     """The index in `Problem.boundary` that holds mid-facet on the boundary, or NO_ENTRY."""
     directions: Array
@@ -45,7 +47,8 @@ class Snapshot:
     origin: Array
     diagonal: float
     weights: Array | None
-    """The thickness or the circumference at the owned cells' vertices. `volumes` include it."""
+    """The thickness or the circumference at the owned cells' vertices, or at the first if it is
+    constant by cell. `volumes` include it."""
     point_sources: Located | None
     flatness: Flatness
     flow: SolvedFlow | None = None
@@ -56,7 +59,7 @@ class Snapshot:
         """Of a scalar over each owned cell."""
         dim, values = self.grid.dim, field.values[: self.grid.owned]
         moments = simplex.moments(dim, field.degree)
-        if self.weights is None:
+        if self.weights is None or self.weights.shape[1] == 1:
             return np.asarray(self.volumes * (values @ moments.sum(axis=1)))
         shares = self.weights / self.weights.mean(axis=1, keepdims=True)
         return np.asarray(self.volumes * np.einsum("ij,ij->i", values @ moments, shares))

@@ -18,7 +18,7 @@ from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, collectively, reduce_array
 
-_CELLS_AT_A_TIME = 2048
+_CELLS_AT_A_TIME = 8192
 _NOISE = 1e-10
 
 
@@ -55,11 +55,11 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
         )
     data.curves.check(grid)
     _check_thickness(data, snapshot)
-    sampler, slots = _Sampler(data, snapshot), grid.cell_slots()
+    sampler = _Sampler(data, snapshot)
     highest, reacts = np.full(7, -np.inf), np.zeros(grid.owned, bool)
     with collectively(comm):
-        for start in range(0, len(slots), _CELLS_AT_A_TIME):
-            samples = sampler(slots[part := slice(start, start + _CELLS_AT_A_TIME)])
+        for start in range(0, grid.owned, _CELLS_AT_A_TIME):
+            samples = sampler(part := slice(start, start + _CELLS_AT_A_TIME))
             reacts[part] = samples["reaction"].any(axis=(0, 1))
             highest = np.maximum(highest, _extremes(samples, data, grid.vertices[part]))
     speed, growth, negated_diffusion, diffusion, reaction, has_source, own_growth = reduce_array(
@@ -91,11 +91,11 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
 
 
 class _Sampler:
-    """The data as (components, points, cells). If all but b are constant by cell, at one point."""
+    """The data as (components, points, cells). If they are constant by cell, at one point."""
 
     def __init__(self, data: Data, snapshot: Snapshot) -> None:
         """Collective."""
-        tensor, self._cells = data.molecular_diffusion, snapshot.cells
+        tensor, self._snapshot = data.molecular_diffusion, snapshot
         columns: dict[str, list[Any]] = {
             "divergence": [zero_if_nan(data.divergence(data.velocity))],
             "reaction": [data.reaction, data.decay],
@@ -107,13 +107,18 @@ class _Sampler:
         }
         vector = ufl.as_vector([entry for entries in columns.values() for entry in entries])
         points = data.sample_points[: 1 if polynomial_degree(vector) == 0 else None].copy()
-        self._kernels = data.velocity_samples, point_kernel(data.comm, vector, points)
+        self._velocity, self._rest = data.velocity_samples, point_kernel(data.comm, vector, points)
+        self._slots = snapshot.grid.cell_slots()
         ends = np.cumsum([0, *map(len, columns.values())])
         self._rows = dict(zip(columns, map(slice, ends, ends[1:]), strict=False))
 
-    def __call__(self, slots: Array) -> dict[str, Array]:
-        velocity, rest = (kernel(self._cells, slots).T.copy() for kernel in self._kernels)
-        return {"velocity": velocity} | {key: rest[rows] for key, rows in self._rows.items()}
+    def __call__(self, part: slice) -> dict[str, Array]:
+        """Of these cells. b itself is there only if it is not finite."""
+        cells, slots = self._snapshot.cells, self._slots[part]
+        speeds = np.array([each[None, part] for each in self._snapshot.speeds])
+        found = {} if np.isfinite(speeds).all() else {"velocity": self._velocity(cells, slots).T}
+        rest = self._rest(cells, slots).T.copy()
+        return found | {key: rest[rows] for key, rows in self._rows.items()} | {"speeds": speeds}
 
 
 def _extremes(samples: dict[str, Array], data: Data, vertices: Array) -> list[float]:
@@ -128,14 +133,15 @@ def _extremes(samples: dict[str, Array], data: Data, vertices: Array) -> list[fl
     for key, values in samples.items():
         fault = "it is not finite near {}. Look there for a division by zero, an overflow, or "
         if not np.isfinite(values).all():
-            key, is_bad = key.replace("divergence", "velocity"), ~np.isfinite(values).all(axis=0)
+            key = "velocity" if key in ("divergence", "speeds") else key
+            is_bad = ~np.isfinite(values).all(axis=0)
             refuse(f".{key}", is_bad, fault + "the root of a negative number.")
     for key in data.dispersivities:
         refuse(f".{key}", samples[key][0] < 0, "it is negative near {}. Give a length.")
     if "capacity" in samples:
         refuse(".capacity", samples["capacity"][0] <= 0, "it must be positive, but is not near {}.")
 
-    speeds = np.sqrt(np.einsum("ijk,ijk->jk", samples["velocity"], samples["velocity"]))
+    slowest, speeds = samples["speeds"]
     least = most = samples["diffusion"][0]
     if len(entries := samples["diffusion"]) > 1:
         tensors = entries.reshape(data.dim, data.dim, *entries.shape[1:])
@@ -145,7 +151,7 @@ def _extremes(samples: dict[str, Array], data: Data, vertices: Array) -> list[fl
         least, *_, most = np.linalg.eigvalsh(tensors.T).T
     if data.dispersivities:  # Its eigenvalues lie between these.
         lengths = np.array([samples[key][0] for key in data.dispersivities][: data.dim])
-        least, most = least + lengths.min(axis=0) * speeds, most + lengths.max(axis=0) * speeds
+        least, most = least + lengths.min(axis=0) * slowest, most + lengths.max(axis=0) * speeds
     fault = "it is negative near {}. Make it, or a tensor's eigenvalues, zero or more."
     refuse(".diffusion", least < -_NOISE * np.abs(most), fault)
 
@@ -163,7 +169,7 @@ def _check_thickness(data: Data, snapshot: Snapshot) -> None:
     if data.is_layer and snapshot.weights is not None:
         with collectively(data.comm):
             is_bad = ~(np.isfinite(snapshot.weights) & (snapshot.weights > 0))
-            for point in snapshot.grid.vertices[: snapshot.grid.owned][is_bad][:1, : data.dim]:
+            for point in snapshot.grid.vertices[np.nonzero(is_bad)][:1, : data.dim]:
                 raise InputError(
                     f"mesh.thickness: it must be positive, but is not near {format_point(point)}."
                 )

@@ -100,7 +100,7 @@ class _VertexMean:
         self._used, nodes = np.unique(self._all_nodes, return_inverse=True)
         #: For each owned cell, its rows in the means.
         self.nodes = nodes.reshape(self._all_nodes.shape)
-        self.volumes = simplex.measures(grid.vertices[: grid.owned])
+        self.volumes = grid.measures()
 
     def __call__(self, values: Array) -> Array:
         width = math.prod(values.shape[1:])

@@ -94,7 +94,7 @@ class Sampler:
         basis = simplex.basis_at(simplex.lagrange(grid.dim, field.degree), weights)
         nodal = sampled.values[: grid.owned].reshape(-1, basis.shape[1], math.prod(field.shape))
         errors = (basis @ nodal).reshape(true.shape) - true
-        volumes = simplex.measures(grid.vertices[: grid.owned])
+        volumes = grid.measures()
         error, size = reduce_array(grid.comm, [(volumes @ x**2).sum() for x in (errors, true)])
         return math.sqrt(error / (size or 1))
 
