@@ -37,7 +37,7 @@ def saved(path, data, **settings):
 
 def measure(domain, cells=None):
     grid = to_grid(domain, {})
-    volumes = simplex.measures(grid.vertices[: grid.owned])
+    volumes = grid.measures()
     chosen = cells is None or np.isin(grid.cell_markers[: grid.owned], domain.cell_names[cells])
     surface = simplex.measures(grid.facet_vertices(grid.facets.boundary))
     return WORLD.allreduce((volumes * chosen).sum()), WORLD.allreduce(surface.sum())

@@ -116,6 +116,8 @@ def concentrated(roots: Array, shares: Array, sizes: Array, totals: Array, fill:
     slots, which = np.unique(roots[:, 0], return_inverse=True)
     found = np.zeros(len(slots), bool)
     for size, whole in zip(sizes.T, totals, strict=True):
+        if not np.isfinite(whole):  # The assembled vectors report such data.
+            continue
         deviations = (size / shares - np.bincount(which, size)[which]) / (whole or 1)
         mass, square = (np.bincount(which, shares * np.abs(deviations) ** n) for n in (1, 2))
         # For a spike, mass² / square is four times the share that it takes.

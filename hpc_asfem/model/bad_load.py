@@ -17,13 +17,13 @@ def report_bad_load(load: Integral, snapshot: Snapshot, regions: Regions) -> NoR
         for kind in ("cell", "boundary"):
             for slots, vectors in load.chunks(snapshot.cells, regions, [kind]):
                 if len(bad := slots[~np.isfinite(vectors).all(axis=1), 0]):
-                    key = "equation.source"
+                    key, data = "equation.source", "its data"
                     if kind == "boundary":
                         entry = snapshot.entries[grid.facets.boundary[:, 0] == bad[0]][0]
-                        key = f"boundary[{entry}]"
+                        key, data = f"boundary[{entry}]", "its data, the velocity or the diffusion"
                     centre = grid.vertices[bad[0] // (grid.dim + 1)].mean(axis=0)[: grid.dim]
                     raise InputError(
-                        f"{key}: its data are not finite near {format_point(centre)}. Look "
+                        f"{key}: {data} are not finite near {format_point(centre)}. Look "
                         "there for a division by zero or the root of a negative number."
                     )
     raise InputError("equation: the data overflow. Choose units that make them smaller.")
