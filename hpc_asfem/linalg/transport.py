@@ -172,7 +172,7 @@ class TransportSolver(Owner):
             "downwind": lambda: self._downwind(1),
             "more fill": lambda: self._downwind(5),
             "two levels": self._two_levels,
-            "multilevel": self._multilevel,
+            "multilevel": self._after_the_ilu,
             "options": self._krylov,
         }
         return builders[self._choices[0]]() or self._fall_back()
@@ -201,10 +201,27 @@ class TransportSolver(Owner):
 
     def _for_flat_cells(self) -> Any:
         """None if the cells are ordinary, or the factors grow too large."""
-        flatness = self._nodes.flatness()
-        if total(self.comm, flatness > _FLAT) <= _FEW_NODES * self._matrix.getSize()[0]:
+        if (flatness := self._flatness()) is None:
             return None
         return (self._multilevel if self._nodes.degree == 1 else self._two_levels)(flatness)
+
+    def _flatness(self) -> Array | None:
+        """None if the cells are ordinary."""
+        flatness = self._nodes.flatness()
+        is_flat = total(self.comm, flatness > _FLAT) > _FEW_NODES * self._matrix.getSize()[0]
+        return flatness if is_flat else None
+
+    def _after_the_ilu(self) -> Any:
+        """With coarse levels, and for flat cells if that has not been tried."""
+        assert self._plan is not None
+        if not (self._plan.elliptic or self._plan.in_time):
+            if (flatness := self._flatness()) is not None:
+                self._smoother = None
+                self.close()
+                if ksp := self._multilevel(flatness):
+                    return ksp
+                self.close()
+        return self._multilevel()
 
     def _two_levels(self, flatness: Array | None = None) -> Any:
         assert self._plan is not None
@@ -222,7 +239,7 @@ class TransportSolver(Owner):
         both.solve_coarse = lambda transpose, *vectors: TransportSolve(coarse, transpose).apply(
             None, *vectors
         )
-        return self._krylov("python", both)
+        return self._krylov("python", both, flatness is not None)
 
     def _multilevel(self, flatness: Array | None = None) -> Any:
         assert self._plan is not None
@@ -231,7 +248,8 @@ class TransportSolver(Owner):
         nodes, dim = self._nodes, self._plan.dim
         places = (nodes.sites(), nodes.positions()[:, :dim])
         unknowns = Unknowns.at(*places, self._constants, nodes.numbering.block_size, flatness)
-        return self._krylov("python", k_cycle(self, self._matrix, unknowns, smoother))
+        cycle = k_cycle(self, self._matrix, unknowns, smoother)
+        return self._krylov("python", cycle, flatness is not None)
 
     def _schwarz(self, fill: float, flatness: Array | None = None) -> Schwarz:
         assert self._plan is not None
@@ -243,7 +261,7 @@ class TransportSolver(Owner):
         drop = given.getReal("drop", _DROP[dim] / fill)
         return self.own(Schwarz(self.comm, self._matrix, self._nodes, drop, overlap, flatness))
 
-    def _krylov(self, pc_type: str = "", context: Any = None) -> Any:
+    def _krylov(self, pc_type: str = "", context: Any = None, is_flat: bool = False) -> Any:
         ksp = self.own(PETSc.KSP().create(self.comm))
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._matrix)
@@ -253,7 +271,12 @@ class TransportSolver(Owner):
             ksp.getPC().setType(pc_type)
         if context:
             ksp.getPC().setPythonContext(context)
-        ksp.setFromOptions()
+        # Where ranks share a line of strong couplings, Schwarz leaves jumps along it. They make the
+        # Krylov vectors so nearly parallel that one pass of Gram and Schmidt is too few.
+        with options(
+            {f"{PREFIX}ksp_gmres_cgs_refinement_type": "refine_always"} if is_flat else {}
+        ):
+            ksp.setFromOptions()
         ksp.setUp()
         return ksp
 

@@ -128,7 +128,7 @@ class Data:
         self.velocity_samples = point_kernel(self.comm, self.velocity, self.sample_points.copy())
         self._loops = Loops(self.comm)
         diffusion = binder.unknowns.typical(self.diffusion) if self.diffuses else ufl.as_ufl(1)
-        self._flatness = Flatness(self.comm, self.domain, diffusion)
+        self._flatness = Flatness(self.comm, self.domain, diffusion, self.velocity)
         #: Constant on each cell.
         self.mean_reaction, self._reaction_samples = self.reaction, None
         if polynomial_degree(self.reaction) != 0:

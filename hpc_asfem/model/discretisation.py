@@ -74,7 +74,7 @@ class Discretisation:
         self.cell_rtol = max(1e-5, _QUADRATURE_SHARE * accuracy)
         self.survey = survey(data, snapshot)
         compile_factorisation(self.comm)
-        if data.dim > 1 and data.is_steady and self.survey.diffusion_dominates:
+        if data.dim > 1 and data.is_steady and data.diffuses:
             snapshot.flatness.kernel()
         self.forms = forms = (UpwindForms if method.name == "dg" else Forms)(
             data, self.method, self.survey

@@ -17,8 +17,9 @@ _MOST = 1e6  # Single precision shows no more.
 class Flatness:
     """It is the square of a cell's aspect ratio, in the coordinates in which κ is isotropic."""
 
-    def __init__(self, comm: Comm, domain: ufl.Mesh, diffusion: Any) -> None:
-        self._comm, self._domain, self._diffusion = comm, domain, diffusion
+    def __init__(self, comm: Comm, domain: ufl.Mesh, diffusion: Any, velocity: Any) -> None:
+        self._comm, self._domain = comm, domain
+        self._diffusion, self._velocity = diffusion, velocity
         self._kernel: Kernel | None = None
 
     def kernel(self) -> Kernel:
@@ -33,6 +34,7 @@ class Flatness:
         strong = ufl.inner(slopes * tensor * slopes.T, ufl.as_matrix(regular.tolist()))
         spread = ufl.as_matrix(np.linalg.inv(regular).tolist())
         weak = ufl.det(tensor) / ufl.inner(edges.T * ufl.cofac(tensor) * edges, spread)
+        weak += ufl.sqrt(ufl.dot(self._velocity, self._velocity) / ufl.inner(edges, edges)) / dim
         both = abs(ufl.JacobianDeterminant(self._domain)) * ufl.as_vector([strong / dim**2, weak])
         self._kernel = point_kernel(self._comm, both, np.full((1, dim), 1 / (dim + 1)))
         return self._kernel
