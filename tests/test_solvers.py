@@ -120,6 +120,25 @@ def test_diffusion_through_flat_cells_takes_few_iterations(lengths, cells, degre
     assert level.u_mean == pytest.approx(2 / 3, rel=1e-3)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize(("cells", "degree"), [([25, 23, 5], 1), ([13, 11, 3], 2)])
+def test_a_flow_through_flat_cells_needs_no_direct_solver(cells, degree):
+    domain, _ = box([1e4, 1e4, 20], cells)
+    problem = Problem(domain, [0.01, 0, 0], 0, 1, 1e-6, [Boundary(on="left", value=0)])
+    run = Run(problem, Method("cip", degree), ONE_LEVEL, Solver())
+    (level,) = run.levels()
+    assert run.course.solver.equations.plans[0,].stalled <= {"downwind"}
+    assert level.inner_iterations > 1
+    # The mean of u = x − (exp(Pe (x − 1)) − exp(−Pe)) / Pe, with Pe = 100.
+    assert level.u_mean == pytest.approx(0.5 - 1e-4, rel=1e-3)
+
+
+def test_cells_are_not_flat_without_diffusion():
+    domain, _ = box([1000, 1000, 10], 4)
+    run = Run(Problem(domain, reaction=1, source=1), Method("cip"), ONE_LEVEL, Solver())
+    assert (run.model.on(run.model.given, None).given[0].nodes.flatness() == 1).all()
+
+
 def test_cells_are_not_flat_where_the_diffusion_is_as_flat_as_they_are():
     domain, _ = box([1000, 1000, 10], 4)
     flatness = []

@@ -212,15 +212,15 @@ class TransportSolver(Owner):
         return flatness if is_flat else None
 
     def _after_the_ilu(self) -> Any:
-        """With coarse levels, and for flat cells if that has not been tried."""
+        """Coarse levels. A steady flow through flat cells first gets a smoother made for them."""
         assert self._plan is not None
-        if not (self._plan.elliptic or self._plan.in_time):
-            if (flatness := self._flatness()) is not None:
-                self._smoother = None
-                self.close()
-                if ksp := self._multilevel(flatness):
-                    return ksp
-                self.close()
+        if self._plan.elliptic or self._plan.in_time or (flatness := self._flatness()) is None:
+            return self._multilevel()
+        self._smoother = None
+        self.close()
+        if ksp := self._multilevel(flatness):
+            return ksp
+        self.close()
         return self._multilevel()
 
     def _two_levels(self, flatness: Array | None = None) -> Any:
@@ -273,9 +273,8 @@ class TransportSolver(Owner):
             ksp.getPC().setPythonContext(context)
         # Where ranks share a line of strong couplings, Schwarz leaves jumps along it. They make the
         # Krylov vectors so nearly parallel that one pass of Gram and Schmidt is too few.
-        with options(
-            {f"{PREFIX}ksp_gmres_cgs_refinement_type": "refine_always"} if is_flat else {}
-        ):
+        twice = {f"{PREFIX}ksp_gmres_cgs_refinement_type": "refine_always"}
+        with options(twice if is_flat else {}):
             ksp.setFromOptions()
         ksp.setUp()
         return ksp

@@ -127,7 +127,7 @@ class Data:
         self.sample_points = simplex.just_inside(np.vstack([corners, (1 - corners) / dim]))[:, 1:]
         self.velocity_samples = point_kernel(self.comm, self.velocity, self.sample_points.copy())
         self._loops = Loops(self.comm)
-        diffusion = binder.unknowns.typical(self.diffusion) if self.diffuses else ufl.as_ufl(1)
+        diffusion = binder.unknowns.typical(self.diffusion) if self.diffuses else None
         self._flatness = Flatness(self.comm, self.domain, diffusion, self.velocity)
         #: Constant on each cell.
         self.mean_reaction, self._reaction_samples = self.reaction, None

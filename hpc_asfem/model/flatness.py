@@ -18,7 +18,8 @@ class Flatness:
     """It is the square of a cell's aspect ratio, in the coordinates in which κ is isotropic."""
 
     def __init__(self, comm: Comm, domain: ufl.Mesh, diffusion: Any, velocity: Any) -> None:
-        self._comm, self._domain = comm, domain
+        """Without `diffusion`, no cell is flat."""
+        self._comm, self._domain, self.diffuses = comm, domain, diffusion is not None
         self._diffusion, self._velocity = diffusion, velocity
         self._kernel: Kernel | None = None
 
@@ -34,6 +35,7 @@ class Flatness:
         strong = ufl.inner(slopes * tensor * slopes.T, ufl.as_matrix(regular.tolist()))
         spread = ufl.as_matrix(np.linalg.inv(regular).tolist())
         weak = ufl.det(tensor) / ufl.inner(edges.T * ufl.cofac(tensor) * edges, spread)
+        # The flow couples nodes along a cell too.
         weak += ufl.sqrt(ufl.dot(self._velocity, self._velocity) / ufl.inner(edges, edges)) / dim
         both = abs(ufl.JacobianDeterminant(self._domain)) * ufl.as_vector([strong / dim**2, weak])
         self._kernel = point_kernel(self._comm, both, np.full((1, dim), 1 / (dim + 1)))
@@ -41,6 +43,8 @@ class Flatness:
 
     def at_nodes(self, grid: Grid, cells: Cells, numbering: Numbering) -> Array:
         """Of the cells round each owned node together; 1 if they are ordinary. Collective."""
+        if not self.diffuses:
+            return np.ones(numbering.owned)
         couplings = np.nan_to_num(self.kernel()(cells, grid.cell_slots(ghosts=True))[:, 0])
         strong, weak = (
             sum(np.bincount(dofs, each, numbering.local) for dofs in numbering.cell_dofs.T)

@@ -58,7 +58,7 @@ class Operator:
         self._matrices: dict[Any, Any] = {}
         self._vectors: dict[Any, Any] = {}
         self.systems(time)
-        self.nodes = self._systems[0].nodes
+        self.nodes = max(self._systems, key=lambda each: each.snapshot.flatness.diffuses).nodes
 
     def systems(self, time: float | None) -> list[System]:
         """With this operator's spaces, and the unknowns that it was last given."""
