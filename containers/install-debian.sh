@@ -22,7 +22,7 @@ apt-get clean
 # Built from a copy, so that the checkout may be read-only and stays clean.
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
-cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,hpc_asfem} "$copy"
+cp -R "$checkout"/{pyproject.toml,README.md,LICENSE,hpc_asfem} "$copy"
 python3 -m pip install --no-deps --break-system-packages --root-user-action=ignore mmgpy ||
     echo "mmgpy was not installed, so there will be no stretched cells." >&2
 python3 -m pip install --no-index --no-deps --no-build-isolation --break-system-packages \

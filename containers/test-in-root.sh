@@ -33,8 +33,8 @@ if [[ -f ${trusted:=${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}} ]]; then
 fi
 rm -rf "$root"/opt/hpc_asfem "$root"/data/{tests,docs,examples,benchmarks,scripts,containers}
 mkdir -p "$root"/opt/hpc_asfem "$root"/data
-cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,hpc_asfem,containers} "$root"/opt/hpc_asfem/
-cp -r "$checkout"/{pyproject.toml,README.md,LICENSE,tests,docs,examples,benchmarks,scripts,containers} "$root"/data/
+cp -R "$checkout"/{pyproject.toml,README.md,LICENSE,hpc_asfem,containers} "$root"/opt/hpc_asfem/
+cp -R "$checkout"/{pyproject.toml,README.md,LICENSE,tests,docs,examples,benchmarks,scripts,containers} "$root"/data/
 inside /opt/hpc_asfem/containers/install-debian.sh --with-tests
 
 if (($#)); then
