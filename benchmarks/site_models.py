@@ -94,7 +94,9 @@ def graded(size: float) -> Site:
 
 
 def _ten() -> Site:
-    path = Path(os.environ["MODFLOW6_EXAMPLES"], "data/ex-gwt-mt3dms-p10/p10cinit.dat")
+    path = Path(os.environ.get("MODFLOW6_EXAMPLES", ""), "data/ex-gwt-mt3dms-p10/p10cinit.dat")
+    if not path.is_file():
+        raise SystemExit(f"{path} is missing. Set MODFLOW6_EXAMPLES to modflow6-examples' folder.")
     plume = np.array(path.read_text().split(), float).reshape(61, 40)
     outer = [2000, 1600, 800, 400, 200, 100]
     rows, columns = (
