@@ -11,6 +11,7 @@ from hpc_asfem.adapt.marking import generations, mark
 from hpc_asfem.adapt.refiner import Marks
 from hpc_asfem.errors import notify, warn
 from hpc_asfem.grid import simplex
+from hpc_asfem.grid.cutting import PARENT, uncut
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import PLACES
 from hpc_asfem.grid.refinement import compile_refinement, refine
@@ -60,7 +61,8 @@ class Bisection:
     """A `Refiner`."""
 
     def __init__(self, adapt: Adapt, model: Model) -> None:
-        self._adapt, self._given, self._sharing = adapt, model.given, model.sharing
+        self._adapt, self._sharing, self._interfaces = adapt, model.sharing, model.binder.interfaces
+        self._given = model.uncut if self._interfaces.are_cut_anew else model.given
         #: Moves the vertices of a new mesh onto curved walls.
         self._project = model.schemes[0].data.curves.project
         compile_refinement(model.comm)
@@ -109,6 +111,16 @@ class Bisection:
         return np.asarray(np.maximum(plan, for_features) * allowed)
 
     def __call__(self, marks: Marks, plan: Array) -> Grid:
+        if self._interfaces.are_cut_anew:
+            grid = marks.state.grid
+            if PARENT in grid.fields:
+                grid, plan = uncut(grid, plan, self._given.fields, self._sharing)
+            volumes = None if marks.volumes is None else grid.measures() / 2.0**plan
+            state = replace(marks.state, grid=grid, fields={})
+            marks = replace(marks, state=state, volumes=volumes, places=None)
+        return self._interfaces.fitted(self._bisected(marks, plan), self._sharing)
+
+    def _bisected(self, marks: Marks, plan: Array) -> Grid:
         if marks.volumes is not None:
             return self._rebuilt(marks.state.grid, marks.volumes)
         grid = marks.state.packed()

@@ -74,6 +74,7 @@ class Run:
         mesh, self.clock = problem.tagged_domain.mesh, Clock(problem.comm)
         self._problem, self._method, self._solver = problem, method, solver
         dim, self._capacity = mesh.topology.dim, Capacity(problem.comm)
+        self._asked = adapt
         self.adapt = adapt = resolved(problem, method, adapt)
         self._accuracy = _accuracy(problem, adapt)
         self._rows: list[Mapping[str, Any]] = []
@@ -90,6 +91,8 @@ class Run:
             self.model = model = Model(problem, method, self._solver, self._accuracy)
             self.dofs = model.on(model.given, model.start_time).dofs
             self._capacity.check(self.dofs, "mesh: it", InputError)
+            if any(scheme.data.is_unfitted for scheme in model.schemes):
+                self.adapt = adapt = resolved(problem, self._method, self._asked.by_l2())
             self.refiner, self._transfer = _refiner(adapt, model), Transfer(model)
             self.course: Course = (
                 (GoalCourse if adapt.strategy == "goal" else TimeCourse)(

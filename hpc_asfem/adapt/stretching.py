@@ -24,7 +24,7 @@ _WHOLE_UP_TO = 100_000  # Cells. Two passes over the ranks' pieces make larger m
 _MOST_MATERIALS = 64
 _FIRST_YIELD = {2: 1.0, 3: 1.8}  # The cells that Mmg makes for each that the metric asks for.
 _ATTEMPTS, _LEAST_YIELD = 3, 0.9
-_LARGEST = "(largest volume)"
+_LARGEST, _SIDES = "(largest volume)", "(sides of planes)"
 _USUAL_ACCURACY = 1e-2
 
 
@@ -50,7 +50,7 @@ class Stretching:
     name = "anisotropic"
 
     def __init__(self, adapt: Adapt, model: Model) -> None:
-        given = model.given
+        given, self._interfaces = model.uncut, model.binder.interfaces
         with collectively(given.comm):
             mmg.library()
         if SHAPE in given.fields:
@@ -109,10 +109,14 @@ class Stretching:
         longest = self._sample.at(self._diameters, old, simplex.nodes(old.dim, 0))[:, 0]
         wanted = total(old.comm, counts)
         whole = old.comm.size == 1 or wanted <= _WHOLE_UP_TO
-        shapes = list(of_order_one(marks))
+        shapes, materials = list(of_order_one(marks)), list(self._materials)
+        if self._interfaces and not self._interfaces.are_cut_anew:
+            sides = np.hstack(list(self._interfaces.sides(old).values()))
+            old = old.with_fields({**old.fields, _SIDES: Field(sides, 0, sides.shape[1:])})
+            materials.append(_SIDES)
         for _ in range(_ATTEMPTS):
             asked = metric(old, shapes, counts / self._yield, longest)
-            grid = remeshed(old, asked, self._materials, whole, self._sharing)
+            grid = remeshed(old, asked, materials, whole, self._sharing)
             cells = grid.cell_map.size_global
             self._yield = float(np.clip(self._yield * cells / wanted, 0.3, 4))
             if cells > min(before * (wanted / before) ** 0.25, _LEAST_YIELD * wanted):
@@ -123,7 +127,7 @@ class Stretching:
         fields = {name: self._sample(field, grid) for name, field in self._given.fields.items()}
         if total(old.comm, marks.too_coarse) or _LARGEST in old.fields:
             fields[_LARGEST] = Sampler(old)(Field(_largest_volumes(marks)[:, None], 0), grid)
-        return grid.with_fields(fields)
+        return self._interfaces.fitted(grid.with_fields(fields), self._sharing)
 
     def conclude(self, level: Level, l2_indicator: Array | None) -> None:
         grid = level.state.grid

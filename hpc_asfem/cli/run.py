@@ -195,7 +195,7 @@ class _Job:
 
 
 def _identity(case: Case, adaptive_run: Run, problem: Problem) -> dict[str, Any]:
-    domain, grid = problem.tagged_domain, adaptive_run.model.given
+    domain, grid = problem.tagged_domain, adaptive_run.model.uncut
     names = [sorted(map(str, table.items())) for table in (domain.cell_names, domain.facet_names)]
     mesh = fingerprint(grid, names) if "file" in case.tables["mesh"] else {}
     return {"case": case.resolved(grid.dim), "mesh": mesh}

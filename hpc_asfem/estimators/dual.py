@@ -61,6 +61,9 @@ class DualIndicator:
                 crossing = snapshot.cells.data[self._crossing[index]][: len(rate), 0]
                 carried = total(snapshot.grid.comm, crossing * variations * sizes)
                 doubted += np.outer([_OF_DOUBTS, _OF_DOUBTS, 1], carried * snapshot.doubts)
+            if l2.energy and (energies := known[index].energies) is not None:
+                of_adjoint = l2.energy(snapshot, system.regions, values)
+                doubted += snapshot.softening * np.sqrt(energies * of_adjoint)
         for index, others, kernel in self._couplings:
             rates = kernel(systems[index].snapshot.cells, systems[index].grid.cell_slots())[:, 0]
             residuals[index] += np.einsum("ij,jki->ki", rates, missed[others])

@@ -7,7 +7,6 @@ import ufl
 
 from hpc_asfem.assembly.integral import Terms
 from hpc_asfem.grid import simplex
-from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.forms import ratio
 from hpc_asfem.model.snapshot import Snapshot
@@ -16,7 +15,7 @@ from hpc_asfem.parallel import Array, largest, total
 
 _ROUNDING = 1e-11
 _SLIVER = 1e-3
-_OFFSET = 0.35  # The typical distance from a jump of κ to the facets, in heights of the cell.
+_OFFSET = 0.35  # The typical distance from a change of condition to a facet's end, in its sizes.
 
 
 class Kinks:
@@ -50,37 +49,6 @@ def penetration(scheme: Discretisation, share: float) -> Any:
     depth, length = data.binder.constant([depth, scheme.survey.diagonal])
     decay = data.speed / length + abs(data.mean_reaction) + data.largest_diffusion / depth**2
     return ufl.sqrt(ratio(data.largest_diffusion, decay))
-
-
-class CutCells:
-    """A jump of κ inside cells acts as if it lay on their facets, whatever the degree.
-
-    That shifts u on the side of the smaller κ by the offset times the gradient there.
-    """
-
-    def __init__(self, scheme: Discretisation, degree: int) -> None:
-        """Collective."""
-        data, binder = scheme.data, scheme.data.binder
-        self._function, self._contrast = binder.symbol(degree), binder.symbol()
-        reach = penetration(scheme, 0.5)
-        offset = _OFFSET * data.height * self._contrast
-        weight = ufl.max_value(offset("+"), offset("-")) ** 2 * ufl.min_value(
-            reach("+"), reach("-")
-        )
-        terms: Terms = [
-            (weight * ufl.jump(ufl.grad(self._function), data.normal) ** 2, 2 * degree - 2)
-        ]
-        self._integral = scheme.integral(lambda kind: terms * (kind == "interior"))
-        diffusion = ufl.as_vector([data.largest_diffusion])
-        self._samples = point_kernel(scheme.comm, diffusion, data.sample_points.copy())
-
-    def __call__(self, snapshot: Snapshot, values: Array) -> Array:
-        """The square of the L² error that each owned cell causes. Collective."""
-        samples = self._samples(snapshot.cells, snapshot.grid.cell_slots(ghosts=True))
-        contrast = 1 - samples.min(axis=1) / np.maximum(samples.max(axis=1), 1e-300)
-        contrast *= samples.max(axis=1) > 0
-        cells = snapshot.cells.including({self._function: values, self._contrast: contrast})
-        return self._integral.by_cell(snapshot.grid, cells, snapshot.regions())
 
 
 class CutFacets:

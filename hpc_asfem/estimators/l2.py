@@ -8,11 +8,11 @@ import ufl
 
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.integral import Terms
-from hpc_asfem.estimators.kinks import CutCells, CutFacets, Kinks, penetration
+from hpc_asfem.estimators.kinks import CutFacets, Kinks, penetration
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.binding import is_zero, zero_if_nan
-from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.discretisation import Discretisation, Energy
 from hpc_asfem.model.forms import ratio
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import Solution, System
@@ -46,6 +46,8 @@ class L2Estimate(NamedTuple):
     """The error over u⁺ - u, where singular points spread one that u⁺ shares; else 1."""
     variations: Array | None = None
     """With a snapshot's `doubts`: the norm of u⁺ less its mean, on each owned cell."""
+    energies: Array | None = None
+    """With a snapshot's `softening`: the energy of u⁺ on each owned cell."""
 
     def from_baseline(self, relative: float, accuracy: float, faded: float = 0) -> dict[str, float]:
         """A level's figures for this error over `norm`, in a run that aims at this accuracy.
@@ -70,8 +72,7 @@ class L2Estimator:
         removed = 1 - (degree / higher) ** (4 * _SINGULAR_EXPONENT)
         self._shared = removed**-2 - _SAFETY**2
         data = scheme.data
-        is_rough = "cell" in scheme.subdivided and polynomial_degree(data.diffusion) is None
-        self._cut_cells = CutCells(scheme, higher) if is_rough else None
+        self.energy = Energy(scheme, data.richer_diffusion) if data.is_unfitted else None
         has_where = data.diffuses and any(place is not None for place in data.conditions.places)
         self._cut_facets = CutFacets(scheme, higher) if has_where else None
         diffusion = data.largest_diffusion * (higher / data.thickness) ** 2
@@ -162,14 +163,19 @@ class L2Estimator:
         snapshot = richer.system.snapshot
         better = richer.on_cells[: snapshot.grid.owned]
         unseen = self._on_boundary(richer.system, richer.on_cells)
-        if self._cut_cells:
-            unseen += self._cut_cells(snapshot, richer.on_cells)
         if self._cut_facets:
             unseen += self._cut_facets(richer.system, richer.on_cells)
 
         def squares(modes: Array) -> Array:
             return np.asarray(snapshot.volumes * np.einsum("ij,ij->i", modes, modes))
 
+        variations = None
+        if snapshot.doubts is not None or snapshot.softening is not None:
+            variations = np.sqrt(squares((better - better.mean(axis=1)[:, None]) @ self._root))
+        if snapshot.misfit and variations is not None:
+            # A cell beside a curved interface holds the profile that belongs a little way off.
+            shifts = snapshot.misfit.shifts[: len(better)]
+            unseen += (_SLOPE * variations) ** 2 * np.minimum(shifts, shifts**2)
         distance = squares((better - u[: len(better)] @ self._raise) @ self._root)
         surplus = self.quick_indicator(snapshot.volumes, better)
         kinks = self.kinks(snapshot, richer.on_cells)
@@ -194,10 +200,12 @@ class L2Estimator:
         beyond = kinks + unseen + spread * singular + np.maximum(distance - before, 0)
         norm, signal = math.sqrt(size + missed), math.sqrt(signal + missed)
         pollution = math.sqrt(1 + spread * of_singular / (_SAFETY**2 * seen or 1))
-        variations = None
-        if (doubts := snapshot.doubts) is not None:
-            variations = np.sqrt(squares((better - better.mean(axis=1)[:, None]) @ self._root))
+        if (doubts := snapshot.doubts) is not None and variations is not None:
             surplus = surplus + _displaced(snapshot, doubts, variations, signal)
+        energies = None
+        if self.energy and snapshot.softening is not None:
+            energies = self.energy(snapshot, richer.system.regions, richer.on_cells)
+            beyond = beyond + _softened(snapshot, snapshot.softening, energies, seen, signal)
         return L2Estimate(
             relative,
             surplus + beyond,
@@ -208,7 +216,20 @@ class L2Estimator:
             signal,
             pollution,
             variations,
+            energies,
         )
+
+
+def _softened(
+    snapshot: Snapshot, softening: Array, energies: Array, seen: float, signal: float
+) -> Array:
+    """The squared error that each cell gives u, here or elsewhere, by a κ that it does not follow.
+
+    u changes by about the share by which its energy does, but no more than the `seen` square.
+    """
+    changes, comm = softening * energies, snapshot.grid.comm
+    change, energy = reduce_array(comm, [changes.sum(), energies.sum()])
+    return np.asarray(changes / (change or 1) * min((change / (energy or 1) * signal) ** 2, seen))
 
 
 def _displaced(snapshot: Snapshot, doubts: Array, variations: Array, signal: float) -> Array:

@@ -26,46 +26,90 @@ def refine(grid: Grid, marked: Array, bisect: bool | Array, sharing: Sharing) ->
 
     Neighbours are split as far as sound angles need. Children go where their parent is sent.
     """
-    comm, loops, edges = grid.comm, Loops(grid.comm, "refine"), cell_entities(grid.mesh, 1)
-    order = np.empty((grid.owned, edges.shape[1]), np.uint8)
-    loops.call("order_edges", grid.owned, grid.dim, grid.vertices, order)
+    edges, order = cell_entities(grid.mesh, 1), longest_first(grid)
     edge_map = grid.mesh.topology.index_map(1)
     split = np.zeros(edge_map.size_local + edge_map.num_ghosts, bool)
     split[edges[: grid.owned][marked & np.logical_not(bisect)]] = True
     (halved,) = np.nonzero(marked & bisect)
     split[edges[halved, order[halved, 0]]] = True
-    _close(grid, loops, order, split)
+    _close(grid, order, split)
+    finer = split_edges(grid, order, split, sharing)
+    if SHAPE in finer.fields:
+        follow_shape(finer.mesh, finer.fields[SHAPE])
+    return finer
 
+
+def longest_first(grid: Grid) -> Array:
+    """The order of each owned cell's edges. Collective."""
+    order = np.empty((grid.owned, grid.dim * (grid.dim + 1) // 2), np.uint8)
+    Loops(grid.comm, "refine").call("order_edges", grid.owned, grid.dim, grid.vertices, order)
+    return order
+
+
+def split_edges(
+    grid: Grid, order: Array, split: Array, sharing: Sharing, distances: Array | None = None
+) -> Grid:
+    """Each owned cell takes the edges that are to be `split` in its `order`. Collective.
+
+    An edge is halved, or divided in the ratio of the `distances` at the corners of its cell.
+    """
+    comm, loops = grid.comm, Loops(grid.comm, "refine")
     piece, parents, places = _children(grid, loops, order, split)
+    corners = None
+    if distances is not None:
+        corners = _divided(places, distances[parents])
+        piece.points[piece.cells] = _positions(corners, grid.vertices[parents])
     if comm.size == 1:
         mesh, move = whole_mesh(comm, piece)
     else:
         owners = sharing.owners(grid, np.bincount(parents, minlength=grid.owned))
         across = _inherited(owners_across(grid, owners).take(parents, axis=0), places, SAME)
         mesh, move = joined(comm, piece, owners[parents], across)
-    places = move(places)
-    fields = {
-        name: Field(_restricted(loops, move(values, parents), degree, places), degree, shape)
-        for name, (values, degree, shape) in grid.fields.items()
-    }
-    if SHAPE in fields:
-        follow_shape(mesh, fields[SHAPE])
+    places, corners = move(places), None if corners is None else move(corners)
+    fields = {}
+    for name, (values, degree, shape) in grid.fields.items():
+        values = move(values, parents)
+        if corners is None:
+            fields[name] = Field(_restricted(loops, values, degree, places), degree, shape)
+        else:
+            fields[name] = Field(simplex.restrict(values, degree, corners), degree, shape)
     facet_markers = _inherited(move(grid.facet_markers, parents), places, UNTAGGED)
     return Grid(comm, mesh, move(grid.cell_markers, parents), facet_markers, fields)
 
 
-def _close(grid: Grid, loops: Loops, order: Array, split: Array) -> None:
+def _divided(places: Array, distances: Array) -> Array:
+    """The barycentric corners of children. The nearer end of an edge has the larger weight."""
+    first, second = np.divmod(places, 4)
+    near, far = (np.take_along_axis(distances, end, axis=1) for end in (first, second))
+    near, far = (np.where(first == second, 1, each)[..., None] for each in (near, far))
+    units = np.eye(places.shape[1])
+    return np.asarray((far * units[first] + near * units[second]) / (near + far))
+
+
+def _positions(corners: Array, vertices: Array) -> Array:
+    """Each is a step from the nearer end of its edge, so that a side of the domain stays flat."""
+    nearer = np.take_along_axis(vertices, corners.argmax(axis=2)[..., None], axis=1)
+    return np.asarray(
+        nearer + (corners[..., None] * (vertices[:, None] - nearer[:, :, None])).sum(2)
+    )
+
+
+def on_all_ranks(grid: Grid, marks: Array) -> Array:
+    """Whether any rank has marked each edge. Collective."""
+    shared = dolfinx.la.vector(grid.mesh.topology.index_map(1), dtype=np.float32)
+    shared.array[:] = marks
+    shared.scatter_reverse(dolfinx.la.InsertMode.add)
+    shared.scatter_forward()
+    return np.asarray(shared.array > 0)
+
+
+def _close(grid: Grid, order: Array, split: Array) -> None:
     """Mark the longest edge of every triangle that has a marked one, on all ranks alike."""
+    loops = Loops(grid.comm, "refine")
     arguments = (grid.owned, grid.dim, cell_entities(grid.mesh, 1), order, split)
     loops.call("close_marks", *arguments)
-    if grid.comm.size == 1:
-        return
-    shared = dolfinx.la.vector(grid.mesh.topology.index_map(1), dtype=np.float32)
-    while True:
-        shared.array[:] = split
-        shared.scatter_reverse(dolfinx.la.InsertMode.add)
-        shared.scatter_forward()
-        np.greater(shared.array, 0, out=split)
+    while grid.comm.size > 1:
+        split[:] = on_all_ranks(grid, split)
         if not total(grid.comm, loops.call("close_marks", *arguments)):
             return
 

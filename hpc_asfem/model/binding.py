@@ -19,7 +19,9 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_fields, to_grid
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Grid
 from hpc_asfem.grid.tags import TagTable
+from hpc_asfem.model.interfaces import Interfaces
 from hpc_asfem.model.parameters import Parameters
+from hpc_asfem.model.problems import materials
 from hpc_asfem.model.tables import Table
 from hpc_asfem.model.unknowns import ONLY, Unknowns, slope
 from hpc_asfem.parallel import Array, largest, smallest
@@ -40,8 +42,11 @@ class Binder:
     Numbers become symbols so that a sweep over their values compiles nothing new.
     """
 
-    def __init__(self, problem: Problem, degree: int = 1) -> None:
-        """`degree` is that of the unknowns. Collective."""
+    def __init__(self, problem: Problem, degree: int = 1, fits: bool = False) -> None:
+        """`degree` is that of the unknowns. If it `fits`, meshes must follow `interfaces`.
+
+        Collective.
+        """
         domain, self._span = problem.tagged_domain, problem.time
         #: The symbols that stand for functions of the time.
         self.series: dict[Any, TimeSeries] = {}
@@ -63,6 +68,8 @@ class Binder:
         self._selections: dict[Any, tuple[str, list[int]]] = {}
         self._steps: dict[Any, list[Any]] = {}
         self._computed: Any = weakref.WeakKeyDictionary()
+        self.degree, self._fits = degree, fits
+        self.interfaces = Interfaces(self.symbol, materials(problem), domain.rounding)
         self.parameters = Parameters(problem.goal, self.view)
         self.unknowns = Unknowns([*problem.species] or [ONLY], degree, self.view, self.value_of)
 
@@ -192,6 +199,7 @@ class Binder:
         """Any UFL expression with symbols for its functions and constants."""
         replacements, stand_ins = {}, self.parameters.stand_ins
         self.parameters.check(key, expression)
+        expression = self.interfaces.substituted(key, expression) if self._fits else expression
         for constant in sorted(extract_type(expression, ufl.Constant), key=lambda c: c.count()):
             is_own = constant in stand_ins
             replacements[constant] = (
@@ -313,7 +321,9 @@ class Binder:
 
     def values(self, grid: Grid) -> Mapping[Any, Array]:
         """The values on `grid` of the symbols made here, now or later, except plain `symbol`s."""
-        return _Values(partial(self._value, grid))
+        values = _Values(partial(self._value, grid))
+        values.update(self.interfaces.sides(grid))
+        return values
 
     def values_at(self, grid: Grid, time: float | None) -> dict[Any, Array]:
         """Those of the symbols that depend on the time."""

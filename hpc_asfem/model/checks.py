@@ -46,9 +46,12 @@ def check_entries(data: Data, snapshot: Snapshot) -> None:
 def check_source(data: Data, snapshot: Snapshot) -> None:
     """A source that is confined to some place must be found there."""
     source = data.own_source
-    if polynomial_degree(source) is not None or data.binder.has_zero_factor(source):
+    is_zoned = data.binder.interfaces.are_in(source)
+    if (polynomial_degree(source) is not None and not is_zoned) or data.binder.has_zero_factor(
+        source
+    ):
         return
-    if not _size(data, snapshot, "cell", source):
+    if polynomial_degree(source) is not None or not _size(data, snapshot, "cell", source):
         raise InputError(
             "equation.source: it is zero all over the mesh. Check its coordinates against those "
             "that `check` shows, or write source = 0."

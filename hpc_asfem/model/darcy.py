@@ -4,6 +4,7 @@ The transport's test functions are the head's, so its mass is kept as well as th
 A velocity that is given is corrected by the same solve, until it has the water of the wells.
 """
 
+import copy
 import re
 import warnings
 from contextlib import closing
@@ -25,7 +26,7 @@ from hpc_asfem.linalg.square import SquareSolver
 from hpc_asfem.linalg.transport import TransportPlan
 from hpc_asfem.model.binding import Binder, is_zero, zero_if_nan
 from hpc_asfem.model.data import Data
-from hpc_asfem.model.discretisation import Discretisation, Posed
+from hpc_asfem.model.discretisation import Discretisation, Energy, Posed
 from hpc_asfem.model.events import time_factors
 from hpc_asfem.model.forms import GalerkinForms, ratio
 from hpc_asfem.model.snapshot import SolvedFlow
@@ -110,9 +111,14 @@ class Darcy:
             method = Method(name="cip", degree=self._degree)
             self._scheme = scheme = Discretisation(posed, method, Solver(), [data], accuracy, False)
         self._datum[...] = Start(data, 1, posed.given).mean
+        richer = copy.copy(data)
+        richer.diffusion = data.richer_diffusion
         self._solvers = [
-            _Head(scheme, head, self._given, binder.view(self._datum)) for head in self._heads
+            _Head(scheme, own, head, self._given, binder.view(self._datum))
+            for own, head in zip((data, richer), self._heads, strict=True)
         ]
+        if data.is_unfitted:
+            self._energy = Energy(scheme, richer.diffusion)
         #: b·n on the boundary, as the weak form has it, for u and for u⁺.
         self.normal_flows = [each.normal_flow for each in self._solvers]
         middle, tensor = np.full((1, data.dim), 1 / (data.dim + 1)), data.diffusion
@@ -159,8 +165,11 @@ class Darcy:
             made = self._made.local_sums(snapshot.cells.including(values), regions)
             self._warn_if_uncarried(total(grid.comm, made), waters)
         own, richer = (values[velocity][: grid.owned] for velocity in self.velocities)
-        errors = self._errors(grid, snapshot.volumes / conductivities, own, richer)
-        return SolvedFlow(values, taps, *errors, None if self.is_given else heads)
+        doubts, shifts = self._errors(grid, snapshot.volumes / conductivities, own, richer)
+        if snapshot.softening is not None:
+            energies = self._energy(snapshot, regions, values[self._heads[1]])
+            doubts += snapshot.softening * energies / (total(grid.comm, energies) or 1)
+        return SolvedFlow(values, taps, doubts, shifts, None if self.is_given else heads)
 
     @staticmethod
     def _pin(grid: Grid) -> Taps:
@@ -206,8 +215,10 @@ class Darcy:
 class _Head:
     """Of one degree."""
 
-    def __init__(self, scheme: Discretisation, head: Any, given: Any, datum: Any) -> None:
-        data, self._element = scheme.data, head.ufl_element()
+    def __init__(
+        self, scheme: Discretisation, data: Data, head: Any, given: Any, datum: Any
+    ) -> None:
+        self._element = head.ufl_element()
         self.degree = degree = int(self._element.embedded_superdegree)
         forms = GalerkinForms(data, scheme.method, scheme.survey, self._element)
         forms.extra_degree, self._plan = scheme.forms.extra_degree, TransportPlan(data.dim, True)

@@ -24,6 +24,7 @@ from hpc_asfem.model.dispersion import dispersion_tensor, dispersivities
 from hpc_asfem.model.exchanges import Exchanges, FixedZones, Line
 from hpc_asfem.model.flatness import Flatness
 from hpc_asfem.model.points import PointSources
+from hpc_asfem.model.resistance import Resistance
 from hpc_asfem.model.site import RECHARGE, carries_water
 from hpc_asfem.model.snapshot import Snapshot, SolvedFlow
 from hpc_asfem.model.unknowns import slope
@@ -67,6 +68,8 @@ class Data:
         self.diameter, self.speed = binder.symbol(), binder.symbol()
         self.facet_diameter, self.facet_speed, self.height = (binder.symbol() for _ in range(3))
         self.crossing_rate, self.thickness = binder.symbol(), binder.symbol()
+        #: For u⁺: a cell's true volume over its own at a curved interface, and the factor θ of κ.
+        self._stretch, self._softness = binder.symbol(), binder.symbol()
 
         #: What each integrand is multiplied by.
         self.weight: Any = 1
@@ -129,6 +132,8 @@ class Data:
         self._loops = Loops(self.comm)
         diffusion = binder.unknowns.typical(self.diffusion) if self.diffuses else None
         self._flatness = Flatness(self.comm, self.domain, diffusion, self.velocity)
+        molecular = binder.unknowns.typical(self.molecular_diffusion)
+        self._resistance = Resistance(binder, molecular, binder.degree)
         #: Constant on each cell.
         self.mean_reaction, self._reaction_samples = self.reaction, None
         if polynomial_degree(self.reaction) != 0:
@@ -190,6 +195,7 @@ class Data:
         #: The lengths, by their keys.
         self.dispersivities: dict[str, Any] = {}
         self.molecular_diffusion = binder.unknowns.clipped(self.diffusion)
+        self._dispersion: Any = None
         if problem.dispersion is not None:
             self._add_dispersion(problem.dispersion)
         self.diffuses = not is_zero(self.diffusion)
@@ -290,20 +296,50 @@ class Data:
     @property
     def boundary_symbols(self) -> list[Any]:
         """Those of its own that the terms on the boundary read."""
-        return [self.conditions.first_whole, self.height]
+        return [self.conditions.first_whole, self.height, self._stretch, self._softness]
+
+    @property
+    def is_unfitted(self) -> bool:
+        """Whether a mesh may fail to follow the coefficients, once the first has been seen."""
+        return self._resistance.is_needed or self.binder.interfaces.are_curved
+
+    @property
+    def richer_diffusion(self) -> Any:
+        """κ for u⁺, with the resistance that the mesh misses."""
+        diffusion = self.diffusion
+        if self._resistance.is_needed:
+            diffusion = self._softness * self.molecular_diffusion
+            if self._dispersion is not None:
+                diffusion = diffusion * ufl.Identity(self.dim) + self._dispersion
+        return diffusion / self._stretch if self.binder.interfaces.are_curved else diffusion
 
     def richer(self) -> "Data":
-        """With the flow and the zones of u⁺."""
+        """With the flow, the zones and the materials of u⁺."""
         symbols = dict(self.exchanges.zones.richer)
-        if not (symbols or self.flow):
+        if not (symbols or self.flow or self.is_unfitted):
             return self
         other = copy.copy(self)
-        other._is_richer = True
+        other._is_richer, other.diffusion = True, self.richer_diffusion
+        other._correct_volumes()
         if self.flow:
             symbols[self.velocity] = self.flow.velocities[1]
         other._replace(_MAY_HOLD_THE_FLOW, symbols)
         other.mean_reaction += sum(new - old for old, new in self.exchanges.zones.richer.items())
         return other
+
+    def _correct_volumes(self) -> None:
+        """What jumps at a curved interface acts in the true volume of the cells beside it."""
+
+        def gained(term: Any) -> Any:
+            is_cut = self.binder.interfaces.are_in(term, curved=True)
+            return (self._stretch - 1) * term if is_cut else 0
+
+        self.source += gained(self.own_source)
+        for name in ("decay", "reaction"):
+            setattr(self, name, getattr(self, name) + gained(self.own_decay))
+        for name in ("own_source", "own_decay", "consumption", "capacity", "stored", "integrand"):
+            if (term := getattr(self, name)) is not None:
+                setattr(self, name, term + gained(term))
 
     def _replace(self, names: tuple[str, ...], symbols: Mapping[Any, Any]) -> None:
         for name in names:
@@ -326,6 +362,7 @@ class Data:
             )
         self.dispersivities = dispersivities(self.binder, dispersion)
         tensor = dispersion_tensor(self.velocity, self.dispersivities.values())
+        self._dispersion = self.binder.unknowns.clipped(tensor)
         self.diffusion = self.diffusion * ufl.Identity(self.dim) + tensor
 
     def divergence(self, vector: Any) -> Any:
@@ -408,7 +445,19 @@ class Data:
             flow,
             flow.doubts if flow else None,
         )
-        return self._with_reactions(snapshot)
+        return self._with_reactions(self._with_misfits(snapshot))
+
+    def _with_misfits(self, snapshot: Snapshot) -> Snapshot:
+        grid, interfaces = snapshot.grid, self.binder.interfaces
+        misfit = interfaces.misfit(grid) if interfaces else None
+        stretches = softness = np.broadcast_to(1.0, (len(grid.cell_markers), 1))
+        if misfit:
+            stretches = misfit.stretches[:, None]
+        if self._resistance.is_needed:
+            softness = grid.with_ghosts(self._resistance(snapshot)[:, None])
+        cells = snapshot.cells.including({self._stretch: stretches, self._softness: softness})
+        softening = abs(1 - softness / stretches)[: grid.owned, 0] if self.is_unfitted else None
+        return replace(snapshot, cells=cells, misfit=misfit, softening=softening)
 
     def _with_reactions(self, snapshot: Snapshot) -> Snapshot:
         cells, doubts = snapshot.cells, snapshot.doubts

@@ -90,7 +90,7 @@ class Discretisation:
         self.goal, self.bound_goal = integrands.pop("goal", None), bound.get("goal")
         #: Whether the goal's adjoint is the minimiser's own, and not that of u⁺.
         is_plain = self.minimises and data.is_steady and not (is_coupled or data.binder.parameters)
-        is_plain &= not (data.flow or data.exchanges.zones.lines)
+        is_plain &= not (data.flow or data.exchanges.zones.lines or data.is_unfitted)
         self.has_saddle_adjoint = bool(is_plain and self.goal and not bound["goal"].goal.accuracy)
         self._goal = self.goal_functional(forms.test_element) if self.has_saddle_adjoint else None
         self.integrals = {
@@ -217,6 +217,21 @@ class Discretisation:
         """A test function's values at the Lagrange nodes of a degree."""
         nodes = simplex.nodes(self.data.dim, degree)
         return np.asarray(values @ simplex.basis_at(self.forms.test_element, nodes).T)
+
+
+class Energy:
+    """∫ κ∇w·∇w on each owned cell, for functions w of the degree of u⁺. Collective throughout."""
+
+    def __init__(self, scheme: Discretisation, diffusion: Any) -> None:
+        degree, binder = scheme.method.p + 1, scheme.data.binder
+        self._function = w = binder.symbol(degree)
+        density = ufl.dot(diffusion * ufl.grad(w), ufl.grad(w))
+        terms = [with_degree(density, 2 * degree)]
+        self._integral = scheme.integral(lambda kind: terms * (kind == "cell"), subdivided=True)
+
+    def __call__(self, snapshot: Snapshot, regions: Regions, values: Array) -> Array:
+        cells = snapshot.cells.including({self._function: values})
+        return np.abs(self._integral.by_cell(snapshot.grid, cells, regions))
 
 
 def _coefficients(data: Data) -> list[Any]:

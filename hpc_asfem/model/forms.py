@@ -136,6 +136,25 @@ class Forms:
         carried = -u * dot(b, grad(v)) if data.is_conservative else dot(b, grad(u)) * v
         return carried + data.decay * u * v + dot(data.diffusion * grad(u), grad(v))
 
+    def skew_part(self, kind: str, v: Any, u: Any) -> Terms:
+        """What turns (b·∇u, v) into the skew form, in a computed flow; the wells are apart.
+
+        With q the recharge and Q a well's water, the flow's imbalance is
+
+            D(w) = (b, ∇w) - (b·n, w)_∂Ω + (q, w) + Σ Q w(well).
+
+        It vanishes for the head's test functions but not for u², so (b·∇u, u) can be negative.
+        Adding -D(u v) / 2 cures that. Constants and mass are kept, as they have u = 1 or v = 1.
+        """
+        data = self.data
+        if kind == "interior" or not data.flow:
+            return []
+        if kind == "cell":
+            term = -(dot(data.velocity, grad(u * v)) + data.exchanges.dilation * u * v) / 2
+        else:
+            term = self.normal_flow * u * v / 2
+        return [with_degree(term, 3 * _degree_of(u) + self.extra_degree[kind])]
+
     def trial_operator(self, kind: str, v: Any, u: Any) -> Terms:
         """a(u, v) for a continuous u."""
         return self.operator(kind, v, u)

@@ -19,7 +19,7 @@ from hpc_asfem.errors import warn
 from hpc_asfem.grid import partition
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model import site, species
-from hpc_asfem.model.binding import Binder
+from hpc_asfem.model.binding import Binder, is_zero
 from hpc_asfem.model.discretisation import Discretisation, Posed, bind
 from hpc_asfem.model.events import time_factors
 from hpc_asfem.model.start import Start, never_negative, set_ratios
@@ -53,7 +53,7 @@ class Model:
             )
         problems = species.split(problem)
         self.names, self.accuracy = tuple(problems), accuracy
-        self.binder = binder = Binder(problem, method.p)
+        self.binder = binder = Binder(problem, method.p, fits=True)
         self.comm, self.dim, self.unknowns = binder.comm, binder.dim, binder.unknowns
         self.symbols = list(self.unknowns.symbols.values())
         bound = []
@@ -72,7 +72,14 @@ class Model:
         self.time_factors = time_factors(binder, [datum for _, datum in self.timed])
         least = partition.WORK_OF_A_PART / cost_of_a_cell(self.dim, method.p)
         self.sharing = partition.Sharing(0 if solver.all_ranks else least)
-        self.given = partition.balanced(binder.initial_grid(), self.sharing)
+        #: The user's mesh, and that mesh cut along the interfaces.
+        self.uncut = partition.balanced(binder.initial_grid(), self.sharing)
+        curves = bound[0][1].curves
+        curves.check(self.uncut)
+        if not is_zero(curves.gap):
+            binder.interfaces.project = curves.project
+        binder.interfaces.check(self.uncut)
+        self.given = binder.interfaces.fitted(self.uncut, self.sharing)
         if flow:
             flow.compile(self.given, self.start_time, accuracy)
         posed = [Posed(*each, each[1].snapshot(self.given, self.start_time)) for each in bound]

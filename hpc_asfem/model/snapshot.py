@@ -13,6 +13,7 @@ from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import Located
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.model.flatness import Flatness
+from hpc_asfem.model.interfaces import Misfit
 from hpc_asfem.model.taps import Taps
 from hpc_asfem.parallel import Array
 
@@ -54,6 +55,10 @@ class Snapshot:
     flow: SolvedFlow | None = None
     doubts: Array | None = None
     """Each owned cell's share of the relative error that the flow and the zones' edges give u."""
+    misfit: Misfit | None = None
+    """Of the interfaces, if there are any."""
+    softening: Array | None = None
+    """By what share u⁺ has changed κ on each owned cell, for what the mesh does not follow."""
 
     def integrals(self, field: Field) -> Array:
         """Of a scalar over each owned cell."""

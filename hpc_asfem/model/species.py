@@ -2,9 +2,9 @@
 
 import keyword
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import ufl
 
 from hpc_asfem.errors import InputError, reworded, warn
 from hpc_asfem.model import site
+from hpc_asfem.model.problems import expressions_in
 from hpc_asfem.model.unknowns import ONLY
 from hpc_asfem.problem import MAX_SPECIES, Problem, Species, Unknown
 from hpc_asfem.settings import check_choice, check_flag
@@ -27,16 +28,8 @@ _TAKEN = ("x", "y", "z", "t", "u", "distance", "indicator", "flux", "region", "r
 def is_coupled(problem: Problem) -> bool:
     """Whether it has species, or data that depend on the solution."""
     data = [getattr(problem, name) for name in (*_INHERITED, "boundary")]
-    return bool(problem.species) or _has_unknown(data)
-
-
-def _has_unknown(given: Any) -> bool:
-    if isinstance(given, ufl.core.expr.Expr):
-        return any(isinstance(s, Unknown) for s in ufl.algorithms.extract_coefficients(given))
-    if is_dataclass(given):
-        given = [getattr(given, field.name) for field in fields(given)]
-    given = list(given.values()) if isinstance(given, Mapping) else given
-    return isinstance(given, list | tuple | np.ndarray) and any(map(_has_unknown, given))
+    symbols = (s for e in expressions_in(data) for s in ufl.algorithms.extract_coefficients(e))
+    return bool(problem.species) or any(isinstance(each, Unknown) for each in symbols)
 
 
 def check_name(name: Any, taken: Sequence[str] = ()) -> None:

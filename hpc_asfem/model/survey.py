@@ -53,7 +53,6 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
         raise InputError(
             f"mesh.axisymmetric: the radius y falls to {least:.4g}. Mesh only the half with y ≥ 0."
         )
-    data.curves.check(grid)
     _check_thickness(data, snapshot)
     sampler = _Sampler(data, snapshot)
     highest, reacts = np.full(7, -np.inf), np.zeros(grid.owned, bool)

@@ -55,7 +55,8 @@ class System:
     def too_coarse(self) -> Array:
         """Whether each owned cell is much larger than a feature of the data or the goal in it."""
         grid, goal = self.snapshot.grid, self.goal_quadrature
-        found = np.zeros(grid.owned, bool)
+        misfit = self.snapshot.misfit
+        found = misfit.too_coarse[: grid.owned].copy() if misfit else np.zeros(grid.owned, bool)
         for region in (*self.regions.values(), *(goal.pieces.values() if goal else ())):
             found[region.too_coarse // (grid.dim + 1)] = True
         return found

@@ -5,7 +5,8 @@ load s has all the rest. Every function here is collective.
 """
 
 import copy
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from hpc_asfem.model.model import Model
 from hpc_asfem.model.separation import Separation
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.species import key_of, transport_key
+from hpc_asfem.model.system import System
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.parallel import Array
 
@@ -61,6 +63,8 @@ class Equation:
             self.jumps = JumpAssembler(model.comm, data.domain, jump_terms, element, element.dim)
         if self._nonlinear or not self.minimiser:
             self.transport = self._matrix(self._transport_terms)
+        # Only the trial functions are the head's, so the minimiser's bubbles do not test this.
+        self._skew = self.scheme.integral(forms.skew_part, self._elements[1:] * 2, subdivided=True)
         #: If there is one, `load` is linear in its weights, and otherwise free of the time.
         self.separation, self._loading = self._separated(model)
         self.load = self._vector(self._load_terms)
@@ -121,12 +125,20 @@ class Equation:
             #: a(v, adjoint).
             self.adjoint_action = self._vector(lambda kind, v: forms.operator(kind, adjoint, v))
 
-    def injections(self, snapshot: Snapshot) -> Chunks:
-        """The wells' part of A. What they pump needs none, as it is the u that is there."""
-        if not (snapshot.flow and len(wells := self.scheme.data.wells)):
-            return []
-        test, trial = self._elements
-        return snapshot.flow.taps.matrices(test, trial, wells.at(snapshot.time)[0].clip(0))
+    def flow_terms(self, system: System) -> Iterator[tuple[Array, Array]]:
+        """The part of A that a computed flow adds: its wells, and what makes it skew.
+
+        A well adds Q u v if it injects, and nothing if it pumps, as that takes the u that is there.
+        With the skew form's -Q u v / 2, either has |Q| u v / 2.
+        """
+        snapshot, (test, trial) = system.snapshot, self._elements
+        skew = self._skew.chunks(snapshot.cells, system.regions)
+        if snapshot.flow and len(wells := self.scheme.data.wells):
+            taps, (waters, _) = snapshot.flow.taps, wells.at(snapshot.time)
+            yield from taps.matrices(test, trial, waters.clip(0))
+            skew = itertools.chain(skew, taps.matrices(trial, trial, -waters / 2))
+        for slots, tensors in skew:
+            yield slots, np.pad(tensors, ((0, 0), (test.dim - trial.dim, 0), (0, 0)))
 
     def point_loads(self, snapshot: Snapshot) -> Chunks:
         data, element = self.scheme.data, self.forms.test_element

@@ -262,7 +262,7 @@ class Operator:
         equation, system = self.equations.species[index], self._systems[index]
         assert equation.minimiser is not None
         found = equation.minimiser(system.layout, self.patterns, self.equations.is_across_facets)
-        found.operator.add(equation.injections(system.snapshot))
+        found.operator.add(equation.flow_terms(system))
         return found
 
     def _read(self, group: Group, u: Array, time: float | None) -> None:
@@ -311,7 +311,7 @@ class Operator:
         matrix = BlockMatrix(self.patterns, self.test, self.trial, across_facets=across)
         matrix.add(integral.chunks(system.snapshot.cells, system.regions))
         if integral is (equation := self.equations.species[index]).transport:
-            matrix.add(equation.injections(system.snapshot))
+            matrix.add(equation.flow_terms(system))
             if equation.jumps:
                 equation.jumps.add(matrix, system.layout)
         return list(matrix.values.values())

@@ -1,0 +1,377 @@
+"""The jumps that formulas describe, and meshes that follow them.
+
+A condition on the coordinates becomes a symbol that is 1 or 0 on each cell, and the mesh is cut
+where the condition changes. A plane is cut once, and bisection keeps it. A curved surface is
+replaced by the zero set of its function's linear interpolant, and is cut anew on each mesh. The
+two sides of a thin shell are then parallel however coarse the mesh is.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from hpc_asfem import compat
+from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.errors import InputError, format_point
+from hpc_asfem.grid.cutting import EDGE_ENDS, PARENT, Snapper, as_parents, cut
+from hpc_asfem.grid.grid import Field, Grid, extend_to_ghosts
+from hpc_asfem.grid.partition import Sharing
+from hpc_asfem.grid.refinement import refine
+from hpc_asfem.model.levelsets import ON_THE_SURFACE, LevelSet, conditions_in_space, in_signs
+from hpc_asfem.parallel import Array, total
+
+# These data lie on the boundary or are only reported, so they keep their formulas.
+_NOT_IN_CELLS = ("boundary", "mesh.curve", "equation.exact", "output.", "goal", "well", "source[")
+# A jump in these does not stay where it is, so it is not worth a cut of its own.
+_AT_THE_START = ("time.initial", "equation.guess")
+# While a mesh is cut it carries the interpolants and their errors. Afterwards it has its sides.
+_LEVELS, _GAPS, _SIDES = "(levels)", "(gaps)", "(sides)"
+# A circle's function is within this share of linear in a cell of about half its radius.
+_BENT = 0.1
+_MOST_ADDED = 50_000  # Cells that may be added to find curved interfaces, before a solve is needed.
+_SMALLEST_CELL = 1e-9  # Of the size of the coordinates, as in the adaptive loop.
+_MOST_STRETCH = 0.5  # Beyond it, a first-order correction of a cell's volume means nothing.
+
+
+class Misfit(NamedTuple):
+    """How the true interfaces differ from the mesh's. Arrays are by cell, with the ghosts."""
+
+    stretches: Array
+    """The true volume over that of the cell."""
+    shifts: Array
+    """How far the cell lies from its true place, over its own thickness."""
+    too_coarse: Array
+    """Whether an interface passes through the cell, or may hide in it."""
+
+
+@dataclass(frozen=True)
+class _Zone:
+    """Where one condition holds."""
+
+    key: str
+    side: Any
+    """The symbol that is 1 in its cells."""
+    levels: Mapping[Any, LevelSet]
+    """By the symbols that stand for them in `logic`."""
+    logic: Enclosure
+
+    @property
+    def is_flat(self) -> bool:
+        return all(level.is_flat for level in self.levels.values())
+
+    def holds(self, ranges: Callable[[LevelSet], Interval], count: int) -> Interval:
+        """Whether it must hold in each of `count` cells, and whether it may."""
+        known, nowhere = (
+            {s: ranges(level) for s, level in self.levels.items()},
+            np.zeros((count, 3)),
+        )
+        least, most = self.logic(nowhere, nowhere, lambda symbol, _: known[symbol])
+        return least > 0, most > 0
+
+    def is_open(self, ranges: Callable[[LevelSet], Interval], count: int) -> Array:
+        return np.asarray(np.not_equal(*self.holds(ranges, count)))
+
+    def lies_between(self, first: LevelSet, second: LevelSet, point: Array) -> bool:
+        """Whether it or its complement is confined to the gap between two parallel planes."""
+        turn = np.sign(first.gradient(point[None])[0] @ second.gradient(point[None])[0])
+        # The four cases are the two outer sides, and the gap for either order of the planes.
+        signs = {first: np.array([1.0, -1, 1, -1]), second: turn * np.array([1.0, -1, -1, 1])}
+        either = -np.ones(4), np.ones(4)
+        must, may = self.holds(lambda f: (signs[f],) * 2 if f in signs else either, 4)
+        return bool(may[2:].any() > may[:2].any() or must[2:].all() < must[:2].all())
+
+
+class Interfaces:
+    """Those of one problem. Every function that takes a grid is collective."""
+
+    def __init__(
+        self, symbol: Callable[[], Any], materials: Iterable[Any], rounding: float
+    ) -> None:
+        """`symbol` makes a new one that is constant by cell, and `rounding` is the domain's.
+
+        A curved jump is fitted only if it is in one of the `materials`, whose averages over a
+        cell would be wrong. Any other is integrated as it is, which leaves no error of shape.
+        """
+        self._symbol, self._rounding = symbol, max(rounding, ON_THE_SURFACE)
+        self._materials = {found for each in materials for found in conditions_in_space(each)}
+        self._zones: dict[Any, _Zone] = {}
+        self._levels: dict[Any, tuple[Any, LevelSet]] = {}
+        #: Moves a new mesh's vertices onto curved walls, if there are any.
+        self.project: Callable[[Grid], None] | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self._zones)
+
+    @property
+    def _all(self) -> list[LevelSet]:
+        return list(dict.fromkeys(f for z in self._zones.values() for f in z.levels.values()))
+
+    @property
+    def _curved(self) -> list[LevelSet]:
+        return [level for level in self._all if not level.is_flat]
+
+    @property
+    def are_curved(self) -> bool:
+        return bool(self._curved)
+
+    @property
+    def are_cut_anew(self) -> bool:
+        """Whether each mesh is made from whole cells. A curved wall bends even a flat cut."""
+        return self.are_curved or bool(self and self.project)
+
+    def are_in(self, expression: Any, curved: bool = False) -> bool:
+        """Whether a bound expression has any of them, or any that is `curved`."""
+        symbols = ufl.algorithms.extract_coefficients(ufl.as_ufl(expression))
+        return any(z.side in symbols and not (curved and z.is_flat) for z in self._zones.values())
+
+    def substituted(self, key: str, expression: Any) -> Any:
+        """The expression with a test of the cell in the place of each condition that is fitted."""
+        if key.startswith(_NOT_IN_CELLS):
+            return expression
+        zones = {}
+        for condition in conditions_in_space(expression):
+            zone = self._zones.get(condition) or self._zone(key, condition)
+            if condition in self._materials or (zone.is_flat and not key.startswith(_AT_THE_START)):
+                zones[condition] = self._zones[condition] = zone
+        rebuilt: dict[Any, Any] = {}
+        for node in unique_post_traversal(expression) if zones else ():
+            operands = [rebuilt[operand] for operand in node.ufl_operands]
+            if isinstance(node, classes.Condition) and node in zones:
+                rebuilt[node] = ufl.gt(zones[node].side, 0.5)
+                continue
+            if isinstance(node, classes.Conditional) and self.are_in(operands[0], curved=True):
+                operands[1:] = _defined(*operands[1:]), _defined(*operands[:0:-1])
+            rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
+        return rebuilt.get(expression, expression)
+
+    def _zone(self, key: str, condition: Any) -> _Zone:
+        levels = {}
+
+        def is_negative(function: Any) -> Any:
+            if function not in self._levels:
+                self._levels[function] = self._symbol(), LevelSet(function)
+            symbol, levels[symbol] = self._levels[function]
+            return ufl.lt(symbol, 0)
+
+        logic = Enclosure(ufl.conditional(in_signs(condition, is_negative), 1, 0))
+        return _Zone(key, self._symbol(), levels, logic)
+
+    def sides(self, grid: Grid) -> dict[Any, Array]:
+        """The value of each zone's symbol on each cell."""
+        zones, count = list(self._zones.values()), len(grid.cell_markers)
+        if _SIDES in grid.fields:
+            columns = list(grid.fields[_SIDES].values.T[len(Misfit._fields) :])
+        else:
+            centres = grid.vertices.mean(axis=1) if zones else np.empty(0)
+            columns = [z.holds(lambda f: (f(centres),) * 2, count)[0] for z in zones]
+        return {z.side: c.astype(float)[:, None] for z, c in zip(zones, columns, strict=True)}
+
+    def misfit(self, grid: Grid) -> Misfit:
+        if _SIDES in grid.fields:
+            stretches, shifts, too_coarse = grid.fields[_SIDES].values.T[: len(Misfit._fields)]
+            return Misfit(stretches.copy(), shifts, too_coarse > 0)
+        # Only the mesh of a checkpoint that was never fitted has open cells.
+        ones = np.ones(len(grid.cell_markers))
+        return Misfit(ones, 0 * ones, self._open_cells(grid, self._zones.values()))
+
+    def fitted(self, grid: Grid, sharing: Sharing) -> Grid:
+        """The grid with facets on the interfaces. It keeps its fields exactly."""
+        if not self.are_cut_anew:
+            is_cut = self and total(grid.comm, self._open_cells(grid, self._zones.values()))
+            return self._cut(self._snapped(grid, sharing), sharing) if is_cut else grid
+        grid, hiding = self._resolved(grid, sharing)
+        fields = {**grid.fields, PARENT: as_parents(grid)}
+        gaps = Field(grid.with_ghosts(hiding[:, None].astype(float)), 0, (1,))
+        grid = self._snapped(grid, sharing, fields | {_GAPS: gaps})
+        return self._with_sides(self._cut(self._with_levels(grid), sharing))
+
+    def check(self, grid: Grid) -> None:
+        """Refuse a layer that is too thin for its sides to be told apart."""
+        centre = np.pad(np.mean(grid.bounds, axis=0), (0, 3 - grid.dim))[None]
+        for zone in self._zones.values():
+            planes = [level for level in zone.levels.values() if level.is_flat]
+            for first, second in itertools.combinations(planes, 2):
+                point = _where_merged(first, second, centre, grid.diagonal(), self._rounding)
+                if point is not None and zone.lies_between(first, second, point):
+                    raise InputError(
+                        f"{zone.key}: it has a layer near {format_point(point[: grid.dim])} that "
+                        "is too thin for double precision beside its coordinates. Widen it and "
+                        "scale its value to match, or move the origin there."
+                    )
+
+    def _at_nodes(self, grid: Grid, level: LevelSet) -> Array:
+        """The values that the mesh is cut by. All ranks have the same at a node."""
+        values = np.zeros(len(grid.mesh.geometry.x))
+        if _LEVELS in grid.fields and not level.is_flat:
+            curved = self._curved
+            carried = grid.fields[_LEVELS].values[:, curved.index(level) :: len(curved)]
+            span = np.abs(carried).max(axis=1, keepdims=True)
+            values[compat.cell_nodes(grid.mesh)] = carried
+            values[compat.cell_nodes(grid.mesh)[np.abs(carried) < ON_THE_SURFACE * span]] = 0
+        else:
+            values = level.rounded(
+                np.asarray(grid.mesh.geometry.x), grid.diagonal(), self._rounding
+            )
+        node_map = grid.mesh.geometry.index_map()
+        return extend_to_ghosts(node_map, 1, values[: node_map.size_local])
+
+    def _at_corners(self, grid: Grid, level: LevelSet) -> Array:
+        return np.asarray(self._at_nodes(grid, level)[compat.cell_nodes(grid.mesh)])
+
+    def _open_cells(self, grid: Grid, zones: Iterable[_Zone]) -> Array:
+        """Whether any of the zones holds in only a part of each cell."""
+
+        def ranges(level: LevelSet) -> Interval:
+            values = self._at_corners(grid, level)
+            low, high = values.min(axis=1), values.max(axis=1)
+            return low, np.where(high == 0, low, high)
+
+        found = np.zeros(len(grid.cell_markers), bool)
+        for zone in zones:
+            found |= zone.is_open(ranges, len(found))
+        return found
+
+    def _needed(self, grid: Grid, level: LevelSet) -> Array:
+        """The owned cells in which the level set may bound a zone."""
+        zones = [zone for zone in self._zones.values() if level in zone.levels.values()]
+        return self._open_cells(grid, zones)[: grid.owned]
+
+    def _snapped(self, grid: Grid, sharing: Sharing, fields: Mapping[str, Field] = {}) -> Grid:
+        """With these more fields. The grid's own would change their shape if its nodes moved."""
+        may_move, grid = not grid.fields, grid.with_fields({**grid.fields, **fields})
+        if not may_move:
+            return grid
+        snapper = Snapper(refine(grid, np.zeros(grid.owned, bool), True, sharing))
+        size = grid.diagonal()
+        functions = {f: partial(f.rounded, size=size, rounding=self._rounding) for f in self._all}
+        for level, at in functions.items():
+            snapper.hold(at, level.gradient)
+        for level, at in functions.items():
+            snapper.snap(self._needed(snapper.grid, level), at, level.gradient)
+        return snapper.grid
+
+    def _cut(self, grid: Grid, sharing: Sharing) -> Grid:
+        for level in self._all:
+            grid = cut(grid, self._at_nodes(grid, level), self._needed(grid, level), sharing)
+        return grid
+
+    def _resolved(self, grid: Grid, sharing: Sharing) -> tuple[Grid, Array]:
+        """Refine until the interpolants show each curved interface, as far as that is affordable.
+
+        Also gives the owned cells in which they still do not.
+        """
+        most, least = grid.cell_map.size_global + _MOST_ADDED, np.abs(grid.bounds).max()
+        while True:
+            hiding = self._hiding(grid.vertices[: grid.owned], _SMALLEST_CELL * least)
+            if not total(grid.comm, hiding) or grid.cell_map.size_global > most:
+                return grid, hiding
+            grid = refine(grid, hiding, True, sharing)
+            if self.project:
+                self.project(grid)
+
+    def _hiding(self, vertices: Array, least_size: float) -> Array:
+        """Whether a zone may have an edge in each cell that a linear function cannot follow."""
+        box = vertices.min(axis=1), vertices.max(axis=1)
+        ranges, is_bent = {}, {}
+        for level in self._all:
+            values, errors = _sampled(level, vertices)
+            low, high, error = values.min(axis=1), values.max(axis=1), abs(errors).max(axis=1)
+            is_bent[level] = (error > _BENT * (high - low)) & (not level.is_flat)
+            # Between the samples, it may stray about as far again as it does at them.
+            ranges[level] = low, high = low - 2 * error, high + 2 * error
+            if not level.is_flat:
+                # Bounds are loose by a few times the change in a cell. More than that is a feature.
+                least, most = level.bounds(*box)
+                is_far = np.maximum(low, -high) > (high - low) / _BENT
+                is_bent[level] |= (
+                    is_spike := is_far & (least < 0) & (most > 0) & np.isfinite(most - least)
+                )
+                ranges[level] = np.where(is_spike, least, low), np.where(is_spike, most, high)
+        found = np.zeros(len(vertices), bool)
+        for zone in self._zones.values():
+            bent = [
+                is_bent[f] & (ranges[f][0] < 0) & (ranges[f][1] > 0) for f in zone.levels.values()
+            ]
+            found |= zone.is_open(ranges.__getitem__, len(found)) & np.any(bent, axis=0)
+        return np.asarray(found & ((box[1] - box[0]).max(axis=1) > least_size))
+
+    def _with_levels(self, grid: Grid) -> Grid:
+        """Add the interpolants, each one's mean error in a cell, and that over its range."""
+        if not (curved := self._curved):
+            return grid
+        values = np.dstack([self._at_corners(grid, level) for level in curved])
+        # An error that is quadratic along the edges has this mean over the cell.
+        share = 2 * grid.dim / (grid.dim + 2)
+        gaps = share * np.column_stack([_sampled(f, grid.vertices)[1].mean(axis=1) for f in curved])
+        rows = np.hstack(
+            [grid.fields[_GAPS].values, gaps, gaps / (np.ptp(values, axis=1) + 1e-300)]
+        )
+        levels = Field(values.reshape(len(values), (grid.dim + 1) * len(curved)), 1, (len(curved),))
+        return grid.with_fields(
+            {**grid.fields, _LEVELS: levels, _GAPS: Field(rows, 0, rows.shape[1:])}
+        )
+
+    def _with_sides(self, grid: Grid) -> Grid:
+        """With the `Misfit` and the sides of each cell, in the place of the interpolants.
+
+        A cell at an interface gains the gap between that and the true one. In a thin shell the gaps
+        of its two sides cancel, and leave the second-order error of its area.
+        """
+        count, curved, zones = len(grid.cell_markers), self._curved, list(self._zones.values())
+        too_coarse, *columns = grid.fields[_GAPS].values.T
+        values = {level: self._at_corners(grid, level) for level in self._all}
+        means = {level: (each.mean(axis=1),) * 2 for level, each in values.items()}
+        gains, shifts = np.zeros((2, count))
+        for level, gap, bend in zip(curved, columns, columns[len(curved) :], strict=False):
+            either_side = means | {level: (-np.ones(count), np.ones(count))}
+            bounds = np.any(
+                [zone.is_open(either_side.__getitem__, count) for zone in zones], axis=0
+            )
+            bounds &= (values[level] == 0).any(axis=1) & (means[level][0] != 0)
+            thickness = np.abs(values[level][bounds]).max(axis=1) * np.sign(means[level][0][bounds])
+            gains[bounds] += gap[bounds] / thickness + 8 * bend[bounds] ** 2
+            shifts[bounds] = np.maximum(shifts[bounds], abs(gap[bounds] / thickness))
+        misfit = Misfit(1 + gains.clip(-_MOST_STRETCH, _MOST_STRETCH), shifts, too_coarse)
+        rows = np.column_stack([*misfit, *(z.holds(means.__getitem__, count)[0] for z in zones)])
+        fields = {name: each for name, each in grid.fields.items() if name not in (_LEVELS, _GAPS)}
+        return grid.with_fields(fields | {_SIDES: Field(rows, 0, rows.shape[1:])})
+
+
+def _sampled(level: LevelSet, vertices: Array) -> tuple[Array, Array]:
+    """The values at the cells' corners, and the interpolant's errors halfway along each edge."""
+    ends = EDGE_ENDS[vertices.shape[1] - 1]
+    values, halfway = (
+        np.nan_to_num(level(points.reshape(-1, 3))).reshape(points.shape[:2])
+        for points in (vertices, vertices[:, ends].mean(axis=2))
+    )
+    return values, halfway - values[:, ends].mean(axis=2)
+
+
+def _where_merged(
+    first: LevelSet, second: LevelSet, near: Array, size: float, rounding: float
+) -> Array | None:
+    """A point on two parallel planes, if the gap between them is of the size of rounding."""
+    one, other = (level.gradient(near)[0] for level in (first, second))
+    lengths = np.linalg.norm([one, other], axis=1)
+    if not lengths.all() or abs(one @ other) < (1 - 1e-15) * lengths.prod():
+        return None
+    point = near - first(near) * one / lengths[0] ** 2
+    # A layer of a thousand roundings has its thickness, and so its resistance, to a thousandth.
+    share = max(100 * ON_THE_SURFACE, 4 * rounding)
+    limit = share * abs(one / lengths[0]) @ abs(point[0]) + 1e-13 * size
+    return point[0] if abs(second(point)[0]) < limit * lengths[1] else None
+
+
+def _defined(chosen: Any, otherwise: Any) -> Any:
+    """A branch reaches a little past a curved interface, where it may have no value."""
+    if chosen.ufl_shape or chosen.ufl_free_indices or polynomial_degree(chosen) is not None:
+        return chosen
+    return ufl.conditional(ufl.ge(abs(chosen), 0), chosen, otherwise)

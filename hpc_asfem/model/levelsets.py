@@ -1,0 +1,161 @@
+"""Conditions on the coordinates, as logic on the signs of smooth functions."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.model.parameters import Seam
+from hpc_asfem.parallel import Array
+
+#: A point within this share of its coordinates from a zero set lies on it. That is ten times the
+#: rounding that a comparison in a case file allows for.
+ON_THE_SURFACE = 1e-12
+_LOGIC = (classes.AndCondition, classes.OrCondition, classes.NotCondition)
+_PIECEWISE = (classes.Abs, classes.MinValue, classes.MaxValue, classes.Conditional)
+_MOST_CHOICES = 4  # In one comparison. Each choice within a formula doubles its smooth pieces.
+
+
+def _constant(symbol: Any, component: int) -> Interval:
+    return (np.float64(np.ravel(symbol.value)[component]),) * 2
+
+
+def _as_number(expression: Any) -> float | None:
+    if polynomial_degree(expression) != 0 or expression.ufl_free_indices:
+        return None
+    nowhere = np.zeros((1, 3))
+    return float(Enclosure(expression)(nowhere, nowhere, _constant)[0][0])
+
+
+class LevelSet:
+    """A smooth function of the coordinates. Points are the rows of an array with three columns."""
+
+    def __init__(self, function: Any) -> None:
+        self._function, self._enclosure = function, Enclosure(function)
+        self.is_flat = polynomial_degree(function) in (0, 1)
+
+    def __call__(self, points: Array) -> Array:
+        return np.array(self._enclosure(points, points, _constant)[0], float)
+
+    def bounds(self, low: Array, high: Array) -> Interval:
+        """The least and the greatest value in the boxes between two arrays of corners."""
+        return self._enclosure(low, high, _constant)
+
+    @cached_property
+    def _derivatives(self) -> list[Enclosure]:
+        return list(map(Enclosure, ufl.grad(self._function)))
+
+    def gradient(self, points: Array) -> Array:
+        columns = [each(points, points, _constant)[0] for each in self._derivatives]
+        return np.nan_to_num(np.pad(np.column_stack(columns), ((0, 0), (0, 3 - len(columns)))))
+
+    def rounded(self, points: Array, size: float, rounding: float) -> Array:
+        """The values, with zero where only rounding keeps a point off the surface.
+
+        `rounding` is the coordinates' relative precision. A point near the origin may also have
+        the error of double precision in the domain's `size`.
+        """
+        values, slopes = self(points), abs(self.gradient(points))
+        slack = np.einsum("ij,ij->i", slopes, rounding * abs(points) + 1e-14 * size)
+        return np.where(abs(values) > slack, values, 0)
+
+
+def is_in_space(node: Any) -> bool:
+    """Whether it is a condition on the coordinates alone, in functions that can be evaluated."""
+    if not isinstance(node, classes.Condition):
+        return False
+    nodes = list(unique_pre_traversal(node))
+    is_other = (classes.FormArgument, classes.GeometricQuantity, classes.EQ, classes.NE, Seam)
+    others = [each for each in nodes if isinstance(each, is_other)]
+    if not others or not all(isinstance(each, classes.SpatialCoordinate) for each in others):
+        return False
+    return not node.ufl_free_indices and Enclosure(ufl.conditional(node, 1, 0)).has_all_rules
+
+
+def conditions_in_space(node: Any) -> Iterator[Any]:
+    """The largest such conditions in an expression."""
+    seen, pending = set(), [node]
+    while pending:
+        if id(node := pending.pop()) not in seen:
+            seen.add(id(node))
+            if is_in_space(node):
+                yield node
+            else:
+                pending += reversed(node.ufl_operands)
+
+
+def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
+    """The condition with `is_negative(f)` for its comparisons, each f as smooth and flat as may be.
+
+    So |s| < w becomes the two planes s - w and -s - w, and both sides of a thin layer are found.
+    """
+
+    def logic(node: Any, choices: int) -> Any:
+        if isinstance(node, _LOGIC):
+            return node._ufl_expr_reconstruct_(
+                *(logic(each, choices) for each in node.ufl_operands)
+            )
+        left, right = node.ufl_operands
+        if isinstance(node, classes.GT | classes.GE):
+            left, right = right, left
+        return less(left, right, choices)
+
+    def less(left: Any, right: Any, choices: int) -> Any:
+        if _as_number(left) is not None and _as_number(right) is None:
+            return ufl.Not(less(right, left, choices))
+        if (simpler := _simplified(left, right)) is not None:
+            return logic(simpler, choices)
+        function = left - right
+        nodes = (each for each in unique_pre_traversal(function) if isinstance(each, _PIECEWISE))
+        choice = next((each for each in nodes if _varies(each)), None)
+        if choice is None or not choices:
+            return is_negative(function)
+        test, *branches = _branches(choice)
+        chosen, otherwise = (
+            less(*(ufl.replace(side, {choice: each}) for side in (left, right)), choices - 1)
+            for each in branches
+        )
+        test = logic(test, choices - 1)
+        return ufl.Or(ufl.And(test, chosen), ufl.And(ufl.Not(test), otherwise))
+
+    return logic(condition, _MOST_CHOICES)
+
+
+def _varies(node: Any) -> bool:
+    return not node.ufl_shape and not node.ufl_free_indices and polynomial_degree(node) != 0
+
+
+def _branches(choice: Any) -> tuple[Any, ...]:
+    """The condition of a piecewise function, its value where that holds, and its other value."""
+    first, last = choice.ufl_operands[0], choice.ufl_operands[-1]
+    if isinstance(choice, classes.Abs):
+        return ufl.lt(first, 0), -first, first
+    if isinstance(choice, classes.Conditional):
+        return tuple(choice.ufl_operands)
+    return (ufl.lt if isinstance(choice, classes.MinValue) else ufl.gt)(first, last), first, last
+
+
+def _simplified(left: Any, right: Any) -> Any:
+    """left < right in terms of the operands of `left`; None if there is no such rule."""
+    if not _varies(left) or not left.ufl_operands:
+        return None
+    first, last, number = left.ufl_operands[0], left.ufl_operands[-1], _as_number(right)
+    if isinstance(left, classes.Abs):
+        return ufl.And(ufl.lt(first, right), ufl.lt(-first, right))
+    if isinstance(left, classes.MinValue | classes.MaxValue):
+        join = ufl.Or if isinstance(left, classes.MinValue) else ufl.And
+        return join(ufl.lt(first, right), ufl.lt(last, right))
+    is_product = isinstance(left, classes.Product) and _varies(first) and _varies(last)
+    is_square = isinstance(left, classes.Power) and _as_number(last) == 2
+    if (is_square or (is_product and first == last)) and number is not None and number > 0:
+        return ufl.lt(abs(first), number**0.5)
+    if is_product and number == 0:
+        one, other = ufl.lt(first, 0), ufl.lt(last, 0)
+        return ufl.Or(ufl.And(one, ufl.Not(other)), ufl.And(ufl.Not(one), other))
+    return None

@@ -1,0 +1,84 @@
+"""How much of a cell's resistance the elements miss, where κ changes sharply inside the cell.
+
+Across a cell of unit length the resistance is ∫ 1/κ. Gradients that are polynomials g find only
+
+    R = max (∫ g)² / ∫ κ g²,
+
+which for a constant g is that of the arithmetic mean (Voigt), where the harmonic one (Reuss) is
+right. u⁺ takes κ times θ = R / ∫ 1/κ. So u has too little of a thin barrier and u⁺ too little of a
+thin conductor, and their distance shows both. For a smooth κ, 1 - θ is of the order h^(2p + 2).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.integral import Integral
+from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.grid import simplex
+from hpc_asfem.model.binding import Binder
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.parallel import Array, smallest
+
+_RTOL = 1e-3  # Of the quadrature. θ only sizes an error, so it needs few digits.
+_RESOLVED = 1e-4  # From so near to 1 on the given mesh, θ falls faster than the error itself.
+_LEAST = 1e-9  # Of θ, so that a cell in which κ vanishes somewhere keeps an equation.
+_NO_DIFFUSION = 1e-100  # It keeps 1/κ finite.
+
+
+class Resistance:
+    """Gives θ. Every function here is collective."""
+
+    def __init__(self, binder: Binder, diffusion: Any, degree: int) -> None:
+        """`degree` is that of u, and so of the gradient of u⁺."""
+        entries = (
+            [diffusion[i, i] for i in range(binder.dim)] if diffusion.ufl_shape else [diffusion]
+        )
+        entries = [
+            abs(e) + _NO_DIFFUSION for e in dict.fromkeys(entries) if polynomial_degree(e) != 0
+        ]
+        #: Whether θ may be other than 1. The first mesh settles that, unless κ changes in time.
+        self.is_needed = bool(entries)
+        self._is_settled = not entries or binder.holds_time(*entries)
+        if not entries:
+            return
+        comm, domain, rule = binder.comm, binder.ufl_domain, 2 * degree + 2
+        watched = [each for entry in entries for each in (entry, 1 / entry)]
+        self._subdivider = Subdivider(
+            comm, domain, "cell", watched, _RTOL, 5, changing=binder.series
+        )
+        element = simplex.lagrange(binder.dim, degree)
+        self._means = simplex.moments(binder.dim, degree).sum(axis=1)
+
+        def integral(integrand: Any, count: int) -> Integral:
+            def terms(kind: str, *arguments: Any) -> list[tuple[Any, int]]:
+                return [(math.prod(arguments, start=integrand), rule)] * (kind == "cell")
+
+            return Integral(comm, domain, terms, [element] * count, ["cell"])
+
+        self._integrals = [(integral(each, 2), integral(1 / each, 0)) for each in entries]
+
+    def __call__(self, snapshot: Snapshot) -> Array:
+        """θ on each owned cell; for a tensor, the least of its diagonal entries'."""
+        grid, cells, found = snapshot.grid, snapshot.cells, np.ones(snapshot.grid.owned)
+        if not self.is_needed:
+            return found
+        regions = snapshot.regions() | {"cell": snapshot.subdivide("cell", self._subdivider)}
+        moments = grid.measures()[:, None] * self._means
+        for weighted, inverse in self._integrals:
+            matrices = np.zeros((grid.owned, len(self._means), len(self._means)))
+            for slots, parts in weighted.chunks(cells, regions):
+                np.add.at(matrices, slots[:, 0] // (grid.dim + 1), parts)
+            # Data that are not finite are reported by the survey.
+            matrices = np.nan_to_num(matrices, nan=0, posinf=0)
+            sizes = np.abs(matrices).max(axis=(1, 2), initial=1e-300)[:, None, None]
+            best = np.linalg.solve(
+                matrices / sizes + 1e-14 * np.eye(len(self._means)), moments[..., None]
+            )
+            seen = np.einsum("ij,ij->i", moments, best[..., 0]) / sizes[:, 0, 0]
+            found = np.fmin(found, seen / inverse.by_cell(grid, cells, regions))
+        if not self._is_settled:
+            self.is_needed, self._is_settled = smallest(grid.comm, found) < 1 - _RESOLVED, True
+        return np.maximum(found, _LEAST)
