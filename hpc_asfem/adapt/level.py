@@ -235,7 +235,20 @@ class Level(Figures):
     @cached_property
     def flux_errors(self) -> dict[str, float] | None:
         """The estimated absolute errors of `balance.fluxes`. They need u⁺, as do the next."""
-        return self.answers["flux errors"]() if "flux errors" in self.answers else None
+        way = self.answers.get("flux errors")
+        return way(self.balance.fluxes) if way and self.balance else None
+
+    @cached_property
+    def balance_errors(self) -> dict[str, Any] | None:
+        """Those of the other lines of `balance`, by the names of its attributes."""
+        way = self.answers.get("balance errors")
+        return way(self.balance) if way else None
+
+    @cached_property
+    def budget_errors(self) -> dict[str, Any] | None:
+        """Those of the lines of `budget`, by the names of its attributes."""
+        way = self.answers.get("budget errors")
+        return way(self.budget) if way else None
 
     @cached_property
     def integral_errors(self) -> dict[str, float] | None:

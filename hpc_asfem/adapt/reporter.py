@@ -4,6 +4,7 @@ import math
 import resource
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -13,6 +14,7 @@ import numpy as np
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.level import Labels, Level
 from hpc_asfem.estimators.estimate import Estimate, Estimator
+from hpc_asfem.estimators.line_errors import LineErrors
 from hpc_asfem.estimators.numbers import NumberErrors, Seen
 from hpc_asfem.grid import simplex
 from hpc_asfem.model.system import System
@@ -28,6 +30,7 @@ class Reporter:
     def __init__(self, richer: Equations, clock: Clock) -> None:
         model = richer.model
         self._model, self._clock, self.estimators, self.errors = model, clock, [], []
+        self.lines: list[LineErrors] = []
         domain, forms = model.problem.tagged_domain, model.schemes[0].forms
         self._labels = Labels(domain.cell_names, domain.facet_names, list(domain.fields))
         nodes = simplex.nodes(model.dim, forms.test_degree)
@@ -38,6 +41,7 @@ class Reporter:
             with model.speaking_of(index):
                 self.estimators.append(Estimator(scheme))
                 self.errors.append(NumberErrors(richer, index, self.estimators[-1].answers))
+                self.lines.append(LineErrors(richer, index, self.estimators[-1].answers))
                 with clock.phase("errors"):
                     self.estimators[-1].compile_errors(systems[index].including(end))
 
@@ -53,7 +57,13 @@ class Reporter:
         if RICHER in (known := _with_richer(state, estimates)).fields:
             for index, (part, errors) in enumerate(zip(parts, self.errors, strict=True)):
                 seen = Seen(systems[index], known, estimates[index].pollution)
-                part.answers = {**part.answers, **errors.on_request(seen)}
+                answers = {**part.answers, **errors.on_request(seen)}
+                answers["balance errors"] = partial(self.lines[index].of_balance, seen)
+                if companions := estimates[index].figures.get("companions"):
+                    answers["budget errors"] = partial(
+                        self.lines[index].of_budget, seen, companions
+                    )
+                part.answers = answers
         if not self._model.problem.species:
             return parts[0]
         whole = replace(parts[0], state=state, species=dict(zip(state.names, parts, strict=True)))
@@ -99,6 +109,7 @@ class Reporter:
             "time": state.time,
         }
         figures |= shared | estimate.figures | {"degree": u.degree}
+        figures.pop("companions", None)
         storage = figures.get("storage", 0.0), figures.pop("gross_storage", 0.0)
         return Level(
             state=state,

@@ -71,7 +71,9 @@ class TimeCourse:
         self.scheme = TimeScheme(model, FIRST_TOLERANCES[1] * model.accuracy, should_stop)
         self._schedule, self._reporter = self.scheme.schedule, Reporter(self.scheme.richer, clock)
         estimators, goal_steers = self._reporter.estimators, adapt.strategy == "goal"
-        self._accounts = Accounts(self.scheme, estimators, self._reporter.errors, goal_steers)
+        self._accounts = Accounts(
+            self.scheme, estimators, self._reporter.errors, self._reporter.lines, goal_steers
+        )
         self._baselines = Baselines(model, adapt, estimators)
         self._sizing = Sizing(self.scheme, self._baselines)
         self._planner = MeshPlanner(

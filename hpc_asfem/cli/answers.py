@@ -72,6 +72,7 @@ class _Species:
         ):
             error = errors["probes"] and errors["probes"][index]
             self._number(f"{name}{tuple(point)} = ", value, error, {"at": point})
+        _say_rest(len(output.probes) - _PROBES, "probes", "")
         for entry in output.integral:
             label, keys = (
                 entry["name"],
@@ -86,9 +87,9 @@ class _Species:
         for well, value in summary["wells"].items():
             error = (errors["wells"] or {}).get(well)
             self._number(f"{name} in '{well}' = ", value, error, {"well": well})
-        self._balance(summary["balance"], errors["fluxes"] or {})
+        self._balance(summary["balance"], errors["fluxes"] or {}, errors["balance"])
         if budget := summary.get("budget"):
-            self._budget(budget)
+            self._budget(budget, errors["budget"])
 
     def _number(
         self, lead: str, value: float, error: float | None, keys: Mapping[str, Any]
@@ -106,49 +107,66 @@ class _Species:
             table = ", ".join(f"{key} = {_as_toml(each)}" for key, each in keys.items())
             say(f"    its error exceeds it. To resolve it, ask for it as goal = {{ {table} }}")
 
-    def _balance(self, balance: Mapping[str, Any], errors: Mapping[str, float]) -> None:
+    def _balance(
+        self,
+        balance: Mapping[str, Any],
+        errors: Mapping[str, float],
+        of_rest: Mapping[str, Any] | None,
+    ) -> None:
         fluxes, least = balance["fluxes"], _NEGLIGIBLE * balance["size"]
-        rest = {
-            "reaction": "reaction",
-            "sources": "source",
-            "made by div b": "divergence",
-            "stored": "storage",
-        }
-        rates = _exchanges(balance) | {label: balance[key] for label, key in rest.items()}
-        rates = {label: rate for label, rate in rates.items() if abs(rate) > 1e3 * least}
+        rates = {k: rate for k, rate in _rates(balance).items() if abs(rate) > 1e3 * least}
         sizes = {name: max(abs(flux), errors.get(name, 0)) for name, flux in fluxes.items()}
-        shown = [
-            n for n in sorted(sizes, key=lambda n: -sizes[n])[:_BALANCE_ROWS] if sizes[n] > least
-        ]
+        shown = [name for name in sorted(sizes, key=lambda n: -sizes[n]) if sizes[name] > least]
         if not (shown or rates) or max(*sizes.values(), *map(abs, rates.values()), 0) < 1e3 * least:
             say("balance: nothing enters, leaves or reacts, beyond rounding.")
             return
         say(f"balance (relative defect {balance['defect']:.1e}):")
-        for name in (name for name in fluxes if name in shown):
+        for name in (name for name in fluxes if name in shown[:_BALANCE_ROWS]):
             keys = {
                 "over": "boundary",
                 **({} if name == "untagged" else {"on": name}),
                 "flux": True,
             }
             self._number(f"  {'out through ' + name:<28} ", fluxes[name], errors.get(name), keys)
-        for label, rate in rates.items():
-            say(f"  {label:<28} {rate:.5g}")
+        _say_rest(len(shown) - _BALANCE_ROWS, "smaller fluxes", "  ")
+        _say_lines(rates, _rates(of_rest) if of_rest else {})
 
     @staticmethod
-    def _budget(budget: Mapping[str, Any]) -> None:
-        rows = {f"in through {name}": amount for name, amount in budget["entered"].items()}
-        rows |= {f"out through {name}": amount for name, amount in budget["left"].items()}
-        rows |= _exchanges(budget)
-        rows |= {"reacted": budget["reaction"], "sources": budget["source"]}
-        rows |= {"made by div b": budget["divergence"], "made by the capacity": budget["capacity"]}
-        rows["stored"] = budget["stored"]
+    def _budget(budget: Mapping[str, Any], errors: Mapping[str, Any] | None) -> None:
+        least = 1e3 * _NEGLIGIBLE * budget["size"]
+        rows = {name: amount for name, amount in _amounts(budget).items() if abs(amount) > least}
         shown = sorted(rows, key=lambda name: -abs(rows[name]))[:_BALANCE_ROWS]
-        if shown := [
-            name for name in shown if abs(rows[name]) > 1e3 * _NEGLIGIBLE * budget["size"]
-        ]:
+        if shown:
             say(f"budget since t = {budget['since']:g} (relative defect {budget['defect']:.1e}):")
-        for name in (name for name in rows if name in shown):
-            say(f"  {name:<28} {rows[name]:.5g}")
+        _say_lines({k: rows[k] for k in rows if k in shown}, _amounts(errors) if errors else {})
+        _say_rest(len(rows) - len(shown), "smaller lines", "  ")
+
+
+def _say_lines(values: Mapping[str, float], errors: Mapping[str, float]) -> None:
+    for label, value in values.items():
+        say(f"  {label:<28} {with_error(value, errors.get(label))}")
+
+
+def _say_rest(count: int, what: str, indent: str) -> None:
+    if count > 0:
+        say(f"{indent}summary.json has {count} more {what}, with their errors.")
+
+
+def _rates(balance: Mapping[str, Any]) -> dict[str, float]:
+    """The lines of a balance, or of its errors, besides the fluxes."""
+    rest = {"reaction": "reaction", "sources": "source", "made by div b": "divergence"}
+    rest["stored"] = "storage"
+    return _exchanges(balance) | {label: balance[key] for label, key in rest.items()}
+
+
+def _amounts(budget: Mapping[str, Any]) -> dict[str, float]:
+    """The lines of a budget, or of its errors."""
+    rows = {f"in through {name}": amount for name, amount in budget["entered"].items()}
+    rows |= {f"out through {name}": amount for name, amount in budget["left"].items()}
+    rows |= _exchanges(budget)
+    rows |= {"reacted": budget["reaction"], "sources": budget["source"]}
+    rows |= {"made by div b": budget["divergence"], "made by the capacity": budget["capacity"]}
+    return rows | {"stored": budget["stored"]}
 
 
 def _exchanges(sums: Mapping[str, Any]) -> dict[str, float]:

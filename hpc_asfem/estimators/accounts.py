@@ -14,6 +14,7 @@ from hpc_asfem.estimators.budget import Budget, Ledger
 from hpc_asfem.estimators.estimate import Estimate, Estimator
 from hpc_asfem.estimators.evolution import RICHARDSON
 from hpc_asfem.estimators.goal import WEIGHT_OF_DIFFERENCE
+from hpc_asfem.estimators.line_errors import LineErrors
 from hpc_asfem.estimators.numbers import NumberErrors, Seen
 from hpc_asfem.model.system import System
 from hpc_asfem.operators.goal import goal_value, reported
@@ -32,12 +33,14 @@ class Sums:
     """∫ q dt of u, of u⁺ and of the solution by half steps."""
     gross_storages: list[float] = field(default_factory=list)
     """Of the last step."""
+    companions: list[list[Budget]] = field(default_factory=list)
+    """The budgets of u⁺ and of the solution by half steps. Older checkpoints lack them."""
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Sums":
-        return replace(
-            cls(**stored), budgets=[Budget(**each) for each in stored.get("budgets", ())]
-        )
+        kinds = [stored.get("budgets", ()), *stored.get("companions", ())]
+        budgets, *companions = ([Budget(**each) for each in kind] for kind in kinds)
+        return replace(cls(**stored), budgets=budgets, companions=companions)
 
 
 class GoalErrors(NamedTuple):
@@ -103,22 +106,29 @@ class Accounts:
         scheme: TimeScheme,
         estimators: Sequence[Estimator],
         errors: Sequence[NumberErrors],
+        lines: Sequence[LineErrors],
         goal_steers: bool,
     ) -> None:
         self._model = model = scheme.model
-        self._ledger, self._errors = Ledger(model, [e.answers for e in estimators]), errors
+        self._errors, answers = errors, [each.answers for each in estimators]
+        self._ledgers = {
+            U: Ledger(model, answers),
+            RICHER: Ledger(model, answers, [each.richer_rates for each in lines]),
+            TIME_ERROR: Ledger(model, answers, [each.rates for each in answers]),
+        }
         self.goal = GoalInTime(scheme, goal_steers) if model.problem.goal else None
         self._goal_steers = goal_steers
 
-    def observe(self, kind: str, operator: Operator, step: Step) -> tuple[Any, Any]:
+    def observe(self, kind: str, operator: Operator, step: Step) -> tuple[str, Any, Any]:
         """An `Observer`."""
-        rates = self._ledger.observe(operator, step) if kind == U else None
-        return rates, self.goal and self.goal.observe(kind, operator, step)
+        rates = self._ledgers[kind].observe(operator, step)
+        return kind, rates, self.goal and self.goal.observe(kind, operator, step)
 
     def open(self, sums: Sums, state: State, systems: Sequence[System]) -> list[dict[str, Any]]:
         """Begin the budgets with this state. Gives each species' figures."""
         assert state.time is not None
         sums.budgets = [Budget(state.time, mass) for mass in self._masses(state, systems)]
+        sums.companions = [sums.budgets, sums.budgets]
         return [{"mass": each.first_mass, "budget": each} for each in sums.budgets]
 
     def add(
@@ -126,15 +136,22 @@ class Accounts:
     ) -> None:
         """A step, whose state is within its bounds. The estimates get its figures."""
         state, masses = reached.state, self._masses(reached.state, systems)
-        rates = [each for each, _ in reached.observed if each]
-        sums.budgets = self._ledger.after(sums.budgets, rates, state.grid, masses)
+        sums.budgets, *sums.companions = (
+            self._ledgers[kind].after(
+                budgets,
+                [rates for of, rates, _ in reached.observed if of == kind],
+                state.grid,
+                masses,
+            )
+            for kind, budgets in zip(_KINDS, [sums.budgets, *sums.companions], strict=False)
+        )
         least = ROUNDING * np.abs(masses) / reached.length
         sums.gross_storages = np.maximum(reached.gross_storages, least).tolist()
         for index, estimate in enumerate(estimates):
             estimate.figures |= self.figures(sums, index)
             estimate.figures |= {"mass": masses[index], "storage": float(reached.storages[index])}
         if self.goal:
-            self.goal.add(sums, [each for _, each in reached.observed])
+            self.goal.add(sums, [each for *_, each in reached.observed])
             value, *errors = self.goal(sums, state, systems)
             error, index = sum(errors), self._model.goal_index
             if not (self._goal_steers or self.goal.is_total):
@@ -146,7 +163,11 @@ class Accounts:
     def figures(sums: Sums, index: int) -> dict[str, Any]:
         if not sums.gross_storages:
             return {}
-        return {"budget": sums.budgets[index], "gross_storage": sums.gross_storages[index]}
+        return {
+            "budget": sums.budgets[index],
+            "gross_storage": sums.gross_storages[index],
+            "companions": [each[index] for each in sums.companions],
+        }
 
     def _masses(self, state: State, systems: Sequence[System]) -> list[float]:
         return [

@@ -13,6 +13,7 @@ from hpc_asfem.assembly.integral import on_facets
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.forms import Forms
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import State
@@ -63,12 +64,15 @@ class Rates(NamedTuple):
     """For each: the u that it brings and takes, and the water that it takes."""
 
 
-class Answers:
-    """The figures that are computed from u on request. Every function here is collective."""
+class RateIntegrals:
+    """Gives the `Rates` of u or of u⁺, as its forms are. Collective."""
 
-    def __init__(self, scheme: Discretisation) -> None:
-        self._scheme, data, forms = scheme, scheme.data, scheme.forms
-        self._u = u = data.binder.symbol(forms.p)
+    def __init__(
+        self, scheme: Discretisation, forms: Forms, symbols: Mapping[Any, Any] | None = None
+    ) -> None:
+        """`symbols` has those of u⁺, by the unknowns and the penalties of u."""
+        self._scheme, data, self._degree = scheme, forms.data, forms.p + bool(symbols)
+        self._u = u = data.binder.symbol(self._degree)
         advects = data.flows and not data.is_conservative
         carried = ufl.dot(data.velocity, ufl.grad(u)) if advects else 0
         across = (1 - data.is_wall) * forms.normal_flow * u if advects else 0
@@ -81,18 +85,11 @@ class Answers:
                 *data.exchanges.integrands(u),
             ],
         }
-        self.exchanges = [
-            *data.exchanges.names,
-            *compress(data.wells.names, ~data.wells.are_sources),
-        ]
-        self._rates = scheme.numbers(integrands, forms.test_degree + forms.p)
-        middle = np.full((1, data.dim), 1 / (data.dim + 1))
-        self._flux = point_kernel(
-            data.comm, data.velocity * u - data.diffusion * ufl.grad(u), middle
-        )
-        self._tagged = WeakKeyDictionary[Any, tuple[list[str], Array]]()
+        if symbols:
+            integrands["cell"] = [ufl.replace(ufl.as_ufl(t), symbols) for t in integrands["cell"]]
+        self._rates = scheme.numbers(integrands, forms.test_degree + self._degree)
 
-    def rates(self, system: System, u: Array) -> Rates:
+    def __call__(self, system: System, u: Array) -> Rates:
         snapshot, data = system.snapshot, self._scheme.data
         given = snapshot.cells.including({self._u: u})
         facets, cells = (
@@ -103,13 +100,31 @@ class Answers:
             cells = np.vstack([cells, np.outer(data.point_sources.rates(snapshot.time), [1, 0, 0])])
         if snapshot.flow and len(data.wells):
             taps, (waters, values) = snapshot.flow.taps, data.wells.at(snapshot.time)
-            shares, there = taps.sums(np.ones(1)), taps.sums(taps.samples(Field(u, system.degree)))
+            shares, there = taps.sums(np.ones(1)), taps.sums(taps.samples(Field(u, self._degree)))
             gains, losses = waters.clip(0), (-waters).clip(0)
             lines = np.column_stack([gains * values * shares, losses * there, losses * shares])
             sources = data.wells.are_sources * (lines[:, 0] - lines[:, 1])
             cells = np.vstack([cells, np.column_stack([sources, 0 * sources, waters * there])])
             exchanges = np.vstack([exchanges, lines[~data.wells.are_sources]])
         return Rates(facets[:, :3], cells, exchanges)
+
+
+class Answers:
+    """The figures that are computed from u on request. Every function here is collective."""
+
+    def __init__(self, scheme: Discretisation) -> None:
+        self._scheme, data = scheme, scheme.data
+        self._u = u = data.binder.symbol(scheme.forms.p)
+        self.rates = RateIntegrals(scheme, scheme.forms)
+        self.exchanges = [
+            *data.exchanges.names,
+            *compress(data.wells.names, ~data.wells.are_sources),
+        ]
+        middle = np.full((1, data.dim), 1 / (data.dim + 1))
+        self._flux = point_kernel(
+            data.comm, data.velocity * u - data.diffusion * ufl.grad(u), middle
+        )
+        self._tagged = WeakKeyDictionary[Any, tuple[list[str], Array]]()
 
     def by_exchange(self, sums: Array) -> dict[str, dict[str, float]]:
         """From `Rates.exchanges`, summed over the ranks."""
@@ -137,11 +152,10 @@ class Answers:
             self._tagged[grid.mesh] = list(compress(labels, is_there)), rows[is_there].astype(bool)
         return self._tagged[grid.mesh]
 
-    def balance(self, system: System, u: Field, storage: float, gross_storage: float) -> Balance:
-        (facets, cells, lines), (names, members) = (
-            self.rates(system, u.values),
-            self.tags(system.grid),
-        )
+    def balance(
+        self, system: System, u: Field, rates: Rates, storage: float = 0, gross_storage: float = 0
+    ) -> Balance:
+        (facets, cells, lines), (names, members) = rates, self.tags(system.grid)
         outflows = facets[:, 0] + facets[:, 1]
         lines = reduce_array(self._scheme.comm, lines) if len(lines) else lines
         exchanges = self.by_exchange(lines)
@@ -168,7 +182,9 @@ class Answers:
         """Fluxes through the boundary are those of the unbounded u, which solves the equation."""
         u, unbounded = state.solution, state.unbounded
         return {
-            "balance": lambda: self.balance(system, unbounded, *storage),
+            "balance": lambda: self.balance(
+                system, unbounded, self.rates(system, unbounded.values), *storage
+            ),
             "integrals": lambda: self.integrals(system, u, unbounded),
             "flux": lambda: self.flux(system, u),
             "head": lambda: system.snapshot.flow and system.snapshot.flow.head,

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpc_asfem.advance.stepper import Step
 from hpc_asfem.advance.tableau import SDIRK4
-from hpc_asfem.estimators.balance import ROUNDING, Answers, exchanged
+from hpc_asfem.estimators.balance import ROUNDING, Answers, RateIntegrals, exchanged
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.model import Model
 from hpc_asfem.operators.operator import Operator
@@ -91,14 +91,24 @@ class Budget:
 
 
 class Ledger:
-    def __init__(self, model: Model, answers: Sequence[Answers]) -> None:
+    """Keeps the budgets of one kind of solution."""
+
+    def __init__(
+        self,
+        model: Model,
+        answers: Sequence[Answers],
+        rates: Sequence[RateIntegrals] | None = None,
+    ) -> None:
+        """A companion of u comes with its own `rates`, and only those are summed."""
         self._model, self._answers = model, answers
+        self._rates = rates or [each.rates for each in answers]
         everyone = [scheme.data for scheme in model.schemes]
         capacities = [d.capacity if d.stored is None else d.stored for d in everyone]
-        self._has_changing_capacity = model.binder.holds_time(*capacities, everyone[0].weight)
+        changes = model.binder.holds_time(*capacities, everyone[0].weight)
+        self._has_changing_capacity = changes and not rates
 
     def observe(self, operator: Operator, step: Step) -> list[Array]:
-        """For each species, this rank's sums over a step of u."""
+        """For each species, this rank's sums over a step."""
         model, discrete = self._model, operator.discrete
         found: list[Array] = []
         samples = [
@@ -108,7 +118,7 @@ class Ledger:
         for index, answers in enumerate(self._answers):
             facets, cells, lines = np.zeros((1, 3)), np.zeros(3), np.zeros((1, 3))
             for weight, systems, u in samples:
-                rates = answers.rates(systems[index], u[index].values)
+                rates = self._rates[index](systems[index], u[index].values)
                 facets, cells = facets + weight * rates.facets, cells + weight * rates.cells.sum(0)
                 lines = lines + weight * rates.exchanges
             outflows, (_, members) = facets[:, 0] + facets[:, 1], answers.tags(operator.grid)

@@ -27,7 +27,9 @@ from hpc_asfem.operators.equations import Equations
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
-_SAFETY, _COVER_OF_SUMS, _COVER_OF_POINTS = 1.3, 0.3, 0.5
+SAFETY, _COVER_OF_SUMS, _COVER_OF_POINTS = 1.3, 0.3, 0.5
+#: Of a number. Rounding and the solvers' tolerances leave up to this in u and u⁺ alike.
+LEAST_ERROR = 1e-9
 _COVER_OF_PUMPS = 0.01  # What a well pumps is a flux, and far better than u beside it.
 
 
@@ -52,7 +54,7 @@ class NumberErrors:
         self._model = model = richer.model
         self._index, self._answers, self._scheme = index, answers, model.schemes[index]
         scheme, degree = self._scheme, model.method.p
-        self._time_error = model.binder.symbol(degree)
+        self._time_errors = {symbol: model.binder.symbol(degree) for symbol in model.symbols}
         own, better = model.symbols[index], richer.symbols[index]
         fluxes = scheme.forms.outward_flux, richer.species[index].forms.outward_flux
 
@@ -61,7 +63,8 @@ class NumberErrors:
             integrands = {
                 kind: [
                     richer_ones[kind] - term,
-                    slope(term, own, self._time_error) if model.span else 0,
+                    # At a stiff wall the species' parts are each huge, and cancel.
+                    sum(slope(term, *pair) for pair in self._time_errors.items() if model.span),
                 ]
                 for kind, term in plain.items()
             }
@@ -111,19 +114,21 @@ class NumberErrors:
         if not is_flux:
             values[model.symbols[index]] = seen.state.of(index).solution.values
         if TIME_ERROR in fields:
-            values[self._time_error] = fields[TIME_ERROR][index].values
+            errors = (each.values for each in fields[TIME_ERROR])
+            values |= zip(self._time_errors.values(), errors, strict=True)
         return seen.system.snapshot.cells.including(values)
 
     def _of_sums(self, seen: Seen, members: Array, parts: Array) -> Array:
         """For each row of `members`, which says which of the (entities, 2) parts it sums."""
         sums, squares = reduce_array(self._model.comm, [members @ parts, members @ parts**2])
-        covered = np.maximum(_SAFETY * abs(sums), _COVER_OF_SUMS * np.sqrt(squares))
+        covered = np.maximum(SAFETY * abs(sums), _COVER_OF_SUMS * np.sqrt(squares))
         return np.asarray(covered @ seen.weights)
 
-    def fluxes(self, seen: Seen) -> dict[str, float]:
+    def fluxes(self, seen: Seen, values: dict[str, float]) -> dict[str, float]:
         names, members = self._answers.tags(seen.state.grid)
         parts = self._fluxes.by_entity("boundary", self._cells(seen, True), seen.system.regions)
-        return dict(zip(names, self._of_sums(seen, members, parts).tolist(), strict=True))
+        errors = zip(names, self._of_sums(seen, members, parts).tolist(), strict=True)
+        return {name: max(error, LEAST_ERROR * abs(values[name])) for name, error in errors}
 
     def integrals(self, seen: Seen, values: dict[str, float]) -> dict[str, float]:
         return {
@@ -139,7 +144,7 @@ class NumberErrors:
         error += total(
             self._model.comm, self._slivers[of](seen.system, seen.state.fields[U][self._index])
         )
-        return float(error + quadrature.error * abs(value))
+        return float(error + max(quadrature.error, LEAST_ERROR) * abs(value))
 
     def wells(self, seen: Seen) -> dict[str, float]:
         """Those of `Balance.wells`."""
@@ -171,6 +176,10 @@ class NumberErrors:
             for each in differences
             for part in (np.einsum("ij,ij->i", basis, each), np.hypot.reduce(each @ self._root, 1))
         ]
-        means = reduce_array(own.grid.comm, list(map(found.sums, samples)))
-        errors = np.maximum(_SAFETY * abs(means[::2]), covers * means[1::2])
-        return np.asarray(seen.weights[: len(errors)] @ errors)
+        least = LEAST_ERROR * abs(richer.values[cells]).max(axis=1)
+        if misfit := seen.system.snapshot.misfit:
+            # Beside a curved interface, a point has the value that belongs a little way off.
+            least += np.minimum(misfit.shifts[cells], 1) * np.ptp(richer.values[cells], axis=1)
+        least, *means = reduce_array(own.grid.comm, list(map(found.sums, [least, *samples])))
+        errors = np.maximum(SAFETY * np.abs(means[::2]), covers * np.array(means[1::2]))
+        return np.asarray(seen.weights[: len(errors)] @ errors + least)

@@ -205,10 +205,11 @@ class Model:
         return symbols, integrals
 
     def frozen(self, systems: Sequence[System], u: Sequence[Field]) -> list[System]:
-        """In which the coefficients have the values that they take for this solution."""
+        """In which the coefficients have the values that they take for this solution, or u⁺."""
         if not self.is_coupled:
             return list(systems)
-        values = {symbol: each.values for symbol, each in zip(self.symbols, u, strict=True)}
+        symbols = self.symbols if u[0].degree == self.method.p else self.richer_symbols
+        values = {symbol: each.values for symbol, each in zip(symbols, u, strict=True)}
         return [system.including(values) for system in systems]
 
 

@@ -168,6 +168,8 @@ class Results:
                     "integrals": part.integral_errors,
                     "fluxes": part.flux_errors,
                     "wells": part.well_errors,
+                    "balance": part.balance_errors,
+                    **({"budget": part.budget_errors} if part.budget else {}),
                 },
                 **({"budget": part.budget.as_dict()} if part.budget else {}),
             }

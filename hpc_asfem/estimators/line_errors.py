@@ -1,0 +1,81 @@
+"""The errors of the lines of a balance or a budget. Every function here is collective.
+
+The same lines are summed for u, for u⁺ and, in time, for the solution by half steps. Their
+differences give the errors, as they do for any other number.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+from hpc_asfem.estimators.balance import Answers, Balance, RateIntegrals, exchanged
+from hpc_asfem.estimators.budget import Budget
+from hpc_asfem.estimators.numbers import LEAST_ERROR, SAFETY, Seen
+from hpc_asfem.grid.grid import Field
+from hpc_asfem.operators.equations import Equations
+from hpc_asfem.state.state import RICHER, TIME_ERROR, U
+
+_IN_BOTH = ("outflow", "source", "reaction", "divergence", "exchanges")
+
+
+class LineErrors:
+    """Of one species."""
+
+    def __init__(self, richer: Equations, index: int, answers: Answers) -> None:
+        self._model = model = richer.model
+        self._index, self._answers, scheme = index, answers, model.schemes[index]
+        symbols = dict(zip(model.symbols, richer.symbols, strict=True))
+        symbols |= scheme.data.exchanges.zones.richer
+        self.richer_rates = RateIntegrals(scheme, richer.species[index].forms, symbols)
+
+    @staticmethod
+    def _companions(seen: Seen) -> list[Sequence[Field]]:
+        """All species of u⁺ and, in time, of the solution by half steps."""
+        fields = seen.state.fields
+        if TIME_ERROR not in fields:
+            return [fields[RICHER]]
+        pairs = zip(fields[U], fields[TIME_ERROR], strict=True)
+        return [fields[RICHER], [u._replace(values=u.values - e.values) for u, e in pairs]]
+
+    def of_balance(self, seen: Seen, balance: Balance) -> dict[str, Any]:
+        """In the shape of `Balance.as_dict`, without the fluxes, which have a cover of their own."""
+        balances = [balance]
+        rates = (self.richer_rates, self._answers.rates)
+        for u, own in zip(self._companions(seen), rates, strict=False):
+            (system,), field = self._model.frozen([seen.system], u), u[self._index]
+            balances.append(self._answers.balance(system, field, own(system, field.values)))
+        if self._model.span:
+            balances = [replace(each, storage=_gain(each)) for each in balances]
+        errors = _errors(seen, balances, [*_IN_BOTH, "storage"], LEAST_ERROR * balance.size)
+        unresolved = seen.system.regions["cell"].unresolved * abs(balance.source)
+        return errors | {"source": errors["source"] + unresolved}
+
+    def of_budget(self, seen: Seen, companions: Sequence[Budget], budget: Budget) -> dict[str, Any]:
+        """In the shape of `Budget.as_dict`. The `companions` have summed only their rates."""
+        model, index, budgets = self._model, self._index, [budget]
+        systems = [seen.system] * len(model.names)
+        own = model.mass_with(systems, u := seen.state.fields[U], index, u[index].values)
+        for other, sums in zip(self._companions(seen), companions, strict=True):
+            more = model.mass_with(systems, other, index, other[index].values) - own
+            capacity = budget.capacity and budget.capacity + more - _gain(sums) + _gain(budget)
+            budgets.append(replace(sums, stored=budget.stored + more, capacity=capacity))
+        keys = [*_IN_BOTH, "fluxes", "entered", "left", "capacity", "stored"]
+        return _errors(seen, budgets, keys, max(LEAST_ERROR, budget.defect) * budget.size)
+
+
+def _gain(sums: Balance | Budget) -> float:
+    """What the other lines leave to be stored."""
+    brought, taken = exchanged(sums.exchanges)
+    return sums.source - sums.reaction + sums.divergence + brought - taken - sums.outflow
+
+
+def _errors(seen: Seen, sums: Sequence[Any], keys: Sequence[str], least: float) -> dict[str, Any]:
+    """`sums` are those of u and of its companions."""
+
+    def error(own: Any, *others: Any) -> Any:
+        if isinstance(own, Mapping):
+            return {key: error(own[key], *(each[key] for each in others)) for key in own}
+        differences = zip(seen.weights.tolist(), others, strict=False)
+        return max(SAFETY * sum(w * abs(each - own) for w, each in differences), least * bool(own))
+
+    return dict(error(*({key: asdict(each)[key] for key in keys} for each in sums)))
