@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from hpc_asfem.estimators.baselines import Baselines
 from hpc_asfem.estimators.sizes import Sizes, moments
 from hpc_asfem.model.events import just_before
 from hpc_asfem.model.system import System
+from hpc_asfem.parallel import total
 from hpc_asfem.state.state import State, U
 
 
@@ -34,7 +36,8 @@ class Sizing:
                 time, length = rough.time or 0.0, (rough.time or 0.0) - time
                 systems = integrator.discrete.at(just_before(time, length))
                 limits = self._baselines.widened(limits, systems, rough.fields[U])
-        return Sizes.forecast_from(samples, WINDOWS, limits)
+        is_coarse = total(model.comm, [each.too_coarse() for each in systems]) > 0
+        return replace(Sizes.forecast_from(samples, WINDOWS, limits), is_provisional=is_coarse)
 
     def including(self, sizes: Sizes, state: State, systems: Sequence[System] = ()) -> Sizes:
         """With `systems`, their data may move the baselines."""

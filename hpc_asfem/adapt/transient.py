@@ -164,6 +164,9 @@ class TimeCourse:
     def _set_up(self, state: State) -> tuple[Integrator, StepEstimator]:
         """For the state's mesh."""
         model, control = self._model, self._control
+        is_opening = state.time == self._span.start and state.grid.mesh is not model.given.mesh
+        if control.sizes.is_provisional and is_opening:
+            control.sizes = self._sizing.forecast(state)
         control.sizes = sizes = self._sizing.including(control.sizes, state)
         extremes = list(map(np.array, zip(sizes.low, sizes.high, strict=True)))
         model.set_typical(extremes, np.max([*sizes.forecast, sizes.peaks], axis=0).tolist())

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_type
 
 from hpc_asfem.assembly.intervals import Enclosure, Interval
 from hpc_asfem.grid import simplex
@@ -16,6 +17,7 @@ from hpc_asfem.parallel import Array
 
 _SMALL_FILL = 0.1  # The share of a cell that a feature too small for degree 1 takes.
 _NEGLIGIBLE = 1e-3  # Of the integral of the datum's magnitude.
+_OFF_CORNERS = 1e-5  # Of a piece. Ten times the distance of its outermost samples from its corners.
 
 
 class FeatureSearch:
@@ -24,14 +26,23 @@ class FeatureSearch:
     def __init__(self, data: Sequence[Any], on_facets: bool) -> None:
         self._enclosures = [Enclosure(datum) for datum in data]
         self._on_facets = on_facets
+        #: Whether each datum is free of comparisons, which may hold on a mere line.
+        self.are_continuous = np.array([not extract_type(d, ufl.classes.Condition) for d in data])
 
-    def suspects(
-        self, cells: Cells, roots: Array, corners: Array | None, means: Array, typical: Array
+    def hidden(
+        self,
+        cells: Cells,
+        roots: Array,
+        corners: Array | None,
+        means: Array,
+        typical: Array,
+        weighty: Array,
     ) -> Array:
-        """Whether each piece may hold values far from those that it shows.
+        """How far each datum on each piece may be from what it shows; zero if that is not far.
 
         Without `corners` the entities are whole. `means` are the data's mean magnitudes on the
-        pieces, and `typical` those on the whole mesh.
+        pieces, and `typical` those on the whole mesh. A datum of the size `weighty` on a piece
+        would have the whole mesh's integral there.
         """
         size = cells.vertices.shape[1]
         parents, facets = np.divmod(roots[:, 0], size)
@@ -41,9 +52,10 @@ class FeatureSearch:
                 vertices, simplex.facet_corners(size - 1)[facets][..., None], axis=1
             )
         low, high = _extremes(vertices.swapaxes(0, 1))
-        found = np.zeros(len(roots), bool)
+        found = np.zeros(means.shape)
         everywhere = _Leaves(cells, parents, facets)
-        for enclosure, mean, scale in zip(self._enclosures, means.T, typical, strict=True):
+        for index, enclosure in enumerate(self._enclosures):
+            mean, scale = means[:, index], typical[index]
             least, most = enclosure(low, high, everywhere)
             with np.errstate(invalid="ignore"):
                 (wide,) = np.nonzero(np.isfinite(most - least) & (most - least > mean / 4))
@@ -54,7 +66,12 @@ class FeatureSearch:
                 excess = np.maximum(most[wide] - seen[1], seen[0] - least[wide])
                 # Bounds are loose where a variable occurs twice, by an amount that scales so.
                 slack = 4 * (seen[1] - seen[0]) + np.maximum(-seen[0], seen[1]) / 4 + scale / 10
-                found[wide[excess > slack + 1e-300]] = True
+                # A spike on a corner shows there, but may be over before the first sample.
+                height = np.maximum(-least[wide], most[wide])
+                is_on_corner = _OFF_CORNERS * height > _NEGLIGIBLE * weighty[wide, index] + 1e-300
+                found[wide, index] = np.where(
+                    is_on_corner, height, excess * (excess > slack + 1e-300)
+                )
         return found
 
 
@@ -100,6 +117,11 @@ class _Leaves:
 def _extremes(arrays: Any) -> Interval:
     """NumPy is slow to reduce along a short axis."""
     return reduce(np.minimum, arrays), reduce(np.maximum, arrays)
+
+
+def matter(amounts: Array, totals: Array) -> Array:
+    """Whether each piece's amount of each datum counts beside that datum's total."""
+    return np.asarray(amounts > _NEGLIGIBLE * totals)
 
 
 def least_fill(dim: int, degree: int) -> float:

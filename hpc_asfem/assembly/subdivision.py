@@ -17,10 +17,11 @@ import ufl
 from ufl.algorithms import extract_coefficients
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.features import FeatureSearch, concentrated, least_fill
+from hpc_asfem.assembly.features import FeatureSearch, concentrated, least_fill, matter
+from hpc_asfem.errors import InputError, format_point
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Cells, Kernel, Rule, form_kernel
-from hpc_asfem.parallel import Array, Comm, reduce_array, total
+from hpc_asfem.parallel import Array, Comm, collectively, reduce_array, total
 
 _MAX_DEPTH = 32
 _SPARE_PIECES = 60_000
@@ -152,7 +153,8 @@ class Subdivider:
         roots, corners = self._presplit(slots[depths > 0], depths[depths > 0])
         sums = np.concatenate([self._kernel(cells, whole), self._measure(cells, roots, corners)])
         start = _Pieces(whole, roots, corners, np.abs(sums))
-        pieces, unresolved = self._resolved(cells, self._searched(cells, start), floor)
+        pieces, unsearched = self._searched(cells, start)
+        pieces, unresolved = self._resolved(cells, pieces, floor)
 
         totals = reduce_array(self._comm, pieces.sums.sum(axis=0))
         magnitudes = pieces.sums[len(pieces.whole) :, 1::2]
@@ -163,15 +165,15 @@ class Subdivider:
         needed = self._rejoined(
             cells, pieces, shares, self._rtol * sizes / total(self._comm, len(slots))
         )
-        return Subdivision(*needed, unresolved, refined, sizes, coarse)
+        return Subdivision(*needed, unresolved, refined, sizes, np.union1d(coarse, unsearched))
 
     def _rejoined(
         self, cells: Cells, pieces: _Pieces, shares: Array, allowed: Array
     ) -> tuple[Array, Array, Array]:
         """An entity is whole again if its first pieces have shown nothing that it would miss."""
         assert self._kernel is not None
-        roots, which, counts = np.unique(pieces.roots, return_inverse=True, return_counts=True)
-        roots, which = roots[:, None], which.ravel()
+        slots, which, counts = np.unique(pieces.roots, return_inverse=True, return_counts=True)
+        roots, which = slots[:, None], which.ravel()
         defects = np.abs(self._kernel(cells, roots))[:, ::2]
         np.add.at(defects, which, pieces.sums[len(pieces.whole) :, ::2])
         is_even = np.bincount(which, np.abs(shares * counts[which] - 1), len(roots)) < 1e-6
@@ -183,35 +185,55 @@ class Subdivider:
             pieces.corners[kept],
         )
 
-    def _searched(self, cells: Cells, pieces: _Pieces) -> _Pieces:
-        """Split until no piece may hide a feature."""
-        comm, spare, fresh, before = self._comm, _SEARCH_PIECES, 0, pieces
-        if self._search is None:
-            return pieces
-        measures = self._measures(cells, pieces)
+    def _searched(self, cells: Cells, pieces: _Pieces) -> tuple[_Pieces, Array]:
+        """Split until no piece may hide a feature. Also gives the slots in which one still may."""
+        comm, spare, before, left = self._comm, _SEARCH_PIECES, pieces, pieces.roots[:0, 0]
+        if (search := self._search) is None:
+            return pieces, left
+        measures, fresh = self._measures(cells, pieces), len(pieces.roots)
         typical = reduce_array(comm, pieces.sums[:, 1::2].sum(axis=0)) / total(comm, measures)
-        for _ in range(_MAX_DEPTH):
-            means, count = pieces.sums[:, 1::2] / measures[:, None], len(pieces.whole)
-            chosen = np.zeros(len(means), bool)
+        for depth in range(_MAX_DEPTH + 1):
+            totals = reduce_array(comm, pieces.sums.sum(axis=0)).reshape(-1, 2).sum(axis=1)
+            means, weighty = pieces.sums[:, 1::2] / measures[:, None], totals / measures[:, None]
+            hidden, count, first = np.zeros(means.shape), len(pieces.whole), len(means) - fresh
             if pieces is before:
-                chosen[:count] = self._search.suspects(
-                    cells, pieces.whole, None, means[:count], typical
+                hidden[:count] = search.hidden(
+                    cells, pieces.whole, None, means[:count], typical, weighty[:count]
                 )
-            first = len(pieces.roots) - (fresh if pieces is not before else len(pieces.roots))
-            chosen[count + first :] = self._search.suspects(
-                cells, pieces.roots[first:], pieces.corners[first:], means[count + first :], typical
+            roots, corners = pieces.roots[first - count :], pieces.corners[first - count :]
+            hidden[first:] = search.hidden(
+                cells, roots, corners, means[first:], typical, weighty[first:]
             )
+            chosen = np.asarray(hidden.any(axis=1))
             fresh = 2**self._dim * int(chosen.sum())
-            if not 0 < (cost := int(total(comm, fresh))) <= spare:
+            if not (cost := int(total(comm, fresh))):
+                break
+            if cost > spare or depth == _MAX_DEPTH:
+                is_lost = matter(hidden * measures[:, None], totals) & search.are_continuous
+                left = np.concatenate([pieces.whole, pieces.roots])[is_lost.any(axis=1), 0]
+                if depth == _MAX_DEPTH:
+                    self._refuse(cells, pieces, is_lost[count:].any(axis=1))
                 break
             spare -= cost
             pieces = self._with_split(cells, pieces, chosen)
             children = np.repeat(measures[chosen], 2**self._dim) / 2**self._dim
             measures = np.concatenate([measures[~chosen], children])
-        if self._is_first_mesh and pieces is before and not self.changes:
+        if self._is_first_mesh and pieces is before and not self.changes and not cost:
             self._search = None
         self._is_first_mesh = False
-        return pieces
+        return pieces, left
+
+    def _refuse(self, cells: Cells, pieces: _Pieces, is_lost: Array) -> None:
+        """Raise an error if any of the smallest pieces still hides a feature."""
+        vertices = cells.vertices[pieces.roots[is_lost, 0] // (self._cell_dim + 1)]
+        with collectively(self._comm):
+            for corners in (pieces.corners[is_lost] @ vertices)[:1]:
+                point = format_point(corners[:, : self._cell_dim].mean(axis=0))
+                raise InputError(
+                    f"a source or another datum has a spike near {point} that is narrower than "
+                    "1e-12 of the domain, which double precision cannot integrate. Widen it and "
+                    "lower it to match, or give a [[source]] at that point."
+                )
 
     def _resolved(self, cells: Cells, pieces: _Pieces, floor: Any) -> tuple[_Pieces, float]:
         """Split until the null rule is content; also gives the relative error that is left."""

@@ -15,7 +15,8 @@ from hpc_asfem.grid.grid import Field
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.state.state import RICHER, TIME_ERROR, U
 
-_IN_BOTH = ("outflow", "source", "reaction", "divergence", "exchanges")
+_SUMS = ("outflow", "source", "reaction", "divergence")
+_IN_BOTH = (*_SUMS, "exchanges")
 
 
 class LineErrors:
@@ -38,7 +39,7 @@ class LineErrors:
         return [fields[RICHER], [u._replace(values=u.values - e.values) for u, e in pairs]]
 
     def of_balance(self, seen: Seen, balance: Balance) -> dict[str, Any]:
-        """In the shape of `Balance.as_dict`, without the fluxes, which have a cover of their own."""
+        """In the shape of `Balance.as_dict`. The fluxes are apart, as they have a cover."""
         balances = [balance]
         rates = (self.richer_rates, self._answers.rates)
         for u, own in zip(self._companions(seen), rates, strict=False):
@@ -60,7 +61,19 @@ class LineErrors:
             capacity = budget.capacity and budget.capacity + more - _gain(sums) + _gain(budget)
             budgets.append(replace(sums, stored=budget.stored + more, capacity=capacity))
         keys = [*_IN_BOTH, "fluxes", "entered", "left", "capacity", "stored"]
-        return _errors(seen, budgets, keys, max(LEAST_ERROR, budget.defect) * budget.size)
+        errors = _errors(
+            seen, budgets, keys, (least := max(LEAST_ERROR, budget.defect) * budget.size)
+        )
+        return _closed(errors, [*_SUMS, "capacity", "stored"], least)
+
+
+def _closed(errors: dict[str, Any], keys: Sequence[str], defect: float) -> dict[str, Any]:
+    """The lines add up, so none is further off than the rest together.
+
+    That matters for a fast reaction, whose rate magnifies what Newton's method leaves.
+    """
+    whole = sum(errors[key] for key in keys) + sum(exchanged(errors["exchanges"])) + defect
+    return errors | {key: min(errors[key], max(whole - errors[key], defect)) for key in keys}
 
 
 def _gain(sums: Balance | Budget) -> float:

@@ -17,7 +17,7 @@ from hpc_asfem.estimators.balance import Answers
 from hpc_asfem.estimators.evolution import RICHARDSON
 from hpc_asfem.estimators.walls import Sliver
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.probes import Located, locate_all
+from hpc_asfem.grid.probes import Located, locate, locate_all
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.model.goal import GoalIntegrands
 from hpc_asfem.model.system import System
@@ -162,6 +162,11 @@ class NumberErrors:
     def at(self, seen: Seen, points: Array, found: Located) -> Array:
         """NaN outside the mesh, and infinite on a point source."""
         errors = np.where(found.hits > 0, self._at(seen, Taps.at(found)), math.nan)
+        if (interfaces := self._model.binder.interfaces).are_curved:
+            # Beside a curved interface, a point has the value that belongs a little way off.
+            grid, u = seen.state.grid, seen.state.fields[RICHER][self._index]
+            there = locate(grid, interfaces.counterparts(grid, points, found))
+            errors += SAFETY * np.nan_to_num(abs(there.values(grid, u) - found.values(grid, u)))
         sources, size = self._scheme.data.point_sources, seen.system.snapshot.diagonal
         return np.where(sources.coincide(points, size), math.inf, errors)
 
@@ -177,9 +182,6 @@ class NumberErrors:
             for part in (np.einsum("ij,ij->i", basis, each), np.hypot.reduce(each @ self._root, 1))
         ]
         least = LEAST_ERROR * abs(richer.values[cells]).max(axis=1)
-        if misfit := seen.system.snapshot.misfit:
-            # Beside a curved interface, a point has the value that belongs a little way off.
-            least += np.minimum(misfit.shifts[cells], 1) * np.ptp(richer.values[cells], axis=1)
         least, *means = reduce_array(own.grid.comm, list(map(found.sums, [least, *samples])))
         errors = np.maximum(SAFETY * np.abs(means[::2]), covers * np.array(means[1::2]))
         return np.asarray(seen.weights[: len(errors)] @ errors + least)

@@ -51,6 +51,8 @@ class Sizes:
     noise: list[float]
     limits: list[list[float]] | None = None
     """The least baselines, and the greatest. Overshoots beyond them do not count."""
+    is_provisional: bool = False
+    """Whether the forecast is from a mesh too coarse for the data, and so may be far too large."""
 
     @classmethod
     def forecast_from(

@@ -90,11 +90,12 @@ class Snapper:
         is_held = touches(
             inner[(regions[:, 0] != regions[:, 1]) | (markers[inner[:, 0]] != UNTAGGED), 0]
         )
-        tags = sum(touches(outer[markers[outer] == m]) for m in distinct(grid.comm, markers[outer]))
+        kinds = distinct(grid.comm, markers[outer])
+        tags = np.sum([touches(outer[markers[outer] == kind]) for kind in kinds], axis=0)
         (on_sides,) = np.nonzero(tags)
         # Where more tags meet than planes, one of them ends within a flat side.
         ranks = np.linalg.matrix_rank(self._planes[on_sides], 1e-10, hermitian=True)
-        is_held[on_sides] |= np.take(tags, on_sides) > ranks
+        is_held[on_sides] |= tags[on_sides] > ranks
         self._planes[is_held] = np.eye(3)
 
     def hold(self, at: Callable[[Array], Array], slope: Callable[[Array], Array]) -> None:

@@ -1,5 +1,7 @@
 """Which ranks may hold a point, although no rank knows where all the others are."""
 
+from typing import Any
+
 import numpy as np
 
 from hpc_asfem.exchange import Route
@@ -17,7 +19,7 @@ class Directory:
         """`box` has the lowest and highest corner of this rank's part, or infinite ones."""
         self._comm, corners = comm, box[np.isfinite(box).all(axis=1)]
         self._low, high = bounding_box(comm, corners)
-        self._shape = np.ones(len(high), int)
+        self._shape: Any = np.ones(len(high), int)
         while 2 * self._shape.prod() <= comm.size:
             self._shape[np.argmax((high - self._low) / self._shape)] *= 2
         self._widths = np.maximum(high - self._low, 1e-300) / self._shape

@@ -50,7 +50,7 @@ def check_cells(comm: Comm, cells: Array, vertices: Array) -> None:
     ascending = np.sort(arrived)
     twice = _gathered(comm, ascending[1:][ascending[1:] == ascending[:-1]][:1])
     refuse(
-        np.isin(keys, twice).any(axis=1) if len(twice) else np.zeros(0, bool),
+        np.asarray(np.isin(keys, twice).any(axis=1)) if len(twice) else np.zeros(0, bool),
         "cells overlap near {}: three or more share a facet, or one is folded over its "
         "neighbour, or is too concave to be split. Mesh that part again.",
     )

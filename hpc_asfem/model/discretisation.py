@@ -22,6 +22,7 @@ from hpc_asfem.model.separation import spatial_parts
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.survey import survey
 from hpc_asfem.model.system import System
+from hpc_asfem.model.unknowns import Unknowns
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Method, Solver
@@ -141,9 +142,9 @@ class Discretisation:
     ) -> dict[str, Subdivider]:
         data, forms, unknowns = self.data, self.forms, self.data.binder.unknowns
         given = [datum for each in everyone for datum in _coefficients(each)]
-        coefficients = list(map(unknowns.typical, given))
+        coefficients = _to_watch(unknowns, given)
         trial_run = Subdivider(self.comm, data.domain, "cell", coefficients, _SMOOTH, 5)
-        in_cells = [unknowns.typical(each.own_source) for each in everyone]
+        in_cells = _to_watch(unknowns, [each.own_source for each in everyone])
         in_cells += [datum for each in everyone for datum in each.exchanges.rates]
         in_cells += coefficients * snapshot.needs_subdivision(trial_run)
         if any(polynomial_degree(datum) is None for datum in in_cells):
@@ -164,7 +165,7 @@ class Discretisation:
             data.is_wall,
         ]
         in_cells = spatial_parts(data.binder, in_cells)
-        on_boundary = spatial_parts(data.binder, map(unknowns.typical, on_boundary))
+        on_boundary = spatial_parts(data.binder, _to_watch(unknowns, on_boundary))
         rtol, order = (1e-10, 9) if data.dim == 2 else (max(1e-4, self.cell_rtol), 5)
         timed = data.binder.series.keys()
         return {
@@ -232,6 +233,27 @@ class Energy:
     def __call__(self, snapshot: Snapshot, regions: Regions, values: Array) -> Array:
         cells = snapshot.cells.including({self._function: values})
         return np.abs(self._integral.by_cell(snapshot.grid, cells, regions))
+
+
+def _to_watch(unknowns: Unknowns, data: Sequence[Any]) -> list[Any]:
+    """The data at typical values of the unknowns, and their largest parts that are free of those.
+
+    A rate at typical values can be far larger than it ever is, and would hide a narrow source.
+    """
+    found = list(map(unknowns.typical, data))
+    pending, seen = [ufl.as_ufl(datum) for datum in data if unknowns.used_in(datum)], set()
+    while pending:
+        if (node := pending.pop()) in seen or polynomial_degree(node) is not None:
+            continue
+        seen.add(node)
+        is_scalar = not (
+            isinstance(node, ufl.classes.Condition) or node.ufl_shape or node.ufl_free_indices
+        )
+        if is_scalar and not unknowns.used_in(node):
+            found.append(node)
+        else:
+            pending += node.ufl_operands
+    return found
 
 
 def _coefficients(data: Data) -> list[Any]:

@@ -50,5 +50,5 @@ class Flatness:
             sum(np.bincount(dofs, each, numbering.local) for dofs in numbering.cell_dofs.T)
             for each in couplings.T
         )
-        ratios = strong / (_ORDINARY * np.abs(weak) + strong / _MOST + 1e-300)
+        ratios: Any = strong / (_ORDINARY * np.abs(weak) + strong / _MOST + 1e-300)
         return np.asarray(np.maximum(ratios[: numbering.owned], 1))

@@ -6,9 +6,7 @@ replaced by the zero set of its function's linear interpolant, and is cut anew o
 two sides of a thin shell are then parallel however coarse the mesh is.
 """
 
-import itertools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,21 +19,21 @@ from hpc_asfem import compat
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.intervals import Enclosure, Interval
 from hpc_asfem.errors import InputError, format_point
-from hpc_asfem.grid.cutting import EDGE_ENDS, PARENT, Snapper, as_parents, cut
+from hpc_asfem.grid.cutting import PARENT, Snapper, as_parents, cut
 from hpc_asfem.grid.grid import Field, Grid, extend_to_ghosts
 from hpc_asfem.grid.partition import Sharing
+from hpc_asfem.grid.probes import Located
 from hpc_asfem.grid.refinement import refine
 from hpc_asfem.model.levelsets import ON_THE_SURFACE, LevelSet, conditions_in_space, in_signs
-from hpc_asfem.parallel import Array, total
+from hpc_asfem.model.zones import Zone
+from hpc_asfem.parallel import Array, reduce_array, total
 
 # These data lie on the boundary or are only reported, so they keep their formulas.
 _NOT_IN_CELLS = ("boundary", "mesh.curve", "equation.exact", "output.", "goal", "well", "source[")
 # A jump in these does not stay where it is, so it is not worth a cut of its own.
 _AT_THE_START = ("time.initial", "equation.guess")
-# While a mesh is cut it carries the interpolants and their errors. Afterwards it has its sides.
+# The fields of a mesh that is cut anew: the interpolants, their errors, and the cells' sides.
 _LEVELS, _GAPS, _SIDES = "(levels)", "(gaps)", "(sides)"
-# A circle's function is within this share of linear in a cell of about half its radius.
-_BENT = 0.1
 _MOST_ADDED = 50_000  # Cells that may be added to find curved interfaces, before a solve is needed.
 _SMALLEST_CELL = 1e-9  # Of the size of the coordinates, as in the adaptive loop.
 _MOST_STRETCH = 0.5  # Beyond it, a first-order correction of a cell's volume means nothing.
@@ -52,43 +50,6 @@ class Misfit(NamedTuple):
     """Whether an interface passes through the cell, or may hide in it."""
 
 
-@dataclass(frozen=True)
-class _Zone:
-    """Where one condition holds."""
-
-    key: str
-    side: Any
-    """The symbol that is 1 in its cells."""
-    levels: Mapping[Any, LevelSet]
-    """By the symbols that stand for them in `logic`."""
-    logic: Enclosure
-
-    @property
-    def is_flat(self) -> bool:
-        return all(level.is_flat for level in self.levels.values())
-
-    def holds(self, ranges: Callable[[LevelSet], Interval], count: int) -> Interval:
-        """Whether it must hold in each of `count` cells, and whether it may."""
-        known, nowhere = (
-            {s: ranges(level) for s, level in self.levels.items()},
-            np.zeros((count, 3)),
-        )
-        least, most = self.logic(nowhere, nowhere, lambda symbol, _: known[symbol])
-        return least > 0, most > 0
-
-    def is_open(self, ranges: Callable[[LevelSet], Interval], count: int) -> Array:
-        return np.asarray(np.not_equal(*self.holds(ranges, count)))
-
-    def lies_between(self, first: LevelSet, second: LevelSet, point: Array) -> bool:
-        """Whether it or its complement is confined to the gap between two parallel planes."""
-        turn = np.sign(first.gradient(point[None])[0] @ second.gradient(point[None])[0])
-        # The four cases are the two outer sides, and the gap for either order of the planes.
-        signs = {first: np.array([1.0, -1, 1, -1]), second: turn * np.array([1.0, -1, -1, 1])}
-        either = -np.ones(4), np.ones(4)
-        must, may = self.holds(lambda f: (signs[f],) * 2 if f in signs else either, 4)
-        return bool(may[2:].any() > may[:2].any() or must[2:].all() < must[:2].all())
-
-
 class Interfaces:
     """Those of one problem. Every function that takes a grid is collective."""
 
@@ -102,7 +63,7 @@ class Interfaces:
         """
         self._symbol, self._rounding = symbol, max(rounding, ON_THE_SURFACE)
         self._materials = {found for each in materials for found in conditions_in_space(each)}
-        self._zones: dict[Any, _Zone] = {}
+        self._zones: dict[Any, Zone] = {}
         self._levels: dict[Any, tuple[Any, LevelSet]] = {}
         #: Moves a new mesh's vertices onto curved walls, if there are any.
         self.project: Callable[[Grid], None] | None = None
@@ -152,7 +113,7 @@ class Interfaces:
             rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
         return rebuilt.get(expression, expression)
 
-    def _zone(self, key: str, condition: Any) -> _Zone:
+    def _zone(self, key: str, condition: Any) -> Zone:
         levels = {}
 
         def is_negative(function: Any) -> Any:
@@ -162,7 +123,7 @@ class Interfaces:
             return ufl.lt(symbol, 0)
 
         logic = Enclosure(ufl.conditional(in_signs(condition, is_negative), 1, 0))
-        return _Zone(key, self._symbol(), levels, logic)
+        return Zone(key, self._symbol(), levels, logic)
 
     def sides(self, grid: Grid) -> dict[Any, Array]:
         """The value of each zone's symbol on each cell."""
@@ -182,6 +143,26 @@ class Interfaces:
         ones = np.ones(len(grid.cell_markers))
         return Misfit(ones, 0 * ones, self._open_cells(grid, self._zones.values()))
 
+    def counterparts(self, grid: Grid, points: Array, found: Located) -> Array:
+        """The places that lie to the mesh's interfaces as the points lie to the true ones.
+
+        A point counts as beside an interface if it is in a cell that is, or within the gap of one.
+        """
+        points, curved = np.pad(points, ((0, 0), (0, 3 - grid.dim))), self._curved
+        steps, nearest = np.zeros(points.shape), np.full(len(points), np.inf)
+        for index, level in enumerate(curved if _LEVELS in grid.fields else ()):
+            values = grid.fields[_LEVELS].values[:, index :: len(curved)]
+            sizes = np.abs(values[found.cells])
+            touches = found.points[sizes.min(axis=1) <= ON_THE_SURFACE * sizes.max(axis=1)]
+            is_beside = reduce_array(grid.comm, np.bincount(touches, minlength=len(points))) > 0
+            true, seen = level(points), found.values(grid, Field(values, 1))
+            lengths = np.linalg.norm(slopes := level.gradient(points), axis=1) + 1e-150
+            is_beside |= abs(true) < 2 * abs(true - seen)
+            chosen = is_beside & (abs(true) / lengths < nearest)
+            nearest[chosen] = (abs(true) / lengths)[chosen]
+            steps[chosen] = (slopes * ((true - seen) / lengths**2)[:, None])[chosen]
+        return np.asarray((points + np.nan_to_num(steps))[:, : grid.dim])
+
     def fitted(self, grid: Grid, sharing: Sharing) -> Grid:
         """The grid with facets on the interfaces. It keeps its fields exactly."""
         if not self.are_cut_anew:
@@ -195,17 +176,14 @@ class Interfaces:
 
     def check(self, grid: Grid) -> None:
         """Refuse a layer that is too thin for its sides to be told apart."""
-        centre = np.pad(np.mean(grid.bounds, axis=0), (0, 3 - grid.dim))[None]
+        centre, size = np.pad(np.mean(grid.bounds, axis=0), (0, 3 - grid.dim)), grid.diagonal()
         for zone in self._zones.values():
-            planes = [level for level in zone.levels.values() if level.is_flat]
-            for first, second in itertools.combinations(planes, 2):
-                point = _where_merged(first, second, centre, grid.diagonal(), self._rounding)
-                if point is not None and zone.lies_between(first, second, point):
-                    raise InputError(
-                        f"{zone.key}: it has a layer near {format_point(point[: grid.dim])} that "
-                        "is too thin for double precision beside its coordinates. Widen it and "
-                        "scale its value to match, or move the origin there."
-                    )
+            if (point := zone.too_thin_at(centre, size, self._rounding)) is not None:
+                raise InputError(
+                    f"{zone.key}: it has a layer near {format_point(point[: grid.dim])} that is "
+                    "too thin for the precision of its coordinates. Widen it and scale its value "
+                    "to match, or move the origin there."
+                )
 
     def _at_nodes(self, grid: Grid, level: LevelSet) -> Array:
         """The values that the mesh is cut by. All ranks have the same at a node."""
@@ -226,7 +204,7 @@ class Interfaces:
     def _at_corners(self, grid: Grid, level: LevelSet) -> Array:
         return np.asarray(self._at_nodes(grid, level)[compat.cell_nodes(grid.mesh)])
 
-    def _open_cells(self, grid: Grid, zones: Iterable[_Zone]) -> Array:
+    def _open_cells(self, grid: Grid, zones: Iterable[Zone]) -> Array:
         """Whether any of the zones holds in only a part of each cell."""
 
         def ranges(level: LevelSet) -> Interval:
@@ -270,47 +248,21 @@ class Interfaces:
         """
         most, least = grid.cell_map.size_global + _MOST_ADDED, np.abs(grid.bounds).max()
         while True:
-            hiding = self._hiding(grid.vertices[: grid.owned], _SMALLEST_CELL * least)
+            vertices = grid.vertices[: grid.owned]
+            hiding = np.any([zone.may_hide_in(vertices) for zone in self._zones.values()], axis=0)
+            hiding &= np.ptp(vertices, axis=1).max(axis=1) > _SMALLEST_CELL * least
             if not total(grid.comm, hiding) or grid.cell_map.size_global > most:
                 return grid, hiding
             grid = refine(grid, hiding, True, sharing)
             if self.project:
                 self.project(grid)
 
-    def _hiding(self, vertices: Array, least_size: float) -> Array:
-        """Whether a zone may have an edge in each cell that a linear function cannot follow."""
-        box = vertices.min(axis=1), vertices.max(axis=1)
-        ranges, is_bent = {}, {}
-        for level in self._all:
-            values, errors = _sampled(level, vertices)
-            low, high, error = values.min(axis=1), values.max(axis=1), abs(errors).max(axis=1)
-            is_bent[level] = (error > _BENT * (high - low)) & (not level.is_flat)
-            # Between the samples, it may stray about as far again as it does at them.
-            ranges[level] = low, high = low - 2 * error, high + 2 * error
-            if not level.is_flat:
-                # Bounds are loose by a few times the change in a cell. More than that is a feature.
-                least, most = level.bounds(*box)
-                is_far = np.maximum(low, -high) > (high - low) / _BENT
-                is_bent[level] |= (
-                    is_spike := is_far & (least < 0) & (most > 0) & np.isfinite(most - least)
-                )
-                ranges[level] = np.where(is_spike, least, low), np.where(is_spike, most, high)
-        found = np.zeros(len(vertices), bool)
-        for zone in self._zones.values():
-            bent = [
-                is_bent[f] & (ranges[f][0] < 0) & (ranges[f][1] > 0) for f in zone.levels.values()
-            ]
-            found |= zone.is_open(ranges.__getitem__, len(found)) & np.any(bent, axis=0)
-        return np.asarray(found & ((box[1] - box[0]).max(axis=1) > least_size))
-
     def _with_levels(self, grid: Grid) -> Grid:
         """Add the interpolants, each one's mean error in a cell, and that over its range."""
         if not (curved := self._curved):
             return grid
         values = np.dstack([self._at_corners(grid, level) for level in curved])
-        # An error that is quadratic along the edges has this mean over the cell.
-        share = 2 * grid.dim / (grid.dim + 2)
-        gaps = share * np.column_stack([_sampled(f, grid.vertices)[1].mean(axis=1) for f in curved])
+        gaps = np.column_stack([level.mean_gap(grid.vertices) for level in curved])
         rows = np.hstack(
             [grid.fields[_GAPS].values, gaps, gaps / (np.ptp(values, axis=1) + 1e-300)]
         )
@@ -320,16 +272,18 @@ class Interfaces:
         )
 
     def _with_sides(self, grid: Grid) -> Grid:
-        """With the `Misfit` and the sides of each cell, in the place of the interpolants.
+        """With the `Misfit` and the sides of each cell, in the place of the gaps.
 
         A cell at an interface gains the gap between that and the true one. In a thin shell the gaps
-        of its two sides cancel, and leave the second-order error of its area.
+        of its two sides cancel. That leaves the error of the interpolant's slope, which sets the
+        shell's thickness, and the error of its area, which is about its gap over its radius.
         """
         count, curved, zones = len(grid.cell_markers), self._curved, list(self._zones.values())
         too_coarse, *columns = grid.fields[_GAPS].values.T
         values = {level: self._at_corners(grid, level) for level in self._all}
         means = {level: (each.mean(axis=1),) * 2 for level, each in values.items()}
         gains, shifts = np.zeros((2, count))
+        is_beside = np.zeros(count, bool)
         for level, gap, bend in zip(curved, columns, columns[len(curved) :], strict=False):
             either_side = means | {level: (-np.ones(count), np.ones(count))}
             bounds = np.any(
@@ -338,36 +292,13 @@ class Interfaces:
             bounds &= (values[level] == 0).any(axis=1) & (means[level][0] != 0)
             thickness = np.abs(values[level][bounds]).max(axis=1) * np.sign(means[level][0][bounds])
             gains[bounds] += gap[bounds] / thickness + 8 * bend[bounds] ** 2
+            is_shell, is_beside = bounds & is_beside, bounds | is_beside
+            gains[is_shell] += level.slope_error(grid.vertices[is_shell], values[level][is_shell])
             shifts[bounds] = np.maximum(shifts[bounds], abs(gap[bounds] / thickness))
         misfit = Misfit(1 + gains.clip(-_MOST_STRETCH, _MOST_STRETCH), shifts, too_coarse)
         rows = np.column_stack([*misfit, *(z.holds(means.__getitem__, count)[0] for z in zones)])
-        fields = {name: each for name, each in grid.fields.items() if name not in (_LEVELS, _GAPS)}
+        fields = {name: each for name, each in grid.fields.items() if name != _GAPS}
         return grid.with_fields(fields | {_SIDES: Field(rows, 0, rows.shape[1:])})
-
-
-def _sampled(level: LevelSet, vertices: Array) -> tuple[Array, Array]:
-    """The values at the cells' corners, and the interpolant's errors halfway along each edge."""
-    ends = EDGE_ENDS[vertices.shape[1] - 1]
-    values, halfway = (
-        np.nan_to_num(level(points.reshape(-1, 3))).reshape(points.shape[:2])
-        for points in (vertices, vertices[:, ends].mean(axis=2))
-    )
-    return values, halfway - values[:, ends].mean(axis=2)
-
-
-def _where_merged(
-    first: LevelSet, second: LevelSet, near: Array, size: float, rounding: float
-) -> Array | None:
-    """A point on two parallel planes, if the gap between them is of the size of rounding."""
-    one, other = (level.gradient(near)[0] for level in (first, second))
-    lengths = np.linalg.norm([one, other], axis=1)
-    if not lengths.all() or abs(one @ other) < (1 - 1e-15) * lengths.prod():
-        return None
-    point = near - first(near) * one / lengths[0] ** 2
-    # A layer of a thousand roundings has its thickness, and so its resistance, to a thousandth.
-    share = max(100 * ON_THE_SURFACE, 4 * rounding)
-    limit = share * abs(one / lengths[0]) @ abs(point[0]) + 1e-13 * size
-    return point[0] if abs(second(point)[0]) < limit * lengths[1] else None
 
 
 def _defined(chosen: Any, otherwise: Any) -> Any:

@@ -11,12 +11,16 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.cutting import EDGE_ENDS
 from hpc_asfem.model.parameters import Seam
 from hpc_asfem.parallel import Array
 
 #: A point within this share of its coordinates from a zero set lies on it. That is ten times the
 #: rounding that a comparison in a case file allows for.
 ON_THE_SURFACE = 1e-12
+# A circle's function is within this share of linear in a cell of about half its radius.
+_BENT = 0.1
 _LOGIC = (classes.AndCondition, classes.OrCondition, classes.NotCondition)
 _PIECEWISE = (classes.Abs, classes.MinValue, classes.MaxValue, classes.Conditional)
 _MOST_CHOICES = 4  # In one comparison. Each choice within a formula doubles its smooth pieces.
@@ -43,9 +47,46 @@ class LevelSet:
     def __call__(self, points: Array) -> Array:
         return np.array(self._enclosure(points, points, _constant)[0], float)
 
-    def bounds(self, low: Array, high: Array) -> Interval:
-        """The least and the greatest value in the boxes between two arrays of corners."""
-        return self._enclosure(low, high, _constant)
+    def _at(self, points: Array) -> Array:
+        """The values at points that come cell by cell."""
+        return np.nan_to_num(self(points.reshape(-1, 3))).reshape(points.shape[:2])
+
+    def _halfway_errors(self, vertices: Array) -> Array:
+        """The function less its linear interpolant, halfway along each edge of each cell."""
+        ends = EDGE_ENDS[vertices.shape[1] - 1]
+        linear = self._at(vertices)[:, ends].mean(axis=2)
+        return np.asarray(self._at(vertices[:, ends].mean(axis=2)) - linear)
+
+    def mean_gap(self, vertices: Array) -> Array:
+        """The mean of the function less its interpolant in each cell; exact for a quadratic."""
+        dim = vertices.shape[1] - 1
+        return np.asarray(2 * dim / (dim + 2) * self._halfway_errors(vertices).mean(axis=1))
+
+    def slope_error(self, vertices: Array, values: Array) -> Array:
+        """By what share a linear function with these corner values is steeper, in each cell."""
+        centres, spans = vertices.mean(axis=1), np.ptp(values, axis=1)
+        slopes = self.gradient(centres)
+        steps = slopes * (spans / (np.square(slopes).sum(axis=1) + 1e-300))[:, None]
+        weights = simplex.locate(vertices, (centres + steps)[:, None])[:, 0]
+        return np.asarray(((weights * values).sum(axis=1) - values.mean(axis=1)) / spans - 1)
+
+    def range_in(self, vertices: Array) -> tuple[Array, Array, Array]:
+        """Roughly the least and greatest value in each cell, and whether it is far from linear."""
+        values, ends = self._at(vertices), EDGE_ENDS[vertices.shape[1] - 1]
+        low, high = values.min(axis=1), values.max(axis=1)
+        if self.is_flat:
+            return low, high, np.zeros(len(low), bool)
+        # The slopes at the corners show the tip of a cone even when that is close to one of them.
+        slopes = self.gradient(vertices.reshape(-1, 3)).reshape(vertices.shape)[:, ends]
+        rises = (slopes * np.diff(vertices[:, ends], axis=2)).sum(axis=3)
+        error = np.abs(rises - np.diff(values[:, ends], axis=2)).max(axis=(1, 2)) / 4
+        error = np.maximum(error, np.abs(self._halfway_errors(vertices)).max(axis=1))
+        is_bent, low, high = error > _BENT * (high - low), low - 2 * error, high + 2 * error
+        # Bounds are loose by a few times the change in a cell. More than that is a hidden spike.
+        least, most = self._enclosure(vertices.min(axis=1), vertices.max(axis=1), _constant)
+        is_spike = (np.maximum(low, -high) > (high - low) / _BENT) & (least < 0) & (most > 0)
+        is_spike &= np.isfinite(least) & np.isfinite(most)
+        return np.where(is_spike, least, low), np.where(is_spike, most, high), is_bent | is_spike
 
     @cached_property
     def _derivatives(self) -> list[Enclosure]:
@@ -118,7 +159,7 @@ def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
             return is_negative(function)
         test, *branches = _branches(choice)
         chosen, otherwise = (
-            less(*(ufl.replace(side, {choice: each}) for side in (left, right)), choices - 1)
+            less(ufl.replace(left, {choice: each}), ufl.replace(right, {choice: each}), choices - 1)
             for each in branches
         )
         test = logic(test, choices - 1)

@@ -1,0 +1,82 @@
+"""The part of space in which a condition on the coordinates holds."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.model.levelsets import ON_THE_SURFACE, LevelSet
+from hpc_asfem.parallel import Array
+
+
+@dataclass(frozen=True)
+class Zone:
+    """Where one condition holds."""
+
+    key: str
+    side: Any
+    """The symbol that is 1 in its cells."""
+    levels: Mapping[Any, LevelSet]
+    """By the symbols that stand for them in `logic`."""
+    logic: Enclosure
+
+    @property
+    def is_flat(self) -> bool:
+        return all(level.is_flat for level in self.levels.values())
+
+    def holds(self, ranges: Callable[[LevelSet], Interval], count: int) -> Interval:
+        """Whether it must hold in each of `count` cells, and whether it may."""
+        known, nowhere = (
+            {s: ranges(level) for s, level in self.levels.items()},
+            np.zeros((count, 3)),
+        )
+        least, most = self.logic(nowhere, nowhere, lambda symbol, _: known[symbol])
+        return least > 0, most > 0
+
+    def is_open(self, ranges: Callable[[LevelSet], Interval], count: int) -> Array:
+        return np.asarray(np.not_equal(*self.holds(ranges, count)))
+
+    def may_hide_in(self, vertices: Array) -> Array:
+        """Whether it may have an edge in each cell that a linear function cannot follow."""
+        is_bent, ranges = np.zeros(len(vertices), bool), {}
+        for level in self.levels.values():
+            low, high, bends = level.range_in(vertices)
+            ranges[level] = low, high
+            is_bent |= bends & (low < 0) & (high > 0)
+        return np.asarray(is_bent & self.is_open(ranges.__getitem__, len(vertices)))
+
+    def too_thin_at(self, near: Array, size: float, rounding: float) -> Array | None:
+        """A point of a flat layer of it that rounding would spoil, in a domain of this size."""
+        planes = [level for level in self.levels.values() if level.is_flat]
+        for first, second in itertools.combinations(planes, 2):
+            point = _where_merged(first, second, near[None], size, rounding)
+            if point is not None and self._lies_between(first, second, point):
+                return point
+        return None
+
+    def _lies_between(self, first: LevelSet, second: LevelSet, point: Array) -> bool:
+        """Whether it or its complement is confined to the gap between two parallel planes."""
+        turn = np.sign(first.gradient(point[None])[0] @ second.gradient(point[None])[0])
+        # The four cases are the two outer sides, and the gap for either order of the planes.
+        signs = {first: np.array([1.0, -1, 1, -1]), second: turn * np.array([1.0, -1, -1, 1])}
+        either = -np.ones(4), np.ones(4)
+        must, may = self.holds(lambda f: (signs[f],) * 2 if f in signs else either, 4)
+        return bool(may[2:].any() > may[:2].any() or must[2:].all() < must[:2].all())
+
+
+def _where_merged(
+    first: LevelSet, second: LevelSet, near: Array, size: float, rounding: float
+) -> Array | None:
+    """A point on two parallel planes, if the gap between them is of the size of rounding."""
+    one, other = (level.gradient(near)[0] for level in (first, second))
+    lengths = np.linalg.norm([one, other], axis=1)
+    if not lengths.all() or abs(one @ other) < (1 - 1e-15) * lengths.prod():
+        return None
+    point = near - first(near) * one / lengths[0] ** 2
+    # A layer of a thousand roundings has its thickness, and so its resistance, to a thousandth.
+    share = max(100 * ON_THE_SURFACE, 4 * rounding)
+    limit = share * abs(one / lengths[0]) @ abs(point[0]) + 1e-13 * size
+    return point[0] if abs(second(point)[0]) < limit * lengths[1] else None
