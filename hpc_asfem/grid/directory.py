@@ -1,7 +1,5 @@
 """Which ranks may hold a point, although no rank knows where all the others are."""
 
-from typing import Any
-
 import numpy as np
 
 from hpc_asfem.exchange import Route
@@ -19,14 +17,15 @@ class Directory:
         """`box` has the lowest and highest corner of this rank's part, or infinite ones."""
         self._comm, corners = comm, box[np.isfinite(box).all(axis=1)]
         self._low, high = bounding_box(comm, corners)
-        self._shape: Any = np.ones(len(high), int)
+        self._shape = np.ones(len(high), int)
         while 2 * self._shape.prod() <= comm.size:
             self._shape[np.argmax((high - self._low) / self._shape)] *= 2
         self._widths = np.maximum(high - self._low, 1e-300) / self._shape
         bins = np.zeros(0, int)
         if len(corners):
             first, last = self._bins(corners)
-            bins = np.ravel_multi_index(np.ix_(*map(range, first, last + 1)), self._shape).ravel()
+            places = np.ix_(*map(range, first, last + 1))
+            bins = np.ravel_multi_index(places, tuple(self._shape)).ravel()
         self._known = Route(comm, bins).send(np.tile([comm.rank, *box.ravel()], (len(bins), 1)))
 
     def _bins(self, points: Array) -> Array:
@@ -35,7 +34,7 @@ class Directory:
     def candidates(self, points: Array) -> tuple[Array, Array]:
         """Pairs of a rank and the index of a point that is in its box."""
         comm, known = self._comm, self._known
-        bins = np.unique(np.ravel_multi_index(tuple(self._bins(points).T), self._shape))
+        bins = np.unique(np.ravel_multi_index(tuple(self._bins(points).T), tuple(self._shape)))
         askers = Route(comm, bins).send(np.full(len(bins), comm.rank))
         answers = Route(comm, np.repeat(askers, len(known))).send(np.tile(known, (len(askers), 1)))
         near = np.unique(answers, axis=0)
