@@ -21,7 +21,11 @@ Tag: TypeAlias = str | int
 #: or a function from each level's `Domain` to a DOLFINx function or UFL expression on its mesh.
 Coefficient: TypeAlias = Any
 CONDITIONS = ("value", "flux", "transfer", "feed")
-SAME_TIME = 1e-10  # Of the largest time.
+# Outputs that differ by less than this share of their time are one, and no pulse may be shorter.
+SAME_TIME = 1e-10
+# Nearer to zero than this share of the run, a time is no better resolved than one at that distance,
+# because a step must be allowed to fail at some length.
+_NEAR_ZERO = 1e-14
 MAX_STEPS, MAX_SPECIES = 10_000_000, 200
 
 
@@ -131,11 +135,15 @@ class Time:
             checked_number("time.outputs", time, self.start - slack, self.end + slack)
         # Times that differ by rounding are one time.
         times = np.sort(np.array(self.outputs, float))
+        times = times.clip(self.start, self.end)
         for end in (self.start, self.end):
-            times[np.abs(times - end) <= slack] = end
-        object.__setattr__(
-            self, "outputs", tuple(times[np.diff(times, prepend=-np.inf) > slack].tolist())
-        )
+            times[np.abs(times - end) <= SAME_TIME * self.magnitude(end)] = end
+        is_new = np.diff(times, prepend=-np.inf) > SAME_TIME * self.magnitude(times)
+        object.__setattr__(self, "outputs", tuple(times[is_new].tolist()))
+
+    def magnitude(self, times: Any) -> Any:
+        """What the rounding of each time is relative to: its own size, unless that is all but 0."""
+        return np.maximum(np.abs(times), _NEAR_ZERO * (self.end - self.start))
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from hpc_asfem.advance.integrator import Integrator, Interrupted, TimeScheme
 from hpc_asfem.advance.newton import Aim, NoSolution
 from hpc_asfem.advance.schedule import WINDOWS
 from hpc_asfem.advance.tableau import EULER
+from hpc_asfem.model.events import joined
 from hpc_asfem.state.state import State, U
 
 _AIM = Aim(share=0.1, tolerance=1e-3, imbalance=1e-2, contraction=0.3, most_steps=15)
@@ -20,9 +21,9 @@ def rough_states(scheme: TimeScheme, integrator: Integrator, state: State) -> It
     """At each stop and each window's end, for as long as Newton's method copes. Collective."""
     schedule, stepper = scheme.schedule, integrator.stepper(U)
     span, u = schedule.span, stepper.operator.owned(state.fields[U])
-    ends = np.union1d(schedule.stops, np.linspace(span.start, span.end, WINDOWS + 1))
+    ends = joined(schedule.stops, [np.linspace(span.start, span.end, WINDOWS + 1)], span)
     time, step, failures, scales = span.start, schedule.window, 0, Scales(*np.zeros((3, len(u))))
-    for stop in ends[1:][np.diff(ends) > 1e-9 * schedule.window].tolist():
+    for stop in ends[1:].tolist():
         while time < stop and failures < _MOST_FAILURES:
             if scheme.should_stop():
                 raise Interrupted

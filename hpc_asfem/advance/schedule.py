@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
+from ufl.algorithms import extract_coefficients
 
 from hpc_asfem.advance.tableau import SDIRK4
-from hpc_asfem.model.events import events, joined
+from hpc_asfem.model.events import SAME_STOP, events, joined, too_short
 from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array
-from hpc_asfem.problem import SAME_TIME
 
 WINDOWS = 10  # In a run, at the least. No step is longer than one.
 _FIRST_STEP = 1 / 16  # Of a window.
@@ -24,10 +24,15 @@ class Schedule:
         self.first_step = _FIRST_STEP * self.window
         self.outputs = np.unique([*span.outputs, span.end])
         self._tables = list(model.binder.tables.values())
+        for key, datum in model.timed:
+            for table in filter(None, map(model.binder.tables.get, extract_coefficients(datum))):
+                if (when := table.spike()) is not None:
+                    raise too_short(key, when, span)
         rows = [table.corners(tolerance * self.window) for table in self._tables]
         rows += [s.table[0] for s in model.binder.series.values() if s.functions and s.table]
         found = events(model.binder, model.timed, model.given.bounds, span)
-        self.stops: Array = joined(joined(np.union1d(span.start, self.outputs), rows), [found])
+        fixed = joined(np.union1d(span.start, self.outputs), rows, span)
+        self.stops: Array = joined(fixed, [found], span)
 
     def window_of(self, time: float) -> int:
         """That in which a step from this time begins."""
@@ -55,7 +60,11 @@ class Schedule:
         while True:
             count = max(math.ceil((stop - time) / step / _STRETCH**0.01 - _STRETCH + 1), 1)
             end = stop if count == 1 else time + (stop - time) / count
-            if not self._tables or tolerance is None or step < SAME_TIME * self.window:
+            if (
+                not self._tables
+                or tolerance is None
+                or step < SAME_STOP * self.span.magnitude(time)
+            ):
                 return end
             errors = (
                 t.error(time, end, SDIRK4.times(time, end), SDIRK4.a[-1]) for t in self._tables

@@ -17,13 +17,23 @@ from hpc_asfem.problem import SAME_TIME, Time
 Bounds = Callable[[Array, Array], tuple[Array, Array]]
 _SWING = 0.55  # Of a datum's range: what it may do between two events.
 _FOOT, _LOPSIDED = 1e-6, 0.02  # A lesser swing counts if it is nearly all in one half.
-_DEPTH = 42
 _MOST_EVENTS = 200_000
+_MOST_TURNS = 400  # Of joining. Each turn can undo one halving, and there are about 100 at most.
+# A comparison in a case file switches this share before or after the number that it names.
+_COMPARED = 1e-13
+#: Stops that differ by less than this share of their time are one, as those of t < 1 and t > 1 are.
+SAME_STOP = 3 * _COMPARED
+_FINEST = 4e-16  # Of the time. An interval of this length has hardly a number inside it.
+# A datum is brief if its integral is less than this share of its range times the run's length. Its
+# tails then count by their integral, as a long step would multiply even a tiny value.
+_BRIEF = 1e-3
+_SAMPLES = 1024  # Intervals on which a datum's range is first bounded.
+_MOST_ROUNDS = 12  # In which the bound of the range is tightened.
 
 
 def just_before(time: float, step: float) -> float:
     """Where a step's last stage takes the data, so that a jump at its end has not yet happened."""
-    return time - min(SAME_TIME * max(abs(time), step) / 4, step / 100)
+    return time - min(2 * SAME_STOP * (abs(time) or step), step / 8)
 
 
 def time_factors(binder: Binder, data: Sequence[Any]) -> list[Callable[[float | None], float]]:
@@ -50,10 +60,27 @@ def _uniform_parts(binder: Binder, node: Any) -> Iterator[Any]:
             yield from _uniform_parts(binder, operand)
 
 
+def _inner_parts(binder: Binder, node: Any) -> Iterator[Any]:
+    """The smooth terms and factors in time that another one beside them could hide."""
+    if isinstance(node, ufl.classes.MultiIndex | ufl.classes.Label) or not binder.holds_time(node):
+        return
+    if isinstance(node, ufl.classes.Sum | ufl.classes.Product) and all(
+        map(binder.holds_time, node.ufl_operands)
+    ):
+        for operand in node.ufl_operands:
+            if not extract_type(operand, ufl.classes.Condition):
+                yield from _uniform_parts(binder, operand)
+    for operand in node.ufl_operands:
+        yield from _inner_parts(binder, operand)
+
+
 def events(
     binder: Binder, data: list[tuple[str, Any]], box: tuple[Array, Array], time: Time
 ) -> Array:
-    """Of expressions. `box` holds the mesh."""
+    """The times at which expressions jump or swing. `box` holds the mesh.
+
+    A pulse that double precision cannot hold is refused.
+    """
     found = []
     for key, datum in data:
         components = (
@@ -61,19 +88,48 @@ def events(
         )
         conditions = extract_type(datum, ufl.classes.Condition)
         parts = [p for node in (datum, *conditions) for p in _uniform_parts(binder, node)]
-        for part in dict.fromkeys([*components, *(p for p in parts if p not in binder.series)]):
-            found.append(_swings(key, _bounds(binder, part, box, time), time))
+        outer = dict.fromkeys([*components, *(p for p in parts if p not in binder.series)])
+        inner = [p for p in _inner_parts(binder, datum) if p not in binder.series]
+        profiles = [
+            _Profile(key, _bounds(binder, part, box, time), time, part in outer)
+            for part in dict.fromkeys([*outer, *inner])
+        ]
+        times = np.unique(np.concatenate([each.times for each in profiles]))
+        for each in profiles:
+            each.refuse_spikes(times, bool(conditions))
+        found.append(_as_written(times, time))
     return np.concatenate([[], *found])
 
 
-def joined(fixed: Array, more: list[Array]) -> Array:
-    """With those of `more` that lie between the fixed times, and apart from them and each other."""
-    slack = SAME_TIME * np.abs(fixed).max()
+def joined(fixed: Array, more: list[Array], time: Time) -> Array:
+    """The fixed times, and those of `more` that lie between them, apart from all others."""
     times = np.sort(np.concatenate([[], *more]))
     times = times[(fixed[0] < times) & (times < fixed[-1])]
-    after = np.searchsorted(fixed, times)
-    times = times[np.minimum(fixed[after] - times, times - fixed[after - 1]) > slack]
+    after, slack = np.searchsorted(fixed, times), SAME_STOP * time.magnitude(times)
+    is_apart = np.minimum(fixed[after] - times, times - fixed[after - 1]) > slack
+    times, slack = times[is_apart], slack[is_apart]
     return np.union1d(fixed, times[np.diff(times, prepend=-np.inf) > slack])
+
+
+def too_short(key: str, when: float, time: Time) -> InputError:
+    """The refusal of a pulse that double precision cannot hold."""
+    if time.magnitude(when) > abs(when):
+        when, cure = 0.0, "Shorten the run"
+    else:
+        cure = "Count the time from nearer the pulse"
+    return InputError(
+        f"{key}: its pulse at t = {when:.10g} lasts less than "
+        f"{SAME_TIME * time.magnitude(when):.2g}, which is too short for double precision to "
+        f"resolve at that time. {cure}, or make the pulse longer and lower with the same integral."
+    )
+
+
+def _as_written(times: Array, time: Time) -> Array:
+    """Undoes the rounding that comparisons allow, which would change a short pulse's length."""
+    short = np.array([float(f"{each:.12g}") for each in times.tolist()])
+    short[np.abs(times) <= SAME_STOP * time.magnitude(0)] = 0
+    is_near = np.abs(short - times) <= 1.1 * _COMPARED * time.magnitude(times)
+    return np.where(is_near, short, times)
 
 
 def _bounds(binder: Binder, expression: Any, box: tuple[Array, Array], time: Time) -> Bounds:
@@ -93,46 +149,159 @@ def _bounds(binder: Binder, expression: Any, box: tuple[Array, Array], time: Tim
     return bounds
 
 
-def _swings(key: str, bounds: Bounds, time: Time) -> Array:
-    """Halves the intervals in which the bounds move by much of their range, then joins the calm."""
+class _Profile:
+    """How one scalar expression changes over the run, as its bounds show it."""
 
-    def swing(starts: Array, ends: Array) -> Array:
-        """The arrays may have any shape."""
+    def __init__(self, key: str, bounds: Bounds, time: Time, is_outer: bool) -> None:
+        """Unless the part `is_outer`, it only counts if it changes in a small share of the run."""
+        self._key, self._bounds, self._time = key, bounds, time
+        self._length = time.end - time.start
+        # What a comparison with the start or the end leaves of itself in the run is no pulse.
+        self._first, self._last = self._first_time(), time.end - 2 * _COMPARED * abs(time.end)
+        #: The range of the values, and the integral of their distance from the one nearest zero.
+        self._spread, self._area, self._noise = 0.0, np.inf, 0.0
+        self._has_pole = False
+        #: The events, without the start and the end.
+        self.times: Array = np.empty(0)
+        grid = self._bounded(np.linspace(self._first, self._last, _SAMPLES + 1))
+        moves = self._measure(grid)
+        is_local = np.count_nonzero(moves > _BRIEF * self._spread) <= _SAMPLES / 16
+        if not self._spread or not (is_outer or is_local):
+            return
+        cuts = self._halved()
+        # Over long intervals the bounds may be far too wide, as those of t exp(-t) are.
+        for _ in range(_MOST_ROUNDS if is_local else 0):
+            before, grid = self._spread, np.union1d(grid, cuts)
+            self._measure(grid)
+            if not 0 < self._spread < before / 2:
+                self._spread = before
+                break
+            cuts = self._halved()
+        area = self._integral(np.union1d(grid, cuts))
+        if is_local and 0 < area < _BRIEF * self._spread * self._length:
+            self._area = area
+            cuts = self._halved()
+        self.times, self._area = self._joined(cuts)[1:-1], area
+        if self._first - time.start > 4 * _COMPARED * time.magnitude(time.start):
+            self.times = np.append(self._first, self.times)
+
+    def _at(self, times: Array) -> Array:
+        """Rows of the least and the greatest value on the mesh."""
+        return np.array(self._bounds(times, times))
+
+    def _first_time(self) -> float:
+        """Where the search begins. It skips a singularity at the start, to find a pulse there."""
+        start = self._time.start
+        if np.isfinite(self._at(np.array([start]))).all():
+            return start + max(2 * _COMPARED * abs(start), 1e-290)
+        ages = self._length / 2.0 ** np.arange(100)[::-1]
+        ages = ages[ages > SAME_TIME * self._time.magnitude(start)]
+        with np.errstate(invalid="ignore", over="ignore"):
+            areas = np.cumsum(ages * np.nan_to_num(np.abs(self._at(start + ages))).max(axis=0))
+        is_early = areas[ages <= self._length / _SAMPLES].max(initial=0) > areas[-1] / 2
+        negligible = ages[areas < _BRIEF * areas[-1]]
+        return float(start + negligible[-1]) if is_early and len(negligible) else start
+
+    def _can_halve(self, starts: Array, ends: Array) -> Array:
+        return np.asarray(ends - starts > _FINEST * self._time.magnitude(starts))
+
+    def _moves(self, starts: Array, ends: Array) -> Array:
+        """How far the bounds go beyond those at either end. The arrays may have any shape."""
         pairs = np.array([[starts, starts, ends], [ends, starts, ends]]).reshape(2, -1)
-        (least, *low), (most, *high) = (side.reshape(3, *starts.shape) for side in bounds(*pairs))
+        sides = (side.reshape(3, *starts.shape) for side in self._bounds(*pairs))
+        (least, *low), (most, *high) = sides
         with np.errstate(invalid="ignore"):
             moves = np.maximum(most - high, low - least).max(axis=0)
-        return np.asarray(np.nan_to_num(moves, posinf=0))
+        is_singular = ~np.isfinite([*low, *high]).all(axis=0) & ~np.isfinite(moves)
+        return np.where(is_singular | np.isnan(moves), 0, moves)
 
-    grid = np.linspace(time.start, time.end, 1025)
-    with np.errstate(invalid="ignore"):
-        known = [side[np.isfinite(side)] for side in bounds(grid[:-1], grid[1:])]
-    spread = max((np.ptp(side) for side in known if len(side)), default=0)
-    spread = max(spread, swing(grid[:-1], grid[1:]).max())
-    if spread <= 1e-9 * max((np.abs(side).max() for side in known if len(side)), default=0):
-        return np.empty(0)
+    def _bounded(self, grid: Array) -> Array:
+        """With more times where the bounds overflow. A true pole is left to the steps' control."""
+        starts, ends, cuts = grid[:-1], grid[1:], [grid]
+        while (is_open := np.isinf(self._moves(starts, ends))).any():
+            starts, ends = starts[is_open], ends[is_open]
+            middles = (starts + ends) / 2
+            is_pole = not (
+                self._can_halve(starts, ends).all() and np.isfinite(self._at(middles)).all()
+            )
+            if is_pole or len(starts) > _SAMPLES:
+                self._has_pole = True
+                return grid
+            starts, ends = np.append(starts, middles), np.append(middles, ends)
+            cuts.append(middles)
+        self._has_pole = not np.isfinite(self._at(grid)).all()
+        return np.unique(np.concatenate(cuts))
 
-    def is_wild(starts: Array, ends: Array) -> Array:
+    def _measure(self, grid: Array) -> Array:
+        """Renew the range from the bounds between these times. Gives each interval's move."""
+        known = [side[np.isfinite(side)] for side in self._bounds(grid[:-1], grid[1:])]
+        moves = np.nan_to_num(self._moves(grid[:-1], grid[1:]), posinf=0)
+        spread = max([moves.max(), *(np.ptp(side) for side in known if len(side))])
+        size = max((np.abs(side).max() for side in known if len(side)), default=0)
+        self._spread = float(spread) if spread > 1e-9 * size else 0.0
+        self._noise = _COMPARED * min(
+            (np.abs(side).min() for side in known if len(side)), default=0
+        )
+        return np.asarray(moves)
+
+    def _integral(self, grid: Array) -> float:
+        values = np.nan_to_num(self._at((grid[:-1] + grid[1:]) / 2), posinf=0, neginf=0)
+        offsets = np.clip(0, values.min(axis=1), values.max(axis=1))
+        return float((np.abs(values - offsets[:, None]) @ np.diff(grid)).max())
+
+    def _is_wild(self, starts: Array, ends: Array) -> Array:
         middles = (starts + ends) / 2
-        whole, *halves = swing(np.array([starts, starts, middles]), np.array([ends, middles, ends]))
-        lesser = np.minimum(*halves)
-        return (whole > _SWING * spread) | ((whole > _FOOT * spread) & (lesser < _LOPSIDED * whole))
+        moves = self._moves(np.array([starts, starts, middles]), np.array([ends, middles, ends]))
+        whole, *halves = np.nan_to_num(moves, posinf=0) if self._has_pole else moves
+        with np.errstate(over="ignore", invalid="ignore"):
+            hidden = np.where(whole > self._noise, whole * (ends - starts), 0)
+        is_large = (whole > _SWING * self._spread) | (hidden > 2 * self._area)
+        is_foot = (whole > _FOOT * self._spread) | (hidden > _BRIEF * self._area)
+        return np.asarray(is_large | (is_foot & (np.minimum(*halves) < _LOPSIDED * whole)))
 
-    starts, ends, cuts = grid[:1], grid[-1:], [grid[:1], grid[-1:]]
-    for _ in range(_DEPTH):
-        if not (wild := is_wild(starts, ends)).any():
-            break
-        middles = (starts[wild] + ends[wild]) / 2
-        starts, ends = np.append(starts[wild], middles), np.append(middles, ends[wild])
-        cuts.append(middles)
-        if len(starts) > _MOST_EVENTS:
-            raise InputError(f"{key}: it swings too often in time to follow. Shorten time.end.")
-    times = np.unique(np.concatenate(cuts))
-    idle = 0
-    for turn in range(4 * _DEPTH):
-        inner = np.arange(1 + turn % 2, len(times) - 1, 2)
-        calm = inner[~is_wild(times[inner - 1], times[inner + 1])]
-        times, idle = np.delete(times, calm), 0 if len(calm) else idle + 1
-        if idle == 2:
-            break
-    return times
+    def _halved(self) -> Array:
+        """The times that halve the intervals in which the bounds move by much of their range."""
+        starts, ends = np.array([self._first]), np.array([self._last])
+        cuts = [starts, ends]
+        while (wild := self._is_wild(starts, ends) & self._can_halve(starts, ends)).any():
+            middles = (starts[wild] + ends[wild]) / 2
+            starts, ends = np.append(starts[wild], middles), np.append(middles, ends[wild])
+            cuts.append(middles)
+            if len(starts) > _MOST_EVENTS:
+                raise InputError(
+                    f"{self._key}: it swings too often in time to follow. Shorten time.end."
+                )
+        return np.unique(np.concatenate(cuts))
+
+    def _joined(self, times: Array) -> Array:
+        """Without the times between two intervals that are calm together."""
+        idle = 0
+        for turn in range(_MOST_TURNS):
+            inner = np.arange(1 + turn % 2, len(times) - 1, 2)
+            calm = inner[~self._is_wild(times[inner - 1], times[inner + 1])]
+            times, idle = np.delete(times, calm), 0 if len(calm) else idle + 1
+            if idle == 2:
+                break
+        return times
+
+    def refuse_spikes(self, times: Array, has_conditions: bool) -> None:
+        """Refuse a pulse that is over within rounding of one of these times, which are sorted."""
+        if not (len(times) and self._spread) or self._has_pole:
+            return
+        sizes = self._time.magnitude(times)
+        reach = (SAME_TIME - 2 * SAME_STOP) * sizes
+        starts, ends = np.maximum(times - reach, self._first), np.minimum(times + reach, self._last)
+        # A pulse may begin with the run or end with it, and then has only one side.
+        before = self._at(np.where(starts > self._first, starts, ends))
+        after = self._at(np.where(ends < self._last, ends, starts))
+        least, most = self._bounds(starts, ends)
+        heights = np.fmax(most - np.fmax(before, after)[1], np.fmin(before, after)[0] - least)
+        is_spike = (heights > self._spread / 2) & (heights * reach > _FOOT * self._area)
+        if has_conditions:
+            # Comparisons with one and the same number enclose no time, so they make no pulse.
+            first = np.searchsorted(times, starts).clip(max=len(times) - 1)
+            widths = (times[np.searchsorted(times, ends, side="right") - 1] - times[first]) / sizes
+            is_empty = np.minimum(widths, np.abs(widths - 2 * _COMPARED)) < 5 * _FINEST
+            is_spike &= ~is_empty | (starts == self._first)
+        if is_spike.any():
+            raise too_short(self._key, float(times[is_spike][0]), self._time)

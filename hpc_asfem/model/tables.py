@@ -5,9 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_asfem.parallel import Array
-from hpc_asfem.problem import Time
+from hpc_asfem.problem import SAME_TIME, Time
 
 _JUMP = 0.05  # Of the range. A step ends on a larger one, however close the rows around it are.
+# A burst is a run of rows that takes less than the first share of the run, and whose gaps at its
+# ends are less than the second share of those beside it.
+_BURST, _DENSER = 1e-3, 1e-2
+_NEGLIGIBLE = 1e-6  # Of the table's integral: what a pulse that is too short to resolve may hold.
 
 
 class StageTime(float):
@@ -26,6 +30,7 @@ class Table:
     """Errors are those of its integral, as the time in which its mean would give as much."""
 
     def __init__(self, times: Array, values: Array, span: Time) -> None:
+        self._span = span
         inside = (span.start <= times) & (times <= span.end)
         ends = np.interp([span.start, span.end], times, values)
         self._times = np.concatenate([[span.start], times[inside], [span.end]])
@@ -55,7 +60,35 @@ class Table:
         changes, before, after = np.diff(self._values), self._gaps[:-1], self._gaps[1:]
         areas = np.abs(changes[:-1] * after - changes[1:] * before) / 2
         is_jump = (self._gaps == 0) & (np.abs(changes) > _JUMP * np.ptp(self._values))
-        return np.append(self._times[1:-1][areas > allowed * self._mean], self._times[1:][is_jump])
+        rows = self._times[1:-1][areas > allowed * self._mean]
+        return np.concatenate([rows, self._times[1:][is_jump], self._bursts()])
+
+    def _bursts(self) -> Array:
+        """The ends and the extremes of short runs of close rows, which no single row gives away."""
+        times, values, before, after = self._times, self._values, self._gaps[:-1], self._gaps[1:]
+        is_edge = np.minimum(before, after) < _DENSER * np.maximum(before, after)
+        edges = np.flatnonzero(np.concatenate([[True], is_edge, [True]]))
+        lengths = np.diff(times[edges])
+        is_short = (lengths > 0) & (lengths < _BURST * (times[-1] - times[0]))
+        rows, least = [], _JUMP * np.ptp(values)
+        for first, last in zip(edges[:-1][is_short], edges[1:][is_short], strict=True):
+            if np.ptp(own := values[first : last + 1]) > least:
+                rows += [first, last, first + own.argmin(), first + own.argmax()]
+        return np.asarray(times[np.array(rows, int)])
+
+    def spike(self) -> float | None:
+        """The time of the first pulse that is too short for double precision, if there is one."""
+        times, span = self._times, self._span
+        reach = SAME_TIME * span.magnitude(times) * (1 - _DENSER)
+        starts, ends = times - reach, times + reach
+        before = np.interp(np.where(starts > span.start, starts, ends), times, self._values)
+        after = np.interp(np.where(ends < span.end, ends, starts), times, self._values)
+        heights = np.abs(self._values - np.clip(self._values, *np.sort([before, after], axis=0)))
+        # A value that is left at the very time at which it is taken has no integral.
+        lasts = np.append(self._gaps, 0) + np.append(0, self._gaps) > 0
+        is_spike = lasts & (heights > np.ptp(self._values) / 2)
+        is_spike &= heights * reach > _NEGLIGIBLE * self._mean * (span.end - span.start)
+        return float(times[is_spike][0]) if is_spike.any() else None
 
     def error(self, start: float, end: float, times: Sequence[float], weights: Array) -> float:
         """Of a quadrature rule from start to end."""
