@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from scipy.special import erfc
 from support import (
     SELF,
     WORLD,
@@ -80,7 +81,98 @@ def test_a_steady_nonlinear_flux():
     assert_within(level, exact, 1e-4, [math.exp(3) / 3 / 4 - exact / 3])
 
 
-def everything(kind, values, comm=WORLD):
+def slopes_of(formula, values):
+    """The derivatives of an analytic formula, by complex steps."""
+    return {
+        name: formula(**values | {name: value + 1e-20j}).imag / 1e-20
+        for name, value in values.items()
+    }
+
+
+def assert_honest(level, slopes):
+    """Each figure covers a third of its error, and is no larger than 100 errors or 1 %."""
+    for name, exact in slopes.items():
+        error, figure = abs(level.sensitivities[name] - exact), level.sensitivity_errors[name]
+        assert error <= 3 * figure + 1e-12, name
+        assert figure <= max(100 * error, 1e-2 * abs(exact), 1e-12), name
+
+
+@overshoots
+@misses_its_aim
+@pytest.mark.parametrize("kind", ["chosen", "fixed", "one mesh"])
+def test_the_figures_of_a_breakthrough_cover_space_and_time(kind):
+    """By the solution of Ogata and Banks with decay."""
+
+    def exact(v, d, r, k, inlet):
+        speed, width = np.sqrt(v**2 + 4 * k * d), 2 * np.sqrt(d * r * 45)
+        return sum(
+            inlet / 2 * np.exp((v + s) * 14 / d) * erfc((28 * r + 45 * s) / width)
+            for s in (speed, -speed)
+        )
+
+    values = {"v": 1.2, "d": 0.7, "r": 1.8, "k": 0.02, "inlet": 2}
+    domain, _ = box([80], 10)
+    c = constants(domain, values)
+    problem = Problem(
+        domain,
+        c["v"],
+        c["k"],
+        c["d"],
+        capacity=c["r"],
+        boundary=[Boundary(on="left", value=c["inlet"])],
+        time=Time(end=45, step=4.5 if kind == "fixed" else None),
+        goal=Goal(at=[28], sensitivities=c),
+    )
+    level = last_level(problem, adapt=ONE_PASS if kind == "one mesh" else Adapt())
+    assert_honest(level, slopes_of(exact, values))
+
+
+def test_a_goal_of_zero_has_a_derivative_by_a_source_of_zero():
+    """With u = 0 no error shortens the steps, so only the derivative's own error can."""
+
+    def exact(d, f):
+        rate = math.pi**2 * d
+        swing = rate * math.cos(27) + 9 * math.sin(27) - rate * np.exp(-3 * rate)
+        return f * math.sin(0.4 * math.pi) * swing / (rate**2 + 81)
+
+    (domain, (x,)), values = box([1], 10), {"d": 0.1, "f": 0}
+    c, t = constants(domain, values), asfem.current_time(domain.mesh)
+    problem = Problem(
+        domain,
+        diffusion=c["d"],
+        source=c["f"] * ufl.sin(math.pi * x) * ufl.cos(9 * t),
+        boundary=[Boundary(on=["left", "right"], value=0)],
+        time=Time(end=3),
+        goal=Goal(at=[0.4], sensitivities=c),
+    )
+    level = last_level(problem)
+    assert not level.missed
+    assert_honest(level, slopes_of(exact, values))
+
+
+@pytest.mark.partition
+def test_a_solution_that_the_first_mesh_holds_has_finite_figures():
+    """u = g (1 - x), and a reaction k changes it by -k g (x/3 - x²/2 + x³/6) / d."""
+    domain, _ = box([1, 0.5], [6, 3])
+    c = constants(domain, {"k": 0, "d": 2, "g": 3})
+    ends = [Boundary(on="left", value=c["g"]), Boundary(on="right", value=0)]
+    goal = Goal(at=(0.4, 0.2), sensitivities=c)
+    level = last_level(Problem(domain, None, c["k"], c["d"], boundary=ends, goal=goal))
+    assert_honest(level, {"k": -1.5 * (0.4 / 3 - 0.4**2 / 2 + 0.4**3 / 6), "d": 0, "g": 0.6})
+
+
+def test_a_narrow_source_of_zero_is_resolved_for_its_derivative():
+    """The derivative is the source's integral times Green's function, 0.6 (1 - 0.8)."""
+    domain, (x,) = box([1], 10)
+    c = constants(domain, {"f": 0})
+    ends = [Boundary(on="left", value=0), Boundary(on="right", value=1)]
+    source = c["f"] * ufl.exp(-(((x - 0.8) / 0.005) ** 2))
+    goal = Goal(at=[0.6], accuracy=1e-3, sensitivities=c)
+    level = last_level(Problem(domain, diffusion=1, source=source, boundary=ends, goal=goal))
+    assert_honest(level, {"f": 0.12 * 0.005 * math.sqrt(math.pi)})
+
+
+def everything(kind, values, comm=WORLD, step=0.05):
     """A problem in which each parameter acts in another way."""
     domain, (x, y) = box([1, 0.5], [4, 2], comm)
     c, in_time = constants(domain, values), "steady" not in kind
@@ -116,7 +208,7 @@ def everything(kind, values, comm=WORLD):
         sensitivities=c,
     )
     velocity = c["flow"] * (1 + t if "turning" in kind else 1)
-    time = Time(end=0.4, initial=1 + c["start"] * x**2, step=0.05) if in_time else None
+    time = Time(end=0.4, initial=1 + c["start"] * x**2, step=step) if in_time else None
     return Problem(
         domain, velocity, diffusion=c["k"], boundary=boundary, goal=goal, time=time, **data
     )
@@ -146,7 +238,10 @@ def parameters(kind):
     ],
 )
 def test_sensitivities_are_the_derivatives_of_the_goal(kind, monkeypatch):
-    """On one mesh, by a central difference in a random direction of all the parameters."""
+    """On one mesh, by a central difference in a random direction of all the parameters.
+
+    In time they are those of the goal by half steps.
+    """
 
     def without_half_steps(goal, sums, state, systems):
         value = sums.goals[1] if goal.is_total else goal.richer(systems, state.fields["richer"])
@@ -158,7 +253,9 @@ def test_sensitivities_are_the_derivatives_of_the_goal(kind, monkeypatch):
     direction = {name: random.uniform(0.5, 1.5, np.shape(x)) for name, x in values.items()}
     goals = [
         last_level(
-            everything(kind, {name: values[name] + step * x for name, x in direction.items()}),
+            everything(
+                kind, {name: values[name] + step * x for name, x in direction.items()}, step=0.025
+            ),
             Method(degree=2),
             ONE_PASS,
         ).goal

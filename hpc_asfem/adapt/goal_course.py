@@ -90,7 +90,10 @@ class GoalCourse(TimeCourse):
     def _fixed(self, time: float, pace: Pace) -> float | None:
         if not self._span.step:
             times = self._search.times
-            place = bisect_right(times, time + 1e-12 * self._schedule.window)
+            place = bisect_right(times, time)
+            # The sum of a time and a step may fall short of the pass's own time by rounding.
+            if place < len(times) and times[place] - time < time - times[place - 1]:
+                place += 1
             pace.controller.step = times[min(place, len(times) - 1)] - time
         return self._span.step or pace.controller.step
 
@@ -110,9 +113,8 @@ class GoalCourse(TimeCourse):
             clock.seconds,
         )
         while search.cursor != 0:
-            scales = self._sizing.scales(
-                control.sizes, search.times[search.cursor or -1], control.pace
-            )
+            time = search.time_at(search.cursor) if search.cursor else search.times[-1]
+            scales = self._sizing.scales(control.sizes, time, control.pace)
             try:
                 with clock.phase("solve"):
                     if search.cursor is None:
@@ -132,6 +134,7 @@ class GoalCourse(TimeCourse):
         search, control = self._search, self._control
         search.times, search.kept, search.step_errors = [self._span.start], [], []
         search.stride, search.cursor, control.pace, control.sums = 1, None, Pace(), Sums()
+        search.whole_slopes = None
         indicator, walls = np.zeros((2, state.grid.owned))
         memory = Memory([], [], indicator, self._transfer.too_coarse.copy(), walls)
         memory.keep(search, state)

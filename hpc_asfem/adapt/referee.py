@@ -26,6 +26,7 @@ class Referee:
         self._adapt, self._is_step_fixed = adapt, bool(model.span.step)
         self._orders, self._parameters = (model.method.p, model.dim), model.binder.parameters
         self._is_curved = bool(model.schemes[0].data.reach)
+        self._usual_accuracy = model.accuracy
         #: Zero if only `adapt.tolerance` is asked for.
         self.accuracy = model.problem.goal.accuracy or (0 if adapt.tolerance else model.accuracy)
 
@@ -67,27 +68,47 @@ class Referee:
 
         It notes that, the sensitivities, and any cure.
         """
-        last, before = search.passes[-1], search.passes[-2:-1]
+        last = search.passes[-1]
         last |= {"goal_estimate": last["goal_estimate"] + of_walls, "walls": of_walls}
-        slopes = dict(zip(self._parameters.names, search.slopes, strict=True))
-        changes = goal_checks.changes(slopes, before[0]["sensitivities"] if before else {})
-        last |= {"sensitivities": slopes, "changes": changes}
-        accuracy = last["aim"] / (abs(last["goal"]) or 1)
-        is_met = self._is_met(search) and goal_checks.are_settled(
-            slopes, changes, self._parameters, last["goal"], accuracy
-        )
+        is_settled = not self._parameters or self._add_sensitivities(search)
+        is_met = self._is_met(search) and is_settled
         search.cure = None if is_met else self._cure(search)
         return is_met or search.cure is not None
+
+    def _add_sensitivities(self, search: Search) -> bool:
+        """Note them and their errors in the last pass. Gives whether they are settled."""
+        last, names = search.passes[-1], self._parameters.names
+        last["sensitivities"] = slopes = dict(zip(names, search.slopes, strict=True))
+        meshes = list({each["dofs"]: each for each in search.passes}.values())
+        in_space = goal_checks.slope_errors(
+            meshes, search.defects, self._parameters, roughness(search.products), self._orders
+        )
+        wholes = zip(names, search.whole_slopes or search.slopes, strict=True)
+        in_time = {name: abs(slopes[name] - whole) for name, whole in wholes}
+        errors = {name: in_space[name] + in_time[name] for name in names}
+        goal = last["goal"]
+        accuracy = last["aim"] / abs(goal) if goal else self.accuracy or self._usual_accuracy
+        allowed = goal_checks.allowed_errors(slopes, errors, self._parameters, goal, accuracy)
+        last["changes"] = errors
+        for key, own in (("slopes_in_space", in_space), ("slopes_in_time", in_time)):
+            last[key] = max(own[name] / (allowed[name] + 1e-300) for name in names)
+        return goal_checks.are_settled(errors, allowed)
 
     def plan(self, search: Search) -> float | None:
         """Shorten the steps where that is due. Gives the growth of the mesh, if that is."""
         last, (degree, dim), growth = search.passes[-1], self._orders, goal_checks.GROWTH
         space, time, aim = last["space"] + last["walls"], last["time"], last["aim"]
         is_check = last["goal_estimate"] <= aim
-        wanted = _TIME_SHARE * max(aim, space / growth ** goal_rate(degree + 1, dim))
-        shortens, search.reduction = (time > wanted or is_check) and not self._is_step_fixed, 1.0
+        gain = growth ** goal_rate(degree + 1, dim)
+        wanted = _TIME_SHARE * max(aim, space / gain)
+        # The goal's errors do not show which steps the sensitivities need, so all are shortened.
+        of_slopes = _TIME_SHARE * max(1, last.get("slopes_in_space", 0) / gain)
+        of_each = min(of_slopes / (last.get("slopes_in_time", 0) + 1e-300), 1)
+        shortens = (time > wanted or is_check or of_each < 1) and not self._is_step_fixed
+        search.reduction = 1.0
         if shortens:
-            search.shorten_steps(_TO_CHECK if is_check else min(wanted / time, _LEAST_REDUCTION))
+            reduction = _TO_CHECK if is_check else min(wanted / (time + 1e-300), _LEAST_REDUCTION)
+            search.shorten_steps(reduction, of_each)
         is_fine = space <= _SPACE_SHARE * aim and last["resolved"] and len(search.passes) > 1
         if (is_fine and shortens and not is_check) or last["dofs"] >= self._adapt.max_dofs:
             return None
@@ -104,7 +125,8 @@ class Referee:
         space, time, aim = last["space"] + last["walls"], last["time"], last["aim"]
         if count > 1 and last["resolved"] and abs(last["goal"]) + space + time < last["rounding"]:
             return "Beside u's own size that is rounding, so take it for zero"
-        if self._is_step_fixed and time > max(aim, space):
+        slopes_need_steps = last.get("slopes_in_time", 0) > max(1, last.get("slopes_in_space", 0))
+        if self._is_step_fixed and (time > max(aim, space) or slopes_need_steps):
             return "Shorten time.step, or leave it out"
         if last["steps"] > _MOST_STEPS:
             return "It has taken a million steps, so ask for less"

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.verdict import missed_goal
+from hpc_asfem.model.events import SAME_STOP
 
 #: The states that are kept at most, and of those on the way forward.
 SLOTS, FORWARD_SLOTS = 48, 32
@@ -39,13 +40,25 @@ class Search:
     products: list[float] = field(default_factory=list)
     """The sums that give the roughness, from the last way back."""
     slopes: list[float] = field(default_factory=list)
+    """The goal's derivatives, as far as the adjoint has come."""
+    defects: list[list[float]] = field(default_factory=list)
+    """Their changes if u⁺ or the adjoint loses its highest degree, as `with_defects` has them."""
+    whole_slopes: list[float] | None = None
+    """The derivatives by whole steps, once the adjoint has set out again by half steps."""
     is_over: bool = False
     cure: str | None = None
     """If it has ended short of its aim, what would help; empty if that is a larger mesh."""
 
+    def time_at(self, place: int) -> float:
+        """The time of a place in `kept` or of the `cursor`, which may count half steps."""
+        if self.whole_slopes is None:
+            return self.times[place]
+        last = len(self.times) - 1
+        return (self.times[min(place // 2, last)] + self.times[min((place + 1) // 2, last)]) / 2
+
     def longest_step(self, time: float, step: float) -> float:
         """Of at most this length. It may end where an interval with shorter ones begins."""
-        first = bisect_right(self.caps, time + 1e-9 * step, key=lambda row: row[1])
+        first = bisect_right(self.caps, time + SAME_STOP * abs(time), key=lambda row: row[1])
         for index in range(first, len(self.caps)):
             start, _, cap = self.caps[index]
             if start >= time + step:
@@ -53,13 +66,16 @@ class Search:
             step = min(step, max(cap, _rounded(start - time) if start > time else 0))
         return step
 
-    def shorten_steps(self, reduction: float) -> None:
-        """As few more as multiply the sum of their errors by this."""
+    def shorten_steps(self, reduction: float, of_each: float = 1.0) -> None:
+        """Plan as few more steps as multiply the sum of the goal's errors by `reduction`.
+
+        The error of every single step is multiplied by `of_each` at the most.
+        """
         starts, lengths = np.array(self.times[:-1]), np.diff(self.times)
         shares = (np.array(self.step_errors[::-1]) + 1e-300) ** (1 / (_ORDER + 1))
         shares /= shares.max()
         scale = (reduction * (shares ** (_ORDER + 1)).sum() / shares.sum()) ** (1 / _ORDER)
-        factors = np.clip(scale / shares, 1 / _MOST_SPLITTING, 1)
+        factors = np.minimum(scale / shares, of_each ** (1 / _ORDER)).clip(1 / _MOST_SPLITTING, 1)
         self.reduction = float(
             shares ** (_ORDER + 1) @ factors**_ORDER / (shares ** (_ORDER + 1)).sum()
         )
@@ -95,6 +111,7 @@ class Search:
         last = self.passes[-1]
         level.goal_estimate = last["goal_estimate"] + abs((level.goal or 0) - last["goal"])
         level.goal_aim, level.sensitivities = last["aim"], last["sensitivities"]
+        # A checkpoint of an older release has no figure for a first pass.
         level.sensitivity_errors = {
             k: math.inf if v is None else v for k, v in last["changes"].items()
         }

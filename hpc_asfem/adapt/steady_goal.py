@@ -6,6 +6,7 @@ else has that of u⁺, and where that steers, the goal is that of u⁺ too.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from hpc_asfem.estimators.dual import DualIndicator, roughness
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.goal import WEIGHT_OF_DIFFERENCE, GoalEstimator
 from hpc_asfem.estimators.numbers import Seen
-from hpc_asfem.estimators.sensitivities import Sensitivities
+from hpc_asfem.estimators.sensitivities import Sensitivities, with_defects
 from hpc_asfem.estimators.walls import Walls, with_walls
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.system import Solution, System
@@ -54,9 +55,7 @@ class SteadyGoal:
                 goal_value(solver.richer, needs_adjoint),
             )
             self.gradient = self._richer.gradient if needs_adjoint else None
-            self._indicator = (
-                DualIndicator(model, reporter.estimators) if self._is_corrected else None
-            )
+            self._indicator = DualIndicator(model, reporter.estimators) if needs_adjoint else None
             self._walls = Walls(model) if self._is_corrected else None
             self._slopes = Sensitivities(solver.richer) if self._parameters else None
         #: Whether every level needs u⁺.
@@ -107,19 +106,36 @@ class SteadyGoal:
             marking, *parts = self._indicator(systems, estimates, z)
             sums = reduce_array(model.comm, np.sum([marking, walls, *parts], axis=1)).tolist()
             rough = roughness(sums[2:])
+        elif self._indicator:
+            _, *parts = self._indicator(systems, estimates, z)
+            rough = roughness(reduce_array(model.comm, np.sum(parts, axis=1)).tolist())
         figures |= self._errors_of(state, systems, u, pollution, rough)
-        if self._indicator:
+        if self._is_corrected:
             for each in estimates if self._steers else ():
                 each.marking = with_walls(marking, walls, sums, figures["goal_estimate"])
             figures["goal_estimate"] += sums[1]
+        figures |= {"sensitivities": {}, "sensitivity_errors": {}}
         if self._slopes:
-            slopes = self._richer.by_parameters(systems, u) - self._slopes.of_residual(
-                systems, u, z
-            )
-            figures["sensitivities"] = dict(
-                zip(self._parameters.names, slopes.tolist(), strict=True)
-            )
-        self._add_aim(figures, before)
+            rows = with_defects(partial(self._richer.by_parameters, systems), model.dim, u)
+            rows -= with_defects(partial(self._slopes.of_residual, systems), model.dim, u, z)
+            self._add_sensitivities(figures, rows.tolist(), dofs, rough)
+        self._add_aim(figures)
+
+    def _add_sensitivities(
+        self, figures: dict[str, Any], rows: list[list[float]], dofs: int, rough: float
+    ) -> None:
+        """`rows` are those of `with_defects`."""
+        names, model = self._parameters.names, self._model
+        meshes = [
+            {"dofs": row["dofs"], "sensitivities": {n: row[SENSITIVITY + n] for n in names}}
+            for row in self._rows[-2:]
+            if all(row.get(SENSITIVITY + name) is not None for name in names)
+        ]
+        figures["sensitivities"] = dict(zip(names, rows[0], strict=True))
+        meshes.append(figures | {"dofs": dofs, "space": figures["goal_estimate"]})
+        figures["sensitivity_errors"] = goal_checks.slope_errors(
+            meshes, rows[1:], self._parameters, rough, (model.method.p, model.dim), self._steers
+        )
 
     def _errors_of(
         self,
@@ -144,16 +160,10 @@ class SteadyGoal:
             "goal_estimate": error + cut
         }
 
-    def _add_aim(self, figures: dict[str, Any], before: Mapping[str, Any]) -> None:
-        slopes, accuracy = figures.get("sensitivities", {}), self._goal.accuracy
-        earlier = {
-            name.removeprefix(SENSITIVITY): value
-            for name, value in before.items()
-            if name.startswith(SENSITIVITY)
-        }
-        figures["sensitivity_errors"] = errors = goal_checks.changes(slopes, earlier)
-        if accuracy:
-            figures["goal_aim"] = goal_checks.aim(accuracy, figures["goal"])
-            figures["is_settled"] = bool(before) and goal_checks.are_settled(
-                slopes, errors, self._parameters, figures["goal"], accuracy
-            )
+    def _add_aim(self, figures: dict[str, Any]) -> None:
+        slopes, errors = figures["sensitivities"], figures["sensitivity_errors"]
+        if accuracy := self._goal.accuracy:
+            goal = figures["goal"]
+            allowed = goal_checks.allowed_errors(slopes, errors, self._parameters, goal, accuracy)
+            figures["goal_aim"] = goal_checks.aim(accuracy, goal)
+            figures["is_settled"] = bool(self._before) and goal_checks.are_settled(errors, allowed)

@@ -1,5 +1,6 @@
 """The adjoint's way back through a run on one mesh. Every function here is collective."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -16,9 +17,11 @@ from hpc_asfem.advance.tableau import SDIRK4
 from hpc_asfem.estimators.accounts import GoalInTime
 from hpc_asfem.estimators.dual import DualIndicator
 from hpc_asfem.estimators.evolution import StepEstimator
-from hpc_asfem.estimators.sensitivities import Sensitivities
+from hpc_asfem.estimators.sensitivities import Sensitivities, with_defects
 from hpc_asfem.estimators.walls import Walls
 from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.model.events import just_before
+from hpc_asfem.model.system import System
 from hpc_asfem.operators.operator import Operator
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import RICHER, State
@@ -107,25 +110,40 @@ class Sweep:
         """
         search, goal, operator = self._search, self._tools.goal, self._operator
         search.cursor, u = len(search.times) - 1, end.fields[RICHER]
-        systems = operator.discrete.exactly_at(time)
-        gradient = goal.richer.gradient(systems, u, operator.trial)
-        search.slopes = [0.0] * len(self._model.binder.parameters)
-        if search.slopes and not goal.is_total:
-            search.slopes = goal.richer.by_parameters(systems, u).tolist()
-        self._memory.gradient = operator.fields(gradient * (not goal.is_total))
+        systems, count = operator.discrete.exactly_at(time), len(self._model.binder.parameters)
+        search.slopes, *search.defects = np.zeros((4, count)).tolist()
+        gradient = self._set_out(systems, u)
         duration = search.times[-1] - search.times[0] if goal.is_total else 1
         self._memory.walls += duration * self._tools.walls.in_goal(systems, u)
         return duration * total(operator.comm, np.abs(gradient))
 
+    def _set_out(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
+        """Begin the way back from the last u⁺. Gives the gradient of the goal's value there."""
+        goal, operator = self._tools.goal, self._operator
+        gradient = goal.richer.gradient(systems, u, operator.trial)
+        if self._tools.sensitivities and not goal.is_total:
+            self._add_slopes(1, partial(goal.richer.by_parameters, systems), u)
+        self._memory.gradient = operator.fields(gradient * (not goal.is_total))
+        return gradient
+
     def advance(self, tolerance: float, scales: Scales) -> None:
-        """One step back, or some forward towards it. If it is interrupted, nothing has changed."""
+        """One step back, or some forward towards it. If it is interrupted, nothing has changed.
+
+        With sensitivities a second way back follows by half steps, which shows their error in
+        time. It starts one place beyond the end, so that it first goes forward to the end.
+        """
         search, memory, operator = self._search, self._memory, self._operator
         assert search.cursor is not None
         while search.kept[-1] >= search.cursor:
             del search.kept[-1], memory.states[-1]
         u, first, self._stepper.rate = operator.owned(memory.states[-1]), search.kept[-1], 0.0
+        if self._is_halved and first == 2 * (len(search.times) - 1):
+            end, search.cursor = search.times[-1], first
+            time = just_before(end, end - search.time_at(first - 1))
+            self._set_out(operator.discrete.exactly_at(time), memory.states[-1])
+            return
         last = search.cursor if first == search.cursor - 1 else search.next_to_keep()
-        for start, end in pairwise(search.times[first : last + 1]):
+        for start, end in pairwise(map(search.time_at, range(first, last + 1))):
             steps = self._integrator.repeated(u, start, end, tolerance, scales)
             u = steps[-1].u
         if last < search.cursor:
@@ -137,10 +155,19 @@ class Sweep:
             gradient, more = self._back(step, gradient, scales, not first and step is steps[0])
             error += more
         search.cursor, memory.gradient = first, operator.fields(gradient)
-        search.step_errors.append(error)
+        if not self._is_halved:
+            search.step_errors.append(error)
         if not first and (slopes := self._tools.sensitivities):
             initial = (self._tools.transfer, operator.grid, memory.states[0], gradient)
-            self._add_slopes(slopes.of_initial_state(*initial))
+            search.slopes = (search.slopes + slopes.of_initial_state(*initial)).tolist()
+            if not self._is_halved:
+                search.whole_slopes, search.slopes = search.slopes, [0.0] * len(search.slopes)
+                search.cursor = 2 * len(search.times) - 1
+
+    @property
+    def _is_halved(self) -> bool:
+        """Whether this is the second way back, which only sums the sensitivities."""
+        return self._search.whole_slopes is not None
 
     def _back(
         self, step: Step, gradient: Array, scales: Scales, is_first: bool
@@ -151,35 +178,48 @@ class Sweep:
         if goal.is_total:
             slopes = partial(goal.richer.gradient, space=operator.trial)
             loads = weights[:, None, None] * goal.at_stages(slopes, operator, step)
-            values = goal.at_stages(goal.richer, operator, step)
-            error = abs(step.length * (SDIRK4.a[-1] - SDIRK4.embedded) @ values)
-            if self._tools.sensitivities:
-                self._add_slopes(
-                    weights @ goal.at_stages(goal.richer.by_parameters, operator, step)
-                )
         loads[-1] += gradient
         gradient, adjoints = step_back(self._stepper, step, list(loads), scales)
-        error += abs(total(operator.comm, adjoints[-1] * self._stepper.defect(step)))
-        self._add_indicator(step, np.sum(adjoints, axis=0), is_first)
         if self._tools.sensitivities:
             for index, z in enumerate(adjoints):
-                self._add_slopes(-self._of_stage(self._tools.sensitivities, step, index, z))
+                self._add_stage(self._tools.sensitivities, step, index, z)
+        if self._is_halved:
+            return gradient, error
+        if goal.is_total:
+            values = goal.at_stages(goal.richer, operator, step)
+            error = abs(step.length * (SDIRK4.a[-1] - SDIRK4.embedded) @ values)
+        error += abs(total(operator.comm, adjoints[-1] * self._stepper.defect(step)))
+        self._add_indicator(step, np.sum(adjoints, axis=0), is_first)
         return gradient, error
 
-    def _of_stage(self, slopes: Sensitivities, step: Step, index: int, adjoint: Array) -> Array:
+    def _add_stage(self, slopes: Sensitivities, step: Step, index: int, adjoint: Array) -> None:
+        """Add what one stage contributes to the sensitivities."""
         operator, stage, u = self._operator, step.stages[index], step.values[index + 1]
+        if (goal := self._tools.goal).is_total:
+            of_goal = partial(goal.richer.by_parameters, operator.discrete.exactly_at(stage.time))
+            self._add_slopes(step.length * SDIRK4.a[-1, index], of_goal, operator.fields(u))
         systems, z = operator.discrete.at(stage.time), operator.fields(adjoint)
-        found = slopes.of_residual(systems, operator.fields(u), z)
+        self._add_slopes(-1, partial(slopes.of_residual, systems), operator.fields(u), z)
         amounts: list[tuple[float, Any]] = [(1.0, u - stage.past)]
         if not operator.equations.are_amounts_linear:
             shares = (-share for share in shares_of_the_past(index))
             amounts = [(1.0, u), *zip(shares, step.values, strict=False)]
+        of_amounts = partial(slopes.of_amounts, systems)
         for share, values in amounts if slopes.change_amounts else ():
-            found += stage.shift * share * slopes.of_amounts(systems, operator.fields(values), z)
-        return found
+            self._add_slopes(-stage.shift * share, of_amounts, operator.fields(values), z)
 
-    def _add_slopes(self, more: Array) -> None:
-        self._search.slopes = np.add(self._search.slopes, more).tolist()
+    def _add_slopes(
+        self, factor: float, term: Callable[..., Array], *fields: Sequence[Field]
+    ) -> None:
+        """Add a multiple of a term in u⁺, or in u⁺ and the adjoint."""
+        search = self._search
+        if self._is_halved:
+            search.slopes = (search.slopes + factor * term(*fields)).tolist()
+            return
+        rows = factor * with_defects(term, self._model.dim, *fields)
+        search.slopes = (search.slopes + rows[0]).tolist()
+        # A checkpoint of an older release has no defects.
+        search.defects = (rows[1:] + (search.defects or 0)).tolist()
 
     def _add_indicator(self, step: Step, z: Array, is_first: bool) -> None:
         """`z` is the adjoint's integral over the step. The initial state is a change too."""

@@ -1,6 +1,6 @@
 """How the parameters change the equations of u⁺, as an adjoint z sees it.
 
-Each function gives a number for each parameter, and is collective. Lists are by species.
+Each method gives a number for each parameter, and is collective. Lists are by species.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from hpc_asfem.assembly.degrees import with_degree
-from hpc_asfem.assembly.integral import Integral, Terms
+from hpc_asfem.assembly.integral import KINDS, Integral, Terms
 from hpc_asfem.errors import RunError
+from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.system import System
@@ -19,6 +20,29 @@ from hpc_asfem.model.unknowns import slope
 from hpc_asfem.operators.equations import Equation, Equations
 from hpc_asfem.parallel import Array, reduce_array
 from hpc_asfem.state.transfer import Transfer
+
+
+def with_defects(
+    term: Callable[..., Array], dim: int, u: Sequence[Field], z: Sequence[Field] | None = None
+) -> Array:
+    """Rows of a term of the sensitivities, and of its changes if u or z loses its highest degree.
+
+    The changes show on one mesh how well it resolves the two. That by z has two rows, for the cells
+    and for the facets. The term is linear in z. Collective.
+    """
+
+    def lowered(fields: Sequence[Field]) -> list[Field]:
+        degree = fields[0].degree
+        back = simplex.interpolation(dim, degree - 1, degree)
+        return [Field(each.lowered(dim, degree - 1).values @ back, degree) for each in fields]
+
+    if z is None:
+        value = term(u)
+        return np.array([value, term(lowered(u)) - value, 0 * value, 0 * value])
+    lost = [Field(a.values - b.values, a.degree) for a, b in zip(lowered(z), z, strict=True)]
+    by_z = [term(u, lost, kinds) for kinds in (["cell"], [k for k in KINDS if k != "cell"])]
+    value = term(u, z)
+    return np.array([value, term(lowered(u), z) - value, *by_z])
 
 
 class Sensitivities:
@@ -75,12 +99,14 @@ class Sensitivities:
         systems: Sequence[System],
         u: Sequence[Field],
         z: Sequence[Field],
+        kinds: Sequence[str] = KINDS,
     ) -> Array:
         values = {symbol: each.values for symbol, each in zip(self._symbols, u, strict=True)}
         sums = np.zeros(len(self._parameters))
         for integral, system, own in zip(integrals, systems, z, strict=True):
             cells = system.snapshot.cells.including({**values, self._z: own.values})
-            sums += integral.local_sums(cells, system.regions)
+            for _, parts in integral.chunks(cells, system.regions, kinds):
+                sums += parts.sum(axis=0)
         if not np.isfinite(sums := reduce_array(self._model.comm, sums)).all():
             name = self._parameters.names[int(np.isfinite(sums).argmin())]
             raise RunError(
@@ -90,21 +116,29 @@ class Sensitivities:
         return sums
 
     def of_residual(
-        self, systems: Sequence[System], u: Sequence[Field], z: Sequence[Field]
+        self,
+        systems: Sequence[System],
+        u: Sequence[Field],
+        z: Sequence[Field],
+        kinds: Sequence[str] = KINDS,
     ) -> Array:
-        """z·∂F(u)/∂θ."""
-        sums = self._sum(self._residuals, systems, u, z)
+        """z·∂F(u)/∂θ, on these kinds of entity. Point sources count with the cells."""
+        sums = self._sum(self._residuals, systems, u, z, kinds)
         for rates, system, own in zip(self._rates, systems, z, strict=True):
-            if found := system.snapshot.point_sources:
+            if "cell" in kinds and (found := system.snapshot.point_sources):
                 slopes = [rate(system.snapshot.time) for rate in rates]
                 sums -= found.values(system.grid, own) @ slopes
         return sums
 
     def of_amounts(
-        self, systems: Sequence[System], u: Sequence[Field], z: Sequence[Field]
+        self,
+        systems: Sequence[System],
+        u: Sequence[Field],
+        z: Sequence[Field],
+        kinds: Sequence[str] = KINDS,
     ) -> Array:
         """z·∂m(u)/∂θ."""
-        return self._sum(self._amounts, systems, u, z)
+        return self._sum(self._amounts, systems, u, z, kinds)
 
     def of_initial_state(
         self, transfer: Transfer, grid: Grid, u: Sequence[Field], gradient: Array
