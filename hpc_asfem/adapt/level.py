@@ -136,7 +136,7 @@ class Level(Figures):
     sensitivities: Mapping[str, float] = field(default_factory=dict)
     """The goal's derivative by each of `Goal.sensitivities`. In time, on the last level."""
     sensitivity_errors: Mapping[str, float] = field(default_factory=dict)
-    """How much they have changed since the mesh before."""
+    """Their estimated absolute errors."""
     is_settled: bool = True
     """Whether the goal and its sensitivities have been checked against a coarser mesh."""
     budget: Budget | None = None

@@ -234,7 +234,10 @@ class TimeCourse:
     ) -> None:
         """At the start; or the budgets alone, after a checkpoint that has none."""
         is_start = state.time == self._span.start
-        systems = integrator.discrete.exactly_at(self._model.start_time if is_start else state.time)
+        # The data may already have jumped at the model's `start_time`.
+        first, stop = self._span.start, self._schedule.stops[1]
+        first = min(self._model.start_time or first, first + 1e-3 * (stop - first))
+        systems = integrator.discrete.exactly_at(first if is_start else state.time)
         state = estimator.bounded(state, systems)
         figures = self._accounts.open(self._control.sums, state, systems)
         if is_start:

@@ -11,6 +11,9 @@ from hpc_asfem.parallel import Array, reduce_array
 
 _RTOL = 1e-7  # Of the residual of a stage's guess.
 _FILTER_RTOL = 1e-6
+# A guess follows the last step's rate for at most so many of its lengths. After a short pulse, a
+# longer way would lead so far off that the solution is lost in rounding.
+_FURTHEST = 10
 
 
 class Step(NamedTuple):
@@ -32,6 +35,7 @@ class Step(NamedTuple):
 class Stepper(Implicit):
     #: The change of the last step over its length.
     rate: Array | float = 0.0
+    _last_length = 0.0
 
     @quietly()
     def step(
@@ -49,13 +53,12 @@ class Stepper(Implicit):
                 amounts = []
             amounts += [operator.amounts(each, time) for each in stages[len(amounts) :]]
             past = amounts[0] + _changes(tableau.history[index], amounts)
-            change = (
-                _changes(tableau.predictor[index], stages) if index else share * length * self.rate
-            )
+            ahead = min(share * length, _FURTHEST * self._last_length)
+            change = _changes(tableau.predictor[index], stages) if index else ahead * self.rate
             posed.append(stage := Stage(time, shift, past))
             stages.append(self.solve(u + change, stage, _RTOL, aim, scales))
         amounts.append(operator.amounts(stages[-1], time))
-        self.rate = (stages[-1] - u) / length
+        self.rate, self._last_length = (stages[-1] - u) / length, length
         defect = _changes(tableau.error, amounts)
         return Step(stages[-1], stage, amounts[-1] - past, defect, length, posed, stages)
 

@@ -22,7 +22,7 @@ from hpc_asfem.model.separation import spatial_parts
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.survey import survey
 from hpc_asfem.model.system import System
-from hpc_asfem.model.unknowns import Unknowns
+from hpc_asfem.model.unknowns import Unknowns, slope
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Method, Solver
@@ -147,6 +147,7 @@ class Discretisation:
         in_cells = _to_watch(unknowns, [each.own_source for each in everyone])
         in_cells += [datum for each in everyone for datum in each.exchanges.rates]
         in_cells += coefficients * snapshot.needs_subdivision(trial_run)
+        in_cells += _hidden_by_zeros(data.binder, [*in_cells, *coefficients])
         if any(polynomial_degree(datum) is None for datum in in_cells):
             forms.extra_degree["cell"] = 4
         elif unknowns.used_in(*given, *(each.source for each in everyone)):
@@ -164,6 +165,7 @@ class Discretisation:
             data.transfer,
             data.is_wall,
         ]
+        on_boundary += _hidden_by_zeros(data.binder, on_boundary)
         in_cells = spatial_parts(data.binder, in_cells)
         on_boundary = spatial_parts(data.binder, _to_watch(unknowns, on_boundary))
         rtol, order = (1e-10, 9) if data.dim == 2 else (max(1e-4, self.cell_rtol), 5)
@@ -264,3 +266,14 @@ def _coefficients(data: Data) -> list[Any]:
     diffusion += [*data.dispersivities.values()] * data.carries_water
     further = [data.capacity] * (not data.is_steady) + [data.weight] * data.is_layer
     return [*data.velocity, data.own_reaction, *further, *diffusion]
+
+
+def _hidden_by_zeros(binder: Binder, data: Sequence[Any]) -> list[Any]:
+    """The data's derivatives by parameters of zero, whose shapes the data do not show."""
+    parameters = binder.parameters
+    return [
+        slope(datum, parameters.symbol, binder.constant(unit))
+        for unit in np.eye(len(parameters))[parameters.values == 0]
+        for datum in map(ufl.as_ufl, data)
+        if parameters.are_in(datum)
+    ]
