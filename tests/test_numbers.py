@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -237,3 +238,48 @@ def test_no_absurd_size_is_forecast(run_main):
     assert "too slowly" in errors
     assert not re.search(r"e\+\d+ dofs", output + errors)
     assert summary("out")["needed_dofs"] is None
+
+
+@pytest.mark.mpi
+def test_the_lines_of_the_balance_and_the_budget_have_honest_figures():
+    """u = exp(-(π² + μ) t) sin πx loses π² parts through its ends for each μ that decay."""
+    domain, (x,) = box([1], 10)
+    time = asfem.Time(end=0.2, initial=ufl.sin(math.pi * x))
+    ends = [asfem.Boundary(value=0)]
+    level = last_level(asfem.Problem(domain, diffusion=1, reaction=3, boundary=ends, time=time))
+    rate = math.pi**2 + 3
+    mass = 2 / math.pi * math.exp(-rate * 0.2)
+    lost = 2 / math.pi - mass
+    balance, budget = level.balance_errors, level.budget_errors
+    for value, exact, figure in [
+        (level.balance.reaction, 3 * mass, balance["reaction"]),
+        (level.balance.storage, -rate * mass, balance["storage"]),
+        (level.budget.reaction, 3 / rate * lost, budget["reaction"]),
+        (level.budget.left["left"], math.pi**2 / 2 / rate * lost, budget["left"]["left"]),
+        (level.budget.stored, -lost, budget["stored"]),
+    ]:
+        assert figure / 5 < abs(value - exact) < 2 * figure
+
+
+def test_a_flux_through_a_stiff_wall_has_a_figure_near_its_error():
+    """The wall makes B of A until they are equal there, so A takes half its value at once."""
+    domain, _ = box([10], 10)
+    rate = 1e8 * (asfem.unknown(domain.mesh, "A") - asfem.unknown(domain.mesh, "B"))
+    species = {
+        "A": asfem.Species(initial=1, boundary=[asfem.Boundary(on="left", flux=-rate)]),
+        "B": asfem.Species(boundary=[asfem.Boundary(on="left", flux=rate)]),
+    }
+    problem = asfem.Problem(domain, diffusion=1, species=species, time=asfem.Time(end=1))
+    level = last_level(problem).species["A"]
+    error = abs(level.balance.fluxes["left"] - 0.5 / math.sqrt(math.pi))
+    assert error / 3 < level.flux_errors["left"] < 1e-2
+
+
+def test_the_output_says_where_the_probes_are_that_it_leaves_out(run_main):
+    probes = [[index / 20] for index in range(13)]
+    Path("case.toml").write_text(
+        f"mesh.box = [[0], [1]]\nequation = {{reaction = 1, source = 2}}\noutput.probes = {probes}"
+    )
+    _, said, _ = run_main("run", "case.toml", "--out", "out")
+    assert "summary.json has 3 more probes" in said
+    assert "sources                      2.000000000 ± 0.000000002" in said

@@ -103,12 +103,11 @@ class Reporter:
             "u_max": greatest,
             "u_mean": integral / volume,
             "volume": volume,
-            "coarse_cells": int(coarse),
             "imbalance": most_cells * parts / cells,
             "ghosts": ghosts / cells,
             "time": state.time,
         }
-        figures |= shared | estimate.figures | {"degree": u.degree}
+        figures |= shared | estimate.figures | {"degree": u.degree, "coarse_cells": int(coarse)}
         figures.pop("companions", None)
         storage = figures.get("storage", 0.0), figures.pop("gross_storage", 0.0)
         return Level(

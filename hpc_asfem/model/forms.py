@@ -318,7 +318,7 @@ class Forms:
 
 
 class GalerkinForms(Forms):
-    """Plain CIP where nothing flows, which needs no jumps. Its matrix is a third of the size."""
+    """No stabilisation: all that is needed where nothing flows. Its matrix is a third of CIP's."""
 
     def interior_operator(self, v: Any, u: Any) -> Terms:
         return []

@@ -24,12 +24,16 @@ from hpc_asfem.model.model import Model
 from hpc_asfem.model.separation import Separation
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.species import key_of, transport_key
+from hpc_asfem.model.survey import Survey
 from hpc_asfem.model.system import System
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.parallel import Array
 
 _FILL_OF_ONE_SOLVE = {2: 0.6, 3: 0.35}  # The ILU's, which was fastest for a steady, linear u⁺.
 _FILL_IN_TIME = {2: 30, 3: 10}  # With which a stage takes two iterations, or in 3D three.
+# Up to this Péclet number of the domain, a site's u⁺ was up to twice as fast without jump terms.
+# Without any diffusion, its wiggles spread and the estimate stops falling.
+_GALERKIN_PECLET = 1e4
 
 
 class Equation:
@@ -235,14 +239,13 @@ class Equations:
         return _FILL_OF_ONE_SOLVE[self.model.dim] if is_solved_once else 1
 
     def _forms(self, index: int) -> Forms:
-        """u⁺ is by streamline diffusion, which shares no stabilisation with u."""
         model, scheme = self.model, self.model.schemes[index]
         data = scheme.data.richer() if self.is_richer else scheme.data
         kind, element = type(scheme.forms), None
         if model.is_coupled:
             data = data.rewritten(dict(zip(model.symbols, self.symbols, strict=True)))
         if self.is_richer:
-            kind = StreamlineForms if self._may_upwind() else Forms
+            kind = self._richer_kind(scheme.survey)
             element = simplex.lagrange(model.dim, self.degree)
         elif (model.span or model.is_coupled) and not (scheme.minimises or data.flows):
             kind = GalerkinForms
@@ -251,6 +254,17 @@ class Equations:
         forms = kind(data, scheme.method, scheme.survey, element)
         forms.extra_degree = scheme.forms.extra_degree
         return forms
+
+    def _richer_kind(self, survey: Survey) -> type[Forms]:
+        """u⁺ is by streamline diffusion if it can be, as that shares no stabilisation with u.
+
+        In time, streamline diffusion lets modes grow where the flow changes much from cell to
+        cell, as it does at wells. So in a site's flow u⁺ is plain Galerkin or CIP, which cannot.
+        """
+        if self.model.span and any(scheme.data.carries_water for scheme in self.model.schemes):
+            is_damped = survey.speed * survey.diagonal <= _GALERKIN_PECLET * survey.diffusion
+            return GalerkinForms if is_damped else Forms
+        return StreamlineForms if self._may_upwind() else Forms
 
     def _may_upwind(self) -> bool:
         """A fast rate must be tested alike in all the species that it is in."""
