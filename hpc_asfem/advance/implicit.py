@@ -216,7 +216,9 @@ class _Group:
     def residual(self, u: Array) -> newton.Residual:
         operator, kept = self._operator, self._jacobian
         vector, terms = operator.residual(self._group, self._with_the_rest(u), *self._stage)
-        parts = [np.abs(vector), np.abs(u) * (kept.diagonal if kept else 0)]
+        # A species that is used up keeps the rounding errors of the size that it had.
+        magnitudes = np.abs(u) + self._least[:, None]
+        parts = [np.abs(vector), magnitudes * (kept.diagonal if kept else 0)]
         own = [np.add.reduce(part, axis=1) for part in parts]
         sums, noise, terms = reduce_array(operator.comm, [*own, terms]).tolist()
         excess = [

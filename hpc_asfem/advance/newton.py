@@ -14,6 +14,9 @@ from hpc_asfem.parallel import Array
 
 _LEAST_DAMPING = 1e-3
 _ROUNDING = 1e-10  # Relative to the solution.
+# Relative to the solution. Where u rests at the foot of a ramp, rounding decides which points are
+# on it, and the corrections stop falling at about the root of the rounding error.
+_NOISE = 1e-8
 _SHOWN = 8
 #: A number for each species. For so few, a list is far quicker than an array.
 Sizes = list[float]
@@ -99,10 +102,13 @@ class _Iteration:
         if point:
             share = self._aim.share * point.length(point.scales)
             self._tolerance = max(min(share, self._aim.tolerance), _ROUNDING)
+        last = point
         while point and len(self._history) <= self._aim.most_steps:
             if self._is_done(point, rate):
                 return point.u + point.correction, len(self._history) - 1
-            point, rate = self._next(point)
+            last, (point, rate) = point, self._next(point)
+        if last and self._is_noise(last):
+            return last.u, len(self._history) - 1
         raise self._failure()
 
     def _is_done(self, point: _Point, rate: float) -> bool:
@@ -112,6 +118,11 @@ class _Iteration:
         return left * length <= self._tolerance and (
             is_balanced or (point.is_exact and length < 1e-14)
         )
+
+    def _is_noise(self, point: _Point) -> bool:
+        """Whether an iteration that has stalled has left only what rounding explains."""
+        is_balanced = point.residual.imbalance <= self._aim.imbalance
+        return is_balanced and point.length(point.scales) <= min(_NOISE, self._aim.tolerance)
 
     def _point(self, u: Array, residual: Residual, linearise: bool) -> _Point | None:
         try:
