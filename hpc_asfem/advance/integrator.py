@@ -16,6 +16,7 @@ from hpc_asfem.advance.controller import Controller
 from hpc_asfem.advance.growth import Growth, rightmost
 from hpc_asfem.advance.implicit import Scales
 from hpc_asfem.advance.newton import Aim, NoSolution
+from hpc_asfem.advance.ramps import fit_ramps
 from hpc_asfem.advance.schedule import Schedule
 from hpc_asfem.advance.stepper import Step, Stepper
 from hpc_asfem.advance.tableau import SDIRK4
@@ -94,6 +95,7 @@ class Integrator(Owner):
     def __init__(self, scheme: TimeScheme, state: State) -> None:
         super().__init__(scheme.model.comm)
         self._scheme, self._schedule, self._time = scheme, scheme.schedule, state.time
+        fit_ramps(scheme.model, state.grid)
         self.discrete = scheme.model.on(state.grid, state.time)
         self._steppers: dict[str, Stepper] = {}
         self._observer: Observer | None = None

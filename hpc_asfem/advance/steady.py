@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_asfem.advance.continuation import continued
+from hpc_asfem.advance.continuation import continued, narrowed
 from hpc_asfem.advance.implicit import Implicit, Scales, Stage
 from hpc_asfem.advance.newton import Aim, NoSolution
+from hpc_asfem.advance.ramps import fit_ramps
 from hpc_asfem.errors import RunError, notify
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.model import Model
@@ -51,6 +52,7 @@ class SteadySolver:
         first, self._first, model = self._first, None, self._model
         if model.is_coupled and U in state.fields:
             model.set_typical([each.values for each in state.fields[U]])
+        fit_ramps(model, state.grid)
         discrete = model.on(state.grid, None)
         return (
             first
@@ -108,6 +110,7 @@ class SteadySolver:
 
         With the `gradient` of a `GoalValue`, the solutions have their adjoints.
         """
+        fit_ramps(self._model, state.grid)
         operator = Operator(self.richer, self._model.on(state.grid, None), None)
         u, doubt = operator.owned(state.fields[U]), " that holds at a higher degree too"
         for group in self.richer.plans.keys() & self.equations.plans.keys():
@@ -128,6 +131,10 @@ class SteadySolver:
     def _solve(
         self, solver: Implicit, group: Group, u: Array, rtol: float | None, aim: Aim, which: str
     ) -> Array:
+        is_linear = group in solver.operator.equations.linear_groups
+        has_ramps = self._model.unknowns.has_switches and not is_linear
+        if has_ramps and (found := narrowed(solver, group, u, aim, self._scales)) is not None:
+            return found
         try:
             return solver.solve_group(group, u, Stage(), rtol, aim, self._scales)
         except NoSolution as error:

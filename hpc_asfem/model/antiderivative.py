@@ -21,7 +21,7 @@ _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(16)
 _POINTS = ((_GAUSS_POINTS + 1) / 2) ** 3
 _WEIGHTS = 1.5 * _GAUSS_WEIGHTS * ((_GAUSS_POINTS + 1) / 2) ** 2
 _RTOL = 1e-6  # Ten times what that rule leaves of u^-0.4.
-_OCTAVES = 2.0 ** np.arange(-70, 71)
+_OCTAVES = 2.0 ** np.arange(-110, 111)  # From 1e-33 to 1e33, so that any units will do.
 _DEPTH, _MOST_PIECES, _MOST_PANELS = 40, 4000, 31
 
 
@@ -30,13 +30,24 @@ def antiderivative(binder: Binder, capacity: Any, name: str) -> Any:
     unknowns = binder.unknowns
     symbol, inside = unknowns.symbols[name], unknowns.clipped(unknowns.symbols[name])
 
+    def has_closed_part(term: Any) -> bool:
+        """Whether sums and constant factors lead to a power that is integrated in closed form."""
+        varying = [operand for operand in term.ufl_operands if unknowns.used_in(operand)]
+        is_scaled = isinstance(term, classes.Product | classes.Division) and len(varying) == 1
+        if is_scaled and isinstance(term, classes.Division):
+            is_scaled = varying[0] is term.ufl_operands[0]
+        is_linear = is_scaled or isinstance(term, classes.Sum)
+        return term in unknowns.primitives or (is_linear and any(map(has_closed_part, varying)))
+
     def integral(term: Any) -> Any:
         """Factors that depend on the place or the time stay outside the tables."""
         operands = term.ufl_operands
         free = [not unknowns.used_in(operand) for operand in operands]
         if not unknowns.used_in(term):
             return term * inside
-        if binder.value_of(term) is not None:
+        if term in unknowns.primitives:
+            return unknowns.clipped(unknowns.primitives[term])
+        if binder.value_of(term) is not None and not has_closed_part(term):
             edge, passed = _looked_up(binder, inside, _bounds(binder, term, symbol))
             return passed + _rule(term, symbol, edge, inside)
         if isinstance(term, classes.Sum):

@@ -5,7 +5,8 @@ An iterate or an unresolved front can be slightly negative, where a rate law has
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,22 @@ _MAY_DEPEND = (
     *("reaction", "source", "diffusion", "dispersion", "capacity", "storage"),
     *("value", "feed", "flux", "transfer", "ambient"),
 )
-_SMOOTHING = 1e-8  # Of its typical argument: below it, a root is a straight line.
+_RAMP = 0.03  # Of the accuracy, so that a ramp takes up little of the error that is allowed.
+# A ramp's scale is at most so many times its threshold. A value at the threshold then still loses
+# under a third of the error that is allowed, and a narrower ramp would only cost Newton's steps.
+_THRESHOLDS = 10
+_NARROWEST = 1e-10  # Of the range. Newton's method resolves no less.
+# Of an unknown's size. This is the root of the rounding error, so a slope over it keeps half of its
+# digits. A root is straight below it, and a threshold below it counts as zero.
+_SLIGHT = 1e-8
+# The width of ramps and of the straight parts of roots in u⁺, over that in u. The two solutions
+# then differ by 3/4 of the effect, which the error figures' safety factors make up to the whole.
+_SHARPER = 1 / 4
 _OUTGROWN = 10
 _ROOTS = (classes.Power, classes.Sqrt, classes.Ln)
-_NO_LIMIT, _NEARLY_ZERO = 1e300, 1e-38
+_NO_LIMIT = 1e300
+_NEARLY_ZERO = 1e-38  # Of a typical denominator, and so far below its rounding error.
+_LEAST_DIVISOR = 1e-125  # A derivative divides by it twice, and must not overflow.
 _TYPICAL, _LEAST_SIZE = 0.97, 1e-30  # Factors such as u and 1 - u must not vanish.
 
 
@@ -47,6 +60,15 @@ def slope(expression: Any, symbol: Any, direction: Any) -> Any:
     return expand_derivatives(ufl.derivative(expression, symbol, direction))
 
 
+def _replaced(expression: Any, replacements: Mapping[Any, Any]) -> Any:
+    return ufl.replace(ufl.as_ufl(expression), dict(replacements)) if replacements else expression
+
+
+def _divisor(size: Any) -> Any:
+    """A size that is safe to divide by. If it is zero, nothing tells what the units are."""
+    return ufl.conditional(ufl.gt(size, 0), ufl.max_value(size, _LEAST_DIVISOR), _NEARLY_ZERO)
+
+
 class Unknowns:
     """A symbol for each. Unless a level gives it its values, it has a typical one everywhere."""
 
@@ -59,14 +81,24 @@ class Unknowns:
     ) -> None:
         """`constant` makes a symbol of a degree from an array, which stays its value."""
         self._constant, self._degree, self._value_of = constant, degree, value_of
-        self._ramps = {name: np.full(1, _LEAST_SIZE) for name in names}
-        self._ramp_symbols = {name: constant(self._ramps[name], 0) for name in names}
+        self._ranges = {name: np.full(1, _LEAST_SIZE) for name in names}
+        self._range_symbols = {name: constant(self._ranges[name], 0) for name in names}
+        self._ramp, self._widening = np.ones(()), np.ones(())
+        self._ramp_symbol, self._widening_symbol = constant(self._ramp), constant(self._widening)
+        self._bluntness = constant(np.ones(()))
+        #: The replacement that brings the data of u⁺ nearer to the posed ones than those of u are.
+        self.sharper = {self._bluntness: _SHARPER * self._bluntness}
+        #: The integrals from zero of the powers in capacities that have one in closed form.
+        self.primitives: dict[Any, Any] = {}
+        #: For the position along each ramp, a symbol that stands in while it is held fixed.
+        self._stand_ins: dict[Any, Any] = {}
+        self._gates = {name: constant(np.ones(())) for name in names}
         self._typical = {name: np.full(64, _LEAST_SIZE) for name in names}
         self._limits = {name: np.array([-_NO_LIMIT, _NO_LIMIT]) for name in names}
         self.symbols = {name: constant(self._typical[name], degree) for name in names}
         self._typical_symbols = {self.symbols[n]: constant(self._typical[n], 0) for n in names}
         self._limit_symbols = {self.symbols[n]: constant(self._limits[n]) for n in names}
-        self._one = constant(np.ones(()))
+        self._zero, self._one = constant(np.zeros(())), constant(np.ones(()))
         #: For two species that react: how much of the second is used up with a unit of the first.
         self.ratios: dict[tuple[str, str], Array] = {}
         self._ratio_symbols: dict[tuple[str, str], Any] = {}
@@ -90,17 +122,34 @@ class Unknowns:
     def size(self, name: str) -> float:
         return abs(float(self._typical[name][0]))
 
-    def set_typical(self, name: str, extreme: float, ramp: float) -> None:
-        """From the value of the greatest magnitude. A switch takes the change `ramp` to act."""
+    def set_typical(self, name: str, extreme: float, extent: float) -> None:
+        """Take the value of the greatest magnitude, and the size that errors are relative to."""
         self._typical[name][:] = _TYPICAL * extreme or _LEAST_SIZE
-        self._ramps[name][:] = ramp or _LEAST_SIZE
+        self._ranges[name][:] = extent or _LEAST_SIZE
         for watcher in self.watchers:
             watcher()
 
     def grow_typical(self, name: str, size: float) -> None:
         """If an iterate has far outgrown it."""
         if (factor := size / self.size(name)) > _OUTGROWN:
-            self.set_typical(name, size, factor * self._ramps[name][0])
+            self.set_typical(name, size, factor * self._ranges[name][0])
+
+    def set_ramps(self, accuracy: float) -> None:
+        """Make the ramps narrow enough for a solution of this relative accuracy."""
+        self._ramp[...] = _RAMP * accuracy
+
+    @contextmanager
+    def widened(self, factor: float) -> Iterator[None]:
+        """Within this context, all ramps are so many times as wide."""
+        self._widening[...] = factor
+        try:
+            yield
+        finally:
+            self._widening[...] = 1
+
+    @property
+    def has_switches(self) -> bool:
+        return bool(self._stand_ins)
 
     def limits(self, name: str) -> tuple[float, float]:
         low, high = np.where(abs(self._limits[name]) < _NO_LIMIT, 1, math.inf) * self._limits[name]
@@ -120,14 +169,15 @@ class Unknowns:
 
         Quotients such as exp(-1/u) and u/(u + v) get a value and a slope at zero. With `switches`,
         a choice by the unknowns becomes a short ramp, as a jump can leave no solution at all.
+        Without, the expression is a capacity, which is integrated by u and is the same for u⁺.
         """
         rebuilt: dict[Any, Any] = {}
         for node in unique_post_traversal(expression):
             operands = [rebuilt[operand] for operand in node.ufl_operands]
             if isinstance(node, _ROOTS) and self.used_in(operands[0]):
-                rebuilt[node] = self._smooth_root(node, *operands)
+                rebuilt[node] = self._smooth_root(node, not switches, *operands)
             elif isinstance(node, classes.Division) and self.used_in(operands[1]):
-                rebuilt[node] = operands[0] / (operands[1] + _NEARLY_ZERO)
+                rebuilt[node] = operands[0] / self._nonzero(operands[1])
             elif switches and isinstance(node, classes.Conditional) and self.used_in(operands[0]):
                 condition, chosen, otherwise = operands
                 share = self._share(condition)
@@ -137,18 +187,59 @@ class Unknowns:
                 rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
         return rebuilt[expression]
 
-    def _smooth_root(self, node: Any, base: Any, exponent: Any = 0.5) -> Any:
-        square = base**2 + (_SMOOTHING * self.typical(base)) ** 2 + 1e-100
-        if isinstance(node, classes.Ln):
-            return ufl.ln(square) / 2
+    def _nonzero(self, denominator: Any) -> Any:
+        """A large typical value does not count, as 1 + exp(u) is far smaller elsewhere."""
+        return denominator + _divisor(
+            _NEARLY_ZERO * ufl.min_value(abs(self.typical(denominator)), 1)
+        )
+
+    def _smooth_root(self, node: Any, is_capacity: bool, base: Any, exponent: Any = 0.5) -> Any:
         value = None if self.used_in(exponent) else self._value_of(ufl.as_ufl(exponent))
         if value is not None and value.is_integer():
-            return base ** int(value) if value >= 0 else 1 / (base ** -int(value) + _NEARLY_ZERO)
-        odd, even = base * square ** ((exponent - 1) / 2), square ** (exponent / 2)
-        if value is not None:
+            return base ** int(value) if value >= 0 else 1 / self._nonzero(base ** -int(value))
+        least = _divisor(self._slight_change(base)) * (1 if is_capacity else self._bluntness)
+        square = (base / least) ** 2 + 1  # In these units it neither overflows nor underflows.
+        magnitude = least * ufl.sqrt(square)
+        if isinstance(node, classes.Ln):
+            return ufl.ln(magnitude)
+        odd, even = base * magnitude ** (exponent - 1), magnitude**exponent
+        if value is None:
+            parity = ufl.cos(math.pi * exponent)  # It is ±1 where a varying exponent is whole.
+            is_odd = ufl.Or(parity <= -1, ufl.And(exponent > 0, parity < 1))
+            return ufl.conditional(is_odd, odd, even)
+        if not (is_capacity and -1 < value < 0):
             return odd if value > 0 else even
-        parity = ufl.cos(math.pi * exponent)  # It is ±1 where a varying exponent is whole.
-        return ufl.conditional(ufl.Or(parity <= -1, ufl.And(exponent > 0, parity < 1)), odd, even)
+        # Cutting off the pole would lose the amount under it, so this is a smoothed root's slope.
+        power = even * (1 - exponent / (1 + exponent) / square)
+        if self._is_multiple(base):
+            (name,) = self.used_in(base)
+            self.primitives[power] = self.symbols[name] * even / (1 + exponent)
+        return power
+
+    def _slight_change(self, base: Any) -> Any:
+        """The value of a root's argument below which the root is straight.
+
+        A share of its typical value would be far too much for u⁴ or 1 + exp(u). So it is no more
+        than the change as an unknown goes from zero to that share of its own typical value.
+        """
+        whole = _SLIGHT * abs(self.typical(base))
+        if self._is_multiple(base):
+            return whole
+        change = 0
+        for symbol in (self.symbols[name] for name in self.used_in(base)):
+            ends = self._zero, _SLIGHT * self._typical_symbols[symbol]
+            at_zero, nearby = (self.typical(ufl.replace(base, {symbol: end})) for end in ends)
+            change += abs(nearby - at_zero)
+        return ufl.conditional(ufl.And(change > 0, change < whole), change, whole)
+
+    def _is_multiple(self, expression: Any) -> bool:
+        """Whether an expression is one unknown, times factors that are free of all."""
+        varying = [operand for operand in expression.ufl_operands if self.used_in(operand)]
+        if isinstance(expression, classes.Division) and self.used_in(expression.ufl_operands[1]):
+            return False
+        if isinstance(expression, classes.Product | classes.Division) and len(varying) == 1:
+            return self._is_multiple(varying[0])
+        return expression in self._typical_symbols
 
     def _share(self, condition: Any) -> Any:
         """From 0 to 1 along the ramp, which lies where the strict form of a comparison holds."""
@@ -163,12 +254,25 @@ class Unknowns:
             )
             return extreme(self._share(left), self._share(right))
         margin = left - right if isinstance(condition, classes.GT | classes.LE) else right - left
-        width = sum(
-            abs(self.typical(slope(margin, self.symbols[name], self._ramp_symbols[name])))
+        share = margin / self._width(margin)
+        if share not in self._stand_ins:
+            self._stand_ins[share] = self._constant(np.ones(()))
+        return share if isinstance(condition, classes.GT | classes.LT) else 1 - share
+
+    def _width(self, margin: Any) -> Any:
+        """The change of a comparison's margin along its ramp.
+
+        It is small beside the range that the unknowns give the margin, and beside the threshold.
+        """
+        extent = sum(
+            abs(self.typical(slope(margin, self.symbols[name], self._range_symbols[name])))
             for name in self.used_in(margin)
         )
-        share = margin / (width + _NEARLY_ZERO)
-        return share if isinstance(condition, classes.GT | classes.LT) else 1 - share
+        threshold = abs(ufl.replace(margin, dict.fromkeys(self.symbols.values(), self._zero)))
+        lesser = ufl.min_value(_THRESHOLDS * threshold, extent)
+        scale = ufl.conditional(threshold > _SLIGHT * extent, lesser, extent)
+        width = _divisor(ufl.max_value(self._ramp_symbol * scale, _NARROWEST * extent))
+        return width * self._widening_symbol * self._bluntness
 
     def _clipped_symbols(self, expression: Any) -> dict[Any, Any]:
         found = {}
@@ -184,10 +288,33 @@ class Unknowns:
         return ufl.replace(expression, symbols) if symbols else expression
 
     def extended(self, expression: Any) -> Any:
-        """Beyond the limits, it follows its tangent. This is linear, so it keeps stoichiometry."""
-        clipped = self._clipped_symbols(expression)
-        if not clipped:
+        """Beyond the limits, it follows its tangent. This is linear, so it keeps stoichiometry.
+
+        A ramp is so steep that its tangent is safe only where it pulls its species back to the
+        limit. Elsewhere the switch is taken as it is. `gates` says where that is.
+        """
+        if not self.used_in(expression):
             return expression
+        gated = {
+            share: ufl.conditional(self._gates[names[0]] > 0, share, stand_in)
+            if len(names := self.used_in(share)) == 1
+            else stand_in
+            for share, stand_in in self._stand_ins.items()
+        }
+        result = self._released(self._along_tangent(_replaced(expression, gated)))
+        # With the tangent alone, A B would fall as A and a negative B rise together.
+        held, clipped = self._held(expression), self._clipped_symbols(expression)
+        for first, second in itertools.permutations(self.used_in(held), 2):
+            curvature = self._curvature(held, first, second)
+            if not isinstance(curvature, classes.Zero):
+                symbol = self.symbols[first]
+                shortfall = ufl.min_value(symbol - clipped[symbol], 0)
+                strength = self._ratio(first, second) * self._released(self.clipped(curvature))
+                result -= ufl.conditional(ufl.lt(shortfall, 0), strength * shortfall**2, 0)
+        return result
+
+    def _along_tangent(self, expression: Any) -> Any:
+        clipped = self._clipped_symbols(expression)
         steps = {symbol: self._constant(np.ones(64), self._degree) for symbol in clipped}
         slopes = {symbol: slope(expression, symbol, step) for symbol, step in steps.items()}
         if not self.used_in(*slopes.values()) and not self._has_choice(expression):
@@ -196,17 +323,37 @@ class Unknowns:
         for symbol, inside in clipped.items():
             tangent = ufl.replace(slopes[symbol], clipped | {steps[symbol]: symbol - inside})
             result += ufl.conditional(ufl.ne(symbol, inside), tangent, 0)
-        # With the tangent alone, A B would fall as A and a negative B rise together.
-        for first, second in itertools.permutations(self.used_in(expression), 2):
-            if not isinstance(curvature := self.curvature(expression, first, second), classes.Zero):
-                symbol = self.symbols[first]
-                shortfall = ufl.min_value(symbol - clipped[symbol], 0)
-                restoring = self._ratio(first, second) * self.clipped(curvature) * shortfall**2
-                result -= ufl.conditional(ufl.lt(shortfall, 0), restoring, 0)
         return result
 
+    def gates(self, net_rates: Mapping[str, Any]) -> dict[Any, Any]:
+        """Replacements that complete the `extended` rates, once all species have their f - μu.
+
+        A species' gate is positive where its own switches slow its gain as it rises. Without
+        the replacements, as in a storage, all gates are open.
+        """
+        found = {}
+        for name, rate in net_rates.items() if self.has_switches else ():
+            held, symbol = self._held(rate), self.symbols[name]
+            by_switches = sum(
+                slope(held, stand_in, self._one) * slope(share, symbol, self._one)
+                for share, stand_in in self._stand_ins.items()
+            )
+            found[self._gates[name]] = -self.clipped(self._released(by_switches))
+        return found
+
+    def _held(self, expression: Any) -> Any:
+        """The expression with its switches fixed, so that derivatives and clipping pass them by."""
+        return _replaced(expression, self._stand_ins)
+
+    def _released(self, expression: Any) -> Any:
+        """The inverse of `_held`."""
+        return _replaced(expression, {symbol: share for share, symbol in self._stand_ins.items()})
+
     def curvature(self, expression: Any, first: str, second: str) -> Any:
-        """The second derivative by two species."""
+        """The second derivative by two species, with all switches fixed."""
+        return self._released(self._curvature(self._held(expression), first, second))
+
+    def _curvature(self, expression: Any, first: str, second: str) -> Any:
         for name in (first, second):
             expression = slope(expression, self.symbols[name], self._one)
         return expression
