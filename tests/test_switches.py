@@ -4,7 +4,16 @@ import math
 
 import pytest
 import ufl
-from support import ONE_LEVEL, SELF, WORLD, assert_same_run, box, last_level, overshoots
+from support import (
+    ONE_LEVEL,
+    SELF,
+    WORLD,
+    assert_same_run,
+    box,
+    last_level,
+    misses_its_aim,
+    overshoots,
+)
 
 from hpc_asfem import Adapt, Boundary, Goal, Problem, Species, Time, solve, unknown
 
@@ -77,9 +86,8 @@ def test_switches_act_alike_on_any_ranks():
     assert_same_run(*([level.row() for level in solve(problem)] for problem in problems))
 
 
-@pytest.mark.slow
-@overshoots
-def test_a_probe_at_a_low_threshold_is_right_in_time():
+@misses_its_aim
+def test_a_faded_solution_stops_at_its_threshold_in_time():
     domain, _ = box([1], [2])
     rate = ufl.conditional(unknown(domain.mesh) > THRESHOLD, 0.5, 0)
     level = last_level(Problem(domain, None, rate, 1, time=Time(end=40, initial=1000)))
