@@ -83,7 +83,11 @@ class Bisection:
             return np.full(grid.owned, step, np.int8)
         # In time another mesh costs little, but each needless cell costs in every step.
         is_steady = marks.state.time is None
-        for_features = np.int8(grid.dim * (1 + is_steady)) * marks.too_coarse
+        depth, coarse = grid.dim * (1 + is_steady), total(grid.comm, marks.too_coarse)
+        # A feature that runs through many cells must not make one step leap past the limit.
+        while depth > 1 and coarse * 2**depth > adapt.max_dofs:
+            depth -= 1
+        for_features = np.int8(depth) * marks.too_coarse
         if marks.only_features_remain and not is_steady:
             return np.asarray(for_features * self._large_enough(grid))
         assert adapt.growth is not None

@@ -27,6 +27,8 @@ class Referee:
         self._orders, self._parameters = (model.method.p, model.dim), model.binder.parameters
         self._is_curved = bool(model.schemes[0].data.reach)
         self._usual_accuracy = model.accuracy
+        # Across a switch u⁺ converges no faster than u, which the adjoint need not show.
+        self._has_switches = model.unknowns.has_switches
         #: Zero if only `adapt.tolerance` is asked for.
         self.accuracy = model.problem.goal.accuracy or (0 if adapt.tolerance else model.accuracy)
 
@@ -46,7 +48,8 @@ class Referee:
                 space = before["space"]
             else:
                 meshes, rough = [*by_mesh.values(), {"dofs": dofs, "goal": goal}], search.products
-                space = goal_checks.corrected_error(meshes, space, roughness(rough), *self._orders)
+                share = 1.0 if self._has_switches else roughness(rough)
+                space = goal_checks.corrected_error(meshes, space, share, *self._orders)
             time = max(time, WEIGHT_OF_PREVIOUS * search.reduction * before["own_time"])
         figures: dict[str, Any] = {"dofs": dofs, "steps": len(search.times) - 1, "goal": goal}
         figures |= {"goal_estimate": space + time + cut, "space": space, "time": time}

@@ -109,6 +109,8 @@ class SteadyGoal:
         elif self._indicator:
             _, *parts = self._indicator(systems, estimates, z)
             rough = roughness(reduce_array(model.comm, np.sum(parts, axis=1)).tolist())
+        # Across a switch u⁺ converges no faster than u, which the adjoint need not show.
+        rough = 1.0 if model.unknowns.has_switches else rough
         figures |= self._errors_of(state, systems, u, pollution, rough)
         if self._is_corrected:
             for each in estimates if self._steers else ():

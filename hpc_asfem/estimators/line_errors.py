@@ -26,7 +26,7 @@ class LineErrors:
         self._model = model = richer.model
         self._index, self._answers, scheme = index, answers, model.schemes[index]
         symbols = dict(zip(model.symbols, richer.symbols, strict=True))
-        symbols |= scheme.data.exchanges.zones.richer
+        symbols |= scheme.data.exchanges.zones.richer | model.unknowns.sharper
         self.richer_rates = RateIntegrals(scheme, richer.species[index].forms, symbols)
 
     @staticmethod

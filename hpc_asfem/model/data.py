@@ -228,6 +228,11 @@ class Data:
             self.consumption = unknowns.extended(self.decay * unknowns.symbols[self.name])
             self.source, self.decay = self.source - self.consumption, ufl.zero()
 
+    def complete_rates(self, gates: Mapping[Any, Any]) -> None:
+        """Put `Unknowns.gates` into the rates."""
+        if gates:
+            self._replace(("source", "own_source", "consumption"), gates)
+
     @property
     def storage_slope(self) -> Any:
         """m′(u)."""

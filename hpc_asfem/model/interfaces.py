@@ -251,9 +251,11 @@ class Interfaces:
             vertices = grid.vertices[: grid.owned]
             hiding = np.any([zone.may_hide_in(vertices) for zone in self._zones.values()], axis=0)
             hiding &= np.ptp(vertices, axis=1).max(axis=1) > _SMALLEST_CELL * least
-            if not total(grid.comm, hiding) or grid.cell_map.size_global > most:
+            added = 2**grid.dim * total(grid.comm, hiding)
+            if not added or grid.cell_map.size_global + added > most:
                 return grid, hiding
-            grid = refine(grid, hiding, True, sharing)
+            # Splitting all edges keeps the cells of an aquifer flat, as its lenses are.
+            grid = refine(grid, hiding, False, sharing)
             if self.project:
                 self.project(grid)
 

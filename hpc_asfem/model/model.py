@@ -30,7 +30,6 @@ from hpc_asfem.problem import SAME_TIME, Problem
 from hpc_asfem.settings import Method, Solver, checked_bounds, refuse_clashes
 
 _NOT_IN_THE_EQUATION = ("equation.exact", "time.initial", "output.")
-_RAMP = 0.03  # Of the accuracy: the change of u over which a switch acts.
 _KEPT_TIMES = 6  # The stages of one step, and its start.
 
 
@@ -55,6 +54,7 @@ class Model:
         self.names, self.accuracy = tuple(problems), accuracy
         self.binder = binder = Binder(problem, method.p, fits=True)
         self.comm, self.dim, self.unknowns = binder.comm, binder.dim, binder.unknowns
+        self.unknowns.set_ramps(accuracy)
         self.symbols = list(self.unknowns.symbols.values())
         bound = []
         flow = None
@@ -66,6 +66,9 @@ class Model:
             self.unknowns.current = name
             with self.speaking_of(index):
                 bound.append((own, *bind(own, binder, flow)))
+        gates = self.unknowns.gates({data.name: data.net_rate for _, data, _ in bound})
+        for _, data, _ in bound:
+            data.complete_rates(gates)
         binder.parameters.check_all_used()
         #: The data of the equations that depend on the time, with their keys.
         self.timed = [each for each in binder.timed if not each[0].startswith(_NOT_IN_THE_EQUATION)]
@@ -167,7 +170,7 @@ class Model:
             low, high = smallest(self.comm, both), largest(self.comm, both)
             extreme = max(high, low, key=abs)
             size = sizes[index] if len(sizes) else high - low
-            self.unknowns.set_typical(name, extreme, _RAMP * self.accuracy * (size or abs(extreme)))
+            self.unknowns.set_typical(name, extreme, size or abs(extreme))
 
     def on(self, grid: Grid, time: float | None) -> "Discrete":
         """The last one is kept. `time` is one at which the data may be looked at."""
@@ -199,7 +202,8 @@ class Model:
         for scheme, own in zip(self.schemes, self.symbols, strict=True):
             data = scheme.data
             density = data.capacity * own if data.stored is None else data.stored
-            density = ufl.replace(density, dict(zip(self.symbols, symbols, strict=True)))
+            sharper = self.unknowns.sharper if symbols is self.richer_symbols else {}
+            density = ufl.replace(density, dict(zip(self.symbols, symbols, strict=True)) | sharper)
             terms = [with_degree(density, 2 * test_degree + scheme.forms.extra_degree["cell"])]
             integrals.append(scheme.integral(lambda kind, t=terms: t * (kind == "cell"), [], True))
         return symbols, integrals

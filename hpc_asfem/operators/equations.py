@@ -243,7 +243,8 @@ class Equations:
         data = scheme.data.richer() if self.is_richer else scheme.data
         kind, element = type(scheme.forms), None
         if model.is_coupled:
-            data = data.rewritten(dict(zip(model.symbols, self.symbols, strict=True)))
+            sharper = model.unknowns.sharper if self.is_richer else {}
+            data = data.rewritten(dict(zip(model.symbols, self.symbols, strict=True)) | sharper)
         if self.is_richer:
             kind = self._richer_kind(scheme.survey)
             element = simplex.lagrange(model.dim, self.degree)
@@ -272,6 +273,9 @@ class Equations:
         flows = {key_of(p.velocity, bool(p.flow), p.diffusion, p.dispersion) for p in problems}
         in_diffusion = model.unknowns.used_in(*(scheme.data.diffusion for scheme in model.schemes))
         is_still = not any(scheme.data.flows for scheme in model.schemes)
+        # A steep ramp that is tested upwind is not monotone, so a steady solve would meet folds.
+        if model.unknowns.has_switches and not model.span:
+            return is_still
         return is_still or (not in_diffusion and (len(flows) == 1 or not model.is_nonlinear))
 
 
