@@ -183,6 +183,9 @@ class Bisection:
         reach = np.abs(grid.bounds).max()
         edges = grid.vertices[: grid.owned, 1] - grid.vertices[: grid.owned, 0]
         too_small = np.einsum("ij,ij->i", edges, edges) < (_SMALLEST_CELL * reach) ** 2
+        # A cut can leave one short edge in a cell that is long.
+        extents = np.ptp(grid.vertices[: grid.owned][too_small], axis=1).max(axis=1)
+        too_small[too_small] = extents < 4 * _SMALLEST_CELL * reach
         if total(grid.comm, too_small) and not self._warned_of_resolution:
             self._warned_of_resolution = True
             warn(

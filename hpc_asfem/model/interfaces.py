@@ -26,7 +26,7 @@ from hpc_asfem.grid.probes import Located
 from hpc_asfem.grid.refinement import refine
 from hpc_asfem.model.levelsets import ON_THE_SURFACE, LevelSet, conditions_in_space, in_signs
 from hpc_asfem.model.zones import Zone
-from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.parallel import Array, largest, reduce_array, total
 
 # These data lie on the boundary or are only reported, so they keep their formulas.
 _NOT_IN_CELLS = ("boundary", "mesh.curve", "equation.exact", "output.", "goal", "well", "source[")
@@ -249,7 +249,8 @@ class Interfaces:
         most, least = grid.cell_map.size_global + _MOST_ADDED, np.abs(grid.bounds).max()
         while True:
             vertices = grid.vertices[: grid.owned]
-            hiding = np.any([zone.may_hide_in(vertices) for zone in self._zones.values()], axis=0)
+            ranges = {f: f.range_in(vertices, self._depth(grid, f)) for f in self._all}
+            hiding = np.any([zone.may_hide_in(ranges) for zone in self._zones.values()], axis=0)
             hiding &= np.ptp(vertices, axis=1).max(axis=1) > _SMALLEST_CELL * least
             added = 2**grid.dim * total(grid.comm, hiding)
             if not added or grid.cell_map.size_global + added > most:
@@ -258,6 +259,12 @@ class Interfaces:
             grid = refine(grid, hiding, False, sharing)
             if self.project:
                 self.project(grid)
+
+    @staticmethod
+    def _depth(grid: Grid, level: LevelSet) -> float:
+        """How far the function is known to reach on both sides of zero."""
+        values = np.nan_to_num(level(np.asarray(grid.mesh.geometry.x)))
+        return min(largest(grid.comm, values), largest(grid.comm, -values))
 
     def _with_levels(self, grid: Grid) -> Grid:
         """Add the interpolants, each one's mean error in a cell, and that over its range."""

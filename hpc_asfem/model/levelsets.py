@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -35,6 +35,15 @@ def _as_number(expression: Any) -> float | None:
         return None
     nowhere = np.zeros((1, 3))
     return float(Enclosure(expression)(nowhere, nowhere, _constant)[0][0])
+
+
+class Range(NamedTuple):
+    """Roughly the least and the greatest value of a function in each of some cells."""
+
+    low: Array
+    high: Array
+    is_bent: Array
+    """Whether the function is too far from linear there for its interpolant to stand for it."""
 
 
 class LevelSet:
@@ -70,23 +79,27 @@ class LevelSet:
         weights = simplex.locate(vertices, (centres + steps)[:, None])[:, 0]
         return np.asarray(((weights * values).sum(axis=1) - values.mean(axis=1)) / spans - 1)
 
-    def range_in(self, vertices: Array) -> tuple[Array, Array, Array]:
-        """Roughly the least and greatest value in each cell, and whether it is far from linear."""
+    def range_in(self, vertices: Array, depth: float) -> Range:
+        """The function's range in each cell. Its values reach `depth` on both sides of zero."""
         values, ends = self._at(vertices), EDGE_ENDS[vertices.shape[1] - 1]
         low, high = values.min(axis=1), values.max(axis=1)
         if self.is_flat:
-            return low, high, np.zeros(len(low), bool)
+            return Range(low, high, np.zeros(len(low), bool))
         # The slopes at the corners show the tip of a cone even when that is close to one of them.
         slopes = self.gradient(vertices.reshape(-1, 3)).reshape(vertices.shape)[:, ends]
         rises = (slopes * np.diff(vertices[:, ends], axis=2)).sum(axis=3)
         error = np.abs(rises - np.diff(values[:, ends], axis=2)).max(axis=(1, 2)) / 4
         error = np.maximum(error, np.abs(self._halfway_errors(vertices)).max(axis=1))
-        is_bent, low, high = error > _BENT * (high - low), low - 2 * error, high + 2 * error
+        # A cell that is thin across the surface has a small range, which alone does no harm.
+        is_bent = error > np.clip(_BENT * depth / 2, _BENT * (high - low), high - low)
+        low, high = low - 2 * error, high + 2 * error
         # Bounds are loose by a few times the change in a cell. More than that is a hidden spike.
         least, most = self._enclosure(vertices.min(axis=1), vertices.max(axis=1), _constant)
         is_spike = (np.maximum(low, -high) > (high - low) / _BENT) & (least < 0) & (most > 0)
         is_spike &= np.isfinite(least) & np.isfinite(most)
-        return np.where(is_spike, least, low), np.where(is_spike, most, high), is_bent | is_spike
+        return Range(
+            np.where(is_spike, least, low), np.where(is_spike, most, high), is_bent | is_spike
+        )
 
     @cached_property
     def _derivatives(self) -> list[Enclosure]:

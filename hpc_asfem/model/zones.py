@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_asfem.assembly.intervals import Enclosure, Interval
-from hpc_asfem.model.levelsets import ON_THE_SURFACE, LevelSet
+from hpc_asfem.model.levelsets import ON_THE_SURFACE, LevelSet, Range
 from hpc_asfem.parallel import Array
 
 
@@ -39,14 +39,11 @@ class Zone:
     def is_open(self, ranges: Callable[[LevelSet], Interval], count: int) -> Array:
         return np.asarray(np.not_equal(*self.holds(ranges, count)))
 
-    def may_hide_in(self, vertices: Array) -> Array:
+    def may_hide_in(self, ranges: Mapping[LevelSet, Range]) -> Array:
         """Whether it may have an edge in each cell that a linear function cannot follow."""
-        is_bent, ranges = np.zeros(len(vertices), bool), {}
-        for level in self.levels.values():
-            low, high, bends = level.range_in(vertices)
-            ranges[level] = low, high
-            is_bent |= bends & (low < 0) & (high > 0)
-        return np.asarray(is_bent & self.is_open(ranges.__getitem__, len(vertices)))
+        own = [ranges[level] for level in self.levels.values()]
+        is_bent = np.any([each.is_bent & (each.low < 0) & (each.high > 0) for each in own], axis=0)
+        return np.asarray(is_bent & self.is_open(lambda f: ranges[f][:2], len(own[0].low)))
 
     def too_thin_at(self, near: Array, size: float, rounding: float) -> Array | None:
         """A point of a flat layer of it that rounding would spoil, in a domain of this size."""
