@@ -13,7 +13,7 @@ from hpc_asfem.errors import InputError, warn
 from hpc_asfem.output.files import replace_text, sync, to_json, unused_name, writing
 from hpc_asfem.parallel import Comm, collectively, on_root
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "manifest.json"
 _KEEP = 2
 Manifest = dict[str, Any]
