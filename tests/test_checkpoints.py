@@ -235,6 +235,15 @@ def test_a_fixture_from_the_middle_of_a_run_in_time_resumes(version, run_main):
     assert (result["time"], result["steps"] + 1, result["l2_error"] < 1e-2) == (2, len(steps), True)
 
 
+def test_the_version_4_fixture_resumes_with_its_cuts_and_the_errors_of_its_budget(run_main):
+    shutil.copytree(ROOT / "tests/data/version-4", "copy")
+    status, _, errors = run_main("run", "copy/case.toml", "--out", "copy/results", "--resume")
+    assert (status, errors) == (0, "")
+    result = summary("copy/results")
+    error = abs(result["budget"]["stored"] - 0.1 * np.pi * 0.3**2)
+    assert error < 3 * result["errors"]["budget"]["stored"] < 0.1 * result["budget"]["stored"]
+
+
 def test_the_version_2_fixture_resumes(run_main):
     shutil.copytree(ROOT / "tests/data/version-2", "copy")
     words = ["copy/case.toml", "--out", "copy/results", "--resume", "--set", "time.end=2"]

@@ -45,8 +45,13 @@ CASES = [
     "site accuracy stretched axisymmetric bubble nonlinear",
     "site goal aim file curved cip",
     "site 3D resume",
+    # A curved interface, along which each mesh is cut anew.
+    "lens site goal aim file curved cip resume",
+    "lens accuracy time species bounds robin axisymmetric resume",
+    "lens accuracy stretched nonlinear bubble",
+    "lens dg 3D",
 ]
-ON_ALL_RANKS = [CASES[index] for index in (1, 2, 5, 6, 8, 13, 20)]
+ON_ALL_RANKS = [CASES[index] for index in (1, 2, 5, 6, 8, 13, 20, 25)]
 WITH_SLIVERS = CASES[7]  # On which smooth data look like a feature.
 REFUSED = {
     "goal aim time dg": "steers.*dg",
@@ -124,6 +129,9 @@ def posed(has, folder):
         own = {"species": {"A": asfem.Species(**own), "B": asfem.Species(**trace)}}
     if "site" in has:
         own, velocity = own | site_of(mesh, has, u), None
+    diffusion = KAPPA
+    if "lens" in has:  # The two materials are all but alike, so the answer stays the same.
+        diffusion = ufl.conditional((x - 0.6) ** 2 + (y - 0.45) ** 2 < 0.09, KAPPA + 1e-9, KAPPA)
     goal = asfem.Goal(exact=integral_of_exact(has) * (1.2 if "time" in has else 1))
     if "aim" in has:
         weight, name = dolfinx.fem.Constant(mesh, 1.0), "A" if "species" in has else None
@@ -131,7 +139,7 @@ def posed(has, folder):
     return asfem.Problem(
         domain,
         velocity,
-        diffusion=KAPPA,
+        diffusion=diffusion,
         goal=goal if "goal" in has else None,
         axisymmetric="axisymmetric" in has,
         curves=[asfem.Curve(on="top", zero=y - 1 - BULGE * x * (1 - x))] * ("curved" in has),
@@ -165,7 +173,7 @@ def test_the_cases_cover_every_pair():
         return {frozenset(p) for case in cases for p in itertools.combinations(case.split(), 2)}
 
     features = " ".join({name for case in CASES for name in case.split()})
-    assert len(features.split()) == 18
+    assert len(features.split()) == 19
     assert pairs([features]) == pairs([*CASES, *REFUSED, " ".join(METHODS)])
 
 
