@@ -4,6 +4,7 @@ import math
 import shutil
 from dataclasses import replace
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -254,3 +255,32 @@ def test_a_checkpoint_whose_mesh_was_never_cut_goes_on_to_the_right_answer(name,
     assert summary_of("copy/results")["balance"]["fluxes"]["right"] == pytest.approx(
         1 / 5.995, 1e-3
     )
+
+
+def test_a_comparison_may_have_a_constant_branch():
+    domain, (x,) = box([1], 3)
+    kappa = ufl.conditional(ufl.max_value(x, 0.1) < 0.5, 1, 2)
+    level = last_level(Problem(domain, diffusion=kappa, boundary=ENDS), adapt=ONE_LEVEL)
+    assert level.balance.fluxes["right"] == pytest.approx(1 / 0.75)
+
+
+def test_a_tag_that_ends_on_an_edge_of_the_domain_keeps_its_area():
+    domain, (_, _, z) = box([1, 1, 1], 4)
+    mesh = domain.mesh
+    low = dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: (x[0] < 1e-9) & (x[2] < 0.51))
+    tagged = asfem.Domain(mesh, facet_tags=dolfinx.mesh.meshtags(mesh, 2, low, 1))
+    kappa, area = ufl.conditional(z < 0.52, 1, 2), {"area": asfem.Goal(over="boundary", on=1)}
+    problem = Problem(tagged, diffusion=kappa, reaction=1, source=1, integrals=area)
+    assert last_level(problem, adapt=ONE_LEVEL).integrals["area"] == pytest.approx(0.5)
+
+
+def test_a_curved_surface_has_one_shape_in_all_coefficients(tmp_path):
+    """The source fills just what the reaction leaves, so u = 1 only if the two agree."""
+    case = tmp_path / "case.toml"
+    case.write_text(
+        'mesh.box = [[0, 0], [1, 1]]\ndefine.r = "hypot(x - 0.4, y - 0.5)"\nadapt.max_levels = 1\n'
+        '[equation]\ndiffusion = "1e-3 if r < 0.3 else 1"\nreaction = "1 if r < 0.3 else 2"\n'
+        'source = "2 if r > 0.3 and x > -1 else 1"'
+    )
+    level = next(case_levels(case))
+    assert (level.u_min, level.u_max) == pytest.approx((1, 1), abs=1e-9)

@@ -14,13 +14,12 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.cutting import PARENT, uncut
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import PLACES
-from hpc_asfem.grid.refinement import compile_refinement, refine
+from hpc_asfem.grid.refinement import SMALLEST_CELL, compile_refinement, refine
 from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array, largest, smallest, total
 from hpc_asfem.remeshing.sampling import Sampler
 from hpc_asfem.settings import Adapt
 
-_SMALLEST_CELL = 1e-9  # Of the size of its coordinates; below that, rounding spoils the geometry.
 _CLOSURE = {1: 1, 2: 1.3, 3: 1.8}  # Cells added in all for each one that is asked for.
 _EXTRA = 1.5  # The cells that are asked for to keep the least growth, over those that it takes.
 _SHARE = 0.5  # What the L² indicator adds to the cells under the energy strategy.
@@ -119,6 +118,7 @@ class Bisection:
             grid = marks.state.grid
             if PARENT in grid.fields:
                 grid, plan = uncut(grid, plan, self._given.fields, self._sharing)
+            grid = grid.with_fields({name: grid.fields[name] for name in self._given.fields})
             volumes = None if marks.volumes is None else grid.measures() / 2.0**plan
             state = replace(marks.state, grid=grid, fields={})
             marks = replace(marks, state=state, volumes=volumes, places=None)
@@ -182,10 +182,10 @@ class Bisection:
     def _large_enough(self, grid: Grid) -> Array:
         reach = np.abs(grid.bounds).max()
         edges = grid.vertices[: grid.owned, 1] - grid.vertices[: grid.owned, 0]
-        too_small = np.einsum("ij,ij->i", edges, edges) < (_SMALLEST_CELL * reach) ** 2
+        too_small = np.einsum("ij,ij->i", edges, edges) < (SMALLEST_CELL * reach) ** 2
         # A cut can leave one short edge in a cell that is long.
         extents = np.ptp(grid.vertices[: grid.owned][too_small], axis=1).max(axis=1)
-        too_small[too_small] = extents < 4 * _SMALLEST_CELL * reach
+        too_small[too_small] = extents < 4 * SMALLEST_CELL * reach
         if total(grid.comm, too_small) and not self._warned_of_resolution:
             self._warned_of_resolution = True
             warn(

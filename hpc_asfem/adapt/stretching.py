@@ -24,7 +24,7 @@ _WHOLE_UP_TO = 100_000  # Cells. Two passes over the ranks' pieces make larger m
 _MOST_MATERIALS = 64
 _FIRST_YIELD = {2: 1.0, 3: 1.8}  # The cells that Mmg makes for each that the metric asks for.
 _ATTEMPTS, _LEAST_YIELD = 3, 0.9
-_LARGEST, _SIDES = "(largest volume)", "(sides of planes)"
+_LARGEST, _PLANES = "(largest volume)", "(sides of planes)"
 _USUAL_ACCURACY = 1e-2
 
 
@@ -112,8 +112,8 @@ class Stretching:
         shapes, materials = list(of_order_one(marks)), list(self._materials)
         if self._interfaces and not self._interfaces.are_cut_anew:
             sides = np.hstack(list(self._interfaces.sides(old).values()))
-            old = old.with_fields({**old.fields, _SIDES: Field(sides, 0, sides.shape[1:])})
-            materials.append(_SIDES)
+            old = old.with_fields({**old.fields, _PLANES: Field(sides, 0, sides.shape[1:])})
+            materials.append(_PLANES)
         for _ in range(_ATTEMPTS):
             asked = metric(old, shapes, counts / self._yield, longest)
             grid = remeshed(old, asked, materials, whole, self._sharing)
@@ -125,9 +125,11 @@ class Stretching:
             raise RunError("it made far fewer cells than asked")
         self._project(grid)
         fields = {name: self._sample(field, grid) for name, field in self._given.fields.items()}
+        grid = self._interfaces.fitted(grid.with_fields(fields), self._sharing)
+        fields = dict(grid.fields)
         if total(old.comm, marks.too_coarse) or _LARGEST in old.fields:
             fields[_LARGEST] = Sampler(old)(Field(_largest_volumes(marks)[:, None], 0), grid)
-        return self._interfaces.fitted(grid.with_fields(fields), self._sharing)
+        return grid.with_fields(fields)
 
     def conclude(self, level: Level, l2_indicator: Array | None) -> None:
         grid = level.state.grid

@@ -53,6 +53,12 @@ def exchanged(exchanges: Mapping[str, Mapping[str, float]]) -> tuple[float, floa
     return sum(e["in"] for e in exchanges.values()), sum(e["out"] for e in exchanges.values())
 
 
+def gained(sums: Any) -> float:
+    """What the other lines of a `Balance` or a `Budget` leave to be stored."""
+    brought, taken = exchanged(sums.exchanges)
+    return float(sums.source - sums.reaction + sums.divergence + brought - taken - sums.outflow)
+
+
 class Rates(NamedTuple):
     """This rank's, on each boundary facet and on each cell."""
 
@@ -87,7 +93,9 @@ class RateIntegrals:
         }
         if symbols:
             integrands["cell"] = [ufl.replace(ufl.as_ufl(t), symbols) for t in integrands["cell"]]
-        self._rates = scheme.numbers(integrands, forms.test_degree + self._degree)
+        # With the rule of the equations' loads, so that the lines add up as those do.
+        more = forms.extra_degree["cell"] - scheme.forms.extra_degree["cell"]
+        self._rates = scheme.numbers(integrands, forms.test_degree + forms.p + more)
 
     def __call__(self, system: System, u: Array) -> Rates:
         snapshot, data = system.snapshot, self._scheme.data
@@ -165,10 +173,10 @@ class Answers:
             self._scheme.comm, own
         ).tolist()
         (*gross, parts), fluxes = rest[:4], dict(zip(names, rest[4:], strict=True))
-        divergence, (gained, lost) = across - carried, exchanged(exchanges)
-        terms = (*fluxes.values(), outflow, source, reaction, divergence, storage, gained, lost)
+        divergence, (brought, lost) = across - carried, exchanged(exchanges)
+        terms = (*fluxes.values(), outflow, source, reaction, divergence, storage, brought, lost)
         size = max(*map(abs, terms), max(*gross, gross_storage) / 2, ROUNDING * parts)
-        defect = abs(outflow - source + reaction - divergence + storage - gained + lost) / (
+        defect = abs(outflow - source + reaction - divergence + storage - brought + lost) / (
             size or 1
         )
         wells = self._in_wells(system, u, lines)

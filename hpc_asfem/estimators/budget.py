@@ -11,7 +11,7 @@ import numpy as np
 
 from hpc_asfem.advance.stepper import Step
 from hpc_asfem.advance.tableau import SDIRK4
-from hpc_asfem.estimators.balance import ROUNDING, Answers, RateIntegrals, exchanged
+from hpc_asfem.estimators.balance import ROUNDING, Answers, RateIntegrals, exchanged, gained
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.model import Model
 from hpc_asfem.operators.operator import Operator
@@ -49,9 +49,7 @@ class Budget:
 
     @property
     def defect(self) -> float:
-        gained = self.source - self.reaction + self.divergence + self.capacity - self.outflow
-        brought, taken = exchanged(self.exchanges)
-        return abs(gained + brought - taken - self.stored) / (self.size or 1)
+        return abs(gained(self) + self.capacity - self.stored) / (self.size or 1)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self) | {

@@ -25,6 +25,8 @@ _SLOPE = math.sqrt(12)  # A linear function's rise over an interval, over its st
 _WAY = 0.3  # That u has come, of the mesh's diagonal.
 _ROUGH = 0.1  # Where u⁺'s own squared error is more than this share of u's, it is not smooth.
 _SINGULAR_EXPONENT = 0.3  # Of r, at the singular points that the estimate is right for.
+# A switch leaves a kink, where u⁺ has about half of u's error, and a flow carries that on.
+_AT_SWITCHES = 2
 
 
 class L2Estimate(NamedTuple):
@@ -43,7 +45,7 @@ class L2Estimate(NamedTuple):
     signal: float
     """The norm of u less the baseline."""
     pollution: float
-    """The error over u⁺ - u, where singular points spread one that u⁺ shares; else 1."""
+    """The error over u⁺ - u, where singular points or switches spread one that u⁺ shares; else 1."""
     variations: Array | None = None
     """With a snapshot's `doubts`: the norm of u⁺ less its mean, on each owned cell."""
     energies: Array | None = None
@@ -200,6 +202,7 @@ class L2Estimator:
         beyond = kinks + unseen + spread * singular + np.maximum(distance - before, 0)
         norm, signal = math.sqrt(size + missed), math.sqrt(signal + missed)
         pollution = math.sqrt(1 + spread * of_singular / (_SAFETY**2 * seen or 1))
+        pollution *= _AT_SWITCHES if self._scheme.data.binder.unknowns.has_switches else 1
         if (doubts := snapshot.doubts) is not None and variations is not None:
             surplus = surplus + _displaced(snapshot, doubts, variations, signal)
         energies = None

@@ -8,15 +8,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from hpc_asfem.estimators.balance import Answers, Balance, RateIntegrals, exchanged
+from hpc_asfem.estimators.balance import Answers, Balance, RateIntegrals, exchanged, gained
 from hpc_asfem.estimators.budget import Budget
 from hpc_asfem.estimators.numbers import LEAST_ERROR, SAFETY, Seen
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.state.state import RICHER, TIME_ERROR, U
 
-_SUMS = ("outflow", "source", "reaction", "divergence")
-_IN_BOTH = (*_SUMS, "exchanges")
+_RATES = ("outflow", "source", "reaction", "divergence")
+_IN_BOTH = (*_RATES, "exchanges")
 
 
 class LineErrors:
@@ -39,14 +39,14 @@ class LineErrors:
         return [fields[RICHER], [u._replace(values=u.values - e.values) for u, e in pairs]]
 
     def of_balance(self, seen: Seen, balance: Balance) -> dict[str, Any]:
-        """In the shape of `Balance.as_dict`. The fluxes are apart, as they have a cover."""
+        """In the shape of `Balance.as_dict`. `NumberErrors` gives those of the fluxes."""
         balances = [balance]
         rates = (self.richer_rates, self._answers.rates)
         for u, own in zip(self._companions(seen), rates, strict=False):
             (system,), field = self._model.frozen([seen.system], u), u[self._index]
             balances.append(self._answers.balance(system, field, own(system, field.values)))
         if self._model.span:
-            balances = [replace(each, storage=_gain(each)) for each in balances]
+            balances = [replace(each, storage=gained(each)) for each in balances]
         errors = _errors(seen, balances, [*_IN_BOTH, "storage"], LEAST_ERROR * balance.size)
         unresolved = seen.system.regions["cell"].unresolved * abs(balance.source)
         return errors | {"source": errors["source"] + unresolved}
@@ -58,13 +58,13 @@ class LineErrors:
         own = model.mass_with(systems, u := seen.state.fields[U], index, u[index].values)
         for other, sums in zip(self._companions(seen), companions, strict=True):
             more = model.mass_with(systems, other, index, other[index].values) - own
-            capacity = budget.capacity and budget.capacity + more - _gain(sums) + _gain(budget)
+            capacity = budget.capacity and budget.capacity + more - gained(sums) + gained(budget)
             budgets.append(replace(sums, stored=budget.stored + more, capacity=capacity))
         keys = [*_IN_BOTH, "fluxes", "entered", "left", "capacity", "stored"]
         errors = _errors(
             seen, budgets, keys, (least := max(LEAST_ERROR, budget.defect) * budget.size)
         )
-        return _closed(errors, [*_SUMS, "capacity", "stored"], least)
+        return _closed(errors, [*_RATES, "capacity", "stored"], least)
 
 
 def _closed(errors: dict[str, Any], keys: Sequence[str], defect: float) -> dict[str, Any]:
@@ -74,12 +74,6 @@ def _closed(errors: dict[str, Any], keys: Sequence[str], defect: float) -> dict[
     """
     whole = sum(errors[key] for key in keys) + sum(exchanged(errors["exchanges"])) + defect
     return errors | {key: min(errors[key], max(whole - errors[key], defect)) for key in keys}
-
-
-def _gain(sums: Balance | Budget) -> float:
-    """What the other lines leave to be stored."""
-    brought, taken = exchanged(sums.exchanges)
-    return sums.source - sums.reaction + sums.divergence + brought - taken - sums.outflow
 
 
 def _errors(seen: Seen, sums: Sequence[Any], keys: Sequence[str], least: float) -> dict[str, Any]:

@@ -67,6 +67,13 @@ def summed_at_nodes(grid: Grid, nodes: Array, rows: Array) -> Array:
     return np.array(shared.array.reshape(-1, rows.shape[-1]))
 
 
+def _ranks(planes: Array) -> Array:
+    """How many different planes meet at each node."""
+    ranks, has_any = np.zeros(len(planes), int), planes.any(axis=(1, 2))
+    ranks[has_any] = (np.linalg.eigvalsh(planes[has_any]) > 1e-10).sum(axis=1)
+    return ranks
+
+
 class Snapper:
     """Moves nodes that nearly lie on a surface onto it. The domain and its tags keep their shape.
 
@@ -81,22 +88,19 @@ class Snapper:
         normals = simplex.outward_normals(grid.vertices[outer // corners], outer % corners)
         squares = (normals[:, :, None] * normals[:, None]).reshape(-1, 1, 9)
         #: The sum of n nᵀ over the planes in which each node must stay.
-        self._planes = summed_at_nodes(grid, nodes[outer], squares).reshape(-1, 3, 3)
-
-        def touches(slots: Array) -> Array:
-            return np.asarray(summed_at_nodes(grid, nodes[slots], np.ones(1))[:, 0] > 0)
-
+        self._planes = np.zeros((len(grid.mesh.geometry.x), 3, 3))
+        counts = np.zeros(len(self._planes), int)
+        for marker in distinct(grid.comm, markers[outer]):
+            own = markers[outer] == marker
+            planes = summed_at_nodes(grid, nodes[outer[own]], squares[own]).reshape(-1, 3, 3)
+            self._planes += planes
+            counts += _ranks(planes)
+        # If a node has one plane under two tags, a tag ends there within a flat side.
+        self._planes[counts > _ranks(self._planes)] = np.eye(3)
         regions = grid.cell_markers[inner // corners]
-        is_held = touches(
-            inner[(regions[:, 0] != regions[:, 1]) | (markers[inner[:, 0]] != UNTAGGED), 0]
-        )
-        kinds = distinct(grid.comm, markers[outer])
-        tags = np.sum([touches(outer[markers[outer] == kind]) for kind in kinds], axis=0)
-        (on_sides,) = np.nonzero(tags)
-        # Where more tags meet than planes, one of them ends within a flat side.
-        ranks = np.linalg.matrix_rank(self._planes[on_sides], 1e-10, hermitian=True)
-        is_held[on_sides] |= tags[on_sides] > ranks
-        self._planes[is_held] = np.eye(3)
+        is_tagged = (regions[:, 0] != regions[:, 1]) | (markers[inner[:, 0]] != UNTAGGED)
+        on_tags = summed_at_nodes(grid, nodes[inner[is_tagged, 0]], np.ones(1))[:, 0] > 0
+        self._planes[on_tags] = np.eye(3)
 
     def hold(self, at: Callable[[Array], Array], slope: Callable[[Array], Array]) -> None:
         """Keep the nodes that lie on the zero set of `at` there. `slope` is its gradient."""
@@ -147,7 +151,10 @@ def as_parents(grid: Grid) -> Field:
 def uncut(
     grid: Grid, values: Array, fields: Mapping[str, Field], sharing: Sharing
 ) -> tuple[Grid, Array]:
-    """The mesh of the parents, which have fields like these, and the largest value in each."""
+    """The mesh of the parents, and the largest of the cells' `values` in each.
+
+    `fields` gives the names and the shapes of the fields that `as_parents` has packed.
+    """
     comm, corners, rows = grid.comm, grid.dim + 1, grid.fields[PARENT].values[: grid.owned]
 
     def gathered(numbers: Array) -> tuple[Route, int]:

@@ -12,6 +12,8 @@ from hpc_asfem.grid.partition import Sharing, owners_across
 from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.parallel import Array, Comm, total
 
+#: Of the size of its coordinates. In a smaller cell, rounding spoils the geometry.
+SMALLEST_CELL = 1e-9
 #: The barycentric coordinates of the places in kernels/refine.c.
 _WEIGHTS = (np.eye(4, dtype=np.float32)[:, None] + np.eye(4, dtype=np.float32)).reshape(16, 4) / 2
 

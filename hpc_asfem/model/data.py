@@ -70,6 +70,7 @@ class Data:
         self.crossing_rate, self.thickness = binder.symbol(), binder.symbol()
         #: For u⁺: a cell's true volume over its own at a curved interface, and the factor θ of κ.
         self._stretch, self._softness = binder.symbol(), binder.symbol()
+        self._across = binder.symbol(0, (dim,))
 
         #: What each integrand is multiplied by.
         self.weight: Any = 1
@@ -301,7 +302,13 @@ class Data:
     @property
     def boundary_symbols(self) -> list[Any]:
         """Those of its own that the terms on the boundary read."""
-        return [self.conditions.first_whole, self.height, self._stretch, self._softness]
+        return [
+            self.conditions.first_whole,
+            self.height,
+            self._stretch,
+            self._softness,
+            self._across,
+        ]
 
     @property
     def is_unfitted(self) -> bool:
@@ -316,7 +323,13 @@ class Data:
             diffusion = self._softness * self.molecular_diffusion
             if self._dispersion is not None:
                 diffusion = diffusion * ufl.Identity(self.dim) + self._dispersion
-        return diffusion / self._stretch if self.binder.interfaces.are_curved else diffusion
+        if not (self.binder.interfaces.are_curved and self.diffuses):
+            return diffusion
+        # Stretching a cell by J multiplies κ by J along the interface, and by 1/J across it.
+        back = ufl.Identity(self.dim) + (1 / self._stretch - 1) * ufl.outer(
+            self._across, self._across
+        )
+        return self._stretch * back * diffusion * back
 
     def richer(self) -> "Data":
         """With the flow, the zones and the materials of u⁺."""
@@ -460,7 +473,10 @@ class Data:
             stretches = misfit.stretches[:, None]
         if self._resistance.is_needed:
             softness = grid.with_ghosts(self._resistance(snapshot)[:, None])
-        cells = snapshot.cells.including({self._stretch: stretches, self._softness: softness})
+        normals = misfit.normals if misfit else np.broadcast_to(0.0, (len(stretches), self.dim))
+        cells = snapshot.cells.including(
+            {self._stretch: stretches, self._softness: softness, self._across: normals}
+        )
         softening = abs(1 - softness / stretches)[: grid.owned, 0] if self.is_unfitted else None
         return replace(snapshot, cells=cells, misfit=misfit, softening=softening)
 

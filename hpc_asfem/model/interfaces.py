@@ -23,19 +23,29 @@ from hpc_asfem.grid.cutting import PARENT, Snapper, as_parents, cut
 from hpc_asfem.grid.grid import Field, Grid, extend_to_ghosts
 from hpc_asfem.grid.partition import Sharing
 from hpc_asfem.grid.probes import Located
-from hpc_asfem.grid.refinement import refine
-from hpc_asfem.model.levelsets import ON_THE_SURFACE, LevelSet, conditions_in_space, in_signs
+from hpc_asfem.grid.refinement import SMALLEST_CELL, refine
+from hpc_asfem.model.levelsets import (
+    ON_THE_SURFACE,
+    LevelSet,
+    conditions_in_space,
+    functions_in,
+    in_signs,
+)
 from hpc_asfem.model.zones import Zone
 from hpc_asfem.parallel import Array, largest, reduce_array, total
+from hpc_asfem.problem import Unknown
 
 # These data lie on the boundary or are only reported, so they keep their formulas.
 _NOT_IN_CELLS = ("boundary", "mesh.curve", "equation.exact", "output.", "goal", "well", "source[")
 # A jump in these does not stay where it is, so it is not worth a cut of its own.
 _AT_THE_START = ("time.initial", "equation.guess")
-# The fields of a mesh that is cut anew: the interpolants, their errors, and the cells' sides.
-_LEVELS, _GAPS, _SIDES = "(levels)", "(gaps)", "(sides)"
+# A mesh that is cut anew keeps these fields: the interpolants of the curved level sets, a column
+# for each zone, and the columns of its `Misfit`.
+_LEVELS, _SIDES, _MISFIT = "(levels)", "(sides)", "(misfit)"
+# While it is being cut it also has each interpolant's mean error in the uncut cell, that error over
+# the cell's range, and whether an interface may still hide in the cell.
+_GAPS, _BENDS, _HIDING = "(gaps)", "(bends)", "(hiding)"
 _MOST_ADDED = 50_000  # Cells that may be added to find curved interfaces, before a solve is needed.
-_SMALLEST_CELL = 1e-9  # Of the size of the coordinates, as in the adaptive loop.
 _MOST_STRETCH = 0.5  # Beyond it, a first-order correction of a cell's volume means nothing.
 
 
@@ -48,10 +58,12 @@ class Misfit(NamedTuple):
     """How far the cell lies from its true place, over its own thickness."""
     too_coarse: Array
     """Whether an interface passes through the cell, or may hide in it."""
+    normals: Array
+    """Of the interface beside the cell, along which it is stretched."""
 
 
 class Interfaces:
-    """Those of one problem. Every function that takes a grid is collective."""
+    """The interfaces of one problem. Every function that takes a grid is collective."""
 
     def __init__(
         self, symbol: Callable[[], Any], materials: Iterable[Any], rounding: float
@@ -62,7 +74,8 @@ class Interfaces:
         cell would be wrong. Any other is integrated as it is, which leaves no error of shape.
         """
         self._symbol, self._rounding = symbol, max(rounding, ON_THE_SURFACE)
-        self._materials = {found for each in materials for found in conditions_in_space(each)}
+        conditions = (found for each in materials for found in conditions_in_space(each))
+        self._of_materials = {function for each in conditions for function in functions_in(each)}
         self._zones: dict[Any, Zone] = {}
         self._levels: dict[Any, tuple[Any, LevelSet]] = {}
         #: Moves a new mesh's vertices onto curved walls, if there are any.
@@ -100,7 +113,11 @@ class Interfaces:
         zones = {}
         for condition in conditions_in_space(expression):
             zone = self._zones.get(condition) or self._zone(key, condition)
-            if condition in self._materials or (zone.is_flat and not key.startswith(_AT_THE_START)):
+            curved = {f for f in functions_in(condition) if not self._levels[f][1].is_flat}
+            is_fitted = (
+                curved <= self._of_materials if curved else not key.startswith(_AT_THE_START)
+            )
+            if is_fitted and zone.levels:
                 zones[condition] = self._zones[condition] = zone
         rebuilt: dict[Any, Any] = {}
         for node in unique_post_traversal(expression) if zones else ():
@@ -129,22 +146,24 @@ class Interfaces:
         """The value of each zone's symbol on each cell."""
         zones, count = list(self._zones.values()), len(grid.cell_markers)
         if _SIDES in grid.fields:
-            columns = list(grid.fields[_SIDES].values.T[len(Misfit._fields) :])
+            columns = list(grid.fields[_SIDES].values.T)
         else:
             centres = grid.vertices.mean(axis=1) if zones else np.empty(0)
             columns = [z.holds(lambda f: (f(centres),) * 2, count)[0] for z in zones]
         return {z.side: c.astype(float)[:, None] for z, c in zip(zones, columns, strict=True)}
 
     def misfit(self, grid: Grid) -> Misfit:
-        if _SIDES in grid.fields:
-            stretches, shifts, too_coarse = grid.fields[_SIDES].values.T[: len(Misfit._fields)]
-            return Misfit(stretches.copy(), shifts, too_coarse > 0)
-        # Only the mesh of a checkpoint that was never fitted has open cells.
-        ones = np.ones(len(grid.cell_markers))
-        return Misfit(ones, 0 * ones, self._open_cells(grid, self._zones.values()))
+        """How the true interfaces differ from those of the grid."""
+        if _MISFIT in grid.fields:
+            rows = grid.fields[_MISFIT].values
+            return Misfit(rows[:, 0].copy(), rows[:, 1], rows[:, 2] > 0, rows[:, 3:].copy())
+        # Only the mesh of a checkpoint that was never fitted has mixed cells.
+        mixed = self._mixed_cells(grid, self._zones.values())
+        zeros = np.zeros((len(mixed), grid.dim))
+        return Misfit(np.ones(len(mixed)), zeros[:, 0], mixed, zeros)
 
     def counterparts(self, grid: Grid, points: Array, found: Located) -> Array:
-        """The places that lie to the mesh's interfaces as the points lie to the true ones.
+        """The points, each shifted by the gap between the true and the meshed interface.
 
         A point counts as beside an interface if it is in a cell that is, or within the gap of one.
         """
@@ -166,12 +185,12 @@ class Interfaces:
     def fitted(self, grid: Grid, sharing: Sharing) -> Grid:
         """The grid with facets on the interfaces. It keeps its fields exactly."""
         if not self.are_cut_anew:
-            is_cut = self and total(grid.comm, self._open_cells(grid, self._zones.values()))
+            is_cut = self and total(grid.comm, self._mixed_cells(grid, self._zones.values()))
             return self._cut(self._snapped(grid, sharing), sharing) if is_cut else grid
         grid, hiding = self._resolved(grid, sharing)
         fields = {**grid.fields, PARENT: as_parents(grid)}
-        gaps = Field(grid.with_ghosts(hiding[:, None].astype(float)), 0, (1,))
-        grid = self._snapped(grid, sharing, fields | {_GAPS: gaps})
+        fields[_HIDING] = _by_cell(grid.with_ghosts(hiding[:, None].astype(float)))
+        grid = self._snapped(grid, sharing, fields)
         return self._with_sides(self._cut(self._with_levels(grid), sharing))
 
     def check(self, grid: Grid) -> None:
@@ -187,24 +206,22 @@ class Interfaces:
 
     def _at_nodes(self, grid: Grid, level: LevelSet) -> Array:
         """The values that the mesh is cut by. All ranks have the same at a node."""
-        values = np.zeros(len(grid.mesh.geometry.x))
+        x, size = np.asarray(grid.mesh.geometry.x), grid.diagonal()
+        values = np.zeros(len(x))
         if _LEVELS in grid.fields and not level.is_flat:
             curved = self._curved
             carried = grid.fields[_LEVELS].values[:, curved.index(level) :: len(curved)]
-            span = np.abs(carried).max(axis=1, keepdims=True)
             values[compat.cell_nodes(grid.mesh)] = carried
-            values[compat.cell_nodes(grid.mesh)[np.abs(carried) < ON_THE_SURFACE * span]] = 0
+            values[abs(values) <= level.slack(x, size, self._rounding)] = 0
         else:
-            values = level.rounded(
-                np.asarray(grid.mesh.geometry.x), grid.diagonal(), self._rounding
-            )
+            values = level.rounded(x, size, self._rounding)
         node_map = grid.mesh.geometry.index_map()
         return extend_to_ghosts(node_map, 1, values[: node_map.size_local])
 
     def _at_corners(self, grid: Grid, level: LevelSet) -> Array:
         return np.asarray(self._at_nodes(grid, level)[compat.cell_nodes(grid.mesh)])
 
-    def _open_cells(self, grid: Grid, zones: Iterable[Zone]) -> Array:
+    def _mixed_cells(self, grid: Grid, zones: Iterable[Zone]) -> Array:
         """Whether any of the zones holds in only a part of each cell."""
 
         def ranges(level: LevelSet) -> Interval:
@@ -214,16 +231,16 @@ class Interfaces:
 
         found = np.zeros(len(grid.cell_markers), bool)
         for zone in zones:
-            found |= zone.is_open(ranges, len(found))
+            found |= zone.is_mixed(ranges, len(found))
         return found
 
     def _needed(self, grid: Grid, level: LevelSet) -> Array:
         """The owned cells in which the level set may bound a zone."""
         zones = [zone for zone in self._zones.values() if level in zone.levels.values()]
-        return self._open_cells(grid, zones)[: grid.owned]
+        return self._mixed_cells(grid, zones)[: grid.owned]
 
     def _snapped(self, grid: Grid, sharing: Sharing, fields: Mapping[str, Field] = {}) -> Grid:
-        """With these more fields. The grid's own would change their shape if its nodes moved."""
+        """Snap the nodes and attach `fields`. Moving a node would distort any field of the grid."""
         may_move, grid = not grid.fields, grid.with_fields({**grid.fields, **fields})
         if not may_move:
             return grid
@@ -251,7 +268,7 @@ class Interfaces:
             vertices = grid.vertices[: grid.owned]
             ranges = {f: f.range_in(vertices, self._depth(grid, f)) for f in self._all}
             hiding = np.any([zone.may_hide_in(ranges) for zone in self._zones.values()], axis=0)
-            hiding &= np.ptp(vertices, axis=1).max(axis=1) > _SMALLEST_CELL * least
+            hiding &= np.ptp(vertices, axis=1).max(axis=1) > SMALLEST_CELL * least
             added = 2**grid.dim * total(grid.comm, hiding)
             if not added or grid.cell_map.size_global + added > most:
                 return grid, hiding
@@ -267,51 +284,68 @@ class Interfaces:
         return min(largest(grid.comm, values), largest(grid.comm, -values))
 
     def _with_levels(self, grid: Grid) -> Grid:
-        """Add the interpolants, each one's mean error in a cell, and that over its range."""
+        """Add the fields that the parts of a cell inherit: its interpolants and their errors."""
         if not (curved := self._curved):
             return grid
         values = np.dstack([self._at_corners(grid, level) for level in curved])
         gaps = np.column_stack([level.mean_gap(grid.vertices) for level in curved])
-        rows = np.hstack(
-            [grid.fields[_GAPS].values, gaps, gaps / (np.ptp(values, axis=1) + 1e-300)]
-        )
-        levels = Field(values.reshape(len(values), (grid.dim + 1) * len(curved)), 1, (len(curved),))
+        levels = values.reshape(len(values), (grid.dim + 1) * len(curved))
+        fields = {_GAPS: _by_cell(gaps), _BENDS: _by_cell(gaps / (np.ptp(values, axis=1) + 1e-300))}
         return grid.with_fields(
-            {**grid.fields, _LEVELS: levels, _GAPS: Field(rows, 0, rows.shape[1:])}
+            {**grid.fields, **fields, _LEVELS: Field(levels, 1, (len(curved),))}
         )
 
     def _with_sides(self, grid: Grid) -> Grid:
-        """With the `Misfit` and the sides of each cell, in the place of the gaps.
-
-        A cell at an interface gains the gap between that and the true one. In a thin shell the gaps
-        of its two sides cancel. That leaves the error of the interpolant's slope, which sets the
-        shell's thickness, and the error of its area, which is about its gap over its radius.
-        """
-        count, curved, zones = len(grid.cell_markers), self._curved, list(self._zones.values())
-        too_coarse, *columns = grid.fields[_GAPS].values.T
+        """Add the sides and the misfit of each cell of a cut mesh, and drop what led to them."""
+        count, zones = len(grid.cell_markers), list(self._zones.values())
         values = {level: self._at_corners(grid, level) for level in self._all}
         means = {level: (each.mean(axis=1),) * 2 for level, each in values.items()}
-        gains, shifts = np.zeros((2, count))
-        is_beside = np.zeros(count, bool)
-        for level, gap, bend in zip(curved, columns, columns[len(curved) :], strict=False):
+        sides = np.column_stack([zone.holds(means.__getitem__, count)[0] for zone in zones])
+        beside = {}
+        for level in self._curved:
             either_side = means | {level: (-np.ones(count), np.ones(count))}
-            bounds = np.any(
-                [zone.is_open(either_side.__getitem__, count) for zone in zones], axis=0
-            )
-            bounds &= (values[level] == 0).any(axis=1) & (means[level][0] != 0)
-            thickness = np.abs(values[level][bounds]).max(axis=1) * np.sign(means[level][0][bounds])
-            gains[bounds] += gap[bounds] / thickness + 8 * bend[bounds] ** 2
-            is_shell, is_beside = bounds & is_beside, bounds | is_beside
-            gains[is_shell] += level.slope_error(grid.vertices[is_shell], values[level][is_shell])
-            shifts[bounds] = np.maximum(shifts[bounds], abs(gap[bounds] / thickness))
-        misfit = Misfit(1 + gains.clip(-_MOST_STRETCH, _MOST_STRETCH), shifts, too_coarse)
-        rows = np.column_stack([*misfit, *(z.holds(means.__getitem__, count)[0] for z in zones)])
-        fields = {name: each for name, each in grid.fields.items() if name != _GAPS}
-        return grid.with_fields(fields | {_SIDES: Field(rows, 0, rows.shape[1:])})
+            bounds = np.any([z.is_mixed(either_side.__getitem__, count) for z in zones], axis=0)
+            beside[level] = bounds & (values[level] == 0).any(axis=1) & (means[level][0] != 0)
+        fields = {k: each for k, each in grid.fields.items() if k not in (_GAPS, _BENDS, _HIDING)}
+        misfit = np.column_stack(_misfit(grid, values, beside))
+        return grid.with_fields(fields | {_SIDES: _by_cell(sides), _MISFIT: _by_cell(misfit)})
+
+
+def _by_cell(rows: Array) -> Field:
+    return Field(rows.astype(float), 0, rows.shape[1:])
+
+
+def _misfit(
+    grid: Grid, values: Mapping[LevelSet, Array], beside: Mapping[LevelSet, Array]
+) -> Misfit:
+    """From the interpolants' values at the corners, and the cells that touch each curved surface.
+
+    Such a cell gains the gap δ between its surface and the true one. In a thin shell the gaps of
+    the two sides cancel. That leaves the error of the interpolant's slope, which sets the shell's
+    thickness, and the error δ/R of its area. As δ = h²/8R, that is 8 (δ/h)².
+    """
+    count = len(grid.cell_markers)
+    gains, shifts, normals = np.zeros(count), np.zeros(count), np.zeros((count, 3))
+    is_beside_one = np.zeros(count, bool)
+    for index, (level, cells) in enumerate(beside.items()):
+        gaps, bends = (grid.fields[name].values[cells, index] for name in (_GAPS, _BENDS))
+        own = values[level][cells]
+        shares = gaps / (np.abs(own).max(axis=1) * np.sign(own.mean(axis=1)))
+        gains[cells] += shares + 8 * bends**2
+        shifts[cells] = np.maximum(shifts[cells], abs(shares))
+        normals[cells] = level.gradient(grid.vertices[cells].mean(axis=1))
+        in_shell, is_beside_one = cells & is_beside_one, cells | is_beside_one
+        gains[in_shell] += level.slope_error(grid.vertices[in_shell], values[level][in_shell])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    stretches = 1 + gains.clip(-_MOST_STRETCH, _MOST_STRETCH)
+    return Misfit(stretches, shifts, grid.fields[_HIDING].values[:, 0] > 0, normals[:, : grid.dim])
 
 
 def _defined(chosen: Any, otherwise: Any) -> Any:
     """A branch reaches a little past a curved interface, where it may have no value."""
     if chosen.ufl_shape or chosen.ufl_free_indices or polynomial_degree(chosen) is not None:
+        return chosen
+    # A choice by the unknowns would count as a switch.
+    if any(isinstance(each, Unknown) for each in ufl.algorithms.extract_coefficients(chosen)):
         return chosen
     return ufl.conditional(ufl.ge(abs(chosen), 0), chosen, otherwise)

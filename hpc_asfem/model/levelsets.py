@@ -80,7 +80,7 @@ class LevelSet:
         return np.asarray(((weights * values).sum(axis=1) - values.mean(axis=1)) / spans - 1)
 
     def range_in(self, vertices: Array, depth: float) -> Range:
-        """The function's range in each cell. Its values reach `depth` on both sides of zero."""
+        """The range in each cell. Somewhere in the mesh, the function is both ±`depth`."""
         values, ends = self._at(vertices), EDGE_ENDS[vertices.shape[1] - 1]
         low, high = values.min(axis=1), values.max(axis=1)
         if self.is_flat:
@@ -90,7 +90,8 @@ class LevelSet:
         rises = (slopes * np.diff(vertices[:, ends], axis=2)).sum(axis=3)
         error = np.abs(rises - np.diff(values[:, ends], axis=2)).max(axis=(1, 2)) / 4
         error = np.maximum(error, np.abs(self._halfway_errors(vertices)).max(axis=1))
-        # A cell that is thin across the surface has a small range, which alone does no harm.
+        # A tenth of the range is always allowed. A cell that is thin across the surface has a
+        # small range, so it may err by up to all of that while that is small beside the depth.
         is_bent = error > np.clip(_BENT * depth / 2, _BENT * (high - low), high - low)
         low, high = low - 2 * error, high + 2 * error
         # Bounds are loose by a few times the change in a cell. More than that is a hidden spike.
@@ -109,15 +110,19 @@ class LevelSet:
         columns = [each(points, points, _constant)[0] for each in self._derivatives]
         return np.nan_to_num(np.pad(np.column_stack(columns), ((0, 0), (0, 3 - len(columns)))))
 
-    def rounded(self, points: Array, size: float, rounding: float) -> Array:
-        """The values, with zero where only rounding keeps a point off the surface.
+    def slack(self, points: Array, size: float, rounding: float) -> Array:
+        """The largest value at each point that rounding alone could explain.
 
         `rounding` is the coordinates' relative precision. A point near the origin may also have
         the error of double precision in the domain's `size`.
         """
-        values, slopes = self(points), abs(self.gradient(points))
-        slack = np.einsum("ij,ij->i", slopes, rounding * abs(points) + 1e-14 * size)
-        return np.where(abs(values) > slack, values, 0)
+        errors = rounding * abs(points) + 1e-14 * size
+        return np.asarray(np.einsum("ij,ij->i", abs(self.gradient(points)), errors))
+
+    def rounded(self, points: Array, size: float, rounding: float) -> Array:
+        """The values, with zero where they are within the `slack`."""
+        values = self(points)
+        return np.where(abs(values) > self.slack(points, size, rounding), values, 0)
 
 
 def is_in_space(node: Any) -> bool:
@@ -165,7 +170,11 @@ def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
             return ufl.Not(less(right, left, choices))
         if (simpler := _simplified(left, right)) is not None:
             return logic(simpler, choices)
-        function = left - right
+        if polynomial_degree(function := left - right) == 0:
+            return ufl.lt(function, 0)
+        if isinstance(right, classes.RealValue) and polynomial_degree(left) not in (0, 1):
+            # Without their allowances for rounding, r < a and r > a are one surface.
+            function = left - float(f"{float(right):.12g}")
         nodes = (each for each in unique_pre_traversal(function) if isinstance(each, _PIECEWISE))
         choice = next((each for each in nodes if _varies(each)), None)
         if choice is None or not choices:
@@ -179,6 +188,18 @@ def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
         return ufl.Or(ufl.And(test, chosen), ufl.And(ufl.Not(test), otherwise))
 
     return logic(condition, _MOST_CHOICES)
+
+
+def functions_in(condition: Any) -> list[Any]:
+    """The functions whose signs decide a condition."""
+    found = []
+
+    def is_negative(function: Any) -> Any:
+        found.append(function)
+        return ufl.lt(function, 0)
+
+    in_signs(condition, is_negative)
+    return found
 
 
 def _varies(node: Any) -> bool:

@@ -36,14 +36,15 @@ class Zone:
         least, most = self.logic(nowhere, nowhere, lambda symbol, _: known[symbol])
         return least > 0, most > 0
 
-    def is_open(self, ranges: Callable[[LevelSet], Interval], count: int) -> Array:
+    def is_mixed(self, ranges: Callable[[LevelSet], Interval], count: int) -> Array:
+        """Whether it may hold in a part of each cell and fail in another."""
         return np.asarray(np.not_equal(*self.holds(ranges, count)))
 
     def may_hide_in(self, ranges: Mapping[LevelSet, Range]) -> Array:
         """Whether it may have an edge in each cell that a linear function cannot follow."""
         own = [ranges[level] for level in self.levels.values()]
         is_bent = np.any([each.is_bent & (each.low < 0) & (each.high > 0) for each in own], axis=0)
-        return np.asarray(is_bent & self.is_open(lambda f: ranges[f][:2], len(own[0].low)))
+        return np.asarray(is_bent & self.is_mixed(lambda f: ranges[f][:2], len(own[0].low)))
 
     def too_thin_at(self, near: Array, size: float, rounding: float) -> Array | None:
         """A point of a flat layer of it that rounding would spoil, in a domain of this size."""
@@ -61,7 +62,8 @@ class Zone:
         signs = {first: np.array([1.0, -1, 1, -1]), second: turn * np.array([1.0, -1, -1, 1])}
         either = -np.ones(4), np.ones(4)
         must, may = self.holds(lambda f: (signs[f],) * 2 if f in signs else either, 4)
-        return bool(may[2:].any() > may[:2].any() or must[2:].all() < must[:2].all())
+        is_layer = may[2:].any() and not may[:2].any()
+        return bool(is_layer or (must[:2].all() and not must[2:].all()))
 
 
 def _where_merged(

@@ -34,6 +34,9 @@ _FILL_IN_TIME = {2: 30, 3: 10}  # With which a stage takes two iterations, or in
 # Up to this Péclet number of the domain, a site's u⁺ was up to twice as fast without jump terms.
 # Without any diffusion, its wiggles spread and the estimate stops falling.
 _GALERKIN_PECLET = 1e4
+# A switch acts in whole quadrature points, so u⁺ takes so many degrees more to show its error.
+# In 2D and 3D the cells along a front also average it out.
+_FOR_SWITCHES = {1: 12, 2: 4, 3: 2}
 
 
 class Equation:
@@ -253,7 +256,9 @@ class Equations:
         elif not model.is_coupled:
             return scheme.forms
         forms = kind(data, scheme.method, scheme.survey, element)
-        forms.extra_degree = scheme.forms.extra_degree
+        forms.extra_degree = dict(scheme.forms.extra_degree)
+        if self.is_richer and model.unknowns.has_switches:
+            forms.extra_degree["cell"] += _FOR_SWITCHES[model.dim]
         return forms
 
     def _richer_kind(self, survey: Survey) -> type[Forms]:
