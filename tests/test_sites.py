@@ -338,3 +338,24 @@ def test_the_vertical_dispersivity_acts_across_z_alone():
 def test_bad_sites_are_refused_by_name(changes, message):
     with pytest.raises(asfem.InputError, match=message):
         asfem.solve(site(**changes))
+
+
+@pytest.mark.mpi
+def test_a_screen_on_the_axis_shares_its_water_as_the_layers_conduct():
+    """The head is the same in all layers, so each passes its share of the transmissivity."""
+    domain, (z, _) = box([10, 50], [7, 5])
+    is_gravel = abs(z - 6.15) < 0.15
+    heads = [FlowBoundary(on="top", head=0)]
+    flow = Flow(conductivity=ufl.conditional(is_gravel, 200, 2), boundary=heads)
+    water = asfem.Goal(over="boundary", on="top", weight=asfem.normal_velocity(domain.mesh))
+    problem = Problem(
+        domain,
+        axisymmetric=True,
+        flow=flow,
+        wells=[Well(name="in", at=[0, 0], to=[10, 0], water=100, value=1)],
+        integrals={"all": water, "gravel": replace(water, where=is_gravel)},
+    )
+    level = last_level(problem, adapt=ONE_LEVEL)
+    assert level.integrals["all"] == pytest.approx(100)
+    error = abs(level.integrals["gravel"] - 100 * 60 / (60 + 19.4))
+    assert error / 3 < level.integral_errors["gravel"] < 1

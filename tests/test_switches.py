@@ -2,6 +2,7 @@
 
 import math
 
+import dolfinx
 import pytest
 import ufl
 from support import (
@@ -174,3 +175,31 @@ def test_a_capacity_gives_its_amount_in_any_units(kind, unit):
     level = last_level(problem, adapt=ONE_LEVEL)
     assert level.u_mean / unit == pytest.approx(2, rel=1e-5)
     assert level.mass / unit == pytest.approx(amount(2), rel=1e-5)
+
+
+def test_derivatives_follow_a_switch_that_another_species_moves():
+    """A decays from 1, and B decays once A is below a, which is from x = -ln(a) / k on."""
+    domain, _ = box([10], 10)
+    k, a = (dolfinx.fem.Constant(domain.mesh, value) for value in (0.5, 0.2))
+    inlet, rate = (
+        [Boundary(value=1)],
+        ufl.conditional(unknown(domain.mesh, "A") < a, 0.1, 0),
+    )
+    species = {"A": Species(reaction=k), "B": Species(reaction=rate)}
+    goal = Goal(at=[8], species="B", accuracy=1e-2, sensitivities={"k": k, "a": a})
+    level = last_level(Problem(domain, 1, boundary=inlet, species=species, goal=goal))
+    front = -math.log(0.2) / 0.5
+    value = math.exp(-0.1 * (8 - front))
+    exact = {"k": -0.1 * value * front / 0.5, "a": -0.1 * value / (0.2 * 0.5)}
+    for name, slope in exact.items():
+        error = level.sensitivity_errors[name]
+        assert abs(level.sensitivities[name] - slope) < 3 * error < 0.1 * abs(slope)
+
+
+def test_a_steep_tanh_has_a_derivative_far_from_its_step():
+    domain, (x,) = box([10], 10)
+    place = dolfinx.fem.Constant(domain.mesh, 3.3)
+    source = (1 + ufl.tanh((x - place) / 1e-3)) / 2
+    goal = Goal(at=[10], accuracy=1e-2, sensitivities={"place": place})
+    problem = Problem(domain, 1, source=source, boundary=[Boundary(value=0)], goal=goal)
+    assert last_level(problem).sensitivities["place"] == pytest.approx(-1, rel=1e-2)

@@ -2,6 +2,7 @@
 
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.model import Model
+from hpc_asfem.model.unknowns import RAMP
 
 
 def fit_ramps(model: Model, grid: Grid) -> None:
@@ -13,7 +14,11 @@ def fit_ramps(model: Model, grid: Grid) -> None:
     """
     cells, goal, power = grid.cell_map.size_global, model.problem.goal, 2 / model.dim
     accuracy = model.accuracy
-    if goal and not model.span:
+    if model.binder.parameters:
+        # A derivative sees a switch move only at the quadrature points that lie on its ramp. So the
+        # ramp spans about two mean cells, which is many of those at the front.
+        accuracy = min(2 * cells ** (-power / 2), 0.1) / RAMP
+    elif goal and not model.span:
         accuracy *= min(model.given.cell_map.size_global / cells, 1) ** power
     elif not model.span or (goal and goal.accuracy):
         accuracy = min(accuracy, cells**-power)

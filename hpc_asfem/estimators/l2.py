@@ -45,7 +45,7 @@ class L2Estimate(NamedTuple):
     signal: float
     """The norm of u less the baseline."""
     pollution: float
-    """The error over u⁺ - u, where singular points or switches spread one that u⁺ shares; else 1."""
+    """The error over u⁺ - u. It is above 1 if singular points or switches spread their own."""
     variations: Array | None = None
     """With a snapshot's `doubts`: the norm of u⁺ less its mean, on each owned cell."""
     energies: Array | None = None

@@ -56,10 +56,10 @@ class NumberErrors:
         scheme, degree = self._scheme, model.method.p
         self._time_errors = {symbol: model.binder.symbol(degree) for symbol in model.symbols}
         own, better = model.symbols[index], richer.symbols[index]
-        fluxes = scheme.forms.outward_flux, richer.species[index].forms.outward_flux
+        both = scheme.forms, richer.species[index].forms
 
         def differences(of: Callable[..., dict[str, Any]], *pieces: Any) -> Integral:
-            plain, richer_ones = of(own, fluxes[0]), of(better, fluxes[1])
+            plain, richer_ones = of(own, both[0]), of(better, both[1])
             integrands = {
                 kind: [
                     richer_ones[kind] - term,
@@ -70,7 +70,7 @@ class NumberErrors:
             }
             return scheme.numbers(integrands, 2 * degree + 2, *pieces)
 
-        self._fluxes = differences(lambda u, flux: {"boundary": sum(flux(u))})
+        self._fluxes = differences(lambda u, forms: {"boundary": sum(forms.outward_flux(u))})
         given = [each.integrands for each in scheme.integrals.values()]
         given += [scheme.goal] if scheme.goal and not scheme.has_saddle_adjoint else []
         self._integrals = {each: differences(each.of, each.subdivided) for each in given}

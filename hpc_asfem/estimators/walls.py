@@ -37,7 +37,7 @@ class Sliver:
         self._u, self._integrands = scheme.data.binder.symbol(scheme.forms.p), integrands
         gap, terms = scheme.data.curves.gap, []
         if not is_zero(gap) and "cell" in integrands.by_kind:
-            density = integrands.of(self._u, scheme.forms.outward_flux)["cell"]
+            density = integrands.of(self._u, scheme.forms)["cell"]
             terms = [(gap * abs(density), 2 * scheme.forms.p + 2)]
         self._integral = scheme.integral(lambda kind: terms * (kind == "boundary"))
 

@@ -121,12 +121,12 @@ class Darcy:
             self._energy = Energy(scheme, richer.diffusion)
         #: b·n on the boundary, as the weak form has it, for u and for u⁺.
         self.normal_flows = [each.normal_flow for each in self._solvers]
-        middle, tensor = np.full((1, data.dim), 1 / (data.dim + 1)), data.diffusion
+        corners, tensor = data.sample_points[: data.dim + 1].copy(), data.diffusion
         level = (
             (tensor[0, 0] + tensor[1, 1]) / 2 if len(tensor.ufl_shape) * data.dim > 2 else tensor
         )
-        both = [ufl.tr(level) if level.ufl_shape else level, data.weight]
-        self._conductivity = point_kernel(data.comm, ufl.as_vector(both), middle)
+        scalar = ufl.tr(level) if level.ufl_shape else level
+        self._conductivity = point_kernel(data.comm, ufl.as_vector([scalar]), corners)
         ties = data.has_value + ratio(data.transfer * grid.diagonal(), data.largest_diffusion)
         numbers = scheme.numbers({"boundary": [binder.constant(1), ties]}, 2)
         sums = numbers.local_sums(posed.given.cells, scheme.regions(posed.given, None))
@@ -148,8 +148,9 @@ class Darcy:
         data, (waters, _) = self._data, self.wells.at(time)
         snapshot = data.snapshot(grid, time)
         regions, grid = self._scheme.regions(snapshot, None), snapshot.grid
-        conductivities, weights = self._conductivity(snapshot.cells, grid.cell_slots())[:, 0].T
-        taps = self.wells.locate(grid, conductivities * weights, data.reach)
+        conductivities = self._conductivity(snapshot.cells, grid.cell_slots())[..., 0]
+        weights = [] if snapshot.weights is None else [snapshot.weights]
+        taps = self.wells.locate(grid, [conductivities, *weights], data.reach)
         values = {symbol: snapshot.cells.data[symbol] for symbol in data.boundary_symbols}
         for solver, head, velocity in zip(self._solvers, self._heads, self.velocities, strict=True):
             space = lagrange_space(grid, solver.degree)
@@ -165,7 +166,9 @@ class Darcy:
             made = self._made.local_sums(snapshot.cells.including(values), regions)
             self._warn_if_uncarried(total(grid.comm, made), waters)
         own, richer = (values[velocity][: grid.owned] for velocity in self.velocities)
-        doubts, shifts = self._errors(grid, snapshot.volumes / conductivities, own, richer)
+        doubts, shifts = self._errors(
+            grid, snapshot.volumes / conductivities.mean(axis=1), own, richer
+        )
         if snapshot.softening is not None:
             energies = self._energy(snapshot, regions, values[self._heads[1]])
             doubts += snapshot.softening * energies / (total(grid.comm, energies) or 1)

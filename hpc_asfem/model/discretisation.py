@@ -83,7 +83,7 @@ class Discretisation:
         self._subdividers = self._make_subdividers(snapshot, everyone)
         self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
         integrands = {
-            key: GoalIntegrands(data, snapshot, goal, forms.outward_flux)
+            key: GoalIntegrands(data, snapshot, goal, forms)
             for key, goal in bound.items()
             if goal.by_kind
         }

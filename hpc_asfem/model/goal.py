@@ -1,6 +1,5 @@
 """Goals and other integrals of u."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -16,6 +15,7 @@ from hpc_asfem.errors import InputError
 from hpc_asfem.model.binding import choose, is_zero
 from hpc_asfem.model.checks import check_on_boundary
 from hpc_asfem.model.data import Data
+from hpc_asfem.model.forms import Forms
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.problem import Domain, Goal
@@ -130,10 +130,10 @@ class GoalIntegrands:
         data: Data,
         snapshot: Snapshot,
         bound: BoundGoal,
-        flux: Callable[[Any], tuple[Any, Any]],
+        forms: Forms,
     ) -> None:
-        """`flux` gives the outward flux of a function, as a linear part and the rest."""
-        self.key, self.u, self.by_kind = bound.key, bound.u, dict(bound.by_kind)
+        self.key, self.u, self._data = bound.key, bound.u, data
+        self.by_kind = {kind: self._in_flow(each, forms) for kind, each in bound.by_kind.items()}
         self.is_flux = bound.goal.flux
         self._comm, self._goal, offsets = data.comm, bound.goal, {}
         self._given, self._known = bound.by_kind, WeakKeyDictionary[Any, GoalQuadrature]()
@@ -141,7 +141,8 @@ class GoalIntegrands:
             check_on_boundary(data, snapshot, f"{bound.key}.on", bound.goal.on)
         if bound.goal.flux:
             linear, rest = (
-                ufl.replace(self.by_kind["boundary"], {self.u: f}) for f in flux(self.u)
+                ufl.replace(self.by_kind["boundary"], {self.u: f})
+                for f in forms.outward_flux(self.u)
             )
             self.by_kind["boundary"], offsets["boundary"] = linear, rest
         # A weight on u or on its gradient shows itself when u is one of these.
@@ -172,10 +173,16 @@ class GoalIntegrands:
         self._offset = integral(offsets)
         self._changes = data.binder.holds_time(*bound.by_kind.values(), *offsets.values())
 
-    def of(self, u: Any, flux: Callable[[Any], tuple[Any, Any]]) -> dict[str, Any]:
-        """The whole integrand on each kind of entity, for another function and its flux."""
-        subject = sum(flux(u)) if self.is_flux else u
-        return {kind: ufl.replace(each, {self.u: subject}) for kind, each in self._given.items()}
+    def of(self, u: Any, forms: Forms) -> dict[str, Any]:
+        """The whole integrand on each kind of entity, for a solution of these forms."""
+        subject = {self.u: sum(forms.outward_flux(u)) if self.is_flux else u}
+        return {k: ufl.replace(self._in_flow(e, forms), subject) for k, e in self._given.items()}
+
+    def _in_flow(self, integrand: Any, forms: Forms) -> Any:
+        """In a computed flow, b·n is the weak form's, which adds up to the water that leaves."""
+        if not (data := self._data).flow:
+            return integrand
+        return ufl.replace(integrand, {ufl.dot(data.velocity, data.normal): forms.normal_flow})
 
     def quadrature(self, snapshot: Snapshot) -> GoalQuadrature:
         found = self.pieces(snapshot)

@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from hpc_asfem.errors import InputError, suggest
@@ -24,7 +25,7 @@ _MAY_DEPEND = (
     *("reaction", "source", "diffusion", "dispersion", "capacity", "storage"),
     *("value", "feed", "flux", "transfer", "ambient"),
 )
-_RAMP = 0.03  # Of the accuracy, so that a ramp takes up little of the error that is allowed.
+RAMP = 0.03  # Of the accuracy, so that a ramp takes up little of the error that is allowed.
 # A ramp's scale is at most so many times its threshold. A value at the threshold then still loses
 # under a third of the error that is allowed, and a narrower ramp would only cost Newton's steps.
 _THRESHOLDS = 10
@@ -35,6 +36,7 @@ _SLIGHT = 1e-8
 # The width of ramps and of the straight parts of roots in u⁺, over that in u. The two solutions
 # then differ by 3/4 of the effect, which the error figures' safety factors make up to the whole.
 _SHARPER = 1 / 4
+_FLAT_TANH = 20  # Beyond it, tanh is 1 in double precision.
 _OUTGROWN = 10
 _ROOTS = (classes.Power, classes.Sqrt, classes.Ln)
 _NO_LIMIT = 1e300
@@ -57,6 +59,12 @@ def slope(expression: Any, symbol: Any, direction: Any) -> Any:
     """The derivative by `symbol` in a direction. It is a literal zero if it vanishes."""
     if symbol not in extract_coefficients(ufl.as_ufl(expression)):
         return ufl.zero()
+    # UFL writes the slope of tanh with cosh², which overflows where tanh has long been ±1.
+    saturated = {
+        node: ufl.tanh(ufl.min_value(ufl.max_value(node.ufl_operands[0], -_FLAT_TANH), _FLAT_TANH))
+        for node in extract_type(expression, classes.Tanh)
+    }
+    expression = ufl.replace(expression, saturated) if saturated else expression
     return expand_derivatives(ufl.derivative(expression, symbol, direction))
 
 
@@ -136,7 +144,7 @@ class Unknowns:
 
     def set_ramps(self, accuracy: float) -> None:
         """Make the ramps narrow enough for a solution of this relative accuracy."""
-        self._ramp[...] = _RAMP * accuracy
+        self._ramp[...] = RAMP * accuracy
 
     @contextmanager
     def widened(self, factor: float) -> Iterator[None]:

@@ -61,8 +61,11 @@ class Wells:
     def of_observed(self, values: Array) -> dict[str, float]:
         return {name: float(values[self.names.index(name)]) for name in self.observed}
 
-    def locate(self, grid: Grid, conductivities: Array, reach: float) -> Taps:
-        """Along a screen the water is shared as the owned cells' conductivities are. Collective."""
+    def locate(self, grid: Grid, factors: Sequence[Array], reach: float) -> Taps:
+        """Along a screen the water is shared as the product of the `factors` is. Collective.
+
+        Each factor is given at the corners of the owned cells, or by one value in each.
+        """
         parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros((0, grid.dim + 1)), np.zeros(0))]
         for index, (key, ends) in enumerate(zip(self.keys, self._ends, strict=True)):
             found = locate_all(grid, f"{key}.at", ends[:1], reach)
@@ -70,7 +73,8 @@ class Wells:
             if ends[-1] != ends[0]:
                 locate_all(grid, f"{key}.to", ends[1:], reach)
                 cells, weights, lengths = _along(grid, key, ends)
-                shares = lengths * conductivities[cells]
+                # In a well on the axis of symmetry, a cell's mean radius would be far off.
+                shares = lengths * np.prod([(weights * f[cells]).sum(1) for f in factors], axis=0)
             shares = shares / total(grid.comm, shares)
             parts.append((np.full(len(cells), index), cells, weights, shares))
         return Taps(len(self), *map(np.concatenate, zip(*parts, strict=True)))

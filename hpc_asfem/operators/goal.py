@@ -58,7 +58,7 @@ class _Integral:
         scheme, forms = model.schemes[self._index], equations.species[self._index].forms
         assert scheme.goal is not None
         self._integrands, parameters = scheme.goal, model.binder.parameters
-        by_kind = scheme.goal.of(self._symbols[self._index], forms.outward_flux)
+        by_kind = scheme.goal.of(self._symbols[self._index], forms)
 
         def integral(symbol: Any = None, *element: Any) -> Integral:
             def terms(kind: str, *direction: Any) -> Terms:
