@@ -119,9 +119,13 @@ def _extremes(arrays: Any) -> Interval:
     return reduce(np.minimum, arrays), reduce(np.maximum, arrays)
 
 
-def matter(amounts: Array, totals: Array) -> Array:
-    """Whether each piece's amount of each datum counts beside that datum's total."""
-    return np.asarray(amounts > _NEGLIGIBLE * totals)
+def are_spikes(heights: Array, measures: Array, totals: Array, volume: float) -> Array:
+    """Whether bounds of these heights on some pieces could add to the data's totals.
+
+    They must also be far above the data's means, as the bounds of a long formula are loose.
+    """
+    is_tall = _NEGLIGIBLE * heights > totals / volume
+    return np.asarray(is_tall & (heights * measures[:, None] > _NEGLIGIBLE * totals))
 
 
 def least_fill(dim: int, degree: int) -> float:

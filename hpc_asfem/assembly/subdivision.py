@@ -17,7 +17,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.features import FeatureSearch, concentrated, least_fill, matter
+from hpc_asfem.assembly.features import FeatureSearch, are_spikes, concentrated, least_fill
 from hpc_asfem.errors import InputError, format_point
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Cells, Kernel, Rule, form_kernel
@@ -191,7 +191,8 @@ class Subdivider:
         if (search := self._search) is None:
             return pieces, left
         measures, fresh = self._measures(cells, pieces), len(pieces.roots)
-        typical = reduce_array(comm, pieces.sums[:, 1::2].sum(axis=0)) / total(comm, measures)
+        volume = total(comm, measures)
+        typical = reduce_array(comm, pieces.sums[:, 1::2].sum(axis=0)) / volume
         for depth in range(_MAX_DEPTH + 1):
             totals = reduce_array(comm, pieces.sums.sum(axis=0)).reshape(-1, 2).sum(axis=1)
             means, weighty = pieces.sums[:, 1::2] / measures[:, None], totals / measures[:, None]
@@ -209,7 +210,7 @@ class Subdivider:
             if not (cost := int(total(comm, fresh))):
                 break
             if cost > spare or depth == _MAX_DEPTH:
-                is_lost = matter(hidden * measures[:, None], totals) & search.are_continuous
+                is_lost = are_spikes(hidden, measures, totals, volume) & search.are_continuous
                 left = np.concatenate([pieces.whole, pieces.roots])[is_lost.any(axis=1), 0]
                 if depth == _MAX_DEPTH:
                     self._refuse(cells, pieces, is_lost[count:].any(axis=1))
