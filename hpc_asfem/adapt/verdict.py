@@ -155,8 +155,10 @@ def conclude_in_time(
         (p, peak) for p, peak in zip(whole.parts, peaks, strict=True) if p.l2_norm >= _EXACT * peak
     ]
     for part in whole.parts:
-        if (part.error or 0) > adapt.accuracy and all(part is not p for p, _ in left):
-            notify(f"{part.state.name} is used up, so its relative error says nothing.")
+        if all(part is not p for p, _ in left):
+            notify(
+                f"{part.state.name} is used up, so its error is relative to the size that it had."
+            )
     level, peak = max(left, key=lambda pair: pair[0].error or 0, default=(whole, 0.0))
     time, error = level.time, (level.error or 0) * bool(left)
     by = f" by {level.state.name}" if whole.species else ""

@@ -17,6 +17,7 @@ from hpc_asfem.errors import AsfemError, RunError, warn
 from hpc_asfem.estimators.accounts import Accounts
 from hpc_asfem.estimators.diagnostics import Diagnostics
 from hpc_asfem.estimators.estimate import Estimate
+from hpc_asfem.estimators.l2 import NOISE
 from hpc_asfem.model.model import Discrete, Model
 from hpc_asfem.model.system import System
 from hpc_asfem.settings import Adapt
@@ -203,8 +204,9 @@ class Window:
         return level
 
     def _look_over(self, level: Level, control: Control) -> None:
-        for part in level.parts:
-            if found := overshoot(part):
+        for part, peak in zip(level.parts, control.sizes.peaks, strict=True):
+            is_used_up = max(-part.u_min, part.u_max) < NOISE * peak
+            if not is_used_up and (found := overshoot(part)):
                 known = control.overshoots.get(part.state.name, found)
                 control.overshoots[part.state.name] = found if found[0] > known[0] else known
         if level.time == self._span.end:

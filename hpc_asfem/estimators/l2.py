@@ -54,9 +54,11 @@ class L2Estimate(NamedTuple):
     def from_baseline(self, relative: float, accuracy: float, faded: float = 0) -> dict[str, float]:
         """A level's figures for this error over `norm`, in a run that aims at this accuracy.
 
-        In time u may end at its baseline, and is then measured by the norm `faded`.
+        In time u may end at its baseline, and is then measured by the norm `faded`. So is a
+        species that is used up, as only rounding is left of it.
         """
-        size = max(self.signal, min(max(NOISE / accuracy * self.norm, faded), self.norm))
+        most = self.norm if self.norm > NOISE * faded else faded
+        size = max(self.signal, min(max(NOISE / accuracy * self.norm, faded), most))
         return {"baseline": self.baseline, "accuracy": relative * (self.norm / (size or 1))}
 
 
