@@ -7,6 +7,7 @@ from hpc_asfem.case.casefile import EXAMPLES, example_names, load_case
 from hpc_asfem.environment import mpirun
 from hpc_asfem.errors import InputError, suggest
 from hpc_asfem.output.folder import study_folder
+from hpc_asfem.output.ownership import claim, results_in
 
 
 def examples(arguments: Namespace) -> None:
@@ -27,6 +28,11 @@ def plot(arguments: Namespace) -> None:
 
     if arguments.out and arguments.out.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise InputError(f"--out: end {arguments.out} with .png, .pdf, .svg or .jpg.")
+    if arguments.out is None and results_in(arguments.folder):
+        claim(
+            arguments.folder,
+            ["plot.png", *["plot.gif"] * (arguments.folder / "solution.pvd").exists()],
+        )
     print(f"wrote {plots.plot(arguments.folder, arguments.out, arguments.slice)}")
     target = (arguments.out or arguments.folder / "plot.png").with_suffix(".gif")
     if plots.animate(arguments.folder, target, arguments.slice):

@@ -1,6 +1,6 @@
 """The solution and the indicator for ParaView: a VTU file a rank, and an index of them."""
 
-import shutil
+from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -60,7 +60,10 @@ def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
         for old in (folder / "fields").glob("level-*-of-*"):
             listed = old.with_name(old.name.partition("-of-")[0] + ".pvtu").exists()
             if old != folder / piece.parent and not listed:
-                shutil.rmtree(old, ignore_errors=True)
+                with suppress(OSError):  # A folder with a file of the user's stays.
+                    for path in old.glob("rank-*.vtu"):
+                        path.unlink()
+                    old.rmdir()
 
     on_root(grid.comm, write_indices)
 

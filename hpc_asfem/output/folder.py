@@ -10,25 +10,7 @@ from pathlib import Path
 
 from hpc_asfem.errors import InputError, warn
 from hpc_asfem.output.files import writing
-
-RESULTS = (
-    "history.csv",
-    "summary.json",
-    "solution.pvtu",
-    "levels.pvd",
-    "steps.csv",
-    "solution.pvd",
-    "plot.gif",
-    "plot.png",
-    "fields",
-    "lines",
-    "checkpoints",
-)
-
-
-def results_in(path: Path) -> list[Path]:
-    """What a run has written in the folder."""
-    return [path / name for name in RESULTS if os.path.lexists(path / name)]
+from hpc_asfem.output.ownership import remove_empty_folders, results_in
 
 
 def default_folder(name: str, reuse: bool) -> Path:
@@ -90,22 +72,24 @@ class Folder:
         for path in results_in(self.path):
             with writing(path):
                 shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+        remove_empty_folders(self.path)
 
     def set_aside(self) -> None:
         """Move results that cannot be resumed into a folder of their own."""
         found = results_in(self.path)
-        if found == [self.path / "checkpoints"] and not any(found[0].glob("level-*")):
-            self.clear()  # Only a first checkpoint that was never completed.
-        elif found:
-            names = (self.path / f"previous-{number}" for number in itertools.count(1))
-            target = next(path for path in names if not path.exists())
-            with writing(target):
-                target.mkdir()
-                for path in found:
-                    path.rename(target / path.name)
-            warn(
-                f"there is no checkpoint to resume. Starting afresh; the old files are in {target}."
-            )
+        if all(path.name.startswith(".") for path in found):
+            self.clear()  # At most a first checkpoint that was never completed.
+            return
+        names = (self.path / f"previous-{number}" for number in itertools.count(1))
+        target = next(path for path in names if not path.exists())
+        with writing(target):
+            for path in found:
+                (moved := target / path.relative_to(self.path)).parent.mkdir(
+                    parents=True, exist_ok=True
+                )
+                path.rename(moved)
+        remove_empty_folders(self.path)
+        warn(f"there is no checkpoint to resume. Starting afresh; the old files are in {target}.")
 
     def close(self) -> None:
         self._lock.close()

@@ -14,7 +14,8 @@ from hpc_asfem.output.fields import write_fields
 from hpc_asfem.output.folder import Folder
 from hpc_asfem.output.history import Row, append_rows, without_species, write_summary, write_table
 from hpc_asfem.output.lines import write_lines
-from hpc_asfem.output.resume import check_same_problem, tables_until
+from hpc_asfem.output.ownership import claim, names_for
+from hpc_asfem.output.resume import check_same_columns, check_same_problem, tables_until
 from hpc_asfem.output.steps import StepTable
 from hpc_asfem.parallel import Comm, largest, on_root
 
@@ -45,6 +46,8 @@ class Results:
         self._folder: Folder | None = None
         self._run: dict[str, Any] = {}
         self._found: tuple[Path, checkpoint_store.Manifest] | None = None
+        #: Those of the checkpoint that was loaded, until the files have been taken back to it.
+        self._resumed_steps: int | None = None
         #: The entries of summary.json, as last written.
         self.summary: dict[str, Any] = {}
         self._answers: dict[str, Any] = {"probes": []}
@@ -69,10 +72,12 @@ class Results:
             self._found = checkpoint_store.newest_intact(self._comm, self.path / checkpoint.FOLDER)
         if self._found:
             check_same_problem(self._found[1], self._until(self._found[1]["history"]))
+            check_same_columns(self._found[1], self._run)
         elif resume:
             self._on_folder(Folder.set_aside)
         else:
             self._on_folder(Folder.clear if overwrite else Folder.require_empty)
+        on_root(self._comm, lambda: claim(self.path, names_for(self._run["case"])))
 
     def _until(self, rows: Sequence[Row]) -> dict[str, Any]:
         """A search for a goal has no rows yet, and has been through all of the tables."""
@@ -83,14 +88,20 @@ class Results:
         """The level that `open` found, if any."""
         if self._found is None:
             return None
+        level = checkpoint.load(self._comm, *self._found)
         found, self._found = self._found, None
-        level = checkpoint.load(self._comm, *found)
         self.rows, self._saved = list(level.history), (level.level, level.time)
         self._notices = self._before_last = found[1].get("notices", [])
-        if level.time is not None and self.rows:
-            self._steps.keep_until(self._comm, level.steps)
-        self._write("running")
+        self._resumed_steps = level.steps
         return level
+
+    def _go_on(self) -> None:
+        """Take the files back to the checkpoint. Until then, a refusal leaves them as they were."""
+        steps, self._resumed_steps = self._resumed_steps, None
+        if steps is not None:
+            if self.rows and "time" in self.rows[-1]:
+                self._steps.keep_until(self._comm, steps)
+            self._write("running")
 
     def _on_folder(self, action: Any) -> None:
         def on_rank_0() -> None:
@@ -102,6 +113,7 @@ class Results:
 
     def record_step(self, level: Level) -> None:
         """In time, before `record` if the step ends a window."""
+        self._go_on()
         if level.level < len(self.rows) or level.is_repeat:
             return
         self._steps.add(level)
@@ -113,6 +125,7 @@ class Results:
 
     def record(self, level: Level, stopping: bool) -> None:
         """Write a level's row, and its fields and checkpoint if they are due."""
+        self._go_on()
         start, settings = time.perf_counter(), self._settings
         last = stopping or level.finished is not None
         is_new = level.level >= len(self.rows)
@@ -146,6 +159,7 @@ class Results:
 
     def record_stop(self) -> None:
         """Before the first new level."""
+        self._go_on()
         on_root(self._comm, lambda: self._summarise("stopped", None))
 
     def _lasting_notices(self, level: Level) -> list[str]:
@@ -226,7 +240,8 @@ class Results:
 
     def record_failure(self, error: BaseException) -> None:
         """Mark the run as failed, if the disk allows. Not collective."""
-        if self._folder is not None:
+        has_written = self._found is None and self._resumed_steps is None
+        if self._folder is not None and (has_written or not isinstance(error, InputError)):
             try:
                 self._summarise("failed", str(error))
             except AsfemError:

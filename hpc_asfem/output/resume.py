@@ -107,6 +107,22 @@ def check_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any]) ->
         )
 
 
+def check_same_columns(stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    """Refuse to go on with the rows of a run in time if a column would change its meaning."""
+    if not any("time" in row for row in stored["history"]):
+        return
+    for key in ("probes", "integral"):
+        old, new = (each["case"]["output"].get(key) or [] for each in (stored, current))
+        if len(old) != len(new) or any(
+            _differences("", dict(enumerate(old)), dict(enumerate(new)))
+        ):
+            raise InputError(
+                f"--resume: output.{key} was {_shown(old)} and is now {_shown(new)}, but steps.csv "
+                "has a column for each from the start. Undo that, or start a new run in another "
+                "--out folder."
+            )
+
+
 def _differences(key: str, old: Any, new: Any) -> Iterator[tuple[str, Any, Any]]:
     if key in _MAY_CHANGE:
         return

@@ -1,0 +1,74 @@
+"""Which files in a results folder are a run's own. No others are ever replaced or deleted.
+
+A run lists its files in `RECORD` before it writes them. Its pieces of fields and its checkpoints
+are too many for that, and are known by their numbered names. Used on rank 0.
+"""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hpc_asfem.errors import InputError
+from hpc_asfem.output.files import replace_text
+from hpc_asfem.output.history import read_history, read_summary
+
+RECORD = ".written"
+_NUMBERED = {
+    "fields/*": r"level-\d{4,}\.pvtu",
+    "fields/level-*-of-*/*": r"rank-\d+\.vtu",
+    "checkpoints/*": r"level-\d{4,}|\.(partial|removed).*",
+}
+
+
+def names_for(case: Mapping[str, Any]) -> list[str]:
+    """The files, besides the numbered ones, that a run of this resolved case writes."""
+    output, is_in_time = case.get("output", {}), bool(case.get("time"))
+    names = ["history.csv", "summary.json", *["steps.csv"] * is_in_time]
+    if output.get("fields") != "none":
+        names += ["solution.pvtu", *["solution.pvd"] * is_in_time]
+    names += ["levels.pvd"] * (output.get("fields") == "all" and not is_in_time)
+    return names + [f"lines/{line['name']}.csv" for line in output.get("line") or ()]
+
+
+def _recorded(folder: Path) -> list[str]:
+    """Releases that kept no record have their case in the summary, or at least a history."""
+    with suppress(OSError, ValueError):
+        names = (folder / RECORD).read_text(encoding="utf-8").splitlines()
+        return [name for name in names if re.fullmatch(r"(lines/)?[^/]+\.\w+", name)]
+    if "hpc_asfem" in (summary := read_summary(folder)).get("versions", ()):
+        return [*names_for(summary.get("case") or {}), "plot.png", "plot.gif"]
+    with suppress(InputError):
+        return [*names_for({"time": "time" in read_history(folder)[0]}), "plot.png", "plot.gif"]
+    return []
+
+
+def results_in(folder: Path) -> list[Path]:
+    """The files and the checkpoints that runs have written in the folder."""
+    found = [folder / name for name in _recorded(folder) if os.path.lexists(folder / name)]
+    for place, pattern in _NUMBERED.items():
+        found += sorted(path for path in folder.glob(place) if re.fullmatch(pattern, path.name))
+    return found
+
+
+def claim(folder: Path, names: Iterable[str]) -> None:
+    """Record these files as the run's own, unless one of them is there and is not."""
+    own, names = _recorded(folder), list(names)
+    for name in names:
+        if name not in own and os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder / name} would be replaced, and no run has written it. Move that file, "
+                "or choose another --out."
+            )
+    kept = [name for name in own if os.path.lexists(folder / name)]
+    replace_text(folder / RECORD, "".join(f"{name}\n" for name in dict.fromkeys(kept + names)))
+
+
+def remove_empty_folders(folder: Path) -> None:
+    """Those that a run makes for its files."""
+    pieces = folder.glob("fields/level-*-of-*")
+    for path in (*pieces, folder / "fields", folder / "lines", folder / "checkpoints"):
+        with suppress(OSError):
+            path.rmdir()
