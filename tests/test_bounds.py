@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import ufl
 from support import (
+    ONE_LEVEL,
     SELF,
     WORLD,
+    box,
     case_levels,
     last_level,
     misses_its_aim,
@@ -17,7 +19,20 @@ from support import (
     unresolved,
 )
 
-from hpc_asfem import Adapt, Boundary, Goal, InputError, Method, Problem, Time, current_time, solve
+from hpc_asfem import (
+    Adapt,
+    Boundary,
+    Flow,
+    FlowBoundary,
+    Goal,
+    InputError,
+    Method,
+    Problem,
+    Time,
+    Well,
+    current_time,
+    solve,
+)
 from hpc_asfem.grid import simplex
 from hpc_asfem.parallel import largest, smallest
 
@@ -136,3 +151,29 @@ def test_bernstein_polynomials_share_out_one_and_keep_linear_functions(dim, degr
     basis, nodes = simplex.bernstein(dim, degree), simplex.nodes(dim, degree)
     assert (basis.T @ simplex.interpolation(dim, degree, 9)).min() > -1e-13
     np.testing.assert_allclose(basis @ nodes, nodes, atol=1e-14)
+
+
+@pytest.mark.mpi
+def test_solute_that_piles_up_before_a_wall_has_no_upper_limit():
+    """No flux passes, so u = exp(b x / κ)."""
+    domain, _ = box([1], 10)
+    ends = [Boundary(on="left", value=1), Boundary(on="right", wall=True)]
+    problem = Problem(domain, 2, diffusion=1, boundary=ends, conservative=True)
+    level = last_level(problem, adapt=Adapt(accuracy=1e-3))
+    assert level.u_max == pytest.approx(np.exp(2), rel=1e-2)
+    assert level.allowed_range == (0, np.inf)
+
+
+@misses_its_aim
+def test_u_in_a_well_is_the_bounded_one():
+    domain, _ = box([400, 200], [20, 10])
+    heads = [FlowBoundary(on="left", head=22), FlowBoundary(on="right", head=20)]
+    wells = [Well(name="in", at=[60, 100], water=1, value=10)]
+    wells.append(Well(name="watch", at=[160, 100], water=0))
+    flow, time = Flow(conductivity=8, boundary=heads), Time(end=2000)
+    problem = Problem(domain, diffusion=0.01, flow=flow, wells=wells, time=time)
+    lowest = 0
+    for level in solve(problem, Method(bounds=(0, np.inf)), ONE_LEVEL):
+        assert [level.balance.wells["watch"]] == pytest.approx(level.probe([[160, 100]]))
+        lowest = min(lowest, level.state.unbounded.values.min())
+    assert lowest < -1e-3

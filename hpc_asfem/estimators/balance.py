@@ -144,6 +144,8 @@ class Answers:
         data, flow = self._scheme.data, system.snapshot.flow
         rows = dict(zip(self.exchanges, sums.tolist(), strict=True))
         found = {name: rows[name][1] / (rows[name][2] or 1) for name in data.exchanges.losses}
+        if bounds := self._scheme.method.bounds:
+            found = {k: float(np.clip(v, *bounds)) if rows[k][2] else v for k, v in found.items()}
         if flow and len(data.wells):
             found |= data.wells.of_observed(flow.taps.means(system.grid, u))
         return found
@@ -187,11 +189,11 @@ class Answers:
     def on_request(
         self, system: System, state: State, *storage: float
     ) -> dict[str, Callable[[], Any]]:
-        """Fluxes through the boundary are those of the unbounded u, which solves the equation."""
+        """Rates are those of the unbounded u, which solves the equation. u in a well is bounded."""
         u, unbounded = state.solution, state.unbounded
         return {
             "balance": lambda: self.balance(
-                system, unbounded, self.rates(system, unbounded.values), *storage
+                system, u, self.rates(system, unbounded.values), *storage
             ),
             "integrals": lambda: self.integrals(system, u, unbounded),
             "flux": lambda: self.flux(system, u),
