@@ -158,7 +158,7 @@ class Adapt:
     accuracy: float = 0.0
     growth: float | None = None
     baseline: float | Mapping[str, float] | None = None
-    """`accuracy` is relative to u less this. By default, the value nearest 0 that u takes."""
+    """`accuracy` is relative to u less this. By default, the undisturbed state."""
 
     def __post_init__(self) -> None:
         given = self.baseline if isinstance(self.baseline, Mapping) else {"": self.baseline}

@@ -131,6 +131,32 @@ def test_an_offset_changes_nothing(in_time, is_nonlinear):
     assert kelvin[-1]["l2_estimate"] < kelvin[-1]["accuracy"] / 5
 
 
+def cooled(ambient, cold, in_time, end=1e-2):
+    domain, _ = box([1], 10)
+    ends = [Boundary(on="left", value=cold)] + [Boundary(on="right", value=ambient)] * (not in_time)
+    if in_time:
+        return Problem(domain, diffusion=1, boundary=ends, time=Time(end=end, initial=ambient))
+    return Problem(domain, -10, diffusion=1, boundary=ends)
+
+
+@overshoots
+@pytest.mark.mpi
+@pytest.mark.parametrize("in_time", [False, True])
+def test_cooling_is_measured_from_the_ambient_as_heating_is(in_time):
+    cooling, heating = (
+        last_level(cooled(75, other, in_time), adapt=Adapt(accuracy=1e-2)) for other in (35, 115)
+    )
+    assert [cooling.baseline, heating.baseline] == pytest.approx([75, 75], abs=1e-3)
+    assert cooling.dofs == heating.dofs
+    assert cooling.accuracy == pytest.approx(heating.accuracy, rel=1e-2)
+
+
+@overshoots
+def test_a_quenched_part_is_measured_from_its_bath():
+    level = last_level(cooled(900, 20, True, end=1), adapt=Adapt(accuracy=1e-2))
+    assert 20 <= level.baseline <= level.u_min < 21
+
+
 @overshoots
 @pytest.mark.parametrize("in_time", [False, True])
 def test_a_given_baseline_holds(in_time):

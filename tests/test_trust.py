@@ -4,6 +4,7 @@ import logging
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -31,6 +32,7 @@ from support import (
 
 from hpc_asfem import Adapt, Boundary, Goal, InputError, Method, Problem, Solver, solve
 from hpc_asfem import normal_velocity as bn
+from hpc_asfem.case import casefile
 from hpc_asfem.linalg import saddle
 
 SAMPLE = [
@@ -254,3 +256,19 @@ def test_a_condition_that_changes_inside_a_facet(degree):
     assert outcome.reason == "accuracy"
     assert outcome.error_over_accuracy < 2
     assert outcome.effectivities[0] > 0.5
+
+
+@pytest.mark.parametrize(
+    ("given", "held_by", "status"),
+    [
+        ("adapt.max_dofs=100", "adapt.max_dofs", 0),
+        ("adapt.max_dofs=1e6", "adapt.max_levels", 3),
+        ("adapt.max_levels=2", "adapt.max_levels", 0),
+    ],
+)
+def test_a_missed_accuracy_is_status_3_unless_the_user_set_the_limit(
+    given, held_by, status, run_main, monkeypatch
+):
+    monkeypatch.setitem(casefile._SETTINGS, "adapt", partial(Adapt, max_levels=6))
+    assert run_main("run", "corner", "--accuracy", "1e-6", "--set", given)[0] == status
+    assert summary("results/corner")["held_by"] == [held_by]

@@ -131,6 +131,8 @@ class Level(Figures):
     """On a last level that misses the accuracy or the tolerance, about how many would meet it."""
     missed: Sequence[str] = ()
     """On a last level, the keys whose aims it has not met."""
+    held_by: Sequence[str] = ()
+    """The keys of the limits that kept it from those aims."""
     goal_aim: float = 0.0
     """The `goal_estimate` that `Goal.accuracy` asks for."""
     sensitivities: Mapping[str, float] = field(default_factory=dict)

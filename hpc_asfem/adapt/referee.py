@@ -4,7 +4,7 @@ from typing import Any
 
 from hpc_asfem.adapt import goal_checks
 from hpc_asfem.adapt.search import Search
-from hpc_asfem.adapt.verdict import goal_rate
+from hpc_asfem.adapt.verdict import SHORTER_STEPS, goal_rate
 from hpc_asfem.estimators.accounts import GoalErrors
 from hpc_asfem.estimators.dual import roughness
 from hpc_asfem.estimators.goal import WEIGHT_OF_PREVIOUS
@@ -130,7 +130,7 @@ class Referee:
             return "Beside u's own size that is rounding, so take it for zero"
         slopes_need_steps = last.get("slopes_in_time", 0) > max(1, last.get("slopes_in_space", 0))
         if self._is_step_fixed and (time > max(aim, space) or slopes_need_steps):
-            return "Shorten time.step, or leave it out"
+            return SHORTER_STEPS
         if last["steps"] > _MOST_STEPS:
             return "It has taken a million steps, so ask for less"
         steps_help = space <= (1 - _TIME_SHARE) * aim and time > _TIME_SHARE * aim

@@ -29,7 +29,8 @@ class Sizing:
         model.set_typical([each.values for each in state.fields[U]])
         with closing(Integrator(self._scheme, state)) as integrator:
             systems = integrator.discrete.at(model.start_time)
-            snapshot, limits = systems[0].snapshot, self._baselines.first_limits(systems)
+            snapshot = systems[0].snapshot
+            limits = starts = self._baselines.first_limits(systems)
             samples, time = [(0, moments(snapshot, state.fields[U]))], schedule.span.start
             for rough in rough_states(self._scheme, integrator, state):
                 samples.append((schedule.window_of(time), moments(snapshot, rough.fields[U])))
@@ -37,7 +38,8 @@ class Sizing:
                 systems = integrator.discrete.at(just_before(time, length))
                 limits = self._baselines.widened(limits, systems, rough.fields[U])
         is_coarse = total(model.comm, [each.too_coarse() for each in systems]) > 0
-        return replace(Sizes.forecast_from(samples, WINDOWS, limits), is_provisional=is_coarse)
+        sizes = Sizes.forecast_from(samples, WINDOWS, limits, starts)
+        return replace(sizes, is_provisional=is_coarse)
 
     def including(self, sizes: Sizes, state: State, systems: Sequence[System] = ()) -> Sizes:
         """With `systems`, their data may move the baselines."""

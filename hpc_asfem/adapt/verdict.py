@@ -20,6 +20,8 @@ _SHORTEST_STEP, _LONGEST_STEP, _MARGIN = 1.25, 2.5, 1.1
 _LEAST_LEAK, _USUAL_LEAK = 1e-6, 1e-2
 _MET = ("exact", "goal")
 _MOST_DOFS = 1e10  # A forecast beyond this says only that the error does not fall as it should.
+_MESH_LIMITS = ("adapt.max_dofs", "adapt.max_levels")
+SHORTER_STEPS = "Shorten time.step, or leave it out"
 Rows = Sequence[Mapping[str, Any]]
 
 
@@ -76,6 +78,8 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
         _missed(level, "adapt.tolerance", adapt.tolerance, rows, figures, order / dim)
     if level.goal_aim and level.finished not in (*_MET, "tolerance"):
         missed_goal(level, rows, "resume the run")
+    if level.missed and level.finished in ("max_dofs", "max_levels", "tolerance"):
+        level.held_by = [f"adapt.{level.finished}"]
     for _, message in filter(None, map(overshoot, level.parts)):
         warn(message)
 
@@ -118,6 +122,7 @@ def missed_goal(level: Level, rows: Rows, then: str, cure: str = "") -> None:
     """`rows` are of the meshes so far."""
     goal, estimate, dim = level.goal or 0, level.goal_estimate or 0, level.state.grid.dim
     level.missed = [*level.missed, "goal.accuracy"]
+    level.held_by = {"": _MESH_LIMITS, SHORTER_STEPS: ("time.step",)}.get(cure, ())
     cure = cure or f"Raise adapt.max_dofs or adapt.max_levels, and {then}"
     state = f"the goal is {goal:.3g}, with an estimated error of {estimate:.1e}"
     if estimate <= level.goal_aim:
@@ -167,14 +172,15 @@ def conclude_in_time(
     if error <= adapt.accuracy:
         return
     whole.missed = ["adapt.accuracy"]
-    advice = "Raise adapt.max_dofs and adapt.max_levels, and rerun"
+    advice, whole.held_by = "Raise adapt.max_dofs and adapt.max_levels, and rerun", _MESH_LIMITS
     if control.has_given_up:
+        whole.held_by = ()
         advice = (
             "Tighter tolerances have not cured that: small errors grow too fast, as in chaos. "
             "Trust only earlier times, or means over time"
         )
     elif is_step_fixed and (level.time_error > level.space_error or not control.is_mesh_limited):
-        advice = "Shorten time.step, or leave it out"
+        advice, whole.held_by = SHORTER_STEPS, ["time.step"]
     if time == level.time and error * level.signal < adapt.accuracy * peak / 10:
         advice = (
             f"But {level.state.name} has fallen to {level.signal / peak:.1e} of its largest norm"

@@ -94,7 +94,8 @@ def _parser() -> argparse.ArgumentParser:
         prog="hpc-asfem",
         description="Parallel adaptive finite elements for transport. "
         "Without arguments, solves the paper's first example.",
-        epilog="Exit status: 0 finished, 1 failed, 2 bad input, 75 stopped and can be resumed.",
+        epilog="Exit status: 0 finished, 1 failed, 2 bad input, 3 missed its accuracy, "
+        "75 stopped and can be resumed.",
     )
     parser.add_argument("--version", action="version", version=f"hpc_asfem {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -4,7 +4,7 @@ import shlex
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -35,7 +35,7 @@ from hpc_asfem.output.resume import fingerprint
 from hpc_asfem.parallel import Comm, largest, on_root, total
 from hpc_asfem.problem import Problem
 
-STOPPED = 75
+MISSED, STOPPED = 3, 75
 
 
 def prepare(case: Case, problem: Problem) -> Run:
@@ -64,7 +64,12 @@ def run(arguments: Namespace) -> int:
         report.result(job.case, job.results.summary)
     words = [_shortened(sys.executable), "-m", "hpc_asfem", "plot", str(job.results.path)]
     say(f"to draw it: {shlex.join(words)}")
-    return 0
+    return on_root(WORLD, lambda: _status(job.case, job.results.summary))
+
+
+def _status(case: Case, summary: Mapping[str, Any]) -> int:
+    """A missed aim is a failure, unless the user has chosen the limit that caused it."""
+    return MISSED if summary["missed"] and case.limits.isdisjoint(summary["held_by"]) else 0
 
 
 class _Outcome(NamedTuple):

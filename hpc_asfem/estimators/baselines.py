@@ -1,7 +1,8 @@
 """What each species' accuracy is measured from. Every function here is collective.
 
-By default that is the value nearest 0 that it takes. An overshoot must not count, or a problem in
-kelvin would get other meshes than the same one in degrees above its ambient temperature.
+By default that is the undisturbed state. It is the value nearest 0 that the species takes, unless
+the species stays much closer to another that the data give, as in cooling. An overshoot must not
+count, or a problem in kelvin would get other meshes than in degrees above its ambient temperature.
 """
 
 from collections.abc import Sequence
@@ -9,10 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_asfem.estimators.estimate import Estimator
+from hpc_asfem.estimators.sizes import moments, stays_by
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
-from hpc_asfem.parallel import Array, largest, smallest
+from hpc_asfem.parallel import Array
 from hpc_asfem.settings import Adapt
 
 
@@ -24,9 +26,13 @@ class Baselines:
     def steady(self, index: int, frozen: System, u: Field) -> float:
         if (given := self.given[index]) is not None:
             return float(given)
-        comm = self._model.comm
-        nearest = min(max(0.0, smallest(comm, u.values)), largest(comm, u.values))
-        return nearest and float(np.clip(nearest, *self._ranges[index].unrounded(frozen)))
+        mean, _, low, high = moments(frozen.snapshot, [u])[:, 0].tolist()
+        if low <= 0 <= high:
+            return 0.0
+        limits = self._ranges[index].unrounded(frozen)
+        nearest = float(np.clip(low if low > 0 else high, *limits))
+        farthest = limits[1] if low > 0 else limits[0]
+        return farthest if all(limits) and stays_by(farthest, nearest, mean) else nearest
 
     def first_limits(self, systems: Sequence[System]) -> Array:
         """In time, the least baselines and the greatest, from the initial data."""

@@ -1,6 +1,6 @@
 """What errors in time are relative to. Lists are by species, and sizes are root mean squares.
 
-A size is the distance from a baseline: by default the value nearest 0 that the species takes.
+A size is the distance from a baseline, which `baselines.py` explains.
 """
 
 from collections.abc import Iterable, Sequence
@@ -35,9 +35,17 @@ def moments(snapshot: Snapshot, u: Sequence[Field]) -> Array:
     return np.array([units * mean / volume, units * deviation, -negated_low, high])
 
 
-def _baselines(low: Any, high: Any, limits: list[list[float]] | None) -> Array:
-    nearest = np.minimum(np.maximum(low, 0), high)
-    return np.asarray(np.minimum(np.maximum(nearest, limits[0]), limits[1]) if limits else nearest)
+def stays_by(value: Any, other: Any, mean: Any) -> Any:
+    """Whether a mean is closer to `value` by a margin, as symmetric problems lie just halfway."""
+    return abs(mean - value) < abs(mean - other) / 2
+
+
+def _baselines(
+    low: Any, high: Any, limits: list[list[float]] | None, undisturbed: list[float | None] | None
+) -> Array:
+    known = np.array(undisturbed or [None], float)
+    found = np.where(np.isnan(known), np.minimum(np.maximum(low, 0), high), known)
+    return np.asarray(np.minimum(np.maximum(found, limits[0]), limits[1]) if limits else found)
 
 
 @dataclass(frozen=True)
@@ -53,24 +61,32 @@ class Sizes:
     """The least baselines, and the greatest. Overshoots beyond them do not count."""
     is_provisional: bool = False
     """Whether the forecast is from a mesh too coarse for the data, and so may be far too large."""
+    undisturbed: list[float | None] | None = None
+    """Where a species stays by its uniform initial value, that is its baseline."""
 
     @classmethod
     def forecast_from(
-        cls, samples: Iterable[tuple[int, Array]], windows: int, limits: Array
+        cls, samples: Iterable[tuple[int, Array]], windows: int, limits: Array, starts: Array
     ) -> "Sizes":
-        """From the `moments` of a rough run, each with its window."""
+        """From the `moments` of a rough run, each with its window, and the initial range."""
         places, table = map(np.array, zip(*samples, strict=True))
         low, high = table[:, 2].min(axis=0), table[:, 3].max(axis=0)
         forecast, kept = np.zeros((windows, len(low))), limits.tolist()
-        offsets = table[:, 0] - _baselines(low, high, kept)
+        nearest = _baselines(low, high, kept, None)
+        # If the data lead to 0, that is the absence of a solute, and small values matter.
+        is_kept = (starts[0] == starts[1]) & limits.all(axis=0)
+        is_kept &= stays_by(starts[0], nearest, table[-1, 0])
+        undisturbed = np.where(is_kept, starts[0].astype(object), None).tolist()
+        offsets = table[:, 0] - _baselines(low, high, kept, undisturbed)
         np.maximum.at(forecast, places, np.hypot(offsets, table[:, 1]))
         forecast[places[-1] :] = forecast[places[-1]]
         present, peaks, noise = np.zeros((3, len(low))).tolist()
-        return cls(low.tolist(), high.tolist(), forecast.tolist(), present, peaks, noise, kept)
+        sizes = cls(low.tolist(), high.tolist(), forecast.tolist(), present, peaks, noise, kept)
+        return replace(sizes, undisturbed=undisturbed)
 
     @property
     def baselines(self) -> Array:
-        return _baselines(self.low, self.high, self.limits)
+        return _baselines(self.low, self.high, self.limits, self.undisturbed)
 
     @property
     def faded(self) -> list[float]:
@@ -83,7 +99,7 @@ class Sizes:
         """With the `moments` of a new state."""
         mean, deviation, low, high = found
         low, high = np.minimum(self.low, low), np.maximum(self.high, high)
-        baselines = _baselines(low, high, self.limits)
+        baselines = _baselines(low, high, self.limits, self.undisturbed)
         present = np.hypot(mean - baselines, deviation)
         earlier = self.peaks + np.abs(baselines - self.baselines)
         return replace(

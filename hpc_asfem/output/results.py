@@ -190,7 +190,8 @@ class Results:
 
         answers = own(level.parts[0])
         answers |= {"dimension": level.state.grid.dim, "needed_dofs": level.needed_dofs}
-        answers |= {"missed": level.missed, "sensitivities": level.sensitivities}
+        answers |= {"missed": level.missed, "held_by": level.held_by}
+        answers["sensitivities"] = level.sensitivities
         answers["errors"]["sensitivities"] = level.sensitivity_errors
         if level.species:
             row, count = level.row(), len(level.species)
