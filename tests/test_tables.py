@@ -93,6 +93,11 @@ def test_one_table_in_many_dialects_gives_the_same_numbers(tmp_path_factory, dia
         ("01/03/2024,800.5\n05/03/2024,1500\n", {"unit": "d", "dates": "%d/%m/%Y"}),
         ("20240301,800.5\n20240305,1500\n", {"unit": "d", "dates": "%Y%m%d"}),
         ("2024-03-31T00:00+01:00,800.5\n2024-03-31T05:00+02:00,1500\n", {"unit": "h"}),
+        ('t,load,note\n0,800.5,"pump on\n2,7\n\n# ""off"""\n4,1500,\n', {}),
+        ('t;note;load\r\n0;"a\r\nb";800,5\r\n4;"c\r\nd";1500\r\n', {}),
+        ('t,"load\n[kg]"\n0,800.5\n4,1500\n', {"column": "load [kg]"}),
+        ('t,load,note\n0,800.5,a "wide\n4,1500,pipe of 5"\n', {}),
+        ('# a,"b\n0,800.5\n4,1500,5"\n', {}),
         ("0:00:00,800.5\n0:00:04,1500\n", {}),
     ],
 )
@@ -113,7 +118,9 @@ def test_each_kind_is_read_right(tmp_path, text, options):
         ("t,c\n0,0,5\n1,1,5\n", {}, "line 2 has 3 cells, where 2"),
         (",a,b\n0,0,1\n1,4,2\n", {"column": "b"}, "begins 0, 1.*begins 0, 4.*time = 0 or time = 1"),
         ("01/03/2024,1\n05/03/2024,2\n", {}, '01 March 2024 with dates = "%d/%m/%Y".*03 January'),
-        ("t  a   b\n0  2  70\n1     90\n", {"column": "a"}, "line 3 has no value"),
+        ("t,a,b\n0,,70\n1,,90\n", {"column": "a"}, "'a'. has no readings"),
+        ("t,c\n0,1\n,2\n3,4\n", {}, "line 3 has no value in column 0"),
+        ('t,c,note\n0,1,"a\n\nb"\n1,x\n', {}, "line 5 has 'x'"),
         ("0 2 70\n1 90000\n2 2 80\n", {"column": 1}, "line 2 has 2 of 3 cells"),
         ("t,c\n0,1\n1,2\n3O,4\n", {}, "line 4 has '3O'"),
         ("t,c\n0,1\n1,2\n3\n", {}, "line 4 has no value"),
@@ -127,6 +134,31 @@ def test_each_kind_is_read_right(tmp_path, text, options):
 def test_what_has_two_readings_or_none_is_refused(tmp_path, text, options, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("t,a,b\n0,2,70\n1,,90\n3,5,\n", 3),
+        ("t;a;b\n0;2;70\n1;NaN;90\n3;5;NA\n", 3),
+        ("t,a,b\n0,2,70\n,,90\n3,5,1\n", 3),
+        ("t  a   b\n0  2  70\n1     90\n3  5  80\n", 3),
+        ("t,a,event\n0,2,\n3,5,\n4,,Stopped\n", 4),
+    ],
+)
+def test_a_row_without_a_reading_is_passed_over_with_a_notice(tmp_path, text, line):
+    (tmp_path / "t.csv").write_text(text)
+    series = read_series("key", tmp_path / "t.csv", {"column": "a"})
+    assert (series.times, series.values) == ([0, 3], [2, 5])
+    assert series.notices == [
+        f"passed over 1 of 3 rows, which have no reading in column 1 ('a'). "
+        f"The first is line {line}."
+    ]
+
+
+def test_a_gap_in_the_first_row_does_not_move_the_origin(tmp_path):
+    text = "when,a,b\n2024-03-01,,1\n2024-03-02,7,1\n2024-03-04,8,1\n"
+    assert read(tmp_path, text, column="a", unit="d") == ([1, 3], [7, 8])
 
 
 def test_a_table_that_is_too_long_is_refused(tmp_path, monkeypatch):

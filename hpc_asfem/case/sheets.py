@@ -60,27 +60,46 @@ def _check_length(count: int) -> None:
 
 def _of_text(text: str) -> Sheet:
     _check_length(text.count("\n") - 1)
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if re.search(r'[^\s,;|"\u200b]', line) and not re.match('"?sep=', line)
-    ]
-    sample = [
-        line for _, line in lines[:_SAMPLE] + lines[_SAMPLE:][-_SAMPLE:] if not _COMMENT.match(line)
-    ]
+    lines = [line for line in text.split("\n") if _has_cells(line)]
+    ends = "\n".join(lines[:_SAMPLE] + lines[_SAMPLE:][-_SAMPLE:])
 
     def merit(separator: str) -> tuple[int, int]:
+        sample = [line for _, line in _records(ends, separator) if not _COMMENT.match(line)]
         rows = [[is_value(cell) for cell in _splitter(separator)(line) if cell] for line in sample]
         rows = [row for row in rows if sum(row) > 1]
         return len(rows), -sum(row.count(False) for row in rows)
 
     separator = max(_SEPARATORS, key=merit)
     split, rows = _splitter(separator), []
-    for number, line in lines:
+    for number, line in _records(text, separator):
         if mark := _COMMENT.match(line):
             line = BLANKS * mark.end() + line[mark.end() :]
         rows.append(Row(number, split(line), bool(mark), line))
     return Sheet([row for row in rows if row.cells], separator)
+
+
+def _has_cells(line: str) -> bool:
+    return bool(re.search(r'[^\s,;|"\u200b]', line)) and not re.match('"?sep=', line)
+
+
+def _records(text: str, separator: str) -> Iterator[tuple[int, str]]:
+    """Yield each row's first line number and its text. A line break within quotes becomes a blank.
+
+    Only a cell that both starts and ends with a quote counts, so an inch mark swallows no rows.
+    """
+    if '"' in text:
+        between = re.escape(separator + "\t" * (separator == BLANKS))
+        quoted = rf'(?<![^\n{between}]) *"(?:[^"]|"")*+"(?= *(?:[{between}]|$))'
+        text = re.sub(
+            rf"(?m)^{_COMMENT.pattern}.*|{quoted}",
+            lambda found: found[0] if found[1] else found[0].replace("\n", "\r"),
+            text,
+        )
+    number = 1
+    for line in text.split("\n"):
+        if _has_cells(line):
+            yield number, line.replace("\r", BLANKS)
+        number += 1 + line.count("\r")
 
 
 def _splitter(separator: str) -> Callable[[str], list[str]]:

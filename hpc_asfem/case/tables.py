@@ -21,6 +21,7 @@ _OF_TIMES = re.compile(
     r"tiempo|fecha))([\W_].*)?"
 )
 _OF_ROWS = re.compile(r"(?i)|unnamed: 0|index|idx|row|id|no\.?|nr\.?|record|#|x|\.{3}1")
+_NO_READING = {"", "na", "n/a", "#n/a", "nan", "null"}
 _SHORT_RUN = 0.01  # Of a table of dates, in seconds: such a run is likely to have another unit.
 
 
@@ -58,7 +59,16 @@ class _Reader:
     def series(self, end: float) -> Series:
         layout, time = self._layout, self._time_column()
         value = self._value_column(time)
+        gaps = self._gaps(value)
+        # A gap keeps its time for now, so that all columns of a table of dates share one origin.
+        layout.data = [
+            row
+            for row, cell in zip(layout.data, layout.column(time), strict=True)
+            if cell or row.line not in gaps
+        ]
         times, origin = self._times(time, end)
+        times = [t for t, row in zip(times, layout.data, strict=True) if row.line not in gaps]
+        layout.data = [row for row in layout.data if row.line not in gaps]
         values = self._parsed(value, self._numbers)
         if layout.footer:
             line, cells, *_ = layout.footer[0]
@@ -71,6 +81,25 @@ class _Reader:
             f"({times[-1]:.10g}, {values[-1]:.10g})"
         )
         return Series(times, values, description, self._notices, origin)
+
+    def _gaps(self, index: int) -> set[int]:
+        """Find the lines that have no reading in a column, and note that they are passed over."""
+        layout = self._layout
+        # A line without any separator is more likely cut short or mistyped, and stays refused.
+        needed = "" if layout.separator in (None, BLANKS) else str(layout.separator)
+        lines = [
+            row.line
+            for row, cell in zip(layout.data, layout.column(index), strict=True)
+            if cell.lower() in _NO_READING and needed in row.text
+        ]
+        if len(lines) == len(layout.data):
+            raise InputError(f"{self._label(index)} has no readings. Give another `column`.")
+        if lines:
+            self._notices.append(
+                f"passed over {len(lines):,} of {len(layout.data):,} rows, which have no reading "
+                f"in {self._label(index)}. The first is line {lines[0]}."
+            )
+        return set(lines)
 
     def _label(self, index: int) -> str:
         names, wanted = self._layout.names(index), self._options.get("column")
