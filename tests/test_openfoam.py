@@ -1,5 +1,7 @@
 """Cases from OpenFOAM's own tools."""
 
+import gzip
+import logging
 import math
 import shutil
 
@@ -126,3 +128,158 @@ def test_a_wedge_about_z_is_a_half_section(tmp_path):
     problem = Problem(domain, diffusion=1, source=4, boundary=[Boundary(on="pipe", value=0)])
     level = last_level(problem, asfem.Method(degree=2), ONE_LEVEL)
     assert [level.volume, *level.probe([[1, 0]])] == pytest.approx([3 * math.pi, 1], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("form", "handler"),
+    [("ascii", None), ("gzip", None), ("binary", "uncollated"), ("binary", "collated")],
+)
+def test_map_coordinates_keep_their_digits(tmp_path, form, handler):
+    """Single precision has steps of 0.5 at this northing, and the cells are 0.25 wide."""
+    case = Case(tmp_path, form=form.replace("gzip", "ascii"))
+    case.zone("cell", "filter", "boxToCell; box (0 0 0) (1 0.25 1)")
+    case.run("transformPoints", "-translate", "(612000.25 5700100.125 0)")
+    case.velocity(1, np.outer(np.arange(64), [1, 0, 0]))
+    if handler:
+        case.decompose("-time", "1", "-fileHandler", handler)
+        shutil.rmtree(tmp_path / "constant")
+    for path in [*tmp_path.glob("constant/polyMesh/points")] * (form == "gzip"):
+        path.with_suffix(".gz").write_bytes(gzip.compress(path.read_bytes()))
+        path.unlink()
+    before = {path: path.read_bytes() for path in tmp_path.rglob("points*")}
+    domain = read_mesh(tmp_path)
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("points*")}
+    assert np.unique(domain.mesh.geometry.x[:, 1]) - 5700100.125 == pytest.approx(np.arange(5) / 4)
+    assert measure(domain) == pytest.approx((1, 6))
+    dx = ufl.dx(domain.mesh, subdomain_data=domain.cell_tags)
+    # The zone has the cells 0 to 3, 16 to 19, 32 to 35 and 48 to 51, whose mean is 25.5.
+    in_zone = domain.fields["U (cells)"][0] * dx(tuple(domain.cell_names["filter"]))
+    assert integrate(in_zone) == pytest.approx(25.5 / 4)
+    assert domain.rounding * 5700100 < 1e-2
+
+
+def test_a_layer_thinner_than_single_precision_is_kept(tmp_path):
+    Case(tmp_path, cells=(2, 2, 2))
+    points = tmp_path / "constant/polyMesh/points"
+    points.write_text(points.read_text().replace(" 0.5)", " 0.99999999)"))
+    heights = np.unique(read_mesh(tmp_path).mesh.geometry.x[:, 2])
+    assert heights.tolist() == [0, 0.99999999, 1]
+
+
+def test_truncated_points_are_refused(tmp_path):
+    Case(tmp_path)
+    points = tmp_path / "constant/polyMesh/points"
+    points.write_bytes(points.read_bytes()[:-300])
+    with pytest.raises(asfem.InputError, match="points is truncated"):
+        read_mesh(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "entries"),
+    [
+        ("cyclicAMI", "neighbourPatch right;"),
+        ("ggi", "shadowPatch right;"),
+        ("mixingPlane", ""),
+        ("regionCouple", ""),
+        ("overset", ""),
+        ("ofAnotherFork", "neighbourPatch right;"),
+    ],
+)
+def test_every_kind_of_coupled_patch_is_refused(tmp_path, kind, entries):
+    Case(tmp_path, ends=("patch;", "wall;")).edit_patches(
+        r"type\s+patch;", f"type {kind};{entries}"
+    )
+    with pytest.raises(asfem.InputError, match=rf"'left' are of type {kind}.*mesh\.without"):
+        read_mesh(tmp_path)
+
+
+def test_a_non_conformal_couple_is_refused_though_it_has_no_faces(tmp_path):
+    case = Case(tmp_path)
+    couples = [
+        f"on_{own} {{ type nonConformalCyclic; nFaces 0; startFace 240; originalPatch {own}; "
+        f"neighbourPatch on_{other}; }}"
+        for own, other in (("left", "right"), ("right", "left"))
+    ]
+    case.edit_patches(r"(?s)\n3\s*\((.*)\)", rf"\n5 (\1 {' '.join(couples)})")
+    with pytest.raises(asfem.InputError, match="'left', 'right' are of type nonConformalCyclic"):
+        read_mesh(tmp_path)
+    assert measure(read_mesh(tmp_path, without="cyclic")) == pytest.approx((1, 6))
+
+
+def test_a_mapped_patch_is_a_boundary_with_a_warning(tmp_path):
+    Case(tmp_path, ends=("mappedPatch; sampleMode nearestCell; offset (0.5 0 0);", "patch;"))
+    with pytest.warns(asfem.ProblemWarning, match="'left' are of type mappedPatch"):
+        assert measure(read_mesh(tmp_path)) == pytest.approx((1, 6))
+
+
+def test_a_part_of_a_decomposed_case_is_refused(tmp_path):
+    Case(tmp_path).decompose()
+    shutil.rmtree(tmp_path / "constant")
+    shutil.rmtree(tmp_path / "processor2")
+    for path in (tmp_path, tmp_path / "processor1"):
+        with pytest.raises(asfem.InputError, match="only a part of a decomposed case"):
+            read_mesh(path)
+
+
+def test_each_time_has_the_newest_mesh_up_to_it(tmp_path):
+    case, later = Case(tmp_path / "a"), Case(tmp_path / "b", cells=(2, 2, 2))
+    later.edit_patches("right", "body")
+    shutil.copytree(later.folder / "constant/polyMesh", case.folder / "2/polyMesh")
+    later.run("transformPoints", "-scale", "(2 1 1)")
+    (case.folder / "3/polyMesh").mkdir(parents=True)
+    shutil.copy(later.folder / "constant/polyMesh/points", case.folder / "3/polyMesh")
+    for time in (-1, 2, 10):
+        case.velocity(time, [time, 0, 0])
+    for step, time, volume, end in ((0, -1, 1, "right"), (1, 2, 1, "body"), (-1, 10, 2, "body")):
+        domain = read_mesh(case.folder, step=step)
+        assert {*domain.facet_names} == {1, 2, 3, "left", "walls", end}
+        assert integrate(domain.fields["U"][0] * ufl.dx) == pytest.approx(time * volume)
+    case.edit_patches(r"type\s+patch;", "type cyclicAMI;", "2")
+    with pytest.raises(asfem.InputError, match="cyclicAMI"):
+        read_mesh(case.folder)
+
+
+@pytest.mark.parametrize("handler", [None, "uncollated", "collated"])
+def test_one_of_several_regions_is_chosen_by_its_folder(tmp_path, handler):
+    case = Case(tmp_path)
+    case.zone("cell", "fluid", "boxToCell; box (0 0 0) (0.75 1 1)")
+    case.velocity(0, [2, 0, 0])
+    case.run("splitMeshRegions", "-cellZones", "-overwrite")
+    if handler:
+        for name in ("fvSchemes", "fvSolution"):
+            shutil.copy(tmp_path / "system" / name, tmp_path / "system/fluid")
+        case.decompose("-fileHandler", handler, region="fluid")
+        shutil.rmtree(tmp_path / "constant/fluid")
+    with pytest.raises(asfem.InputError, match=r"several regions.*constant/polyMesh.*/fluid'"):
+        read_mesh(tmp_path)
+    with pytest.warns(asfem.ProblemWarning, match="mappedWall"):
+        domain = read_mesh(next(tmp_path.glob("**/constant/fluid")))
+    assert integrate(domain.fields["U (cells)"][0] * ufl.dx) == pytest.approx(2 * 0.75)
+    assert measure(read_mesh(tmp_path / "constant/polyMesh")) == pytest.approx((1, 6))
+
+
+def test_all_steps_leave_out_a_first_time_that_only_openfoam_reads(tmp_path, caplog):
+    case = Case(tmp_path)
+    case.velocity(0, [9, 0, 0], '\n#includeEtc "caseDicts/setConstraintTypes"\n')
+    case.velocity(1, [1, 0, 0])
+    with pytest.raises(asfem.InputError, match=r"field 'U' at t = 0.*move this time's folder"):
+        read_mesh(tmp_path, step="all")
+    case.velocity(2, [3, 0, 0])
+    with caplog.at_level(logging.INFO, "hpc_asfem"):
+        domain = read_mesh(tmp_path, step="all", fields=["U"])
+    assert "left out the time 0" in caplog.text
+    assert domain.times == [1, 2]
+    speeds = [integrate(each[0] * ufl.dx) for each in domain.series["U"].functions]
+    assert speeds == pytest.approx([1, 3])
+
+
+def test_a_field_may_include_files_of_the_case(tmp_path):
+    case = Case(tmp_path)
+    body = "dimensions [0 1 -1 0 0 0 0]; internalField uniform (4 0 0);"
+    (tmp_path / "constant/start").write_text(body)
+    case.write(
+        "0/U",
+        '#include "../constant/start"\nboundaryField { ".*" { type zeroGradient; } }',
+        "volVectorField",
+    )
+    assert integrate(read_mesh(tmp_path).fields["U"][0] * ufl.dx) == pytest.approx(4)

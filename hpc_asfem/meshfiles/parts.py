@@ -1,6 +1,7 @@
 """From a file's cells to simplices, in arrays that the ranks hold in turn."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -165,19 +166,28 @@ def merging_distance(points: Array, shortest_edge: float) -> float:
     return min(_SAME_POINT * float(np.abs(points).max(initial=0)), 1e-3 * shortest_edge)
 
 
+def edges_of(raw: RawMesh, points: Array) -> Iterator[Array]:
+    """Yield vectors between neighbouring corners of the cells, in each of their directions."""
+    for corners in (b.corners for b in raw.blocks if b.dim == raw.dim and not b.tags_only):
+        # Half way round the list is the corner above, in a hexahedron or a prism.
+        half = corners.shape[1] // 2
+        pairs = [(i, i - 1) for i in range(corners.shape[1])] + [(i, i + half) for i in range(half)]
+        for first, second in pairs:
+            yield points[corners[:, first]] - points[corners[:, second]]
+
+
+def _shortest_edge(raw: RawMesh, points: Array) -> float:
+    squares = (np.einsum("ij,ij->i", edges, edges) for edges in edges_of(raw, points))
+    return math.sqrt(min(each.min(where=each > 0, initial=math.inf) for each in squares))
+
+
 def _node_keys(raw: RawMesh, points: Array, merge: bool) -> Array:
     """For each point, the first one of the cells in its place."""
     in_cells, in_others = np.zeros((2, len(points)), bool)
-    shortest = math.inf
     for block in raw.blocks:
-        corners = block.corners
         is_main = block.dim == raw.dim and not block.tags_only
-        (in_cells if is_main else in_others)[corners] = True
-        for first in range(corners.shape[1] * is_main):
-            edges = points[corners[:, first]] - points[corners[:, first - 1]]
-            squares = np.einsum("ij,ij->i", edges, edges)
-            shortest = min(shortest, math.sqrt(squares.min(where=squares > 0, initial=math.inf)))
-    keys, distance = np.arange(len(points)), merging_distance(points, shortest)
+        (in_cells if is_main else in_others)[block.corners] = True
+    keys, distance = np.arange(len(points)), merging_distance(points, _shortest_edge(raw, points))
     (used,) = np.nonzero(in_cells)
     from scipy.spatial import KDTree  # Slow to import.
 

@@ -23,6 +23,7 @@ from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid, cell_vertices
 from hpc_asfem.grid.partition import distribute
 from hpc_asfem.meshfiles import formats, frame, survey
 from hpc_asfem.meshfiles.fields import named_arrays
+from hpc_asfem.meshfiles.foam import UnreadableFieldError
 from hpc_asfem.meshfiles.parts import MeshParts, from_share, from_whole
 from hpc_asfem.meshfiles.raw import LOSSES, RawMesh, Request
 from hpc_asfem.meshfiles.tags import match_tags
@@ -124,10 +125,19 @@ def _with_series(last: Domain, path: Path, options: _Options) -> Domain:
     comm: Any = mesh.comm
     if len(last.times) < 2:
         raise InputError('it has one time step only. Remove mesh.step = "all".')
+    times = list(last.times)
     for step, time in enumerate(last.times[:-1]):
-        request = replace(options.request, step=step, times=[])
-        with warnings.catch_warnings(action="ignore"):
-            other = _read(comm, path, replace(options, request=request, fields=list(functions)))
+        request = replace(options.request, step=step, times=[], fields=list(functions))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                other = _read(comm, path, replace(options, request=request, fields=list(functions)))
+        except UnreadableFieldError:
+            # Only the first time is written by hand. A gap at a later one would hide a fault.
+            if step > 0 or len(times) < 3:
+                raise
+            del times[0]
+            notify(f"left out the time {time:g}, whose fields use syntax that only OpenFOAM reads.")
+            continue
         if total(comm, not np.array_equal(cell_vertices(other.mesh), cell_vertices(mesh))):
             raise InputError(
                 f"its mesh at t = {time:g} is not that of the last step. Save all steps on one "
@@ -136,10 +146,9 @@ def _with_series(last: Domain, path: Path, options: _Options) -> Domain:
         for name, own in functions.items():
             own.append(to_function(mesh, to_field(other.mesh, other.fields[name]), name))
     series = {
-        name: time_series(mesh, last.times, [*own, last.fields[name]])
-        for name, own in functions.items()
+        name: time_series(mesh, times, [*own, last.fields[name]]) for name, own in functions.items()
     }
-    return replace(last, series=series)
+    return replace(last, series=series, times=times)
 
 
 def _read(comm: Comm, path: Path, options: _Options) -> Domain:

@@ -9,7 +9,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.meshfiles import foam, formats
+from hpc_asfem.meshfiles import formats
 from hpc_asfem.meshfiles.raw import RawMesh, Request
 from hpc_asfem.meshfiles.vtk_data import Leaf, to_raw
 from hpc_asfem.meshfiles.vtk_foam import read_case
@@ -19,7 +19,7 @@ from hpc_asfem.meshfiles.vtk_reading import refusing_errors, times_of, walk
 def read(path: Path, request: Request) -> RawMesh:
     """The whole mesh."""
     if formats.is_foam(path):
-        return read_case(foam.case_of(path), request)
+        return read_case(path, request)
     return to_raw(_leaves(path, request), request)
 
 

@@ -2,62 +2,90 @@
 
 import re
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
 
 from hpc_asfem.errors import InputError, notify
 from hpc_asfem.meshfiles import foam
+from hpc_asfem.meshfiles.fields import BY_CELL
+from hpc_asfem.meshfiles.parts import edges_of
 from hpc_asfem.meshfiles.raw import RawMesh, Request
 from hpc_asfem.meshfiles.vtk_data import Leaf, add_zones, to_raw
 from hpc_asfem.meshfiles.vtk_reading import refusing_errors, times_of, walk
 
+#: Single precision serves if it resolves these shares of the mesh's extent and of each edge.
+_OF_EXTENT, _OF_EDGE = 1e-5, 1e-2
 
-def read_case(case: Path, request: Request) -> RawMesh:
-    types = foam.patch_types(case)
-    if joined := [name for name, kind in types.items() if re.search("(?i)cyclic|overset", kind)]:
-        request.lose(
-            "cyclic",
-            f"its patches {', '.join(map(repr, joined[:6]))} are of type {types[joined[0]]}, "
-            "which is not supported: nothing would pass between them",
-        )
-    folders = foam.newest_results(case)
-    if folders[0] == case or folders[0].name == "processor0":
-        leaves, zones = _leaves(case, folders[0] != case, request)
-    else:
-        times = foam.times_in(folders[0])
-        step = request.pick_step([float(each.name) for each in times])
-        with tempfile.TemporaryDirectory() as scratch:
-            foam.uncollate(folders, times[step].name if times else None, Path(scratch))
-            leaves, zones = _leaves(Path(scratch), True, replace(request, step=-1, times=[]))
+
+def read_case(path: Path, request: Request) -> RawMesh:
+    """Read one region of a case at the time that is asked for."""
+    region = foam.region_of(path)
+    folders = foam.newest_results(region)
+    times = foam.times_in(folders[0])
+    step = request.pick_step([float(each.name) for each in times] or [0.0])
+    with tempfile.TemporaryDirectory() as scratch:
+        meshes = foam.stage(region, folders, times[step].name if times else None, Path(scratch))
+        patches = foam.patches_of(meshes)
+        warnings = foam.check_patches(patches, len(meshes), request)
+        points = foam.label_points(meshes)
+        try:
+            leaves, zones = _leaves(Path(scratch), folders[0] != region.case, request)
+        except InputError as error:
+            raise type(error)(str(error).replace(f"{scratch}/", "")) from None
     raw = to_raw(leaves, request)
     add_zones(raw, leaves, zones)
-    raw.patch_types = types
+    raw.points = foam.labelled(points, raw.points)
+    if _single_precision_serves(raw):
+        raw.points = raw.points.astype(np.float32)
+    raw.patch_types = {patch.name: patch.kind for patch in patches if patch.has_faces}
+    raw.warnings += warnings
     return raw
 
 
+def _single_precision_serves(raw: RawMesh) -> bool:
+    """Tell whether rounding the points is harmless.
+
+    They are then rounded, because stored checkpoints hold a hash of the rounded mesh, and because
+    conditions such as x == 0.1 then allow for the few digits that OpenFOAM writes by default.
+    """
+    single = raw.points.astype(np.float32)
+    if (np.spacing(np.abs(single).max(axis=0)) > _OF_EXTENT * np.ptp(raw.points, axis=0)).any():
+        return False
+    pairs = zip(edges_of(raw, single - raw.points), edges_of(raw, raw.points), strict=True)
+    return all(
+        (np.linalg.norm(change, axis=1) <= _OF_EDGE * np.linalg.norm(edge, axis=1)).all()
+        for change, edge in pairs
+    )
+
+
 def _leaves(case: Path, is_decomposed: bool, request: Request) -> tuple[list[Leaf], list[Leaf]]:
-    """The mesh with its patches, and its cell zones. An unused field may be unreadable."""
+    """Read the mesh with its patches, and its cell zones. An unused field may be unreadable."""
     reader, skipped = _reader(case, is_decomposed), set[str]()
     times = times_of(reader)
-    step = request.pick_step(times)
     for index in range(reader.GetNumberOfPatchArrays()):
         name = reader.GetPatchArrayName(index)
         reader.SetPatchArrayStatus(name, not name.startswith(("group/", "lagrangian/")))
     is_read = False
-    # Fields that the first time lacks are listed only once a later one has been read.
     while _choose_fields(reader, request, skipped) or not is_read:
         try:
             with refusing_errors():
-                reader.UpdateTimeStep(times[step]) if times else reader.Update()
+                reader.UpdateTimeStep(times[-1]) if times else reader.Update()
             is_read = True
         except InputError as error:
             names = [name for name in _fields(reader).keys() - skipped if f"/{name}" in str(error)]
-            if not names or max(names, key=len) in (request.fields or ()):
+            if not names:
                 raise
-            skipped.add(name := max(names, key=len))
+            name = max(names, key=len)
+            if {name, name + BY_CELL} & {*(request.fields or ())}:
+                raise foam.UnreadableFieldError(
+                    f"its field '{name}' at t = {times[-1]:g} is needed, but {error}. Only "
+                    "OpenFOAM expands all macros and directives. Pick a time that it has written "
+                    'with mesh.step, or for mesh.step = "all" move this time\'s folder away.'
+                ) from None
+            skipped.add(name)
             notify(f"left out the field '{name}', which VTK cannot read.")
     found = list(walk(reader.GetOutputDataObject(0)))
     zones = [leaf for leaf in found if "cellZones" in leaf.path]
@@ -70,7 +98,12 @@ def _reader(case: Path, is_decomposed: bool) -> Any:
     reader.SetCaseType(reader.DECOMPOSED_CASE if is_decomposed else reader.RECONSTRUCTED_CASE)
     reader.SetCreateCellToPoint(True)
     reader.SetReadZones(True)
-    if header := next(case.glob("**/polyMesh/owner"), None):
+    # These options would compute with the coordinates, which are only the points' numbers.
+    for option in ("SetSizeAverageCellToPoint", "SetDecomposePolyhedra"):
+        if hasattr(reader, option):
+            getattr(reader, option)(False)
+    mesh = case / ("processor0" if is_decomposed else "") / "constant/polyMesh"
+    if (header := mesh / "owner").is_file():
         with header.open("rb") as file:
             architecture = file.read(2000)
         reader.SetUse64BitLabels(b"label=64" in architecture)

@@ -96,8 +96,13 @@ class Case:
         self.write("system/topoSetDict", f"actions ({made} {zoned});")
         self.run("topoSet")
 
-    def decompose(self, *options):
-        self.write(
-            "system/decomposeParDict", "numberOfSubdomains 3; method simple; coeffs { n (1 3 1); }"
-        )
-        self.run("decomposePar", *options)
+    def edit_patches(self, pattern, replacement, instance="constant"):
+        """Write what another version or fork of OpenFOAM would have in polyMesh/boundary."""
+        path = self.folder / instance / "polyMesh/boundary"
+        path.write_text(re.sub(pattern, replacement, path.read_text()))
+
+    def decompose(self, *options, region=""):
+        settings = "numberOfSubdomains 3; method simple; coeffs { n (1 3 1); }"
+        for folder in {"system", f"system/{region}"}:
+            self.write(f"{folder}/decomposeParDict", settings)
+        self.run("decomposePar", *options, *["-region", region] * bool(region))
