@@ -6,6 +6,7 @@ import logging
 import dolfinx
 import grids
 import h5py
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -24,7 +25,7 @@ from support import (
 )
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
-from hpc_asfem import Adapt, Boundary, InputError, Problem, read_mesh, solve
+from hpc_asfem import Adapt, Boundary, InputError, Problem, ProblemWarning, read_mesh, solve
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import to_grid
 
@@ -378,3 +379,12 @@ def test_vtk_integrates_the_output_as_the_summary_does(dim, degree, ranks, tmp_p
     domain = read_mesh(tmp_path / "solution.pvtu")
     assert measure(domain) == pytest.approx((1, 2 * dim))
     assert deviation(domain, "u", lambda x: 1 + x[:, 1] - 3 * x[:, 2]) < 1e-9
+
+
+@mpi
+def test_map_coordinates_in_single_precision_get_a_warning(tmp_path):
+    """Single precision has steps of 0.5 between 2**22 and 2**23."""
+    points = np.array([[0, 0, 0], [4, 0, 0], [4, 4.2, 0], [0, 4.2, 0]]) + np.array([0, 5.7e6, 0])
+    mesh = meshio.Mesh(points.astype(np.float32), [("triangle", [[0, 1, 2], [0, 2, 3]])])
+    with pytest.warns(ProblemWarning, match=r"single precision, with steps of up to 0\.5"):
+        read_mesh(written(tmp_path / "map.vtu", mesh.write))

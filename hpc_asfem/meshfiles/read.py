@@ -41,6 +41,8 @@ from hpc_asfem.settings import (
 SERIAL_LIMIT, _BYTES_PER_SIMPLEX = 50_000_000, 600
 _PIECES = {"point": 0, "line": 0, "triangle": 1, "tetrahedron": 1, "quadrilateral": 2, "prism": 3}
 _SINGLE_ROUNDING = 3e-7
+#: Rounding by more than this share of a cell's width changes its shape visibly.
+_COARSE_ROUNDING = 0.02
 ALL = "all"
 Names = dict[Tag, list[int]]
 
@@ -225,6 +227,8 @@ def _to_grid(comm: Comm, parts: MeshParts, options: _Options) -> tuple[Grid, tup
         raise InputError("a node's coordinates are not finite. Save it again.")
 
     at_nodes = _OnCells(comm, len(parts.points), cells)
+    if parts.is_single:
+        _warn_of_rounding(comm, at_nodes(parts.points))
     axes = frame.axes_of(comm, at_nodes(parts.points))
     points = np.pad(parts.points @ axes.T * options.scale, ((0, 0), (0, 3 - dim)))
     vertices = at_nodes(points)
@@ -236,6 +240,18 @@ def _to_grid(comm: Comm, parts: MeshParts, options: _Options) -> tuple[Grid, tup
     fields = {name: field._replace(values=move(field.values)) for name, field in fields.items()}
     grid = Grid(comm, mesh, move(cell_markers), move(facet_markers), fields)
     return grid, (cell_names, facet_names)
+
+
+def _warn_of_rounding(comm: Comm, vertices: Array) -> None:
+    """Warn if a file's single precision is too coarse for its cells. Collective."""
+    spacings = np.spacing(np.abs(vertices).max(axis=(1, 2)).astype(np.float32))
+    is_bent = spacings > _COARSE_ROUNDING * np.ptp(vertices, axis=1).max(axis=1)
+    if total(comm, is_bent):
+        warn(
+            "mesh.file: its coordinates are in single precision, with steps of up to "
+            f"{largest(comm, spacings[is_bent]):.2g}, so cells may be bent or lost. Save it in "
+            "double precision, or nearer to the origin. For OpenFOAM, give the case's folder."
+        )
 
 
 class _OnCells:
