@@ -27,7 +27,7 @@ requeue() {
 requeue_if_it_gained() {
     [[ $(newest_checkpoint) == "$checkpoint_at_start" ]] || requeue
     echo "not requeued: this try wrote no new checkpoint, so the next would end the same way." \
-        "Either checkpoints are off (run setup-checkpoints), or one level needs more time or" \
+        "Either checkpoints are off (run doctor, and see output.checkpoint), or one level needs more time or" \
         "memory than the job has (raise --time, or use more ranks)." >&2
     exit 1
 }

@@ -4,6 +4,8 @@ import shutil
 import signal
 from pathlib import Path
 
+from mpi4py import MPI
+
 import meshes
 import numpy as np
 import pytest
@@ -22,10 +24,16 @@ from support import (
 )
 
 from hpc_asfem import load_result
+from hpc_asfem.output import checkpoint, checkpoint_arrays
 from hpc_asfem.output.history import read_table
 
 FIXTURE = ROOT / "tests/data/version-1"
 RUN = ["run", "arc-layer", "--set", "adapt.max_levels=6", "--set", "output.checkpoint_every=1"]
+# Either layout calls this once for each checkpoint, when its folder is there but not yet whole.
+WRITER = "hpc_asfem.output.checkpoint_arrays:_writer"
+# The tests' meshes are small, and would otherwise be written by one rank.
+SPREAD = "from hpc_asfem.grid import partition; partition.WORK_OF_A_PART = 1e-9\n"
+IN_PARTS = "import hpc_asfem.output.checkpoint_arrays as a; a.collective_writer = lambda: None\n"
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +64,9 @@ def test_write_on_two_ranks_and_resume_on_others(ranks, tmp_path):
     ]
     run = ["run", "case.toml", *(f"--set={text}" for text in overrides)]
     cli(*run, "--out", "whole", "--set", "adapt.max_levels=6", cwd=tmp_path)
-    cli(*run, "--out", "broken", "--set", "adapt.max_levels=3", ranks=2, cwd=tmp_path)
+    cli(
+        *run, "--out", "broken", "--set", "adapt.max_levels=3", ranks=2, before=SPREAD, cwd=tmp_path
+    )
     result = cli(
         *run,
         "--out",
@@ -79,8 +89,8 @@ def test_write_on_two_ranks_and_resume_on_others(ranks, tmp_path):
 @pytest.mark.parametrize(
     ("target", "call"),
     [
-        ("adios4dolfinx:write_mesh", 1),
-        ("adios4dolfinx:write_function", 6),
+        (WRITER, 1),
+        (WRITER, 6),
         ("hpc_asfem.output.checkpoint_store:_hidden", 6),
         ("hpc_asfem.output.results:write_table", 3),
         ("hpc_asfem.adapt.loop:planned_growth", 4),
@@ -98,7 +108,7 @@ def test_sigkill_loses_nothing(target, call, unbroken, tmp_path):
     )
     result = cli(*RUN, "--out", tmp_path, "--resume")
     assert result.stderr == ""
-    assert ("resuming" in result.stdout) == (target != "adios4dolfinx:write_mesh")
+    assert ("resuming" in result.stdout) == ((target, call) != (WRITER, 1))
     assert_same_run(history(tmp_path), history(unbroken))
     assert summary(tmp_path)["status"] == "finished"
     assert (tmp_path / "solution.pvtu").exists()
@@ -128,7 +138,7 @@ def test_wall_time_stops_with_a_checkpoint(run_main, unbroken):
 @pytest.mark.parametrize("damage", ["flip a bit", "truncate", "delete", "edit the manifest"])
 def test_a_damaged_checkpoint_falls_back(damage, finished, unbroken, run_main):
     newest = finished / "checkpoints/level-0005"
-    path = newest / ("manifest.json" if "manifest" in damage else "state.bp/data.0")
+    path = max(newest.glob("manifest.json" if "manifest" in damage else "*.bp/data.0"))
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= damage == "flip a bit"
     content = content.replace(b'"level": 3', b'"level": 4')
@@ -205,7 +215,7 @@ def test_without_adios2(run_main, monkeypatch):
         "run", "arc-layer", "--out", "asked", "--set", "output.checkpoint=true"
     )
     assert status == 2
-    assert "setup-checkpoints" in errors
+    assert "pip install adios2" in errors
     assert not Path("asked").exists()
 
 
@@ -250,3 +260,104 @@ def test_the_version_2_fixture_resumes(run_main):
     assert run_main("run", *words)[0] == 0
     assert summary("copy/results")["mass"] == pytest.approx(2.5)
     assert len(Path("copy/results/steps.csv").read_text().splitlines()) == 6
+
+
+def resumed(fixture, ranks, folder):
+    """The summary of a copy of the fixture that has run to its end."""
+    shutil.copytree(ROOT / "tests/data" / fixture, folder, dirs_exist_ok=True)
+    words = ["run", "case.toml", "--out", "results", "--resume"]
+    assert "resuming" in cli(*words, ranks=ranks, before=SPREAD, cwd=folder).stdout
+    return summary(folder / "results")
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.quick("1")
+def test_a_fixture_from_the_middle_of_a_goals_passes_resumes(ranks, tmp_path):
+    """The case file derives the exact goal."""
+    result = resumed("version-3-goal", ranks, tmp_path)
+    assert (result["status"], result["time"]) == ("finished", 1)
+    exact = np.exp(-0.1 * np.pi**2) * np.sin(0.4 * np.pi)
+    assert result["goal"] == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize("fixture", ["version-3-flow", "version-4-parts"])
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.quick("1")
+def test_a_fixture_with_a_darcy_flow_resumes(fixture, ranks, tmp_path):
+    """The case file derives the exact solution."""
+    result, peclet = resumed(fixture, ranks, tmp_path), 2 / np.log(2)
+    assert result["status"] == "finished"
+    assert result["probes"] == pytest.approx([np.expm1(0.6 * peclet) / np.expm1(peclet)], rel=2e-3)
+
+
+def contents(level):
+    """Each cell's vertices, solution, markers and indicator, whatever the partition."""
+    grid = level.state.grid
+    parts = [grid.vertices, level.state.solution.values, grid.facet_markers, level.squares]
+    own = [
+        each[: grid.owned].reshape(grid.owned, np.prod(each.shape[1:], dtype=int)) for each in parts
+    ]
+    return sorted(np.vstack(grid.comm.allgather(np.hstack(own))).tolist())
+
+
+@pytest.mark.partition
+@pytest.mark.parametrize("layout", ["installed", "parts"])
+@pytest.mark.parametrize(
+    "fixture",
+    sorted(path.parent for path in ROOT.glob("tests/data/version-*/**/results")),
+    ids=lambda path: path.name,
+)
+def test_every_fixture_survives_a_round_trip(fixture, layout, shared_path, monkeypatch):
+    if layout == "parts":
+        monkeypatch.setattr(checkpoint_arrays, "collective_writer", lambda: None)
+    expected = contents(load_result(fixture / "results", MPI.COMM_SELF))
+    level = load_result(fixture / "results", WORLD)
+    assert contents(level) == expected
+    checkpoint.save(shared_path, level, level.history, {})
+    is_shared = checkpoint_arrays.collective_writer() is not None
+    assert any(shared_path.glob("checkpoints/*/state.bp")) == is_shared
+    for comm in (WORLD, MPI.COMM_SELF):
+        np.testing.assert_allclose(
+            contents(load_result(shared_path, comm)), expected, atol=1e-14, rtol=0
+        )
+
+
+@pytest.mark.slow
+def test_fewer_cells_than_ranks(tmp_path):
+    """Both the writers and the readers include ranks without cells. u is x."""
+    (tmp_path / "case.toml").write_text(
+        "mesh = { box = [[0], [1]], cells = 2 }\nequation.diffusion = 1\n"
+        'boundary = [{ on = ["left", "right"], value = "x" }]\n'
+        'method.degree = 3\nadapt.strategy = "uniform"\noutput.probes = [[0.3]]\n'
+    )
+    for levels in (1, 2):
+        words = ["run", "case.toml", "--out", "out", "--resume", f"--set=adapt.max_levels={levels}"]
+        result = cli(*words, ranks=3, before=SPREAD, cwd=tmp_path)
+    assert "resuming after level 0" in result.stdout
+    assert summary(tmp_path / "out")["probes"] == pytest.approx([0.3])
+
+
+@pytest.mark.slow
+def test_one_rank_that_cannot_write_its_file_ends_all(unbroken, tmp_path):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))"
+    fault = SPREAD + IN_PARTS + on_call(WRITER, 3, limit, rank=1)
+    result = cli(*RUN, "--out", tmp_path, ranks=2, before=fault, status=1)
+    assert result.stderr.count("cannot write a checkpoint") == 1
+    assert summary(tmp_path)["status"] == "failed"
+    assert "resuming after level 1" in cli(*RUN, "--out", tmp_path, "--resume").stdout
+    assert_same_run(history(tmp_path), history(unbroken))
+
+
+@pytest.mark.slow
+def test_the_nodes_on_edges_and_faces_keep_their_order(tmp_path):
+    """With p = 4 a face has three nodes, and the solution is this quartic exactly."""
+    (tmp_path / "case.toml").write_text(
+        "mesh = { box = [[0, 0, 0], [1, 1, 1]], cells = 2 }\n"
+        'equation = { diffusion = 1, source = "-6*x*y - 2" }\n'
+        'boundary = [{ value = "x^3*y + z^2" }]\n'
+        'method = { name = "cip", degree = 4 }\nadapt.max_levels = 2\n'
+    )
+    cli("run", "case.toml", "--out", "out", ranks=2, before=SPREAD, cwd=tmp_path)
+    level = load_result(tmp_path / "out")
+    x, y, z = ufl.SpatialCoordinate(level.mesh)
+    assert integrate((level.solution - x**3 * y - z**2) ** 2 * ufl.dx) < 1e-12

@@ -39,8 +39,12 @@ def test_install_with_the_binary_extra(origin, source, tmp_path):
     result = execute(
         [tools / "mpirun", "-n", "2", tools / "python", "-m", "hpc_asfem", *SMALL], cwd=tmp_path
     )
-    assert result.stderr.count("checkpoints are off") == 1
+    assert "checkpoints are off" not in result.stderr
     assert summary(tmp_path / "results/arc-layer")["ranks"] == 2
+    assert list(tmp_path.glob("results/arc-layer/checkpoints/level-0002/part-*.bp"))
+    more = ["run", "arc-layer", "--set", "adapt.max_levels=4", "--resume"]
+    result = execute([tools / "mpirun", "-n", "3", tools / "hpc-asfem", *more], cwd=tmp_path)
+    assert "resuming after level 2" in result.stdout
     for words in (["plot", "results/arc-layer"], ["check", "hemker"]):
         execute([tools / "hpc-asfem", *words], cwd=tmp_path)
     shutil.rmtree(tools.parent)

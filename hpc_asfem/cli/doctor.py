@@ -12,6 +12,7 @@ from hpc_asfem.cli.stack import HOW_TO_GET_DOLFINX
 
 _MPI = "from mpi4py import MPI; "
 _PETSC = _MPI + "from petsc4py import PETSc; "
+_ARRAYS = _MPI + "from hpc_asfem.output import checkpoint_arrays as a; "
 _REINSTALL = "Install this package again with its dependencies."
 _TIMEOUT = 120
 
@@ -87,9 +88,10 @@ _PARTS = [
     _Part(
         "checkpoints",
         False,
-        _MPI + "import adios2; assert adios2.is_built_with_mpi, 'ADIOS2 was built without MPI'; "
-        "import adios4dolfinx; print('ADIOS2', adios2.__version__, 'with MPI, adios4dolfinx')",
-        "Run `python -m hpc_asfem setup-checkpoints`.",
+        _ARRAYS + "assert a.library(), 'there is no ADIOS2 2.10 or later'; "
+        "print('ADIOS2', a.library().__version__ + ',', 'with MPI: the ranks share their files' "
+        "if a.collective_writer() else 'one file for each rank')",
+        "Run `pip install adios2`, or load your site's ADIOS2 2.10 or later.",
     ),
 ]
 _LAUNCHER = _Part(
@@ -121,8 +123,9 @@ def probe(code: str, launcher: tuple[str, ...] = ()) -> tuple[bool, str]:
     return works, (errors or lines or ["it crashed"])[-1].replace("\0", "")[:200]
 
 
-def has_checkpoints() -> bool:
-    return probe(_PARTS[-1].probe)[0]
+def has_collective_writer() -> bool:
+    """Whether a new process would write checkpoints through ADIOS2 with MPI and adios4dolfinx."""
+    return probe(_ARRAYS + "assert a.collective_writer()")[0]
 
 
 def doctor(_arguments: Namespace) -> int:

@@ -1,4 +1,8 @@
-"""`setup-checkpoints`: ADIOS2 with MPI, which PyPI does not have as a wheel, and adios4dolfinx."""
+"""`setup-checkpoints` builds ADIOS2 with MPI and installs adios4dolfinx.
+
+Checkpoints work without them, with one file for each rank. With them the ranks share their files,
+which spares a parallel file system on many ranks. PyPI has no such ADIOS2 as a wheel.
+"""
 
 import hashlib
 import os
@@ -11,7 +15,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from hpc_asfem import environment
-from hpc_asfem.cli.doctor import has_checkpoints, probe
+from hpc_asfem.cli.doctor import has_collective_writer, probe
 from hpc_asfem.cli.stack import HOW_TO_GET_DOLFINX
 from hpc_asfem.errors import RunError
 
@@ -38,8 +42,8 @@ set(PythonModule_mpi4py_FOUND TRUE)
 
 def setup_checkpoints(_arguments: Namespace) -> None:
     """Quick if there is nothing to do, or if the cache has a wheel for this MPI."""
-    if has_checkpoints():
-        print("checkpoints work already.")
+    if has_collective_writer():
+        print("the ranks share their checkpoint files already.")
         return
     found, mpi = probe(
         "from mpi4py import MPI; import dolfinx; print(MPI.get_vendor(), dolfinx.__version__)"
@@ -56,13 +60,14 @@ def setup_checkpoints(_arguments: Namespace) -> None:
     if not probe("import adios2; assert adios2.is_built_with_mpi")[0]:
         if not any(folder.glob("*.whl")):
             _build(folder, log)
+        # The ready-made wheel may have the same version, so pip must be forced to replace it.
         _pip(log, "install", "--no-deps", "--force-reinstall", str(next(folder.glob("*.whl"))))
     # Without dependencies: it asks for a distribution of DOLFINx that only some stacks have.
     series = ".".join(mpi.split()[-1].split(".")[:2])
     _pip(log, "install", "--no-deps", f"adios4dolfinx<={series}.999", "packaging")
-    if not has_checkpoints():
+    if not has_collective_writer():
         raise RunError(f"ADIOS2 is installed but does not load. Run `doctor`, and see {log}.")
-    print("checkpoints are ready.")
+    print("from now on the ranks share their checkpoint files.")
 
 
 def _build(folder: Path, log: Path) -> None:
