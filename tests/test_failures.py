@@ -42,7 +42,7 @@ def test_a_failed_solve_is_not_a_result(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "target", ["adios4dolfinx:write_mesh", "hpc_asfem.output.results:write_table"]
+    "target", ["hpc_asfem.output.checkpoint_arrays:_writer", "hpc_asfem.output.results:write_table"]
 )
 @pytest.mark.quick("write_table")
 def test_a_full_disk_keeps_the_last_checkpoint(target, tmp_path):

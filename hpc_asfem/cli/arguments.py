@@ -22,7 +22,7 @@ _SUMMARIES = {
     "stability": "the discrete inf-sup constant, level by level",
     "scaling": "run or collect strong and weak scaling series",
     "doctor": "report the software stack and what is missing",
-    "setup-checkpoints": "build ADIOS2 with MPI for this Python",
+    "setup-checkpoints": "build ADIOS2 with MPI, so that ranks share checkpoint files",
 }
 
 

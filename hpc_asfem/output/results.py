@@ -21,13 +21,15 @@ from hpc_asfem.parallel import Comm, largest, on_root
 
 _CHECKPOINT_SHARE = 0.07  # Of the run's time, besides the last checkpoint.
 _CHECKPOINT_ALLOWANCE = 0.1  # Seconds.
+# Below this size a checkpoint costs about the same, as opening and syncing files dominate.
+_FIXED_COST_DOFS = 100_000
 
 
 def checkpoints_enabled(settings: Output) -> bool:
     """Whether a run writes checkpoints. Refuses one that asks for them in vain."""
     if settings.checkpoint is False or checkpoint.library() is not None:
         return settings.checkpoint is not False
-    missing = f"ADIOS2 with MPI is missing. {checkpoint.HOW_TO_ENABLE}"
+    missing = f"ADIOS2 is missing. {checkpoint.HOW_TO_ENABLE}"
     if settings.checkpoint or settings.checkpoint_every:
         raise InputError(f"output.checkpoint: {missing}")
     warn(f"checkpoints are off: {missing}")
@@ -140,7 +142,7 @@ class Results:
             self._saved = (level.level, level.time)
             seconds = largest(self._comm, time.perf_counter() - start)
             self._checkpoint_seconds += seconds
-            self._seconds_per_dof = seconds / level.dofs
+            self._seconds_per_dof = seconds / max(level.dofs, _FIXED_COST_DOFS)
         if level.is_repeat:
             self._write("stopped" if stopping else "running")
             return
@@ -205,7 +207,7 @@ class Results:
     def _is_due(self, level: Level) -> bool:
         if self._settings.checkpoint_every:
             return level.level % self._settings.checkpoint_every == 0
-        cost = self._checkpoint_seconds + self._seconds_per_dof * level.dofs
+        cost = self._checkpoint_seconds + self._seconds_per_dof * max(level.dofs, _FIXED_COST_DOFS)
         return cost <= _CHECKPOINT_ALLOWANCE + _CHECKPOINT_SHARE * level.seconds
 
     def _write(self, status: str, reason: str | None = None) -> None:
