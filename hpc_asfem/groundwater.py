@@ -53,6 +53,8 @@ class Flow:
     """Water added for each unit of the mesh's own measure: its area in 2D, its volume in 3D."""
     value: Any = 0
     """u of that water."""
+    takes: bool = True
+    """Whether a negative recharge takes u along. If not, the solute stays, as in evaporation."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +80,8 @@ class Exchange:
     """u of what is gained. With None it is the u that is there, as for water from storage."""
     auxiliaries: Mapping[str, Any] = field(default_factory=dict)
     """Values that a `Package` may choose by name."""
+    takes: bool = True
+    """Whether the water that is lost takes u along. If not, the solute stays."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +91,8 @@ class StoredFlow:
     velocity: Any
     thickness: Any
     exchanges: Sequence[Exchange]
+    sinks: Sequence[str] = ()
+    """The names of the exchanges that by their nature only take water, such as drains."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,10 +102,14 @@ class Package:
     name: str
     value: Any = None
     auxiliary: str | Mapping[str, str] | None = None
+    takes: bool | None = None
+    """Whether the water that leaves takes u along. By default it does as in MODFLOW's transport."""
 
     def __post_init__(self) -> None:
-        if (self.value is None) == (self.auxiliary is None):
+        if self.value is not None and self.auxiliary is not None:
             raise InputError("package: give it either `value` or `auxiliary`.")
+        if self.value is None and self.auxiliary is None and self.takes is None:
+            raise InputError("package: give it either `value` or `auxiliary`, or `takes`.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ from writers import modflow_models
 import hpc_asfem as asfem
 from hpc_asfem import Adapt, Dispersion, Package, Problem, read_mesh
 from hpc_asfem.grid.grid import cell_vertices
+from hpc_asfem.model.site import posed
 
 DATA = ROOT / "tests/data/modflow"
 
@@ -36,7 +37,7 @@ def saturated_volume(name):
 @pytest.mark.parametrize("name", ["layers", "dry"])
 def test_uneven_layers_with_a_water_table_keep_constants_mass_and_volume(name):
     domain, dispersion = read_mesh(DATA / name / "mfsim.nam"), Dispersion(20, 5, 1)
-    ones = [Package(name=each, value=1) for each in ("west", "river", "WEL", "rch")]
+    ones = [Package(name=each, value=1) for each in ("west", "WEL", "rch")]
     level = last_level(Problem(domain, dispersion=dispersion, packages=ones), adapt=ONE_LEVEL)
     assert (level.u_min, level.u_max) == pytest.approx((1, 1), abs=1e-7)
     assert level.volume == pytest.approx(saturated_volume(name))
@@ -68,7 +69,7 @@ def test_the_mesh_is_in_the_models_coordinates_with_its_layers_and_zones():
         "zone": asfem.Goal(on="zone2"),
     }
     problem = Problem(domain, reaction=1, source=1, integrals=integrals, diffusion=1)
-    ones = [Package(name=each, value=1) for each in ("west", "river", "wel", "rch")]
+    ones = [Package(name=each, value=1) for each in ("west", "wel", "rch")]
     level = last_level(asfem.Problem(**vars(problem) | {"packages": ones}), adapt=ONE_LEVEL)
     zone = 90 * grid.delr @ (grid.botm[1, 3] - grid.botm[2, 3])
     assert level.integrals == pytest.approx({"pores": 0.3, "zone": zone})
@@ -129,6 +130,7 @@ def test_one_well_of_a_package_as_the_goal(tmp_path):
     [
         ("flow.nam", "DIS6", "DISU6", "DISU, which is not supported"),
         ("mfsim.nam", "END models", "gwf6 b.nam b\nEND models", "2 GWF models"),
+        ("mfsim.nam", "END exchanges", "GWF6-GWF6 a flow flow\nEND exchanges", "GWF-GWF"),
         ("flow.oc", "BUDGET  FILEOUT", "# ", "BUDGET FILEOUT"),
         ("flow.oc", "flow.cbc", "other.cbc", "other.cbc is missing. Run MODFLOW first"),
         ("flow.oc", "HEAD  FILEOUT", "# ", "water table, and saves no heads"),
@@ -165,6 +167,120 @@ def test_what_does_not_go_with_a_model_is_refused(changes, message):
 def test_stretched_cells_are_refused():
     with pytest.raises(asfem.InputError, match="only bisection keeps"):
         asfem.solve(Problem(read_mesh(DATA / "quadtree")), adapt=Adapt(refinement="anisotropic"))
+
+
+def in_time(name, end, initial=0, outputs=(), **terms):
+    """The levels of a run in a model's flow, with a porosity of 0.2."""
+    terms = terms if "storage" in terms else terms | {"capacity": 0.2}
+    time = asfem.Time(end=end, initial=initial, outputs=outputs)
+    problem = Problem(read_mesh(DATA / name), diffusion=1, time=time, **terms)
+    return list(asfem.solve(problem, adapt=Adapt(accuracy=0.01)))
+
+
+def steady(path, *packages):
+    problem = Problem(read_mesh(DATA / path), diffusion=0.1, packages=packages)
+    return last_level(problem, adapt=ONE_LEVEL)
+
+
+@pytest.mark.mpi
+def test_a_saved_flow_holds_in_its_own_stress_period_alone():
+    levels = in_time("pulse", 30, packages=[Package(name="wel", value=1)])
+    brought = {level.time: level.budget.exchanges["wel"]["in"] for level in levels if level.time}
+    assert [brought[time] for time in (10, 20, 30)] == pytest.approx([0, 20, 20])
+
+
+@pytest.mark.mpi
+def test_clean_recharge_dilutes_as_the_water_table_rises():
+    """The mass is kept, so u is the first depth over the present one, 8 / (8 + 0.08 t)."""
+    levels = {level.time: level for level in in_time("rising", 100, initial=1, outputs=[25])}
+    for time, exact in [(25, 0.8), (100, 0.5)]:
+        assert (levels[time].u_min, levels[time].u_max) == pytest.approx((exact, exact), rel=1e-3)
+
+
+def test_unsaved_heads_follow_from_the_water_that_is_stored():
+    rebuilt, saved = (read_mesh(DATA / name).flow.thickness for name in ("few_heads", "bank"))
+    assert len(saved.functions) == 5
+    for found, expected in zip(rebuilt.functions, saved.functions, strict=True):
+        np.testing.assert_allclose(found.values, expected.values, rtol=1e-9)
+
+
+def test_a_transient_flow_with_too_few_saved_steps_is_refused():
+    with pytest.raises(asfem.InputError, match=r"period 1, which is transient.*SAVE BUDGET ALL"):
+        read_mesh(DATA / "few_flows")
+    assert read_mesh(DATA / "few_flows", step=-1).flow
+
+
+def test_unsaved_steps_under_a_time_series_are_refused(tmp_path):
+    model = shutil.copytree(DATA / "pulse", tmp_path / "model")
+    (model / "flow.wel").write_text("BEGIN OPTIONS\n TS6 FILEIN rates.ts\nEND OPTIONS\n")
+    with pytest.raises(asfem.InputError, match="SAVE HEAD ALL"):
+        read_mesh(model)
+
+
+def test_thickstrt_takes_the_thickness_from_the_starting_heads():
+    np.testing.assert_allclose(read_mesh(DATA / "thickstrt").flow.thickness.values, 8)
+
+
+@unresolved
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", ["perched", "film"])
+def test_water_passes_through_dry_cells_and_thin_films(name):
+    level = steady(name, Package(name="rch", value=1))
+    assert (level.u_min, level.u_max) == pytest.approx((1, 1), abs=1e-6)
+    assert level.balance.exchanges["out"]["out"] == pytest.approx(0.6)
+
+
+@unresolved
+@pytest.mark.mpi
+@pytest.mark.parametrize(("takes", "exact"), [(True, 1), (False, 4)])
+def test_evaporation_may_leave_the_solute_behind(takes, exact):
+    level = steady("evaporation", Package(name="rch", value=1), Package(name="evt", takes=takes))
+    assert (level.u_min, level.u_max) == pytest.approx((exact, exact))
+    assert level.balance.exchanges["evt"]["out"] == pytest.approx(0.9 * takes)
+    assert level.balance.defect < 1e-8
+
+
+def test_evaporation_does_by_default_what_the_transport_model_says(tmp_path):
+    def takes(path):
+        return {each.name: each.takes for each in read_mesh(path).flow.exchanges}
+
+    model = shutil.copytree(DATA / "evaporation", tmp_path / "model")
+    assert takes(model) == {"rch": True, "drain": True, "evt": True}
+    names = model / "mfsim.nam"
+    names.write_text(names.read_text().replace("END models", "gwt6 salt.nam salt\nEND models"))
+    (model / "salt.nam").write_text("BEGIN packages\n SSM6 salt.ssm\nEND packages\n")
+    (model / "salt.ssm").write_text("BEGIN sources\n EVT AUXMIXED C\nEND sources\n")
+    assert takes(model) == {"rch": True, "drain": True, "evt": False}
+
+
+def test_entries_without_an_effect_do_not_pass_in_silence():
+    for name in ("evt", "drain"):
+        with pytest.raises(asfem.InputError, match=r"no effect.*takes = false"):
+            steady("evaporation", Package(name=name, value=1))
+    domain = read_mesh(DATA / "layers")
+    for package in (Package(name="river", value=1), Package(name="rch", takes=False)):
+        with pytest.warns(asfem.ProblemWarning, match="no effect.*in this flow"):
+            posed(Problem(domain, packages=[package]))
+
+
+def test_water_that_passes_through_a_well_is_warned_of():
+    with pytest.warns(asfem.ProblemWarning, match="'bore', a multi-aquifer well"):
+        read_mesh(DATA / "borehole")
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("END packages", "END packages\nDRN6 spare.drn\nchecked"),
+        ("DIS6  flow.dis", 'dis6,"flow.dis", # the modeller\'s grid\n#'),
+    ],
+)
+def test_a_name_file_is_read_as_modflow_reads_it(tmp_path, old, new):
+    path = shutil.copytree(DATA / "layers", tmp_path / "model") / "flow.nam"
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+    found, plain = (read_mesh(each).flow.velocity.values for each in (path.parent, DATA / "layers"))
+    np.testing.assert_array_equal(found, plain)
 
 
 @pytest.mark.writers

@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _BUNDLED = "example:"
-_AS_GIVEN = ("name", "at", "to", "auxiliary", "on", "where")
+_AS_GIVEN = ("name", "at", "to", "auxiliary", "takes", "on", "where")
 _ON_BOUNDARY = ("bn", "nx", "ny", "nz")
 
 

@@ -20,8 +20,10 @@ from hpc_asfem.grid.partition import distribute
 from hpc_asfem.groundwater import Exchange, StoredFlow
 from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.meshfiles import formats
+from hpc_asfem.meshfiles.columns import Plan
 from hpc_asfem.meshfiles.modflow_files import STORAGE, FlowModel, Step
 from hpc_asfem.meshfiles.modflow_flows import WetCells, imbalance_warning
+from hpc_asfem.meshfiles.modflow_periods import Periods
 from hpc_asfem.meshfiles.raw import Request
 from hpc_asfem.parallel import Array, Comm, collectively
 from hpc_asfem.problem import Domain, Tag, time_series
@@ -44,17 +46,23 @@ class _Whole:
 
     def __init__(self, path: Path, wanted: Wanted) -> None:
         self._model = model = FlowModel(path)
-        steps = list(model.steps())
-        self.steps = _distinct(steps)
-        if wanted.is_one_step and len(self.steps) > 1:
-            self.steps = [steps[wanted.request.pick_step([step.time for step in steps])]]
-        self.wet = WetCells(model, self.steps)
+        steps, plan = model.steps(), Plan(model.points, model.starts, model.corners)
+        periods = Periods(model, plan.areas, steps)
+        if not wanted.is_one_step:
+            self.steps = _distinct(periods.in_time())
+        elif len(_distinct(steps)) == 1:
+            self.steps = [periods.alone(steps[-1])]
+        else:
+            self.steps = [periods.alone(steps[wanted.request.pick_step([s.time for s in steps])])]
+        self.wet = WetCells(model, plan, self.steps)
         self.cells, self.points = np.asarray(self.wet.mesh.cells, np.int64), self.wet.mesh.points
         self.arrays = self._arrays(wanted)
         self.markers, self.names = self._tags(wanted.request.tags)
-        self.warnings = [
-            "water that the mover passes on brings only the value of the package that takes it."
-        ] * model.has_mover
+        self.warnings = [*periods.warnings, *_unfollowed(model)]
+        #: The warning about the step whose water adds up least, after its imbalance.
+        self.worst = (0.0, "")
+        self.evaporating = model.evaporating
+        self.sinks = [name for name, kind in model.types.items() if kind in ("evt", "drn")]
 
     def _arrays(self, wanted: Wanted) -> dict[str, Array]:
         model, names = self._model, wanted.request.fields
@@ -88,11 +96,30 @@ class _Whole:
         return markers, names
 
 
+def _unfollowed(model: FlowModel) -> list[str]:
+    """Warnings about solute that MODFLOW's transport would follow outside the aquifer."""
+    found = ["water that the mover passes on brings only the value of the package that takes it."]
+    found *= "mvr" in model.kinds
+    found += [
+        f"in '{name}', {body} takes water from some cells and gives it to others. Its solute is "
+        "not followed: that water brings only the package's value, which is 0 unless a "
+        "[[package]] entry gives one."
+        for name, body in model.bodies.items()
+    ]
+    return found + [
+        f"its transport model limits the u that '{name}' takes by AUXMIXED, and only a limit of 0 "
+        "is supported. The package takes the u that is there, or with `takes = false` none."
+        for name in sorted(model.partly_evaporating)
+    ]
+
+
 def _distinct(steps: Sequence[Step]) -> list[Step]:
     """The last of each run of steps with the same flow."""
 
     def parts(step: Step) -> dict[Any, Array]:
-        found: dict[Any, Array] = {0: step.connections, 1: step.thickness}
+        found: dict[Any, Array] = dict(enumerate([step.connections, step.first_thickness]))
+        found[2] = step.thickness
+        found = {key: each for key, each in found.items() if each is not None}
         for name, water in step.waters.items():
             found |= {(name, k): v for k, v in (*enumerate(water[:2]), *water.auxiliaries.items())}
         return found
@@ -180,16 +207,17 @@ class _Distributor:
         markers = self._by_cell(whole and whole.markers)[:, 0].astype(np.int32)
         tags = to_tags(self._mesh, self._mesh.topology.dim, markers)
         steps = [self._fields(index) for index in range(len(times))]
-        for message in comm.bcast(whole and whole.warnings)[:2]:
+        for message in filter(None, comm.bcast(whole and [*whole.warnings, whole.worst[1]])):
             warn(f"{self._path.name}: {message}")
-        keys = dict.fromkeys(key for step in steps for key in step)
-        data = {key: self._in_time(key, steps, times) for key in keys}
+        data, is_timed = self._coefficients(steps, times)
+        evaporating, sinks = comm.bcast(whole and (whole.evaporating, whole.sinks))
         exchanges = [
             Exchange(
                 name=name,
                 gain=data[name, "gain"],
                 loss=data[name, "loss"],
                 value=None if name == STORAGE else 0,
+                takes=name not in evaporating,
                 auxiliaries={
                     key[2]: each for key, each in data.items() if key[:2] == (name, "auxiliary")
                 },
@@ -198,24 +226,53 @@ class _Distributor:
             if kind == ["gain"]
         ]
         flow = StoredFlow(
-            velocity=data["velocity",], thickness=data["weight",], exchanges=exchanges
+            velocity=data["velocity",], thickness=data["weight",], exchanges=exchanges, sinks=sinks
         )
-        times = [0.0, *times] * (len(times) > 1)
+        times = [0.0, *times] * is_timed
         return Domain(self._mesh, tags, cell_names=names, fields=fields, flow=flow, times=times)
+
+    def _coefficients(
+        self, steps: list[dict[Any, Field]], times: Sequence[float]
+    ) -> tuple[dict[Any, Any], bool]:
+        """The fields as coefficients for each unit of saturated volume, and whether they change.
+
+        A step's flows are constant while its water table moves, so their quotient is not.
+        """
+        pairs = [(step.pop(("first weight",)), step.pop(("weight",))) for step in steps]
+        moves = not all(self._are_equal(*pair) for pair in pairs)
+        weight = self._series([each for pair in pairs for each in pair], times)
+        data: dict[Any, Any] = {("weight",): weight}
+        for key in dict.fromkeys(key for step in steps for key in step):
+            first = next(step[key] for step in steps if key in step)
+            fields = [step.get(key) or first._replace(values=0 * first.values) for step in steps]
+            is_rate = key[1:2] != ("auxiliary",)
+            if is_rate and not moves:
+                fields = [
+                    field._replace(values=field.values / last.values)
+                    for field, (_, last) in zip(fields, pairs, strict=True)
+                ]
+            # A velocity of zero stays a field, because dispersion is written in terms of it.
+            has_values = key == ("velocity",) or any(each.values.any() for each in fields)
+            if not any(self._comm.allgather(has_values)):
+                data[key] = 0
+                continue
+            series = self._series([each for each in fields for _ in "ab"], times)
+            data[key] = series / weight if is_rate and moves else series
+        return data, moves or len(times) > 1
 
     def _fields(self, index: int) -> dict[tuple[str, ...], Field]:
         whole, mesh, dim = self._whole, self._mesh, self._mesh.topology.dim
 
         def flows() -> Any:
             found = whole.wet.flows(step := whole.steps[index])
-            whole.warnings += filter(None, [imbalance_warning(found.imbalance, step.time)])
+            message = imbalance_warning(found.imbalance, step.time) or ""
+            whole.worst = max(whole.worst, (found.imbalance, message))
             return found
 
         own = self._on_root(flows)
         keys = self._comm.bcast(own and list(own.by_cell))
         fields = {key: Field(self._by_cell(own and own.by_cell[key]), 0) for key in keys}
         outflows = self._move(own.outflows if own else np.zeros((0, dim + 1)))
-        outflows /= fields["weight",].values
         values = np.empty((len(outflows), dim * (dim + 1)))
         corners = compat.cell_nodes(mesh), mesh.geometry.x
         Loops(self._comm).call(
@@ -223,19 +280,15 @@ class _Distributor:
         )
         return fields | {("velocity",): Field(values, 1, (dim,))}
 
-    def _in_time(
-        self, key: Any, steps: Sequence[Mapping[Any, Field]], times: Sequence[float]
-    ) -> Any:
-        """Zero, a function, or a series of them that jumps at the end of each step."""
-        comm, mesh, first = self._comm, self._mesh, next(s[key] for s in steps if key in s)
-        fields = [step.get(key) or first._replace(values=0 * first.values) for step in steps]
-        if not any(comm.allgather(any(each.values.any() for each in fields))):
-            return 0
-        functions = [to_coefficient(mesh, fields[0])]
+    def _are_equal(self, first: Field, second: Field) -> bool:
+        return all(self._comm.allgather(np.array_equal(first.values, second.values)))
+
+    def _series(self, fields: Sequence[Field], times: Sequence[float]) -> Any:
+        """A function, or a series of them, from the fields at the start and end of each step."""
+        functions = [to_coefficient(self._mesh, fields[0])]
         for before, field in pairwise(fields):
-            is_same = all(comm.allgather(np.array_equal(before.values, field.values)))
-            functions.append(functions[-1] if is_same else to_coefficient(mesh, field))
+            is_same = self._are_equal(before, field)
+            functions.append(functions[-1] if is_same else to_coefficient(self._mesh, field))
         if functions[-1] is functions[0]:
             return functions[0]
-        ends = np.repeat([0, *times], 2)[1:-1].tolist()
-        return time_series(mesh, ends, [each for each in functions for _ in "ab"])
+        return time_series(self._mesh, np.repeat([0, *times], 2)[1:-1].tolist(), functions)

@@ -1,10 +1,10 @@
 """A finished MODFLOW 6 simulation's files, as arrays of (layers, columns). For one rank."""
 
 import re
-import shlex
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,12 @@ from hpc_asfem.parallel import Array
 
 SIMULATION, STORAGE = "mfsim.nam", "storage"
 _STRESSES = ("chd", "wel", "drn", "riv", "ghb", "rch", "evt", "maw", "sfr", "lak", "uzf")
-_NO_HEAD = 1e29  # Beyond this, a head stands for a dry or an inactive cell.
+NO_HEAD = 1e29  # Beyond this, a head stands for a dry or an inactive cell.
+#: In still water the flows are rounding errors, so no step's scale is below this share of any.
+_QUIET = 1e-3
+_WORD = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")
+#: These packages hold water of their own, in which MODFLOW's transport mixes what they take.
+_BODIES = {"maw": "a multi-aquifer well", "lak": "a lake", "sfr": "a stream"}
 
 
 class Water(NamedTuple):
@@ -29,42 +34,64 @@ class Water(NamedTuple):
 
 @dataclass
 class Step:
-    """It holds from the step before until its `time`."""
+    """The flows of one saved time step. `modflow_periods` says for how long they hold."""
 
+    period: int
+    number: int
+    """The step's number within its stress period. Both count from 1."""
     time: float
+    """The time at which the flows cease to hold."""
     connections: Array
     """What flows into each cell from each neighbour, in the order of `FlowModel.neighbours`."""
-    thickness: Array
-    """Saturated."""
     head: Array | None
+    thickness: Any = None
+    """The saturated thickness at `time`. It is None as long as that is not known."""
+    first_thickness: Any = None
+    """The saturated thickness when the flows begin to hold."""
+    drained: Any = 0.0
+    """The water that the specific yield releases in each cell in unit time."""
+    is_held: Any = False
+    """Whether each cell has a constant head, and so stores no water."""
     waters: dict[str, Water] = field(default_factory=dict)
+    throughput: float = 0.0
+    """The water that passes through the model in unit time, as a scale for errors."""
+
+
+def _words(line: str) -> list[str]:
+    """Blanks and commas part the words of a line, except within quotes."""
+    found = _WORD.findall(line.replace("\\", "/"))
+    return ["".join(w) for w in takewhile(lambda w: not w[2].startswith(("#", "!", "//")), found)]
 
 
 def blocks(path: Path, until: str = "") -> dict[str, list[list[str]]]:
-    """The words of each line in each block of an input file, up to the end of one of them."""
+    """The words of each line in each block of an input file, up to the end of one of them.
+
+    As in MODFLOW, text outside the blocks does not count. A period's block is named "period 2".
+    """
     found: dict[str, list[list[str]]] = {}
-    lines: list[list[str]] = []
+    lines: list[list[str]] | None = None
     with _existing(path).open(encoding="utf-8-sig", errors="replace") as file:
-        for line in file:
-            text = re.split(r"(?:^|\s)(?:#|!|//)", line.replace("\\", "/"))[0]
-            words = (
-                shlex.split(text)
-                if re.search(r"(['\"]).*\1", text)
-                else text.replace(",", " ").split()
-            )
+        for words in filter(None, map(_words, file)):
             if words[1:] and words[0].lower() == "begin":
-                if until and words[1].lower() != until:
+                name, lines = words[1].lower(), []
+                if until and name != until:
                     break
-                lines = found.setdefault(words[1].lower(), [])
-            elif words and words[0].lower() != "end":
+                found.setdefault(f"period {int(words[2])}" if name == "period" else name, lines)
+            elif words[0].lower() == "end":
+                lines = None
+            elif lines is not None:
                 lines.append(words)
     return found
 
 
-def _existing(path: Path, advice: str = "Copy the model's whole folder.") -> Path:
+def _find(path: Path) -> Path | None:
     """A model from Windows may spell a name in another case."""
     alike = (each for each in path.parent.glob("*") if each.name.lower() == path.name.lower())
-    if not (found := path if path.is_file() else next(alike, None)):
+    return path if path.is_file() else next(alike, None)
+
+
+def _existing(path: Path, advice: str = "Copy the model's whole folder.") -> Path:
+    if not (found := _find(path)):
         raise InputError(f"its file {path.name} is missing. {advice}")
     return found
 
@@ -91,20 +118,127 @@ class FlowModel:
                 "older model with mf5to6, and run it."
             )
         self._simulation = blocks(self._folder / SIMULATION)
-        self._name_file = self._model_file()
-        packages = blocks(self._folder / self._name_file).get("packages", [])
+        self._name_file, self._name = self._flow_model()
+        packages = self._lines(self._name_file, "packages")
         self._packages = [(words[0].lower().rstrip("6"), words[1]) for words in packages]
-        self.has_mover = "mvr" in dict(self._packages)
+        self.kinds = {kind for kind, _ in self._packages}
+        #: The type of each package in the budget, by its name.
+        self.types: dict[str, str] = {}
+        #: The packages that give back water which they took from the aquifer, and what each is.
+        self.bodies: dict[str, str] = {}
+        self._mixed = self._mixed_sinks()
+        #: The packages whose water takes no solute, or only some, in the transport model.
+        self.evaporating, self.partly_evaporating = set(self._mixed), set[str]()
         self._read_grid()
 
-    def _model_file(self) -> str:
-        models = [w[1] for w in self._simulation.get("models", []) if w[0].lower() == "gwf6"]
-        if len(models) != 1:
+    def _lines(self, name: str, block: str) -> list[list[str]]:
+        """The lines of a block, with those of any file that it includes by OPEN/CLOSE."""
+        found = []
+        for words in blocks(self._folder / name).get(block, []):
+            if words[0].lower() == "open/close":
+                text = _existing(self._folder / words[1]).read_text("utf-8-sig", "replace")
+                found += filter(None, map(_words, text.splitlines()))
+            else:
+                found.append(words)
+        return found
+
+    def _models(self, kind: str) -> list[list[str]]:
+        return [w[1:] for w in self._lines(SIMULATION, "models") if w[0].lower() == kind]
+
+    def _flow_model(self) -> tuple[str, str]:
+        """The name file and the name of the only flow model."""
+        if len(models := self._models("gwf6")) != 1:
             raise InputError(
                 f"it has {len(models)} GWF models, and only one is supported, without GWF-GWF "
                 "exchanges. Join nested grids into one DISV grid."
             )
-        return models[0]
+        if any(words[0].lower() == "gwf6-gwf6" for words in self._lines(SIMULATION, "exchanges")):
+            raise InputError(
+                "it joins its model to itself, and GWF-GWF exchanges are not supported. Put "
+                "boundary packages in their place."
+            )
+        return models[0][0], models[0][1]
+
+    def _mixed_sinks(self) -> dict[str, str]:
+        """The auxiliary variable of each package that a lone GWT model lists as AUXMIXED."""
+        models = self._models("gwt6")
+        if len(models) != 1 or not _find(self._folder / models[0][0]):
+            return {}
+        files = [w[1] for w in self._lines(models[0][0], "packages") if w[0].lower() == "ssm6"]
+        lines = [w for f in files if _find(self._folder / f) for w in self._lines(f, "sources")]
+        return {w[0].lower(): w[2].lower() for w in lines if w[1].lower() == "auxmixed"}
+
+    def options(self, *kinds: str) -> set[str]:
+        """The options that are set in the packages of these types, whose files may be absent."""
+        paths = (_find(self._folder / name) for kind, name in self._packages if kind in kinds)
+        found = (blocks(path, "options").get("options", []) for path in paths if path)
+        return {words[0].lower() for lines in found for words in lines}
+
+    @cached_property
+    def has_time_series(self) -> bool:
+        """Whether a stress may change within a stress period."""
+        return bool(self.options(*_STRESSES) & {"ts6", "tas6"})
+
+    @cached_property
+    def period_ends(self) -> list[float]:
+        """The time at the start of the simulation, and at the end of each stress period."""
+        name = self._simulation["timing"][0][1]
+        lines = self._lines(name, "perioddata")[: self._period_count()]
+        return np.cumsum([0, *(float(w[0].lower().replace("d", "e")) for w in lines)]).tolist()
+
+    def _period_count(self) -> int:
+        return int(self._lines(self._simulation["timing"][0][1], "dimensions")[0][1])
+
+    @cached_property
+    def transient_periods(self) -> set[int]:
+        """With a STO package, periods are transient until one of its blocks says otherwise."""
+        if "sto" not in self.kinds:
+            return set()
+        given = blocks(self._folder / dict(self._packages)["sto"])
+        found, is_transient = set(), True
+        for period in range(1, len(self.period_ends)):
+            for words in given.get(f"period {period}", []):
+                is_transient = words[0].lower() == "transient"
+            found |= {period} if is_transient else set()
+        return found
+
+    def inputs(self, kind: str, *names: str, model: str | None = None) -> list[Array]:
+        """Arrays from a package's input file. One that the file leaves out is zero."""
+        if model is None:
+            _existing(self._folder / dict(self._packages)[kind])
+        simulation = self._flopy.mf6.MFSimulation.load(
+            sim_ws=str(self._folder), verbosity_level=0, load_only=[kind]
+        )
+        package = simulation.get_model(model or self._name).get_package(kind)
+        found = (getattr(package, name).array for name in names)
+        zeros = np.zeros(self.shape)
+        return [zeros if a is None else np.asarray(a, float).reshape(self.shape) for a in found]
+
+    @cached_property
+    def first_head(self) -> Array:
+        """The head at the start of the simulation."""
+        return self.inputs("ic", "strt")[0]
+
+    @cached_property
+    def _confined_thickness(self) -> Array:
+        """THICKSTRT fills cells with a negative ICELLTYPE only up to their starting heads.
+
+        The grid file shows such cells as plain confined ones, so the input files must tell.
+        """
+        if "thickstrt" not in self.options("npf"):
+            return self.height
+        (types,) = self.inputs("npf", "icelltype")
+        return np.where(types < 0, self.depth(self.first_head), self.height)
+
+    def depth(self, head: Array) -> Array:
+        """The part of each cell's height that lies below the head."""
+        return np.where(np.abs(head) < NO_HEAD, np.clip(head - self.bottom, 0, self.height), 0)
+
+    def thickness(self, head: Array | None) -> Array | None:
+        """The saturated thickness, or None if that needs a head and there is none."""
+        if head is None:
+            return None if self.converts.any() else self._confined_thickness
+        return np.where(self.converts, self.depth(head), self._confined_thickness)
 
     def _read_grid(self) -> None:
         files = dict(self._packages)
@@ -116,7 +250,9 @@ class FlowModel:
         self.shape = shape = (int(grid.nlay), int(grid.nodes // grid.nlay))
         self.bottom, self.zones = grid.bot.reshape(shape), grid.idomain.reshape(shape)
         self.top = np.vstack([grid.top.reshape(1, -1), self.bottom[:-1]])
-        self._converts = np.reshape(grid._datadict["ICELLTYPE"], shape) != 0
+        self.height = np.where(self.zones > 0, self.top - self.bottom, 0)
+        #: Whether each cell's saturated thickness follows its head.
+        self.converts = (np.reshape(grid._datadict["ICELLTYPE"], shape) != 0) & (self.zones > 0)
         #: For each connection, its cell and the neighbour.
         self.neighbours = np.repeat(np.arange(grid.nodes), np.diff(grid.ia)), grid.ja
         if (np.abs(np.subtract(*(each // shape[1] for each in self.neighbours))) > 1).any():
@@ -151,15 +287,21 @@ class FlowModel:
             "check that its OC package has `SAVE BUDGET ALL`, and run MODFLOW again."
         )
 
-    def steps(self) -> Iterator[Step]:
+    def steps(self) -> list[Step]:
         with closing(self._open_budget()) as budget:
             records = budget.recordarray
             self._check_records(records)
-            heads = self._heads()
-            for time in np.unique(records["totim"]).tolist():
-                (indices,) = np.nonzero(records["totim"] == time)
-                data = [(records[index], budget.get_record(int(index))) for index in indices]
-                yield self._step(time, data, heads.get(time))
+            # A period of no length ends when the one before does, so times cannot name the steps.
+            keys = records[["kper", "kstp"]].tolist()
+            steps = [
+                self._step([(records[i], budget.get_record(i)) for i in indices])
+                for _, indices in groupby(range(len(records)), keys.__getitem__)
+            ]
+        sums = [sum(w.gain.sum() + w.loss.sum() for w in s.waters.values()) / 2 for s in steps]
+        least = _QUIET * max(sums)
+        for step, own in zip(steps, sums, strict=True):
+            step.throughput = float(max(own, least))
+        return steps
 
     def _check_records(self, records: Array) -> None:
         kinds = {_text(record["text"]) for record in records}
@@ -168,40 +310,62 @@ class FlowModel:
         for kind in (kind for kind, _ in self._packages if kind in _STRESSES):
             if not any(each.startswith(kind) for each in kinds):
                 raise self._unsaved(f"flows of the {kind.upper()} package")
-        timing = blocks(self._folder / self._simulation["timing"][0][1])["dimensions"]
-        for period in sorted({*range(1, int(timing[0][1]) + 1)} - {*records["kper"].tolist()}):
+        for period in sorted({*range(1, self._period_count() + 1)} - {*records["kper"].tolist()}):
             raise InputError(
                 f"its budget lacks stress period {period}. Check that MODFLOW ran to the end, and "
                 "that the OC package has `SAVE BUDGET ALL` for every period."
             )
 
-    def _heads(self) -> dict[float, Array]:
-        if (path := self._output("head")) is None or not (path.is_file() and path.stat().st_size):
+    @cached_property
+    def heads(self) -> dict[tuple[int, int], tuple[float, Array]]:
+        """The time and the heads of each saved step, by its period and its number."""
+        path = (named := self._output("head")) and _find(named)
+        header = [("step", "i4"), ("period", "i4"), ("times", "f8", 2), ("rest", "V28")]
+        layer = np.dtype([*header, ("head", "f8", self.shape[1])])
+        if not path or not (count := path.stat().st_size // (layer.itemsize * self.shape[0])):
             return {}
-        with closing(self._flopy.utils.HeadFile(path, precision="double")) as file:
-            return {float(t): file.get_data(totim=t).reshape(self.shape) for t in file.get_times()}
+        return {
+            (int(each["period"][0]), int(each["step"][0])): (each["times"][0, 1], each["head"])
+            for each in np.asarray(np.memmap(path, layer, "r", shape=(count, self.shape[0])))
+        }
 
-    def _step(self, time: float, data: list[tuple[Any, Array]], head: Array | None) -> Step:
-        named = {_text(record["text"]): values for record, values in data}
-        full = np.where(self.zones > 0, self.top - self.bottom, 0)
-        if head is not None:
-            wet = np.where(np.abs(head) < _NO_HEAD, np.clip(head - self.bottom, 0, full), 0)
-            thickness = np.where(self._converts, wet, full)
-        elif "data-sat" in named:
-            thickness = full * self._by_cell(named["data-sat"], named["data-sat"]["sat"])
-        elif (self._converts & (full > 0)).any():
-            raise InputError(
-                f"it has a water table, and saves no heads at t = {time:g}. Add `HEAD FILEOUT "
-                "flow.hds` and `SAVE HEAD ALL` to its OC package, and run MODFLOW again."
-            )
+    def _step(self, data: list[tuple[Any, Array]]) -> Step:
+        named, first = {_text(record["text"]): values for record, values in data}, data[0][0]
+        if "flow-ja-face" not in named:
+            raise self._unsaved("flows between cells")
+        key = int(first["kper"]), int(first["kstp"])
+        head = self.heads[key][1] if key in self.heads else None
+        step = Step(*key, max(float(first["totim"]), 0.0), named["flow-ja-face"].ravel(), head)
+        if (saturations := named.get("data-sat")) is not None:
+            step.thickness = self.height * self._by_cell(saturations, saturations["sat"])
+            if head is not None:  # MODFLOW smooths the saturation of cells that are nearly dry.
+                step.thickness = np.where(self.converts, self.depth(head), step.thickness)
         else:
-            thickness = full
-        step = Step(time, named["flow-ja-face"].ravel(), thickness, head)
+            step.thickness = self.thickness(head)
+        if "sto-sy" in named:
+            step.drained = np.reshape(named["sto-sy"], self.shape)
         for record, values in data:
-            if not (kind := _text(record["text"])).startswith(("flow-ja-face", "data-")):
-                is_stored = kind.startswith(("sto-", "csub-"))
-                self._add(step.waters, STORAGE if is_stored else _text(record["paknam2"]), values)
+            if (kind := _text(record["text"])).startswith(("sto-", "csub-")):
+                self._add(step.waters, STORAGE, values)
+            elif not kind.startswith(("flow-ja-face", "data-")):
+                self._add(step.waters, name := _text(record["paknam2"]), values)
+                self._classify(name, kind[:3], np.asarray(values))
+            if kind == "chd":
+                step.is_held |= self._by_cell(values, np.ones(len(values))) > 0
         return step
+
+    def _classify(self, name: str, kind: str, entries: Array) -> None:
+        """Note what a package's record says about the solute in the water that it takes."""
+        self.types[name], takes, gives = kind, entries["q"] < 0, entries["q"] > 0
+        if kind in _BODIES:
+            # Wells are apart from each other, whereas reaches and lakes may be connected.
+            bodies = entries["node2"] * (kind == "maw")
+            if np.isin(bodies[gives], bodies[takes]).any():
+                self.bodies[name] = _BODIES[kind]
+        for column in entries.dtype.names or ():
+            if column.strip().lower() == self._mixed.get(name) and entries[column][takes].any():
+                self.evaporating.discard(name)
+                self.partly_evaporating.add(name)
 
     def _by_cell(self, entries: Array, values: Array) -> Array:
         if entries.dtype.names is None:
@@ -222,14 +386,8 @@ class FlowModel:
 
     def porosity(self) -> Array | None:
         """That of the simulation's transport model, if it has one."""
-        if all(words[0].lower() != "gwt6" for words in self._simulation["models"]):
-            return None
-        simulation = self._flopy.mf6.MFSimulation.load(
-            sim_ws=str(self._folder), verbosity_level=0, load_only=["mst"]
-        )
-        models = map(simulation.get_model, simulation.model_names)
-        found = (each.get_package("mst") for each in models if each.model_type == "gwt6")
-        return np.asarray(next(found).porosity.array, float).reshape(self.shape)
+        models = self._models("gwt6")
+        return self.inputs("mst", "porosity", model=models[0][1])[0] if models else None
 
 
 def _text(raw: bytes) -> str:

@@ -1,6 +1,7 @@
-"""A MODFLOW model's flows on the cells that are always wet. For one rank."""
+"""A MODFLOW model's flows on the cells that hold or pass on water. For one rank."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,12 @@ from hpc_asfem.meshfiles.keys import positions
 from hpc_asfem.meshfiles.modflow_files import FlowModel, Step
 from hpc_asfem.parallel import Array
 
-_DRY = 1e-4  # Of a cell's height.
+#: A cell is dry with less water than this share of its height and of the mean saturated thickness.
+_DRY = 1e-4
 #: Shares of all the water that the cells' balances may lack, to be warned of and to be refused.
-_UNBALANCED, _WRONG = 1e-3, 0.1
+UNBALANCED, WRONG = 1e-3, 0.1
+_NEGLIGIBLE = 1e-9  # A flow below this share of all the water is what MODFLOW's solver leaves.
+_TRIES = 3  # Keeping a dry cell can unbalance its neighbours, so after some tries all are kept.
 
 
 class Flows(NamedTuple):
@@ -22,32 +26,76 @@ class Flows(NamedTuple):
     outflows: Array
     """Through the facets of each simplex."""
     by_cell: dict[tuple[str, ...], Array]
-    """The "weight", and by package its "gain", its "loss" and each "auxiliary"."""
+    """The "weight" at the step's end and the "first weight" at its start, and by package its
+    "gain" and "loss" for each unit of the mesh's measure, and each "auxiliary"."""
     imbalance: float
 
 
 class WetCells:
-    """What a cell holds and passes on while it is not always wet goes to the one under it."""
+    """What a cell holds and passes on while it is not always wet goes to the one under it.
 
-    def __init__(self, model: FlowModel, steps: Sequence[Step]) -> None:
-        self._plan = plan = Plan(model.points, model.starts, model.corners)
-        depths = np.array([step.thickness for step in steps])
-        self.is_wet = is_wet = (depths.min(axis=0) > _DRY * (model.top - model.bottom)) & (
-            model.zones > 0
-        )
-        if not is_wet.any():
-            raise InputError("all of its cells are dry or inactive at some time. Pick a mesh.step.")
-        self.mesh = (
-            Stack(plan, is_wet, model.bottom, self._lowered(depths.mean(axis=0)))
-            if len(is_wet) > 1
-            else Sheet(plan, is_wet)
-        )
-        cells, (own, other) = np.arange(is_wet.size).reshape(model.shape), model.neighbours
-        keys = own * is_wet.size + other
-        sides = cells[:, plan.columns] * is_wet.size + cells[:, plan.across]
+    Where that would lose water, as under a perched aquifer, the cell is kept with a film of water.
+    """
+
+    def __init__(self, model: FlowModel, plan: Plan, steps: Sequence[Step]) -> None:
+        self._plan = plan
+        cells, (own, other) = np.arange(model.bottom.size).reshape(model.shape), model.neighbours
+        keys = own * cells.size + other
+        sides = cells[:, plan.columns] * cells.size + cells[:, plan.across]
         self._lateral = np.where(plan.across < 0, -1, positions(keys, sides))
-        self._down = positions(keys, cells * is_wet.size + np.roll(cells, -1, axis=0))
+        self._down = positions(keys, cells * cells.size + np.roll(cells, -1, axis=0))
         self._down[-1] = -1
+
+        least = reduce(np.minimum, (np.minimum(s.first_thickness, s.thickness) for s in steps))
+        mean = sum(step.first_thickness + step.thickness for step in steps) / (2 * len(steps))
+        if not mean.any():
+            raise InputError("all of its cells are dry or inactive. Check the model's heads.")
+        self._film = _DRY * np.minimum(model.height, mean[mean > 0].mean())
+        self.is_wet = is_always_wet = (least > self._film) & (model.zones > 0)
+        self._keep_passages(steps, (model.height > 0) & ~is_always_wet)
+        heights = np.where(is_always_wet, self._lowered(mean), model.height)
+        self.mesh = (
+            Stack(plan, self.is_wet, model.bottom, heights)
+            if len(cells) > 1
+            else Sheet(plan, self.is_wet)
+        )
+
+    def _keep_passages(self, steps: Sequence[Step], is_dry: Array) -> None:
+        """Add the dry cells to `is_wet` whose water has no other way."""
+        if not is_dry.any():
+            return
+        plan, passes = self._plan, np.zeros(is_dry.shape, bool)
+        for step in steps:
+            lateral, down = map(np.abs, self._through_faces(step))
+            through = plan.sums(lateral) + down + np.roll(down, 1, axis=0)
+            through += sum(water.gain + water.loss for water in step.waters.values())
+            passes |= is_dry & (through > _NEGLIGIBLE * step.throughput)
+        for _ in range(_TRIES if passes.any() else 0):
+            loses = reduce(np.logical_or, map(self._columns_that_lose, steps))
+            loses |= plan.sums(1 * (loses[plan.across] & (plan.across >= 0))) > 0
+            if not (passes & loses & ~self.is_wet).any():
+                return
+            self.is_wet = self.is_wet | (passes & loses)
+        self.is_wet = self.is_wet | passes
+
+    def _columns_that_lose(self, step: Step) -> Array:
+        """Whether leaving out the dry cells changes the balance of each column's cells."""
+        gained = sum((w.gain - w.loss for w in step.waters.values()), np.zeros(self.is_wet.shape))
+        given = self._net(*self._through_faces(step)) - gained
+        left = self._net(*self._between_wet_cells(step)) - self._lowered(gained)
+        lost = np.abs(left - self._lowered(given)).sum(axis=0)
+        # Water is also lost if it enters and leaves dry cells that have no wet one under them.
+        gross = sum((w.gain + w.loss for w in step.waters.values()), np.zeros(self.is_wet.shape))
+        lost += np.abs((gross - self._lowered(gross)).sum(axis=0))
+        return np.asarray(lost > _NEGLIGIBLE * step.throughput + 2 * np.abs(given).sum(axis=0))
+
+    def _net(self, lateral: Array, down: Array) -> Array:
+        return np.asarray(self._plan.sums(lateral) + down - np.roll(down, 1, axis=0))
+
+    def _through_faces(self, step: Step) -> tuple[Array, Array]:
+        """The water that leaves each cell by each of its sides, and by its bottom."""
+        outward = np.append(-step.connections, 0)
+        return outward[self._lateral] * self._plan.face_shares, outward[self._down]
 
     def _lowered(self, amounts: Array) -> Array:
         amounts = amounts.copy()
@@ -55,9 +103,9 @@ class WetCells:
             amounts[layer + 1] += amounts[layer] * ~self.is_wet[layer]
         return np.asarray(amounts * self.is_wet)
 
-    def flows(self, step: Step) -> Flows:
-        plan, is_wet, outward = self._plan, self.is_wet, np.append(-step.connections, 0)
-        lateral, down = outward[self._lateral] * plan.face_shares, outward[self._down]
+    def _between_wet_cells(self, step: Step) -> tuple[Array, Array]:
+        """The flows through the faces, with those of dry cells moved to the layer below."""
+        plan, is_wet, (lateral, down) = self._plan, self.is_wet, self._through_faces(step)
         is_open = is_wet[:, plan.columns] & is_wet[:, plan.across]
         for layer in range(len(lateral) - 1):
             moved = lateral[layer] * ~is_open[layer]
@@ -65,28 +113,33 @@ class WetCells:
             down[layer] += plan.sums(moved)
         lateral *= is_open
         down *= is_wet & np.roll(is_wet, -1, axis=0)
-        volumes = np.where(is_wet, self._lowered(step.thickness) * plan.areas, 1)
-        found: dict[tuple[str, ...], Array] = {
-            ("weight",): volumes / np.where(is_wet, self.mesh.measures, 1)
-        }
-        missing, throughput = plan.sums(lateral) + down - np.roll(down, 1, axis=0), 0.0
+        return lateral, down
+
+    def flows(self, step: Step) -> Flows:
+        is_wet, (lateral, down) = self.is_wet, self._between_wet_cells(step)
+        measures = np.where(is_wet, self.mesh.measures, 1)
+        found: dict[tuple[str, ...], Array] = {}
+        for key, depth in [("first weight", step.first_thickness), ("weight", step.thickness)]:
+            volumes = np.maximum(self._lowered(depth), self._film) * self._plan.areas
+            found[key,] = np.where(is_wet, volumes / measures, 1)
+        missing = self._net(lateral, down)
         for name, water in step.waters.items():
             gain, loss = self._lowered(water.gain), self._lowered(water.loss)
-            found |= {(name, "gain"): gain / volumes, (name, "loss"): loss / volumes}
+            found |= {(name, "gain"): gain / measures, (name, "loss"): loss / measures}
             for key, brought in water.auxiliaries.items():
                 found[name, "auxiliary", key] = self._lowered(brought) / np.where(gain, gain, 1)
             missing -= gain - loss
-            throughput += (water.gain.sum() + water.loss.sum()) / 2
-        imbalance = float(np.abs(missing).sum() / (throughput or np.abs(lateral).sum() or 1))
+        scale = step.throughput or np.abs(lateral).sum() or 1
+        imbalance = float(np.abs(missing).sum() / scale)
         return Flows(self.mesh.outflows(lateral, down), found, imbalance)
 
 
 def imbalance_warning(imbalance: float, time: float) -> str | None:
     said = (
         f"at t = {time:g} the water in its cells does not add up, by {100 * imbalance:.2g} % of "
-        "all that flows. Check that SAVE_FLOWS is in the model's name file, that MODFLOW has "
-        "converged closely, and that no water flows through a column that falls dry"
+        "all that flows. Check that SAVE_FLOWS is in the model's name file, and that MODFLOW has "
+        "converged closely"
     )
-    if imbalance > _WRONG:
+    if imbalance > WRONG:
         raise InputError(f"{said}.")
-    return f"{said}." if imbalance > _UNBALANCED else None
+    return f"{said}." if imbalance > UNBALANCED else None

@@ -162,7 +162,8 @@ class Data:
         lines = [Line.of(binder, each) for each in problem.exchanges]
         if self.flow and problem.flow and not is_zero(water := self.flow.recharge):
             gain, loss = ufl.max_value(water, 0), ufl.max_value(-water, 0)
-            lines.append(Line(RECHARGE, gain, loss, binder.datum("flow.value", problem.flow.value)))
+            value = binder.datum("flow.value", problem.flow.value)
+            lines.append(Line(RECHARGE, gain, loss, value, problem.flow.takes))
         self.exchanges = Exchanges(lines, FixedZones(binder, problem.fixed))
         self.wells = Wells(binder, problem.wells)
         for key, value in zip(self.wells.keys, self.wells.values, strict=True):

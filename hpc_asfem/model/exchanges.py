@@ -29,6 +29,8 @@ class Line(NamedTuple):
     loss: Any
     value: Any
     """None for the u that is there."""
+    takes: bool = True
+    """Whether the water that is lost takes u along."""
 
     @classmethod
     def of(cls, binder: Binder, exchange: Exchange) -> "Line":
@@ -36,7 +38,7 @@ class Line(NamedTuple):
             given = getattr(exchange, name)
             return given if given is None else binder.datum(f"{exchange.name}.{name}", given)
 
-        return cls(exchange.name, bound("gain"), bound("loss"), bound("value"))
+        return cls(exchange.name, bound("gain"), bound("loss"), bound("value"), exchange.takes)
 
 
 class FixedZones:
@@ -114,13 +116,16 @@ class Exchanges:
         acting = [line for line in (*waters, *zones.lines) if line.value is not None]
         #: What they add to μ and to f.
         self.decay = sum((line.gain for line in acting), ufl.zero())
+        # Water that leaves without its solute concentrates what stays.
+        self.decay -= sum((line.loss for line in waters if not line.takes), ufl.zero())
         self.source = sum((line.gain * line.value for line in acting), ufl.zero())
         self.values = [line.value for line in acting if not is_zero(line.value)]
         #: The water that is taken, by the name of each package.
         self.losses = {
             line.name: line.loss
             for line in waters
-            if line.value is not None and line.name != RECHARGE and not is_zero(line.loss)
+            if line.value is not None and line.name != RECHARGE
+            if line.takes and not is_zero(line.loss)
         }
         #: What quadrature must resolve.
         self.rates = [line.gain * line.value for line in waters if line.value is not None]
@@ -131,10 +136,11 @@ class Exchanges:
     def integrands(self, u: Any) -> list[Any]:
         """The u that each brings and takes, and the water that it takes. A zone's u is net."""
         found = []
-        for _, gain, loss, value in self.waters:
-            found += [gain * (u if value is None else value), loss * u, loss]
-        for _, penalty, _, value in self.zones.lines:
-            found += [penalty * (value - u), ufl.zero(), ufl.zero()]
+        for _, gain, loss, value, takes in self.waters:
+            taken = loss * u if takes else ufl.zero()
+            found += [gain * (u if value is None else value), taken, loss]
+        for zone in self.zones.lines:
+            found += [zone.gain * (zone.value - u), ufl.zero(), ufl.zero()]
         return found
 
     def in_and_out(self, name: str, brought: float, taken: float) -> dict[str, float]:

@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
 
-from hpc_asfem.errors import InputError
+from hpc_asfem.errors import InputError, warn
 from hpc_asfem.groundwater import Exchange, Fixed, Package, Well, check_label
 from hpc_asfem.model.binding import Binder
 from hpc_asfem.model.points import checked_point
 from hpc_asfem.model.unknowns import ONLY, slope
 from hpc_asfem.problem import Problem, Source
-from hpc_asfem.settings import check_choice, refuse_clashes
+from hpc_asfem.settings import check_choice, check_flag, refuse_clashes
 
 RECHARGE = "recharge"
 _CIRCLES = (1e-5, 1e-6)  # Their radii, over the mesh's size.
@@ -35,6 +36,12 @@ def posed(problem: Problem) -> Problem:
         check_label(f"well[{index}].name", well.name)
     problem = _with_stored_flow(problem) if stored else _with_wells_for_sources(problem)
     if problem.flow:
+        check_flag("flow.takes", problem.flow.takes)
+        recharge = problem.flow.recharge
+        if not problem.flow.takes and isinstance(recharge, Real) and float(recharge) >= 0:
+            raise InputError(
+                "flow.takes: it has no effect, because flow.recharge is not negative. Remove it."
+            )
         refuse_clashes("flow: it", {"equation.velocity": problem.velocity is not None})
         refuse_clashes(
             "flow: it writes the head, and so", {"species.head": "head" in problem.species}
@@ -91,13 +98,36 @@ def _with_stored_flow(problem: Problem) -> Problem:
     for index, package in enumerate(problem.packages):
         check_choice(f"package[{index}].name", str(package.name).lower(), list(named))
         name = named.pop(package.name.lower())
-        exchanges[name] = _brought(f"package[{index}]", exchanges[name], package)
+        key = f"package[{index}]"
+        _check_effect(key, exchanges[name], package, is_sink=name in stored.sinks)
+        if package.value is not None or package.auxiliary is not None:
+            exchanges[name] = _brought(key, exchanges[name], package)
+        if package.takes is not None:
+            check_flag(f"{key}.takes", package.takes)
+            exchanges[name] = replace(exchanges[name], takes=package.takes)
     return replace(
         problem,
         velocity=stored.velocity,
         thickness=stored.thickness,
         exchanges=list(exchanges.values()),
     )
+
+
+def _check_effect(key: str, exchange: Exchange, package: Package, is_sink: bool) -> None:
+    """Refuse a key that can never act, and warn of one that is idle only in this flow."""
+    gives, takes = (not isinstance(w, Real) or w != 0 for w in (exchange.gain, exchange.loss))
+    if not gives and (package.value is not None or package.auxiliary is not None):
+        given = "auxiliary" if package.value is None else "value"
+        fault = f"{key}.{given}: it has no effect, because '{exchange.name}' brings no water"
+        advice = "Remove the key. If water is to leave without its solute, set `takes = false`."
+        if is_sink:
+            raise InputError(f"{fault}. {advice}")
+        warn(f"{fault} in this flow. {advice}")
+    if not takes and package.takes is not None:
+        warn(
+            f"{key}.takes: it has no effect, because '{exchange.name}' takes no water in this "
+            "flow. Remove the key."
+        )
 
 
 def _brought(key: str, exchange: Exchange, package: Package) -> Exchange:

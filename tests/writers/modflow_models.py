@@ -12,9 +12,11 @@ from scipy.spatial import Voronoi
 ROOT = Path(__file__).parents[2]
 #: What the reader looks at.
 KEPT = (".nam", ".tdis", ".oc", ".dis", ".disv", ".grb", ".cbc", ".hds")
+#: It also looks at these where cells start partly full, or some steps are not saved.
+INPUTS = (".ic", ".npf", ".sto")
 
 
-def simulation(folder, periods=((1, 1, 1),), **options):
+def simulation(folder, periods=((1, 1, 1),), flows="ALL", heads="ALL", start=28, **options):
     program = subprocess.check_output([ROOT / "scripts/modflow"], text=True).strip()
     whole = flopy.mf6.MFSimulation(sim_ws=folder, exe_name=program, write_headers=False)
     flopy.mf6.ModflowTdis(whole, nper=len(periods), perioddata=periods)
@@ -27,11 +29,11 @@ def simulation(folder, periods=((1, 1, 1),), **options):
         inner_maximum=500,
     )
     model = flopy.mf6.ModflowGwf(whole, modelname="flow", **{"save_flows": True} | options)
-    saved = [("HEAD", "ALL"), ("BUDGET", "ALL")]
+    saved = [("HEAD", heads), ("BUDGET", flows)]
     flopy.mf6.ModflowGwfoc(
         model, budget_filerecord="flow.cbc", head_filerecord="flow.hds", saverecord=saved
     )
-    flopy.mf6.ModflowGwfic(model, strt=28)
+    flopy.mf6.ModflowGwfic(model, strt=start)
     return model
 
 
@@ -147,8 +149,113 @@ def unsaved(folder):
     return model
 
 
+def _row(model, count, top=40, botm=20, **options):
+    """Cells of 10 by 10 m in a row."""
+    layers = np.size(botm) if np.ndim(botm) == 1 else 1
+    flopy.mf6.ModflowGwfdis(
+        model, nlay=layers, nrow=1, ncol=count, delr=10, delc=10, top=top, botm=botm, **options
+    )
+
+
+def pulse(folder):
+    """A well injects 2 a day from t = 10 to 20. Two periods have no length. Few steps are saved."""
+    lengths = [(0, 1, 1), (10, 3, 1), (10, 3, 1), (0, 1, 1), (10, 3, 1)]
+    model = simulation(folder, lengths, "FIRST", "LAST")
+    _row(model, 4)
+    flopy.mf6.ModflowGwfnpf(model, icelltype=1)
+    flopy.mf6.ModflowGwfchd(model, stress_period_data=[((0, 0, 3), 28)])
+    wells = {0: [((0, 0, 0), 7)], 1: [], 2: [((0, 0, 0), 2)], 3: [((0, 0, 0), 7)], 4: []}
+    flopy.mf6.ModflowGwfwel(model, stress_period_data=wells, pname="wel")
+    return model
+
+
+def _filling(folder, flows, heads):
+    model = simulation(folder, [(100, 4, 1.5)], flows, heads)
+    _row(model, 3)
+    flopy.mf6.ModflowGwfnpf(model, icelltype=1)
+    flopy.mf6.ModflowGwfsto(model, iconvert=1, ss=0, sy=0.2, transient={0: True})
+    return model
+
+
+def rising(folder):
+    """Recharge lifts still water from a depth of 8 m to 16 m. Only the last step is saved."""
+    model = _filling(folder, "LAST", "LAST")
+    flopy.mf6.ModflowGwfrcha(model, recharge=0.016, pname="rch")
+    return model
+
+
+def bank(folder, flows="ALL", heads="ALL"):
+    """A river fills its bank, ever more slowly."""
+    model = _filling(folder, flows, heads)
+    flopy.mf6.ModflowGwfriv(model, stress_period_data=[((0, 0, 0), 31, 5, 25)], pname="river")
+    return model
+
+
+def few_heads(folder):
+    return bank(folder, heads="LAST")
+
+
+def few_flows(folder):
+    return bank(folder, flows="LAST")
+
+
+def thickstrt(folder):
+    """Confined cells that are 8 m thick by their starting heads, under a top that is 20 m high."""
+    model = simulation(folder)
+    _row(model, 3)
+    flopy.mf6.ModflowGwfnpf(model, icelltype=-1, thickstrt=True)
+    flopy.mf6.ModflowGwfchd(model, stress_period_data=[((0, 0, 0), 33), ((0, 0, 2), 31)])
+    return model
+
+
+def perched(folder):
+    """Recharge of 0.6 a day perches on an aquitard, and falls through a dry layer."""
+    model = simulation(folder, newtonoptions="newton under_relaxation")
+    _row(model, 3, botm=[24, 23, 18, 0])
+    flopy.mf6.ModflowGwfnpf(model, icelltype=1, k=[3, 2e-4, 10, 10])
+    flopy.mf6.ModflowGwfghb(model, stress_period_data=[((3, 0, 2), 9, 50)], pname="out")
+    flopy.mf6.ModflowGwfrcha(model, recharge=2e-3, pname="rch")
+    return model
+
+
+def film(folder):
+    """Recharge of 0.6 a day runs down a slope, some centimetres deep and far under the top."""
+    bottom = np.array([[[0.0, 3, 6]]])
+    model = simulation(folder, start=bottom + 1, newtonoptions="newton under_relaxation")
+    _row(model, 3, top=2000, botm=bottom)
+    flopy.mf6.ModflowGwfnpf(model, icelltype=1, k=5)
+    flopy.mf6.ModflowGwfghb(model, stress_period_data=[((0, 0, 0), 1, 50)], pname="out")
+    flopy.mf6.ModflowGwfrcha(model, recharge=2e-3, pname="rch")
+    return model
+
+
+def evaporation(folder):
+    """Three quarters of the recharge evaporate, and a drain takes the rest."""
+    model = simulation(folder)
+    _row(model, 3)
+    flopy.mf6.ModflowGwfnpf(model)
+    flopy.mf6.ModflowGwfdrn(model, stress_period_data=[((0, 0, 2), 27, 50)], pname="drain")
+    flopy.mf6.ModflowGwfrcha(model, recharge=4e-3, pname="rch")
+    flopy.mf6.ModflowGwfevta(model, auxiliary="c", aux=0.0, surface=21, rate=3e-3, pname="evt")
+    return model
+
+
+def borehole(folder):
+    """An idle well joins two aquifers."""
+    model = simulation(folder)
+    _row(model, 2, botm=[20, 10, 0], idomain=[1, 0, 1])
+    flopy.mf6.ModflowGwfnpf(model)
+    flopy.mf6.ModflowGwfchd(model, stress_period_data=[((0, 0, 0), 45), ((2, 0, 0), 42)])
+    screens = [(0, index, (2 * index, 0, 1), 40, 0, 1, 1) for index in range(2)]
+    flopy.mf6.ModflowGwfmaw(
+        model, packagedata=[(0, 0.2, 0, 43, "THIEM", 2)], connectiondata=screens, pname="bore"
+    )
+    return model
+
+
 _CLOCKWISE = [(0, 0), (0, 1), (0, 2), (1, 2), (2, 2), (2, 1), (2, 0), (1, 0)]
-MODELS = (layers, dry, periods, voronoi, quadtree, unsaved)
+MODELS = (layers, dry, periods, voronoi, quadtree, unsaved, pulse, perched, film, evaporation)
+MODELS += (borehole, *(WITH_INPUTS := (rising, bank, few_heads, few_flows, thickstrt)))
 
 
 def run(model):
@@ -162,5 +269,6 @@ if __name__ == "__main__":
         target.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory() as scratch:
             run(build(scratch))
-            for file in (each for each in Path(scratch).iterdir() if each.suffix in KEPT):
+            kept = KEPT + INPUTS * (build in WITH_INPUTS)
+            for file in (each for each in Path(scratch).iterdir() if each.suffix in kept):
                 shutil.copy(file, target)

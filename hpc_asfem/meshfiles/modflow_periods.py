@@ -1,0 +1,162 @@
+"""When each saved flow of a MODFLOW model holds, and how thick the water is. For one rank."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from hpc_asfem.errors import InputError
+from hpc_asfem.meshfiles.modflow_files import NO_HEAD, STORAGE, FlowModel, Step
+from hpc_asfem.meshfiles.modflow_flows import UNBALANCED, WRONG
+from hpc_asfem.parallel import Array
+
+_SAME_TIME = 1e-10  # MODFLOW sums its steps, so its times are off by about this share.
+_SAVE_ALL = "Put `SAVE BUDGET ALL` and `SAVE HEAD ALL` in its OC package, and run MODFLOW again"
+
+
+class Periods:
+    """Fills in what the saved steps leave out, or refuses them if they are too few."""
+
+    def __init__(self, model: FlowModel, areas: Array, steps: Sequence[Step]) -> None:
+        self._model, self._areas = model, areas
+        self._steps = {period: list(own) for period, own in groupby(steps, lambda s: s.period)}
+        self._worst = (0.0, "")
+
+    @property
+    def warnings(self) -> list[str]:
+        """What should be said about the flows that `in_time` gave."""
+        share, message = self._worst
+        return [message] * (share > UNBALANCED)
+
+    def alone(self, step: Step) -> Step:
+        """A step that is to hold at all times, with the thickness at its end."""
+        thickness = self._thickness(step)
+        return replace(step, thickness=thickness, first_thickness=thickness)
+
+    def in_time(self) -> list[Step]:
+        """The steps that last some time, each from the end of the one before.
+
+        The last saved step of a stress period holds to the end of that period, and no further.
+        """
+        done: list[Step] = []
+        for period, steps in self._steps.items():
+            end, number = self._model.period_ends[period], 0
+            for saved in steps:
+                step, is_whole = self.alone(saved), saved.number == number + 1
+                if saved is steps[-1]:
+                    step.time = end
+                    if saved.time < end * (1 - _SAME_TIME):
+                        is_whole = False
+                        self._move_to_the_end(step)
+                if not is_whole:
+                    self._check_gap(step, done[-1] if done else None)
+                self._set_first_thickness(step, done[-1] if done else None)
+                done.append(step)
+                number = saved.number
+        starts = [0.0, *(step.time for step in done)]
+        return [s for s, start in zip(done, starts, strict=False) if s.time > start] or done[-1:]
+
+    def _is_constant(self, period: int) -> bool:
+        """Whether all the steps of a period have the same flow."""
+        return period not in self._model.transient_periods and not self._model.has_time_series
+
+    def _saved_heads(self, period: int) -> list[tuple[float, Array]]:
+        return [each for (own, _), each in self._model.heads.items() if own == period]
+
+    def _head(self, step: Step) -> Array | None:
+        """The head at a step's time. In a steady period, that of any step will do."""
+        if step.head is None and self._is_constant(step.period):
+            return next((head for _, head in self._saved_heads(step.period)), None)
+        return step.head
+
+    def _move_to_the_end(self, step: Step) -> None:
+        """Give a step the heads at the end of its transient period, if they are saved."""
+        if step.period in self._model.transient_periods:
+            heads = self._saved_heads(step.period)
+            step.head = next((h for t, h in heads if t >= step.time * (1 - _SAME_TIME)), None)
+            if step.head is not None:
+                step.thickness = self._model.thickness(step.head)
+
+    def _thickness(self, step: Step) -> Array:
+        """Between saved heads, the water table moves by what the specific yield has released."""
+        model, steps = self._model, self._steps[step.period]
+        if step.thickness is not None:
+            return np.asarray(step.thickness)
+        if (thickness := model.thickness(self._head(step))) is not None:
+            return thickness
+        known = [each for each in steps if each.thickness is not None]
+        if known and step.period in model.transient_periods and self._has_plain_storage:
+            nearest = min(known, key=lambda each: abs(each.number - step.number))
+            first, last = sorted([step.number, nearest.number])
+            between = [each for each in steps if first <= each.number <= last]
+            if len(between) == last - first + 1:
+                lengths = np.diff([each.time for each in between])
+                drained = sum(s.drained * t for s, t in zip(between[1:], lengths, strict=True))
+                yields = self._storage[0] * self._areas
+                fall = model.converts * drained / np.where(yields, yields, np.inf)
+                fall *= np.sign(nearest.number - step.number)
+                return np.asarray(np.clip(nearest.thickness + fall, 0, model.height))
+        raise InputError(
+            f"it has a water table, and saves no heads at t = {step.time:g}. Add `HEAD FILEOUT "
+            "flow.hds` and `SAVE HEAD ALL` to its OC package, and run MODFLOW again."
+        )
+
+    def _set_first_thickness(self, step: Step, before: Step | None) -> None:
+        """A water table moves evenly where water is stored. Elsewhere it jumps, as in MODFLOW."""
+        model, step.first_thickness = self._model, step.thickness
+        if (stored := step.waters.get(STORAGE)) is None:
+            return
+        if (moves := model.converts & (stored.gain + stored.loss > 0)).any():
+            first = before.thickness if before else model.depth(model.first_head)
+            step.first_thickness = np.where(moves, first, step.thickness)
+
+    def _check_gap(self, step: Step, before: Step | None) -> None:
+        """A flow may stand for unsaved steps if it stores the water that the heads show."""
+        model = self._model
+        if self._is_constant(step.period):
+            return
+        fault = f"its budget lacks steps of stress period {step.period}"
+        advice = f"{_SAVE_ALL}, or pick one flow with mesh.step."
+        if model.has_time_series:
+            raise InputError(f"{fault}, in which time series may change the flow. {advice}")
+        first = self._head(before) if before else model.first_head
+        if first is None or step.head is None or not self._has_plain_storage:
+            raise InputError(f"{fault}, which is transient. {advice}")
+        length = step.time - (before.time if before else 0)
+        rise = np.where(step.is_held, 0, self._stored(step.head) - self._stored(first))
+        water = step.waters.get(STORAGE)
+        missing = rise - length * (water.loss - water.gain if water else 0)
+        share = np.abs(missing).sum() / (max(length * step.throughput, np.abs(rise).sum()) or 1)
+        message = (
+            f"{fault}, which is transient. Held over those steps, the saved flow misplaces "
+            f"{100 * share:.2g} % of the water, as the heads show. {advice}"
+        )
+        if share > WRONG:
+            raise InputError(message)
+        self._worst = max(self._worst, (float(share), message))
+
+    @cached_property
+    def _has_plain_storage(self) -> bool:
+        """Whether the stored water is a function of the head alone."""
+        return "csub" not in self._model.kinds and "tvs6" not in self._model.options("sto")
+
+    @cached_property
+    def _storage(self) -> tuple[Array, Array, Array]:
+        """The specific yield where it acts, the specific storage, and whether cells convert."""
+        model = self._model
+        converts, yields, specific = model.inputs("sto", "iconvert", "sy", "ss")
+        if "storagecoefficient" in model.options("sto"):
+            specific = specific / np.where(model.height, model.height, np.inf)
+        return np.where(converts != 0, yields, 0), specific, converts != 0
+
+    def _stored(self, head: Array) -> Array:
+        """The volume of water that each cell stores at a head, up to a constant."""
+        model, (yields, specific, converts) = self._model, self._storage
+        over = np.where(np.abs(head) < NO_HEAD, head - model.bottom, 0)
+        depth = np.where(converts, model.depth(head), model.height)
+        pressed = depth * (over - depth / 2)
+        if "ss_confined_only" in model.options("sto"):
+            pressed = np.where(converts, model.height * np.maximum(over - model.height, 0), pressed)
+        return np.where(model.zones > 0, self._areas * (yields * depth + specific * pressed), 0)
