@@ -213,7 +213,7 @@ def test_a_transient_flow_with_too_few_saved_steps_is_refused():
 def test_unsaved_steps_under_a_time_series_are_refused(tmp_path):
     model = shutil.copytree(DATA / "pulse", tmp_path / "model")
     (model / "flow.wel").write_text("BEGIN OPTIONS\n TS6 FILEIN rates.ts\nEND OPTIONS\n")
-    with pytest.raises(asfem.InputError, match="SAVE HEAD ALL"):
+    with pytest.raises(asfem.InputError, match="time series may change the flow"):
         read_mesh(model)
 
 
@@ -251,6 +251,11 @@ def test_evaporation_does_by_default_what_the_transport_model_says(tmp_path):
     (model / "salt.nam").write_text("BEGIN packages\n SSM6 salt.ssm\nEND packages\n")
     (model / "salt.ssm").write_text("BEGIN sources\n EVT AUXMIXED C\nEND sources\n")
     assert takes(model) == {"rch": True, "drain": True, "evt": False}
+
+
+def test_a_steady_case_needs_a_way_out_for_its_solute():
+    with pytest.raises(asfem.InputError, match="no steady state"):
+        steady("evaporation", *(Package(name=name, takes=False) for name in ("evt", "drain")))
 
 
 def test_entries_without_an_effect_do_not_pass_in_silence():

@@ -57,6 +57,24 @@ def test_a_constant_stays_constant_and_mass_is_kept_on_every_mesh(dim, method):
     assert level.balance.exchanges["recharge"]["in"] == pytest.approx(60)
 
 
+@unresolved
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore:reaction - div")
+@pytest.mark.parametrize(("takes", "exact"), [(True, 1), (False, 2)])
+def test_a_negative_recharge_may_leave_the_solute_behind(takes, exact):
+    """Half of the water evaporates on its way, so without diffusion u doubles."""
+    domain, _ = box([10, 1], [40, 1])
+    ends = [FlowBoundary(on="left", inflow=1), FlowBoundary(on="right", head=0)]
+    flow = Flow(conductivity=1, boundary=ends, recharge=-0.05, takes=takes)
+    problem = Problem(domain, flow=flow, boundary=[Boundary(on="left", feed=1)])
+    level = last_level(problem, Method(degree=2), ONE_LEVEL)
+    assert level.u_max == pytest.approx(exact, rel=1e-3)
+    assert level.balance.exchanges["recharge"]["out"] == pytest.approx(0.5 * takes)
+    assert level.balance.outflow == pytest.approx(-0.5 * takes, abs=1e-8)
+    with pytest.raises(asfem.InputError, match=r"flow\.takes: it has no effect"):
+        asfem.solve(replace(problem, flow=replace(flow, recharge=0, takes=False)))
+
+
 @pytest.mark.mpi
 def test_recharge_lands_where_it_falls_on_a_large_mesh():
     """Kernels run on a mesh of this size in several batches."""

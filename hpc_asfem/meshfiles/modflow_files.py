@@ -16,7 +16,7 @@ from hpc_asfem.parallel import Array
 SIMULATION, STORAGE = "mfsim.nam", "storage"
 _STRESSES = ("chd", "wel", "drn", "riv", "ghb", "rch", "evt", "maw", "sfr", "lak", "uzf")
 NO_HEAD = 1e29  # Beyond this, a head stands for a dry or an inactive cell.
-#: In still water the flows are rounding errors, so no step's scale is below this share of any.
+#: Still water has only rounding errors for flows, so its scale is this share of the run's mean.
 _QUIET = 1e-3
 _WORD = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")
 #: These packages hold water of their own, in which MODFLOW's transport mixes what they take.
@@ -298,7 +298,8 @@ class FlowModel:
                 for _, indices in groupby(range(len(records)), keys.__getitem__)
             ]
         sums = [sum(w.gain.sum() + w.loss.sum() for w in s.waters.values()) / 2 for s in steps]
-        least = _QUIET * max(sums)
+        lengths = np.diff([0, *(step.time for step in steps)])
+        least = _QUIET * (lengths @ sums) / (steps[-1].time or 1)
         for step, own in zip(steps, sums, strict=True):
             step.throughput = float(max(own, least))
         return steps

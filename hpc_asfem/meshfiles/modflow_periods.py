@@ -44,7 +44,7 @@ class Periods:
         for period, steps in self._steps.items():
             end, number = self._model.period_ends[period], 0
             for saved in steps:
-                step, is_whole = self.alone(saved), saved.number == number + 1
+                step, is_whole = replace(saved), saved.number == number + 1
                 if saved is steps[-1]:
                     step.time = end
                     if saved.time < end * (1 - _SAME_TIME):
@@ -52,6 +52,8 @@ class Periods:
                         self._move_to_the_end(step)
                 if not is_whole:
                     self._check_gap(step, done[-1] if done else None)
+                if step.thickness is None:
+                    step.thickness = self._thickness(saved)
                 self._set_first_thickness(step, done[-1] if done else None)
                 done.append(step)
                 number = saved.number

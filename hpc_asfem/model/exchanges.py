@@ -114,10 +114,12 @@ class Exchanges:
         self.zones, self.waters = zones, list(waters)
         self.names = [line.name for line in (*waters, *zones.lines)]
         acting = [line for line in (*waters, *zones.lines) if line.value is not None]
-        #: What they add to μ and to f.
+        #: What they add to μ.
         self.decay = sum((line.gain for line in acting), ufl.zero())
-        # Water that leaves without its solute concentrates what stays.
-        self.decay -= sum((line.loss for line in waters if not line.takes), ufl.zero())
+        #: The rate at which water that leaves without its solute concentrates what stays.
+        self.evaporation = sum((line.loss for line in waters if not line.takes), ufl.zero())
+        self.decay -= self.evaporation
+        #: What they add to f.
         self.source = sum((line.gain * line.value for line in acting), ufl.zero())
         self.values = [line.value for line in acting if not is_zero(line.value)]
         #: The water that is taken, by the name of each package.

@@ -105,6 +105,7 @@ def _with_stored_flow(problem: Problem) -> Problem:
         if package.takes is not None:
             check_flag(f"{key}.takes", package.takes)
             exchanges[name] = replace(exchanges[name], takes=package.takes)
+    _check_way_out(problem, list(exchanges.values()))
     return replace(
         problem,
         velocity=stored.velocity,
@@ -113,9 +114,27 @@ def _with_stored_flow(problem: Problem) -> Problem:
     )
 
 
+def _is_some(given: Any) -> bool:
+    """Whether a coefficient is anything but the number zero."""
+    return not isinstance(given, Real) or given != 0
+
+
+def _check_way_out(problem: Problem, exchanges: Sequence[Exchange]) -> None:
+    """Refuse a steady case whose solute has no way to leave, as its matrix would be singular."""
+    leaving = [each for each in exchanges if _is_some(each.loss)]
+    if problem.time or not leaving or any(each.takes for each in leaving):
+        return
+    sinks = (problem.species, problem.fixed, problem.boundary, _is_some(problem.reaction))
+    if not any(sinks) and isinstance(problem.source, Real):
+        raise InputError(
+            f"package: all the water leaves by '{leaving[0].name}' or other packages that take no "
+            "solute, so there is no steady state. Add [time], or set `takes = true`."
+        )
+
+
 def _check_effect(key: str, exchange: Exchange, package: Package, is_sink: bool) -> None:
     """Refuse a key that can never act, and warn of one that is idle only in this flow."""
-    gives, takes = (not isinstance(w, Real) or w != 0 for w in (exchange.gain, exchange.loss))
+    gives, takes = _is_some(exchange.gain), _is_some(exchange.loss)
     if not gives and (package.value is not None or package.auxiliary is not None):
         given = "auxiliary" if package.value is None else "value"
         fault = f"{key}.{given}: it has no effect, because '{exchange.name}' brings no water"
