@@ -133,7 +133,7 @@ class FlowModel:
 
     def _lines(self, name: str, block: str) -> list[list[str]]:
         """The lines of a block, with those of any file that it includes by OPEN/CLOSE."""
-        found = []
+        found: list[list[str]] = []
         for words in blocks(self._folder / name).get(block, []):
             if words[0].lower() == "open/close":
                 text = _existing(self._folder / words[1]).read_text("utf-8-sig", "replace")

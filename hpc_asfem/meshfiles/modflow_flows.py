@@ -47,7 +47,8 @@ class WetCells:
         self._down[-1] = -1
 
         least = reduce(np.minimum, (np.minimum(s.first_thickness, s.thickness) for s in steps))
-        mean = sum(step.first_thickness + step.thickness for step in steps) / (2 * len(steps))
+        ends = (step.first_thickness + step.thickness for step in steps)
+        mean = reduce(np.add, ends) / (2 * len(steps))
         if not mean.any():
             raise InputError("all of its cells are dry or inactive. Check the model's heads.")
         self._film = _DRY * np.minimum(model.height, mean[mean > 0].mean())
