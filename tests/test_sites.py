@@ -59,7 +59,6 @@ def test_a_constant_stays_constant_and_mass_is_kept_on_every_mesh(dim, method):
 
 @unresolved
 @pytest.mark.mpi
-@pytest.mark.filterwarnings("ignore:reaction - div")
 @pytest.mark.parametrize(("takes", "exact"), [(True, 1), (False, 2)])
 def test_a_negative_recharge_may_leave_the_solute_behind(takes, exact):
     """Half of the water evaporates on its way, so without diffusion u doubles."""

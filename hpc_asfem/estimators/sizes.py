@@ -76,7 +76,7 @@ class Sizes:
         # If the data lead to 0, that is the absence of a solute, and small values matter.
         is_kept = (starts[0] == starts[1]) & limits.all(axis=0)
         is_kept &= stays_by(starts[0], nearest, table[-1, 0])
-        undisturbed = np.where(is_kept, starts[0].astype(object), None).tolist()
+        undisturbed = [u if k else None for u, k in zip(starts[0].tolist(), is_kept, strict=True)]
         offsets = table[:, 0] - _baselines(low, high, kept, undisturbed)
         np.maximum.at(forecast, places, np.hypot(offsets, table[:, 1]))
         forecast[places[-1] :] = forecast[places[-1]]

@@ -181,6 +181,7 @@ class _Distributor:
         # Halfway along an edge is near enough to the centre.
         centres = (points.take(cells[:, 0], axis=0) + points.take(cells[:, -1], axis=0)) / 2
         self._mesh, self._move = distribute(comm, cells, points, centres)
+        self._moves = comm.bcast(whole and whole.wet.moves)
         parents = self._move(whole.wet.mesh.parents if whole else np.zeros(0, np.int64))
         self._fetch = RowFetcher(comm, whole.wet.is_wet.size if whole else 0, parents)
 
@@ -239,26 +240,20 @@ class _Distributor:
         A step's flows are constant while its water table moves, so their quotient is not.
         """
         pairs = [(step.pop(("first weight",)), step.pop(("weight",))) for step in steps]
-        moves = not all(self._are_equal(*pair) for pair in pairs)
         weight = self._series([each for pair in pairs for each in pair], times)
         data: dict[Any, Any] = {("weight",): weight}
         for key in dict.fromkeys(key for step in steps for key in step):
             first = next(step[key] for step in steps if key in step)
             fields = [step.get(key) or first._replace(values=0 * first.values) for step in steps]
             is_rate = key[1:2] != ("auxiliary",)
-            if is_rate and not moves:
-                fields = [
-                    field._replace(values=field.values / last.values)
-                    for field, (_, last) in zip(fields, pairs, strict=True)
-                ]
             # A velocity of zero stays a field, because dispersion is written in terms of it.
             has_values = key == ("velocity",) or any(each.values.any() for each in fields)
             if not any(self._comm.allgather(has_values)):
                 data[key] = 0
                 continue
             series = self._series([each for each in fields for _ in "ab"], times)
-            data[key] = series / weight if is_rate and moves else series
-        return data, moves or len(times) > 1
+            data[key] = series / weight if is_rate and self._moves else series
+        return data, self._moves or len(times) > 1
 
     def _fields(self, index: int) -> dict[tuple[str, ...], Field]:
         whole, mesh, dim = self._whole, self._mesh, self._mesh.topology.dim
@@ -273,6 +268,8 @@ class _Distributor:
         keys = self._comm.bcast(own and list(own.by_cell))
         fields = {key: Field(self._by_cell(own and own.by_cell[key]), 0) for key in keys}
         outflows = self._move(own.outflows if own else np.zeros((0, dim + 1)))
+        if not self._moves:
+            outflows /= fields["weight",].values
         values = np.empty((len(outflows), dim * (dim + 1)))
         corners = compat.cell_nodes(mesh), mesh.geometry.x
         Loops(self._comm).call(
@@ -280,14 +277,11 @@ class _Distributor:
         )
         return fields | {("velocity",): Field(values, 1, (dim,))}
 
-    def _are_equal(self, first: Field, second: Field) -> bool:
-        return all(self._comm.allgather(np.array_equal(first.values, second.values)))
-
     def _series(self, fields: Sequence[Field], times: Sequence[float]) -> Any:
         """A function, or a series of them, from the fields at the start and end of each step."""
         functions = [to_coefficient(self._mesh, fields[0])]
         for before, field in pairwise(fields):
-            is_same = self._are_equal(before, field)
+            is_same = all(self._comm.allgather(np.array_equal(before.values, field.values)))
             functions.append(functions[-1] if is_same else to_coefficient(self._mesh, field))
         if functions[-1] is functions[0]:
             return functions[0]

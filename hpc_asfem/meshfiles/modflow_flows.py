@@ -27,7 +27,7 @@ class Flows(NamedTuple):
     """Through the facets of each simplex."""
     by_cell: dict[tuple[str, ...], Array]
     """The "weight" at the step's end and the "first weight" at its start, and by package its
-    "gain" and "loss" for each unit of the mesh's measure, and each "auxiliary"."""
+    "gain", its "loss" and each "auxiliary"."""
     imbalance: float
 
 
@@ -46,9 +46,11 @@ class WetCells:
         self._down = positions(keys, cells * cells.size + np.roll(cells, -1, axis=0))
         self._down[-1] = -1
 
+        #: Whether the water table moves within any step.
+        self.moves = any((step.first_thickness != step.thickness).any() for step in steps)
         least = reduce(np.minimum, (np.minimum(s.first_thickness, s.thickness) for s in steps))
-        ends = (step.first_thickness + step.thickness for step in steps)
-        mean = reduce(np.add, ends) / (2 * len(steps))
+        means = ((step.first_thickness + step.thickness) / 2 for step in steps)
+        mean = reduce(np.add, means) / len(steps)
         if not mean.any():
             raise InputError("all of its cells are dry or inactive. Check the model's heads.")
         self._film = _DRY * np.minimum(model.height, mean[mean > 0].mean())
@@ -118,15 +120,17 @@ class WetCells:
 
     def flows(self, step: Step) -> Flows:
         is_wet, (lateral, down) = self.is_wet, self._between_wet_cells(step)
-        measures = np.where(is_wet, self.mesh.measures, 1)
+        measures, areas = np.where(is_wet, self.mesh.measures, 1), self._plan.areas
         found: dict[tuple[str, ...], Array] = {}
         for key, depth in [("first weight", step.first_thickness), ("weight", step.thickness)]:
-            volumes = np.maximum(self._lowered(depth), self._film) * self._plan.areas
-            found[key,] = np.where(is_wet, volumes / measures, 1)
+            volumes = np.where(is_wet, np.maximum(self._lowered(depth), self._film) * areas, 1)
+            found[key,] = volumes / measures
+        # Where the saturated volume changes within the step, the caller divides by the weight.
+        sizes = measures if self.moves else volumes
         missing = self._net(lateral, down)
         for name, water in step.waters.items():
             gain, loss = self._lowered(water.gain), self._lowered(water.loss)
-            found |= {(name, "gain"): gain / measures, (name, "loss"): loss / measures}
+            found |= {(name, "gain"): gain / sizes, (name, "loss"): loss / sizes}
             for key, brought in water.auxiliaries.items():
                 found[name, "auxiliary", key] = self._lowered(brought) / np.where(gain, gain, 1)
             missing -= gain - loss

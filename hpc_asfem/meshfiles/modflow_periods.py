@@ -45,11 +45,9 @@ class Periods:
             end, number = self._model.period_ends[period], 0
             for saved in steps:
                 step, is_whole = replace(saved), saved.number == number + 1
-                if saved is steps[-1]:
-                    step.time = end
-                    if saved.time < end * (1 - _SAME_TIME):
-                        is_whole = False
-                        self._move_to_the_end(step)
+                if saved is steps[-1] and saved.time < end * (1 - _SAME_TIME):
+                    step.time, is_whole = end, False
+                    self._move_to_the_end(step)
                 if not is_whole:
                     self._check_gap(step, done[-1] if done else None)
                 if step.thickness is None:
@@ -57,8 +55,8 @@ class Periods:
                 self._set_first_thickness(step, done[-1] if done else None)
                 done.append(step)
                 number = saved.number
-        starts = [0.0, *(step.time for step in done)]
-        return [s for s, start in zip(done, starts, strict=False) if s.time > start] or done[-1:]
+        ends = self._model.period_ends
+        return [step for step in done if ends[step.period] > ends[step.period - 1]] or done[-1:]
 
     def _is_constant(self, period: int) -> bool:
         """Whether all the steps of a period have the same flow."""

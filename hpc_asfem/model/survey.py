@@ -97,7 +97,7 @@ class _Sampler:
         tensor, self._snapshot = data.molecular_diffusion, snapshot
         columns: dict[str, list[Any]] = {
             "divergence": [zero_if_nan(data.divergence(data.velocity))],
-            "reaction": [data.reaction, data.decay],
+            "reaction": [data.reaction, data.decay + data.exchanges.evaporation],
             "diffusion": [tensor[i] if i else tensor for i in np.ndindex(tensor.ufl_shape)],
             "source": [data.source],
             "exact": [0 if data.exact is None else data.exact],
