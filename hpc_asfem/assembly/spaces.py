@@ -85,7 +85,7 @@ class Numbering:
     def owners(self, local: Array) -> Array:
         """The rank of each of these unknowns."""
         ghosts = np.maximum((local - self.owned) // self.block_size + 1, 0)
-        return np.asarray(np.append(self.comm.rank, self.index_map.owners)[ghosts])
+        return np.asarray(np.concatenate([[self.comm.rank], self.index_map.owners])[ghosts])
 
     @cached_property
     def _vectors(self) -> dict[int, Any]:

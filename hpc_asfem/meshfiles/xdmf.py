@@ -270,7 +270,7 @@ def _mixed(values: Array) -> tuple[int, list[Block]]:
     widths = np.full(max(_CODES) + 2, -1)
     widths[list(_CODES)] = [width for _, width in _CODES.values()]
     fixed = widths.take(values, mode="clip")
-    lengths = np.where(fixed == 0, 2 + np.append(values[1:], 0), 1 + fixed)
+    lengths = np.where(fixed == 0, 2 + np.concatenate([values[1:], [0]]), 1 + fixed)
     starts = record_starts(lengths)
     if (end := int(lengths[starts].sum())) != len(values):
         kind = (
