@@ -11,7 +11,7 @@ import pytest
 from support import ROOT, assert_same_run, cli, execute, history, on_call, summary
 
 from hpc_asfem.environment import mpirun, without_launcher
-from hpc_asfem.output import checkpoint
+from hpc_asfem.output import checkpoint_arrays
 from hpc_asfem.output.folder import Folder
 
 RUN = ["run", "arc-layer", "--set", "adapt.max_levels=4", "--set", "output.checkpoint_every=1"]
@@ -145,8 +145,8 @@ cache._writable_folder = None
 
 
 def test_no_checkpoint_is_written_under_a_name_used_before(run_main, monkeypatch):
-    names, write = [], checkpoint._write_rows
-    monkeypatch.setattr(checkpoint, "_write_rows", lambda *a: names.append(a[1]) or write(*a))
+    names, write = [], checkpoint_arrays._writer
+    monkeypatch.setattr(checkpoint_arrays, "_writer", lambda *a: names.append(a[0]) or write(*a))
     run_main(*RUN)
     run_main(*RUN, "--overwrite")
     assert len(set(names)) == len(names) == 8

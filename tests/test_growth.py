@@ -76,7 +76,7 @@ def test_a_fall_that_was_not_foreseen_counts_as_signal():
     """u has reached its value nearest to zero, from which it has no distance."""
     start, fallen = (np.array([[value], [0], [value], [value]]) for value in (300.0, 290.0))
     sizes = (
-        Sizes.forecast_from([(0, start)], 1, np.array([[0], [1e3]]))
+        Sizes.forecast_from([(0, start)], 1, np.array([[0], [1e3]]), start[2:])
         .after(start, 1e-2)
         .after(fallen, 1e-2)
     )
