@@ -114,7 +114,7 @@ class Case:
     adapt: Adapt
     solver: Solver
     output: Output
-    limits: frozenset[str] = frozenset()
+    given_keys: frozenset[str] = frozenset()
     """The keys of `adapt` and `time` that the user has set, such as "adapt.max_dofs"."""
 
     def resolved(self, dim: int) -> dict[str, Any]:
@@ -151,14 +151,12 @@ def load_case(name: str, overrides: Sequence[str] = ()) -> Case:
     for override in overrides:
         _override(tables, override)
     _check_structure(tables)
-    limits = frozenset(
-        f"{name}.{key}" for name in ("adapt", "time") for key in tables.get(name, {})
-    )
+    given = frozenset(f"{name}.{key}" for name in ("adapt", "time") for key in tables.get(name, {}))
     settings: dict[str, Any] = {key: kind(**tables.pop(key, {})) for key, kind in _SETTINGS.items()}
     tables["equation"] = {"reaction": 0, "diffusion": 0, "source": 0, **tables.get("equation", {})}
     if "goal" in tables:
         tables["goal"] = GOAL_DEFAULTS | tables["goal"]
-    return Case(path.stem, path.parent.resolve(), tables, **settings, limits=limits)
+    return Case(path.stem, path.parent.resolve(), tables, **settings, given_keys=given)
 
 
 def check_points(key: str, points: Any) -> None:

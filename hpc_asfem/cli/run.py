@@ -69,7 +69,7 @@ def run(arguments: Namespace) -> int:
 
 def _status(case: Case, summary: Mapping[str, Any]) -> int:
     """A missed aim is a failure, unless the user has chosen the limit that caused it."""
-    return MISSED if summary["missed"] and case.limits.isdisjoint(summary["held_by"]) else 0
+    return MISSED if summary["missed"] and case.given_keys.isdisjoint(summary["held_by"]) else 0
 
 
 class _Outcome(NamedTuple):

@@ -14,7 +14,7 @@ from hpc_asfem.estimators.sizes import moments, stays_by
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
-from hpc_asfem.parallel import Array
+from hpc_asfem.parallel import Array, largest, smallest
 from hpc_asfem.settings import Adapt
 
 
@@ -26,12 +26,13 @@ class Baselines:
     def steady(self, index: int, frozen: System, u: Field) -> float:
         if (given := self.given[index]) is not None:
             return float(given)
-        mean, _, low, high = moments(frozen.snapshot, [u])[:, 0].tolist()
+        low, high = smallest(self._model.comm, u.values), largest(self._model.comm, u.values)
         if low <= 0 <= high:
             return 0.0
         limits = self._ranges[index].unrounded(frozen)
         nearest = float(np.clip(low if low > 0 else high, *limits))
         farthest = limits[1] if low > 0 else limits[0]
+        mean = moments(frozen.snapshot, [u])[0, 0]
         return farthest if all(limits) and stays_by(farthest, nearest, mean) else nearest
 
     def first_limits(self, systems: Sequence[System]) -> Array:

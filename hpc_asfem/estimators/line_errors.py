@@ -85,4 +85,4 @@ def _errors(seen: Seen, sums: Sequence[Any], keys: Sequence[str], least: float) 
         differences = zip(seen.weights.tolist(), others, strict=False)
         return max(SAFETY * sum(w * abs(each - own) for w, each in differences), least * bool(own))
 
-    return dict(error(*({key: asdict(each)[key] for key in keys} for each in sums)))
+    return dict(error(*({key: each[key] for key in keys} for each in map(asdict, sums))))
