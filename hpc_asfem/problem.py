@@ -1,8 +1,10 @@
 """What to solve: -div(κ∇u) + b·∇u + μu = f with its domain, boundary data and goal."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
+from numbers import Real
 from typing import Any, TypeAlias
 
 import mpi4py.MPI  # noqa: F401  (the binary wheel needs MPI loaded first)
@@ -264,6 +266,16 @@ class Goal:
         """Relative to `exact`, if that is known."""
         return None if self.exact is None else abs(value - self.exact) / (abs(self.exact) or 1)
 
+    def clipped(self, value: float, bounds: tuple[float, float] | None) -> float:
+        """Its value, kept to what these bounds of u allow. Of a sum they give only the sign."""
+        is_of_u = isinstance(self.weight, Real) and not self.flux and self.functional is None
+        if bounds is None or not is_of_u or self.weight != 1:
+            return value
+        low, high = bounds
+        if self.when == "total" or not (self.mean or self.at or self.well):
+            low, high = 0 if low >= 0 else -math.inf, 0 if high <= 0 else math.inf
+        return float(min(max(value, low), high))
+
     def check_as_integral(self, name: str) -> None:
         for key in GOAL_ONLY:
             if getattr(self, key):
@@ -313,7 +325,7 @@ class Species:
     storage: Coefficient = None
     guess: Coefficient = None
     initial: Coefficient = None
-    bounds: Sequence[float] | None = None
+    bounds: Sequence[float] | str | None = None
     """In place of `Method.bounds`."""
     mobile: bool = True
     """If false, it has no velocity, diffusion or boundary data."""

@@ -9,7 +9,7 @@ from typing import cast
 from hpc_asfem.errors import InputError, suggest
 
 MAX_DEGREE, MAX_BUBBLE_DEGREE = 5, 8
-AUTO = "auto"
+AUTO, NO_BOUNDS = "auto", "none"
 LEAST_GROWTH = 1.1
 #: The keys of a goal that a reported integral lacks.
 GOAL_ONLY = ("at", "species", "when", "accuracy", "sensitivities")
@@ -55,19 +55,21 @@ def checked_integer(key: str, value: object, low: int, high: float = math.inf) -
     return int(number)
 
 
-def checked_bounds(key: str, bounds: object) -> tuple[float, float] | None:
-    """The least and the greatest value, of which one may be infinite; None if both are."""
-    if bounds is None:
-        return None
+def checked_bounds(key: str, bounds: object) -> tuple[float, float] | str | None:
+    """The least and the greatest value, of which one may be infinite; "none" if both are."""
+    if bounds is None or (isinstance(bounds, str) and bounds == NO_BOUNDS):
+        return bounds
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
-        raise InputError(f"{key}: got {bounds!r:.60}. Give two numbers, as [0, 1] or [0, inf].")
+        raise InputError(
+            f'{key}: got {bounds!r:.60}. Give two numbers, as [0, 1] or [0, inf], or "none".'
+        )
     low, high = (
         float(end) if end in (-math.inf, math.inf) else checked_number(key, end, -1e300)
         for end in bounds
     )
     if not low < high:
         raise InputError(f"{key}: {low:g} is not below {high:g}. Give the lower bound first.")
-    return None if (low, high) == (-math.inf, math.inf) else (low, high)
+    return NO_BOUNDS if (low, high) == (-math.inf, math.inf) else (low, high)
 
 
 class _Unnamed(str):
@@ -84,7 +86,8 @@ class Method:
     bubble_degree: int | None = None
     norm: str = "weighted"
     saturation: bool = False
-    bounds: tuple[float, float] | None = None
+    bounds: tuple[float, float] | str | None = None
+    """Two numbers, or "none". By default, the range that the data prove."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bounds", checked_bounds("method.bounds", self.bounds))
@@ -119,6 +122,16 @@ class Method:
     def is_guarded(self) -> bool:
         """Whether the run has the safeguards that the published methods lack; see method.md."""
         return self.norm == "weighted"
+
+    @property
+    def given_bounds(self) -> tuple[float, float] | None:
+        """The bounds, if the user has given numbers."""
+        return self.bounds if isinstance(self.bounds, tuple) else None
+
+    @property
+    def keeps_proved_range(self) -> bool:
+        """Whether u is limited to the range that the data prove. The published methods are not."""
+        return self.bounds is None and self.is_guarded
 
     @property
     def is_named(self) -> bool:

@@ -13,7 +13,6 @@ from support import (
     column,
     integrate,
     leaks,
-    overshoots,
     unit_mesh,
     unresolved,
 )
@@ -54,11 +53,9 @@ def test_marked_set_equals_the_serial_one(kind, fraction):
         ["arc-layer", "adapt.max_dofs=12000", "method.degree=2"],
         ["arc-layer", "adapt.max_dofs=2500", "method.name=cip"],
         ["arc-layer", "adapt.max_dofs=2500", "method.name=dg"],
-        pytest.param(["arc-layer", "adapt.max_dofs=300", "mesh.cells=1"], marks=overshoots),
-        pytest.param(["two-layers", "adapt.max_dofs=3000"], marks=overshoots),
-        pytest.param(
-            ["spiral", "adapt.max_dofs=15000", "mesh.cells=4"], marks=[overshoots, unresolved]
-        ),
+        ["arc-layer", "adapt.max_dofs=300", "mesh.cells=1"],
+        ["two-layers", "adapt.max_dofs=3000"],
+        pytest.param(["spiral", "adapt.max_dofs=15000", "mesh.cells=4"], marks=unresolved),
     ],
     ids=" ".join,
 )
@@ -131,7 +128,6 @@ def test_tags_and_fields_survive_refinement_and_rebalancing(dim):
     assert owned[-1] > 3 * owned[0]
 
 
-@overshoots
 @pytest.mark.partition
 def test_a_mesh_without_ghosts_on_part_of_the_ranks():
     comm = WORLD.Split(WORLD.rank == 0)
@@ -173,7 +169,6 @@ def test_probes_on_the_boundary_and_between_ranks():
     assert level.probe(points) == pytest.approx([x + 2 * y for x, y in points], abs=1e-10)
 
 
-@overshoots
 def test_refinement_stops_at_the_limit_of_precision():
     with pytest.warns(UserWarning, match="double precision"):
         rows = case_rows(

@@ -18,7 +18,6 @@ from support import (
     last_level,
     misses_its_aim,
     on_call,
-    overshoots,
     summary,
     unit_mesh,
 )
@@ -97,7 +96,6 @@ def assert_honest(level, slopes):
         assert figure <= max(100 * error, 1e-2 * abs(exact), 1e-12), name
 
 
-@overshoots
 @misses_its_aim
 @pytest.mark.parametrize("kind", ["chosen", "fixed", "one mesh"])
 def test_the_figures_of_a_breakthrough_cover_space_and_time(kind):
@@ -297,7 +295,6 @@ def test_a_fixed_step_that_is_too_long_is_named():
         assert last_level(logistic("end", step=0.2)).missed == ["goal.accuracy"]
 
 
-@overshoots
 def test_a_goal_that_nothing_reaches_ends_soon():
     domain, _ = box([10, 0.5], [20, 1])
     inlet, goal = [Boundary(on="left", value=1)], Goal(at=(9.9, 0.2), accuracy=1e-2)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from support import ONE_LEVEL, SELF, TIGHT, WORLD, integrate, overshoots, unit_mesh, unresolved
+from support import ONE_LEVEL, SELF, TIGHT, WORLD, integrate, unit_mesh, unresolved
 
 from hpc_asfem import Adapt, Boundary, Method, Problem, Solver, solve
 from hpc_asfem.adapt.loop import Run
@@ -94,7 +94,6 @@ def test_indicators_sum_to_the_norm_of_the_residual(p):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("dim", "p", "k", "kappa"), [(2, 3, 5, 1), (3, 1, 4, 0), (3, 2, 4, 1)])
-@overshoots
 @unresolved
 def test_hand_written_kernels_equal_the_generated_ones(dim, p, k, kappa, monkeypatch):
     """In 2D, the front in the source makes some cells subdivided and leaves others whole."""

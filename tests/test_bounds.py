@@ -61,7 +61,7 @@ def true_range(level):
 def test_a_front_keeps_its_mass_and_its_accuracy(dim, degree):
     free, bounded, alone = (
         last_level(jump(dim, comm), Method(degree=degree, bounds=bounds), Adapt(max_levels=1))
-        for bounds, comm in ((None, WORLD), (UNIT, WORLD), (UNIT, SELF))
+        for bounds, comm in (("none", WORLD), (UNIT, WORLD), (UNIT, SELF))
     )
     assert (free.u_min < -0.03, free.u_max > 1.03) == (True, True)
     assert true_range(bounded) == pytest.approx(UNIT, abs=1e-13)
@@ -95,7 +95,7 @@ def test_every_step_in_time_is_within_them_with_its_mass():
     time = Time(end=0.4, initial=block, step=0.02)
     problem = Problem(domain, [stream.dx(1), -stream.dx(0)], capacity=1 + x, time=time)
     with pytest.warns(UserWarning, match=r"method\.bounds = \[0, 1\]"):
-        last_level(problem, adapt=Adapt(max_levels=1))
+        last_level(problem, Method(bounds="none"), Adapt(max_levels=1))
     for step in solve(problem, Method(degree=2, bounds=UNIT), Adapt(max_levels=1)):
         low, high = true_range(step)
         assert (low > -1e-13, high < 1 + 1e-13) == (True, True)
@@ -104,7 +104,7 @@ def test_every_step_in_time_is_within_them_with_its_mass():
 
 def test_the_warning_names_the_key_and_the_key_ends_it(run_main):
     case = ["run", "rotating-front", "--overwrite", "--set", "adapt.max_levels=3"]
-    assert "set method.bounds = [0, 1]" in run_main(*case)[2]
+    assert "set method.bounds = [0, 1]" in run_main(*case, "--set", "method.bounds=none")[2]
     assert run_main(*case, "--set", "method.bounds=[0, inf]")[0] == 0
     before = summary("results/rotating-front")
     assert (before["u_min"], before["u_max"] > 1) == (0, True)
@@ -161,7 +161,7 @@ def test_solute_that_piles_up_before_a_wall_has_no_upper_limit():
     problem = Problem(domain, 2, diffusion=1, boundary=ends, conservative=True)
     level = last_level(problem, adapt=Adapt(accuracy=1e-3))
     assert level.u_max == pytest.approx(np.exp(2), rel=1e-2)
-    assert level.allowed_range == (0, np.inf)
+    assert level.allowed_range == (1, np.inf)
 
 
 @misses_its_aim

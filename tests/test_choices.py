@@ -15,7 +15,6 @@ from support import (
     history,
     last_level,
     manufactured,
-    overshoots,
     slope,
     summary,
     unit_mesh,
@@ -131,7 +130,6 @@ def test_only_a_thin_layer_gets_stretched_cells(notices):
     assert (name, dofs < 40_000, notices.text.count("stretched")) == ("anisotropic", True, 1)
 
 
-@overshoots
 def test_a_field_keeps_the_cells_from_being_stretched():
     problem = layer(1e-3)
     nothing = dolfinx.fem.Function(dolfinx.fem.functionspace(problem.domain.mesh, ("P", 1)))

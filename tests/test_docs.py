@@ -5,7 +5,7 @@ import shutil
 import sys
 
 import pytest
-from support import ROOT, execute, overshoots
+from support import ROOT, execute
 
 from hpc_asfem.case.casefile import ENTRY_KEYS, KEYS, SPECIES_KEYS, TABLE_KEYS
 from hpc_asfem.case.functions import FUNCTIONS
@@ -19,7 +19,6 @@ def blocks(page, language):
 
 
 @pytest.mark.mpi
-@overshoots
 def test_python_examples(shared_path, monkeypatch):
     """They run in turn as one script, and their own assertions check their numbers."""
     monkeypatch.chdir(shared_path)

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import ufl
-from support import ONE_LEVEL, case_rows, column, overshoots, unit_mesh, unresolved
+from support import ONE_LEVEL, case_rows, column, unit_mesh, unresolved
 
 from hpc_asfem import Adapt, Boundary, Goal, InputError, Problem, normal_velocity, solve
 
@@ -25,7 +25,6 @@ def diffusive_case():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", ["bubble", "dg"])
-@overshoots
 def test_primal_and_adjoint_values_agree(name):
     rows = case_rows("two-layers", f"method.name={name}", "solver.rtol=1e-11", "adapt.max_levels=4")
     np.testing.assert_allclose(column(rows, "goal"), column(rows, "goal_adjoint"), rtol=1e-9)
@@ -35,7 +34,6 @@ def test_primal_and_adjoint_values_agree(name):
     ("overrides", "dofs", "error"),
     [(["method.degree=1"], 70_000, 5e-5), (["method.degree=2"], 40_000, 2e-6)],
 )
-@overshoots
 @pytest.mark.quick("overrides1")
 def test_two_layers_reaches_its_accuracy(overrides, dofs, error):
     rows = case_rows("two-layers", *overrides, f"adapt.max_dofs={0.75 * dofs}")
@@ -46,7 +44,6 @@ def test_two_layers_reaches_its_accuracy(overrides, dofs, error):
 @pytest.mark.parametrize(
     "case", [["two-layers"], ["outflow-flux"], diffusive_case()], ids=lambda c: c[0]
 )
-@overshoots
 def test_goal_estimate_is_seldom_below_the_error(case):
     rows = case_rows(*case, "method.degree=1", "adapt.max_dofs=12000")
     errors = column(rows, "goal_error") * abs(rows[-1]["goal"])
@@ -55,7 +52,6 @@ def test_goal_estimate_is_seldom_below_the_error(case):
     assert (effectivity < 10).mean() > 0.9
 
 
-@overshoots
 def test_tolerance_applies_to_the_goal_estimate():
     rows = case_rows("two-layers", "adapt.tolerance=3e-3")
     assert rows[-1]["goal_estimate"] < 3e-3 <= rows[-2]["goal_estimate"]

@@ -21,7 +21,6 @@ from support import (
     integrate,
     last_level,
     misses_its_aim,
-    overshoots,
     slope,
     summary,
     unit_mesh,
@@ -144,7 +143,6 @@ def test_a_steep_conductivity_does_not_let_go_of_the_boundary():
 
 
 @pytest.mark.slow
-@overshoots
 def test_a_wetting_front_enters_where_nothing_diffuses_yet():
     domain, (x, _) = box([1, 0.1], [10, 1])
     u, t = unknown(domain.mesh), current_time(domain.mesh)

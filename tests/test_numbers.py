@@ -18,7 +18,6 @@ from support import (
     leaks,
     manufactured,
     misses_its_aim,
-    overshoots,
     summary,
     unit_mesh,
 )
@@ -139,7 +138,6 @@ def cooled(ambient, cold, in_time, end=1e-2):
     return Problem(domain, -10, diffusion=1, boundary=ends)
 
 
-@overshoots
 @pytest.mark.mpi
 @pytest.mark.parametrize("in_time", [False, True])
 def test_cooling_is_measured_from_the_ambient_as_heating_is(in_time):
@@ -151,20 +149,17 @@ def test_cooling_is_measured_from_the_ambient_as_heating_is(in_time):
     assert cooling.accuracy == pytest.approx(heating.accuracy, rel=1e-2)
 
 
-@overshoots
 def test_a_quenched_part_is_measured_from_its_bath():
     level = last_level(cooled(900, 20, True, end=1), adapt=Adapt(accuracy=1e-2))
     assert 20 <= level.baseline <= level.u_min < 21
 
 
-@overshoots
 @pytest.mark.parametrize("in_time", [False, True])
 def test_a_given_baseline_holds(in_time):
     level = last_level(heated(293, in_time, False), adapt=Adapt(accuracy=1e-2, baseline=0))
     assert (level.baseline, level.accuracy) == (0, pytest.approx(level.l2_estimate))
 
 
-@overshoots
 def test_a_resumed_run_forgets_a_baseline_that_is_no_longer_given():
     problem = heated(293, True, False)
     levels = solve(problem, adapt=Adapt(accuracy=1e-2, baseline=0))

@@ -19,7 +19,6 @@ from support import (
     last_level,
     misses_its_aim,
     on_call,
-    overshoots,
     summary,
     unit_mesh,
     unresolved,
@@ -110,7 +109,7 @@ def test_one_species_displaces_another_through_a_fast_reaction():
         "B": Species(source=-rate, boundary=[Boundary(on="left", value=0)], initial=1),
     }
     problem = Problem(domain, (1, 0), diffusion=1e-2, time=Time(end=t, step=0.01), species=species)
-    a, b = last_level(problem, Method(bounds=(0, math.inf)), Adapt(max_levels=1)).parts
+    a, b = last_level(problem, adapt=Adapt(max_levels=1)).parts
     for x in (0.3, 0.4, 0.5):
         root = 2 * math.sqrt(1e-2 * t)
         tracer = (
@@ -138,7 +137,6 @@ def test_fast_exchange_with_an_immobile_species_retards_the_front():
     assert all(part.l2_error < 2e-3 and part.balance.defect < 1e-5 for part in level.parts)
 
 
-@overshoots
 @unresolved
 def test_an_arrhenius_reactor_ignites_and_keeps_its_energy():
     domain, _ = box([1, 0.1], [10, 1])

@@ -14,7 +14,6 @@ from support import (
     integrate,
     last_level,
     misses_its_aim,
-    overshoots,
     summary,
     unit_mesh,
 )
@@ -63,7 +62,6 @@ def test_a_thin_layer_meets_its_accuracy_with_few_dofs(degree, accuracy, either_
 
 
 @misses_its_aim
-@overshoots
 def test_bisection_does_not_and_says_what_would(notices):
     level = last_level(layer(), adapt=Adapt(accuracy=2e-3, max_dofs=20_000))
     assert level.l2_error > 1e-2
@@ -134,7 +132,6 @@ def test_a_curved_wall_is_followed_under_a_boundary_layer():
 
 
 @mpi
-@overshoots
 def test_a_goal_meets_its_tolerance():
     exact = 1 - 2 * (0.4 + 1 / 3)
     problem = layer()

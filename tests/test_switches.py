@@ -13,7 +13,6 @@ from support import (
     box,
     last_level,
     misses_its_aim,
-    overshoots,
 )
 
 from hpc_asfem import Adapt, Boundary, Goal, Problem, Species, Time, solve, unknown
@@ -95,7 +94,6 @@ def test_a_faded_solution_stops_at_its_threshold_in_time():
     assert abs(level.u_mean - THRESHOLD) <= 3 * level.l2_estimate * level.u_mean
 
 
-@overshoots
 def test_a_switch_stays_off_where_its_species_is_negative():
     """The projection of O's jump undershoots, which must not turn A's decay into growth."""
     domain, (x,) = box([1], [10])
@@ -125,7 +123,6 @@ def test_oxygen_that_runs_out_stops_a_decay():
 
 
 @pytest.mark.slow
-@overshoots
 def test_a_solid_dissolves_until_none_is_left():
     """In the end the solute is uniform, and has all the mass."""
     domain, (x,) = box([1], [10])

@@ -88,7 +88,7 @@ def test_a_resumed_run_still_warns_of_what_came_before():
 
     def ending(**options):
         with warnings.catch_warnings(record=True, action="always") as given:
-            levels = list(solve(problem, adapt=Adapt(max_levels=1), **options))
+            levels = list(solve(problem, Method(bounds="none"), Adapt(max_levels=1), **options))
         return levels, [str(each.message) for each in given]
 
     levels, expected = ending()

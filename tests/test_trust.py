@@ -23,7 +23,6 @@ from support import (
     history,
     last_level,
     misses_its_aim,
-    overshoots,
     reference_problem,
     summary,
     unit_mesh,
@@ -58,7 +57,6 @@ def test_a_sample_of_the_trust_benchmark(name):
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 1)])
 @misses_its_aim
-@overshoots
 @pytest.mark.quick("2-")
 def test_a_profile_along_the_mesh_is_not_finished_at_once(dim, degree):
     domain, x = box([3] + [1] * (dim - 1), 3)
@@ -140,7 +138,6 @@ def test_what_selects_nothing_is_named():
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 1)])
-@overshoots
 def test_an_unresolved_outflow_layer_leaves_the_flow_upstream_alone(dim, degree):
     domain, _ = unit_mesh(dim, 24 if dim == 2 else 8)
     sides = [Boundary(on="left", value=1), Boundary(on="right", value=0)]
@@ -180,7 +177,6 @@ def test_a_stalled_field_split_gives_way_to_the_direct_solver(monkeypatch, caplo
 
 
 @pytest.mark.parametrize("strategy", ["energy", "goal", "l2"])
-@overshoots
 def test_every_level_grows_beside_a_jump_in_the_value(strategy):
     domain, _ = unit_mesh(2, 8)
     sides = [Boundary(on="top", value=1), Boundary(value=0)]
@@ -243,7 +239,7 @@ def test_a_default_run_can_go_on_to_an_accuracy(run_main):
     ],
 )
 def test_overshoot_is_measured_against_the_data(overrides, allowed, run_main):
-    words = [f"--set={text}" for text in ("adapt.max_levels=2", *overrides)]
+    words = [f"--set={text}" for text in ("adapt.max_levels=2", "method.bounds=none", *overrides)]
     errors = run_main("run", "rotating-front", *words)[2]
     assert summary("results/rotating-front")["allowed_range"] == pytest.approx(allowed)
     assert overrides or "overshoots by" in errors

@@ -29,6 +29,7 @@ from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sensitivities import Sensitivities
 from hpc_asfem.estimators.walls import Walls, with_walls
 from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.state.bounded import within_given_bounds
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
 # Of the local errors. Beyond it only the adjoint shortens steps, and spares those after a jump.
@@ -167,7 +168,7 @@ class GoalCourse(TimeCourse):
         )
         state, control.pace = reached.state, pace
         systems = integrator.discrete.exactly_at(reached.data_time)
-        control.sizes = self._sizing.including(control.sizes, state, systems)
+        control.sizes = self._sizing.including(control.sizes, state)
         goal.add(control.sums, reached.observed)
         search.times.append(state.time or 0.0)
         memory.keep(search, state)
@@ -176,7 +177,7 @@ class GoalCourse(TimeCourse):
             axis=0,
         )
         if state.time == self._span.end:
-            errors = goal(control.sums, estimator.bounded(state, systems), systems)
+            errors = goal(control.sums, within_given_bounds(self._model, state, systems), systems)
             size = max(map(abs, [*control.sizes.low, *control.sizes.high]))
             reach, is_coarse = size * sweep.turn(state, reached.data_time), memory.too_coarse
             is_resolved = not total(self._model.comm, is_coarse)

@@ -13,6 +13,7 @@ from hpc_asfem.estimators.budget import Budget
 from hpc_asfem.grid.convert import Names, to_domain, to_function
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.grid.probes import Located, locate_all, probe
+from hpc_asfem.model.ranges import UNLIMITED
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Domain
 from hpc_asfem.state.state import State
@@ -126,7 +127,11 @@ class Level(Figures):
     control: dict[str, Any] | None = field(default=None, repr=False)
     """At the end of a window in time, what steers the next."""
     allowed_range: tuple[float, float] | None = None
-    """On the last level, the values that the maximum principle allows."""
+    """The values that the maximum principle allows."""
+    bounds: tuple[float, float] | None = None
+    """The bounds that all reported values are kept within."""
+    limiter: Callable[[], Field] | None = field(default=None, repr=False)
+    """It gives `nodal_values`, unless the state's solution has them already."""
     needed_dofs: float | None = None
     """On a last level that misses the accuracy or the tolerance, about how many would meet it."""
     missed: Sequence[str] = ()
@@ -188,9 +193,14 @@ class Level(Figures):
         return self.state.grid.mesh
 
     @cached_property
+    def nodal_values(self) -> Field:
+        """u as it is written to files: within its bounds, and with its mass."""
+        return self.limiter() if self.limiter else self.state.solution
+
+    @cached_property
     def solution(self) -> dolfinx.fem.Function:
         """u in the continuous trial space."""
-        return to_function(self.mesh, self.state.solution, self.state.name, continuous=True)
+        return to_function(self.mesh, self.nodal_values, self.state.name, continuous=True)
 
     @cached_property
     def indicator(self) -> dolfinx.fem.Function:
@@ -281,4 +291,9 @@ class Level(Figures):
 
     def probe(self, points: Sequence[Sequence[float]]) -> list[float]:
         """u at points of the closed domain. Collective."""
-        return probe(self.state.grid, self.state.solution, points, self.reach)
+        return self.within_bounds(probe(self.state.grid, self.state.solution, points, self.reach))
+
+    def within_bounds(self, values: Sequence[float] | Array) -> list[float]:
+        """Clip values of the solution. The true ones lie within the bounds, so none gets worse."""
+        clipped: list[float] = np.clip(values, *(self.bounds or UNLIMITED)).tolist()
+        return clipped

@@ -17,9 +17,11 @@ from hpc_asfem.estimators.estimate import Estimate, Estimator
 from hpc_asfem.estimators.line_errors import LineErrors
 from hpc_asfem.estimators.numbers import NumberErrors, Seen
 from hpc_asfem.grid import simplex
+from hpc_asfem.model.ranges import UNLIMITED
 from hpc_asfem.model.system import System
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.parallel import Array, largest, reduce_array, total
+from hpc_asfem.state.bounded import limited
 from hpc_asfem.state.state import RICHER, State, U
 
 _PHASES = ("assemble", "solve", "estimate", "refine", "errors", "l2")
@@ -49,11 +51,13 @@ class Reporter:
         self, state: State, systems: Sequence[System], estimates: Sequence[Estimate], **shared: Any
     ) -> Level:
         """With species it has the dofs of all, the errors of the worst, and else the first's."""
-        systems = self._model.frozen(systems, state.fields[U])
+        model, systems = self._model, self._model.frozen(systems, state.fields[U])
         parts = [
-            self._part(index, state.of(index), system, estimate, shared)
-            for index, (system, estimate) in enumerate(zip(systems, estimates, strict=True))
+            self._part(index, state, systems, estimate, shared)
+            for index, estimate in enumerate(estimates)
         ]
+        if (goal := model.problem.goal) and parts[0].goal is not None:
+            parts[0].goal = goal.clipped(parts[0].goal, parts[model.goal_index].bounds)
         if RICHER in (known := _with_richer(state, estimates)).fields:
             for index, (part, errors) in enumerate(zip(parts, self.errors, strict=True)):
                 seen = Seen(systems[index], known, estimates[index].pollution)
@@ -79,9 +83,16 @@ class Reporter:
         return whole
 
     def _part(
-        self, index: int, state: State, system: System, estimate: Estimate, shared: dict[str, Any]
+        self,
+        index: int,
+        whole: State,
+        systems: Sequence[System],
+        estimate: Estimate,
+        shared: dict[str, Any],
     ) -> Level:
-        grid, u, scheme = state.grid, state.solution, self._model.schemes[index]
+        model, state, system = self._model, whole.of(index), systems[index]
+        grid, u, scheme = state.grid, state.solution, model.schemes[index]
+        bounds = model.bounds.kept(systems)[index]
         sums = (
             system.snapshot.volumes,
             system.snapshot.integrals(u),
@@ -93,15 +104,17 @@ class Reporter:
         ).tolist()
         extremes = [-u.values.min(initial=np.inf), u.values.max(initial=-np.inf), grid.owned]
         negated_least, greatest, most_cells = reduce_array(grid.comm, extremes, MPI.MAX).tolist()
+        values = [0.0 - negated_least, greatest, integral / volume]
+        least, greatest, mean = np.clip(values, *(bounds or UNLIMITED)).tolist()
         cells = int(grid.cell_map.size_global)
         figures = {
             "cells": cells,
             "dofs": scheme.dofs(system),
             "trial_dofs": system.trial.size,
             "estimate": math.sqrt(square),
-            "u_min": 0.0 - negated_least,
+            "u_min": least,
             "u_max": greatest,
-            "u_mean": integral / volume,
+            "u_mean": mean,
             "volume": volume,
             "imbalance": most_cells * parts / cells,
             "ghosts": ghosts / cells,
@@ -110,6 +123,7 @@ class Reporter:
         figures |= shared | estimate.figures | {"degree": u.degree, "coarse_cells": int(coarse)}
         figures.pop("companions", None)
         storage = figures.get("storage", 0.0), figures.pop("gross_storage", 0.0)
+        is_proved = bounds and scheme.method.keeps_proved_range
         return Level(
             state=state,
             labels=self._labels,
@@ -117,8 +131,11 @@ class Reporter:
             squares=estimate.squares,
             marking=estimate.marking,
             residual_basis=self._residual_basis,
+            allowed_range=model.bounds.allowed(systems)[index],
+            bounds=bounds,
+            limiter=partial(limited, model, whole, systems, index) if is_proved else None,
             reach=scheme.data.reach,
-            answers=self.estimators[index].answers.on_request(system, state, *storage),
+            answers=self.estimators[index].answers.on_request(system, state, bounds, *storage),
             **figures,
         )
 

@@ -1,6 +1,5 @@
 """How the `Sizes` of a run in time are found and kept. Every function here is collective."""
 
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -13,7 +12,6 @@ from hpc_asfem.advance.schedule import WINDOWS
 from hpc_asfem.estimators.baselines import Baselines
 from hpc_asfem.estimators.sizes import Sizes, moments
 from hpc_asfem.model.events import just_before
-from hpc_asfem.model.system import System
 from hpc_asfem.parallel import total
 from hpc_asfem.state.state import State, U
 
@@ -30,22 +28,18 @@ class Sizing:
         with closing(Integrator(self._scheme, state)) as integrator:
             systems = integrator.discrete.at(model.start_time)
             snapshot = systems[0].snapshot
-            limits = starts = self._baselines.first_limits(systems)
+            limits, starts = self._baselines.limits(systems), self._baselines.starts(systems)
             samples, time = [(0, moments(snapshot, state.fields[U]))], schedule.span.start
             for rough in rough_states(self._scheme, integrator, state):
                 samples.append((schedule.window_of(time), moments(snapshot, rough.fields[U])))
                 time, length = rough.time or 0.0, (rough.time or 0.0) - time
                 systems = integrator.discrete.at(just_before(time, length))
-                limits = self._baselines.widened(limits, systems, rough.fields[U])
         is_coarse = total(model.comm, [each.too_coarse() for each in systems]) > 0
         sizes = Sizes.forecast_from(samples, WINDOWS, limits, starts)
         return replace(sizes, is_provisional=is_coarse)
 
-    def including(self, sizes: Sizes, state: State, systems: Sequence[System] = ()) -> Sizes:
-        """With `systems`, their data may move the baselines."""
-        if systems and sizes.limits and (self._model.timed or self._model.is_coupled):
-            limits = self._baselines.widened(np.array(sizes.limits), systems, state.fields[U])
-            sizes = sizes.within(limits)
+    def including(self, sizes: Sizes, state: State) -> Sizes:
+        """The sizes once the run has reached this state."""
         snapshot = self._model.on(state.grid, state.time).given[0].snapshot
         return sizes.after(
             moments(snapshot, next(iter(state.fields.values()))), self._model.accuracy

@@ -29,12 +29,12 @@ from hpc_asfem.errors import RunError, warn
 from hpc_asfem.estimators.baselines import Baselines
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.model.bounds import Limiter
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import Solution, System
 from hpc_asfem.parallel import Array, largest, total
 from hpc_asfem.settings import Adapt
-from hpc_asfem.state.state import BOUNDED, State, U
+from hpc_asfem.state.bounded import within_given_bounds
+from hpc_asfem.state.state import State, U
 
 # How far u⁺ is solved. The error that is left depends on the partition, which marking must not.
 _TO_STEER, _TO_REPORT = 1e-7, 1e-5
@@ -61,12 +61,12 @@ class SteadyCourse:
         self._reporter = Reporter(self.solver.richer, clock)
         self._estimators, self._rows = self._reporter.estimators, rows
         self._growth = Growth(self.solver.equations) if model.is_coupled else None
-        self._baselines, self._goal = Baselines(model, adapt, self._estimators), None
+        self._baselines, self._goal = Baselines(model, adapt), None
         if model.problem.goal is not None:
             self._goal = SteadyGoal(self.solver, self._reporter, adapt.strategy == "goal", rows)
         for index, system in enumerate(model.on(model.given, None).at(None)):
             with model.speaking_of(index):
-                self._estimators[index].check_bounds(system)
+                self._estimators[index].bounds.check_boundary(system)
 
     def start(self) -> State:
         return State(self._model.given, None, self._model.names)
@@ -119,22 +119,20 @@ class SteadyCourse:
         return marks
 
     def _state_of(self, solutions: Sequence[Solution]) -> State:
-        """With bounds the goal, too, becomes that of the bounded solution, unless it is a flux."""
-        model, fields = self._model, {U: [Field(s.on_cells, s.system.degree) for s in solutions]}
-        for index, (estimator, solution) in enumerate(
-            zip(self._estimators, solutions, strict=True)
-        ):
-            if estimator.bounds:
-                system, goal = solution.system, model.problem.goal
-                with model.speaking_of(index):
-                    estimator.check_bounds(system)
-                values = Limiter(estimator.bounds, system)(solution.u)
-                if goal and not goal.flux and system.goal is not None and solution.goal is not None:
-                    functional = estimator.scheme.on_trial_space(system, system.goal)
-                    solution.goal += total(model.comm, functional @ (values - solution.u))
-                bounded = fields.setdefault(BOUNDED, list(fields[U]))
-                bounded[index] = Field(system.trial.on_cells([values]), system.degree)
-        return State(solutions[0].system.grid, None, model.names, fields)
+        """With given bounds the goal becomes that of the bounded solution, unless it is a flux."""
+        model, systems = self._model, [each.system for each in solutions]
+        for index, system in enumerate(systems):
+            with model.speaking_of(index):
+                self._estimators[index].bounds.check_boundary(system)
+        fields = {U: [Field(each.on_cells, each.system.degree) for each in solutions]}
+        state = State(systems[0].grid, None, model.names, fields)
+        state = within_given_bounds(model, state, systems)
+        first, system, goal = solutions[0], systems[0], model.problem.goal
+        if goal and not goal.flux and system.goal is not None and first.goal is not None:
+            functional = model.schemes[0].on_trial_space(system, system.goal)
+            values = system.nodes.owned_values(state.solution.values, system.degree)
+            first.goal += total(model.comm, functional @ (values - first.u))
+        return state
 
     def _add_l2(
         self, state: State, estimates: Sequence[Estimate], steers: bool, own: Solution | None = None
@@ -143,21 +141,22 @@ class SteadyCourse:
         gradient, model = self._goal.gradient if self._goal else None, self._model
         rtol = _TO_STEER if steers or gradient else _TO_REPORT
         richer = self.solver.solve_richer(state, rtol, gradient)
+        systems = model.on(state.grid, None).at(None)
         for index, (estimator, estimate) in enumerate(
             zip(self._estimators, estimates, strict=True)
         ):
             part, system = state.of(index), richer[index].system
-            baseline = self._baselines.steady(index, system, part.solution)
+            baseline = self._baselines.steady(index, systems, part.solution)
             estimate.l2 = l2 = estimator.measure(part, richer[index], baseline)
             estimate.pollution = l2.pollution
             estimate.richer = Field(richer[index].on_cells, system.degree)
             estimate.figures |= {"l2_estimate": l2.relative, "l2_norm": l2.norm}
             estimate.figures |= l2.from_baseline(l2.relative, model.accuracy)
-            if estimator.bounds and not total(self._model.comm, estimate.too_coarse):
-                snapshot = richer[index].system.snapshot
-                with self._model.speaking_of(index):
+            bounds = model.bounds.kept(systems)[index]
+            if bounds and not total(model.comm, estimate.too_coarse):
+                with model.speaking_of(index):
                     estimator.bounds.check_solution(
-                        snapshot, part.unbounded, l2.unbounded, self._adapt.accuracy
+                        bounds, system.snapshot, part.unbounded, l2.unbounded, self._adapt.accuracy
                     )
         if self._goal:
             self._goal.estimate(state, estimates, richer, own)
@@ -191,7 +190,7 @@ class SteadyCourse:
             self._rows.append(level.row())
             return level, self._marks(level, frozen, estimates, places)
         with self._clock.phase("estimate"):
-            self._add_last_figures(state, frozen, estimates)
+            self._check_last(state, frozen)
         try:
             level = report(True)
         except RunError as error:
@@ -268,16 +267,12 @@ class SteadyCourse:
             (level.error or 0) / (self._adapt.accuracy or 1),
         )
 
-    def _add_last_figures(
-        self, state: State, systems: Sequence[System], estimates: Sequence[Estimate]
-    ) -> None:
+    def _check_last(self, state: State, systems: Sequence[System]) -> None:
+        """Warn of a coefficient that has turned negative, and of a solution that is unstable."""
         model = self._model
         for index, (estimator, system) in enumerate(zip(self._estimators, systems, strict=True)):
             with model.speaking_of(index):
                 estimator.signs.check(system.snapshot)
-            low, high = estimator.range(system)
-            least = model.unknowns.limits(model.names[index])[0] if model.is_coupled else low
-            estimates[index].figures["allowed_range"] = (max(low, least), high)
         for group, bounds in self._growth.bounds(systems).items() if self._growth else ():
             if (bound := largest(model.comm, bounds)) > 0:
                 operator = self.solver.operator(state)

@@ -34,6 +34,7 @@ from hpc_asfem.model.model import Model
 from hpc_asfem.operators.operator import Operator
 from hpc_asfem.parallel import Array, reduce_array
 from hpc_asfem.settings import Adapt
+from hpc_asfem.state.bounded import within_given_bounds
 from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 from hpc_asfem.state.transfer import Transfer
 
@@ -74,7 +75,7 @@ class TimeCourse:
         self._accounts = Accounts(
             self.scheme, estimators, self._reporter.errors, self._reporter.lines, goal_steers
         )
-        self._baselines = Baselines(model, adapt, estimators)
+        self._baselines = Baselines(model, adapt)
         self._sizing = Sizing(self.scheme, self._baselines)
         self._planner = MeshPlanner(
             self.scheme, self._sizing, estimators, adapt, refiner, transfer, may_rise
@@ -134,9 +135,9 @@ class TimeCourse:
             self._control.sums = control.sums if control else Sums()
         else:
             self._control, self._planner.tries = control, None
-            control.sizes = control.sizes.within(self._baselines.as_given(control.sizes.limits))
         self._schedule.add_stop(self._control.reported_until)
         systems = model.on(state.grid, time).exactly_at(just_before(time, level.time_step))
+        self._control.sizes = self._control.sizes.within(self._baselines.limits(systems))
         yield from self._window.resume(level, systems, self._control, again)
         return None if time == self._span.end else state
 
@@ -193,10 +194,10 @@ class TimeCourse:
                 )
             with self._clock.phase("estimate"):
                 systems = integrator.discrete.exactly_at(reached.data_time)
-                new = estimator.bounded(reached.state, systems)
+                new = within_given_bounds(self._model, reached.state, systems)
                 needs, sizes = (
                     self._planner.needs(state),
-                    self._sizing.including(control.sizes, reached.state, systems),
+                    self._sizing.including(control.sizes, reached.state),
                 )
                 estimates = estimator(new, systems, sizes)
                 self._planner.add_step(needs, estimator, state, reached, estimates, sizes, pace)
@@ -206,11 +207,11 @@ class TimeCourse:
                     self._planner.tries = 0
                     continue
                 if time == self._span.start or not control.sums.budgets:
-                    self._begin(integrator, estimator, state, estimates)
+                    self._begin(integrator, state, estimates)
                 state, control.pace, control.sizes = reached.state, pace, sizes
                 self._planned_for_last_step = control.planned_until
                 self._accounts.add(control.sums, reached._replace(state=new), systems, estimates)
-                window.add(reached._replace(state=new), integrator.discrete, systems, estimates)
+                window.add(reached._replace(state=new), systems, estimates)
                 errors = self._errors(estimates) / math.sqrt(estimator.volume)
                 control.add(errors, reached.length)
                 is_over, misses = self._judge(time, reached, errors)
@@ -229,16 +230,14 @@ class TimeCourse:
         """The length of the next step, unless its error is to choose that."""
         return self._span.step
 
-    def _begin(
-        self, integrator: Integrator, estimator: StepEstimator, state: State, like: list[Estimate]
-    ) -> None:
+    def _begin(self, integrator: Integrator, state: State, like: list[Estimate]) -> None:
         """At the start; or the budgets alone, after a checkpoint that has none."""
         is_start = state.time == self._span.start
         # The data may already have jumped at the model's `start_time`.
         first, stop = self._span.start, self._schedule.stops[1]
         first = min(self._model.start_time or first, first + 1e-3 * (stop - first))
         systems = integrator.discrete.exactly_at(first if is_start else state.time)
-        state = estimator.bounded(state, systems)
+        state = within_given_bounds(self._model, state, systems)
         figures = self._accounts.open(self._control.sums, state, systems)
         if is_start:
             self._window.begin(state, systems, like, figures)

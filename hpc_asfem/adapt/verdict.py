@@ -285,14 +285,11 @@ def overshoot(level: Level) -> tuple[float, str] | None:
     excess = max(low - level.u_min, level.u_max - high)
     if not (span > 0 and excess > _OVERSHOOT * span + 1e-4 * max(map(abs, ends), default=0)):
         return None
-    # The range comes from samples, so a bound must leave room.
-    step = 10.0 ** (math.floor(math.log10(span)) - 1)
-    least, most = np.floor(low / step + 1e-6) * step + 0.0, np.ceil(high / step - 1e-6) * step + 0.0
     when = "" if level.time is None else f" at t = {level.time:g}"
     much = f"{excess / span:.0%}" if excess < 10 * span else "many times that"
     return excess / span, (
         f"{level.state.name} runs from {level.u_min:.4g} to {level.u_max:.4g}{when}, but the data "
         f"allow only {low:.4g} to {high:.4g}: it overshoots by {much} beside a jump "
         "or a layer that the mesh does not resolve. To keep it within them, set "
-        f"method.bounds = [{least:.10g}, {most:.10g}]."
+        f"method.bounds = [{low:.10g}, {high:.10g}]."
     )

@@ -18,7 +18,7 @@ from hpc_asfem.estimators.accounts import Accounts
 from hpc_asfem.estimators.diagnostics import Diagnostics
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.l2 import NOISE
-from hpc_asfem.model.model import Discrete, Model
+from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
 from hpc_asfem.settings import Adapt
 from hpc_asfem.state.state import State, U
@@ -83,15 +83,12 @@ class Window:
         figures: Sequence[dict[str, Any]],
     ) -> None:
         """With the initial state."""
-        for each in self._diagnostics:
-            each.include(systems)
         estimates = [replace(each, figures=own) for each, own in zip(like, figures, strict=True)]
         self._held = [_Step(state, systems, estimates, {"iterations": 0})]
 
     def add(
         self,
         reached: Reached,
-        discrete: Discrete,
         systems: Sequence[System],
         estimates: list[Estimate],
     ) -> None:
@@ -100,7 +97,6 @@ class Window:
                 estimate.figures["residual_coefficients"], estimate.squares = reached.residuals[
                     index
                 ]
-            self._diagnostics[index].widen(discrete.at(reached.data_time))
         self._held[-1:] = [each.lightened() for each in self._held[-1:]]
         self._held.append(
             _Step(
@@ -152,18 +148,13 @@ class Window:
         self, level: Level, systems: Sequence[System], control: Control, again: bool
     ) -> Iterator[Level]:
         self._number, self.steps = level.level + (not level.is_repeat), level.steps
-        for each, part in zip(self._diagnostics, level.parts, strict=True):
-            each.include(systems, part.u_min, part.u_max)
-            each.widen(systems)
         if level.time == self._span.end:
             estimates = [
                 Estimate(
                     part.squares,
                     part.marking,
                     system.too_coarse(),
-                    part.carried_over()
-                    | {"allowed_range": self._diagnostics[index].allowed}
-                    | Accounts.figures(control.sums, index),
+                    part.carried_over() | Accounts.figures(control.sums, index),
                 )
                 for index, (part, system) in enumerate(zip(level.parts, systems, strict=True))
             ]
@@ -183,7 +174,6 @@ class Window:
             )
             with self._clock.phase("estimate"):
                 diagnostics.check(state, system, estimate)
-            estimate.figures["allowed_range"] = diagnostics.allowed
             if is_output:
                 with self._clock.phase("errors"):
                     estimate.figures |= self._reporter.estimators[index].exact_errors(system, state)

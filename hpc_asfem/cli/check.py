@@ -32,12 +32,15 @@ def check(arguments: Namespace) -> None:
         domain = build_domain(case, WORLD, all_fields=True)
         _show_mesh(domain)
         run = prepare(case, build_problem(case, domain, say))
-        for name, scheme in zip(run.model.names, run.model.schemes, strict=True):
+        model = run.model
+        kept = model.bounds.kept(model.on(model.given, model.start_time).given)
+        for name, scheme, bounds in zip(model.names, model.schemes, kept, strict=True):
             if "species" in case.tables:
                 say(f"species {name}:")
             _show_boundary(scheme)
             _show_divergence(scheme)
             _show_unknowns(scheme)
+            say("bounds: {:g} to {:g}".format(*bounds) if bounds else "bounds: none")
         checkpoints = checkpoints_enabled(case.output)
         method, dofs = scheme.method, run.dofs
         run.compile_all()
@@ -134,5 +137,3 @@ def _show_unknowns(scheme: Discretisation) -> None:
     terms = (data.source, data.diffusion, data.value, data.flux, data.transfer, data.stored)
     if used := unknowns.used_in(*(term for term in terms if term is not None)):
         say(f"the data depend on {', '.join(used)}")
-    if scheme.method.bounds:
-        say("bounds: {:g} to {:g}".format(*scheme.method.bounds))

@@ -14,6 +14,7 @@ from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.forms import Forms
+from hpc_asfem.model.ranges import UNLIMITED, Range
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import State
@@ -140,14 +141,13 @@ class Answers:
         rows = zip(self.exchanges, sums.reshape(-1, 3).tolist(), strict=True)
         return {name: in_and_out(name, brought, taken) for name, (brought, taken, _) in rows}
 
-    def _in_wells(self, system: System, u: Field, sums: Array) -> dict[str, float]:
+    def _in_wells(self, system: System, u: Field, sums: Array, bounds: Range) -> dict[str, float]:
         data, flow = self._scheme.data, system.snapshot.flow
         rows = dict(zip(self.exchanges, sums.tolist(), strict=True))
         found = {name: rows[name][1] / (rows[name][2] or 1) for name in data.exchanges.losses}
-        if bounds := self._scheme.method.bounds:
-            found = {k: float(np.clip(v, *bounds)) if rows[k][2] else v for k, v in found.items()}
+        found = {k: float(np.clip(v, *bounds)) if rows[k][2] else v for k, v in found.items()}
         if flow and len(data.wells):
-            found |= data.wells.of_observed(flow.taps.means(system.grid, u))
+            found |= data.wells.of_observed(np.clip(flow.taps.means(system.grid, u), *bounds))
         return found
 
     def tags(self, grid: Grid) -> tuple[list[str], Array]:
@@ -163,7 +163,13 @@ class Answers:
         return self._tagged[grid.mesh]
 
     def balance(
-        self, system: System, u: Field, rates: Rates, storage: float = 0, gross_storage: float = 0
+        self,
+        system: System,
+        u: Field,
+        rates: Rates,
+        bounds: Range = UNLIMITED,
+        storage: float = 0,
+        gross_storage: float = 0,
     ) -> Balance:
         (facets, cells, lines), (names, members) = rates, self.tags(system.grid)
         outflows = facets[:, 0] + facets[:, 1]
@@ -181,33 +187,36 @@ class Answers:
         defect = abs(outflow - source + reaction - divergence + storage - brought + lost) / (
             size or 1
         )
-        wells = self._in_wells(system, u, lines)
+        wells = self._in_wells(system, u, lines, bounds)
         return Balance(
             fluxes, outflow, source, reaction, divergence, defect, storage, size, exchanges, wells
         )
 
     def on_request(
-        self, system: System, state: State, *storage: float
+        self, system: System, state: State, bounds: Range | None, *storage: float
     ) -> dict[str, Callable[[], Any]]:
         """Rates are those of the unbounded u, which solves the equation. u in a well is bounded."""
         u, unbounded = state.solution, state.unbounded
         return {
             "balance": lambda: self.balance(
-                system, u, self.rates(system, unbounded.values), *storage
+                system, u, self.rates(system, unbounded.values), bounds or UNLIMITED, *storage
             ),
-            "integrals": lambda: self.integrals(system, u, unbounded),
+            "integrals": lambda: self.integrals(system, u, unbounded, bounds),
             "flux": lambda: self.flux(system, u),
             "head": lambda: system.snapshot.flow and system.snapshot.flow.head,
         }
 
-    def integrals(self, system: System, u: Field, unbounded: Field) -> dict[str, float]:
+    def integrals(
+        self, system: System, u: Field, unbounded: Field, bounds: Range | None
+    ) -> dict[str, float]:
         found = {}
         for name, functional in self._scheme.integrals.items():
             field = unbounded if functional.integrands.is_flux else u
             values = system.nodes.owned_values(field.values, field.degree)
             quadrature = functional.integrands.quadrature(system.snapshot)
             (vector,) = functional.assemble(system.snapshot, system.trial, quadrature)
-            found[name] = total(self._scheme.comm, vector @ values) + quadrature.offset
+            value = total(self._scheme.comm, vector @ values) + quadrature.offset
+            found[name] = self._scheme.problem.integrals[name].clipped(value, bounds)
         return found
 
     def flux(self, system: System, u: Field) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 
 import numpy as np
 import ufl
@@ -31,9 +30,7 @@ class Diagnostics:
             estimator,
             accuracy,
         )
-        #: The values that the data so far allow.
-        self.allowed = (math.inf, -math.inf)
-        self._seen: Sequence[System] = ()
+        self._bounds = estimator.scheme.method.given_bounds
         data, self._storage = estimator.scheme.data, None
         if data.integrand is not None:
             both = ufl.as_vector([data.stored, data.integrand * model.symbols[index]])
@@ -41,38 +38,16 @@ class Diagnostics:
 
     def check_given(self, stops: Array) -> None:
         """Refuse bounds that the data contradict."""
-        model, bounds = self._model, self._estimator.bounds
-        if not bounds:
+        model, index, checks = self._model, self._index, self._estimator.bounds
+        if not self._bounds:
             return
         discrete = model.on(model.given, model.start_time)
-        with model.speaking_of(self._index):
-            bounds.check_values(
-                "the initial values", *self._initial_range(discrete.at(model.start_time))
-            )
+        with model.speaking_of(index):
+            initial = model.initial_ranges(discrete.at(model.start_time))[index]
+            checks.check_values("the initial values", *initial)
             for time in stops[: 0 : -math.ceil(len(stops) / _MOST_TIMES)].tolist():
-                system = discrete.at(just_before(time, stops[-1] - stops[0]))[self._index]
-                self._estimator.check_bounds(system, f" at t = {time:g}")
-
-    def _initial_range(self, systems: Sequence[System]) -> tuple[float, float]:
-        model, system = self._model, systems[self._index]
-        assert model.span is not None
-        at_start = system.including(model.binder.values_at(system.grid, model.span.start))
-        return model.starts[self._index].range(at_start.snapshot)
-
-    def include(self, systems: Sequence[System], *values: float) -> None:
-        """Allow the initial state, and these values."""
-        low, high = self._initial_range(systems)
-        self.allowed = (min(low, *values, self.allowed[0]), max(high, *values, self.allowed[1]))
-
-    def widen(self, systems: Sequence[System]) -> None:
-        """Let u take what the data allow at present too."""
-        if self._model.is_coupled:
-            self.allowed = self._model.unknowns.limits(self._model.names[self._index])
-        elif systems is not self._seen:
-            self.allowed, self._seen = (
-                self._estimator.range(systems[self._index], self.allowed),
-                systems,
-            )
+                system = discrete.at(just_before(time, stops[-1] - stops[0]))[index]
+                checks.check_boundary(system, f" at t = {time:g}")
 
     def check_data(self, system: System) -> None:
         """A flow that turns may enter where nothing is given."""
@@ -82,12 +57,14 @@ class Diagnostics:
 
     def check(self, state: State, frozen: System, estimate: Estimate) -> None:
         """At the end of a window. `frozen` has all species' values then."""
-        bounds, l2 = self._estimator.bounds, estimate.l2
+        bounds, l2 = self._bounds, estimate.l2
         self.check_data(frozen)
         with self._model.speaking_of(self._index):
             if bounds and l2 and not total(self._model.comm, estimate.too_coarse):
                 error = l2.unbounded + estimate.figures["time_error"] / (l2.norm or 1)
-                bounds.check_solution(frozen.snapshot, state.unbounded, error, self._accuracy)
+                self._estimator.bounds.check_solution(
+                    bounds, frozen.snapshot, state.unbounded, error, self._accuracy
+                )
             self._check_capacity(state, frozen)
             self._estimator.signs.check(frozen.snapshot)
 

@@ -58,7 +58,7 @@ class BoundaryMisfit:
 
 
 class Clipping:
-    """What bounds add to the estimate: the norm of the change that they make."""
+    """What given bounds add to the estimate: the norm of the change that they make."""
 
     def __init__(self, scheme: Discretisation) -> None:
         """Collective."""

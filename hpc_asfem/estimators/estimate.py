@@ -11,10 +11,9 @@ from hpc_asfem.estimators.balance import Answers
 from hpc_asfem.estimators.energy import BoundaryMisfit, Clipping, ExplicitResidual
 from hpc_asfem.estimators.exact import ExactError
 from hpc_asfem.estimators.l2 import L2Estimate, L2Estimator
-from hpc_asfem.estimators.limits import DataRange
+from hpc_asfem.estimators.limits import BoundsCheck
 from hpc_asfem.estimators.saturation import EnrichedSolver
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.model.bounds import Bounds
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.signs import Signs
 from hpc_asfem.model.system import Solution, System
@@ -42,11 +41,11 @@ class Estimate:
 class Estimator:
     def __init__(self, scheme: Discretisation) -> None:
         self.scheme, is_steady = scheme, scheme.data.is_steady
-        self.l2, self.range, self.answers = L2Estimator(scheme), DataRange(scheme), Answers(scheme)
-        self.bounds = Bounds(scheme) if scheme.method.bounds else None
+        self.l2, self.answers = L2Estimator(scheme), Answers(scheme)
+        self.bounds = BoundsCheck(scheme)
         self.signs = Signs(scheme.data)
         self._explicit = ExplicitResidual(scheme) if is_steady and not scheme.minimises else None
-        self._clipping = Clipping(scheme) if is_steady and self.bounds else None
+        self._clipping = Clipping(scheme) if is_steady and scheme.method.given_bounds else None
         has_misfit = is_steady and scheme.minimises and scheme.method.is_guarded
         self._misfit = BoundaryMisfit(scheme) if has_misfit else None
         self._error: ExactError | None = None
@@ -63,12 +62,6 @@ class Estimator:
 
     def too_coarse(self, system: System) -> Array:
         return np.asarray(system.too_coarse() & self.scheme.method.is_guarded)
-
-    def check_bounds(self, system: System, when: str = "") -> None:
-        """Refuse those that the boundary values contradict."""
-        data = self.scheme.data
-        if self.bounds and not data.binder.unknowns.used_in(data.value):
-            self.bounds.check_values(f"the boundary values{when}", *self.range.imposed(system))
 
     def energy(self, solution: Solution, state: State) -> Estimate:
         """Of a steady solution, in the method's own norm."""

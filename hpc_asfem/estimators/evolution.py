@@ -11,11 +11,10 @@ from hpc_asfem.estimators.estimate import Estimate, Estimator
 from hpc_asfem.estimators.sizes import Sizes
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.model.bounds import Limiter
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import Solution, System
 from hpc_asfem.parallel import Array, reduce_array, total
-from hpc_asfem.state.state import BOUNDED, RICHER, TIME_ERROR, State, U
+from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
 RICHARDSON = 4 / 3  # For order 2, to which stiff parts reduce the scheme; 16/15 would be for 4.
 _LEAST_OF_BOTH = 0.6  # Errors in space and time may cancel, but their estimates not as exactly.
@@ -37,27 +36,6 @@ class StepEstimator:
         systems = integrator.discrete.at(time)
         self._systems, self._snapshot = systems, systems[0].snapshot
         self.volume = total(model.comm, self._snapshot.volumes)
-        self._limiters = [
-            e.bounds and Limiter(e.bounds, s) for e, s in zip(estimators, systems, strict=True)
-        ]
-
-    def bounded(self, state: State, systems: Sequence[System]) -> State:
-        """With the solution within its bounds, if there are any."""
-        if not any(self._limiters):
-            return state
-        u, fields, space = state.fields[U], list(state.fields[U]), systems[0].trial
-        for index, limiter in enumerate(self._limiters):
-
-            def amount(values: Array, index: int = index) -> float:
-                return self._model.mass_with(systems, u, index, space.on_cells([values]))
-
-            if limiter:
-                is_linear = self._model.schemes[index].data.stored is None
-                values = limiter(
-                    systems[0].nodes.owned_values(*u[index][:2]), None if is_linear else amount
-                )
-                fields[index] = u[index]._replace(values=space.on_cells([values]))
-        return replace(state, fields={**state.fields, BOUNDED: fields})
 
     def __call__(
         self, state: State, systems: Sequence[System], sizes: Sizes | None = None

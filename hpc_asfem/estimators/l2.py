@@ -186,6 +186,11 @@ class L2Estimator:
         by_diffusion, by_all, _ = self.rates(snapshot)
         is_singular = (kinks > _ROUGH * surplus) & (by_diffusion > by_all / 2)
         singular = is_singular * by_diffusion * surplus
+        if self._scheme.data.binder.unknowns.has_switches:
+            # A switch can pin u and u⁺ alike in a whole cell. The kink that this leaves is like a
+            # wrong boundary value, which diffusion carries far beyond the cell.
+            reach = _WAY * snapshot.diagonal / snapshot.diameters
+            kinks = kinks * np.maximum(is_singular * reach, 1)
         parts = [distance, surplus, kinks + unseen, singular, by_all * surplus]
         before = distance
         if unbounded is not None:

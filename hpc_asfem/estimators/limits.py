@@ -1,94 +1,84 @@
-"""The range of values that the maximum principle allows."""
+"""The refusal of bounds that the data or the solution contradict. Collective throughout."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.subdivision import Subdivision
+from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
-from hpc_asfem.kernels.kernel import Cells, Kernel, facet_kernel, point_kernel
-from hpc_asfem.model.binding import is_zero
+from hpc_asfem.grid.grid import Field
+from hpc_asfem.kernels.kernel import Kernel, facet_kernel
 from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.ranges import Range
+from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import System
-from hpc_asfem.parallel import Array, largest, smallest
+from hpc_asfem.parallel import largest, reduce_array, smallest
 
-_NOISE = 1e-10  # Of the largest speed. Less than this across a wall is rounding.
+_BEYOND_DOUBT = 5  # Times the estimated error.
+_RELIABLE, _HARMLESS = 0.05, 1e-3
 
 
-class DataRange:
-    """A constant M bounds u from above if M ≥ g, μM ≥ f and no flux adds to u; likewise below."""
+class BoundsCheck:
+    """The checks of one species."""
 
     def __init__(self, scheme: Discretisation) -> None:
-        """Collective."""
         data, forms = scheme.data, scheme.forms
-        self._comm, self._in_cells = data.comm, None
-        if not (is_zero(data.source) and is_zero(data.reaction)):
-            both = ufl.as_vector([data.source, data.reaction])
-            self._in_cells = point_kernel(data.comm, both, data.sample_points.copy())
-        strength = forms.inflow + data.has_value * forms.normal_diffusion
-        acts = ufl.Or(ufl.gt(strength, 0), ufl.gt(data.transfer, 0))
-        level = ufl.conditional(ufl.gt(data.transfer, 0), data.ambient, forms.acting_value)
-        watched = [ufl.conditional(acts, 1, 0), level, data.conditions.flux]
-        watched.append(ufl.conditional(ufl.gt(data.has_value * strength, 0), 1, 0))
-        # Where a wall stops all flux, a flow towards it piles u up, and one away thins it out.
-        watched.append(data.is_wall * forms.normal_flow if data.is_conservative else 0)
-        self._noise = _NOISE * scheme.survey.speed
-        # With the nodes for points, each Lagrange function picks out one sample.
-        points = np.ascontiguousarray(simplex.just_inside(simplex.nodes(data.dim - 1, 2))[:, 1:])
-        rule = (points, np.ones(len(points))) if data.dim > 1 else 0
-        self._on_boundary = facet_kernel(data.comm, data.domain, watched, rule, 2)
-        self._nodes = len(simplex.nodes(data.dim, 2))
-        self._point_sources, self._wells = data.point_sources, data.wells
+        self._given, self._comm = scheme.method.given_bounds, data.comm
+        self._on_boundary: Kernel | None = None
+        if self._given and not data.binder.unknowns.used_in(data.value):
+            strength = data.has_value * (forms.inflow + forms.normal_diffusion)
+            watched = [ufl.conditional(ufl.gt(strength, 0), 1, 0), forms.acting_value]
+            # With the nodes for points, each Lagrange function picks out one sample.
+            points = simplex.just_inside(simplex.nodes(data.dim - 1, 2))[:, 1:].copy()
+            rule = (points, np.ones(len(points))) if data.dim > 1 else 0
+            self._on_boundary = facet_kernel(data.comm, data.domain, watched, rule, 2)
 
-    def _along_boundary(self, system: System) -> Array:
-        sums = _samples(self._on_boundary, system.snapshot.cells, system.regions["boundary"], 6)
-        sums = sums.reshape(-1, self._nodes, 6)
+    def check_boundary(self, system: System, when: str = "") -> None:
+        """Refuse given bounds that leave out a boundary value."""
+        if (kernel := self._on_boundary) is None:
+            return
+        cells, region = system.snapshot.cells, system.regions["boundary"]
+        parts = [kernel(cells, region.whole), *(s for *_, s in region.on_pieces(kernel, cells))]
+        nodes = len(simplex.nodes(system.grid.dim, 2))
+        sums = np.concatenate([part.reshape(-1, nodes, 3) for part in parts])
         sums = sums[sums[..., 0] > sums[..., :1].max(axis=1) / 2]
-        return np.asarray((sums[:, 1:] / sums[:, :1]).T)
-
-    def imposed(self, system: System) -> tuple[float, float]:
-        """The least and the greatest boundary value that u must take. Collective."""
-        _, values, _, is_imposed, _ = self._along_boundary(system)
+        is_imposed, values = (sums[:, 1:] / sums[:, :1]).T
         values = values[is_imposed > 0.5]
-        return smallest(self._comm, values), largest(self._comm, values)
+        least, greatest = smallest(self._comm, values), largest(self._comm, values)
+        self.check_values(f"the boundary values{when}", least, greatest)
 
-    def __call__(self, system: System, start: Sequence[float] = ()) -> tuple[float, float]:
-        """The least and the greatest value; infinite where the data set no limit. Collective.
+    def check_values(self, what: str, least: float, greatest: float) -> None:
+        """Refuse given bounds that leave out values which u must take."""
+        assert self._given is not None
+        low, high = self._given
+        slack = 1e-4 * max(abs(least), abs(greatest))  # Samples lie just inside the cells.
+        if least <= greatest and (least < low - slack or greatest > high + slack):
+            self._refuse(self._given, f"{what} run from {least:.4g} to {greatest:.4g}")
 
-        In time, `start` is the range so far.
-        """
-        # The samples lie a millionth of a cell inside, and have that much of their neighbours.
-        limits = np.array(self.unrounded(system, start))
-        size = np.abs(limits).max(where=np.isfinite(limits), initial=0)
-        low, high = np.round(limits, 4 - math.floor(math.log10(size))) if size else limits
-        return float(low) + 0.0, float(high) + 0.0
-
-    def unrounded(self, system: System, start: Sequence[float] = ()) -> tuple[float, float]:
-        """Collective."""
-        cells, regions = system.snapshot.cells, system.regions
-        acts, values, fluxes, _, onto_walls = self._along_boundary(system)
-        sources = reactions = np.zeros(0)
-        if self._in_cells:
-            sources, reactions = _samples(self._in_cells, cells, regions["cell"], 2).T
-        levels = np.append(values[acts > 0.5], sources[reactions > 0] / reactions[reactions > 0])
-        levels = np.concatenate([levels, start, self._wells.injected(system.snapshot.time)])
-        levels = np.append(levels, [0] * int((abs(onto_walls) > self._noise).any()))
-        piles_up = largest(self._comm, onto_walls) > self._noise
-        supplies = np.concatenate(
-            [fluxes, sources[reactions <= 0], self._point_sources.rates(system.snapshot.time)]
+    def check_solution(
+        self, bounds: Range, snapshot: Snapshot, unbounded: Field, error: float, accuracy: float
+    ) -> None:
+        """Refuse a u that is further outside the bounds than its relative error explains."""
+        grid, root = snapshot.grid, simplex.mass_root(snapshot.grid.dim, unbounded.degree)
+        u = unbounded.values[: grid.owned]
+        parts = (u - np.clip(u, *bounds), u)
+        outside, size = reduce_array(
+            grid.comm, [snapshot.volumes @ ((part @ root) ** 2).sum(axis=1) for part in parts]
         )
+        share = math.sqrt(outside / (size or 1))
+        if error < _RELIABLE and share > _BEYOND_DOUBT * error + (accuracy or _HARMLESS) / 2:
+            self._refuse(bounds, f"{100 * share:.2g} % of the solution (in L2) is truly outside")
 
-        def limit(sign: int) -> float:
-            unlimited = (sign * supplies > 0).any() or (reactions < 0).any()
-            unlimited |= piles_up and (sign * levels > 0).any()
-            highest = largest(self._comm, math.inf if unlimited else sign * levels)
-            return sign * (highest if highest > -math.inf else math.inf)
-
-        return limit(-1), limit(1)
-
-
-def _samples(kernel: Kernel, cells: Cells, region: Subdivision, width: int) -> Array:
-    parts = [kernel(cells, region.whole), *(found for *_, found in region.on_pieces(kernel, cells))]
-    return np.concatenate([part.reshape(-1, width) for part in parts])
+    def _refuse(self, bounds: Range, fault: str) -> None:
+        low, high = bounds
+        if self._given:
+            raise InputError(
+                f"method.bounds: the data contradict [{low:g}, {high:g}], as {fault}. Widen the "
+                "bounds, or check the data."
+            )
+        raise InputError(
+            f"equation: there is no stable steady state. The data keep every run in time within "
+            f"[{low:g}, {high:g}], but {fault}, as when species make each other grow for ever. "
+            'Add [time], or set method.bounds = "none" to get this solution all the same.'
+        )

@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -17,7 +17,7 @@ from hpc_asfem.assembly.intervals import Enclosure, Interval
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_fields, to_grid
-from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Grid
+from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid
 from hpc_asfem.grid.tags import TagTable
 from hpc_asfem.model.interfaces import Interfaces
 from hpc_asfem.model.parameters import Parameters
@@ -266,6 +266,30 @@ class Binder:
             values = grid.fields[names[0]].values[:, component :: math.prod(symbol.ufl_shape)]
         return np.float64(smallest(self.comm, values)), np.float64(largest(self.comm, values))
 
+    def hull(self, symbol: Any, grid: Grid, cells: Array, facets: Array) -> Array | None:
+        """Values between which a symbol stays in these cells, on any finer mesh and at any time.
+
+        They are laid out as nodal values, with one row for each cell or a single row for all. For
+        a symbol that later meshes compute anew, there are none.
+        """
+        if symbol in self._steps:
+            steps = [self.hull(step, grid, cells, facets) for step in self._steps[symbol]]
+            known = [each for each in steps if each is not None]
+            return np.hstack([reduce(np.minimum, known), reduce(np.maximum, known)])
+        if self._span and (series := self.series.get(symbol)) is not None:
+            ends = np.array([self._span.start, self._span.end])
+            times, values = series.table or (ends, ends)
+            return np.append(series.at(ends), values[(ends[0] <= times) & (times <= ends[1])])
+        if symbol in self._constants:
+            return self._constants[symbol]
+        if symbol in self._selections:
+            chosen = self._value(grid, symbol)
+            return np.asarray(chosen[(cells, facets)[: chosen.ndim - 1]])
+        for name, other in self._field_symbols.items():
+            if other is symbol and name not in self._recomputed:
+                return _bernstein_coefficients(self.dim, grid.fields[name], cells)
+        return None
+
     def is_never_negative(self, expression: Any, grid: Grid) -> bool:
         """Whether interval arithmetic proves that. Collective."""
         box = [np.pad(x, (0, 3 - grid.dim))[None] for x in grid.bounds]
@@ -415,6 +439,14 @@ class _Values(dict[Any, Array]):
 
     def __missing__(self, symbol: Any) -> Array:
         return self.setdefault(symbol, self._compute(symbol))
+
+
+def _bernstein_coefficients(dim: int, field: Field, cells: Array) -> Array:
+    """These bound a field between its nodes too."""
+    if field.degree < 2:
+        return np.asarray(field.values[cells])
+    inverse = np.linalg.inv(simplex.bernstein(dim, field.degree))
+    return np.asarray(field.values[cells] @ np.kron(inverse.T, np.eye(math.prod(field.shape))))
 
 
 def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:

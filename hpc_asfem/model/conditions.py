@@ -1,7 +1,7 @@
 """The boundary entries as expressions that hold on all of the boundary."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -19,6 +19,16 @@ def admits_flow(entry: Boundary) -> bool:
     return entry.kind in ("value", "feed") and not entry.wall
 
 
+class BoundEntry(NamedTuple):
+    """One entry on its own, in symbols."""
+
+    place: Any
+    """This is positive wherever the entry may act."""
+    level: Any
+    """The value that the entry draws u to, or None."""
+    flux: Any
+
+
 class Conditions:
     """At each point the first entry that matches holds, so a `where` may cut through a facet."""
 
@@ -33,8 +43,8 @@ class Conditions:
         for index, entry in enumerate(self.entries):
             self._bind_place(binder, f"boundary[{index}]", entry)
 
-        def bound(*names: str) -> Any:
-            data = [
+        def bound(*names: str) -> list[Any]:
+            return [
                 sum(
                     binder.coefficient(f"boundary[{index}].{name}", getattr(entry, name), [()])
                     for name in names
@@ -42,11 +52,13 @@ class Conditions:
                 )
                 for index, entry in enumerate(self.entries)
             ]
-            return self._by_entry(data)
 
-        value, flux, transfer, ambient = (
-            bound(*names) for names in (["value", "feed"], ["flux"], ["transfer"], ["ambient"])
-        )
+        data = [bound(*keys) for keys in (["value", "feed"], ["flux"], ["transfer"], ["ambient"])]
+        value, flux, transfer, ambient = map(self._by_entry, data)
+        self.bound_entries = [
+            self._bound_entry(index, diffuses, *(each[index] for each in data))
+            for index in range(len(self.entries))
+        ]
         if not diffuses:
             flux = transfer = ufl.zero()
         #: What may add to u, as it was given.
@@ -57,6 +69,18 @@ class Conditions:
         self._at_midpoints = None
         if any(place is not None for place in self.places):
             self._at_midpoints = facet_kernel(binder.comm, binder.ufl_domain, [self.index], 1)
+
+    def _bound_entry(
+        self, index: int, diffuses: bool, value: Any, flux: Any, transfer: Any, ambient: Any
+    ) -> BoundEntry:
+        place, kind = self.places[index], self.entries[index].kind
+        if place is None:
+            place = ufl.conditional(ufl.eq(self.first_whole, index), 1, 0)
+        if kind == "transfer" and diffuses:
+            return BoundEntry(place * transfer, ambient, 0)
+        return BoundEntry(
+            place, value if kind in ("value", "feed") else None, flux if diffuses else 0
+        )
 
     def indicator(self, holds: Callable[[Boundary], bool]) -> Any:
         """1 where the entry that applies is such, and 0 elsewhere."""

@@ -73,6 +73,8 @@ class Darcy:
         self._check_data()
         #: Water for each unit of volume.
         self.recharge = data.source
+        #: This is 1 on the parts of the boundary that water may cross.
+        self.is_open = data.conditions.indicator(lambda entry: not entry.wall)
         self._factors = time_factors(binder, [datum for _, datum in binder.timed[first:]])
         self.is_timed = bool(self._factors)
         self._heads = [binder.symbol(degree), binder.symbol(degree + 1)]

@@ -52,6 +52,7 @@ class ComputedFlow(Protocol):
     velocities: list[Any]
     normal_flows: list[Any]
     recharge: Any
+    is_open: Any
 
     def on(self, grid: Grid, time: float | None) -> SolvedFlow: ...
 

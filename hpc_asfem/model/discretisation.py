@@ -100,6 +100,12 @@ class Discretisation:
         }
         for functional in self.integrals.values():
             functional.integrands.quadrature(snapshot)
+        #: ∫ c v for each basis function v, which the limiter needs.
+        self.masses = None
+        if method.given_bounds or method.keeps_proved_range:
+            self.masses = self.integral(
+                lambda kind, v: forms.amount(kind, v, data.capacity), [forms.trial_element], True
+            )
 
     def goal_functional(self, element: Any) -> GoalFunctional:
         """Compile the problem's goal for a space with this element."""

@@ -48,7 +48,10 @@ class FixedZones:
     """
 
     def __init__(self, binder: Binder, zones: Sequence[Fixed]) -> None:
-        self._binder, self._places, self.lines = binder, [], []
+        self._binder, self.lines = binder, []
+        #: For each zone, an expression that is 1 inside it, and the value that it holds.
+        self.places: list[Any] = []
+        self.values: list[Any] = []
         #: The penalties of u⁺, by those of u.
         self.richer: dict[Any, Any] = {}
         for index, zone in enumerate(zones):
@@ -58,16 +61,17 @@ class FixedZones:
                 inside *= binder.selection("cell", tags.select(f"{key}.on", zone.on))
             binder.refuse_unknowns(f"{key}.where", inside)
             binder.parameters.refuse_in(inside, f"it moves the edge of {key}")
-            self._places.append(inside)
+            self.places.append(inside)
             penalty = binder.symbol()
             self.richer[penalty] = binder.symbol()
-            value = choose(ufl.gt(penalty, 0), binder.datum(f"{key}.value", zone.value), 0)
+            self.values.append(binder.datum(f"{key}.value", zone.value))
+            value = choose(ufl.gt(penalty, 0), self.values[-1], 0)
             self.lines.append(Line(str(zone.name), penalty, penalty, value))
-        self.are_timed = binder.holds_time(*self._places)
+        self.are_timed = binder.holds_time(*self.places)
 
     def compile(self, rate: Any) -> None:
         """`rate` is that at which a cell exchanges u. Collective."""
-        binder, places = self._binder, self._places
+        binder, places = self._binder, self.places
         middle = np.full((1, binder.dim), 1 / (binder.dim + 1))
         self._rate = point_kernel(binder.comm, ufl.as_vector([_PENALTY * rate]), middle)
         self._cuts = [

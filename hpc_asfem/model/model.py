@@ -20,8 +20,10 @@ from hpc_asfem.grid import partition
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model import site, species
 from hpc_asfem.model.binding import Binder, is_zero
+from hpc_asfem.model.bounds import Bounds
 from hpc_asfem.model.discretisation import Discretisation, Posed, bind
 from hpc_asfem.model.events import time_factors
+from hpc_asfem.model.ranges import UNLIMITED, Range
 from hpc_asfem.model.start import Start, never_negative, set_ratios
 from hpc_asfem.model.system import System, lagrange_space
 from hpc_asfem.model.unknowns import slope
@@ -91,8 +93,11 @@ class Model:
         self.schemes = list(self._discretised(posed, method, solver))
         self.method = replace(self.schemes[0].method, bounds=method.bounds)
         everyone = [scheme.data for scheme in self.schemes]
+        self.bounds = Bounds(self.schemes, bool(flow and flow.is_timed))
         if self.is_coupled:
             set_ratios(everyone, posed[0].given)
+            for name, bounds in zip(self.names, self.bounds.widest, strict=True):
+                self.unknowns.narrow(name, *(bounds or UNLIMITED))
             for name in never_negative(everyone, self.given):
                 self.unknowns.narrow(name, 0, math.inf)
         coefficients = [
@@ -132,7 +137,6 @@ class Model:
                 scheme = Discretisation(
                     own, replace(method, bounds=bounds), solver, everyone, accuracy, self.is_coupled
                 )
-            self.unknowns.narrow(name, *(bounds or (-math.inf, math.inf)))
             yield scheme
 
     @staticmethod
@@ -178,6 +182,13 @@ class Model:
             self._discrete = None
             self._discrete = Discrete(self, grid, time)
         return self._discrete
+
+    def initial_ranges(self, systems: Sequence[System]) -> list[Range]:
+        """The least and the greatest initial value of each species, at the nodes of a mesh."""
+        assert self.span is not None
+        at_start = self.binder.values_at(systems[0].grid, self.span.start)
+        pairs = zip(self.starts, systems, strict=True)
+        return [start.range(system.including(at_start).snapshot) for start, system in pairs]
 
     def masses(self, systems: Sequence[System], u: Sequence[Field]) -> list[float]:
         """∫ m(u), of a solution or of u⁺."""

@@ -159,10 +159,6 @@ class Unknowns:
     def has_switches(self) -> bool:
         return bool(self._stand_ins)
 
-    def limits(self, name: str) -> tuple[float, float]:
-        low, high = np.where(abs(self._limits[name]) < _NO_LIMIT, 1, math.inf) * self._limits[name]
-        return float(low), float(high)
-
     def narrow(self, name: str, low: float, high: float) -> None:
         """Say that the true solution lies within these limits."""
         self._limits[name][:] = np.clip(self._limits[name], low, high)

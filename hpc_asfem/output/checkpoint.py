@@ -39,7 +39,7 @@ def save(folder: Path, level: Level, history: Sequence[Row], run: Mapping[str, A
             arrays.write_shared(grid.comm, path, level.solution, rows)
             return {**run, **description}
         cells, points = owned_part(grid)
-        u = level.state.solution.values[: grid.owned]
+        u = level.nodal_values.values[: grid.owned]
         own = arrays.Arrays(points[:, : grid.dim], cells, u, rows)
         return {**run, **description, "parts": arrays.write_parts(grid.comm, path, own)}
 

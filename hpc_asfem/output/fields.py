@@ -33,7 +33,7 @@ def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
         )
         for part in level.parts
     }
-    nodal = {part.state.name: part.state.solution for part in level.parts}
+    nodal = {part.state.name: part.nodal_values for part in level.parts}
     for head in list(filter(None, (part.answers["head"]() for part in level.parts)))[:1]:
         nodal["head"] = head
     arrays = (list(nodal), list(fluxes))

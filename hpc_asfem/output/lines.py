@@ -37,7 +37,9 @@ def write_lines(folder: Path, level: Level, lines: Lines) -> None:
         found = locate(grid, points, level.reach)
         columns = {"distance": np.linalg.norm(points - points[0], axis=1)}
         columns |= dict(zip("xyz", points.T, strict=False))
-        columns |= {p.state.name: found.values(grid, p.state.solution) for p in level.parts}
+        for part in level.parts:
+            values = found.values(grid, part.state.solution)
+            columns[part.state.name] = np.array(part.within_bounds(values))
         for part in level.parts:
             if errors := part.probe_errors(points, found):
                 columns[unused(f"{part.state.name}_error", columns)] = np.array(errors)

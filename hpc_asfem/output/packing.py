@@ -22,8 +22,8 @@ from hpc_asfem.state.state import BOUNDED, RICHER, TIME_ERROR, State, U
 def packed(level: Level, history: Sequence[Row]) -> tuple[Array, dict[str, Any]]:
     """All but the mesh and the solution."""
     state, labels = level.state, level.labels
-    # The solution has its own places; `u` is a field only if it is not within its bounds.
-    grid = state.only(RICHER, TIME_ERROR, *[U] * (BOUNDED in state.fields)).packed()
+    # The solution within its bounds has its own places. If it has bounds, `u` is a field too.
+    grid = state.only(RICHER, TIME_ERROR, *[U] * any(p.bounds for p in level.parts)).packed()
     columns = {
         "cell_markers": Field(grid.cell_markers[:, None], 0),
         "facet_markers": Field(grid.facet_markers, 0),
@@ -34,7 +34,7 @@ def packed(level: Level, history: Sequence[Row]) -> tuple[Array, dict[str, Any]]
             key + suffix: Field(getattr(part, key)[:, None], 0) for key in ("squares", "marking")
         }
         if suffix:
-            columns[f"u{suffix}"] = part.state.solution
+            columns[f"u{suffix}"] = part.nodal_values
         if part.residual_coefficients is not None and part.residual_basis:
             columns[f"residual{suffix}"] = Field(part.residual_coefficients, part.residual_basis[1])
     rows = np.hstack([field.values[: grid.owned] for field in columns.values()], dtype=float)
@@ -50,6 +50,9 @@ def packed(level: Level, history: Sequence[Row]) -> tuple[Array, dict[str, Any]]
         "facet_names": _as_pairs(labels.facet_names),
         "field_names": list(labels.field_names),
         "species": list(level.species),
+        "proved": [part.state.name for part in level.parts if part.limiter],
+        # JSON has no number for an infinite bound, but its text reads back.
+        "bounds": {p.state.name: list(map(str, p.bounds or ())) for p in level.parts},
     }
 
 
@@ -73,13 +76,18 @@ def unpacked(
     species, figures = manifest.get("species", []), without_species(row)
     state = State.unpacked(grid, row.get("time"), species or [ONLY])
     solution = [columns[f"u:{name}"] for name in species] or [Field(u, manifest["degree"])]
-    fields = {U: solution, **state.fields, **({BOUNDED: solution} if U in state.fields else {})}
+    written, proved = dict(zip(state.names, solution, strict=True)), manifest.get("proved", ())
+    fields = {U: solution, **state.fields}
+    if U in state.fields and len(proved) < len(solution):
+        pairs = zip(state.names, fields[U], strict=True)
+        fields[BOUNDED] = [own if name in proved else written[name] for name, own in pairs]
     state = replace(state, fields=fields)
     names = (dict(manifest["cell_names"]), dict(manifest["facet_names"]), manifest["field_names"])
     cell_dofs = lagrange_space(grid, manifest["degree"]).cell_dofs
 
     def level(state: State, suffix: str, own: Row) -> Level:
         residual = columns.get(f"residual{suffix}")
+        bounds = manifest.get("bounds", {}).get(state.name, ())
         return Level(
             state=state,
             labels=Labels(*names),
@@ -88,6 +96,8 @@ def unpacked(
             marking=columns[f"marking{suffix}"].values[: grid.owned, 0],
             residual_coefficients=residual and residual.values,
             residual_basis=residual and (np.array(manifest["residual_basis"]), residual.degree),
+            bounds=(float(bounds[0]), float(bounds[1])) if bounds else None,
+            limiter=(lambda: written[state.name]) if state.name in proved else None,
             control=manifest.get("control"),
             is_repeat=bool(manifest.get("repeat")),
             history=manifest["history"],
@@ -107,7 +117,7 @@ def on_more_ranks(level: Level | None, history: Sequence[Row], comm: Comm) -> Le
     grid, arrays, manifest = None, [], None
     if level is not None:
         rows, manifest = packed(level, history)
-        grid, arrays = level.state.grid, [rows, level.state.solution.values]
+        grid, arrays = level.state.grid, [rows, level.nodal_values.values]
     mesh, (rows, u) = _spread(grid, arrays, comm)
     return unpacked(comm, mesh, rows, u, comm.bcast(manifest))
 

@@ -179,6 +179,7 @@ class Results:
                 "wells": part.balance and part.balance.wells,
                 "integrals": part.integrals,
                 "allowed_range": part.allowed_range,
+                "bounds": part.bounds,
                 "errors": {
                     "probes": part.probe_errors(self._settings.probes),
                     "integrals": part.integral_errors,

@@ -55,7 +55,7 @@ class StepTable:
                     grid.mesh,
                     locate_all(grid, "output.probes", self._probes, level.reach),
                 )
-            values = self._located[1].values(grid, level.state.solution).tolist()
+            values = level.within_bounds(self._located[1].values(grid, level.state.solution))
             row |= {f"probe_{index}": value for index, value in enumerate(values)}
             figures = level.probe_errors(self._probes, self._located[1]) or ()
             errors |= {f"probe_{index}": value for index, value in enumerate(figures)}

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model.unknowns import ONLY
 
-#: The kinds of field: the solution of the equations, and that within its bounds. In time there are
-#: also u⁺, and u less the solution by half steps.
+#: The kinds of field: the solution of the equations, and that within bounds that are given. In time
+#: there are also u⁺, and u less the solution by half steps.
 U, BOUNDED, RICHER, TIME_ERROR = "u", "bounded", "richer", "time error"
 
 

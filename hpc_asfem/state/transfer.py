@@ -21,8 +21,8 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.linalg.square import solve_mass
-from hpc_asfem.model.bounds import with_amount
 from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.limiter import with_amount
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System, lagrange_space
 from hpc_asfem.parallel import Array, smallest, total

@@ -1,0 +1,156 @@
+"""A solution within bounds: what lies beyond them goes to the nearest nodes that have room.
+
+It works on Bernstein coefficients, because their masses are positive and they bound the function
+between its nodes too. They also leave the bounds by O(h²) where a smooth function merely touches
+one, so clipping them all would lower the order. Unless it is strict, the limiter therefore clips
+them only as far as the function's own values need.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from hpc_asfem.assembly.integral import Integral
+from hpc_asfem.grid import simplex
+from hpc_asfem.kernels.loops import Loops
+from hpc_asfem.model.ranges import Range
+from hpc_asfem.model.system import System
+from hpc_asfem.parallel import Array, total
+
+_SWEEPS = 6  # Each moves mass by one cell. What is left then is shared by all nodes.
+_SECANT_STEPS = 30
+# Of a cell's largest excess. A value that is out by less asks for only a part of the clipping, so
+# that the solvers' noise, which differs with the ranks, cannot switch all of it on or off.
+_SLIGHT = 1e-3
+Amount = Callable[[Array], float]
+
+
+class Limiter:
+    """For the functions on one mesh. Every function here is collective."""
+
+    def __init__(self, bounds: Range, weights: Integral, system: System, is_strict: bool) -> None:
+        """`weights` integrates each basis function with the capacity."""
+        (self._low, self._high), self._space = bounds, system.trial
+        grid, (numbering,), degree = system.snapshot.grid, system.trial.blocks, system.degree
+        self._grid, self._comm, self._owned = grid, grid.comm, numbering.owned
+        self._basis = simplex.bernstein(grid.dim, degree)
+        self._inverse = np.linalg.inv(self._basis)
+        self._places = system.nodes.places() if degree > 1 else None
+        #: The Bernstein polynomials at the points where the values are checked, if they are.
+        self._at_samples = None
+        if degree > 1 and not is_strict:
+            self._at_samples = self._basis.T @ simplex.interpolation(grid.dim, degree, 2 * degree)
+        chunks = weights.chunks(system.snapshot.cells, system.regions)
+        (self._masses,) = system.trial.assemble(
+            ((slots, vectors @ self._basis) for slots, vectors in chunks), grid.dim + 1
+        )
+        self._loops, self._cell_nodes = Loops(grid.comm), numbering.cell_dofs[: grid.owned]
+        self._shared = dolfinx.la.vector(numbering.index_map, 1)
+        self._masses_around = self._around(self._masses)
+
+    def __call__(self, u: Array, amount: Amount | None = None) -> Array:
+        """The owned values within the bounds, with the same `amount`, by default ∫ c u."""
+        coefficients = self._converted(u, self._inverse)
+        excess = coefficients - np.clip(coefficients, self._low, self._high)
+        if not total(self._comm, excess != 0):
+            return np.clip(u, self._low, self._high)
+
+        def of_values(values: Array) -> float:
+            if amount:
+                return amount(values)
+            return total(self._comm, self._masses @ self._converted(values, self._inverse))
+
+        wanted, kept = of_values(u), self._harmless(coefficients, excess)
+        coefficients = coefficients - kept
+        for _ in range(_SWEEPS):
+            coefficients = self._swept(coefficients)
+        coefficients = np.clip(coefficients, self._low, self._high) + kept
+        if self._at_samples is not None:
+            values = np.clip(self._converted(coefficients, self._basis), self._low, self._high)
+            return self._restored(values, of_values, wanted)
+        coefficients = self._restored(
+            coefficients, lambda each: of_values(self._converted(each, self._basis)), wanted
+        )
+        return np.clip(self._converted(coefficients, self._basis), self._low, self._high)
+
+    def _harmless(self, coefficients: Array, excess: Array) -> Array:
+        """The part of each coefficient's excess that leaves the sampled values within the bounds.
+
+        Each cell asks for the share of the clipping that brings its own samples in. A node heeds
+        the sum of its cells' shares, which leaves a margin for the values between the samples.
+        """
+        if self._at_samples is None:
+            return np.zeros(len(excess))
+        by_cell = self._space.on_cells([coefficients])[: self._grid.owned]
+        beyond = by_cell - np.clip(by_cell, self._low, self._high)
+        (cells,) = np.nonzero(beyond.any(axis=1))
+        values, sizes = by_cell[cells] @ self._at_samples, abs(beyond[cells])
+        needed = abs(values - np.clip(values, self._low, self._high))
+        gained = sizes @ self._at_samples + _SLIGHT * sizes.max(axis=1, keepdims=True)
+        shares = (needed / np.maximum(gained, 1e-300)).max(axis=1, keepdims=True)
+        chunk = self._grid.cell_slots()[cells], np.repeat(shares, by_cell.shape[1], axis=1)
+        (sums,) = self._space.assemble([chunk], self._grid.dim + 1)
+        return np.asarray(excess * np.maximum(1 - sums, 0))
+
+    def _converted(self, values: Array, matrix: Array) -> Array:
+        if self._places is None:
+            return values
+        cells, nodes = self._places
+        return np.asarray((self._space.on_cells([values]) @ matrix.T)[cells, nodes])
+
+    def _around(self, values: Array) -> Array:
+        """The sum over the nodes of each node's cells."""
+        shared: Any = self._shared
+        nodes, sums = self._cell_nodes, np.zeros(len(shared.array))
+        if self._comm.size > 1:
+            shared.array[: self._owned] = values
+            shared.scatter_forward()
+            values = shared.array
+        self._loops.call("sum_around", *nodes.shape, nodes, values, sums)
+        if self._comm.size == 1:
+            return sums
+        shared.array[:] = sums
+        shared.scatter_reverse(dolfinx.la.InsertMode.add)
+        return np.array(shared.array[: self._owned])
+
+    def _swept(self, coefficients: Array) -> Array:
+        masses, inside = self._masses, np.clip(coefficients, self._low, self._high)
+        result, homeless = inside.copy(), masses * (coefficients - inside)
+        for sign, bound in ((-1, self._low), (1, self._high)):
+            if math.isfinite(bound):
+                gaps = bound - inside
+                room = np.maximum(self._around(sign * masses * gaps), 1e-300)
+                placed = np.clip(sign * homeless, 0, room)
+                result += gaps * self._around(placed / room)
+                homeless -= sign * placed
+        return result + self._around(homeless / self._masses_around)
+
+    def _restored(self, values: Array, amount: Amount, wanted: float) -> Array:
+        """Nodes at a bound stay there if the others can make up the amount."""
+        missing = wanted - amount(values)
+        below, above = values - self._low, self._high - values
+        ways = [math.copysign(1, missing) * np.minimum(below, above)]
+        if math.isfinite(bound := self._high if missing > 0 else self._low):
+            ways.append(bound - values)
+        for way in ways:
+            if abs(missing) <= 1e-15 * abs(wanted):
+                break
+            if (amount(values + way) - wanted) * missing >= 0:
+                return with_amount(values, way, amount, wanted)
+        return values
+
+
+def with_amount(values: Array, way: Array, amount: Amount, wanted: float) -> Array:
+    """`values` and so much of `way` that they have the wanted amount, by the secant method."""
+    shares, misses = [0.0, 1e-3], [amount(values) - wanted, amount(values + 1e-3 * way) - wanted]
+    for _ in range(_SECANT_STEPS):
+        if misses[-1] == misses[-2] or abs(misses[-1]) <= 1e-14 * abs(wanted):
+            break
+        shares.append(
+            shares[-1] - misses[-1] * (shares[-1] - shares[-2]) / (misses[-1] - misses[-2])
+        )
+        misses.append(amount(values + shares[-1] * way) - wanted)
+    return np.asarray(values + shares[int(np.abs(misses).argmin())] * way)

@@ -1,0 +1,306 @@
+"""The range of values that the maximum principle proves for each species.
+
+A number M is an upper bound if u starts below it, no boundary, well or zone brings in more, and
+no source or flux raises u where u = M, whatever the other species are within their own ranges.
+Lower bounds mirror this. The data are enclosed by interval arithmetic on the cells and facets of
+the given mesh and over the whole run, so a range may be too wide, but never too narrow.
+
+Every function here is collective.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Grid
+from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.data import Data
+from hpc_asfem.model.snapshot import Snapshot
+from hpc_asfem.model.unknowns import slope
+from hpc_asfem.parallel import Array, largest, smallest, total
+
+#: The least and the greatest value, either of which may be infinite.
+Range = tuple[float, float]
+UNLIMITED = (-math.inf, math.inf)
+# This stands for infinity, so that its product with zero is zero. Its fourth power is still finite.
+_HUGE = 1e60
+_ROUNDING = 1e-12  # Of a datum's size: sin(pi*x) may come out this far below zero at x = 1.
+# Species that feed each other can raise their bounds for ever. After this many rounds, a bound
+# that still fails becomes zero or infinite.
+_ROUNDS = 3
+
+
+class _Boxes(NamedTuple):
+    """Owned cells or boundary facets of the given mesh, with the corners of boxes round them."""
+
+    cells: Array
+    facets: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def around(cls, grid: Grid, slots: Array, vertices: Array, reach: float) -> "_Boxes":
+        """The boxes have a margin of `reach`, as refinement moves vertices onto curved walls."""
+        corners = vertices.swapaxes(0, 1)
+        low, high = reduce(np.minimum, corners), reduce(np.maximum, corners)
+        margin = reach and reach * (high - low).max(axis=1, keepdims=True)
+        return cls(*np.divmod(slots[:, 0], grid.dim + 1), low - margin, high + margin)
+
+    def some(self, chosen: Array | slice) -> "_Boxes":
+        return _Boxes(*(each[chosen] for each in self))
+
+
+class _Term:
+    """An expression in the boxes where it may act."""
+
+    def __init__(
+        self, data: Data, given: Snapshot, boxes: _Boxes, expression: Any, where: Any = 1
+    ) -> None:
+        """The expression may act in each box in which `where` may be positive."""
+        self._expression, self._data, self._given = ufl.as_ufl(expression), data, given
+        is_uniform = data.binder.is_uniform(self._expression)
+        first = slice(1 if is_uniform else None)
+        self._boxes = boxes.some(first) if data.binder.is_uniform(ufl.as_ufl(where)) else boxes
+        self._boxes = self._boxes.some(~(self._enclosed(Enclosure(where), {})[1] <= 0)).some(first)
+        self._enclosure = Enclosure(expression)
+
+    def range(self) -> Range:
+        """The range of an expression that is free of the unknowns."""
+        least, most = self._enclosed(self._enclosure, {})
+        low, high = np.nan_to_num(least, nan=-_HUGE), np.nan_to_num(most, nan=_HUGE)
+        return smallest(self._data.comm, low), largest(self._data.comm, high)
+
+    def may_exceed_zero(self, sign: int, values: Mapping[Any, Interval]) -> Array:
+        """Whether sign times the expression may be positive in each box, beyond rounding."""
+        least, most = (sign * end for end in self._enclosed(self._enclosure, values)[::sign])
+        is_datum = not any(any(values[symbol]) for symbol in self._unknowns)
+        rounding = _ROUNDING * np.where((least > -math.sqrt(_HUGE)) & is_datum, abs(least), 0)
+        return np.asarray(~(most <= rounding))
+
+    def may_grow(self, values: Mapping[Any, Interval]) -> Array:
+        """Whether the expression may rise with the species' own value in each box."""
+        return np.asarray(~(self._enclosed(self._slope, values)[1] <= 0))
+
+    def restricted(self, chosen: Array) -> "_Term":
+        """The same expression in some of the boxes."""
+        other = copy.copy(self)
+        other._boxes = self._boxes.some(chosen)
+        return other
+
+    @cached_property
+    def _slope(self) -> Enclosure:
+        binder = self._data.binder
+        own = binder.unknowns.symbols[self._data.name]
+        return Enclosure(slope(self._expression, own, binder.constant(1)))
+
+    @cached_property
+    def _unknowns(self) -> list[Any]:
+        unknowns = self._data.binder.unknowns
+        return [unknowns.symbols[name] for name in unknowns.used_in(self._expression)]
+
+    def _enclosed(self, enclosure: Enclosure, values: Mapping[Any, Interval]) -> Interval:
+        data, grid, (cells, facets, low, high) = self._data, self._given.grid, self._boxes
+
+        def leaf(symbol: Any, component: int) -> Interval:
+            if symbol in values:
+                return values[symbol]
+            if isinstance(symbol, ufl.FacetNormal) and not data.reach:
+                return (simplex.outward_normals(grid.vertices[cells], facets)[:, component],) * 2
+            if symbol is data.conditions.first_whole:
+                return (self._given.cells.data[symbol][cells, facets, 0],) * 2
+            known = data.binder.hull(symbol, grid, cells, facets)
+            if known is None:
+                return np.float64(-_HUGE), np.float64(_HUGE)
+            own = known.T[component :: math.prod(symbol.ufl_shape)]
+            return reduce(np.minimum, own), reduce(np.maximum, own)
+
+        return enclosure(low, high, leaf)
+
+
+class _Rate(NamedTuple):
+    """A term that adds to u where it is positive."""
+
+    term: _Term
+    may_feed_back: bool
+    """Whether it could sustain a steady u beyond a bound. What the flow concentrates cannot."""
+
+
+class _Species:
+    """The data of one species, as the values that are brought in and the rates that add to u."""
+
+    def __init__(self, data: Data, given: Snapshot, boxes: Mapping[str, _Boxes]) -> None:
+        self._data, unknowns = data, data.binder.unknowns
+        self.symbol = u = unknowns.symbols[data.name]
+
+        def term(kind: str, expression: Any, where: Any = 1) -> _Term:
+            return _Term(data, given, boxes[kind], expression, where)
+
+        values, sources = [], list(_sources(data))
+        for kind, value, where in _values(data):
+            if unknowns.used_in(value):
+                sources.append((kind, value - u, where))
+            else:
+                values.append(term(kind, value, where))
+        self._rates = [
+            _Rate(term(kind, rate, where), rates is sources)
+            for rates in (sources, _concentrations(data))
+            for kind, rate, where in rates
+            if not is_zero(rate)
+        ]
+        #: The range of the values that are brought in. It is empty if there are none.
+        self.brought = _hull_of(values)
+        has_guess = data.is_steady and data.initial is not None
+        self._guess = _hull_of([term("cell", data.initial)] if has_guess else [])
+
+    def bound(self, sign: int, start: float, others: Mapping[Any, Range], search: bool) -> float:
+        """The nearest bound from `start` on: an upper one for sign 1, and a lower one for -1.
+
+        Without `search`, only `start` and zero are tried.
+        """
+
+        def failing(rates: Sequence[_Rate], value: float) -> list[_Rate]:
+            return self._failing(rates, sign, sign * value, others)
+
+        below = sign * start
+        if below >= _HUGE or not (rates := failing(self._rates, below)):
+            return start
+        if below < 0 and (at_zero := failing(self._rates, 0)):
+            below, rates = 0, at_zero
+        above = 0 if below < 0 else _HUGE
+        # Decay leads all the way to zero, which one more test shows.
+        is_final = failing(self._rates, _HUGE) if above else failing(rates, -1 / _HUGE)
+        if is_final or not search:
+            return sign * above
+        found = _bisected(rates, below, above, failing)
+        return sign * (above if failing(self._rates, found) else found)
+
+    def _failing(
+        self, rates: Sequence[_Rate], sign: int, value: float, others: Mapping[Any, Range]
+    ) -> list[_Rate]:
+        """The rates that may drive u beyond this value, each where it may do so."""
+        at, found = np.float64(value), []
+        values: dict[Any, Interval] = {s: tuple(np.array(r)) for s, r in others.items()}
+        values[self.symbol] = (at, at)
+        beyond = values | {self.symbol: tuple(np.sort([at, sign * _HUGE]))}
+        for term, may_feed_back in rates:
+            fails = term.may_exceed_zero(sign, values)
+            if self._data.is_steady and may_feed_back:
+                # A steady u has no past. So the rate must not drive it outwards anywhere beyond
+                # the bound, or else along its tangent, which the run follows there. A guess
+                # beyond the bound asks for another branch than the one that the tangent allows.
+                is_guessed = sign * self._guess[sign > 0] > sign * value
+                fails |= term.may_exceed_zero(sign, beyond) & (term.may_grow(values) | is_guessed)
+            if total(self._data.comm, fails):
+                found.append(_Rate(term.restricted(fails), may_feed_back))
+        return found
+
+
+class Ranges:
+    """The proofs for all species of a problem."""
+
+    def __init__(self, everyone: Sequence[Data], given: Sequence[Snapshot]) -> None:
+        grid, reach, facets = given[0].grid, everyone[0].reach, given[0].grid.facets.boundary
+        boxes = {
+            "cell": _Boxes.around(grid, grid.cell_slots(), grid.vertices[: grid.owned], reach),
+            "boundary": _Boxes.around(grid, facets, grid.facet_vertices(facets), reach),
+        }
+        self._species = [_Species(*pair, boxes) for pair in zip(everyone, given, strict=True)]
+
+    def __call__(self, has_clean_inflow: Sequence[bool]) -> list[Range]:
+        """The range of each species, given whether water without any of it enters."""
+        ranges = {}
+        for each, is_diluted in zip(self._species, has_clean_inflow, strict=True):
+            low, high = each.brought
+            ranges[each.symbol] = (min(low, 0), max(high, 0)) if is_diluted else (low, high)
+        before, rounds = None, 0
+        while ranges != before:
+            before, rounds = dict(ranges), rounds + 1
+            for each in self._species:
+                low, high = ranges[each.symbol]
+                ranges[each.symbol] = (
+                    each.bound(-1, low, ranges, rounds <= _ROUNDS),
+                    each.bound(1, high, ranges, rounds <= _ROUNDS),
+                )
+        return [_finished(*each) for each in ranges.values()]
+
+
+def _values(data: Data) -> Iterator[tuple[str, Any, Any]]:
+    """The values that u is drawn to, each with its kind of entity and with where it acts."""
+    if not data.is_steady:
+        yield "cell", data.initial, 1
+    for entry in data.conditions.bound_entries:
+        if entry.level is not None:
+            yield "boundary", entry.level, entry.place
+    for line in data.exchanges.waters:
+        if line.value is not None:
+            yield "cell", line.value, line.gain
+    for value, place in zip(data.exchanges.zones.values, data.exchanges.zones.places, strict=True):
+        yield "cell", value, place
+    for value, water in zip(data.wells.values, data.wells.waters, strict=True):
+        yield "cell", value, water
+
+
+def _sources(data: Data) -> Iterator[tuple[str, Any, Any]]:
+    """The given rates that add to u, in the same form as `_values`."""
+    yield "cell", data.net_rate, 1
+    yield from (("cell", rate, 1) for rate in data.point_sources.expressions)
+    yield from (("boundary", entry.flux, entry.place) for entry in data.conditions.bound_entries)
+
+
+def _concentrations(data: Data) -> Iterator[tuple[str, Any, Any]]:
+    """The rates at which u is concentrated or thinned out, in the same form as `_values`."""
+    binder, u = data.binder, data.binder.unknowns.symbols[data.name]
+    any_multiple = binder.symbol() * u  # Nothing is known of a plain symbol.
+    yield "cell", data.exchanges.evaporation * u, 1
+    if data.is_conservative and data.flows:
+        flow = data.weight * data.velocity
+        may_jump = binder.has_field(flow) or not binder.is_smooth(flow)
+        yield "cell", any_multiple if may_jump else -data.divergence(data.velocity) * u, 1
+        yield "boundary", data.normal_flow * u, data.is_wall
+    if data.stored is not None and binder.unknowns.used_in(data.stored) != [data.name]:
+        # Other species can displace u from storage. It keeps its sign if none is stored at zero.
+        yield from (("cell", rate, 1) for rate in (any_multiple, data.stored, -data.stored))
+
+
+def _hull_of(terms: Sequence[_Term]) -> Range:
+    lows, highs = zip((_HUGE, -_HUGE), *(term.range() for term in terms), strict=True)
+    low, high = max(min(lows), -_HUGE), min(max(highs), _HUGE)
+    noise = _ROUNDING * max((abs(end) for end in (low, high) if end**2 < _HUGE), default=0)
+    return low * (abs(low) > noise), high * (abs(high) > noise)
+
+
+def _bisected(
+    rates: list[_Rate],
+    below: float,
+    above: float,
+    failing: Callable[[Sequence[_Rate], float], list[_Rate]],
+) -> float:
+    """The least number up to `above` at which none of the rates that fail at `below` does.
+
+    The two have one sign. Halving their bit patterns finds the very number in 64 steps, so that an
+    equilibrium such as 300 comes out as it was written.
+    """
+    sign = math.copysign(1, below + above)
+    low, high = np.abs([below, above], dtype=float).view(np.int64).tolist()
+    while abs(high - low) > 1:
+        middle = (low + high) // 2
+        if still := failing(rates, sign * float(np.int64(middle).view(float))):
+            rates, low = still, middle
+        else:
+            high = middle
+    return sign * float(np.int64(high).view(float))
+
+
+def _finished(low: float, high: float) -> Range:
+    """The range with infinity for the ends that stem from `_HUGE`."""
+    if low > high:  # Nothing ties u down.
+        return UNLIMITED
+    most = _HUGE**0.75
+    return low + 0.0 if abs(low) < most else -math.inf, high + 0.0 if abs(high) < most else math.inf
