@@ -1,25 +1,71 @@
 """Bounds, nonlinear terms and species. Prints the tables of docs/reactions.md."""
 
-from common import main, row, run, table, warm
+import math
+import tempfile
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from common import located, main, row, run, table, warm
+
+from hpc_asfem import Level, Problem, solve
+from hpc_asfem.case.build import build_domain, build_problem
+from hpc_asfem.case.casefile import load_case
+from hpc_asfem.grid.convert import to_function
+from hpc_asfem.grid.grid import Field
 
 
 def bounds() -> None:
-    """Runs with bounds = [0, 1] over those without. The mass is compared on the first mesh."""
-    table("case", "p", "range without", "range with", "L² error", "mass changed by", "time")
-    for case, degree in (
+    """Default runs over those with bounds = "none", which have the same meshes and steps."""
+    table("case", "p", "range without", "field's L² error", "its mass changed by", "time")
+    for name, degree in (
         ("rotating-front", 1),
         ("rotating-front", 2),
         ("rotating-front", 3),
         ("leveque", 1),
         ("leveque", 2),
     ):
-        settings = [(f"method.degree={degree}", *more) for more in ((), ("method.bounds=[0, 1]",))]
-        short = ["time.end=0.01"] * (case == "leveque")
-        first = [run(case, *each, *short, "adapt.max_levels=1")[-1]["u_mean"] for each in settings]
-        free, bounded = (run(case, *each)[-1] for each in settings)
-        ranges = (f"{last['u_min']:.3g} to {last['u_max']:.3g}" for last in (free, bounded))
-        error, seconds = (f"{bounded[key] / free[key]:.2f}" for key in ("l2_error", "seconds"))
-        row(case, degree, *ranges, error, f"{abs(first[1] / first[0] - 1):.0e}", seconds)
+        settings = [(f"method.degree={degree}", *more) for more in (("method.bounds=none",), ())]
+        with tempfile.TemporaryDirectory() as folder:
+            # The runs take turns, and each counts with its best time, writing included.
+            times = [[_seconds(name, each, Path(folder)) for each in settings] for _ in range(3)]
+        case = load_case(located(name), settings[1])
+        problem = build_problem(case, build_domain(case, MPI.COMM_SELF))
+        with warnings.catch_warnings(action="ignore"):
+            *_, level = solve(problem, case.method, case.adapt)
+        free, kept = level.state.solution, level.nodal_values
+        errors, masses = zip(
+            *(_error_and_mass(problem, level, u) for u in (free, kept)), strict=True
+        )
+        without, default = np.min(times, axis=0)
+        row(
+            *(name, degree, f"{free.values.min():.2f} to {free.values.max():.2f}"),
+            *(f"{errors[1] / errors[0]:.2f}", f"{abs(masses[1] / masses[0] - 1):.0e}"),
+            f"{default / without:.2f}",
+        )
+
+
+def _seconds(case: str, settings: Sequence[str], folder: Path) -> float:
+    start = time.perf_counter()
+    run(case, *settings, folder=folder)
+    return time.perf_counter() - start
+
+
+def _error_and_mass(problem: Problem, level: Level, field: Field) -> tuple[float, float]:
+    """Of a field on the level's mesh."""
+    u, x = to_function(level.mesh, field, "u"), ufl.SpatialCoordinate(level.mesh)
+    symbols = {ufl.SpatialCoordinate(problem.tagged_domain.mesh): x}
+    symbols |= dict.fromkeys(ufl.algorithms.extract_coefficients(problem.exact), level.time)
+    dx = ufl.dx(metadata={"quadrature_degree": 12})
+    forms = ((u - ufl.replace(problem.exact, symbols)) ** 2 * dx, u * dx)
+    square, mass = (dolfinx.fem.assemble_scalar(dolfinx.fem.form(each)) for each in forms)
+    return math.sqrt(square), mass
 
 
 def newton() -> None:

@@ -11,6 +11,7 @@ import multiprocessing
 import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -74,7 +75,7 @@ def _cells_of(level: asfem.Level, candidates: Any, points: Any) -> Any:
 
 def _again(trial: Trial, level: asfem.Level, name: str = "bubble", solver: Any = None) -> Any:
     problem = trial.problem(level.domain, with_exact=not trial.layers)
-    method = asfem.Method(name, trial.degree)
+    method = asfem.Method(name, level.degree)
     (again,) = asfem.solve(problem, method, _ONE_LEVEL, asfem.Solver(solver))
     return again, true_error(trial, again, again)
 
@@ -122,7 +123,10 @@ def assess(trial: Trial, refinement: str | None = None, quick: bool = False) -> 
 
 
 def _assess_number(index: int, options: argparse.Namespace) -> Outcome:
-    return assess(trials(options.seed)[index], options.refinement, options.quick)
+    trial = trials(options.seed)[index]
+    return assess(
+        replace(trial, degree=options.degree or trial.degree), options.refinement, options.quick
+    )
 
 
 def main() -> None:
@@ -130,6 +134,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="the problems whose names match this pattern")
     parser.add_argument("--refinement")
+    parser.add_argument("--degree", choices=["auto"], help="in place of each problem's own")
     parser.add_argument("--quick", action="store_true", help="only the runs to an accuracy")
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
@@ -143,7 +148,7 @@ def main() -> None:
             outcomes.append(outcome)
             pairs = zip(outcome.effectivities, outcome.warned, strict=True)
             row(
-                *(trial.name, trial.degree, outcome.reason, f"{outcome.dofs:,}"),
+                *(trial.name, options.degree or trial.degree, outcome.reason, f"{outcome.dofs:,}"),
                 f"{outcome.error_over_accuracy:.2f}",
                 ", ".join(f"{ratio:.2f}{' (warned)' * warned}" for ratio, warned in pairs),
                 *(f"{outcome.over_cip:.2f}", f"{outcome.solver_share:.0e}"),

@@ -148,6 +148,7 @@ def _trials(options: argparse.Namespace) -> list[Any]:
 
 def _assess(index: int, options: argparse.Namespace) -> Any:
     trial = _trials(options)[index]
+    trial = replace(trial, degree=options.degree or trial.degree)
     add = steady_numbers if options.section.startswith("steady") else numbers_in_time
     with warnings.catch_warnings(action="ignore"):
         posed = add(trial, options.seed + index)
@@ -194,6 +195,7 @@ def main() -> None:
     parser.add_argument("section", choices=["steady", "time", "steady-goals", "time-goals"])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="the problems whose names match this pattern")
+    parser.add_argument("--degree", choices=["auto"], help="in place of each problem's own")
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     chosen = {i: t.name for i, t in enumerate(_trials(options)) if re.search(options.only, t.name)}

@@ -12,6 +12,7 @@ import multiprocessing
 import re
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -47,7 +48,7 @@ def true_errors(trial: Trial, level: asfem.Level) -> list[tuple[float, float]]:
     volumes, found = simplex.measures(owned), []
     answers = trial.answer(np.moveaxis(corners @ owned, -1, 0)[:dim])
     for part, answer in zip(level.parts, answers, strict=True):
-        u = part.state.solution
+        u = part.nodal_values
         values = (
             u.values[: grid.owned] @ simplex.basis_at(simplex.lagrange(dim, u.degree), corners).T
         )
@@ -83,7 +84,8 @@ def assess(trial: Trial, name: str | None = None, comm: MPI.Intracomm = MPI.COMM
 
 
 def _assess_number(index: int, options: argparse.Namespace) -> Outcome:
-    return assess(trials(options.seed)[index], options.method)
+    trial = trials(options.seed)[index]
+    return assess(replace(trial, degree=options.degree or trial.degree), options.method)
 
 
 def main() -> None:
@@ -91,6 +93,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="the problems whose names match this pattern")
     parser.add_argument("--method")
+    parser.add_argument("--degree", choices=["auto"], help="in place of each problem's own")
     parser.add_argument("--processes", type=int, default=2)
     options = parser.parse_args()
     chosen = {i: t for i, t in enumerate(trials(options.seed)) if re.search(options.only, t.name)}
@@ -113,7 +116,7 @@ def main() -> None:
             verdict, over, effectivity, steps, dofs, seconds = outcome
             row(
                 trial.name,
-                trial.degree,
+                options.degree or trial.degree,
                 f"{trial.accuracy:g}",
                 verdict,
                 f"{over:.2g}",

@@ -12,6 +12,10 @@ from hpc_asfem.parallel import Comm
 
 # Below what any run needs, so that nothing is refused that would have fitted.
 _LEAST_BYTES_PER_DOF = 700
+# The most bytes that were measured for each nodal value, by whether the run is in time and whether
+# it is 3D. They are those of degree 1, or of a computed flow, and in time include the factors.
+_BYTES_PER_VALUE = {(False, False): 8e3, (False, True): 2e4, (True, False): 15e3, (True, True): 5e4}
+_LAST_GROWTH = 2.5  # The level that passes a limit may be this much larger than the one before.
 
 
 def cost_of_a_cell(dim: int, degree: int) -> float:
@@ -25,6 +29,11 @@ class Capacity:
     def __init__(self, comm: Comm) -> None:
         """Collective."""
         self._memory = sum(dict(comm.allgather((platform.node(), node_memory()))).values())
+
+    def most_dofs(self, dim: int, in_time: bool, dofs_per_value: float) -> float:
+        """A limit at which the last level still fits. The minimiser has several dofs a value."""
+        values = self._memory / _BYTES_PER_VALUE[in_time, dim == 3]
+        return min(values * dofs_per_value, float(np.iinfo(PETSc.IntType).max)) / _LAST_GROWTH
 
     def check(self, dofs: float, what: str, error: type[AsfemError]) -> None:
         """Raise `error` if a level with so many dofs cannot be solved."""

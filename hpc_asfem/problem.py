@@ -171,6 +171,8 @@ class Domain:
     flow: StoredFlow | None = None
     is_axisymmetric: bool = False
     """Whether it is the half section of a wedge, and so makes its problems `axisymmetric`."""
+    is_incompressible: bool = False
+    """Whether its file says that the flow in its fields is free of divergence."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.mesh, dolfinx.mesh.Mesh):
@@ -366,6 +368,8 @@ class Problem:
     exchanges: Sequence[Exchange] = ()
     packages: Sequence[Package] = ()
     fixed: Sequence[Fixed] = ()
+    incompressible: bool | None = None
+    """Remove the divergence that sampling has given `velocity`. By default, if its file says so."""
 
     @property
     def tagged_domain(self) -> Domain:

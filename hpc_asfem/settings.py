@@ -1,7 +1,7 @@
 """How to solve: the `[method]`, `[adapt]` and `[solver]` tables of a case file."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import cast
@@ -11,6 +11,10 @@ from hpc_asfem.errors import InputError, suggest
 MAX_DEGREE, MAX_BUBBLE_DEGREE = 5, 8
 AUTO, NO_BOUNDS = "auto", "none"
 LEAST_GROWTH = 1.1
+#: A steady level of this size takes a few seconds. A run without an accuracy ends with it.
+USUAL_DOFS = 200_000
+# A forecast from the last levels can be off by a few times, but hardly by this much.
+_OUT_OF_REACH = 10
 #: The keys of a goal that a reported integral lacks.
 GOAL_ONLY = ("at", "species", "when", "accuracy", "sensitivities")
 
@@ -76,13 +80,17 @@ class _Unnamed(str):
     """The name of a method or a strategy that the user has left to the run."""
 
 
+class _Default(int):
+    """A degree or a limit that the user has left to the run."""
+
+
 @dataclass(frozen=True)
 class Method:
     """The discretisation."""
 
     name: str = _Unnamed("bubble")
-    degree: int | str = 1
-    """Or "auto"."""
+    degree: int | str = _Default(1)
+    """Or "auto", which is the default in a run that aims at an accuracy."""
     bubble_degree: int | None = None
     norm: str = "weighted"
     saturation: bool = False
@@ -100,7 +108,7 @@ class Method:
                     f"{MAX_DEGREE} without quotes."
                 )
             refuse_clashes('method.degree: "auto"', {"method.bubble_degree": self.bubble_degree})
-        else:
+        elif not isinstance(self.degree, _Default):
             degree = checked_integer("method.degree", self.degree, 1, MAX_DEGREE)
             object.__setattr__(self, "degree", degree)
         check_flag("method.saturation", self.saturation)
@@ -150,6 +158,15 @@ class Method:
             )
         return self.bubble_degree
 
+    def for_run(self, adapt: "Adapt", in_time: bool, goal_accuracy: object) -> "Method":
+        """The same settings, with "auto" for the default degree if the run has an accuracy.
+
+        A run in time has one even if none is given, unless it must keep to the given mesh.
+        """
+        has_accuracy = adapt.accuracy or goal_accuracy or (in_time and adapt.max_levels > 1)
+        is_free = isinstance(self.degree, _Default) and self.bubble_degree is None
+        return replace(self, degree=AUTO) if has_accuracy and is_free else self
+
     def resolved(self, dim: int) -> "Method":
         """The same settings with the default filled in."""
         if self.degree == AUTO:
@@ -165,7 +182,8 @@ class Adapt:
     """By default "l2" with `accuracy`, and "energy" without."""
     fraction: float | None = None
     tolerance: float = 0.0
-    max_dofs: int = 200_000
+    max_dofs: int = _Default(USUAL_DOFS)
+    """In a run that aims at an accuracy, the default is what the memory allows."""
     max_levels: int = 100
     refinement: str | None = None
     accuracy: float = 0.0
@@ -192,8 +210,23 @@ class Adapt:
         if self.fraction is not None:
             checked_number("adapt.fraction", self.fraction, 1e-12, 1)
         checked_number("adapt.tolerance", self.tolerance, 0)
-        for key in ("max_dofs", "max_levels"):
+        for key in ("max_levels", *["max_dofs"] * self.is_limit_given):
             object.__setattr__(self, key, checked_integer(f"adapt.{key}", getattr(self, key), 1))
+
+    @property
+    def is_limit_given(self) -> bool:
+        """Whether the user has set `max_dofs`."""
+        return not isinstance(self.max_dofs, _Default)
+
+    def up_to(self, dofs: float) -> "Adapt":
+        """The same settings with this default for `max_dofs`, to two digits."""
+        limit = _Default(max(float(f"{dofs:.2g}"), 1))
+        return self if self.is_limit_given else replace(self, max_dofs=limit)
+
+    def is_out_of_reach(self, dofs: int, needed: Callable[[], float]) -> bool:
+        """Whether to give up at this size, as far more dofs are `needed` than the memory allows."""
+        may_give_up = not self.is_limit_given and dofs >= USUAL_DOFS
+        return may_give_up and needed() > _OUT_OF_REACH * self.max_dofs
 
     def resolved(self, method: Method, dim: int) -> "Adapt":
         """The same settings with the defaults filled in."""

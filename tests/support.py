@@ -23,6 +23,8 @@ from hpc_asfem.output.history import read_history
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 ROOT = Path(__file__).parents[1]
 ONE_LEVEL = asfem.Adapt(max_levels=1)
+#: For the tests that need several meshes, which the default degree would often make needless.
+LINEAR, DEGREE_1 = asfem.Method(degree=1), ("--set", "method.degree=1")
 TIGHT = asfem.Solver(rtol=1e-12)
 
 

@@ -10,6 +10,7 @@ import pytest
 import ufl
 from scipy.integrate import quad
 from support import (
+    LINEAR,
     ONE_LEVEL,
     ROOT,
     SELF,
@@ -130,7 +131,7 @@ def test_the_meshes_do_not_depend_on_the_ranks(pose):
 @pytest.mark.mpi
 @pytest.mark.parametrize(("width", "contrast"), [(0.1, 1e-2), (1e-4, 1e-6), (1e-3, 1e3)])
 def test_a_curved_shell_meets_its_accuracy_with_honest_figures(width, contrast):
-    level = last_level(shell(width, contrast), adapt=Adapt(accuracy=1e-2))
+    level = last_level(shell(width, contrast), LINEAR, Adapt(accuracy=1e-2))
     assert level.l2_error < 2 * level.l2_estimate < 2e-2
     assert level.dofs < 10_000
     radii = np.array([0.5, 0.7 + width / 2, 1.0])
@@ -215,7 +216,7 @@ def test_a_run_in_time_keeps_its_mass_while_a_curved_interface_is_cut_anew():
     )
     time = asfem.Time(end=0.05)
     problem = Problem(domain, diffusion=kappa, capacity=capacity, source=source, time=time)
-    level = last_level(problem, adapt=Adapt(accuracy=2e-2))
+    level = last_level(problem, LINEAR, Adapt(accuracy=2e-2))
     error = abs(level.budget.stored - 0.05 * math.pi * 0.2**2)
     assert error < 3 * level.budget_errors["stored"] < 0.05 * level.budget.stored
     assert level.budget.defect < 1e-4

@@ -10,6 +10,7 @@ import ufl
 from hypothesis import given
 from hypothesis import strategies as st
 from support import (
+    LINEAR,
     SELF,
     WORLD,
     box,
@@ -33,6 +34,7 @@ MEMBRANE = """
     equation.diffusion = 1
     boundary = [{ on = "left", value = 1 }, { on = "right", value = 0 }]
     time.end = 0.03
+    method.degree = 1
     adapt.accuracy = 3e-2
     [output]
     probes = [[0.2, 0.05]]
@@ -119,7 +121,7 @@ def heated(ambient, in_time, is_nonlinear):
 def test_an_offset_changes_nothing(in_time, is_nonlinear):
     adapt = Adapt(accuracy=2e-2 if in_time else 2e-3)
     kelvin, plain = (
-        [level.row() for level in solve(heated(ambient, in_time, is_nonlinear), adapt=adapt)]
+        [level.row() for level in solve(heated(ambient, in_time, is_nonlinear), LINEAR, adapt)]
         for ambient in (293.15, 0)
     )
     assert len(set(column(plain, "dofs"))) + in_time > 1
@@ -188,7 +190,7 @@ def with_budget(kind, comm):
 @pytest.mark.parametrize("kind", ["sources", "capacity", "sorption", "species"])
 @leaks
 def test_the_budget_closes_across_meshes(kind):
-    levels = list(solve(with_budget(kind, WORLD), adapt=Adapt(accuracy=1e-2)))
+    levels = list(solve(with_budget(kind, WORLD), LINEAR, Adapt(accuracy=1e-2)))
     for level in levels:
         for part, first in zip(level.parts, levels[0].parts, strict=True):
             assert part.budget.defect < (2e-5 if kind == "sorption" else 1e-6)
@@ -198,7 +200,7 @@ def test_the_budget_closes_across_meshes(kind):
     assert len({level.cells for level in levels}) > 1 or kind != "sources"
     if kind == "sources":
         assert budget.source == pytest.approx(0.4 * (1 - math.cos(3)) / 3 + 0.01, rel=1e-5)
-        alone = last_level(with_budget(kind, SELF), adapt=Adapt(accuracy=1e-2)).budget
+        alone = last_level(with_budget(kind, SELF), LINEAR, Adapt(accuracy=1e-2)).budget
         assert budget.left == pytest.approx(alone.left, rel=1e-5)
     if kind == "species":
         assert levels[-1].species["B"].budget.source == pytest.approx(budget.reaction)

@@ -57,11 +57,12 @@ def test_the_manuals_openfoam_example(tmp_path):
             cwd=tmp_path,
         )
         fluxes = summary(tmp_path / name)["balance"]["fluxes"]
-        assert -fluxes["floor"] == pytest.approx(fluxes["outlet"], rel=0.02)
+        assert -fluxes["floor"] == pytest.approx(fluxes["outlet"] + fluxes["inlet"], rel=1e-4)
         return fluxes["floor"]
 
     flat = heat("flat")
     cli("plot", tmp_path / "flat")
+    assert abs(summary(tmp_path / "flat")["balance"]["divergence"]) < 1e-6 * abs(flat)
     assert heat("solid", "mesh.flatten=false", "adapt.max_levels=1") == pytest.approx(
         0.1 * flat, rel=0.05
     )

@@ -152,7 +152,10 @@ def settings(has):
     names = [name for name in METHODS if name in has]
     accuracy = 2e-2 if "3D" in has else 5e-3
     size = 6000 if "3D" in has else 2000
-    return asfem.Method(*names, bounds=(0, math.inf) if "bounds" in has else None), asfem.Adapt(
+    # The default degree would meet these accuracies at once, or leave only the lens's error.
+    degree = {"degree": 1} if names or "lens" in has else {}
+    bounds = (0, math.inf) if "bounds" in has else None
+    return asfem.Method(*names, bounds=bounds, **degree), asfem.Adapt(
         strategy="goal" if "goal" in has else None,
         accuracy=accuracy * ("accuracy" in has or {"time", "3D"} <= set(has)),
         max_dofs=100_000 if {"accuracy", "time"} & set(has) else size,

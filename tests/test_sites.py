@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from scipy.special import erfc
-from support import ONE_LEVEL, WORLD, box, last_level, slope, unresolved
+from support import LINEAR, ONE_LEVEL, WORLD, box, last_level, slope, unresolved
 
 import hpc_asfem as asfem
 from hpc_asfem import Adapt, Boundary, Fixed, Flow, FlowBoundary, Method, Problem, Well
@@ -124,7 +124,7 @@ def test_the_error_of_the_flow_is_in_the_figure():
         boundary=[Boundary(on="left", value=0)],
         exact=ufl.max_value(x - 60, 0) / speed,
     )
-    levels = list(asfem.solve(problem, adapt=Adapt(accuracy=2e-3)))
+    levels = list(asfem.solve(problem, LINEAR, Adapt(accuracy=2e-3)))
     assert levels[1].l2_error > 0.1
     assert all(0.5 < level.l2_error / level.l2_estimate < 2 for level in levels[1:])
     assert levels[-1].finished == "accuracy"

@@ -53,7 +53,8 @@ def doublet(dim, seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
-    ("dim", "method"), [(2, Method()), (2, Method(degree=2)), (2, Method("bubble")), (3, Method())]
+    ("dim", "method"),
+    [(2, Method(degree=1)), (2, Method(degree=2)), (2, Method("bubble", 1)), (3, Method(degree=1))],
 )
 def test_no_mode_grows_in_a_computed_flow(dim, method, seed):
     assert least_dissipation(doublet(dim, seed), method) > -1e-9
@@ -63,4 +64,4 @@ def test_no_mode_grows_in_a_computed_flow(dim, method, seed):
 def test_no_mode_grows_in_an_imported_flow(name):
     """Its cells keep their water exactly, so the advective form is the skew one."""
     domain = asfem.read_mesh(ROOT / "tests/data/modflow" / name / "mfsim.nam", SELF)
-    assert least_dissipation(Problem(domain, time=asfem.Time(end=1)), Method()) > -1e-7
+    assert least_dissipation(Problem(domain, time=asfem.Time(end=1)), Method(degree=1)) > -1e-7

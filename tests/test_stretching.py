@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from support import (
+    LINEAR,
     WORLD,
     cli,
     history,
@@ -63,7 +64,7 @@ def test_a_thin_layer_meets_its_accuracy_with_few_dofs(degree, accuracy, either_
 
 @misses_its_aim
 def test_bisection_does_not_and_says_what_would(notices):
-    level = last_level(layer(), adapt=Adapt(accuracy=2e-3, max_dofs=20_000))
+    level = last_level(layer(), LINEAR, Adapt(accuracy=2e-3, max_dofs=20_000))
     assert level.l2_error > 1e-2
     assert "Stretched cells" in notices.text
     notices.clear()

@@ -16,6 +16,7 @@ SHARPENING = """
     equation = { diffusion = 1, source = "1 + (9 * sin(9 * x) if t > 0.5 else 0)", reaction = 2 }
     time = { end = 1, initial = 1 }
     adapt.accuracy = 1e-3
+    method.degree = 1
     output.probes = [[0.3, 0.3]]
 """
 

@@ -12,6 +12,7 @@ import trust
 import trust_problems
 import ufl
 from support import (
+    DEGREE_1,
     ONE_LEVEL,
     SELF,
     WORLD,
@@ -203,7 +204,7 @@ def test_runs_to_an_accuracy_do_not_depend_on_the_ranks(case):
 
 
 def test_the_command_line_stops_at_the_accuracy_and_says_so(run_main):
-    status, output, errors = run_main("run", "corner", "--accuracy", "1e-3")
+    status, output, errors = run_main("run", "corner", "--accuracy", "1e-3", *DEGREE_1)
     result = summary("results/corner")
     assert (status, errors, result["reason"]) == (0, "", "accuracy")
     assert result["l2_error"] < 2e-3
@@ -266,5 +267,5 @@ def test_a_missed_accuracy_is_status_3_unless_the_user_set_the_limit(
     given, held_by, status, run_main, monkeypatch
 ):
     monkeypatch.setitem(casefile._SETTINGS, "adapt", partial(Adapt, max_levels=6))
-    assert run_main("run", "corner", "--accuracy", "1e-6", "--set", given)[0] == status
+    assert run_main("run", "corner", "--accuracy", "1e-6", "--set", given, *DEGREE_1)[0] == status
     assert summary("results/corner")["held_by"] == [held_by]

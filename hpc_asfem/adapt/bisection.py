@@ -14,7 +14,7 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.cutting import PARENT, uncut
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import PLACES
-from hpc_asfem.grid.refinement import SMALLEST_CELL, compile_refinement, refine
+from hpc_asfem.grid.refinement import are_smallest, compile_refinement, refine
 from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array, largest, smallest, total
 from hpc_asfem.remeshing.sampling import Sampler
@@ -28,6 +28,7 @@ _FEW = 0.02
 _ROUNDED = 2**0.5  # Volumes come in halvings.
 _NEGLIGIBLE = 0.02  # Of the squared error.
 _WANTED = "(volume wanted)"
+_FAR = 100  # Times a mesh's size. Such coordinates cost its cells two digits.
 
 
 def indicator_decay(degree: int, dim: int) -> float:
@@ -170,7 +171,7 @@ class Bisection:
         """Point to stretched cells if the error sits in a layer that the cells are too wide for."""
         grid = level.state.grid
         is_adapted = self._adapt.strategy in ("l2", "energy") and level.cells > _MANY_CELLS
-        is_adapted &= level.finished in ("max_dofs", "accuracy")
+        is_adapted &= level.finished in ("max_dofs", "out_of_reach", "accuracy")
         if not is_adapted or l2_indicator is None or grid.fields or grid.dim == 1:
             return
         if cells_in_layers(grid, [level.state.solution], l2_indicator) > _LAYER_SHARE * level.cells:
@@ -180,16 +181,14 @@ class Bisection:
             )
 
     def _large_enough(self, grid: Grid) -> Array:
-        reach = np.abs(grid.bounds).max()
-        edges = grid.vertices[: grid.owned, 1] - grid.vertices[: grid.owned, 0]
-        too_small = np.einsum("ij,ij->i", edges, edges) < (SMALLEST_CELL * reach) ** 2
-        # A cut can leave one short edge in a cell that is long.
-        extents = np.ptp(grid.vertices[: grid.owned][too_small], axis=1).max(axis=1)
-        too_small[too_small] = extents < 4 * SMALLEST_CELL * reach
+        too_small = are_smallest(grid, np.arange(grid.owned))
         if total(grid.comm, too_small) and not self._warned_of_resolution:
             self._warned_of_resolution = True
+            cause = "The data may be singular there, as where a value jumps under diffusion."
+            if np.abs(grid.bounds).max() > _FAR * grid.diagonal():
+                cause = "The mesh lies far from the origin. Move it there to allow smaller cells."
             warn(
                 "some cells have reached the limit of double precision and are refined no further. "
-                "The data are singular there, as where a boundary value jumps under diffusion."
+                + cause
             )
         return np.asarray(~too_small)

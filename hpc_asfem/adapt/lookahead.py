@@ -69,6 +69,12 @@ class Needs:
         shares = envelope ** (1 / decay)
         return np.asarray(shares * (total(comm, shares) / (aim or 1)) ** (1 / (decay - 1)))
 
+    def growth(self, tolerance: float) -> float:
+        """The factor by which the mesh must grow at least, to meet the tolerance."""
+        grid = self._state.grid
+        cells = total(grid.comm, np.maximum(self._counts(tolerance), 1))
+        return cells / int(grid.cell_map.size_global)
+
     def is_wasteful(self, tolerance: float, given_cells: int) -> bool:
         """Whether a mesh made anew would be much smaller."""
         grid = self._state.grid

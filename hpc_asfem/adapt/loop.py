@@ -20,6 +20,7 @@ from hpc_asfem.advance.integrator import Interrupted
 from hpc_asfem.capacity import Capacity
 from hpc_asfem.errors import InputError, ProblemWarning, RunError, warn
 from hpc_asfem.model.model import Model
+from hpc_asfem.model.site import computes_flow
 from hpc_asfem.model.species import is_coupled
 from hpc_asfem.parallel import abort_on_uncaught_exceptions
 from hpc_asfem.problem import Problem
@@ -70,6 +71,7 @@ class Run:
 
     def __init__(self, problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> None:
         abort_on_uncaught_exceptions()
+        method = method.for_run(adapt, bool(problem.time), problem.goal and problem.goal.accuracy)
         _check_features(problem, method, adapt)
         mesh, self.clock = problem.tagged_domain.mesh, Clock(problem.comm)
         self._problem, self._method, self._solver = problem, method, solver
@@ -89,10 +91,15 @@ class Run:
         method, may_rise = replace(self._method, degree=degree), self._method.degree == AUTO
         with clock.phase("setup"):
             self.model = model = Model(problem, method, self._solver, self._accuracy)
-            self.dofs = model.on(model.given, model.start_time).dofs
+            discrete = model.on(model.given, model.start_time)
+            self.dofs = discrete.dofs
             self._capacity.check(self.dofs, "mesh: it", InputError)
             if any(scheme.data.is_unfitted for scheme in model.schemes):
-                self.adapt = adapt = resolved(problem, self._method, self._asked.by_l2())
+                adapt = resolved(problem, self._method, self._asked.by_l2())
+            if problem.time or adapt.accuracy or (problem.goal and problem.goal.accuracy):
+                ratio = self.dofs / (len(model.names) * discrete.trial.size)
+                adapt = adapt.up_to(self._capacity.most_dofs(model.dim, bool(problem.time), ratio))
+            self.adapt = adapt
             self.refiner, self._transfer = _refiner(adapt, model), Transfer(model)
             self.course: Course = (
                 (GoalCourse if adapt.strategy == "goal" else TimeCourse)(
@@ -166,7 +173,7 @@ def resolved(problem: Problem, method: Method, adapt: Adapt) -> Adapt:
     """With the defaults that suit the problem. In time, sensitivities need the goal's passes."""
     dim, goal = problem.tagged_domain.mesh.topology.dim, problem.goal
     if not problem.time:
-        adapt = adapt.by_l2() if problem.flow or problem.wells or problem.fixed else adapt
+        adapt = adapt.by_l2() if computes_flow(problem) or problem.fixed else adapt
         return (
             adapt.for_goal(method, dim) if goal and goal.accuracy else adapt.resolved(method, dim)
         )
@@ -188,6 +195,9 @@ def starting_degree(problem: Problem, method: Method, adapt: Adapt) -> int:
     if method.degree != AUTO:
         return method.p
     topology = problem.tagged_domain.mesh.topology
+    sources = [*problem.sources, *(s for each in problem.species.values() for s in each.sources)]
+    if topology.dim == 3 and (sources or any(well.to is None for well in problem.wells)):
+        return 1  # No degree resolves the 1/r round a point, so a higher one only costs more.
     cells = topology.index_map(topology.dim).size_global
     return first_degree(cells, topology.dim, _accuracy(problem, adapt), adapt.max_dofs)
 

@@ -98,6 +98,7 @@ class MeshPlanner:
         if is_legible or not may_refine:
             self._look_ahead(needs, control, integrator, estimator, state)
         excess = needs.excess(tolerance)
+        may_refine &= not adapt.is_out_of_reach(dofs, lambda: dofs * needs.growth(tolerance))
         is_wasteful = not tries and needs.is_wasteful(tolerance, model.given.cell_map.size_global)
         is_coarse = excess > 1 or total(model.comm, needs.too_coarse) > 0
         control.is_mesh_limited |= is_coarse and not may_refine and not is_wasteful

@@ -4,7 +4,7 @@ from typing import Any
 
 from hpc_asfem.adapt import goal_checks
 from hpc_asfem.adapt.search import Search
-from hpc_asfem.adapt.verdict import SHORTER_STEPS, goal_rate
+from hpc_asfem.adapt.verdict import SHORTER_STEPS, dofs_for_goal, goal_rate
 from hpc_asfem.estimators.accounts import GoalErrors
 from hpc_asfem.estimators.dual import roughness
 from hpc_asfem.estimators.goal import WEIGHT_OF_PREVIOUS
@@ -134,5 +134,8 @@ class Referee:
         if last["steps"] > _MOST_STEPS:
             return "It has taken a million steps, so ask for less"
         steps_help = space <= (1 - _TIME_SHARE) * aim and time > _TIME_SHARE * aim
-        is_full = last["dofs"] >= self._adapt.max_dofs and (self._is_step_fixed or not steps_help)
+        is_full = last["dofs"] >= self._adapt.max_dofs or self._adapt.is_out_of_reach(
+            last["dofs"], lambda: dofs_for_goal(search.passes, aim + 1e-300, *self._orders)
+        )
+        is_full &= self._is_step_fixed or not steps_help
         return "" if is_full or count >= self._adapt.max_levels else None

@@ -10,6 +10,7 @@ import numpy as np
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.verdict import missed_goal
 from hpc_asfem.model.events import SAME_STOP
+from hpc_asfem.settings import Adapt
 
 #: The states that are kept at most, and of those on the way forward.
 SLOTS, FORWARD_SLOTS = 48, 32
@@ -106,7 +107,7 @@ class Search:
             f"goal as {last['goal']:.6g}, with an estimated error of {last['goal_estimate']:.1e}"
         )
 
-    def conclude(self, level: Level) -> None:
+    def conclude(self, adapt: Adapt, level: Level) -> None:
         """Give the last level of the run what the search has found."""
         last = self.passes[-1]
         level.goal_estimate = last["goal_estimate"] + abs((level.goal or 0) - last["goal"])
@@ -116,7 +117,7 @@ class Search:
             k: math.inf if v is None else v for k, v in last["changes"].items()
         }
         if self.cure is not None:
-            missed_goal(level, self.passes, "run it again", self.cure)
+            missed_goal(adapt, level, self.passes, "run it again", self.cure)
 
 
 def _rounded(length: float) -> float:

@@ -186,7 +186,7 @@ class SteadyCourse:
         if is_zero := level.estimate <= _ROUNDING * size:
             level = report(True)
         frozen = model.frozen(systems, state.fields[U])
-        if (reason := why_finished(adapt, level, is_zero)) is None:
+        if (reason := why_finished(adapt, level, is_zero, self._rows)) is None:
             self._rows.append(level.row())
             return level, self._marks(level, frozen, estimates, places)
         with self._clock.phase("estimate"):
@@ -282,6 +282,6 @@ class SteadyCourse:
                     warn(
                         f"the steady solution is unstable: a disturbance of "
                         f"{model.names[group[0]]} grows at the rate {rate.real:.3g}, so it would "
-                        "not be observed. Try another equation.guess, or run in [time] to see "
-                        "where it goes."
+                        "not be observed if all capacities are 1. Try another equation.guess, or "
+                        "run in [time] to see where it goes."
                     )

@@ -10,7 +10,7 @@ from hpc_asfem.adapt.control import Control
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.errors import notify, warn
 from hpc_asfem.model.model import Model
-from hpc_asfem.settings import Adapt
+from hpc_asfem.settings import USUAL_DOFS, Adapt
 
 _EXACT = 1e-9  # The relative error that rounding may leave.
 _UNRELIABLE = 0.3  # Above this, u⁺ is too wrong itself to measure u against.
@@ -42,10 +42,10 @@ def meets_its_aim(adapt: Adapt, level: Level) -> str | None:
     return "tolerance" if tolerance_figure(adapt, level.row()) < adapt.tolerance else None
 
 
-def why_finished(adapt: Adapt, level: Level, is_zero: bool) -> str | None:
+def why_finished(adapt: Adapt, level: Level, is_zero: bool, rows: Rows) -> str | None:
     """The stopping rule that the level meets, if any. On unresolved data, only a limit.
 
-    `is_zero` says that its `estimate` is rounding.
+    `is_zero` says that its `estimate` is rounding, and `rows` are of the levels before it.
     """
     if not level.coarse_cells and (aim := meets_its_aim(adapt, level)):
         return aim
@@ -53,9 +53,26 @@ def why_finished(adapt: Adapt, level: Level, is_zero: bool) -> str | None:
         return "max_dofs"
     if level.level + 1 >= adapt.max_levels:
         return "max_levels"
+    if not level.coarse_cells and adapt.is_out_of_reach(
+        level.dofs, lambda: _dofs_for_the_aim(adapt, level, [*rows, level.row()])
+    ):
+        return "out_of_reach"
     exact = is_zero and level.l2_estimate is not None and level.l2_estimate <= _EXACT
     exact &= level.is_settled or not level.sensitivities
     return "exact" if exact and not level.coarse_cells and adapt.strategy != "uniform" else None
+
+
+def _dofs_for_the_aim(adapt: Adapt, level: Level, rows: Rows) -> float:
+    degree, dim = level.degree or 1, level.state.grid.dim
+    if level.goal_aim and level.goal_estimate:
+        return dofs_for_goal(rows, level.goal_aim, degree, dim)
+    return level.dofs * remaining_growth(adapt, rows, degree, dim)
+
+
+def dofs_for_goal(rows: Rows, aim: float, degree: int, dim: int) -> float:
+    """Where the goal's estimates on these meshes would reach its aim."""
+    figures = [row["goal_estimate"] for row in rows]
+    return needed_dofs(rows, figures, aim, goal_rate(degree + 1, dim))
 
 
 def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
@@ -66,20 +83,23 @@ def conclude(adapt: Adapt, level: Level, rows: Rows, degree: int) -> None:
     elif error is not None and error > _UNRELIABLE and adapt.strategy != "goal":
         warn(
             f"the mesh does not resolve the solution: its estimated error is {error:.0%}, and that "
-            "figure is unreliable too. Allow more levels and dofs, and set adapt.accuracy."
+            "figure is unreliable too. "
+            + ("Allow more levels and dofs." if adapt.accuracy else "Set adapt.accuracy.")
         )
     if error is not None and error >= adapt.accuracy > 0 and adapt.strategy == "goal":
         _missed_for_the_goal(adapt, level)
     elif error is not None and error >= adapt.accuracy > 0:
-        _missed(level, "adapt.accuracy", adapt.accuracy, rows, _errors(rows), (degree + 1) / dim)
+        _missed(adapt, level, "accuracy", rows, _errors(rows), (degree + 1) / dim)
     if tolerance_figure(adapt, rows[-1]) >= adapt.tolerance > 0 and level.finished not in _MET:
         figures = [tolerance_figure(adapt, row) for row in rows]
         order = (degree + 0.5) * (2 if adapt.strategy == "goal" else 1)
-        _missed(level, "adapt.tolerance", adapt.tolerance, rows, figures, order / dim)
+        _missed(adapt, level, "tolerance", rows, figures, order / dim)
     if level.goal_aim and level.finished not in (*_MET, "tolerance"):
-        missed_goal(level, rows, "resume the run")
+        missed_goal(adapt, level, rows, "resume the run")
     if level.missed and level.finished in ("max_dofs", "max_levels", "tolerance"):
         level.held_by = [f"adapt.{level.finished}"]
+    elif level.finished == "out_of_reach":
+        level.held_by = ["adapt.max_dofs"]
     for _, message in filter(None, map(overshoot, level.parts)):
         warn(message)
 
@@ -103,9 +123,10 @@ def warn_of_divergence(model: Model, adapt: Adapt, whole: Level) -> None:
                 f"the velocity's divergence {'makes' if sums.divergence > 0 else 'loses'} "
                 f"{abs(sums.divergence):.3g} of {level.state.name} {when}, "
                 f"{100 * abs(sums.divergence) / sums.size:.2g} % of the balance, and the error "
-                "estimate leaves that out. Give a flow that keeps its water: [flow], with a "
-                "[[well]] for each well, or the mfsim.nam of a MODFLOW model as mesh.file. "
-                "equation.conservative = true keeps the amount too, but not a constant."
+                "estimate leaves that out. If the true flow has none, set "
+                "equation.incompressible = true. If it has wells or recharge, give [flow] with a "
+                "[[well]] for each well, or the mfsim.nam of a MODFLOW model as mesh.file. If the "
+                "fluid expands and u is an amount in a volume, set equation.conservative = true."
             )
 
 
@@ -118,22 +139,20 @@ def _missed_for_the_goal(adapt: Adapt, level: Level) -> None:
     )
 
 
-def missed_goal(level: Level, rows: Rows, then: str, cure: str = "") -> None:
+def missed_goal(adapt: Adapt, level: Level, rows: Rows, then: str, cure: str = "") -> None:
     """`rows` are of the meshes so far."""
     goal, estimate, dim = level.goal or 0, level.goal_estimate or 0, level.state.grid.dim
     level.missed = [*level.missed, "goal.accuracy"]
     level.held_by = {"": _MESH_LIMITS, SHORTER_STEPS: ("time.step",)}.get(cure, ())
-    cure = cure or f"Raise adapt.max_dofs or adapt.max_levels, and {then}"
+    is_mesh_limited, cure = not cure, cure or f"{_more_room(adapt, level)}, and {then}"
     state = f"the goal is {goal:.3g}, with an estimated error of {estimate:.1e}"
     if estimate <= level.goal_aim:
         what = "its sensitivities still change" if level.sensitivities else "that is unconfirmed"
         state += f", but {what} from mesh to mesh" if len(rows) > 1 else ", from one mesh alone"
-    elif estimate > abs(goal) and cure.startswith("Raise"):
+    elif estimate > abs(goal) and is_mesh_limited:
         cure += ". If it may be zero, give an absolute adapt.tolerance"
-    else:
-        figures = [row["goal_estimate"] for row in rows]
-        needed = needed_dofs(rows, figures, level.goal_aim, goal_rate((level.degree or 1) + 1, dim))
-        state += f". {_forecast(level, needed)}" if cure.startswith("Raise") else ""
+    elif is_mesh_limited:
+        cure = _forecast(level, dofs_for_goal(rows, level.goal_aim, level.degree or 1, dim), cure)
     warn(f"goal.accuracy is not met: {state}. {cure}.")
 
 
@@ -172,7 +191,7 @@ def conclude_in_time(
     if error <= adapt.accuracy:
         return
     whole.missed = ["adapt.accuracy"]
-    advice, whole.held_by = "Raise adapt.max_dofs and adapt.max_levels, and rerun", _MESH_LIMITS
+    advice, whole.held_by = f"{_more_room(adapt, whole)}, and rerun", _MESH_LIMITS
     if control.has_given_up:
         whole.held_by = ()
         advice = (
@@ -235,26 +254,41 @@ def needed_dofs(rows: Rows, figures: Sequence[Any], target: float, best_rate: fl
 
 
 def _missed(
-    level: Level, key: str, target: float, rows: Rows, figures: Sequence[Any], best_rate: float
+    adapt: Adapt, level: Level, aim: str, rows: Rows, figures: Sequence[Any], best_rate: float
 ) -> None:
+    """Warn that `aim`, the accuracy or the tolerance, is not met."""
+    key, target = f"adapt.{aim}", getattr(adapt, aim)
     level.missed = [*level.missed, key]
-    forecast = _forecast(level, needed_dofs(rows, figures, target, best_rate))
-    limits = "adapt.max_levels and " * (level.finished == "max_levels") + "adapt.max_dofs"
-    advice = f"Raise {limits}" if level.finished in ("max_dofs", "max_levels") else "Give it alone"
+    is_limited = level.finished in ("max_dofs", "max_levels", "out_of_reach")
+    cure = f"{_more_room(adapt, level) if is_limited else 'Give it alone'}, and resume the run"
+    advice = _forecast(level, needed_dofs(rows, figures, target, best_rate), cure)
     warn(
         f"{key} = {target:g} is not met{by_whom(level)}: the estimate is {figures[-1]:.1e}. "
-        f"{forecast}. {advice}, and resume the run."
+        f"{advice}."
     )
 
 
-def _forecast(level: Level, needed: float) -> str:
+def _more_room(adapt: Adapt, level: Level) -> str:
+    """How to lift the limit that has held the mesh back."""
+    if level.finished == "max_levels" or adapt.max_levels == 1:
+        return "Raise adapt.max_levels"
+    if adapt.is_limit_given or adapt.max_dofs == USUAL_DOFS:
+        return "Raise adapt.max_dofs" + " or adapt.max_levels" * (level.time is not None)
+    return (
+        f"The memory of this job is safe up to about {adapt.max_dofs:,} dofs. Ask for less, use "
+        "more nodes or set adapt.max_dofs yourself"
+    )
+
+
+def _forecast(level: Level, needed: float, cure: str) -> str:
+    """The dofs that are needed and the cure, unless no number of them would do."""
     if needed >= _MOST_DOFS:
         return (
             "It falls too slowly for any mesh to get there at this rate, as with a singularity, a "
-            "jump, or a layer that is not yet resolved; try a higher degree or stretched cells"
+            "jump, or a layer that is not yet resolved. Ask for less, or try stretched cells"
         )
     level.needed_dofs = max(level.needed_dofs or 0, needed)
-    return f"At the present rate that takes about {rounded(needed)} dofs"
+    return f"At the present rate that takes about {rounded(needed)} dofs. {cure}"
 
 
 def by_whom(level: Level) -> str:

@@ -204,7 +204,7 @@ class Window:
             if goal and level.goal is not None:
                 level.goal_error = goal.error_of(level.goal)
             if control.search:
-                Search(**control.search).conclude(level)
+                Search(**control.search).conclude(self._adapt, level)
             for _, message in control.overshoots.values():
                 warn(message)
             self._refiner.conclude(level, None)

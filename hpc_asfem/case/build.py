@@ -335,7 +335,7 @@ class _Reader:
             else:
                 found[name] = (
                     value
-                    if name in ("conservative", "mobile", "bounds")
+                    if name in ("conservative", "incompressible", "mobile", "bounds")
                     else self.coefficient(key, value)
                 )
         return found

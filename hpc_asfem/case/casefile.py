@@ -78,6 +78,7 @@ KEYS = {
         "exact",
         "dispersion",
         "conservative",
+        "incompressible",
         "capacity",
         "storage",
         "guess",
@@ -92,7 +93,8 @@ KEYS = {
     "goal": [*_INTEGRAL_KEYS, *GOAL_ONLY],
     **{name: [key.name for key in fields(kind)] for name, kind in _SETTINGS.items()},
 }
-SPECIES_KEYS = [*KEYS["equation"], "boundary", "initial", "bounds", "mobile"]
+_OF_EQUATION = [key for key in KEYS["equation"] if key != "incompressible"]
+SPECIES_KEYS = [*_OF_EQUATION, "boundary", "initial", "bounds", "mobile"]
 #: The keys of the tables that stand in lists.
 ENTRY_KEYS = {
     **{name: KEYS[name] for name in ("boundary", "source", "well", "package", "fixed")},
@@ -156,6 +158,10 @@ def load_case(name: str, overrides: Sequence[str] = ()) -> Case:
     tables["equation"] = {"reaction": 0, "diffusion": 0, "source": 0, **tables.get("equation", {})}
     if "goal" in tables:
         tables["goal"] = GOAL_DEFAULTS | tables["goal"]
+    goal_accuracy = tables.get("goal", {}).get("accuracy")
+    settings["method"] = settings["method"].for_run(
+        settings["adapt"], "time" in tables, goal_accuracy
+    )
     return Case(path.stem, path.parent.resolve(), tables, **settings, given_keys=given)
 
 

@@ -94,11 +94,11 @@ class _Species:
     def _number(
         self, lead: str, value: float, error: float | None, keys: Mapping[str, Any]
     ) -> None:
-        """`keys` would make it a goal."""
+        """`keys` would make it a goal, if there are any."""
         say(lead + with_error(value, error))
         if error == math.inf:
             say("    it lies on a point source, where the true value is infinite. Move it.")
-        elif _is_lost(value, error):
+        elif keys and _is_lost(value, error):
             keys = {
                 **keys,
                 **({} if self._name == "u" else {"species": self._name}),
@@ -122,11 +122,8 @@ class _Species:
             return
         say(f"balance (relative defect {balance['defect']:.1e}):")
         for name in (name for name in fluxes if name in shown[:_BALANCE_ROWS]):
-            keys = {
-                "over": "boundary",
-                **({} if name == "untagged" else {"on": name}),
-                "flux": True,
-            }
+            keys = {"over": "boundary", "on": name, "flux": True}
+            keys = {} if name == "untagged" else keys  # No goal can select those facets.
             self._number(f"  {'out through ' + name:<28} ", fluxes[name], errors.get(name), keys)
         _say_rest(len(shown) - _BALANCE_ROWS, "smaller fluxes", "  ")
         _say_lines(rates, _rates(of_rest) if of_rest else {})

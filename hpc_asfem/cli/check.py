@@ -42,12 +42,12 @@ def check(arguments: Namespace) -> None:
             _show_unknowns(scheme)
             say("bounds: {:g} to {:g}".format(*bounds) if bounds else "bounds: none")
         checkpoints = checkpoints_enabled(case.output)
-        method, dofs = scheme.method, run.dofs
+        method, dofs, most_dofs = scheme.method, run.dofs, run.adapt.max_dofs
         run.compile_all()
     at_first = " at first" * (case.method.degree == AUTO)
     say(
         f"method: {method.name}, p = {method.p}{at_first}, {dofs:,} dofs on this "
-        f"mesh, up to {case.adapt.max_dofs:,}; checkpoints {'on' if checkpoints else 'off'}"
+        f"mesh, up to {most_dofs:,}; checkpoints {'on' if checkpoints else 'off'}"
     )
     say(f"{arguments.case} is ready to run.")
 
@@ -120,7 +120,7 @@ def _show_divergence(scheme: Discretisation) -> None:
     if share < 1e-9:
         say("velocity: free of divergence")
         return
-    advice = "equation.conservative = true keeps the amount of u, but not its constants"
+    advice = "if the true flow has none, set equation.incompressible = true"
     if scheme.data.is_conservative:
         advice = "the conservative form keeps the amount of u, but not its constants"
     say(f"velocity: |div b| adds up to {100 * share:.2g} % of the throughflow; {advice}")

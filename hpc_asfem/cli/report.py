@@ -16,6 +16,7 @@ _REASONS = {
     "goal": "the goal's estimated error is below goal.accuracy",
     "tolerance": "the estimate is below adapt.tolerance",
     "max_dofs": "adapt.max_dofs is reached",
+    "out_of_reach": "more dofs would not help enough",
     "max_levels": "adapt.max_levels is reached",
     "end": "time.end is reached",
     "exact": "the estimate is zero to rounding",

@@ -203,7 +203,9 @@ def _identity(case: Case, adaptive_run: Run, problem: Problem) -> dict[str, Any]
     domain, grid = problem.tagged_domain, adaptive_run.model.uncut
     names = [sorted(map(str, table.items())) for table in (domain.cell_names, domain.facet_names)]
     mesh = fingerprint(grid, names) if "file" in case.tables["mesh"] else {}
-    return {"case": case.resolved(grid.dim), "mesh": mesh}
+    tables = case.resolved(grid.dim)
+    tables["adapt"]["max_dofs"] = int(adaptive_run.adapt.max_dofs)
+    return {"case": tables, "mesh": mesh}
 
 
 def _what_runs(adaptive_run: Run) -> dict[str, Any]:

@@ -155,3 +155,13 @@ def _inherited(of_parents: Array, places: Array, nothing: int) -> Array:
     inherited = of_parents[cells, facets]
     markers[cells[on_facet], lifted[on_facet].argmax(axis=1)] = inherited[on_facet]
     return markers
+
+
+def are_smallest(grid: Grid, cells: Array) -> Array:
+    """Whether each of these cells is too small for double precision to split. Collective."""
+    least = SMALLEST_CELL * np.abs(grid.bounds).max()
+    edges = grid.vertices[cells, 1] - grid.vertices[cells, 0]
+    found = np.einsum("ij,ij->i", edges, edges) < least**2
+    # A cut can leave one short edge in a cell that is long.
+    found[found] = np.ptp(grid.vertices[cells[found]], axis=1).max(axis=1) < 4 * least
+    return np.asarray(found)

@@ -22,6 +22,7 @@ _BLOCK = re.compile(rb"(?i)//\s*processor\s*(\d+)\s+(\d+)\s*\(")
 _HEADER = re.compile(rb"(?s)FoamFile\s*\{.*?\}")
 _COMMENT = re.compile(rb"(?s)/\*.*?\*/|//[^\n]*")
 _LIST_START = re.compile(rb"(?s)(?:\s|/\*.*?\*/|//[^\n]*\n)*+(\d*)\s*\(?")
+_VOLUME_FLUX = re.compile(rb"dimensions\s*\[\s*0\s+3\s+-1[\s0]*\]")
 _COUPLED = re.compile(r"(?i)cyclic|overset|ggi|mixingPlane|couple")
 #: A point's number is split at this power of two, since single precision holds both parts exactly.
 _LABEL_BASE = 2**20
@@ -207,6 +208,12 @@ def _pieces(content: bytes) -> Iterator[bytes]:
         own = _HEADER.search(piece[:4000])
         yield piece if own else header + b"\n" + piece
         header = own[0] if own else header
+
+
+def has_volume_flux(meshes: Sequence[Path]) -> bool:
+    """Tell whether a staged case saved `phi` in m³/s, as the incompressible solvers do."""
+    files = (_file(time, "phi") for time in times_in(meshes[0].parents[1]))
+    return any(_VOLUME_FLUX.search(_content(path)[:4000]) for path in files if path)
 
 
 def patches_of(meshes: Sequence[Path]) -> list[Patch]:

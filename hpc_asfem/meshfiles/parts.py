@@ -37,6 +37,7 @@ class MeshParts:
     is_single: bool = False
     patch_types: dict[str, str] | None = None
     is_axisymmetric: bool = False
+    is_incompressible: bool = False
 
     def without_rows(self) -> "MeshParts":
         """The share of a rank that read nothing."""
@@ -92,7 +93,8 @@ def from_whole(raw: RawMesh, merge: bool, request: Request) -> MeshParts:
         if to_lagrange is None:
             raw.warnings.append(
                 "its cells of higher order are straightened, and fields taken at their corners. "
-                "Only complete Lagrange triangles and tetrahedra keep their shape."
+                "Only complete Lagrange triangles and tetrahedra keep their shape. For a curved "
+                "wall, give its formula in [[mesh.curve]], or the error figures leave it out."
             )
     # Gmsh 2.2 writes a cell again for each further group, and pieces may repeat their ghosts.
     kept = np.sort(np.unique(entity_keys(cells), return_index=True)[1])
@@ -108,6 +110,7 @@ def from_whole(raw: RawMesh, merge: bool, request: Request) -> MeshParts:
         {name: extended(values) for name, values in raw.point_data.items()},
         {name: values[rows[kept]] for name, values in raw.cell_data.items()},
         *(raw.warnings, to_lagrange, raw.points.dtype == np.float32, raw.patch_types),
+        is_incompressible=raw.is_incompressible,
     )
 
 

@@ -126,6 +126,7 @@ class RawMesh:
     row_count: int = 0
     patch_types: dict[str, str] | None = None
     """Of an OpenFOAM case. Each of its patches is a boundary, even one that lies inside."""
+    is_incompressible: bool = False
 
     @property
     def dim(self) -> int:

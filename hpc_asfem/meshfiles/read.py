@@ -175,6 +175,7 @@ def _read(comm: Comm, path: Path, options: _Options) -> Domain:
     domain = to_domain(grid, *names, [name for name in grid.fields if name != SHAPE])
     times = comm.bcast(options.request.times)
     domain = replace(domain, times=times, is_axisymmetric=parts.is_axisymmetric)
+    domain = replace(domain, is_incompressible=parts.is_incompressible)
     return replace(domain, rounding=_SINGLE_ROUNDING) if parts.is_single else domain
 
 

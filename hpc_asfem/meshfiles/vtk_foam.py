@@ -30,7 +30,7 @@ def read_case(path: Path, request: Request) -> RawMesh:
         meshes = foam.stage(region, folders, times[step].name if times else None, Path(scratch))
         patches = foam.patches_of(meshes)
         warnings = foam.check_patches(patches, len(meshes), request)
-        points = foam.label_points(meshes)
+        points, is_incompressible = foam.label_points(meshes), foam.has_volume_flux(meshes)
         try:
             leaves, zones = _leaves(Path(scratch), folders[0] != region.case, request)
         except InputError as error:
@@ -42,6 +42,7 @@ def read_case(path: Path, request: Request) -> RawMesh:
         raw.points = raw.points.astype(np.float32)
     raw.patch_types = {patch.name: patch.kind for patch in patches if patch.has_faces}
     raw.warnings += warnings
+    raw.is_incompressible = is_incompressible
     return raw
 
 

@@ -1,5 +1,6 @@
 """Whether the conditions and sources find their places, and determine u. All are collective."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from hpc_asfem.model.conditions import admits_flow
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import NO_ENTRY, Snapshot
 from hpc_asfem.parallel import Array, distinct, total
+
+_LEAST_OUTFLOW = 1e-6  # Of the top speed. The head is solved no better than this.
 
 
 def check_entries(data: Data, snapshot: Snapshot) -> None:
@@ -39,8 +42,37 @@ def check_entries(data: Data, snapshot: Snapshot) -> None:
         holds = ufl.conditional(ufl.eq(conditions.index, index + 1), 1, 0)
         if index not in used and not _size(data, snapshot, "boundary", holds):
             warn(f"{key} applies to no facet, because earlier entries come first.")
+        elif not data.diffuses and entry.kind == "flux" and not _is_nothing(entry.flux):
+            raise InputError(
+                f"{key}.flux: only diffusion can carry it in, and there is none. Add diffusion or "
+                "dispersion, or give a `feed` where water enters."
+            )
         elif entry.kind in ("flux", "transfer") and not data.diffuses:
             warn(f"{key}.{entry.kind} has no effect, because there is no diffusion.")
+
+
+def _is_nothing(given: Any) -> bool:
+    return isinstance(given, Real) and given == 0
+
+
+def check_way_out(data: Data, snapshot: Snapshot, top_speed: float) -> None:
+    """Refuse a steady case in which all the water evaporates, and nothing else removes u."""
+    exchanges, conditions = data.exchanges, data.conditions
+    holds_u = data.diffuses and any(e.kind in ("value", "transfer") for e in conditions.entries)
+    has_sink = exchanges.zones.lines or not is_zero(data.own_decay) or data.feeds_back
+    has_sink = has_sink or (data.wells.at(None)[0] < 0).any()
+    has_sink = has_sink or any(line.takes and not is_zero(line.loss) for line in exchanges.waters)
+    if is_zero(exchanges.evaporation) or holds_u or has_sink:
+        return
+    across = facet_kernel(data.comm, data.domain, [data.normal_flow], 5)
+    areas, flows = across(snapshot.cells, snapshot.grid.facets.boundary).T
+    if not total(data.comm, flows > _LEAST_OUTFLOW * top_speed * areas):
+        name = next(line.name for line in exchanges.waters if not line.takes)
+        raise InputError(
+            f"{'flow' if data.flow else 'package'}: all the water leaves by '{name}' or in other "
+            "ways that take no solute, so there is no steady state. Add [time], or set "
+            "`takes = true`."
+        )
 
 
 def check_source(data: Data, snapshot: Snapshot) -> None:

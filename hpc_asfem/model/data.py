@@ -25,7 +25,7 @@ from hpc_asfem.model.exchanges import Exchanges, FixedZones, Line
 from hpc_asfem.model.flatness import Flatness
 from hpc_asfem.model.points import PointSources
 from hpc_asfem.model.resistance import Resistance
-from hpc_asfem.model.site import RECHARGE, carries_water
+from hpc_asfem.model.site import RECHARGE, carries_water, computes_flow
 from hpc_asfem.model.snapshot import Snapshot, SolvedFlow
 from hpc_asfem.model.unknowns import slope
 from hpc_asfem.model.wells import Wells
@@ -83,7 +83,7 @@ class Data:
         self.is_axisymmetric, self.is_layer = problem.axisymmetric, problem.thickness is not None
         if self.is_layer:
             self.weight = binder.datum("mesh.thickness", problem.thickness)
-        self.flow = flow if problem.flow or problem.wells else None
+        self.flow = flow if computes_flow(problem) else None
         #: Whether the flow has all the water that it exchanges, and so keeps mass and constants.
         self.carries_water = carries_water(problem)
         self._is_richer = False

@@ -10,6 +10,7 @@ from hpc_asfem.assembly.integral import Integral
 from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Grid
 from hpc_asfem.groundwater import Exchange, Fixed
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.binding import Binder, choose, is_zero
@@ -90,9 +91,10 @@ class FixedZones:
     def on(self, snapshot: Snapshot) -> tuple[dict[Any, Array], Array]:
         """The penalties, and each owned cell's share of u's relative error. Collective."""
         grid, cells, regions = snapshot.grid, snapshot.cells, snapshot.regions()
-        rates = self._rate(cells, grid.cell_slots())[:, 0, 0]
         at_corners = self._at_corners(cells, grid.cell_slots())
         volumes = self._whole.by_cell(grid, cells, regions)
+        diffusivities = snapshot.diameters**2 * self._rate(cells, grid.cell_slots())[:, 0, 0]
+        rates = _largest_beside(grid, diffusivities) / snapshot.diameters**2
         values, doubts, is_free = {}, np.zeros(grid.owned), np.ones((2, grid.owned), bool)
         for index, pair in enumerate(self.richer.items()):
             pieces = snapshot.subdivide("cell", self._cuts[index])
@@ -109,6 +111,17 @@ class FixedZones:
                 values[symbol] = grid.with_ghosts((rates * own)[:, None])
             is_free &= ~held
         return values, doubts
+
+
+def _largest_beside(grid: Grid, values: Array) -> Array:
+    """The largest value of each owned cell and its neighbours. Collective.
+
+    A zone in clay must hold u against the sand that it touches.
+    """
+    own = grid.with_ghosts(values[:, None])[:, 0]
+    pairs, most = np.vstack(grid.facets[1:]) // (grid.dim + 1), own.copy()
+    np.maximum.at(most, pairs.ravel(), own[pairs[:, ::-1].ravel()])
+    return np.asarray(most[: grid.owned])
 
 
 class Exchanges:

@@ -350,6 +350,9 @@ class StreamlineForms(Forms):
         if kind != "cell" or is_zero(self.data.source):
             return super().load(kind, v)
         ((_, degree),) = super().load(kind, v)
+        if self.data.flows and not is_zero(self.data.reaction):
+            # With the operator's own rule, μu and f cancel wherever they do in truth.
+            degree = 2 * self.test_degree + self.extra_degree[kind] - 1
         return [(self.data.source * (v + self._upwind(v)), degree)]
 
     def amount(self, kind: str, v: Any, density: Any) -> Terms:

@@ -49,7 +49,7 @@ class Model:
             method = replace(method, name="cip")
         if is_site or problem.thickness is not None:
             refuse_clashes(
-                "a site model, with a flow, wells, zones or a thickness,",
+                "a site model, with a flow, wells, zones, a thickness or equation.incompressible,",
                 {'method.name = "dg"': method.name == "dg", "method.saturation": method.saturation},
             )
         problems = species.split(problem)
@@ -60,7 +60,7 @@ class Model:
         self.symbols = list(self.unknowns.symbols.values())
         bound = []
         flow = None
-        if problem.flow or problem.wells:
+        if site.computes_flow(problem):
             from hpc_asfem.model.darcy import Darcy  # Most runs need not load it.
 
             flow = Darcy(problem, binder, method.p)

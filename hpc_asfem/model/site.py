@@ -48,8 +48,16 @@ def posed(problem: Problem) -> Problem:
         )
     elif problem.wells and problem.velocity is None:
         raise InputError("well[0]: its water needs a flow. Add [flow], or an equation.velocity.")
+    if problem.incompressible is not None:
+        check_flag("equation.incompressible", problem.incompressible)
+        if problem.velocity is None or stored or problem.wells:
+            raise InputError(
+                "equation.incompressible: it acts only on an equation.velocity without wells. "
+                "Remove the key."
+            )
     if problem.exchanges:
-        refuse_clashes("exchanges: they", {"[flow]": problem.flow, "[[well]]": problem.wells})
+        others = {"[flow]": problem.flow, "[[well]]": problem.wells}
+        refuse_clashes("exchanges: they", others | {"`incompressible`": computes_flow(problem)})
     if carries_water(problem):
         # Where the flow has the water that comes and goes, the two forms are one.
         problem = replace(problem, conservative=False)
@@ -64,7 +72,21 @@ def posed(problem: Problem) -> Problem:
 
 def carries_water(problem: Problem) -> bool:
     """Whether its flow is known to have all the water that it exchanges."""
-    return bool(problem.flow or problem.wells or problem.exchanges or problem.tagged_domain.flow)
+    return computes_flow(problem) or bool(problem.exchanges or problem.tagged_domain.flow)
+
+
+def computes_flow(problem: Problem) -> bool:
+    """Whether each mesh solves for a flow, or for a correction to the given velocity."""
+    if problem.incompressible is not None:
+        return bool(problem.flow or problem.wells or problem.incompressible)
+    domain, species = problem.tagged_domain, problem.species.values()
+    is_from_file = any(
+        problem.velocity is f for f in (*domain.fields.values(), *domain.series.values())
+    )
+    is_shared = all(each.velocity is None and each.conservative is None for each in species)
+    return bool(
+        problem.flow or problem.wells or (domain.is_incompressible and is_from_file and is_shared)
+    )
 
 
 def is_site(problem: Problem) -> bool:
@@ -105,7 +127,6 @@ def _with_stored_flow(problem: Problem) -> Problem:
         if package.takes is not None:
             check_flag(f"{key}.takes", package.takes)
             exchanges[name] = replace(exchanges[name], takes=package.takes)
-    _check_way_out(problem, list(exchanges.values()))
     return replace(
         problem,
         velocity=stored.velocity,
@@ -117,19 +138,6 @@ def _with_stored_flow(problem: Problem) -> Problem:
 def _is_some(given: Any) -> bool:
     """Whether a coefficient is anything but the number zero."""
     return not isinstance(given, Real) or given != 0
-
-
-def _check_way_out(problem: Problem, exchanges: Sequence[Exchange]) -> None:
-    """Refuse a steady case whose solute has no way to leave, as its matrix would be singular."""
-    leaving = [each for each in exchanges if _is_some(each.loss)]
-    if problem.time or not leaving or any(each.takes for each in leaving):
-        return
-    sinks = (problem.species, problem.fixed, problem.boundary, _is_some(problem.reaction))
-    if not any(sinks) and isinstance(problem.source, Real):
-        raise InputError(
-            f"package: all the water leaves by '{leaving[0].name}' or other packages that take no "
-            "solute, so there is no steady state. Add [time], or set `takes = true`."
-        )
 
 
 def _check_effect(key: str, exchange: Exchange, package: Package, is_sink: bool) -> None:
@@ -184,9 +192,10 @@ def of_species(problem: Problem, name: str, is_mobile: bool) -> dict[str, Any]:
 
     fixed = [zone for zone in own("fixed", problem.fixed) if zone.value is not None]
     if not is_mobile:
-        return {"fixed": fixed, "flow": None, "wells": (), "exchanges": ()}
+        return {"fixed": fixed, "flow": None, "wells": (), "exchanges": (), "incompressible": False}
     return {
         "fixed": fixed,
+        "incompressible": computes_flow(problem),
         "flow": problem.flow and own("flow", [problem.flow])[0],
         "wells": own("well", problem.wells),
         "exchanges": own("package", problem.exchanges),

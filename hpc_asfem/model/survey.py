@@ -13,7 +13,13 @@ from hpc_asfem.errors import InputError, format_point, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import facet_kernel, point_kernel
 from hpc_asfem.model.binding import zero_if_nan
-from hpc_asfem.model.checks import check_anchors, check_entries, check_inflow, check_source
+from hpc_asfem.model.checks import (
+    check_anchors,
+    check_entries,
+    check_inflow,
+    check_source,
+    check_way_out,
+)
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, collectively, reduce_array
@@ -71,6 +77,8 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
     if not has_source and data.is_steady and not data.binder.unknowns.used_in(data.own_source):
         check_source(data, snapshot)
     check_inflow(data, snapshot, is_inflow)
+    if data.is_steady:
+        check_way_out(data, snapshot, speed)
     if snapshot.flow:
         taps = snapshot.flow.taps
         reacts[taps.cells[data.wells.at(snapshot.time)[0][taps.wells] > 0]] = True
@@ -84,7 +92,8 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
     if data.is_steady and growth > 1e-6 * (speed / snapshot.diagonal + reaction):
         warn(
             f"reaction - div(velocity)/2 falls to {-growth:.3g}. Below zero the problem may be "
-            "ill-posed and the method's stability is not guaranteed: check that it converges."
+            "ill-posed, or u may grow for ever in place of reaching this steady state. Check that "
+            "the run converges, and that u has the sign that you expect."
         )
     return result
 

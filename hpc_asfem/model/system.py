@@ -13,6 +13,7 @@ from hpc_asfem.assembly.spaces import Numbering, Space
 from hpc_asfem.assembly.terms import Layout
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.refinement import are_smallest
 from hpc_asfem.model.goal import GoalQuadrature
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array
@@ -59,6 +60,8 @@ class System:
         found = misfit.too_coarse[: grid.owned].copy() if misfit else np.zeros(grid.owned, bool)
         for region in (*self.regions.values(), *(goal.pieces.values() if goal else ())):
             found[region.too_coarse // (grid.dim + 1)] = True
+        # A run must not wait for cells that cannot be split.
+        found[found] = ~are_smallest(grid, np.flatnonzero(found))
         return found
 
 

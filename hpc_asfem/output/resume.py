@@ -28,7 +28,7 @@ _MAY_CHANGE = (
     "mesh.tag_files",
 )
 _FOLLOW_AUTO = {
-    ("method", "degree"): ("method.degree", "method.bubble_degree"),
+    ("method", "degree"): ("method.degree", "method.bubble_degree", "adapt.refinement"),
     ("adapt", "refinement"): ("adapt.refinement", "adapt.fraction"),
 }
 _NEW_DEFAULT = ("method.norm", "streamline", "weighted")  # Version 1 stored the default of its day.
