@@ -210,8 +210,9 @@ class Adapt:
         if self.fraction is not None:
             checked_number("adapt.fraction", self.fraction, 1e-12, 1)
         checked_number("adapt.tolerance", self.tolerance, 0)
-        for key in ("max_levels", *["max_dofs"] * self.is_limit_given):
-            object.__setattr__(self, key, checked_integer(f"adapt.{key}", getattr(self, key), 1))
+        for key in ("max_dofs", "max_levels"):
+            if not isinstance(limit := getattr(self, key), _Default):
+                object.__setattr__(self, key, checked_integer(f"adapt.{key}", limit, 1))
 
     @property
     def is_limit_given(self) -> bool:

@@ -25,6 +25,8 @@ from support import (
 from hpc_asfem import (
     Adapt,
     Boundary,
+    Flow,
+    FlowBoundary,
     Goal,
     InputError,
     Method,
@@ -36,6 +38,7 @@ from hpc_asfem import (
     unknown,
 )
 from hpc_asfem.grid import simplex
+from hpc_asfem.model import ranges
 from hpc_asfem.parallel import largest, smallest
 
 INF = math.inf
@@ -98,6 +101,18 @@ PROOFS = {
         (0, 5),
     ),
     "evaporation": (SITE + "flow.recharge = -0.5\nflow.takes = false", (5, INF)),
+    "a wall that a thermostat opens": (
+        BATCH + 'boundary = [{ on = "left", transfer = "5 if u < 0.1 else 0", ambient = 60 }]',
+        (0.2, 60),
+    ),
+    "a source whose intervals are far too wide": (
+        BATCH + 'equation.source = "1 - exp(-120*(x^2 - x + 0.25))"',
+        None,
+    ),
+    "a switch and not its ramp": (
+        BATCH + 'equation.source = "0.5 - (1 if u > 0.1 else 0)"',
+        pytest.approx((0.1, 0.2), rel=1e-11),
+    ),
     "a fixed zone": (FLOW + 'fixed = [{ where = "x > 0.75", value = 7 }]', (5, 7)),
 }
 
@@ -144,6 +159,36 @@ def test_each_species_has_the_range_that_the_others_leave_it(tmp_path):
     """
     found = {name: p.bounds for name, p in last_of(BATCH + species, tmp_path).species.items()}
     assert found == {"A": (0, 3), "B": (0, 1), "C": (0, 1.5), "D": (-INF, 1), "E": (0, INF)}
+
+
+def test_a_guess_admits_the_steady_state_that_it_is_near(tmp_path):
+    """Away from the ends, A = B = 2 + √3 is stable, and so is 0."""
+    level = last_of(
+        """
+        equation = { diffusion = 1e-3, reaction = 1, guess = 4 }
+        boundary = [{ on = "left", value = 0 }]
+        species.A.source = "4*B^2/(1 + B^2)"
+        species.B.source = "4*A^2/(1 + A^2)"
+        """,
+        tmp_path,
+    )
+    assert level.probe([[1]]) == pytest.approx([2 + math.sqrt(3)], rel=0.05)
+
+
+def test_a_trickle_of_clean_water_into_clay_counts():
+    domain, (_, y) = unit_mesh(2, 4)
+    heads = [FlowBoundary(on="left", head=1), FlowBoundary(on="right", head=0)]
+    flow = Flow(conductivity=ufl.conditional(y < 0.5, 1, 1e-7), boundary=heads)
+    inlet = Boundary(on="left", where=y < 0.5, value=5)
+    problem = Problem(domain, diffusion=1e-11, flow=flow, boundary=[inlet])
+    assert last_level(problem, adapt=ONE_LEVEL).bounds == (0, 5)
+
+
+def test_a_run_in_time_notices_a_range_that_is_wrong(monkeypatch):
+    monkeypatch.setattr(ranges.Ranges, "__call__", lambda *_: [(0.0, 0.5)])
+    domain, _ = box([1], 4)
+    with pytest.warns(UserWarning, match=r"prove the range \[0, 0.5\], but"):
+        last_level(Problem(domain, diffusion=1, source=1, time=Time(end=1)))
 
 
 def front(dim, comm=WORLD, **more):

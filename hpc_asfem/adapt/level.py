@@ -131,7 +131,7 @@ class Level(Figures):
     bounds: tuple[float, float] | None = None
     """The bounds that all reported values are kept within."""
     limiter: Callable[[], Field] | None = field(default=None, repr=False)
-    """It gives `nodal_values`, unless the state's solution has them already."""
+    """The function that limits the field to a proved range. None for other bounds, or none."""
     needed_dofs: float | None = None
     """On a last level that misses the accuracy or the tolerance, about how many would meet it."""
     missed: Sequence[str] = ()
@@ -194,7 +194,7 @@ class Level(Figures):
 
     @cached_property
     def nodal_values(self) -> Field:
-        """u as it is written to files: within its bounds, and with its mass."""
+        """u as it is written to files: within its bounds, and with its mass. Collective."""
         return self.limiter() if self.limiter else self.state.solution
 
     @cached_property

@@ -140,7 +140,7 @@ def _missed_for_the_goal(adapt: Adapt, level: Level) -> None:
 
 
 def missed_goal(adapt: Adapt, level: Level, rows: Rows, then: str, cure: str = "") -> None:
-    """`rows` are of the meshes so far."""
+    """Warn of a missed goal. `rows` are of the meshes, and without a `cure` they were the limit."""
     goal, estimate, dim = level.goal or 0, level.goal_estimate or 0, level.state.grid.dim
     level.missed = [*level.missed, "goal.accuracy"]
     level.held_by = {"": _MESH_LIMITS, SHORTER_STEPS: ("time.step",)}.get(cure, ())
@@ -167,7 +167,7 @@ def conclude_in_time(
     control: Control,
     is_step_fixed: bool,
 ) -> None:
-    """The same in time."""
+    """Warn of all that is doubtful at the end of a run in time."""
     if whole.coarse_cells:
         warn_of_coarse_cells(whole)
     if adapt.strategy == "goal":
@@ -260,7 +260,8 @@ def _missed(
     key, target = f"adapt.{aim}", getattr(adapt, aim)
     level.missed = [*level.missed, key]
     is_limited = level.finished in ("max_dofs", "max_levels", "out_of_reach")
-    cure = f"{_more_room(adapt, level) if is_limited else 'Give it alone'}, and resume the run"
+    cure = _more_room(adapt, level) if is_limited else "Remove the other stopping rule"
+    cure += ", and resume the run"
     advice = _forecast(level, needed_dofs(rows, figures, target, best_rate), cure)
     warn(
         f"{key} = {target:g} is not met{by_whom(level)}: the estimate is {figures[-1]:.1e}. "

@@ -173,7 +173,7 @@ class Window:
                 self._diagnostics[index],
             )
             with self._clock.phase("estimate"):
-                diagnostics.check(state, system, estimate)
+                diagnostics.check(state, system, estimate, model.bounds.kept(step.systems)[index])
             if is_output:
                 with self._clock.phase("errors"):
                     estimate.figures |= self._reporter.estimators[index].exact_errors(system, state)

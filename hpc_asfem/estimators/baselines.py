@@ -28,6 +28,7 @@ class Baselines:
         low, high = smallest(model.comm, u.values), largest(model.comm, u.values)
         nearest = float(np.clip(np.clip(0, low, high), *limits))
         mean = moments(systems[index].snapshot, [u])[0, 0]
+        # A range that ends at 0 is that of a solute, whose small values matter.
         ambients = [end for end in limits.tolist() if limits.all() and stays_by(end, nearest, mean)]
         return min(ambients, key=lambda end: abs(end - mean), default=nearest)
 

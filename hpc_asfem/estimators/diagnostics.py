@@ -11,6 +11,7 @@ from hpc_asfem.estimators.estimate import Estimate, Estimator
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.events import just_before
 from hpc_asfem.model.model import Model
+from hpc_asfem.model.ranges import Range
 from hpc_asfem.model.survey import survey
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, reduce_array, total
@@ -55,13 +56,15 @@ class Diagnostics:
             with warnings.catch_warnings(action="ignore"), self._model.speaking_of(self._index):
                 survey(self._estimator.scheme.data, system.snapshot)
 
-    def check(self, state: State, frozen: System, estimate: Estimate) -> None:
+    def check(self, state: State, frozen: System, estimate: Estimate, bounds: Range | None) -> None:
         """At the end of a window. `frozen` has all species' values then."""
-        bounds, l2 = self._bounds, estimate.l2
+        l2, figures = estimate.l2, estimate.figures
+        # Of a species that is used up or has faded, little more than noise is left.
+        has_faded = l2 and figures["accuracy"] < figures["l2_estimate"]
         self.check_data(frozen)
         with self._model.speaking_of(self._index):
-            if bounds and l2 and not total(self._model.comm, estimate.too_coarse):
-                error = l2.unbounded + estimate.figures["time_error"] / (l2.norm or 1)
+            if bounds and l2 and not has_faded and not total(self._model.comm, estimate.too_coarse):
+                error = l2.unbounded + figures["time_error"] / (l2.norm or 1)
                 self._estimator.bounds.check_solution(
                     bounds, frozen.snapshot, state.unbounded, error, self._accuracy
                 )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import ufl
 
-from hpc_asfem.errors import InputError
+from hpc_asfem.errors import InputError, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.kernels.kernel import Kernel, facet_kernel
@@ -25,6 +25,7 @@ class BoundsCheck:
     def __init__(self, scheme: Discretisation) -> None:
         data, forms = scheme.data, scheme.forms
         self._given, self._comm = scheme.method.given_bounds, data.comm
+        self._is_steady, self._has_warned = data.is_steady, False
         self._on_boundary: Kernel | None = None
         if self._given and not data.binder.unknowns.used_in(data.value):
             strength = data.has_value * (forms.inflow + forms.normal_diffusion)
@@ -59,7 +60,10 @@ class BoundsCheck:
     def check_solution(
         self, bounds: Range, snapshot: Snapshot, unbounded: Field, error: float, accuracy: float
     ) -> None:
-        """Refuse a u that is further outside the bounds than its relative error explains."""
+        """Refuse a u that is further outside the bounds than its relative error explains.
+
+        In time a proved range is beyond doubt, so there this only warns of the error figures.
+        """
         grid, root = snapshot.grid, simplex.mass_root(snapshot.grid.dim, unbounded.degree)
         u = unbounded.values[: grid.owned]
         parts = (u - np.clip(u, *bounds), u)
@@ -77,8 +81,15 @@ class BoundsCheck:
                 f"method.bounds: the data contradict [{low:g}, {high:g}], as {fault}. Widen the "
                 "bounds, or check the data."
             )
-        raise InputError(
-            f"equation: there is no stable steady state. The data keep every run in time within "
-            f"[{low:g}, {high:g}], but {fault}, as when species make each other grow for ever. "
-            'Add [time], or set method.bounds = "none" to get this solution all the same.'
-        )
+        doubt = f"the data prove the range [{low:g}, {high:g}], but {fault}"
+        remedy = 'set method.bounds = "none" to get the solution as it is'
+        if self._is_steady:
+            raise InputError(
+                f"equation: {doubt}. There may be no stable steady state, as when species make "
+                f"each other grow without limit. Add [time], or {remedy}."
+            )
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"{doubt}. Its error figures are too small, so ask for more accuracy, or {remedy}."
+            )

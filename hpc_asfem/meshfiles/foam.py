@@ -22,7 +22,7 @@ _BLOCK = re.compile(rb"(?i)//\s*processor\s*(\d+)\s+(\d+)\s*\(")
 _HEADER = re.compile(rb"(?s)FoamFile\s*\{.*?\}")
 _COMMENT = re.compile(rb"(?s)/\*.*?\*/|//[^\n]*")
 _LIST_START = re.compile(rb"(?s)(?:\s|/\*.*?\*/|//[^\n]*\n)*+(\d*)\s*\(?")
-_VOLUME_FLUX = re.compile(rb"dimensions\s*\[\s*0\s+3\s+-1[\s0]*\]")
+_KINEMATIC = re.compile(rb"dimensions\s*\[\s*0\s+2\s+-2[\s0]*\]")
 _COUPLED = re.compile(r"(?i)cyclic|overset|ggi|mixingPlane|couple")
 #: A point's number is split at this power of two, since single precision holds both parts exactly.
 _LABEL_BASE = 2**20
@@ -118,6 +118,7 @@ def newest_results(region: Region) -> list[Path]:
     case = region.case
     ranks = [path for path in case.glob("processor*") if _OF_RANKS.fullmatch(path.name)]
     ranks.sort(key=lambda path: [int(number) for number in re.findall(r"\d+", path.name)])
+    # All uncollated folders form one group. Collated ones are grouped by their number of ranks.
     groups: dict[str, list[Path]] = {}
     for path in ranks:
         groups.setdefault(path.name.partition("_")[0] * _is_collated(path), []).append(path)
@@ -210,10 +211,10 @@ def _pieces(content: bytes) -> Iterator[bytes]:
         header = own[0] if own else header
 
 
-def has_volume_flux(meshes: Sequence[Path]) -> bool:
-    """Tell whether a staged case saved `phi` in m³/s, as the incompressible solvers do."""
-    files = (_file(time, "phi") for time in times_in(meshes[0].parents[1]))
-    return any(_VOLUME_FLUX.search(_content(path)[:4000]) for path in files if path)
+def is_incompressible(meshes: Sequence[Path]) -> bool:
+    """Tell whether a staged case has its pressure in m²/s², as only a constant density allows."""
+    files = (_file(time, "p") for time in times_in(meshes[0].parents[1]))
+    return any(_KINEMATIC.search(_content(path)[:4000]) for path in files if path)
 
 
 def patches_of(meshes: Sequence[Path]) -> list[Patch]:

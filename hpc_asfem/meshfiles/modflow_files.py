@@ -348,7 +348,8 @@ class FlowModel:
         for record, values in data:
             if (kind := _text(record["text"])).startswith(("sto-", "csub-")):
                 self._add(step.waters, STORAGE, values)
-            elif not kind.startswith(("flow-ja-face", "data-")):
+            # MODFLOW saves all seepage as UZF-GWD, and the mover's part of it once more.
+            elif not kind.startswith(("flow-ja-face", "data-", "uzf-gwd to-mvr")):
                 self._add(step.waters, name := _text(record["paknam2"]), values)
                 self._classify(name, kind[:3], np.asarray(values))
             if kind == "chd":

@@ -36,7 +36,7 @@ class Periods:
         return replace(step, thickness=thickness, first_thickness=thickness)
 
     def in_time(self) -> list[Step]:
-        """The steps that last some time, each from the end of the one before.
+        """The steps of all periods of some length, each from the end of the one before.
 
         The last saved step of a stress period holds to the end of that period, and no further.
         """

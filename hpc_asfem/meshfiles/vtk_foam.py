@@ -30,7 +30,7 @@ def read_case(path: Path, request: Request) -> RawMesh:
         meshes = foam.stage(region, folders, times[step].name if times else None, Path(scratch))
         patches = foam.patches_of(meshes)
         warnings = foam.check_patches(patches, len(meshes), request)
-        points, is_incompressible = foam.label_points(meshes), foam.has_volume_flux(meshes)
+        points, is_incompressible = foam.label_points(meshes), foam.is_incompressible(meshes)
         try:
             leaves, zones = _leaves(Path(scratch), folders[0] != region.case, request)
         except InputError as error:

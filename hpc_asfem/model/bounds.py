@@ -11,9 +11,7 @@ from hpc_asfem.model.data import Data
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.ranges import UNLIMITED, Range, Ranges
 from hpc_asfem.model.system import System
-from hpc_asfem.parallel import reduce_array, total
-
-_NOISE = 1e-6  # Of the water that crosses the boundary. The head is solved no better than this.
+from hpc_asfem.parallel import total
 
 
 class Bounds:
@@ -28,16 +26,18 @@ class Bounds:
         self._prove = cache(
             Ranges([each.data for each in schemes], [each.given for each in schemes])
         )
-        self._widest = self._prove(tuple(each.data.admits_clean_water for each in schemes))
+        self._if_clean_water_enters = self._prove(
+            tuple(each.data.admits_clean_water for each in schemes)
+        )
         self._by_mesh = WeakKeyDictionary[Any, list[Range]]()
         self._crossings: list[Kernel | None] = []
-        if self._widest != self._prove((False,) * len(schemes)):
+        if self._if_clean_water_enters != self._prove((False,) * len(schemes)):
             self._crossings = [_crossing(each.data) for each in schemes]
 
     def allowed(self, systems: Sequence[System]) -> list[Range]:
         """The ranges that the data prove."""
         if not self._crossings:
-            return self._widest
+            return self._if_clean_water_enters
         if (mesh := systems[0].grid.mesh) not in self._by_mesh:
             self._by_mesh[mesh] = self._prove(tuple(map(self._enters, self._crossings, systems)))
         return self._by_mesh[mesh]
@@ -47,9 +47,9 @@ class Bounds:
         return self._chosen(self.allowed(systems))
 
     @property
-    def widest(self) -> list[Range | None]:
+    def on_every_mesh(self) -> list[Range | None]:
         """The bounds that hold on every mesh."""
-        return self._chosen(self._widest)
+        return self._chosen(self._if_clean_water_enters)
 
     def _chosen(self, ranges: Sequence[Range]) -> list[Range | None]:
         return [
@@ -62,18 +62,16 @@ class Bounds:
         if crossing is None:
             return False
         grid = system.grid
-        _, clean, water, is_open = crossing(system.snapshot.cells, grid.facets.boundary).T
-        if self._is_flow_timed:
-            return total(grid.comm, is_open) > 0
-        entering, crossing_water = reduce_array(grid.comm, [clean.clip(0).sum(), abs(water).sum()])
-        return bool(entering > _NOISE * crossing_water)
+        _, inflow, is_open = crossing(system.snapshot.cells, grid.facets.boundary).T
+        # No inflow is too small to count: the little that enters a clay decides all of its u.
+        return total(grid.comm, (is_open > 0) & ((inflow > 0) | self._is_flow_timed)) > 0
 
 
 def _crossing(data: Data) -> Kernel | None:
-    """On each facet: the inflow where no entry gives a value, all inflow, and the open area."""
+    """On each facet: the inflow and the open area, where no entry gives a value."""
     if not data.admits_clean_water:
         return None
     assert data.flow is not None
     is_bare = data.admits_flow - data.conditions.indicator(admits_flow)
-    terms = [-is_bare * data.normal_flow, -data.normal_flow, is_bare * data.flow.is_open]
+    terms = [-is_bare * data.normal_flow, is_bare * data.flow.is_open]
     return facet_kernel(data.comm, data.domain, terms, 2 * data.binder.degree)

@@ -129,7 +129,10 @@ class Limiter:
         return result + self._around(homeless / self._masses_around)
 
     def _restored(self, values: Array, amount: Amount, wanted: float) -> Array:
-        """Nodes at a bound stay there if the others can make up the amount."""
+        """The values with the missing amount added, in the first direction that has room for it.
+
+        The first leaves the nodes at a bound as they are. The second moves all towards one bound.
+        """
         missing = wanted - amount(values)
         below, above = values - self._low, self._high - values
         ways = [math.copysign(1, missing) * np.minimum(below, above)]

@@ -96,7 +96,7 @@ class Model:
         self.bounds = Bounds(self.schemes, bool(flow and flow.is_timed))
         if self.is_coupled:
             set_ratios(everyone, posed[0].given)
-            for name, bounds in zip(self.names, self.bounds.widest, strict=True):
+            for name, bounds in zip(self.names, self.bounds.on_every_mesh, strict=True):
                 self.unknowns.narrow(name, *(bounds or UNLIMITED))
             for name in never_negative(everyone, self.given):
                 self.unknowns.narrow(name, 0, math.inf)

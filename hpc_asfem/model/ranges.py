@@ -65,28 +65,33 @@ class _Term:
     ) -> None:
         """The expression may act in each box in which `where` may be positive."""
         self._expression, self._data, self._given = ufl.as_ufl(expression), data, given
-        is_uniform = data.binder.is_uniform(self._expression)
-        first = slice(1 if is_uniform else None)
-        self._boxes = boxes.some(first) if data.binder.is_uniform(ufl.as_ufl(where)) else boxes
-        self._boxes = self._boxes.some(~(self._enclosed(Enclosure(where), {})[1] <= 0)).some(first)
-        self._enclosure = Enclosure(expression)
+        # A uniform expression needs only one of the boxes where it acts. If `where` is uniform
+        # too, any box will do.
+        needed = slice(1 if data.binder.is_uniform(self._expression) else None)
+        boxes = boxes.some(needed) if data.binder.is_uniform(ufl.as_ufl(where)) else boxes
+        may_act = ~(self._enclosed(Enclosure(where), boxes, {})[1] <= 0)
+        self._boxes, self._enclosure = boxes.some(may_act).some(needed), Enclosure(expression)
 
     def range(self) -> Range:
         """The range of an expression that is free of the unknowns."""
-        least, most = self._enclosed(self._enclosure, {})
+        least, most = self._enclosed(self._enclosure, self._boxes, {})
         low, high = np.nan_to_num(least, nan=-_HUGE), np.nan_to_num(most, nan=_HUGE)
         return smallest(self._data.comm, low), largest(self._data.comm, high)
 
     def may_exceed_zero(self, sign: int, values: Mapping[Any, Interval]) -> Array:
         """Whether sign times the expression may be positive in each box, beyond rounding."""
-        least, most = (sign * end for end in self._enclosed(self._enclosure, values)[::sign])
-        is_datum = not any(any(values[symbol]) for symbol in self._unknowns)
-        rounding = _ROUNDING * np.where((least > -math.sqrt(_HUGE)) & is_datum, abs(least), 0)
-        return np.asarray(~(most <= rounding))
+        most = sign * self._enclosed(self._enclosure, self._boxes, values)[sign > 0]
+        # Only zero needs an allowance for rounding, as any other bound can move a little instead.
+        if any(any(values[symbol]) for symbol in self._unknowns) or (most <= 0).all():
+            return np.asarray(~(most <= 0))
+        middle = (self._boxes.low + self._boxes.high) / 2
+        centres = self._boxes._replace(low=middle, high=middle)
+        size = abs(self._enclosed(self._enclosure, centres, values)[sign < 0])
+        return np.asarray(~(most <= _ROUNDING * np.where(size < math.sqrt(_HUGE), size, 0)))
 
     def may_grow(self, values: Mapping[Any, Interval]) -> Array:
         """Whether the expression may rise with the species' own value in each box."""
-        return np.asarray(~(self._enclosed(self._slope, values)[1] <= 0))
+        return np.asarray(~(self._enclosed(self._slope, self._boxes, values)[1] <= 0))
 
     def restricted(self, chosen: Array) -> "_Term":
         """The same expression in some of the boxes."""
@@ -105,8 +110,11 @@ class _Term:
         unknowns = self._data.binder.unknowns
         return [unknowns.symbols[name] for name in unknowns.used_in(self._expression)]
 
-    def _enclosed(self, enclosure: Enclosure, values: Mapping[Any, Interval]) -> Interval:
-        data, grid, (cells, facets, low, high) = self._data, self._given.grid, self._boxes
+    def _enclosed(
+        self, enclosure: Enclosure, boxes: _Boxes, values: Mapping[Any, Interval]
+    ) -> Interval:
+        """The bounds in each box. An unknown that is not among the `values` may be anything."""
+        data, grid, (cells, facets, low, high) = self._data, self._given.grid, boxes
 
         def leaf(symbol: Any, component: int) -> Interval:
             if symbol in values:
@@ -116,7 +124,7 @@ class _Term:
             if symbol is data.conditions.first_whole:
                 return (self._given.cells.data[symbol][cells, facets, 0],) * 2
             known = data.binder.hull(symbol, grid, cells, facets)
-            if known is None:
+            if known is None or symbol in data.binder.unknowns.symbols.values():
                 return np.float64(-_HUGE), np.float64(_HUGE)
             own = known.T[component :: math.prod(symbol.ufl_shape)]
             return reduce(np.minimum, own), reduce(np.maximum, own)
@@ -129,7 +137,7 @@ class _Rate(NamedTuple):
 
     term: _Term
     may_feed_back: bool
-    """Whether it could sustain a steady u beyond a bound. What the flow concentrates cannot."""
+    """True for sources and boundary fluxes, and false for concentration by the flow."""
 
 
 class _Species:
@@ -156,8 +164,6 @@ class _Species:
         ]
         #: The range of the values that are brought in. It is empty if there are none.
         self.brought = _hull_of(values)
-        has_guess = data.is_steady and data.initial is not None
-        self._guess = _hull_of([term("cell", data.initial)] if has_guess else [])
 
     def bound(self, sign: int, start: float, others: Mapping[Any, Range], search: bool) -> float:
         """The nearest bound from `start` on: an upper one for sign 1, and a lower one for -1.
@@ -168,6 +174,7 @@ class _Species:
         def failing(rates: Sequence[_Rate], value: float) -> list[_Rate]:
             return self._failing(rates, sign, sign * value, others)
 
+        # In terms of sign * u both ends are upper bounds. `below` fails, and `above` is safe.
         below = sign * start
         if below >= _HUGE or not (rates := failing(self._rates, below)):
             return start
@@ -175,8 +182,8 @@ class _Species:
             below, rates = 0, at_zero
         above = 0 if below < 0 else _HUGE
         # Decay leads all the way to zero, which one more test shows.
-        is_final = failing(self._rates, _HUGE) if above else failing(rates, -1 / _HUGE)
-        if is_final or not search:
+        fails_to_the_end = failing(self._rates, _HUGE) if above else failing(rates, -1 / _HUGE)
+        if fails_to_the_end or not search:
             return sign * above
         found = _bisected(rates, below, above, failing)
         return sign * (above if failing(self._rates, found) else found)
@@ -192,11 +199,10 @@ class _Species:
         for term, may_feed_back in rates:
             fails = term.may_exceed_zero(sign, values)
             if self._data.is_steady and may_feed_back:
-                # A steady u has no past. So the rate must not drive it outwards anywhere beyond
-                # the bound, or else along its tangent, which the run follows there. A guess
-                # beyond the bound asks for another branch than the one that the tangent allows.
-                is_guessed = sign * self._guess[sign > 0] > sign * value
-                fails |= term.may_exceed_zero(sign, beyond) & (term.may_grow(values) | is_guessed)
+                # A steady u has no start that could keep it inside. So the rate must point inwards
+                # everywhere beyond the bound, or else must not rise with u at the bound. The run
+                # follows its tangent from there on, and so finds a solution that lies inside.
+                fails |= term.may_exceed_zero(sign, beyond) & term.may_grow(values)
             if total(self._data.comm, fails):
                 found.append(_Rate(term.restricted(fails), may_feed_back))
         return found
@@ -211,6 +217,7 @@ class Ranges:
             "cell": _Boxes.around(grid, grid.cell_slots(), grid.vertices[: grid.owned], reach),
             "boundary": _Boxes.around(grid, facets, grid.facet_vertices(facets), reach),
         }
+        self._unknowns = everyone[0].binder.unknowns
         self._species = [_Species(*pair, boxes) for pair in zip(everyone, given, strict=True)]
 
     def __call__(self, has_clean_inflow: Sequence[bool]) -> list[Range]:
@@ -220,20 +227,22 @@ class Ranges:
             low, high = each.brought
             ranges[each.symbol] = (min(low, 0), max(high, 0)) if is_diluted else (low, high)
         before, rounds = None, 0
-        while ranges != before:
-            before, rounds = dict(ranges), rounds + 1
-            for each in self._species:
-                low, high = ranges[each.symbol]
-                ranges[each.symbol] = (
-                    each.bound(-1, low, ranges, rounds <= _ROUNDS),
-                    each.bound(1, high, ranges, rounds <= _ROUNDS),
-                )
+        # The range is that of the switches as they were posed, and not of their ramps.
+        with self._unknowns.widened(_ROUNDING):
+            while ranges != before:
+                before, rounds = dict(ranges), rounds + 1
+                for each in self._species:
+                    low, high = ranges[each.symbol]
+                    ranges[each.symbol] = (
+                        each.bound(-1, low, ranges, rounds <= _ROUNDS),
+                        each.bound(1, high, ranges, rounds <= _ROUNDS),
+                    )
         return [_finished(*each) for each in ranges.values()]
 
 
 def _values(data: Data) -> Iterator[tuple[str, Any, Any]]:
     """The values that u is drawn to, each with its kind of entity and with where it acts."""
-    if not data.is_steady:
+    if data.initial is not None:  # A guess counts too, as it chooses among the steady states.
         yield "cell", data.initial, 1
     for entry in data.conditions.bound_entries:
         if entry.level is not None:
@@ -265,7 +274,8 @@ def _concentrations(data: Data) -> Iterator[tuple[str, Any, Any]]:
         yield "cell", any_multiple if may_jump else -data.divergence(data.velocity) * u, 1
         yield "boundary", data.normal_flow * u, data.is_wall
     if data.stored is not None and binder.unknowns.used_in(data.stored) != [data.name]:
-        # Other species can displace u from storage. It keeps its sign if none is stored at zero.
+        # Other species can displace u from storage. It keeps its sign if none is stored at zero,
+        # which is so where the amount and its negative both pass as rates.
         yield from (("cell", rate, 1) for rate in (any_multiple, data.stored, -data.stored))
 
 

@@ -54,7 +54,10 @@ class System:
         return Nodes(self.snapshot, self.degree, self.trial.blocks[0])
 
     def too_coarse(self) -> Array:
-        """Whether each owned cell is much larger than a feature of the data or the goal in it."""
+        """Whether each owned cell is much larger than a feature of the data or the goal in it.
+
+        Collective.
+        """
         grid, goal = self.snapshot.grid, self.goal_quadrature
         misfit = self.snapshot.misfit
         found = misfit.too_coarse[: grid.owned].copy() if misfit else np.zeros(grid.owned, bool)

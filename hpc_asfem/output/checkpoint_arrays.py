@@ -24,7 +24,7 @@ _ADIOS2_ERRORS = (OSError, RuntimeError, ValueError)
 
 
 class Arrays(NamedTuple):
-    """One rank's share of a checkpoint. The ranks hold the points, and the cells, in turn."""
+    """One rank's share of a checkpoint. Each rank holds the next block of points and of cells."""
 
     points: Array
     #: The global numbers of each cell's points.

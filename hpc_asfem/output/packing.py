@@ -22,7 +22,7 @@ from hpc_asfem.state.state import BOUNDED, RICHER, TIME_ERROR, State, U
 def packed(level: Level, history: Sequence[Row]) -> tuple[Array, dict[str, Any]]:
     """All but the mesh and the solution."""
     state, labels = level.state, level.labels
-    # The solution within its bounds has its own places. If it has bounds, `u` is a field too.
+    # The array `u` holds the limited field. With bounds, the unlimited one is stored as a field.
     grid = state.only(RICHER, TIME_ERROR, *[U] * any(p.bounds for p in level.parts)).packed()
     columns = {
         "cell_markers": Field(grid.cell_markers[:, None], 0),

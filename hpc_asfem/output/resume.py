@@ -9,7 +9,7 @@ import numpy as np
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.parallel import Array
-from hpc_asfem.settings import AUTO
+from hpc_asfem.settings import AUTO, NO_BOUNDS
 
 #: What may differ between a run and its continuation. The mesh is compared by its content.
 _MAY_CHANGE = (
@@ -87,6 +87,7 @@ def check_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any]) ->
         if not (by_l2 and key.startswith("adapt."))
         and (key, old, new) != _NEW_DEFAULT
         and key not in left_to_the_run
+        and not (key == "method.bounds" and all(each in (None, NO_BOUNDS) for each in (old, new)))
     ]
     if list(stored["case"].get("species", ())) != list(current["case"].get("species", ())):
         changes.append("the species are in another order")
