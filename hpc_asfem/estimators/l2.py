@@ -25,6 +25,7 @@ _SLOPE = math.sqrt(12)  # A linear function's rise over an interval, over its st
 _WAY = 0.3  # That u has come, of the mesh's diagonal.
 _ROUGH = 0.1  # Where u⁺'s own squared error is more than this share of u's, it is not smooth.
 _SINGULAR_EXPONENT = 0.3  # Of r, at the singular points that the estimate is right for.
+_JUMP_EXPONENT = 0.5  # A jump has just under half a derivative in L².
 # A switch leaves a kink, where u⁺ has about half of u's error, and a flow carries that on.
 _AT_SWITCHES = 2
 
@@ -73,8 +74,10 @@ class L2Estimator:
         kept = simplex.interpolation(dim, higher, degree) @ self._raise
         self._surplus = (np.eye(len(kept)) - kept) @ self._root
         self.kinks, self._own_kinks = Kinks(scheme, higher), Kinks(scheme, degree)
-        removed = 1 - (degree / higher) ** (4 * _SINGULAR_EXPONENT)
-        self._shared = removed**-2 - _SAFETY**2
+        # u⁺ - u shows only the share of a spreading error that one more degree removes. These
+        # factors give the rest, for a singular point and for a jump that a steady flow carries.
+        removed = 1 - (degree / higher) ** (4 * np.array([_SINGULAR_EXPONENT, _JUMP_EXPONENT]))
+        self._shared = (removed**-2 - _SAFETY**2) * [1, scheme.data.is_steady]
         data = scheme.data
         self.energy = Energy(scheme, data.richer_diffusion) if data.is_unfitted else None
         has_where = data.diffuses and any(place is not None for place in data.conditions.places)
@@ -184,31 +187,34 @@ class L2Estimator:
         surplus = self.quick_indicator(snapshot.volumes, better)
         kinks = self.kinks(snapshot, richer.on_cells)
         by_diffusion, by_all, _ = self.rates(snapshot)
-        is_singular = (kinks > _ROUGH * surplus) & (by_diffusion > by_all / 2)
+        is_rough = kinks > _ROUGH * surplus
+        is_singular = is_rough & (by_diffusion > by_all / 2)
         singular = is_singular * by_diffusion * surplus
+        at_jumps = (is_rough & ~is_singular) * (by_all - by_diffusion) * surplus
         if self._scheme.data.binder.unknowns.has_switches:
             # A switch can pin u and u⁺ alike in a whole cell. The kink that this leaves is like a
             # wrong boundary value, which diffusion carries far beyond the cell.
             reach = _WAY * snapshot.diagonal / snapshot.diameters
             kinks = kinks * np.maximum(is_singular * reach, 1)
-        parts = [distance, surplus, kinks + unseen, singular, by_all * surplus]
+        parts = [distance, surplus, kinks + unseen, singular, at_jumps, by_all * surplus]
         before = distance
         if unbounded is not None:
             before = squares((better - unbounded[: len(better)] @ self._raise) @ self._root)
         parts += [squares(better @ self._root), before]
         parts.append(squares((better - baseline) @ self._root) if baseline else parts[-2])
-        seen, local, missed, of_singular, energy, size, seen_before, signal = reduce_array(
+        seen, local, missed, *of_rough, energy, size, seen_before, signal = reduce_array(
             self._scheme.comm, [part.sum() for part in parts]
         )
         # A singular point spreads its error over the domain, and u⁺ removes only part of that.
         spread = self._shared * max(seen_before - 2 * local, 0) / (energy or 1)
+        spread_error = float(spread @ of_rough)
         relative, relative_before = (
-            math.sqrt((_SAFETY**2 * part + missed + spread * of_singular) / ((size + missed) or 1))
+            math.sqrt((_SAFETY**2 * part + missed + spread_error) / ((size + missed) or 1))
             for part in (seen, seen_before)
         )
-        beyond = kinks + unseen + spread * singular + np.maximum(distance - before, 0)
+        beyond = kinks + unseen + spread[0] * singular + np.maximum(distance - before, 0)
         norm, signal = math.sqrt(size + missed), math.sqrt(signal + missed)
-        pollution = math.sqrt(1 + spread * of_singular / (_SAFETY**2 * seen or 1))
+        pollution = math.sqrt(1 + spread_error / (_SAFETY**2 * seen or 1))
         pollution *= _AT_SWITCHES if self._scheme.data.binder.unknowns.has_switches else 1
         if (doubts := snapshot.doubts) is not None and variations is not None:
             surplus = surplus + _displaced(snapshot, doubts, variations, signal)
