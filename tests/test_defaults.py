@@ -86,6 +86,14 @@ def test_a_run_in_time_gives_up_early_too(small_job, run_main):
     assert summary("out")["dofs"] < summary("out")["case"]["adapt"]["max_dofs"]
 
 
+def test_a_column_that_is_flushed_clean_has_met_its_accuracy():
+    domain, _ = box([1], 10)
+    time, inlet = Time(end=2, initial=10), Boundary(on="left", feed=0)
+    with pytest.warns(UserWarning, match="has fallen to .* of its largest norm"):
+        level = last_level(Problem(domain, 1, diffusion=0.01, boundary=[inlet], time=time))
+    assert (level.missed, level.u_max < 1e-3) == ((), True)
+
+
 @pytest.mark.partition
 @pytest.mark.parametrize("contrast", [1, 1e-12])
 def test_a_fixed_zone_in_clay_holds_u_against_the_sand(contrast):

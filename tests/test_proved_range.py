@@ -100,6 +100,11 @@ PROOFS = {
         "time = { end = 1, step = 1, initial = 5 }",
         (0, 5),
     ),
+    "an entry that ends": (
+        SITE.replace("value = 5", 'feed = 5, where = "t < 1"')
+        + "time = { end = 2, step = 1, initial = 4 }",
+        (0, 5),
+    ),
     "evaporation": (SITE + "flow.recharge = -0.5\nflow.takes = false", (5, INF)),
     "a wall that a thermostat opens": (
         BATCH + 'boundary = [{ on = "left", transfer = "5 if u < 0.1 else 0", ambient = 60 }]',

@@ -9,6 +9,7 @@ import numpy as np
 from hpc_asfem.adapt.control import Control
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.errors import notify, warn
+from hpc_asfem.estimators.sizes import FADED
 from hpc_asfem.model.model import Model
 from hpc_asfem.settings import USUAL_DOFS, Adapt
 
@@ -123,7 +124,8 @@ def warn_of_divergence(model: Model, adapt: Adapt, whole: Level) -> None:
                 f"the velocity's divergence {'makes' if sums.divergence > 0 else 'loses'} "
                 f"{abs(sums.divergence):.3g} of {level.state.name} {when}, "
                 f"{100 * abs(sums.divergence) / sums.size:.2g} % of the balance, and the error "
-                "estimate leaves that out. If the true flow has none, set "
+                "estimate leaves that out. Flow that runs into a `wall` counts too, so check "
+                "those. If the true flow has no divergence, set "
                 "equation.incompressible = true. If it has wells or recharge, give [flow] with a "
                 "[[well]] for each well, or the mfsim.nam of a MODFLOW model as mesh.file. If the "
                 "fluid expands and u is an amount in a volume, set equation.conservative = true."
@@ -186,6 +188,13 @@ def conclude_in_time(
     level, peak = max(left, key=lambda pair: pair[0].error or 0, default=(whole, 0.0))
     time, error = level.time, (level.error or 0) * bool(left)
     by = f" by {level.state.name}" if whole.species else ""
+    if error > adapt.accuracy > error * level.signal / (FADED * peak or 1):
+        warn(
+            f"{level.state.name} has fallen to {level.signal / peak:.1e} of its largest norm. The "
+            f"accuracy holds beside that norm, but the error is {error:.1e} of what is left. If "
+            "that remainder matters, make it the goal."
+        )
+        error = 0
     if error <= adapt.accuracy and control.missed:
         (time, error), by = control.missed, ""
     if error <= adapt.accuracy:
@@ -200,10 +209,6 @@ def conclude_in_time(
         )
     elif is_step_fixed and (level.time_error > level.space_error or not control.is_mesh_limited):
         advice, whole.held_by = SHORTER_STEPS, ["time.step"]
-    if time == level.time and error * level.signal < adapt.accuracy * peak / 10:
-        advice = (
-            f"But {level.state.name} has fallen to {level.signal / peak:.1e} of its largest norm"
-        )
     when = "the end" if time == level.time else f"t = {time:g}"
     warn(
         f"adapt.accuracy = {adapt.accuracy:g} is not met{by} at {when}: the estimate is "

@@ -237,7 +237,7 @@ def water_balance(scheme: Discretisation) -> dict[str, tuple[float, float]]:
         sums = scheme.numbers({kind: both}, 2).local_sums(snapshot.cells, regions)
         found[name] = tuple(reduce_array(data.comm, sums).tolist())
     waters = zip(data.wells.names, data.wells.at(snapshot.time)[0].tolist(), strict=True)
-    return found | {name: (max(water, 0), max(-water, 0)) for name, water in waters}
+    return found | {name: (max(0, water), max(0, -water)) for name, water in waters}
 
 
 def relative_divergence(scheme: Discretisation) -> float:

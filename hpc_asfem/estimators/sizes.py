@@ -17,7 +17,7 @@ from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, reduce_array
 
-_FADED = 0.1  # Once u has fallen below this share of its largest size, errors are held to that.
+FADED = 0.1  # Once u has fallen below this share of its largest size, errors are held to that.
 _NEGLIGIBLE = 0.01  # So they are before it has reached this share of the largest that it will have.
 
 
@@ -90,7 +90,7 @@ class Sizes:
 
     @property
     def faded(self) -> list[float]:
-        return [_FADED * peak for peak in self.peaks]
+        return [FADED * peak for peak in self.peaks]
 
     def within(self, limits: Array) -> "Sizes":
         return replace(self, limits=limits.tolist())

@@ -31,7 +31,9 @@ class Bounds:
         )
         self._by_mesh = WeakKeyDictionary[Any, list[Range]]()
         self._crossings: list[Kernel | None] = []
-        if self._if_clean_water_enters != self._prove((False,) * len(schemes)):
+        # Where the entries move in time, any part of the boundary may be without one.
+        is_fixed = not any(each.data.binder.holds_time(_bare(each.data)) for each in schemes)
+        if is_fixed and self._if_clean_water_enters != self._prove((False,) * len(schemes)):
             self._crossings = [_crossing(each.data) for each in schemes]
 
     def allowed(self, systems: Sequence[System]) -> list[Range]:
@@ -67,11 +69,16 @@ class Bounds:
         return total(grid.comm, (is_open > 0) & ((inflow > 0) | self._is_flow_timed)) > 0
 
 
+def _bare(data: Data) -> Any:
+    """An expression that is 1 where water may cross the boundary and no entry gives it a value."""
+    if not (data.flow and data.admits_clean_water):
+        return 0
+    return data.flow.is_open * (data.admits_flow - data.conditions.indicator(admits_flow))
+
+
 def _crossing(data: Data) -> Kernel | None:
-    """On each facet: the inflow and the open area, where no entry gives a value."""
+    """The kernel for the inflow through the bare part of each facet, and for that part's area."""
     if not data.admits_clean_water:
         return None
-    assert data.flow is not None
-    is_bare = data.admits_flow - data.conditions.indicator(admits_flow)
-    terms = [-is_bare * data.normal_flow, is_bare * data.flow.is_open]
+    terms = [-_bare(data) * data.normal_flow, _bare(data)]
     return facet_kernel(data.comm, data.domain, terms, 2 * data.binder.degree)
