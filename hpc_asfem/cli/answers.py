@@ -60,7 +60,8 @@ class _Species:
         errors = summary["errors"]
         if summary["l2_estimate"] is not None:
             baseline, error = summary.get("baseline"), summary.get("accuracy")
-            size = f"{name} {'-+'[baseline < 0]} {abs(baseline):.6g}" if baseline else name
+            shows = baseline and abs(baseline) > _NEGLIGIBLE * (summary["u_max"] - summary["u_min"])
+            size = f"{name} {'-+'[baseline < 0]} {abs(baseline):.6g}" if shows else name
             error = summary["l2_estimate"] if error is None else error
             say(
                 f"estimated error: {100 * error:.2g} % of {size}, as a root mean square "
