@@ -38,7 +38,10 @@ def warn(message: str) -> None:
 
 @contextmanager
 def reworded(reword: Callable[[str], str], unsaid: str) -> Iterator[None]:
-    """Of input errors and warnings. Warnings that then match the pattern `unsaid` are dropped."""
+    """Rewrite the text of the input errors and warnings in a block.
+
+    Warnings that then match the pattern `unsaid` are dropped.
+    """
     caught = None
     try:
         with warnings.catch_warnings(record=True) as caught:

@@ -66,7 +66,10 @@ def _totals(counts: Counts, lengths: Array) -> Counts:
 
 
 def _senders(comm: Comm, sent: Counts) -> Counts:
-    """By a barrier that each rank enters once its own messages have been received."""
+    """Find the ranks that send to this one, and their counts.
+
+    Each rank enters a barrier once its own messages have been received.
+    """
     if comm.size == 1:
         return sent
     requests = [comm.issend(count, rank, _COUNT_TAG) for rank, count in sent.items()]

@@ -15,7 +15,7 @@ FLOW_CONDITIONS = ("head", "inflow", "transfer")
 
 
 def check_label(key: str, name: Any) -> None:
-    """Of a name that heads a column or a file."""
+    """Refuse a name that could not head a column or name a file."""
     letters = "".join(c for c in str(name) if not unicodedata.category(c).startswith("M"))
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w .+-]{0,99}", letters):
         raise InputError(

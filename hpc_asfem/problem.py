@@ -269,7 +269,7 @@ class Goal:
         return None if self.exact is None else abs(value - self.exact) / (abs(self.exact) or 1)
 
     def clipped(self, value: float, bounds: tuple[float, float] | None) -> float:
-        """Its value, kept to what these bounds of u allow. Of a sum they give only the sign."""
+        """Keep a value of this goal to what these bounds of u allow. A sum only keeps its sign."""
         is_of_u = isinstance(self.weight, Real) and not self.flux and self.functional is None
         if bounds is None or not is_of_u or self.weight != 1:
             return value

@@ -240,7 +240,7 @@ class Adapt:
         return replace(self, fraction=fraction, refinement=refinement, growth=growth)
 
     def by_l2(self) -> "Adapt":
-        """With "l2" for the default strategy, where u⁺ alone can see all of the error."""
+        """Make "l2" the default strategy, for a problem whose whole error only u⁺ can see."""
         is_default = isinstance(self.strategy, _Unnamed)
         return replace(self, strategy=_Unnamed("l2")) if is_default else self
 
@@ -253,7 +253,7 @@ class Adapt:
         return replace(replace(self, strategy="l2").resolved(method, dim), strategy="goal")
 
     def baselines(self, names: Sequence[str]) -> list[float | None]:
-        """By species."""
+        """List the given baseline of each species, with None where there is none."""
         if not isinstance(self.baseline, Mapping):
             return [self.baseline] * len(names)
         for name in self.baseline:
@@ -267,7 +267,7 @@ class Adapt:
         return "longest-edge" if is_gradual else "all-edges"
 
     def in_time(self) -> "Adapt":
-        """With the defaults of a run in time."""
+        """Fill in the defaults of a run in time."""
         refinement = self.refinement or "longest-edge"
         return replace(self, strategy="l2", accuracy=self.accuracy or 1e-2, refinement=refinement)
 

@@ -77,7 +77,10 @@ class Control:
         self.window, self.elapsed = window.tolist(), self.elapsed + length
 
     def mean_errors(self, sizes: Array, length: float) -> Array:
-        """Of the worst species, so far in a window that is at least so long."""
+        """Give the mean errors of the worst species so far in the window.
+
+        The window counts as at least `length` long.
+        """
         window = np.array(self.window)
         return worst(window[:, :4] / max(self.elapsed, length), np.maximum(window[:, 4], sizes))
 

@@ -27,7 +27,10 @@ def unknowns(cells: float, dim: int, degree: int) -> float:
 
 
 def most_unknowns(adapt: Adapt, model: Model) -> float:
-    """Of one species, within `max_dofs`. The minimiser has at least two dofs for each."""
+    """Give the most unknowns that one species may have within `max_dofs`.
+
+    The minimiser has at least two dofs for each.
+    """
     return adapt.max_dofs / len(model.names) / (1 + model.schemes[0].minimises)
 
 
@@ -72,7 +75,10 @@ class Outlook:
         return np.asarray(self.squares * ratios ** (degree - self.degree))
 
     def growth(self, degree: int, least: float = 1) -> float:
-        """Of the cells, if `least` or more replace each so as to even out the error at its aim."""
+        """Give the factor by which the cells must multiply to meet the aim at this degree.
+
+        The new mesh spreads the error evenly, and at least `least` cells replace each present one.
+        """
         comm, decay = self.grid.comm, indicator_decay(degree, self.grid.dim)
         squares = self.squares_at(degree)
         aim = total(comm, self.squares) / self.excess**2
@@ -83,7 +89,7 @@ class Outlook:
         return total(comm, np.maximum(counts, least)) / int(self.grid.cell_map.size_global)
 
     def costs(self, most_unknowns: float) -> dict[int, float]:
-        """Of the rest of the run, by degree, over that of a level like this one."""
+        """Give the cost of the rest of the run by degree, in units of a level like this one."""
         dim, cells = self.grid.dim, self.grid.cell_map.size_global
         growths = {
             degree: self.growth(degree)
@@ -112,7 +118,11 @@ class Outlook:
             )
 
     def best_degree(self, most_unknowns: float, in_time: bool = False) -> int:
-        """In time it has seen only the first steps, which are the roughest."""
+        """Choose the degree that would end the run soonest.
+
+        A run in time has seen only its first steps, which are the roughest, so it needs a larger
+        gain to change.
+        """
         costs = self.costs(most_unknowns)
         costs[self.degree] /= _WORTHWHILE * _CAUTION**in_time
         return min(costs, key=costs.__getitem__)

@@ -23,15 +23,16 @@ def aim(accuracy: float, goal: float) -> float:
 
 
 def _rough_share(roughness: float) -> float:
-    """It runs from 0 where a higher degree has its full rate, to 1 where it gains nothing."""
+    """Map the roughness to 0 where a higher degree has its full rate, and 1 where it is no help."""
     return min(roughness / _ROUGH, 1) ** 2
 
 
 def corrected_error(
     meshes: Sequence[Mapping[str, Any]], uncorrected: float, roughness: float, degree: int, dim: int
 ) -> float:
-    """Of the goal of u⁺ on the last of these meshes. `uncorrected` is the error of that of u.
+    """Estimate the last mesh's error in the goal of u⁺.
 
+    `uncorrected` is the error in the goal of u.
     Its change since the mesh before is read as if it fell with h², or where the problem is rough
     with h. That may vanish by chance, so the change before it counts too, and a share of u's error.
     """

@@ -41,7 +41,7 @@ class GoalCourse(TimeCourse):
     """A `Course`."""
 
     def __init__(self, *arguments: Any) -> None:
-        """Those of a `TimeCourse`."""
+        """Take the arguments of a `TimeCourse`."""
         super().__init__(*arguments)
         model, goal = self._model, self._accounts.goal
         assert goal is not None
@@ -104,7 +104,11 @@ class GoalCourse(TimeCourse):
     def _pass(
         self, integrator: Integrator, estimator: StepEstimator, state: State
     ) -> Generator[Level, None, Next]:
-        """It gives a repeat at its start, now and then, and when it is interrupted."""
+        """Run one pass forward and back.
+
+        Levels that serve only as checkpoints are yielded at its start, now and then, and when it is
+        interrupted.
+        """
         search, control, clock = self._search, self._control, self._clock
         if self._memory is None:
             self._memory = self._new_pass(state)

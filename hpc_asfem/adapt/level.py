@@ -252,37 +252,37 @@ class Level(Figures):
 
     @cached_property
     def balance_errors(self) -> dict[str, Any] | None:
-        """Those of the other lines of `balance`, by the names of its attributes."""
+        """The errors of the other lines of `balance`, by the names of its attributes."""
         way = self.answers.get("balance errors")
         return way(self.balance) if way else None
 
     @cached_property
     def budget_errors(self) -> dict[str, Any] | None:
-        """Those of the lines of `budget`, by the names of its attributes."""
+        """The errors of the lines of `budget`, by the names of its attributes."""
         way = self.answers.get("budget errors")
         return way(self.budget) if way else None
 
     @cached_property
     def integral_errors(self) -> dict[str, float] | None:
-        """Those of `integrals`."""
+        """The estimated absolute errors of `integrals`."""
         is_known = "integral errors" in self.answers
         return self.answers["integral errors"](self.integrals) if is_known else None
 
     @cached_property
     def well_errors(self) -> dict[str, float] | None:
-        """Those of `balance.wells`."""
+        """The estimated absolute errors of `balance.wells`."""
         return self.answers["well errors"]() if "well errors" in self.answers else None
 
     @cached_property
     def head(self) -> dolfinx.fem.Function | None:
-        """Of a `Flow`. Without a head on any boundary, its mean is zero."""
+        """The head of a `Flow`. If no boundary gives a head, its mean is zero."""
         head = self.answers["head"]() if self.answers else None
         return head and to_function(self.mesh, head, "head", continuous=True)
 
     def probe_errors(
         self, points: Sequence[Sequence[float]] | Array, found: Located | None = None
     ) -> list[float] | None:
-        """Those of `probe`. Collective."""
+        """Estimate the absolute errors of the values that `probe` gives. Collective."""
         if "point errors" not in self.answers or not len(points):
             return None if len(points) else []
         found = found or locate_all(self.state.grid, "output.probes", points, self.reach)

@@ -82,7 +82,10 @@ class Needs:
         return bool(needed < _WORTHWHILE * grid.cell_map.size_global)
 
     def marks(self, tolerance: float, dofs: int, room: float, anew: bool) -> Marks:
-        """For at most `room` times the cells. A mesh that is made `anew` may be coarser too."""
+        """Mark the cells for a mesh with at most `room` times as many.
+
+        A mesh that is made `anew` may also be coarser than this one.
+        """
         state, indicator = self._state, self._envelope
         counts, cells = self._counts(tolerance), state.grid.cell_map.size_global
         least = 1 if not anew else 0

@@ -38,15 +38,18 @@ class Course(Protocol):
 
     @property
     def degree(self) -> int:
-        """That which it wants for what it has last given back."""
+        """The polynomial degree to use on the next mesh."""
 
     def start(self) -> State: ...
 
     def resume(self, level: Level, again: bool) -> Leg:
-        """With `again`, a level that ends the run under the present settings is given once more."""
+        """Go on after a stored level.
+
+        If it ends the run under the present settings, `again` yields it once more.
+        """
 
     def advance(self, state: State) -> Leg:
-        """As far as the state's mesh serves."""
+        """Solve for as long as the state's mesh serves, and return what comes next."""
 
 
 def solve(
@@ -130,7 +133,7 @@ class Run:
                     self._take_degree(degree)
 
     def levels(self, resume: Level | None = None, again: bool = False) -> Iterator[Level]:
-        """Those from the given mesh on, or those after `resume`."""
+        """Yield the levels from the given mesh on, or else the levels after `resume`."""
         if resume is None:
             return self._levels(self.course.start)
         self.clock.seconds += resume.seconds
@@ -170,7 +173,7 @@ class Run:
 
 
 def resolved(problem: Problem, method: Method, adapt: Adapt) -> Adapt:
-    """With the defaults that suit the problem. In time, sensitivities need the goal's passes."""
+    """Fill in the defaults that suit the problem. In time, sensitivities need the goal's passes."""
     dim, goal = problem.tagged_domain.mesh.topology.dim, problem.goal
     if not problem.time:
         adapt = adapt.by_l2() if computes_flow(problem) or problem.fixed else adapt

@@ -40,7 +40,7 @@ class Refiner(Protocol):
 
     @property
     def name(self) -> str:
-        """As `adapt.refinement` has it, of the kind that it takes at present."""
+        """The kind of refinement that is now in use, as `adapt.refinement` names it."""
 
     def plan(self, marks: Marks) -> Array:
         """How often to halve each owned cell's volume."""

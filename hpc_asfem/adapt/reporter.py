@@ -50,7 +50,11 @@ class Reporter:
     def level(
         self, state: State, systems: Sequence[System], estimates: Sequence[Estimate], **shared: Any
     ) -> Level:
-        """With species it has the dofs of all, the errors of the worst, and else the first's."""
+        """Build the level of a state.
+
+        A level with species has the dofs of all, the errors of the worst, and the other figures of
+        the first.
+        """
         model, systems = self._model, self._model.frozen(systems, state.fields[U])
         parts = [
             self._part(index, state, systems, estimate, shared)
@@ -156,7 +160,7 @@ def _with_richer(state: State, estimates: Sequence[Estimate]) -> State:
 
 
 def relative_sum(level: Level, squares: Sequence[Array]) -> Array:
-    """Of an indicator for each species, each relative to its own size."""
+    """Add up the species' squared indicators, each relative to the size of its species."""
     if not level.species:
         return squares[0]
     sizes = [p.signal or max(-p.u_min, p.u_max) * math.sqrt(p.volume) for p in level.parts]

@@ -58,7 +58,10 @@ class Search:
         return (self.times[min(place // 2, last)] + self.times[min((place + 1) // 2, last)]) / 2
 
     def longest_step(self, time: float, step: float) -> float:
-        """Of at most this length. It may end where an interval with shorter ones begins."""
+        """Shorten a step to what the adjoint allows at this time.
+
+        The step may end where an interval with shorter steps begins.
+        """
         first = bisect_right(self.caps, time + SAME_STOP * abs(time), key=lambda row: row[1])
         for index in range(first, len(self.caps)):
             start, _, cap = self.caps[index]
@@ -92,13 +95,13 @@ class Search:
         self.caps = caps
 
     def next_to_keep(self) -> int:
-        """On the way back, the place to which to go forward from the last that is kept."""
+        """Choose the next state to recompute from the last stored one, on the way back."""
         assert self.cursor is not None
         gap, free = self.cursor - 1 - self.kept[-1], SLOTS - len(self.kept)
         return self.kept[-1] + (1 if gap <= free else math.ceil(2 * gap / (free + 1)))
 
     def remark(self) -> str | None:
-        """On the last pass."""
+        """Describe the last pass in one line for the user, if there has been one."""
         if not self.passes:
             return None
         last = self.passes[-1]

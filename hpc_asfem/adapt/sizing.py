@@ -22,7 +22,7 @@ class Sizing:
         self._baselines = baselines
 
     def forecast(self, state: State) -> Sizes:
-        """By a rough run from the initial state."""
+        """Predict the sizes of the species by a rough run from the initial state."""
         model, schedule = self._model, self._schedule
         model.set_typical([each.values for each in state.fields[U]])
         with closing(Integrator(self._scheme, state)) as integrator:

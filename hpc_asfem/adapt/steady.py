@@ -119,7 +119,10 @@ class SteadyCourse:
         return marks
 
     def _state_of(self, solutions: Sequence[Solution]) -> State:
-        """With given bounds the goal becomes that of the bounded solution, unless it is a flux."""
+        """Collect the solutions into a state, within any bounds that are given.
+
+        The goal then becomes that of the bounded solution, unless it is a flux.
+        """
         model, systems = self._model, [each.system for each in solutions]
         for index, system in enumerate(systems):
             with model.speaking_of(index):
@@ -137,7 +140,10 @@ class SteadyCourse:
     def _add_l2(
         self, state: State, estimates: Sequence[Estimate], steers: bool, own: Solution | None = None
     ) -> None:
-        """And all else that needs u⁺. `own` is the first species' solution, if it is at hand."""
+        """Solve for u⁺, and add the L² estimate and all else that needs it.
+
+        `own` is the first species' solution, if it is at hand.
+        """
         gradient, model = self._goal.gradient if self._goal else None, self._model
         rtol = _TO_STEER if steers or gradient else _TO_REPORT
         richer = self.solver.solve_richer(state, rtol, gradient)

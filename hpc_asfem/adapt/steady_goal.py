@@ -67,7 +67,7 @@ class SteadyGoal:
         return next((row for row in self._rows[-1:] if row["goal_estimate"] is not None), {})
 
     def figures(self, state: State, solutions: Sequence[Solution]) -> dict[str, Any]:
-        """Those that need no u⁺."""
+        """Give the figures of the goal that can be computed without u⁺."""
         value = solutions[0].goal
         if value is None and self.gradient:
             return {}

@@ -29,7 +29,10 @@ _USUAL_ACCURACY = 1e-2
 
 
 def _largest_volumes(marks: Marks) -> Array:
-    """Of the cells that follow the owned ones: what has resolved a feature of the data stays."""
+    """Give the largest volume that new cells may have in each owned cell.
+
+    A feature of the data that has been resolved thus stays resolved.
+    """
     grid = marks.state.grid
     limits = np.full(grid.owned, 1e300)
     if _LARGEST in grid.fields:

@@ -44,7 +44,10 @@ class Memory:
     """The goal's error from curved walls, by cell."""
 
     def keep(self, search: Search, state: State) -> None:
-        """On the way forward. When the slots are full, every other state goes."""
+        """Store a state on the way forward, if it is due.
+
+        When the slots are full, every other state is dropped.
+        """
         if (place := len(search.times) - 1) % search.stride:
             return
         search.kept.append(place)
@@ -67,7 +70,7 @@ class Memory:
 
     @classmethod
     def unpacked(cls, grid: Grid, search: Search, count: int) -> tuple["Memory", Grid]:
-        """For so many species. With the grid that is left."""
+        """Take the stored states of `count` species out of a grid, and return both."""
         rest = {name: each for name, each in grid.fields.items() if not name.startswith(_PREFIX)}
         *fields, cells = (
             grid.fields[f"{_PREFIX}{i})"] for i in range(len(grid.fields) - len(rest))
@@ -104,7 +107,7 @@ class Sweep:
         self._model = self._operator.equations.model
 
     def turn(self, end: State, time: float | None) -> float:
-        """At the end of the run, whose data are those of this time.
+        """Start the adjoint at the end of the run, with the data of this time.
 
         Gives about the largest goal that a u of size one could have.
         """
@@ -172,7 +175,7 @@ class Sweep:
     def _back(
         self, step: Step, gradient: Array, scales: Scales, is_first: bool
     ) -> tuple[Array, float]:
-        """With the error of the goal that the step's length causes."""
+        """Carry the adjoint back over a step, and estimate the step's error in the goal."""
         goal, operator, error = self._tools.goal, self._operator, 0.0
         loads, weights = np.zeros((len(step.stages), *gradient.shape)), step.length * SDIRK4.a[-1]
         if goal.is_total:

@@ -163,7 +163,7 @@ class TimeCourse:
         return result
 
     def _set_up(self, state: State) -> tuple[Integrator, StepEstimator]:
-        """For the state's mesh."""
+        """Build the integrator and the estimator for the state's mesh."""
         model, control = self._model, self._control
         is_opening = state.time == self._span.start and state.grid.mesh is not model.given.mesh
         if control.sizes.is_provisional and is_opening:
@@ -231,7 +231,10 @@ class TimeCourse:
         return self._span.step
 
     def _begin(self, integrator: Integrator, state: State, like: list[Estimate]) -> None:
-        """At the start; or the budgets alone, after a checkpoint that has none."""
+        """Open the budgets, and at the start also report the initial state.
+
+        A checkpoint of an older release has no budgets, so they may begin later.
+        """
         is_start = state.time == self._span.start
         # The data may already have jumped at the model's `start_time`.
         first, stop = self._span.start, self._schedule.stops[1]
@@ -243,7 +246,11 @@ class TimeCourse:
             self._window.begin(state, systems, like, figures)
 
     def _errors(self, estimates: list[Estimate]) -> Array:
-        """As `Control.add` takes them. What the present mesh causes does not build up."""
+        """Arrange the errors of a step as `Control.add` takes them.
+
+        The last column is the error in space that has built up, without the part that the present
+        mesh causes.
+        """
         local = reduce_array(self._model.comm, [each.marking.sum() for each in estimates])
         space, time, relative, norm = (
             np.array([each.figures[key] for each in estimates])

@@ -159,7 +159,7 @@ def missed_goal(adapt: Adapt, level: Level, rows: Rows, then: str, cure: str = "
 
 
 def goal_rate(degree: int, dim: int) -> float:
-    """At best, a goal's error falls with this power of the dofs."""
+    """Give the power of the dofs with which a goal's error falls at best."""
     return (2 * degree + 1) / dim
 
 
@@ -226,7 +226,10 @@ def next_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float | None
 
 
 def remaining_growth(adapt: Adapt, rows: Rows, degree: int, dim: int) -> float:
-    """Of the dofs, until the accuracy is met; without one, until their limit."""
+    """Forecast the factor by which the dofs will grow until the accuracy is met.
+
+    A run without an accuracy grows until its limit.
+    """
     figures, dofs = _errors(rows), rows[-1]["dofs"]
     if not (adapt.accuracy and figures[-1]):
         return float(adapt.max_dofs / dofs)
@@ -238,7 +241,7 @@ def _errors(rows: Rows) -> list[float | None]:
 
 
 def first_step(growth: float) -> float:
-    """Of some equal ones that make a little more than this growth."""
+    """Split a growth, with a margin, into equal factors of a useful size, and return one."""
     remaining = max(_MARGIN * growth, _SHORTEST_STEP)
     steps = math.ceil(math.log(remaining) / math.log(_LONGEST_STEP))
     return float(remaining ** (1 / steps))

@@ -40,7 +40,7 @@ class _Step(NamedTuple):
     shared: dict[str, Any]
 
     def lightened(self) -> "_Step":
-        """As one within a window."""
+        """Drop the estimates that only the last step of a window keeps."""
         estimates = [
             replace(
                 each, figures={k: v for k, v in each.figures.items() if k not in _ERRORS}, l2=None
@@ -82,7 +82,7 @@ class Window:
         like: Sequence[Estimate],
         figures: Sequence[dict[str, Any]],
     ) -> None:
-        """With the initial state."""
+        """Hold the initial state as the first step of the first window."""
         estimates = [replace(each, figures=own) for each, own in zip(like, figures, strict=True)]
         self._held = [_Step(state, systems, estimates, {"iterations": 0})]
 

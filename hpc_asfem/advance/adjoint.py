@@ -32,7 +32,7 @@ def step_back(
 
 
 def shares_of_the_past(index: int) -> Iterator[float]:
-    """In a stage's `past`, those of the step's start and of the stages before it."""
+    """Yield the weights of the step's start and of the earlier stages in a stage's `past`."""
     history = SDIRK4.history[index, :index]
     yield float(1 - history.sum())
     yield from history.tolist()

@@ -18,7 +18,10 @@ _MOST_FAILURES = 12
 
 
 def rough_states(scheme: TimeScheme, integrator: Integrator, state: State) -> Iterator[State]:
-    """At each stop and each window's end, for as long as Newton's method copes. Collective."""
+    """Yield a rough state at each stop and each window's end, until Newton's method fails.
+
+    Collective.
+    """
     schedule, stepper = scheme.schedule, integrator.stepper(U)
     span, u = schedule.span, stepper.operator.owned(state.fields[U])
     ends = joined(schedule.stops, [np.linspace(span.start, span.end, WINDOWS + 1)], span)

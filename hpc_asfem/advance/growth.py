@@ -67,7 +67,10 @@ class Growth:
         return bool(self._kernels)
 
     def bounds(self, systems: Sequence[System]) -> dict[Group, Array]:
-        """For each group that may grow, on each owned cell. The systems have the solution."""
+        """Bound the rate of growth on each owned cell, for each group of species that may grow.
+
+        The systems must hold the solution.
+        """
         found = {}
         for group, (cell, facet) in self._kernels.items():
             grid, data = systems[0].grid, [cast(Any, systems[i].snapshot.cells.data) for i in group]
@@ -120,7 +123,10 @@ def rightmost(
 def _arnoldi(
     operator: Operator, group: Group, u: Array, stage: Stage, start: Array, units: Array
 ) -> tuple[complex, float]:
-    """On (σ m′ + F′)⁻¹ σ m′, whose eigenvalues are σ / (σ - λ)."""
+    """Find the rightmost eigenvalue λ and its error by Arnoldi's method.
+
+    The method runs on (σ m′ + F′)⁻¹ σ m′, whose eigenvalues are σ / (σ - λ).
+    """
     comm, volumes = operator.comm, np.tile(operator.volumes, len(group))
     basis, matrix = np.zeros((_VECTORS + 1, start.size)), np.zeros((_VECTORS + 1, _VECTORS))
     basis[0] = start.ravel() / np.sqrt(reduce_array(comm, [start.ravel() ** 2 @ volumes]))

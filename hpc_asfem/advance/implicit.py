@@ -89,7 +89,7 @@ class Implicit(Owner):
         return self.jacobians.get(self.key(group))
 
     def minimiser(self, group: Group, u: Array, stage: Stage) -> Minimiser:
-        """That of the last solve, or a new one if the guess needed none."""
+        """Return the minimiser of the last solve, or a new one if the guess needed no solve."""
         if (found := self.jacobian_of(group)) is None:
             found = self.linearise(group, u, stage, np.ones(len(group)))
             found.solve(-self.operator.residual(group, u, *stage).vector, None)
@@ -128,7 +128,7 @@ class Implicit(Owner):
 
     @quietly()
     def solve_transposed(self, load: Array, u: Array, stage: Stage, scales: Scales) -> Array:
-        """With the transpose of σ m′ + F′ at u. That is the adjoint of the stage."""
+        """Solve with the transpose of σ m′ + F′ at u, which gives the adjoint of the stage."""
         z, load = np.zeros_like(load), load.copy()
         for group in reversed(self._equations.groups):
             rows, equations = list(group), self._group(group, u, stage, scales)
@@ -141,7 +141,7 @@ class Implicit(Owner):
         return z
 
     def _group(self, group: Group, u: Array, stage: Stage, scales: Scales) -> "_Group":
-        """It drops the Jacobians that do not suit the stage."""
+        """Set up the equations of a group, and drop the Jacobians that do not suit the stage."""
         (time, shift, _), varies = self._kept_for, self._equations.model.matrices_vary
         # Steps that are meant to be equal differ by the rounding of their ends.
         if abs(stage.shift - shift) > 1e-9 * shift or (varies and stage.time != time):
@@ -159,7 +159,10 @@ class Implicit(Owner):
         aim: newton.Aim,
         scales: Scales,
     ) -> Array:
-        """Its rows, from those of `u`, which has the solution of the groups before it."""
+        """Solve for the rows of one group.
+
+        `u` holds their guess, and the solution of the groups before.
+        """
         rows, equations = list(group), self._group(group, u, stage, scales)
         if group in self._equations.linear_groups:
             residual = self.operator.residual(group, u, *stage).vector
@@ -238,7 +241,7 @@ class _Group:
         self._solver.linearise(self._group, self._with_the_rest(u), self._stage, sizes)
 
     def correction(self, residual: Array, rtol: float | None = 0) -> Array:
-        """By default, as far as Newton's method needs."""
+        """Solve for Newton's correction, by default only as accurately as the method needs."""
         if rtol == 0:  # The minimiser's residual does not vanish.
             rtol = _NEWTON_RTOL ** (1 + self._operator.equations.minimises)
         if (kept := self._jacobian) is None:

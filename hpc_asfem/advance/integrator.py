@@ -202,7 +202,10 @@ class Integrator(Owner):
         aim: Aim,
         scales: Scales,
     ) -> tuple[float, dict[str, Step]]:
-        """Without a tolerance, any step is accepted that Newton's method can solve."""
+        """Try steps until one is accepted, and return its end and its results.
+
+        If there is no tolerance, any step that Newton's method can solve is accepted.
+        """
         controller, schedule, cause = pace.controller, self._schedule, ""
         # A mode that is still too small to count must have its share of the tolerance already.
         reach = min(aim.tolerance / _NEWTON_SHARE / _ERROR_CONSTANT / 2, 1) ** (1 / SDIRK4.order)
@@ -239,7 +242,11 @@ class Integrator(Owner):
         aim: Aim,
         scales: Scales,
     ) -> tuple[dict[str, Step], float]:
-        """With the largest local error over the tolerance. It gives up once that is above one."""
+        """Try a step of each kind of solution.
+
+        The largest local error over the tolerance is returned too, and the remaining kinds are
+        skipped once that ratio is above one.
+        """
         steps: dict[str, Step] = {}
         worst, self._observed = 0.0, []
         for kind, values in u.items():

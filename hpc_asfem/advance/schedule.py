@@ -35,11 +35,11 @@ class Schedule:
         self.stops: Array = joined(fixed, [found], span)
 
     def window_of(self, time: float) -> int:
-        """That in which a step from this time begins."""
+        """Give the number of the window in which a step from this time begins."""
         return min(int((time - self.span.start) / self.window + 1e-6), WINDOWS - 1)
 
     def window_of_output(self, time: float) -> int:
-        """That in which the next one after this time ends."""
+        """Give the number of the window that holds the next output after this time."""
         output = self.outputs[
             min(int(np.searchsorted(self.outputs, time, side="right")), len(self.outputs) - 1)
         ]
@@ -56,7 +56,7 @@ class Schedule:
         return stop if stop - time <= _STRETCH * step else time + step
 
     def end(self, time: float, step: float, stop: float, tolerance: float | None) -> float:
-        """Of a step that leads to `stop` in equal ones, and sees enough of the tables."""
+        """Choose the end of a step, so that equal steps reach `stop` and resolve the tables."""
         while True:
             count = max(math.ceil((stop - time) / step / _STRETCH**0.01 - _STRETCH + 1), 1)
             end = stop if count == 1 else time + (stop - time) / count

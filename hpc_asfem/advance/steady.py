@@ -48,7 +48,7 @@ class SteadySolver:
         self._first.check_loads(None)
 
     def operator(self, state: State) -> Operator:
-        """With the typical values of the state, if it has any."""
+        """Build the operator on the state's mesh, with typical values from any solution in it."""
         first, self._first, model = self._first, None, self._model
         if model.is_coupled and U in state.fields:
             model.set_typical([each.values for each in state.fields[U]])
@@ -61,7 +61,10 @@ class SteadySolver:
         )
 
     def __call__(self, operator: Operator, state: State) -> Solved:
-        """It starts from the state; without one, Newton's method starts from the guess."""
+        """Solve on the operator's mesh.
+
+        Newton's method starts from the state, or else from the guess.
+        """
         model, systems = self._model, operator.discrete.at(None)
         if not all(scheme.survey.is_unique for scheme in model.schemes):
             raise RunError(

@@ -75,8 +75,9 @@ class Stepper(Implicit):
 
     @quietly()
     def local_error(self, step: Step, scales: Scales) -> float:
-        """Of the worst species, relative to its size. One that has had none yet does not count.
+        """Estimate the local error of the worst species, relative to its size.
 
+        A species that has had no size yet does not count.
         The stage's matrix filters the estimate, as the embedded scheme does not damp stiff parts.
         An error in a thin layer counts by its integral, which is all that a front or diffusion
         keeps of it.

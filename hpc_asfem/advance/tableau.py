@@ -24,7 +24,7 @@ class Tableau:
         return np.asarray(self.a.sum(axis=1))
 
     def times(self, start: float, end: float) -> list[float]:
-        """At which the stages take the data."""
+        """List the times at which the stages of a step take the data."""
         inner = [StageTime.within(start, end, share) for share in self.c[:-1].tolist()]
         return [*inner, just_before(end, end - start)]
 

@@ -134,7 +134,7 @@ class Integral:
         return np.asarray(sum(sums, np.zeros(self._elements[0].dim)))
 
     def by_entity(self, kind: str, cells: Cells, regions: Regions) -> Array:
-        """For an element of degree 0: its numbers on each cell or boundary facet in turn."""
+        """Give the integrals on each cell or boundary facet in turn, for an element of degree 0."""
         if kind in self.kernels and not len((region := self._region(kind, regions)).roots):
             order = np.argsort(region.whole[:, 0], kind="stable")
             return self.kernels[kind](cells, region.whole.take(order, axis=0))

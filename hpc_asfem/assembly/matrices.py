@@ -38,7 +38,10 @@ class Pattern:
         return np.flatnonzero(self.row_of_entry == self.indices)
 
     def replica(self, count: int) -> Replica:
-        """For entries that are `count` by `count` numbers each. Collective."""
+        """Prepare to copy a matrix whose entries are `count` by `count` blocks to all ranks.
+
+        Collective.
+        """
         if count not in self._replicas:
             rows = count * self.rows.to_global(self.row_of_entry)[:, None, None]
             columns = count * self.columns.to_global(self.indices)[:, None, None]

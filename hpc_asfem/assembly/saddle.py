@@ -57,7 +57,10 @@ class SaddleAssembler:
         self.is_across_facets = self._shares_jumps or "interior" in self._operator.kernels
 
     def __call__(self, layout: Layout, patterns: Patterns, across: bool) -> SaddleMatrices:
-        """With `across`, a has room for terms across facets."""
+        """Assemble the matrices of the saddle point.
+
+        `across` leaves room in a for terms across facets.
+        """
         cells, whole = layout.cells, whole_regions(layout.grid)
         gram = BlockMatrix(patterns, layout.test, layout.test, symmetric=True)
         gram.add(self._gram.chunks(cells, whole, ["interior"]))

@@ -42,7 +42,7 @@ class Numbering:
         return int(self.cell_dofs.shape[1])
 
     def repeated(self, count: int) -> "Numbering":
-        """With so many unknowns side by side in the place of each."""
+        """Give the numbering that has `count` unknowns side by side in the place of each one."""
         if count > 1 and count not in self._repeated:
             self._repeated[count] = replace(self, block_size=self.block_size * count)
         return self._repeated.get(count, self)

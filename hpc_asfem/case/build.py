@@ -353,7 +353,7 @@ class _Reader:
             return Boundary(**data, wall=entry.get("wall", False))
 
     def source(self, key: str, entry: Mapping[str, Any]) -> tuple[str | None, Source]:
-        """With its species."""
+        """Read a point source, and the name of its species."""
         entry = dict(entry)
         name = entry.pop("species", None)
         if name is not None or self._species:

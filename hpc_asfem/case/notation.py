@@ -48,7 +48,7 @@ class Stored(str):
 
 
 def readings(cell: str) -> dict[str, float]:
-    """By the decimal mark that gives each."""
+    """Give the numbers that a cell could mean, by the decimal mark that gives each."""
     if isinstance(cell, Stored):
         return dict.fromkeys(".,", float(cell))
     if cell.endswith(","):
@@ -70,7 +70,7 @@ def is_value(cell: str) -> bool:
 
 
 class BadCell(Exception):
-    """With its place in the column, and what to say of it."""
+    """A cell cannot be read. The error carries its place in the column, and advice for the user."""
 
     def __init__(self, index: int, advice: str = "") -> None:
         self.index, self.advice = index, advice
@@ -144,7 +144,7 @@ def _each(parse: Callable[..., Any], cells: Sequence[str]) -> list[Any]:
 
 
 def _layout(day: str, cell: str) -> str:
-    """That of strptime's for a cell with this order of day, month and year."""
+    """Give the format for `strptime` of a cell with this order of day, month and year."""
     found = _DATE.fullmatch(cell)
     if not found:
         raise ValueError(cell)

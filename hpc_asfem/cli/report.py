@@ -36,7 +36,7 @@ _IN_TIME: list[Column] = [
 
 
 def progress(span: Time | None, rows: Sequence[Mapping[str, Any]]) -> dict[str, float | None]:
-    """In time, the seconds that are left at the pace of the last windows."""
+    """Estimate the seconds that a run in time has left, at the pace of its last windows."""
     first, last = rows[-4:][0], rows[-1]
     if span is None or first is last:
         return {"seconds_left": None}

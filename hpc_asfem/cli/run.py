@@ -147,7 +147,10 @@ class _Job:
             self._seconds = adaptive_run.clock.seconds
 
     def _levels(self, adaptive_run: Run) -> Iterator[Level]:
-        """Those still to be recorded. A steady level is not held while the next is solved."""
+        """Give the levels that are still to be recorded.
+
+        A steady level is not held while the next one is solved.
+        """
         if resumed := self.results.load_checkpoint():
             place = f"level {resumed.level}" if resumed.time is None else f"t = {resumed.time:g}"
             say(f"resuming after {place}")

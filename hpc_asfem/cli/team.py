@@ -44,7 +44,7 @@ def on_first_ranks(size: int, action: Callable[[Comm], T]) -> T:
 
 
 def passed_signal() -> str | None:
-    """On rank 0, one that a sleeping rank has had."""
+    """Return a signal that a sleeping rank has passed on. Only rank 0 receives those."""
     if WORLD.rank == 0 and WORLD.size > 1 and WORLD.iprobe(tag=_SIGNAL_TAG):
         SIGNALS.append(WORLD.recv(tag=_SIGNAL_TAG))
         return SIGNALS[0]

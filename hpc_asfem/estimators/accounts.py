@@ -81,7 +81,7 @@ class GoalInTime:
             sums.goals[_KINDS.index(kind)] += part
 
     def __call__(self, sums: Sums, state: State, systems: Sequence[System]) -> GoalErrors:
-        """As if the run ended with this state."""
+        """Give the goal and its errors as if the run ended with this state."""
         (own, richer, halved), fields = sums.goals, state.fields
         value = own
         if not self.is_total:

@@ -59,7 +59,7 @@ class Budget:
         }
 
     def after(self, sums: Array, answers: Answers, grid: Grid, mass: float) -> "Budget":
-        """With a step's sums from the `Ledger`."""
+        """Give the budget after one more step, whose sums come from the `Ledger`."""
         names, _ = answers.tags(grid)
         totals, *by_tag, lines = np.split(sums, len(_SUMS) + len(names) * np.arange(3))
         exchanges = {
@@ -106,7 +106,7 @@ class Ledger:
         self._has_changing_capacity = changes and not rates
 
     def observe(self, operator: Operator, step: Step) -> list[Array]:
-        """For each species, this rank's sums over a step."""
+        """Sum this rank's rates over a step, for each species."""
         model, discrete = self._model, operator.discrete
         found: list[Array] = []
         samples = [

@@ -22,7 +22,7 @@ _MOST_TIMES = 40  # At which boundary values are compared with the bounds before
 
 
 class Diagnostics:
-    """Of one species."""
+    """The checks of one species' data and solution in a run in time."""
 
     def __init__(self, model: Model, index: int, estimator: Estimator, accuracy: float) -> None:
         self._model, self._index, self._estimator, self._accuracy = (
@@ -57,7 +57,10 @@ class Diagnostics:
                 survey(self._estimator.scheme.data, system.snapshot)
 
     def check(self, state: State, frozen: System, estimate: Estimate, bounds: Range | None) -> None:
-        """At the end of a window. `frozen` has all species' values then."""
+        """Check the data and the solution at the end of a window.
+
+        `frozen` holds the values of all species at that time.
+        """
         l2, figures = estimate.l2, estimate.figures
         # Of a species that is used up or has faded, little more than noise is left.
         has_faded = l2 and figures["accuracy"] < figures["l2_estimate"]

@@ -19,7 +19,7 @@ _SHARE_OF_VALUES = 0.02  # The estimate is about a seventh of the error; this ke
 
 
 class ExplicitResidual:
-    """For plain CIP, which has no residual representative."""
+    """The explicit residual indicator of plain CIP, which has no residual representative."""
 
     def __init__(self, scheme: Discretisation) -> None:
         self._forms, self._u = scheme.forms, scheme.coefficient(scheme.forms.trial_element)
@@ -53,7 +53,7 @@ class BoundaryMisfit:
         self._integral = scheme.integral(lambda kind: terms * (kind == "boundary"), subdivided=True)
 
     def __call__(self, solution: Solution) -> Array:
-        """Its square on each owned cell."""
+        """Give the square of the misfit on each owned cell."""
         return _by_cell(self._integral, self._u, solution)
 
 
@@ -69,7 +69,7 @@ class Clipping:
         )
 
     def __call__(self, snapshot: Snapshot, change: Array) -> Array:
-        """Its square on each owned cell."""
+        """Give the squared norm of the change on each owned cell."""
         cells = snapshot.cells.including({self._change: change})
         return _SHARE_OF_VALUES * np.maximum(
             self._integral.by_cell(snapshot.grid, cells, snapshot.regions()), 0

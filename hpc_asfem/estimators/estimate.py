@@ -52,7 +52,7 @@ class Estimator:
         self._enriched: tuple[EnrichedSolver, ExactError | None] | None = None
 
     def compile_errors(self, system: System) -> None:
-        """They are relative to the exact solution in this system."""
+        """Compile the exact errors, which are relative to the exact solution in this system."""
         scheme, forms, snapshot = self.scheme, self.scheme.forms, system.snapshot
         if scheme.data.exact is not None:
             self._error = ExactError(forms, forms.p, snapshot)
@@ -64,7 +64,7 @@ class Estimator:
         return np.asarray(system.too_coarse() & self.scheme.method.is_guarded)
 
     def energy(self, solution: Solution, state: State) -> Estimate:
-        """Of a steady solution, in the method's own norm."""
+        """Estimate the error of a steady solution in the method's own norm."""
         system, comm = solution.system, self.scheme.comm
         squares = self._explicit(solution) if self._explicit else solution.squares
         assert squares is not None

@@ -23,7 +23,7 @@ _GROWING_WEIGHT = 0.25  # An error of a mode's own size shifts it by one e-foldi
 
 
 class StepEstimator:
-    """On one mesh."""
+    """The estimator for the steps that are taken on one mesh."""
 
     def __init__(
         self,

@@ -19,7 +19,11 @@ _OFFSET = 0.35  # The typical distance from a change of condition to a facet's e
 
 
 class Kinks:
-    """It needs no solve, and sees a profile that the flow carries along the mesh unchanged."""
+    """An indicator from the jumps of the gradient.
+
+    Unlike u⁺ - u, it sees a profile that the flow carries along the mesh unchanged, and it needs no
+    solve.
+    """
 
     def __init__(self, scheme: Discretisation, degree: int) -> None:
         """Collective."""

@@ -20,7 +20,7 @@ _IN_BOTH = (*_RATES, "exchanges")
 
 
 class LineErrors:
-    """Of one species."""
+    """The errors of the lines in one species' balance and budget."""
 
     def __init__(self, richer: Equations, index: int, answers: Answers) -> None:
         self._model = model = richer.model
@@ -39,7 +39,10 @@ class LineErrors:
         return [fields[RICHER], [u._replace(values=u.values - e.values) for u, e in pairs]]
 
     def of_balance(self, seen: Seen, balance: Balance) -> dict[str, Any]:
-        """In the shape of `Balance.as_dict`. `NumberErrors` gives those of the fluxes."""
+        """Estimate the errors of a balance, in the shape of `Balance.as_dict`.
+
+        `NumberErrors` gives the errors of its fluxes.
+        """
         balances = [balance]
         rates = (self.richer_rates, self._answers.rates)
         for u, own in zip(self._companions(seen), rates, strict=False):
@@ -52,7 +55,10 @@ class LineErrors:
         return errors | {"source": errors["source"] + unresolved}
 
     def of_budget(self, seen: Seen, companions: Sequence[Budget], budget: Budget) -> dict[str, Any]:
-        """In the shape of `Budget.as_dict`. The `companions` have summed only their rates."""
+        """Estimate the errors of a budget, in the shape of `Budget.as_dict`.
+
+        The `companions`, of u⁺ and of the half steps, have summed only their rates.
+        """
         model, index, budgets = self._model, self._index, [budget]
         systems = [seen.system] * len(model.names)
         own = model.mass_with(systems, u := seen.state.fields[U], index, u[index].values)

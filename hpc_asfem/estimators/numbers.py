@@ -43,12 +43,12 @@ class Seen(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        """Of the differences in space and in time."""
+        """The factors that turn the differences in space and in time into errors."""
         return np.array([self.pollution, RICHARDSON])
 
 
 class NumberErrors:
-    """Of one species."""
+    """The errors of one species' probes, integrals, fluxes and wells."""
 
     def __init__(self, richer: Equations, index: int, answers: Answers) -> None:
         self._model = model = richer.model
@@ -91,7 +91,7 @@ class NumberErrors:
         return {f"{name} errors": partial(way, seen) for name, way in ways.items()}
 
     def of_goal(self, seen: Seen, value: float) -> float:
-        """Of one that no adjoint steers, at the state's time."""
+        """Estimate the error, at the state's time, of a goal that no adjoint steers."""
         scheme, goal = self._scheme, self._scheme.bound_goal
         assert goal is not None
         if scheme.goal:
@@ -119,7 +119,11 @@ class NumberErrors:
         return seen.system.snapshot.cells.including(values)
 
     def _of_sums(self, seen: Seen, members: Array, parts: Array) -> Array:
-        """For each row of `members`, which says which of the (entities, 2) parts it sums."""
+        """Estimate the errors of some sums.
+
+        Each row of `members` selects the entities of one sum, and `parts` has each entity's
+        differences in space and in time.
+        """
         sums, squares = reduce_array(self._model.comm, [members @ parts, members @ parts**2])
         covered = np.maximum(SAFETY * abs(sums), _COVER_OF_SUMS * np.sqrt(squares))
         return np.asarray(covered @ seen.weights)
@@ -147,7 +151,7 @@ class NumberErrors:
         return float(error + max(quadrature.error, LEAST_ERROR) * abs(value))
 
     def wells(self, seen: Seen) -> dict[str, float]:
-        """Those of `Balance.wells`."""
+        """Estimate the errors of `Balance.wells`."""
         found, flow, regions = {}, seen.system.snapshot.flow, seen.system.regions
         for name, (differences, water) in self._taken.items():
             parts = differences.by_entity("cell", cells := self._cells(seen, True), regions)

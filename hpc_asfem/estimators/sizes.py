@@ -96,7 +96,7 @@ class Sizes:
         return replace(self, limits=limits.tolist())
 
     def after(self, found: Array, accuracy: float) -> "Sizes":
-        """With the `moments` of a new state."""
+        """Update the sizes with the `moments` of a new state."""
         mean, deviation, low, high = found
         low, high = np.minimum(self.low, low), np.maximum(self.high, high)
         baselines = _baselines(low, high, self.limits, self.undisturbed)
@@ -112,12 +112,18 @@ class Sizes:
         )
 
     def to_judge(self, window: int, amplification: float) -> Array:
-        """At an output. Growth by exp(`amplification`) in a window discounts the future."""
+        """Give the sizes by which the errors at an output are judged.
+
+        Later sizes count for less if errors grow by exp(`amplification`) in each window.
+        """
         future = _NEGLIGIBLE * self._largest(window, len(self.forecast), amplification)
         return np.asarray(np.max([self.present, self.faded, future, self.noise], axis=0))
 
     def to_steer(self, window: int, output: int, amplification: float) -> Array:
-        """On its way to an output in a later window, u is measured by the size that it rises to."""
+        """Give the sizes by which the errors are steered.
+
+        A u that rises towards an output in a later window is measured by the size that it rises to.
+        """
         rise = self._largest(window, output + 1, amplification)
         return np.asarray(
             np.maximum(self.to_judge(window, amplification), rise * (rise > self.peaks))

@@ -8,7 +8,7 @@ from hpc_asfem.parallel import Array
 
 
 def components(grid: Grid) -> Array:
-    """For each owned cell, a number that the cells of its part share on all ranks. Collective."""
+    """Label each owned cell with a number that its connected part has on all ranks. Collective."""
     loops = Loops(grid.comm)
 
     def lowest(pairs: Array, size: int) -> Array:

@@ -33,7 +33,7 @@ def to_grid(domain: Domain, functions: Mapping[str, dolfinx.fem.Function]) -> Gr
 
 
 def to_fields(domain: Domain, functions: Mapping[str, dolfinx.fem.Function]) -> dict[str, Field]:
-    """With the domain's shape. Collective."""
+    """Convert functions to fields, and add the domain's shape if it has one. Collective."""
     functions = {**functions, **({} if domain.shape is None else {SHAPE: domain.shape})}
     return {name: to_field(domain.mesh, function) for name, function in functions.items()}
 
@@ -122,7 +122,7 @@ def to_function(
 
 
 def to_coefficient(mesh: dolfinx.mesh.Mesh, field: Field) -> CellValues:
-    """It shares the field's values, which cover the ghost cells."""
+    """Wrap a field as a UFL coefficient that shares its values, which cover the ghost cells."""
     element = simplex.lagrange(mesh.topology.dim, field.degree, field.shape)
     coefficient = CellValues(ufl.FunctionSpace(mesh.ufl_domain(), element))
     coefficient.values = field.values

@@ -24,7 +24,7 @@ def follow_shape(mesh: dolfinx.mesh.Mesh, shape: Field) -> None:
 
 
 def move_vertices(mesh: dolfinx.mesh.Mesh, targets: Array, freedom: Array | None = None) -> None:
-    """As far towards the targets as leaves every cell a sound volume. Collective.
+    """Move the vertices as far towards the targets as leaves every cell a sound volume. Collective.
 
     `freedom` projects onto the directions in which each vertex may give way to the others.
     """

@@ -29,11 +29,11 @@ class Piece(NamedTuple):
 
 class Mover(Protocol):
     def __call__(self, rows: Array, chosen: Array | None = None) -> Array:
-        """For the mesh's cells, from those of the piece, which are `rows[chosen]`."""
+        """Bring the rows of the piece's cells, `rows[chosen]`, to the cells of the mesh."""
 
 
 def whole_mesh(comm: Comm, piece: Piece) -> tuple[dolfinx.mesh.Mesh, Mover]:
-    """On one rank."""
+    """Make a mesh of a piece that is the whole of it, on a communicator of one rank."""
     maps = (dolfinx.common.IndexMap(comm, len(each)) for each in piece[:2])
     mesh = compat.mesh_of(comm, piece.cells, piece.points, *maps)
     return mesh, lambda rows, chosen=None: rows if chosen is None else rows.take(chosen, axis=0)

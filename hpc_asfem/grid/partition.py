@@ -43,13 +43,13 @@ class Sharing:
         return int(min(max(cells // max(self.least_cells, 1), 1), comm.size))
 
     def is_even(self, comm: Comm, own: int) -> bool:
-        """For this rank's number of cells."""
+        """Tell whether the cells are shared evenly enough, given this rank's number of them."""
         cells, used = reduce_array(comm, [own, own > 0])
         mean = cells / (parts := self.parts(comm, cells))
         return bool(used <= parts) and largest(comm, own) <= max(_MOST_IMBALANCE * mean, mean + 1)
 
     def owners(self, grid: Grid, weights: Array) -> Array:
-        """Of the owned cells, each of which stands for so many."""
+        """Choose a rank for each owned cell, which counts as often as its weight says."""
         comm, places = grid.comm, grid.fields.get(PLACES)
         if not self.anew and self.is_even(comm, int(weights.sum())):
             return np.full(grid.owned, comm.rank, np.int32)
@@ -158,7 +158,10 @@ def distribute(
 def _on_one_rank(
     comm: Comm, cells: Array, points: Array, centres: Array
 ) -> tuple[dolfinx.mesh.Mesh, RowFetcher]:
-    """Without the dual graph, which takes DOLFINx most of its time. Cells go tile by tile."""
+    """Build a mesh on one rank, with its cells ordered tile by tile.
+
+    This avoids the dual graph, which takes DOLFINx most of its time.
+    """
     dim, tiles = cells.shape[1] - 1, np.zeros(len(cells), np.uint16)
     across = int(_TILES ** (1 / dim))
     for x in centres.T[:dim]:

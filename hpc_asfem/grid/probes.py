@@ -28,7 +28,10 @@ class Located(NamedTuple):
     """For each point, how many cells on all ranks hold it."""
 
     def values(self, grid: Grid, field: Field) -> Array:
-        """Of a continuous scalar field; NaN outside the mesh. Collective."""
+        """Evaluate a continuous scalar field at the points, with NaN outside the mesh.
+
+        Collective.
+        """
         basis = simplex.basis_at(simplex.lagrange(grid.dim, field.degree), self.weights)
         own = np.einsum("ij,ij->i", basis, field.values[self.cells])
         sums = reduce_array(grid.comm, np.bincount(self.points, own, len(self.hits)))

@@ -117,7 +117,7 @@ def _close(grid: Grid, order: Array, split: Array) -> None:
 
 
 def _children(grid: Grid, loops: Loops, order: Array, split: Array) -> tuple[Piece, Array, Array]:
-    """With the parent of each, and the places of its corners there."""
+    """Split the cells. Each child also gets its parent, and the places of its corners in that."""
     mesh, (cut,) = grid.mesh, np.nonzero(split)
     node_map, count = mesh.geometry.index_map(), len(mesh.geometry.x)
     midpoints = np.full(len(split), -1, np.int32)

@@ -135,7 +135,10 @@ def locate(vertices: Array, points: Array) -> Array:
 
 
 def signed_volumes(vertices: Array) -> Array:
-    """Of cells (count, dim + 1, 3): positive if they turn anticlockwise, or are right-handed."""
+    """Give the volumes of cells whose vertices have the shape (count, dim + 1, 3).
+
+    A volume is positive if its cell turns anticlockwise, or is right-handed.
+    """
     if vertices.shape[1] == 2:
         return np.asarray(vertices[:, 1, 0] - vertices[:, 0, 0])
     a, b, *c = (vertices[:, i] - vertices[:, 0] for i in range(1, vertices.shape[1]))

@@ -37,7 +37,7 @@ def compiler_command() -> list[str]:
 
 
 def _usable_flags() -> list[str]:
-    """Those whose code this processor runs, the fastest first."""
+    """List the compiler flags whose code this processor can run, the fastest first."""
     if (given := os.environ.get("HPC_ASFEM_CFLAGS")) is not None:
         return [given]
     return [f"{_FLAGS} -mavx2 -mfma -mbmi -mbmi2"] * _has_vectors(processor_features()) + [_FLAGS]

@@ -36,7 +36,7 @@ class Loops:
 
 
 def address(array: Array) -> int:
-    """Of its first entry."""
+    """Give the address of an array's first entry."""
     try:  # This is several times quicker than `ctypes.data`, but needs memory to write to.
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
     except (TypeError, ValueError):

@@ -50,7 +50,7 @@ class Products:
         self.points = np.vstack([rules[index][0] for index in self._used] or [rules[0][0][:1]])
 
     def definitions(self) -> str:
-        """Those that products.c lists."""
+        """Write the C definitions that products.c asks for."""
         rows, columns = (each.ufl_element().dim for each in self._arguments)
         fixed: dict[int, Array] = {}
         for term in self._terms:
@@ -103,7 +103,7 @@ class Products:
         return np.asarray(self._rules[term.rule][1][:, None] * self._table(0, term.rule, term.test))
 
     def _table(self, argument: int, rule: int, axes: Axes) -> Array:
-        """As (points, basis functions)."""
+        """Tabulate a derivative of an argument's basis, as (points, basis functions)."""
         element, points = self._arguments[argument].ufl_element(), self._rules[rule][0]
         orders = np.bincount(np.array(axes, int), minlength=points.shape[1]).tolist()
         return np.asarray(
@@ -121,7 +121,10 @@ def _factors(integrand: Any, v: Any, u: Any) -> Iterator[tuple[Any, Axes, Axes]]
 
 
 def _units(function: Any, present: set[Any]) -> Iterator[tuple[Axes, dict[Any, Any]]]:
-    """Its derivatives in space, if one on the reference cell is 1 and all the others vanish."""
+    """Yield a function's derivatives in space for each unit derivative on the reference cell.
+
+    A unit derivative is 1 while all the others vanish.
+    """
     inverse = ufl.JacobianInverse(ufl.domain.extract_unique_domain(function))
     derivatives = [function]
     while (higher := ufl.classes.Grad(derivatives[-1])) in present:

@@ -21,7 +21,7 @@ _DEPENDENT = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """Those of a level that this rank owns."""
+    """The unknowns that this rank owns on one level of the preconditioner."""
 
     modes: Array
     """The vectors of 1, x, y and z, as columns."""
@@ -34,7 +34,7 @@ class Unknowns:
     def at(
         cls, sites: Array, positions: Array, constants: Array, count: int, flatness: Array | None
     ) -> "Unknowns":
-        """With `count` species side by side at each node."""
+        """Describe the finest level's unknowns, with `count` species side by side at a node."""
         modes = constants[:, None] * np.column_stack([np.ones(len(positions)), positions])
         nodes, species = np.divmod(np.arange(len(modes)), count)
         return cls(modes, nodes, species, sites[::count].copy(), flatness)
@@ -73,7 +73,7 @@ def coarsened(comm: Comm, matrix: Any, fine: Unknowns, rounds: int) -> tuple[Csr
 
 
 def _clusters(comm: Comm, csr: Csr, fine: Unknowns, rounds: int) -> tuple[Array, Array]:
-    """That of each unknown, and their sites."""
+    """Group the unknowns, and return the cluster of each and the clusters' sites."""
     from scipy.sparse import csr_array  # Slow to import.
 
     size, sites = len(fine.nodes), fine.node_sites

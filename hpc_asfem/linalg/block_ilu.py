@@ -27,8 +27,9 @@ class BlockIlu:
     def __init__(
         self, comm: Comm, parts: Sequence[Csr], members: Array, drop: Any, further: Array
     ) -> None:
-        """Of the sum of `parts`, with 32-bit indices. `members` are `groups_along_the_flow`.
+        """Factorise the sum of `parts`, which have 32-bit indices.
 
+        `members` come from `groups_along_the_flow`.
         `drop` is a number, or one for each unknown.
         The last unknowns have their right-hand side in `further`, and their solution is not wanted.
         Collective, only because the C files may have to be compiled.

@@ -94,7 +94,10 @@ def _schur_split(ksp: Any, names: tuple[str, str], factorisation: str, schur: An
 
 
 def _use_shifted_factors(owner: Owner, ksp: Any) -> None:
-    """In the paper's norm G_bb is nearly singular, and the Schur complement is not."""
+    """Precondition the bubbles' block with the factors of a shifted copy.
+
+    The paper's norm makes G_bb nearly singular, although the Schur complement is not.
+    """
     shifted = owner.own(ksp.getOperators()[0].copy())
     shifted.shift(_CELL_BLOCK_SHIFT)
     ksp.setPC(factorise(owner, shifted, "bubbles_", symmetric=True).getPC())

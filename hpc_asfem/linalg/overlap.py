@@ -58,7 +58,7 @@ class Overlap:
         self.parts = [(padded, *inner[1:]), self._local(found, len(padded))]
 
     def _reached(self, columns: Array, values: Array, least: float) -> Array:
-        """Those that are new, in order."""
+        """List the columns that the entries reach and that are not yet known, in order."""
         known, count = len(self.others), -1
         bits = max(2 * known, len(columns) // 8, 1).bit_length()
         while count < 0:

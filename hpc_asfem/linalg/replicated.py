@@ -45,10 +45,13 @@ class Replica:
 
 
 class ReplicatedLu:
-    """By SuperLU, which pivots. Every function here is collective."""
+    """An LU factorisation by SuperLU, with pivoting, that every rank holds whole.
+
+    Every function here is collective.
+    """
 
     def __init__(self, replica: Replica, values: Array) -> None:
-        """Of the sum of all ranks' entries."""
+        """Factorise the sum of all ranks' entries."""
         from scipy.sparse import csc_array, linalg  # Slow to import.
 
         self._replica, size = replica, replica.size

@@ -15,7 +15,10 @@ _FULL_RTOL, _LEAST_RTOL = 1e-10, 1e-11
 
 
 def solve_mass(comm: Comm, matrix: Any, load: Array) -> Array:
-    """By conjugate gradients, to rounding. It destroys the matrix. Collective."""
+    """Solve with a mass matrix by conjugate gradients, to rounding, and destroy the matrix.
+
+    Collective.
+    """
     with closing(Owner(comm)) as work:
         factors = unit_diagonal_scale(work.own(matrix))
         scale(matrix, factors, factors)

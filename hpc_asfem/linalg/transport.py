@@ -69,7 +69,7 @@ class Nodes(Protocol):
     def positions(self) -> Array: ...
 
     def flatness(self) -> Array:
-        """At each owned unknown: 1, or how many times weaker than usual its weak couplings are."""
+        """Give how many times weaker than usual each owned unknown's weak couplings are."""
 
     def linear(self) -> tuple["Nodes", Array, Array]: ...
 
@@ -145,7 +145,10 @@ class TransportSolver(Owner):
         constants: Array,
         nodes: Nodes,
     ) -> None:
-        """Without a plan, direct. `constants` is the vector of u = 1. Collective."""
+        """Set up the solver, which is direct if there is no plan.
+
+        `constants` is the vector of u = 1. Collective.
+        """
         super().__init__(comm)
         self._matrix, self._plan, self._constants, self._nodes = matrix, plan, constants, nodes
         self._choices, self._parts = ["direct"], int(total(comm, len(constants) > 0))

@@ -117,7 +117,10 @@ def _starts(stream: Array, count: int, kind: int) -> Array:
 def _rows_of(
     raw: RawMesh, condition: Node, blocks: list[Block], first_point: int, first_row: int
 ) -> Array:
-    """Of its edges. Those between points that are on no section are added."""
+    """Find the rows of a boundary condition's edges.
+
+    Edges between its points that are in no section are added to the mesh.
+    """
     (given, *_), places = (
         [each for each in condition.children() if each.label in ("IndexRange_t", "IndexArray_t")],
         [each.text() for each in condition.all("GridLocation_t")],

@@ -29,7 +29,7 @@ def senses(nodes: Array, cells: Array) -> Array:
 
 
 def best_shifts(areas: Array, volumes: Array, cells: Array) -> Array:
-    """For each cell, the move of its apex that makes the least height over a face the greatest.
+    """Find the move of each cell's apex that makes its least height over a face the greatest.
 
     `areas` are outward vectors, and `volumes` their products with the way from the apex.
     """

@@ -135,7 +135,7 @@ def _distinct(steps: Sequence[Step]) -> list[Step]:
 
 
 def _array(name: str, given: Any, shape: tuple[int, int]) -> Array:
-    """With a number for each cell, each column or each layer."""
+    """Read an array that has a number for each cell, each column or each layer."""
     values = given
     if isinstance(given, Path):
         formats.check_file(given, is_main=False)
@@ -151,7 +151,7 @@ def _array(name: str, given: Any, shape: tuple[int, int]) -> Array:
 
 
 def _numbers(name: str, path: Path) -> Array:
-    """As in an array file of MODFLOW's, where 3*0.2 is three numbers."""
+    """Read numbers as in an array file of MODFLOW's, where 3*0.2 stands for three of them."""
     text = re.sub(r"(?m)[#!].*$", "", decode(path.read_bytes())).lower().replace("d", "e")
     text = re.sub(r"(\d{1,9})\*([^\s,]+)", lambda found: f"{found[2]} " * int(found[1]), text)
     try:

@@ -191,7 +191,10 @@ class FlowModel:
 
     @cached_property
     def transient_periods(self) -> set[int]:
-        """With a STO package, periods are transient until one of its blocks says otherwise."""
+        """Find the transient periods.
+
+        A STO package makes all of them so, until one of its blocks says otherwise.
+        """
         if "sto" not in self.kinds:
             return set()
         given = blocks(self._folder / dict(self._packages)["sto"])
@@ -387,7 +390,7 @@ class FlowModel:
         waters[name] = Water(known.gain + gain, known.loss + loss, known.auxiliaries)
 
     def porosity(self) -> Array | None:
-        """That of the simulation's transport model, if it has one."""
+        """Read the porosity of the simulation's transport model, if it has one."""
         models = self._models("gwt6")
         return self.inputs("mst", "porosity", model=models[0][1])[0] if models else None
 

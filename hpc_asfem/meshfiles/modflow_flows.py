@@ -21,7 +21,7 @@ _TRIES = 3  # Keeping a dry cell can unbalance its neighbours, so after some tri
 
 
 class Flows(NamedTuple):
-    """Of one step."""
+    """The flows of one saved step on the simplices."""
 
     outflows: Array
     """Through the facets of each simplex."""

@@ -185,7 +185,7 @@ def _shortest_edge(raw: RawMesh, points: Array) -> float:
 
 
 def _node_keys(raw: RawMesh, points: Array, merge: bool) -> Array:
-    """For each point, the first one of the cells in its place."""
+    """Give each point the number of the first point of a cell that lies in the same place."""
     in_cells, in_others = np.zeros((2, len(points)), bool)
     for block in raw.blocks:
         is_main = block.dim == raw.dim and not block.tags_only

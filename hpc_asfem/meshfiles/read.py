@@ -284,7 +284,7 @@ def _facet_markers(comm: Comm, parts: MeshParts, at_nodes: _OnCells) -> tuple[Ar
 def _fields(
     comm: Comm, parts: MeshParts, axes: Array, wanted: Collection[str] | None, points: Array
 ) -> dict[str, Field]:
-    """By cell, in the order of `parts`. A curved mesh has its shape among them."""
+    """Read the fields by cell, in the order of `parts`. A curved mesh has its shape among them."""
     at_nodes, width = _OnCells(comm, len(points), parts.data_nodes), parts.data_nodes.shape[1]
     degree = next(p for p in range(1, 9) if math.comb(p + len(axes), p) == width)
 

@@ -73,7 +73,7 @@ class Splitter:
         return numbers
 
     def _add_hubs(self, polygons: Array) -> None:
-        """At OpenFOAM's centre of each face, unless the face cannot be seen whole from there."""
+        """Add a node at OpenFOAM's centre of each face, if the face is seen whole from there."""
         keys, first = np.unique(entity_keys(self.keys[polygons]), return_index=True)
         is_new = positions(self._fans, keys) < 0
         keys, polygons = keys[is_new], polygons[first[is_new]]
@@ -252,8 +252,9 @@ def _faces_of(blocks: Sequence[Block]) -> list[Pieces]:
 def split_cells(
     points: Array, keys: Array, dim: int, blocks: list[Block]
 ) -> tuple[Splitter, Pieces]:
-    """With the splitter for their facets. It takes more nodes only where it must.
+    """Split cells into simplices, and also return the splitter for their facets.
 
+    More nodes are added only where they are needed.
     Then a warped face of the boundary gets one too, so that the volume is OpenFOAM's.
     """
     splitter = Splitter(points, keys, dim)

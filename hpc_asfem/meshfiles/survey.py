@@ -57,7 +57,7 @@ def check_cells(comm: Comm, cells: Array, vertices: Array) -> None:
 
 
 def _chunks(count: int) -> list[slice]:
-    """That stay in the cache."""
+    """Divide a range into slices that are small enough to stay in the cache."""
     return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
 
 

@@ -126,7 +126,7 @@ def _steps(series: Element) -> list[tuple[float, Element]]:
 
 
 def _grids(document: Document, time: float) -> Iterator[_Grid]:
-    """Those that hold at this time. One without a topology has that of the first."""
+    """Yield the grids that hold at this time. A grid without a topology takes that of the first."""
     first = next((g for g in document.root.iter("Grid") if g.find("Topology") is not None), None)
 
     def walk(parent: Element, in_series: bool, is_piece: bool) -> Iterator[_Grid]:

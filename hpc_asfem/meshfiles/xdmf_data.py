@@ -19,7 +19,7 @@ _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
 class Document:
-    """With its references and the includes from within the file resolved."""
+    """An XDMF file whose references, and includes from within the file, are resolved."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

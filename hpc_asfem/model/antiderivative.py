@@ -117,7 +117,7 @@ def _looked_up(binder: Binder, u: Any, bounds: Bounds) -> tuple[Any, Any]:
 
 @np.errstate(all="ignore")
 def _integrals(bounds: Bounds, starts: Array, ends: Array) -> tuple[Array, Array]:
-    """By the rule, with its samples."""
+    """Integrate over each interval by the graded Gauss rule, and return the samples too."""
     points = (starts[:, None] + _POINTS * (ends - starts)[:, None]).ravel()
     samples = bounds(points, points)[0].reshape(len(starts), len(_POINTS))
     return (ends - starts) * (samples @ _WEIGHTS), samples

@@ -110,7 +110,7 @@ class Binder:
         return self.bound(key, expression)
 
     def vector(self, key: str, given: Coefficient) -> Any:
-        """In 1D it may be given as its one component."""
+        """Bind a vector coefficient, which in 1D may be given as its one component."""
         found = self.coefficient(key, given, [(self.dim,), *[()] * (self.dim == 1)])
         return found if found.ufl_shape else ufl.as_vector([found])
 
@@ -150,7 +150,7 @@ class Binder:
         return not self.series.keys().isdisjoint(symbols)
 
     def function_of_time(self, expression: Any) -> Callable[[float | None], float]:
-        """Of a uniform expression."""
+        """Turn an expression that is the same everywhere into a Python function of the time."""
         enclosure, nowhere = Enclosure(expression, is_strict=True), np.zeros((1, 3))
 
         def value(time: float | None) -> float:
@@ -169,7 +169,10 @@ class Binder:
         return lambda time: np.array([function(time) for function in functions])
 
     def value_of(self, expression: Any) -> float | None:
-        """Of an expression free of place, time and parameters. Unknowns have typical values."""
+        """Evaluate an expression that is free of place, time and parameters.
+
+        Unknowns take their typical values, and any other expression gives None.
+        """
         is_number = self.is_uniform(expression) and not self.holds_time(expression)
         is_number &= not self.parameters.are_in(expression)
         return self.function_of_time(expression)(None) if is_number else None
@@ -350,7 +353,7 @@ class Binder:
         return values
 
     def values_at(self, grid: Grid, time: float | None) -> dict[Any, Array]:
-        """Those of the symbols that depend on the time."""
+        """Give the values at this time of the symbols that depend on it."""
         found = {}
         for symbol in self.series:
             if steps := self._steps.get(symbol):

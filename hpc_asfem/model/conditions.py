@@ -30,7 +30,10 @@ class BoundEntry(NamedTuple):
 
 
 class Conditions:
-    """At each point the first entry that matches holds, so a `where` may cut through a facet."""
+    """The boundary conditions of one species.
+
+    The first entry that matches holds at each point, so a `where` may cut through a facet.
+    """
 
     def __init__(self, binder: Binder, entries: Sequence[Boundary], diffuses: bool) -> None:
         """Collective."""

@@ -21,7 +21,7 @@ _FAR = 0.1  # Of a facet's size.
 
 
 class Curves:
-    """Those that expressions give, and the shape of a mesh of higher order."""
+    """The curved walls that expressions give, or that the shape of a mesh of higher order does."""
 
     def __init__(self, binder: Binder, curves: Sequence[Curve], shape: Any) -> None:
         self._markers, self._evaluators = [], []

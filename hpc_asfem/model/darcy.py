@@ -218,7 +218,7 @@ class Darcy:
 
 
 class _Head:
-    """Of one degree."""
+    """The solver for the head and the velocity of one degree."""
 
     def __init__(
         self, scheme: Discretisation, data: Data, head: Any, given: Any, datum: Any
@@ -241,7 +241,7 @@ class _Head:
             return ruled(kind, [*terms, *forms.load(kind, v)])
 
         def moments(kind: str, v: Any) -> Terms:
-            """With the lifting of Nitsche's symmetric term."""
+            """Give the velocity's moments, with the lifting of Nitsche's symmetric term."""
             velocity = {
                 "cell": given - data.diffusion * ufl.grad(head),
                 "boundary": data.has_value * (head - data.value) * forms.conormal,
@@ -262,7 +262,10 @@ class _Head:
         self._width = lower.dim
 
     def head(self, system: System, taps: Taps, waters: Array, pin: Taps | None) -> Array:
-        """By cell, less the datum. A closed flow's is zero at the `pin`."""
+        """Solve for the head less its datum, by cell.
+
+        The head of a closed flow is zero at the `pin`.
+        """
         grid, cells, space = system.grid, system.snapshot.cells, system.trial
         chunks = [*self._load.chunks(cells, system.regions), *taps.vectors(self._element, waters)]
         (load,) = space.assemble(chunks, grid.dim + 1)
@@ -279,7 +282,7 @@ class _Head:
             return space.on_cells([solver.solve(load, None)])
 
     def velocity(self, system: System) -> Array:
-        """Its projection onto the degree of the head's gradient."""
+        """Project the velocity onto the degree of the head's gradient."""
         grid, width = system.grid, self._width
 
         def by_cell(integral: Any, *shape: int) -> Array:

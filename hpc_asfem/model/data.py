@@ -61,7 +61,7 @@ class Data:
     """A problem in symbols. `snapshot` gives the symbols their values on a level."""
 
     def __init__(self, problem: Problem, binder: Binder, flow: ComputedFlow | None = None) -> None:
-        """Of one species, which is the binder's current one. Collective."""
+        """Bind the data of one species, which is the binder's current one. Collective."""
         self.binder, self.name = binder, binder.unknowns.current
         self.comm, self.dim, self.domain = binder.comm, binder.dim, binder.ufl_domain
         dim = self.dim
@@ -298,12 +298,12 @@ class Data:
 
     @property
     def penalties(self) -> list[Any]:
-        """Of the fixed zones."""
+        """The symbols for the penalties of the fixed zones."""
         return [pair[self._is_richer] for pair in self.exchanges.zones.richer.items()]
 
     @property
     def boundary_symbols(self) -> list[Any]:
-        """Those of its own that the terms on the boundary read."""
+        """The symbols of this class that the terms on the boundary read."""
         return [
             self.conditions.first_whole,
             self.height,
@@ -334,7 +334,7 @@ class Data:
         return self._stretch * back * diffusion * back
 
     def richer(self) -> "Data":
-        """With the flow, the zones and the materials of u⁺."""
+        """Give the same data with the flow, the zones and the materials of u⁺."""
         symbols = dict(self.exchanges.zones.richer)
         if not (symbols or self.flow or self.is_unfitted):
             return self
@@ -367,7 +367,7 @@ class Data:
                 setattr(self, name, ufl.replace(ufl.as_ufl(expression), dict(symbols)))
 
     def rewritten(self, symbols: Mapping[Any, Any]) -> "Data":
-        """With other symbols for the unknowns, and with the decay as a part of the source."""
+        """Give the same data with other symbols for the unknowns, and the decay in the source."""
         other, own = copy.copy(self), self.binder.unknowns.symbols[self.name]
         other.source = self.source - self.decay * own
         other.decay = other.mean_reaction = ufl.zero()
@@ -400,7 +400,7 @@ class Data:
         return ufl.tr(self.diffusion) if self.diffusion.ufl_shape else self.diffusion
 
     def from_inside(self, datum: Any) -> Any:
-        """On a facet, as the cell sees it even where an expression jumps there."""
+        """Give a datum on a facet as its cell sees it, even where an expression jumps there."""
         x = ufl.SpatialCoordinate(self.domain)
         inward = {x: x - 1e-6 * self.height * self.normal}
         conditions = extract_type(datum, ufl.classes.Condition)

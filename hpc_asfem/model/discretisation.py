@@ -113,7 +113,10 @@ class Discretisation:
         return GoalFunctional(self.data, self.goal, element)
 
     def system(self, snapshot: Snapshot, trial: Space, test: Space, like: System | None) -> System:
-        """With the goal's vector. `like` is another species' system."""
+        """Set up the system on a mesh, with the goal's vector.
+
+        `like` is another species' system, whose quadrature it shares.
+        """
         system = System(snapshot, self.regions(snapshot, like), self.method.p, trial, test)
         if not self.goal:
             return system

@@ -216,7 +216,10 @@ class _Profile:
         return np.where(is_singular | np.isnan(moves), 0, moves)
 
     def _bounded(self, grid: Array) -> Array:
-        """With more times where the bounds overflow. A true pole is left to the steps' control."""
+        """Add times to the grid where the bounds overflow.
+
+        A true pole is left to the control of the steps.
+        """
         starts, ends, cuts = grid[:-1], grid[1:], [grid]
         while (is_open := np.isinf(self._moves(starts, ends))).any():
             starts, ends = starts[is_open], ends[is_open]
@@ -274,7 +277,7 @@ class _Profile:
         return np.unique(np.concatenate(cuts))
 
     def _joined(self, times: Array) -> Array:
-        """Without the times between two intervals that are calm together."""
+        """Remove each time that lies between two intervals which are calm together."""
         idle = 0
         for turn in range(_MOST_TURNS):
             inner = np.arange(1 + turn % 2, len(times) - 1, 2)

@@ -23,7 +23,7 @@ _WHOLE = 1e-6  # Of a cell: so little does not count as in a zone, or as outside
 
 
 class Line(NamedTuple):
-    """Of the balance."""
+    """One exchange or fixed zone, which has a line of its own in the balance."""
 
     name: str
     gain: Any
@@ -125,7 +125,7 @@ def _largest_beside(grid: Grid, values: Array) -> Array:
 
 
 class Exchanges:
-    """Those of one species that act in cells."""
+    """The exchanges and the fixed zones of one species, which act in cells."""
 
     def __init__(self, waters: Sequence[Line], zones: FixedZones) -> None:
         self.zones, self.waters = zones, list(waters)

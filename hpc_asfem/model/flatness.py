@@ -15,10 +15,10 @@ _MOST = 1e6  # Single precision shows no more.
 
 
 class Flatness:
-    """It is the square of a cell's aspect ratio, in the coordinates in which κ is isotropic."""
+    """The square of a cell's aspect ratio, in the coordinates in which κ is isotropic."""
 
     def __init__(self, comm: Comm, domain: ufl.Mesh, diffusion: Any, velocity: Any) -> None:
-        """Without `diffusion`, no cell is flat."""
+        """No cell counts as flat if `diffusion` is None."""
         self._comm, self._domain, self.diffuses = comm, domain, diffusion is not None
         self._diffusion, self._velocity = diffusion, velocity
         self._kernel: Kernel | None = None
@@ -42,7 +42,10 @@ class Flatness:
         return self._kernel
 
     def at_nodes(self, grid: Grid, cells: Cells, numbering: Numbering) -> Array:
-        """Of the cells round each owned node together; 1 if they are ordinary. Collective."""
+        """Give the flatness of the cells round each owned node together, or 1 if they are ordinary.
+
+        Collective.
+        """
         if not self.diffuses:
             return np.ones(numbering.owned)
         couplings = np.nan_to_num(self.kernel()(cells, grid.cell_slots(ghosts=True))[:, 0])

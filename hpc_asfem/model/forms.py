@@ -97,7 +97,7 @@ class Forms:
 
     @cached_property
     def cell_degree(self) -> int:
-        """Of the one quadrature rule that a and the derivatives in g share."""
+        """The degree of the one quadrature rule that a and the derivatives in g share."""
         v, u = (
             ufl.Coefficient(ufl.FunctionSpace(self.data.domain, element))
             for element in (self.test_element, self.trial_element)
@@ -255,7 +255,10 @@ class Forms:
         return 1 if is_zero(held) else ufl.conditional(ufl.gt(_larger_side(held), 0), 0, 1)
 
     def _jump_directions(self) -> list[Any]:
-        """With diffusion, κn over the larger n·κn, so that the jump is that of the flux."""
+        """Give the direction of the derivative on each side of a facet.
+
+        That is n, or with diffusion κn over the larger n·κn, so that the jump is that of the flux.
+        """
         data = self.data
         normals = [data.normal(side) for side in "+-"]
         if not data.diffuses:

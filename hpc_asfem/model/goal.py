@@ -179,7 +179,7 @@ class GoalIntegrands:
         return {k: ufl.replace(self._in_flow(e, forms), subject) for k, e in self._given.items()}
 
     def _in_flow(self, integrand: Any, forms: Forms) -> Any:
-        """In a computed flow, b·n is the weak form's, which adds up to the water that leaves."""
+        """Replace b·n of a computed flow by the weak form's, which adds up to the outflow."""
         if not (data := self._data).flow:
             return integrand
         return ufl.replace(integrand, {ufl.dot(data.velocity, data.normal): forms.normal_flow})
@@ -190,7 +190,7 @@ class GoalIntegrands:
         return found._replace(offset=offset / found.divisor)
 
     def pieces(self, snapshot: Snapshot) -> GoalQuadrature:
-        """Without the offset."""
+        """Give the goal's quadrature on a mesh, without its offset."""
         known = self._known.get(mesh := snapshot.grid.mesh)
         if known is None or (self._changes and known.time != snapshot.time):
             known = self._known[mesh] = self._subdivided(snapshot)

@@ -72,7 +72,7 @@ class LevelSet:
         return np.asarray(2 * dim / (dim + 2) * self._halfway_errors(vertices).mean(axis=1))
 
     def slope_error(self, vertices: Array, values: Array) -> Array:
-        """By what share a linear function with these corner values is steeper, in each cell."""
+        """Give the share by which a linear function with these corner values is too steep."""
         centres, spans = vertices.mean(axis=1), np.ptp(values, axis=1)
         slopes = self.gradient(centres)
         steps = slopes * (spans / (np.square(slopes).sum(axis=1) + 1e-300))[:, None]

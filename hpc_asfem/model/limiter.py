@@ -29,7 +29,7 @@ Amount = Callable[[Array], float]
 
 
 class Limiter:
-    """For the functions on one mesh. Every function here is collective."""
+    """The limiter for the functions on one mesh. Every function here is collective."""
 
     def __init__(self, bounds: Range, weights: Integral, system: System, is_strict: bool) -> None:
         """`weights` integrates each basis function with the capacity."""

@@ -150,7 +150,7 @@ class Model:
 
     @property
     def start_time(self) -> float | None:
-        """At which the data are first looked at. They may be singular at the very start."""
+        """The first time at which data are looked at, as they may be singular at the start."""
         span = self.span
         return None if span is None else span.start + 10 * SAME_TIME * (span.end - span.start)
 
@@ -197,7 +197,7 @@ class Model:
     def mass_with(
         self, systems: Sequence[System], u: Sequence[Field], index: int, values: Array
     ) -> float:
-        """That of one species, with other values for it."""
+        """Give the mass of one species, with other values in the place of its own."""
         symbols, integrals = self._amounts[u[0].degree]
         given = dict(zip(symbols, (each.values for each in u), strict=True)) | {
             symbols[index]: values
@@ -208,7 +208,7 @@ class Model:
     def _compile_amounts(
         self, symbols: list[Any], test_degree: int
     ) -> tuple[list[Any], list[Integral]]:
-        """With the quadrature of the equations, so that what they keep is kept exactly."""
+        """Compile ∫ m(u) with the equations' quadrature, so that it is kept exactly."""
         integrals = []
         for scheme, own in zip(self.schemes, self.symbols, strict=True):
             data = scheme.data
@@ -220,7 +220,7 @@ class Model:
         return symbols, integrals
 
     def frozen(self, systems: Sequence[System], u: Sequence[Field]) -> list[System]:
-        """In which the coefficients have the values that they take for this solution, or u⁺."""
+        """Give the systems with the coefficients' values at this solution, which may be u or u⁺."""
         if not self.is_coupled:
             return list(systems)
         symbols = self.symbols if u[0].degree == self.method.p else self.richer_symbols
@@ -264,7 +264,7 @@ class Discrete:
         return self._asked[1]
 
     def exactly_at(self, time: float | None) -> list[System]:
-        """With that time for what is reported, too."""
+        """Give the systems at a time, which then holds in the reported expressions too."""
         return [self._with_time(system, time) for system in self.at(time)]
 
     def _with_time(self, system: System, time: float | None) -> System:

@@ -51,7 +51,7 @@ class Parameters:
         return len(self.names)
 
     def are_in(self, expression: Any) -> bool:
-        """Of a bound expression."""
+        """Tell whether a bound expression holds any of the parameters."""
         return bool(self) and self.symbol in ufl.algorithms.extract_coefficients(expression)
 
     def check(self, key: str, expression: Any) -> None:
@@ -71,7 +71,7 @@ class Parameters:
                 _refuse(found[0], f"it moves a jump, in a comparison in {key}", cure)
 
     def refuse_in(self, expression: Any, reason: str) -> None:
-        """Of a bound expression."""
+        """Refuse a parameter that stands in this bound expression, for the given reason."""
         if self.are_in(expression := ufl.as_ufl(expression)):
             entries = extract_type(expression, ufl.classes.Indexed)
             used = [int(e.ufl_operands[1][0]) for e in entries if e.ufl_operands[0] is self.symbol]

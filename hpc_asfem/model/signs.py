@@ -15,7 +15,7 @@ _SLIGHT = 0.02  # Of the largest value. A small overshoot of u may do that much.
 
 
 class Signs:
-    """Of one species. Every function here is collective."""
+    """The check of one species' diffusion and capacity. Every function here is collective."""
 
     def __init__(self, data: Data) -> None:
         unknowns, self._name = data.binder.unknowns, data.name

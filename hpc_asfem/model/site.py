@@ -203,7 +203,10 @@ def of_species(problem: Problem, name: str, is_mobile: bool) -> dict[str, Any]:
 
 
 def _with_wells_for_sources(problem: Problem) -> Problem:
-    """In the conservative form, a point source at which a formula has a well is that well."""
+    """Turn a point source into a well if the velocity's formula has a well there.
+
+    This applies only to the conservative form.
+    """
     if not (problem.conservative is True and problem.sources and problem.velocity is not None):
         return problem
     binder = Binder(replace(problem, goal=None))

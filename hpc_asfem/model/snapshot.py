@@ -61,7 +61,7 @@ class Snapshot:
     """By what share u⁺ has changed κ on each owned cell, for what the mesh does not follow."""
 
     def integrals(self, field: Field) -> Array:
-        """Of a scalar over each owned cell."""
+        """Integrate a scalar field over each owned cell."""
         dim, values = self.grid.dim, field.values[: self.grid.owned]
         moments = simplex.moments(dim, field.degree)
         if self.weights is None or self.weights.shape[1] == 1:

@@ -46,7 +46,7 @@ def check_name(name: Any, taken: Sequence[str] = ()) -> None:
 
 
 def split(problem: Problem) -> dict[str, Problem]:
-    """By name. Their data may still depend on each other."""
+    """Give each species' own problem, by name. Their data may still depend on each other."""
     if problem.goal and (problem.species or problem.goal.species is not None):
         _check_goal(problem.goal.species, list(problem.species))
     if not problem.species:

@@ -22,7 +22,7 @@ _ROUNDING = 1e-9
 
 
 class Start:
-    """Of one species: its guess or initial state, and its boundary values."""
+    """The guess or the initial state of one species, and its boundary values."""
 
     def __init__(self, data: Data, degree: int, given: Snapshot) -> None:
         comm, conditions = data.comm, data.conditions
@@ -46,7 +46,7 @@ class Start:
         self.extreme = max(largest(comm, values), smallest(comm, values), key=abs)
 
     def range(self, snapshot: Snapshot) -> tuple[float, float]:
-        """Of the initial state or the guess at the nodes; without either, an empty one."""
+        """Give the range of the initial state or the guess at the nodes. It may be empty."""
         comm, values = snapshot.grid.comm, np.zeros(0)
         if self._kernel:
             slots = snapshot.grid.cell_slots()[: 1 if self._is_uniform else None]

@@ -121,7 +121,10 @@ class _Sampler:
         self._rows = dict(zip(columns, map(slice, ends, ends[1:]), strict=False))
 
     def __call__(self, part: slice) -> dict[str, Array]:
-        """Of these cells. b itself is there only if it is not finite."""
+        """Sample the data on these cells.
+
+        The velocity itself is included only if it is not finite.
+        """
         cells, slots = self._snapshot.cells, self._slots[part]
         speeds = np.array([each[None, part] for each in self._snapshot.speeds])
         found = {} if np.isfinite(speeds).all() else {"velocity": self._velocity(cells, slots).T}

@@ -142,7 +142,7 @@ class Solution:
 
     @classmethod
     def of_field(cls, system: System, u: Field) -> "Solution":
-        """For what needs it by cell only."""
+        """Wrap a field as a solution, for callers that need its values by cell only."""
         solution = cls(system, np.empty(0))
         solution.on_cells = u.values
         return solution

@@ -91,7 +91,7 @@ class Table:
         return float(times[is_spike][0]) if is_spike.any() else None
 
     def error(self, start: float, end: float, times: Sequence[float], weights: Array) -> float:
-        """Of a quadrature rule from start to end."""
+        """Give a quadrature rule's error for the table from start to end, over its mean."""
         rule = (end - start) * (weights @ [self.at(time) - self._offset for time in times])
         return float(abs(self._integral(start, end) - rule) / self._mean)
 

@@ -32,12 +32,12 @@ class Taps(NamedTuple):
         return np.asarray(self.cells[:, None] * self.weights.shape[1], np.int32)
 
     def vectors(self, element: Any, rates: Array) -> Chunks:
-        """Of each well's rate times v."""
+        """Give the element vectors of each well's rate times v."""
         factors = self.shares * rates[self.wells]
         return [(self._slots(), factors[:, None] * simplex.basis_at(element, self.weights))]
 
     def matrices(self, test: Any, trial: Any, rates: Array) -> Chunks:
-        """Of each well's rate times u v."""
+        """Give the element matrices of each well's rate times u v."""
         ((slots, rows),) = self.vectors(test, rates)
         return [(slots, rows[:, :, None] * simplex.basis_at(trial, self.weights)[:, None])]
 

@@ -164,7 +164,7 @@ class Unknowns:
         self._limits[name][:] = np.clip(self._limits[name], low, high)
 
     def typical(self, expression: Any) -> Any:
-        """With constants for the unknowns."""
+        """Replace the unknowns in an expression by their typical values."""
         used = self.used_in(expression)
         return ufl.replace(expression, self._typical_symbols) if used else expression
 

@@ -40,7 +40,7 @@ _FOR_SWITCHES = {1: 12, 2: 4, 3: 2}
 
 
 class Equation:
-    """Of one species. Matrices take the trial space to the test space."""
+    """The compiled equation of one species. Its matrices take the trial space to the test space."""
 
     def __init__(self, model: Model, index: int, forms: Forms, symbols: list[Any]) -> None:
         self.scheme, self.forms, self.symbols = model.schemes[index], forms, symbols
@@ -113,7 +113,7 @@ class Equation:
         self.factors_key = key_of(self.mass_key, problem.reaction, index if feeds_back else None)
 
     def _separated(self, model: Model) -> tuple[Separation | None, Forms]:
-        """With the forms that give the load."""
+        """Separate the load's dependence on time if possible, and give the load's forms too."""
         forms, data = copy.copy(self.forms), copy.copy(self.forms.data)
         given = [data.source, data.value, data.flux]
         is_plain = model.timed and not (model.matrices_vary or self._nonlinear)
@@ -193,7 +193,7 @@ class Equation:
 
 
 class Equations:
-    """Those of u by the model's method, or those of u⁺, which has one degree more."""
+    """The equations of u by the model's method, or those of u⁺, which has one degree more."""
 
     def __init__(self, model: Model, is_richer: bool = False) -> None:
         self.model, self.degree = model, model.method.p + is_richer
@@ -227,7 +227,7 @@ class Equations:
         }
 
     def needed_by(self, group: tuple[int, ...]) -> Array:
-        """Its species, and those that their equations use."""
+        """List a group's own species, and the species that their equations use."""
         if group not in self._needed:
             used = set(group).union(*(self.species[index].uses for index in group))
             self._needed[group] = np.array(sorted(used))

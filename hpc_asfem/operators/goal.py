@@ -33,14 +33,14 @@ class GoalValue(Protocol):
     def __call__(self, systems: Sequence[System], u: Sequence[Field]) -> float: ...
 
     def gradient(self, systems: Sequence[System], u: Sequence[Field], space: Space) -> Array:
-        """As (species, owned nodes)."""
+        """Give the goal's derivative by the nodal values, as (species, owned nodes)."""
 
     def by_parameters(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
-        """For a u that stays as it is."""
+        """Give the goal's derivatives by the parameters, with u held fixed."""
 
 
 def goal_value(equations: Equations, with_slopes: bool = False) -> GoalValue:
-    """For the degree of these equations, and with their flux."""
+    """Compile the goal for the degree of these equations, and with their flux."""
     model = equations.model
     kind = _Integral if model.schemes[model.goal_index].goal else _AtPoint
     return kind(equations, with_slopes)

@@ -46,7 +46,7 @@ class Jacobian(Owner):
         return operator.patterns.get(rows, operator.numbering, operator.equations.is_across_facets)
 
     def _by_node(self, derivatives: Derivatives, block: int) -> Array:
-        """As (entries of the pattern, species, species)."""
+        """Arrange the derivatives as (entries of the pattern, species, species)."""
         if len(sizes := self._sizes[:, 0]) == 1:
             return derivatives[0, 0][block][:, None, None]
         entries = np.zeros((len(derivatives[0, 0][block]), len(sizes), len(sizes)))
@@ -56,7 +56,7 @@ class Jacobian(Owner):
 
 
 class SquareJacobian(Jacobian):
-    """Of plain CIP or of u⁺."""
+    """The Jacobian of plain CIP or of u⁺, whose test space is the trial space."""
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ class SquareJacobian(Jacobian):
         group: Group,
         plan: TransportPlan | None,
     ) -> None:
-        """Without a plan, it is factorised."""
+        """Set up the solver, which factorises the matrix if there is no plan."""
         super().__init__(operator, derivatives, sizes)
         numbering, count, equations = operator.numbering, len(sizes), operator.equations
         pattern, entries = self._pattern(numbering), self._by_node(derivatives, 0)
@@ -104,7 +104,7 @@ class SquareJacobian(Jacobian):
         return np.asarray(solution.T / self._sizes)
 
     def _solved(self, rhs: Array, rtol: float | None, transpose: bool) -> Array:
-        """As (owned nodes, species)."""
+        """Solve for a right-hand side that has the shape (owned nodes, species)."""
         if self._small:
             self.iterations = (1, 0)
             return self._small.solve(rhs.ravel(), transpose).reshape(rhs.shape)

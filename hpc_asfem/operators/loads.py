@@ -15,7 +15,7 @@ SlopeProduct = Callable[[int, Array], Callable[[], None]]
 
 class Load:
     def __init__(self, equation: Equation, sums: Array) -> None:
-        """It is kept in `sums`, a flat vector of the test space."""
+        """The load is kept in `sums`, a flat vector of the test space."""
         self._equation, self._sums = equation, sums
         self._system: System | None = None
         self._parts: tuple[Array, Array] | None = None
@@ -23,7 +23,7 @@ class Load:
         self._given, self._size = sums, 0.0
 
     def update(self, system: System, product: SlopeProduct) -> float:
-        """For the unknowns that the system has now. Gives the size of the cell terms."""
+        """Assemble the load for the present unknowns, and return the size of its cell terms."""
         if system is not self._system:
             self._set_up(system, product)
         if not self._adders:
@@ -32,7 +32,7 @@ class Load:
         return self._size + sum(add() for add in self._adders)
 
     def weighted(self, system: System, weights: Array | None = None) -> System:
-        """With the weights of the load's separation; by default, those of its time."""
+        """Give the system these weights of the load's separation, or else those of its time."""
         if (separation := self._equation.separation) is None:
             return system
         weights = separation.at(system.snapshot.time) if weights is None else weights
@@ -81,7 +81,7 @@ class Load:
         return add
 
     def _separate(self, system: System) -> tuple[Array, Array]:
-        """For each weight of the separation: the load, and the size of its cell terms."""
+        """Assemble the load, and the size of its cell terms, for each weight of the separation."""
         assert self._equation.separation is not None
         units = np.eye(self._equation.separation.weights.ufl_shape[0])
         parts = np.zeros((len(units), len(self._sums)))

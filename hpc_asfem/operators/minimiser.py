@@ -36,7 +36,10 @@ class Minimiser(Jacobian):
         take: bool,
         weighted: bool = True,
     ) -> None:
-        """With `take`, the operator keeps no matrices."""
+        """Set up the saddle point at u.
+
+        `take` moves the matrices here, so that the operator keeps none.
+        """
         systems = operator.read(group, u, time)
         saddles = [operator.saddle(index) for index in group]
         derivatives = operator.derivatives(group, u, time, shift, take)
@@ -102,7 +105,7 @@ class Minimiser(Jacobian):
         return np.asarray(u.reshape(-1, len(self._group)).T * self._sizes)
 
     def residuals(self) -> dict[int, tuple[Array, Array]]:
-        """By species: ε of the last solve on the cells, and g(ε, ε) on each owned one."""
+        """Give each species' ε of the last solve on the cells, and g(ε, ε) on each owned cell."""
         parts = self.solver.in_norm(self._multiplier)
         blocks = [part.reshape(-1, len(self._group)).T * self._sizes for part in parts]
         found = {}
@@ -125,7 +128,7 @@ class Minimiser(Jacobian):
         return squares
 
     def add_adjoint(self, solution: Solution, load: Array, rtol: float | None) -> None:
-        """For the goal of one linear equation, whose right-hand side is `load`."""
+        """Add the goal's adjoint to the solution of one linear equation with this `load`."""
         system: System = solution.system
         scheme, test, equation = self._equation.scheme, system.test, self._equation
         assert system.goal is not None

@@ -61,7 +61,7 @@ class Operator:
         self.nodes = max(self._systems, key=lambda each: each.snapshot.flatness.diffuses).nodes
 
     def systems(self, time: float | None) -> list[System]:
-        """With this operator's spaces, and the unknowns that it was last given."""
+        """Give the systems at a time, with this operator's spaces and its latest unknowns."""
         if (data := self.discrete.at(time)) is not self._data:
             symbols, degree = self.equations.symbols, self.equations.degree
             values = {symbols[index]: each for index, each in self._values.items()}
@@ -85,7 +85,7 @@ class Operator:
         return self._summed(volumes / (self.trial.width * total(self.comm, volumes)))
 
     def mean_around(self, values: Array) -> Array:
-        """At each node, of a value on each owned cell."""
+        """Average a value on each owned cell over the cells round each node."""
         return np.asarray(self._summed(values) / self._summed(np.ones(len(values))))
 
     def _summed(self, values: Array) -> Array:
@@ -129,7 +129,7 @@ class Operator:
                 self._load(index)
 
     def load(self, index: int) -> Array:
-        """At the time and the unknowns that were last given."""
+        """Give one species' load, at the time and the unknowns that the operator last got."""
         self._load(index)
         return self.test.sum_to_owners(self._loads[index].copy())
 
@@ -231,7 +231,7 @@ class Operator:
     def _transposed(
         self, z: Array, pairs: Iterable[tuple[int, int]], block: Callable[..., Entries | None]
     ) -> Array:
-        """On a test space that is the trial space."""
+        """Multiply z by the transposes of some blocks. The test space must be the trial space."""
         numbering, across = self.numbering, self.equations.is_across_facets
         pattern, local = self.patterns.get(numbering, numbering, across), numbering.with_ghosts(z)
         sums = np.zeros_like(local)

@@ -48,8 +48,9 @@ class StreamCoordinates:
     def __call__(
         self, system: System, solve: Callable[[Array], Array], has_stalled: bool
     ) -> Field | None:
-        """At the vertices of each cell; None if the last ones still do. `solve` may be rough.
+        """Compute the coordinates at each cell's vertices, or give None if the last still do.
 
+        `solve` may be rough.
         Where the ILU alone `has_stalled`, coarse levels take over, and they need compact parts.
         """
         grid, comm = system.grid, system.grid.comm

@@ -57,7 +57,7 @@ def read_picture(index: Path) -> Picture:
 
 
 def picture_of(cells: Array, axis: int = 1, plane: float | None = None) -> Picture:
-    """In 3D, the cut across an axis; by default through the middle."""
+    """Prepare cells for drawing. A solid is cut across an axis, by default through its middle."""
     if is_solid(cells):
         return _cut(cells[:, :4], axis, plane)
     if not np.ptp(cells[..., 1]):
@@ -118,7 +118,7 @@ def draw_solution(axes: Any, picture: Picture, title: str) -> None:
 
 
 def draw_head(axes: Any, picture: Picture, title: str) -> None:
-    """With contours. A well's cone is left out of their range."""
+    """Draw the head with its contours, whose range leaves out the cones of wells."""
     draw_solution(axes, picture, title)
     if len(picture.triangles):
         x, y, head = picture.triangles.reshape(-1, 3).T

@@ -86,7 +86,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def versions() -> dict[str, str]:
-    """Of this package and the loaded parts of the stack."""
+    """Give the versions of this package and of the loaded parts of the stack."""
     found = {"hpc_asfem": hpc_asfem.__version__, "python": platform.python_version()}
     for name in ("dolfinx", "basix", "ffcx", "ufl", "petsc4py", "mpi4py", "numpy", "adios2"):
         if name in sys.modules:

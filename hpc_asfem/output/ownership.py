@@ -67,7 +67,7 @@ def claim(folder: Path, names: Iterable[str]) -> None:
 
 
 def remove_empty_folders(folder: Path) -> None:
-    """Those that a run makes for its files."""
+    """Remove the folders that a run makes for its files, if they are empty."""
     pieces = folder.glob("fields/level-*-of-*")
     for path in (*pieces, folder / "fields", folder / "lines", folder / "checkpoints"):
         with suppress(OSError):

@@ -123,7 +123,7 @@ def on_more_ranks(level: Level | None, history: Sequence[Row], comm: Comm) -> Le
 
 
 def opening_on_more_ranks(opening: Opening | None, comm: Comm) -> Opening:
-    """That which the first ranks of `comm` have."""
+    """Spread the opening that the first ranks of `comm` have over all of its ranks."""
     grid, arrays, rest = None, [], None
     if opening is not None:
         grid, fields = opening.grid, opening.grid.fields

@@ -114,7 +114,7 @@ class Results:
         on_root(self._comm, on_rank_0)
 
     def record_step(self, level: Level) -> None:
-        """In time, before `record` if the step ends a window."""
+        """Write a step in time. If the step ends a window, call this before `record`."""
         self._go_on()
         if level.level < len(self.rows) or level.is_repeat:
             return
@@ -165,7 +165,7 @@ class Results:
         on_root(self._comm, lambda: self._summarise("stopped", None))
 
     def _lasting_notices(self, level: Level) -> list[str]:
-        """Those that a resumed run inherits. It judges its last level anew."""
+        """List the notices that a resumed run inherits. That run judges its last level anew."""
         return self._before_last if level.finished else self._all_notices()
 
     def _all_notices(self) -> list[str]:

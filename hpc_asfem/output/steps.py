@@ -45,7 +45,7 @@ class StepTable:
         self._rows.append(row)
 
     def _figures(self, level: Level, steps: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        """With the errors of those that have them."""
+        """Give one species' columns, and the errors of the columns that have one."""
         row = {name: getattr(level, name) for name in _FIGURES}
         errors: dict[str, float | None] = {}
         if self._probes:

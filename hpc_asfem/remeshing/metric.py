@@ -115,7 +115,7 @@ class _VertexMean:
 
 
 def _next_derivatives(grid: Grid, u: Field, mean: _VertexMean) -> Array:
-    """Those of order p + 1, from the slopes of the smoothed ones of order p."""
+    """Recover the derivatives of order p + 1, from the slopes of the smoothed ones of order p."""
     dim = grid.dim
     vertices = grid.vertices[: grid.owned, :, :dim]
     inverse = np.linalg.inv(vertices[:, 1:] - vertices[:, :1]).swapaxes(1, 2)
@@ -126,7 +126,7 @@ def _next_derivatives(grid: Grid, u: Field, mean: _VertexMean) -> Array:
 
 @functools.cache
 def _highest_derivatives(dim: int, degree: int) -> Array:
-    """Of each basis function on the reference cell: (functions, dim, ..., dim)."""
+    """Tabulate the highest derivatives of the reference basis, as (functions, dim, ..., dim)."""
     table = simplex.lagrange(dim, degree).basix_element.tabulate(degree, np.zeros((1, dim)))
     rows = [
         basix.index(*(axes.count(axis) for axis in range(dim)))
@@ -164,7 +164,7 @@ def _best_stretch(derivatives: Sequence[Array], most: float) -> Array:
 
 
 def _power(matrices: Array, exponent: float) -> Array:
-    """Of symmetric positive definite matrices."""
+    """Raise symmetric positive definite matrices to a power."""
     values, vectors = np.linalg.eigh(matrices)
     values = np.maximum(values, 1e-15 * values[:, -1:])
     return np.asarray(vectors * values[:, None] ** exponent @ vectors.swapaxes(1, 2))

@@ -119,7 +119,7 @@ def _call(old: Remeshed, frozen: Array, diagonal: float) -> Remeshed:
 
 
 def _metric_of_cells(points: Array, cells: Array) -> Array:
-    """At each vertex, the one in which the tetrahedra around it have unit edges."""
+    """Find the metric at each vertex in which the tetrahedra around it have unit edges."""
     offsets = points[cells] - points[cells].mean(axis=1, keepdims=True)
     sums = np.zeros((len(points), 3, 3))
     np.add.at(sums, cells, 2 * (offsets.swapaxes(1, 2) @ offsets)[:, None])

@@ -25,7 +25,10 @@ _TURNED = {
 def remeshed(
     grid: Grid, metric: Field, materials: Sequence[str], whole: bool, sharing: Sharing
 ) -> Grid:
-    """With the tags, but no fields. The fields in `materials` keep the places where they jump."""
+    """Make a new mesh for the metric, with the tags but no fields.
+
+    The fields in `materials` keep the places where they jump.
+    """
     grid = grid.with_fields({_METRIC: metric, **{name: grid.fields[name] for name in materials}})
     if not whole:
         grid = _one_pass(redistributed(grid), materials, whole, _TURNED[grid.dim], Sharing())

@@ -40,7 +40,10 @@ class Sampler:
         return KDTree(self._source.vertices[: self._source.owned].mean(axis=1))
 
     def __call__(self, field: Field, grid: Grid) -> Field:
-        """Its interpolant on the grid's cells. Where it jumps, each cell gets its own side."""
+        """Interpolate a field on the cells of another grid.
+
+        Where it jumps, each cell gets its own side.
+        """
         values = self.at(field, grid, simplex.nodes(grid.dim, field.degree))
         return field._replace(values=grid.with_ghosts(values))
 
@@ -75,7 +78,7 @@ class Sampler:
         return [samples[..., index] @ fit for index in range(count)]
 
     def least(self, points: Array, values: Array) -> Array:
-        """On each owned cell of the source, the least value of all ranks' points in it."""
+        """Give each owned cell of the source the least value of all ranks' points in it."""
         route, which = self._route(points)
         cells, depths = self._cells_of(route.send(points[which]))
         found, inside = np.full(self._source.owned, np.inf), depths > -_NEARLY_INSIDE
@@ -114,6 +117,6 @@ class Sampler:
 
 
 def _deepest(points: Array, depths: Array) -> Array:
-    """For each point in turn, the best of its candidates."""
+    """Choose for each point in turn the candidate cell that it lies deepest in."""
     order = np.lexsort([-depths, points])
     return np.asarray(order[np.diff(points[order], prepend=-1) > 0])

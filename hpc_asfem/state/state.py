@@ -27,7 +27,7 @@ class State:
 
     @property
     def name(self) -> str:
-        """Of the first species, as are the next two."""
+        """The name of the first species, to which `solution` and `unbounded` belong too."""
         return self.names[0]
 
     @property
@@ -57,7 +57,7 @@ class State:
 
     @classmethod
     def unpacked(cls, grid: Grid, time: float | None, names: Sequence[str]) -> "State":
-        """With the kinds that the grid carries."""
+        """Take a state out of a grid, with the kinds of field that the grid carries."""
         rest = dict(grid.fields)
         fields = {
             kind: [rest.pop(field_name(name, kind)) for name in names]

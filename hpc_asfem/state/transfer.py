@@ -31,7 +31,7 @@ from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
 
 
 class _Projection:
-    """Of one species onto one degree, weighted by the capacity."""
+    """The projection of one species onto one degree, weighted by the capacity."""
 
     def __init__(self, scheme: Discretisation, degree: int, old: Any, is_rough: bool) -> None:
         data, self._degree = scheme.data, degree
@@ -121,7 +121,7 @@ class Transfer:
         return self._model.on(state.grid, state.time).exactly_at(state.time)
 
     def initial_systems(self, grid: Grid) -> list[System]:
-        """With the initial data, and in pieces that resolve them."""
+        """Give the systems with the initial data, and with cells in pieces that resolve those."""
         model, found = self._model, []
         assert model.span is not None
         systems = model.on(grid, model.start_time).at(model.start_time)
@@ -134,7 +134,7 @@ class Transfer:
         return found
 
     def representatives(self, systems: Sequence[System], functionals: Array) -> list[Field]:
-        """Of functionals of u⁺, in the product of its projection."""
+        """Give the Riesz representatives of functionals of u⁺, in its projection's product."""
         return [
             each[RICHER].solved(system, each[RICHER].space(system), rhs)
             for each, system, rhs in zip(self._projections, systems, functionals, strict=True)
