@@ -361,7 +361,7 @@ class Problem:
     """Where Newton's method starts. By default, at the mean of the boundary values."""
     species: Mapping[str, Species] = field(default_factory=dict)
     thickness: Coefficient = None
-    """Of a 2D layer, or the area of a 1D column. Integrals are then over the solid."""
+    """The thickness of a 2D layer, or a 1D column's area. Integrals are then over the solid."""
     flow: Flow | None = None
     """In place of `velocity`."""
     wells: Sequence[Well] = ()

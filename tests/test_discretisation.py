@@ -1,5 +1,9 @@
 """Reference values, exact solutions and convergence rates."""
 
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -16,6 +20,7 @@ from support import (
 
 from hpc_asfem import Adapt, Boundary, Method, Solver, solve
 
+# `by_dolfinx_alone` derives these from the forms in docs/method.md, without any of our code.
 REFERENCE = [
     (1, 3, "cip", 290, 1.51926619e-01, 0.817085197),
     (1, 3, "streamline", 290, 3.00416100e-02, 0.815257629),
@@ -31,6 +36,43 @@ def uniform_orders(problem, method, levels):
     *_, coarse, fine = solve(problem, method, Adapt("uniform", max_levels=levels))
     ratios = [coarse.l2_error / fine.l2_error, coarse.energy_error / fine.energy_error]
     return np.log2([*ratios, coarse.estimate / fine.estimate])
+
+
+def by_dolfinx_alone(p, k, norm):
+    """The dofs, the estimate and the mean of u of the reference problem."""
+    mesh = unit_mesh(2, 8, MPI.COMM_SELF)[0].mesh
+    (x, y), n, b = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh), ufl.as_vector([3, 1])
+    trial = basix.ufl.element("P", "triangle", p)
+    test = basix.ufl.enriched_element([trial, basix.ufl.element("Bubble", "triangle", k)])
+    (u, w), (e, v) = (
+        (ufl.TrialFunction(space), ufl.TestFunction(space))
+        for space in (dolfinx.fem.functionspace(mesh, each) for each in (trial, test))
+    )
+    across, inflow = abs(ufl.dot(b, n)), ufl.max_value(-ufl.dot(b, n), 0)
+
+    def jumps(first):
+        kinks = ufl.jump(ufl.grad(first), n) * ufl.jump(ufl.grad(v), n)
+        return (ufl.FacetArea(mesh) ** 2 * across)("+") / k**3.5 * kinks * ufl.dS
+
+    a = (ufl.dot(b, ufl.grad(u)) + u) * v * ufl.dx + inflow * u * v * ufl.ds + jumps(u)
+    g = e * v * ufl.dx + across / 2 * e * v * ufl.ds + jumps(e)
+    if norm == "streamline":
+        transit = ufl.CellDiameter(mesh) / np.hypot(3, 1)
+        g += transit * ufl.dot(b, ufl.grad(e)) * ufl.dot(b, ufl.grad(v)) * ufl.dx
+    load = x * y**2 * v * ufl.dx + inflow * (1 + x - y**3) * v * ufl.ds
+    operator, gram = (dolfinx.fem.assemble_matrix(dolfinx.fem.form(f)).to_dense() for f in (a, g))
+    rhs, masses = (
+        dolfinx.fem.assemble_vector(dolfinx.fem.form(f)).array for f in (load, w * ufl.dx)
+    )
+    saddle = np.block([[gram, operator], [operator.T, np.zeros((len(masses),) * 2)]])
+    residual, solution = np.split(np.linalg.solve(saddle, np.append(rhs, 0 * masses)), [len(rhs)])
+    return len(saddle), np.sqrt(residual @ gram @ residual), masses @ solution
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", REFERENCE)
+def test_the_reference_values_follow_from_the_forms(row):
+    assert by_dolfinx_alone(*row[:3]) == pytest.approx(row[3:], rel=1e-7)
 
 
 @pytest.mark.mpi
@@ -80,7 +122,9 @@ def test_rates_for_a_smooth_solution(method):
     domain, (x, y) = unit_mesh(2, 4)
     problem = manufactured(domain, ufl.sin(2 * x + y) * ufl.exp(y), [2 + x, 1 + y * x], 2)
     l2_order, energy_order, estimate_order = uniform_orders(problem, method, 4)
-    assert method.degree + 0.4 < energy_order < method.degree + 1
+    # The order nears p + 1/2 from above, as the norm's L² part falls faster. For p = 2 it is
+    # still 2.76 on these meshes, and 2.68 on the next.
+    assert method.degree + 0.4 < energy_order < method.degree + 0.8
     assert l2_order > method.degree + 0.5
     assert estimate_order == pytest.approx(energy_order, abs=0.2)
 
@@ -95,8 +139,8 @@ def test_rates_with_a_tensor_and_a_flux(method):
     flux = ufl.dot(tensor * ufl.grad(u), ufl.FacetNormal(domain.mesh))
     boundary = [Boundary(on=["right", "top"], flux=flux), Boundary(value=u)]
     problem = manufactured(domain, u, [2 + x, 1 + y * x], 2, tensor, boundary)
-    l2_order, energy_order, _ = uniform_orders(problem, method, 4)
-    assert method.degree - 0.1 < energy_order < method.degree + 0.5
+    l2_order, energy_order, _ = uniform_orders(problem, method, 5)
+    assert energy_order == pytest.approx(method.degree, abs=0.15)
     assert l2_order > method.degree + 0.8
 
 
@@ -123,8 +167,10 @@ def test_corner_converges_at_the_optimal_rate(p):
     late = [row for row in rows if row["dofs"] > 2000]
     assert slope(late, "energy_error") < -0.95 * p / 2
     effectivity = column(rows, "estimate") / column(rows, "energy_error_absolute")
-    assert 0.1 < effectivity.min() <= effectivity.max() < 1
-    assert effectivity.max() / effectivity.min() < 3
+    # The bubbles see only a part of the residual, and less of it at a higher degree. The estimate
+    # is 0.35 to 0.51 of the error for p = 1, and 0.18 to 0.29 for p = 2.
+    assert 0.3 / p < effectivity.min() <= effectivity.max() < 1
+    assert effectivity.max() / effectivity.min() < 2
 
 
 @pytest.mark.parametrize(("length", "time", "amount"), [(1e3, 3.15e7, 1), (1e-6, 1e-3, 1e9)])

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
 
 import dolfinx
 import meshio
@@ -223,3 +224,23 @@ def test_features_together(case, shared_path):
         assert level.finished in ("accuracy", "end")
     if "goal" in has:
         assert level.goal_error < min(1e-2, 2 * level.goal_estimate / level.goal)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [
+        "accuracy file robin axisymmetric curved bounds",
+        "accuracy time nonlinear species resume",
+        "goal aim nonlinear species cip robin 3D resume",
+        "lens accuracy stretched nonlinear bubble",
+    ],
+)
+def test_an_incompressible_velocity_goes_with_the_others(case, shared_path):
+    """The velocity is free of divergence already, so its correction must change nothing."""
+    has = case.split()
+    problem, (method, adapt) = replace(posed(has, shared_path), incompressible=True), settings(has)
+    run = partial(resumed, folder=shared_path) if "resume" in has else last_level
+    level = run(problem, method, adapt)
+    error = level.goal_error if "aim" in has else max(part.l2_error for part in level.parts)
+    assert error < (2 * adapt.accuracy or 1e-3)

@@ -58,7 +58,7 @@ class Control:
     """Where a goal steers, the `Search` for the mesh and the steps."""
 
     baselines: list[float | None] | None = None
-    """Those that were given, by species."""
+    """The baselines that the user has given, by species."""
 
     def stored(self) -> dict[str, Any]:
         return asdict(self)

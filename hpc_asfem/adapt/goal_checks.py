@@ -32,9 +32,13 @@ def corrected_error(
 ) -> float:
     """Estimate the last mesh's error in the goal of u⁺.
 
-    `uncorrected` is the error in the goal of u.
-    Its change since the mesh before is read as if it fell with h², or where the problem is rough
-    with h. That may vanish by chance, so the change before it counts too, and a share of u's error.
+    With q_k the goal on mesh k and g_k that mesh's dofs over those of the one before, an error
+    that falls with the power -s of the dofs is
+
+        e_k = |q_k - q_(k-1)| / (g_k^s - 1).
+
+    s is 2/d, or 1/d where the problem is rough. A change may vanish by chance, so the result is at
+    least a share of e_(k-1), and a share of `uncorrected`, the error in the goal of u.
     """
     rough = _rough_share(roughness)
     slowest = (2 - rough) / dim

@@ -143,7 +143,7 @@ class Level(Figures):
     sensitivities: Mapping[str, float] = field(default_factory=dict)
     """The goal's derivative by each of `Goal.sensitivities`. In time, on the last level."""
     sensitivity_errors: Mapping[str, float] = field(default_factory=dict)
-    """Their estimated absolute errors."""
+    """The estimated absolute errors of `sensitivities`."""
     is_settled: bool = True
     """Whether the goal and its sensitivities have been checked against a coarser mesh."""
     budget: Budget | None = None

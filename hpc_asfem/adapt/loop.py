@@ -85,13 +85,13 @@ class Run:
         self._rows: list[Mapping[str, Any]] = []
         #: In time this is asked before each step. If it holds, the steps so far end a window.
         self.should_stop: Callable[[], bool] = lambda: False
-        #: Of the mesh that it is on.
+        #: The number of cells of the mesh that the run is on.
         self.cells = mesh.topology.index_map(dim).size_global
         self._set_up(starting_degree(problem, method, adapt))
 
     def _set_up(self, degree: int) -> None:
         problem, adapt, clock = self._problem, self.adapt, self.clock
-        method, may_rise = replace(self._method, degree=degree), self._method.degree == AUTO
+        method, may_raise_degree = replace(self._method, degree=degree), self._method.degree == AUTO
         with clock.phase("setup"):
             self.model = model = Model(problem, method, self._solver, self._accuracy)
             discrete = model.on(model.given, model.start_time)
@@ -110,12 +110,12 @@ class Run:
                     adapt,
                     self.refiner,
                     clock,
-                    may_rise,
+                    may_raise_degree,
                     self._transfer,
                     lambda: self.should_stop(),
                 )
                 if problem.time
-                else SteadyCourse(model, adapt, self.refiner, clock, may_rise, self._rows)
+                else SteadyCourse(model, adapt, self.refiner, clock, may_raise_degree, self._rows)
             )
 
     def _take_degree(self, degree: int) -> None:

@@ -39,13 +39,13 @@ class MeshPlanner:
         adapt: Adapt,
         refiner: Refiner,
         transfer: Transfer,
-        may_rise: bool,
+        may_raise_degree: bool,
     ) -> None:
-        """`may_rise` is of the degree, which it does before the first step or not at all."""
+        """The degree is raised before the first step, or not at all."""
         self._scheme, self._model, self._schedule = scheme, scheme.model, scheme.schedule
         self._span, self._sizing, self._estimators = scheme.schedule.span, sizing, estimators
         self._adapt, self._refiner, self._transfer = adapt, refiner, transfer
-        self.degree, self._may_rise = scheme.model.method.p, may_rise
+        self.degree, self._may_raise_degree = scheme.model.method.p, may_raise_degree
         #: A goal's passes find its mesh.
         self.may_change = adapt.max_levels > 1 and adapt.strategy != "goal"
         #: How many meshes have been tried for the present time, if one is being sought.
@@ -104,7 +104,7 @@ class MeshPlanner:
         control.is_mesh_limited |= is_coarse and not may_refine and not is_wasteful
         if not is_wasteful and not (is_coarse and may_refine):
             return None
-        if self._may_rise and control.reported_until == self._span.start and is_legible:
+        if self._may_raise_degree and control.reported_until == self._span.start and is_legible:
             self.degree = needs.outlook(tolerance).best_degree(most_unknowns(adapt, model), True)
         stretches = self._refiner.name == "anisotropic"  # That grows the mesh only slowly.
         anew = is_wasteful or (stretches and not tries)

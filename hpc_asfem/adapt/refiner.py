@@ -22,7 +22,7 @@ class Marks:
     l2_indicator: Callable[[], Array]
     too_coarse: Array
     growth: float | None
-    """Of the number of cells. Without it, Dörfler marking decides."""
+    """The factor by which the cells multiply. If it is None, Dörfler marking decides."""
     shapes: Sequence[Sequence[Field]]
     """By species, the functions that stretched cells must suit."""
     only_features_remain: bool = False

@@ -43,7 +43,7 @@ class Search:
     slopes: list[float] = field(default_factory=list)
     """The goal's derivatives, as far as the adjoint has come."""
     defects: list[list[float]] = field(default_factory=list)
-    """Their changes if u⁺ or the adjoint loses its highest degree, as `with_defects` has them."""
+    """The sensitivities' changes if u⁺ or the adjoint loses a degree, as in `with_defects`."""
     whole_slopes: list[float] | None = None
     """The derivatives by whole steps, once the adjoint has set out again by half steps."""
     is_over: bool = False

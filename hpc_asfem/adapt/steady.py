@@ -51,11 +51,11 @@ class SteadyCourse:
         adapt: Adapt,
         refiner: Refiner,
         clock: Clock,
-        may_rise: bool,
+        may_raise_degree: bool,
         rows: list[Mapping[str, Any]],
     ) -> None:
-        """`may_rise` is of the degree. It adds to `rows`, which are those of the levels so far."""
-        self.degree, self._may_rise = model.method.p, may_rise
+        """`rows` holds the figures of the levels so far, and this class appends to it."""
+        self.degree, self._may_raise_degree = model.method.p, may_raise_degree
         self._model, self._adapt, self._refiner, self._clock = model, adapt, refiner, clock
         self.solver = SteadySolver(model)
         self._reporter = Reporter(self.solver.richer, clock)
@@ -209,7 +209,7 @@ class SteadyCourse:
         warn_of_divergence(model, adapt, level)
         surplus = [each.l2.surplus for each in estimates if each.l2]
         self._refiner.conclude(level, relative_sum(level, surplus) if surplus else None)
-        is_chosen = self._may_rise or adapt.strategy not in ("l2", "energy")
+        is_chosen = self._may_raise_degree or adapt.strategy not in ("l2", "energy")
         if surplus and not is_chosen and is_worth_advice(model, level.cells, 1):
             self._outlook(level, estimates).advise(model.given.cell_map.size_global)
         return level, None
@@ -248,8 +248,8 @@ class SteadyCourse:
             places=places,
             remaining=remaining_growth(adapt, self._rows, *orders),
         )
-        may_rise = self._may_rise and adapt.strategy == "l2" and adapt.accuracy
-        if not may_rise or level.coarse_cells:
+        may_raise_degree = self._may_raise_degree and adapt.strategy == "l2" and adapt.accuracy
+        if not may_raise_degree or level.coarse_cells:
             return marks
         outlook = self._outlook(level, estimates)
         self.degree = outlook.best_degree(most_unknowns(adapt, model))

@@ -126,7 +126,7 @@ class SteadyGoal:
     def _add_sensitivities(
         self, figures: dict[str, Any], rows: list[list[float]], dofs: int, rough: float
     ) -> None:
-        """`rows` are those of `with_defects`."""
+        """Add the sensitivities and their errors, from the `rows` that `with_defects` gives."""
         names, model = self._parameters.names, self._model
         meshes = [
             {"dofs": row["dofs"], "sensitivities": {n: row[SENSITIVITY + n] for n in names}}

@@ -61,14 +61,13 @@ class TimeCourse:
         adapt: Adapt,
         refiner: Refiner,
         clock: Clock,
-        may_rise: bool,
+        may_raise_degree: bool,
         transfer: Transfer,
         should_stop: Callable[[], bool],
     ) -> None:
-        """`may_rise` is of the degree."""
         assert model.span is not None
         self._model, self._span, self._adapt, self._clock = model, model.span, adapt, clock
-        self._transfer, self._may_rise = transfer, may_rise
+        self._transfer, self._may_raise_degree = transfer, may_raise_degree
         self.scheme = TimeScheme(model, FIRST_TOLERANCES[1] * model.accuracy, should_stop)
         self._schedule, self._reporter = self.scheme.schedule, Reporter(self.scheme.richer, clock)
         estimators, goal_steers = self._reporter.estimators, adapt.strategy == "goal"
@@ -78,7 +77,7 @@ class TimeCourse:
         self._baselines = Baselines(model, adapt)
         self._sizing = Sizing(self.scheme, self._baselines)
         self._planner = MeshPlanner(
-            self.scheme, self._sizing, estimators, adapt, refiner, transfer, may_rise
+            self.scheme, self._sizing, estimators, adapt, refiner, transfer, may_raise_degree
         )
         self._window = Window(model, self._reporter, refiner, self._schedule, adapt, clock)
         time = model.start_time
@@ -217,7 +216,7 @@ class TimeCourse:
                 is_over, misses = self._judge(time, reached, errors)
             if misses is not None and (again := self._again(misses, reached.state)):
                 return again
-            is_chosen = self._may_rise or self._adapt.strategy == "goal"
+            is_chosen = self._may_raise_degree or self._adapt.strategy == "goal"
             if state.time == self._span.end and not is_chosen:
                 model, cells = self._model, state.grid.cell_map.size_global
                 if is_worth_advice(model, cells, self._window.steps):

@@ -16,7 +16,7 @@ class Controller:
     """The next one to try; zero before the first."""
     last_step: float = 0.0
     last_error: float = 0.0
-    """Of the last accepted step; zero if one has been rejected since."""
+    """The error of the last accepted step; zero if one has been rejected since."""
 
     def accepts(self, length: float, error: float, order: int) -> bool:
         error = max(error, 1e-10)

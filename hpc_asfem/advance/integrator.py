@@ -70,7 +70,7 @@ class Reached(NamedTuple):
     """The minimiser's ε and its squares, by species."""
     shift: float
     growth_bounds: Array | None
-    """Of the rate on each owned cell, while a mode grows."""
+    """A bound on the rate of growth in each owned cell, while a mode grows."""
     observed: list[Any]
     """What the observer gave for the Runge–Kutta steps that were kept."""
     gross_storages: Array

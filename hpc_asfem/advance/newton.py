@@ -31,7 +31,7 @@ class NoSolution(RunError):
 class Residual(NamedTuple):
     vector: Array
     sums: Sizes
-    """Of the magnitudes."""
+    """The sums of the magnitudes of the residual's entries."""
     imbalance: float
     """What is left of the equations, relative to their nonlinear terms."""
 
@@ -71,7 +71,7 @@ class _Point(NamedTuple):
     residual: Residual
     correction: Array
     sizes: Sizes
-    """Of the correction."""
+    """The sizes of the correction."""
     scales: Sizes
     is_exact: bool
     """Whether the correction comes from the Jacobian at this very point."""

@@ -30,7 +30,7 @@ _RICHER_AIM = replace(_AIM, share=1e-2, imbalance=1e-4, contraction=0.1)
 class Solved:
     solutions: list[Solution]
     counts: dict[str, int]
-    """Of iterations and of Newton's steps."""
+    """The numbers of iterations and of Newton's steps."""
     stream_coordinates: Field | None = None
     """In which to partition the next mesh."""
 

@@ -23,7 +23,7 @@ class Step(NamedTuple):
     stage: Stage
     """The last one."""
     gain: Array
-    """Its amount less its past."""
+    """The stage's amount less its past."""
     defect: Array
     """The embedded result's amount less this one's."""
     length: float

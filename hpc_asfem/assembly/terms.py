@@ -30,7 +30,7 @@ class TransportForms(Protocol):
     trial_element: Any
     test_element: Any
     weight: Any
-    """Of every integrand."""
+    """The factor of every integrand."""
 
     def operator(self, kind: str, v: Any, u: Any) -> Terms: ...
 

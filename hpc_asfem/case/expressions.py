@@ -70,7 +70,7 @@ class Scope:
     """The names that expressions may use."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
-        #: Of a comparison with a number, relative to it.
+        #: The rounding that a comparison with a number allows, relative to that number.
         self.rounding = ROUNDING
         given = {"pi": math.pi, "π": math.pi, **values}
         self.terms = {name: v if isinstance(v, Term) else Term(v) for name, v in given.items()}

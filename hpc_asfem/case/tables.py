@@ -33,7 +33,7 @@ class Series:
     """How it was read."""
     notices: list[str] = field(default_factory=list)
     origin: datetime | None = None
-    """Its first date, if that has become t = 0 by default."""
+    """The table's first date, if that has become t = 0 by default."""
 
 
 def read_series(key: str, path: Path, options: Mapping[str, Any], end: float = math.inf) -> Series:

@@ -59,8 +59,8 @@ class _Species:
         name, summary, output = self._name, self._summary, self._case.output
         errors = summary["errors"]
         if summary["l2_estimate"] is not None:
-            baseline, error = summary.get("baseline"), summary.get("accuracy")
-            shows = baseline and abs(baseline) > _NEGLIGIBLE * (summary["u_max"] - summary["u_min"])
+            baseline, error = summary.get("baseline") or 0, summary.get("accuracy")
+            shows = abs(baseline) > _NEGLIGIBLE * (summary["u_max"] - summary["u_min"])
             size = f"{name} {'-+'[baseline < 0]} {abs(baseline):.6g}" if shows else name
             error = summary["l2_estimate"] if error is None else error
             say(

@@ -76,7 +76,7 @@ class _Outcome(NamedTuple):
     stop: str | None
     """What has stopped the run, if it did not finish."""
     size: int = 0
-    """Of the team that goes on with it, if any."""
+    """The size of the team that goes on with the run, if any does."""
 
 
 class _Job:

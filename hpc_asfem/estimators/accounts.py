@@ -32,7 +32,7 @@ class Sums:
     goals: list[float] = field(default_factory=lambda: [0.0] * len(_KINDS))
     """∫ q dt of u, of u⁺ and of the solution by half steps."""
     gross_storages: list[float] = field(default_factory=list)
-    """Of the last step."""
+    """∫ |∂m/∂t| in the last step, which counts gains and losses alike."""
     companions: list[list[Budget]] = field(default_factory=list)
     """The budgets of u⁺ and of the solution by half steps. Older checkpoints lack them."""
 
@@ -52,7 +52,7 @@ class GoalErrors(NamedTuple):
 
 class GoalInTime:
     def __init__(self, scheme: TimeScheme, steers: bool) -> None:
-        """One that `steers` is that of u⁺, corrected by the half steps."""
+        """A goal that `steers` the run is taken of u⁺, and corrected by the half steps."""
         self._model = model = scheme.model
         self._steers = steers
         assert model.problem.goal is not None

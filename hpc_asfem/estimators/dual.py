@@ -1,7 +1,11 @@
 """Which cells cause the goal's error, from u⁺ and its adjoint z. Collective throughout.
 
-A cell's residual is about its rate times what u⁺ misses of the solution there, and counts with what
-z misses of the adjoint. Lists are by species.
+The indicator is a dual-weighted residual:
+
+    η_T = λ_T ‖u_true - u⁺‖_T ‖z_true - z‖_T
+
+λ_T is the rate at which the cell loses its finest mode, so the first two factors are the size of
+its residual. Both norms are estimated from the jumps of the gradients. Lists are by species.
 """
 
 from collections.abc import Sequence

@@ -35,7 +35,7 @@ class Estimate:
     richer: Field | None = None
     """A steady u⁺."""
     pollution: float = 1.0
-    """That of `l2`, which a step that waits does not keep."""
+    """A copy of `l2.pollution`, as a step that waits in a window drops its `l2`."""
 
 
 class Estimator:

@@ -1,4 +1,11 @@
-"""The relative L² error, from the distance between u and u⁺."""
+"""The relative L² error, from the distance between u and the enriched solution u⁺.
+
+    ‖u - u_true‖² ≈ 1.1² ‖u⁺ - u‖² + Σ_T (kinks_T + unseen_T) + spread
+
+The sum is the error of u⁺ itself: from the jumps of its gradient, and from its misfit on the
+boundary and at curved interfaces. `spread` is the error that singular points and jumps carry into
+the domain, and which u⁺ shares with u. docs/accuracy.md gives the reasons.
+"""
 
 import math
 from typing import NamedTuple

@@ -83,7 +83,7 @@ def _closed(errors: dict[str, Any], keys: Sequence[str], defect: float) -> dict[
 
 
 def _errors(seen: Seen, sums: Sequence[Any], keys: Sequence[str], least: float) -> dict[str, Any]:
-    """`sums` are those of u and of its companions."""
+    """Estimate the errors of some lines, from the `sums` of u, of u⁺ and of the half steps."""
 
     def error(own: Any, *others: Any) -> Any:
         if isinstance(own, Mapping):

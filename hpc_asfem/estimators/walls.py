@@ -31,7 +31,7 @@ def moved_walls(scheme: Discretisation, u: Any, z: Any, kind: str) -> Terms:
 
 
 class Sliver:
-    """Their own part of an integral over cells."""
+    """What the slivers themselves would add to an integral over cells."""
 
     def __init__(self, scheme: Discretisation, integrands: GoalIntegrands) -> None:
         self._u, self._integrands = scheme.data.binder.symbol(scheme.forms.p), integrands

@@ -35,7 +35,7 @@ class Sharing:
     """How many ranks get cells, and when these move. Every function here is collective."""
 
     least_cells: float = 0
-    """Of a part. A small mesh leaves the last ranks empty."""
+    """The fewest cells that a rank gets. A small mesh leaves the last ranks empty."""
     anew: bool = False
     """Whether to partition a mesh that is even."""
 

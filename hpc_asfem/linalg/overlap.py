@@ -39,7 +39,7 @@ class Overlap:
         own = OwnRows.of(matrix)
         #: The global indices of the further unknowns.
         self.others = np.zeros(0, np.int64)
-        #: Their sum is the matrix of all the unknowns, by local indices in no order.
+        #: Matrices whose sum is that of all the unknowns, by local indices in no order.
         self.parts = [inner := _for_c(own.inner)]
         self._routes: list[tuple[Route, Array]] = []
         if comm.size == 1:
@@ -69,7 +69,7 @@ class Overlap:
         return np.sort(others[known:count])
 
     def _rows(self, inner: Csr, outer: Csr, rows: Array) -> tuple[Array, Array, Array]:
-        """Their lengths, global columns and values."""
+        """Give the lengths, the global columns and the values of these rows."""
         lengths = inner[0][rows + 1] - inner[0][rows] + outer[0][rows + 1] - outer[0][rows]
         entries = np.empty(lengths.sum(), np.int64), np.empty(lengths.sum())
         self._loops.call("gather_rows", len(rows), rows, self._range[0], *inner, *outer, *entries)

@@ -23,7 +23,7 @@ class Node(NamedTuple):
     name: str
     label: str
     read: Callable[[], Array]
-    """Its numbers, flat."""
+    """The function that reads the node's numbers, as a flat array."""
     children: Callable[[], list["Node"]]
 
     def all(self, label: str) -> list["Node"]:

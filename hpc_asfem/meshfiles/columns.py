@@ -25,7 +25,7 @@ class Plan:
     def __init__(self, points: Array, starts: Array, corners: Array) -> None:
         """`corners` go anticlockwise from each of `starts`."""
         self._link(starts, corners)
-        #: Of each side, which runs from its corner to the next.
+        #: The length of each side, which runs from its corner to the next.
         self.lengths = self._lengths(points)
         if (is_short := self.lengths <= _SAME_POINT * self.sums(self.lengths)[self.columns]).any():
             points = self._without(is_short, points)
@@ -44,7 +44,7 @@ class Plan:
 
     def _link(self, starts: Array, corners: Array) -> None:
         self._starts, self._corners = starts[:-1], corners
-        #: Of each side.
+        #: The column that each side belongs to.
         self.columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         self._next = np.arange(1, len(corners) + 1)
         self._next[starts[1:] - 1] = starts[:-1]
@@ -117,9 +117,9 @@ class Sheet:
         self._plan, self._columns = plan, plan.columns[plan.sides]
         self._kept = is_wet[0, self._columns]
         self.points, self.cells = plan.points, plan.triangles[self._kept]
-        #: Of each simplex, as layer * columns + column.
+        #: The cell that each simplex lies in, as layer * columns + column.
         self.parents = self._columns[self._kept]
-        #: Of each cell in the mesh.
+        #: The measure of each cell in the mesh.
         self.measures = plan.areas[None]
 
     def outflows(self, lateral: Array, _down: Array) -> Array:

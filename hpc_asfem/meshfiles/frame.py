@@ -98,7 +98,7 @@ def flattened(parts: MeshParts) -> MeshParts:
 
 
 def wedge_patches(parts: MeshParts) -> list[int]:
-    """Their numbers."""
+    """List the tag numbers of the patches of type wedge."""
     names, types = parts.names.get(2, {}), parts.patch_types or {}
     return [number for name, number in names.items() if types.get(name) == "wedge"]
 

@@ -64,11 +64,11 @@ class Request:
     tags: Sequence[str] = ()
     says_which: bool = True
     fields: Collection[str] | None = None
-    """Those that must be read; by default all."""
+    """The fields that must be read; by default all."""
     without: Sequence[str] = ()
     """What the file may lose, of LOSSES."""
     times: list[float] = field(default_factory=list)
-    """Those of the file, once a step has been picked."""
+    """The times of the file, once a step has been picked."""
 
     def lose(self, kind: str, what: str) -> None:
         """Refuse what cannot be honoured, unless its loss is accepted."""
@@ -125,7 +125,7 @@ class RawMesh:
     """The arrays that the tags came from."""
     row_count: int = 0
     patch_types: dict[str, str] | None = None
-    """Of an OpenFOAM case. Each of its patches is a boundary, even one that lies inside."""
+    """The type of each patch of an OpenFOAM case. Even a patch that lies inside is a boundary."""
     is_incompressible: bool = False
 
     @property

@@ -67,7 +67,7 @@ def _bounds(vertices: Array) -> tuple[Array, Array]:
 
 
 def _sided_facets(cells: Array, is_positive: Array) -> Array:
-    """Their keys, whose last bits differ for cells that lie on opposite sides of one facet."""
+    """Give each facet a key, whose last bit tells on which side of it the cell lies."""
     nodes = np.ascontiguousarray(cells.T)
     mixed, sides = scrambled(nodes), np.tile(is_positive, (len(nodes), 1))
     sides[1::2] ^= True

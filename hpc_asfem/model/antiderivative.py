@@ -131,7 +131,7 @@ def _allowed(ends: Array, sums: Array) -> Array:
 
 @np.errstate(all="ignore")
 def _panels(bounds: Bounds) -> Array:
-    """Their starts, from zero upwards."""
+    """Cut the axis of u into panels, and give their starts from zero upwards."""
     edges = np.append(0, _OCTAVES)
     for _ in range(_DEPTH):
         starts, ends, middles = edges[:-1], edges[1:], (edges[:-1] + edges[1:]) / 2

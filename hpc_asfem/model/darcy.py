@@ -78,7 +78,7 @@ class Darcy:
         self._factors = time_factors(binder, [datum for _, datum in binder.timed[first:]])
         self.is_timed = bool(self._factors)
         self._heads = [binder.symbol(degree), binder.symbol(degree + 1)]
-        #: Those of u and of u⁺.
+        #: The velocities of u and of u⁺.
         self.velocities = [binder.symbol(p, (binder.dim,)) for p in (degree - 1, degree)]
         self._datum = np.zeros(())
         self._known: tuple[Any, dict[Any, SolvedFlow]] = (None, {})

@@ -87,7 +87,7 @@ class Discretisation:
             for key, goal in bound.items()
             if goal.by_kind
         }
-        #: Those of the goal, if it is of this species and not at a point.
+        #: The goal's integrands, if it is of this species and not at a point, and its symbols.
         self.goal, self.bound_goal = integrands.pop("goal", None), bound.get("goal")
         #: Whether the goal's adjoint is the minimiser's own, and not that of u⁺.
         is_plain = self.minimises and data.is_steady and not (is_coupled or data.binder.parameters)

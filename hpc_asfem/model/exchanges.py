@@ -71,7 +71,7 @@ class FixedZones:
         self.are_timed = binder.holds_time(*self.places)
 
     def compile(self, rate: Any) -> None:
-        """`rate` is that at which a cell exchanges u. Collective."""
+        """Compile the penalties, from the `rate` at which a cell exchanges u. Collective."""
         binder, places = self._binder, self.places
         middle = np.full((1, binder.dim), 1 / (binder.dim + 1))
         self._rate = point_kernel(binder.comm, ufl.as_vector([_PENALTY * rate]), middle)

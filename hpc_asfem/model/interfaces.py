@@ -59,7 +59,7 @@ class Misfit(NamedTuple):
     too_coarse: Array
     """Whether an interface passes through the cell, or may hide in it."""
     normals: Array
-    """Of the interface beside the cell, along which it is stretched."""
+    """The normal of the interface beside the cell, along which the cell is stretched."""
 
 
 class Interfaces:

@@ -32,7 +32,7 @@ class Parameters:
             )
         if len(set(given.values())) < len(given):
             raise InputError("goal.sensitivities: one constant is there twice. Remove one.")
-        #: Of each entry; those of a vector are as in "b[0]".
+        #: The name of each entry. The entries of a vector are named as in "b[0]".
         self.names = [
             f"{name}{list(index) or ''}"
             for name, each in given.items()

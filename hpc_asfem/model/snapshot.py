@@ -22,7 +22,7 @@ NO_ENTRY = -1
 
 class SolvedFlow(NamedTuple):
     values: Mapping[Any, Array]
-    """Of the symbols in its velocities and normal flows."""
+    """The values of the symbols in its velocities and normal flows."""
     taps: Taps
     doubts: Array
     shifts: Array
@@ -44,7 +44,7 @@ class Snapshot:
     entries: Array
     """The index in `Problem.boundary` that holds mid-facet on the boundary, or NO_ENTRY."""
     directions: Array
-    """Of the flow in each cell, ghosts included."""
+    """The direction of the flow in each cell, ghosts included."""
     origin: Array
     diagonal: float
     weights: Array | None
@@ -56,7 +56,7 @@ class Snapshot:
     doubts: Array | None = None
     """Each owned cell's share of the relative error that the flow and the zones' edges give u."""
     misfit: Misfit | None = None
-    """Of the interfaces, if there are any."""
+    """How the true interfaces differ from the mesh's, if there are any."""
     softening: Array | None = None
     """By what share u⁺ has changed κ on each owned cell, for what the mesh does not follow."""
 

@@ -36,7 +36,7 @@ class Start:
         sums = levels(given.cells, given.grid.facets.boundary)
         sums = sums[np.isfinite(sums[:, 2]) & (sums[:, 1] > 0)]
         _, measure, integral = reduce_array(comm, sums.sum(axis=0))
-        #: Of the levels that the boundary sets.
+        #: The mean of the values that the boundary sets.
         self.mean = integral / (measure or 1)
         values = np.concatenate(
             [sums[:, 2] / sums[:, 1], [0, *self.range(given)], data.brought(given)]

@@ -100,7 +100,7 @@ class Equation:
             )
         #: The species that it depends on.
         self.uses = {*self._used_by(self.load), *self._used_by(self.stored)}
-        #: Those of them that its kernels need the values of.
+        #: The species whose values its kernels read.
         self.reads = set() if self.is_affine and not (self.stored or self.minimiser) else self.uses
         self.is_across_facets = any("interior" in each.kernels for each in self._matrices) or bool(
             self.jumps or (self.minimiser and self.minimiser.is_across_facets)

@@ -153,7 +153,7 @@ def _frame(axes: Any, picture: Picture, title: str) -> None:
 
 
 def legend(axes: Any, lines: Sequence[Any]) -> None:
-    """Their labels as they are written. Matplotlib would parse $ and hide a leading _."""
+    """Label the lines as written. Matplotlib would parse $ and hide a leading _."""
     box = axes.legend(lines, ["."] * len(lines), fontsize="small")
     for text, line in zip(box.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False)

@@ -48,7 +48,7 @@ class Results:
         self._folder: Folder | None = None
         self._run: dict[str, Any] = {}
         self._found: tuple[Path, checkpoint_store.Manifest] | None = None
-        #: Those of the checkpoint that was loaded, until the files have been taken back to it.
+        #: The steps of the loaded checkpoint, until the files have been taken back to it.
         self._resumed_steps: int | None = None
         #: The entries of summary.json, as last written.
         self.summary: dict[str, Any] = {}

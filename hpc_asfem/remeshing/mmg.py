@@ -35,7 +35,7 @@ class Piece(NamedTuple):
 class Remeshed(NamedTuple):
     points: Array
     nodes: Array
-    """Of each point, its old global number if it was frozen, or NEW."""
+    """The old global number of each point that was frozen, and NEW for the others."""
     metric: Array
     cells: Array
     regions: Array

@@ -21,7 +21,7 @@ class State:
     grid: Grid
     time: float | None
     names: Sequence[str]
-    """Of the species."""
+    """The names of the species."""
     fields: Mapping[str, Sequence[Field]] = field(default_factory=dict)
     """By kind, and then by species."""
 
