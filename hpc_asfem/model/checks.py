@@ -59,8 +59,8 @@ def check_way_out(data: Data, snapshot: Snapshot, top_speed: float) -> None:
     """Refuse a steady case in which all the water evaporates, and nothing else removes u."""
     exchanges, conditions = data.exchanges, data.conditions
     holds_u = data.diffuses and any(e.kind in ("value", "transfer") for e in conditions.entries)
-    has_sink = exchanges.zones.lines or not is_zero(data.own_decay) or data.feeds_back
-    has_sink = has_sink or (data.wells.at(None)[0] < 0).any()
+    has_sink = bool(exchanges.zones.lines) or not is_zero(data.own_decay) or data.feeds_back
+    has_sink = has_sink or bool((data.wells.at(None)[0] < 0).any())
     has_sink = has_sink or any(line.takes and not is_zero(line.loss) for line in exchanges.waters)
     if is_zero(exchanges.evaporation) or holds_u or has_sink:
         return

@@ -195,7 +195,8 @@ class _Species:
         at, found = np.float64(value), []
         values: dict[Any, Interval] = {s: tuple(np.array(r)) for s, r in others.items()}
         values[self.symbol] = (at, at)
-        beyond = values | {self.symbol: tuple(np.sort([at, sign * _HUGE]))}
+        far = np.float64(sign * _HUGE)
+        beyond = values | {self.symbol: (min(at, far), max(at, far))}
         for term, may_feed_back in rates:
             fails = term.may_exceed_zero(sign, values)
             if self._data.is_steady and may_feed_back:
