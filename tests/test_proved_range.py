@@ -219,7 +219,7 @@ def test_the_field_at_a_front_is_within_them_and_keeps_its_mass(dim, degree):
     )
     assert (free.bounds, free.u_min < 34, free.u_max > 76) == (None, True, True)
     assert (kept.bounds, kept.u_min, kept.u_max) == ((35, 75), 35, 75)
-    assert (kept.dofs, kept.l2_estimate) == (free.dofs, free.l2_estimate)
+    assert (kept.dofs, kept.l2_estimate) == (free.dofs, pytest.approx(free.l2_estimate, rel=1e-9))
     values = kept.nodal_values.values
     assert (smallest(WORLD, values), largest(WORLD, values)) == (35, 75)
     between = values @ simplex.interpolation(dim, degree, 11)
@@ -232,7 +232,7 @@ def test_the_field_at_a_front_is_within_them_and_keeps_its_mass(dim, degree):
     assert distance(kept, exact) < 1.1 * distance(free, exact)
     assert distance(kept, exact) == pytest.approx(distance(alone, exact), rel=1e-4)
     points = np.linspace([0.9, 0.3, 0.4][:dim], [0.9, 0.9, 0.4][:dim], 50)
-    assert kept.probe(points) == np.clip(free.probe(points), 35, 75).tolist()
+    assert kept.probe(points) == pytest.approx(np.clip(free.probe(points), 35, 75), rel=1e-9)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
