@@ -141,11 +141,11 @@ def test_a_field_keeps_the_cells_from_being_stretched():
 
 @pytest.mark.slow
 def test_a_long_run_that_would_have_gained_much_says_so_once(notices):
-    last_level(wave(10), adapt=Adapt(accuracy=1e-3))
+    last_level(wave(10), Method(degree=1), Adapt(accuracy=1e-3))
     assert "auto" not in notices.text
     last_level(wave(240), adapt=Adapt(max_levels=1))
     assert "auto" not in notices.text
-    last_level(wave(10), adapt=Adapt(accuracy=1e-5, max_dofs=10**6))
+    last_level(wave(10), Method(degree=1), Adapt(accuracy=1e-5, max_dofs=10**6))
     assert notices.text.count('method.degree = "auto"') == 1
 
 

@@ -76,6 +76,7 @@ PROOFS = {
     ),
     "a point source": (FLOW + "source = [{ at = [0.5], rate = -1 }]", (-INF, 5)),
     "logistic growth": (BATCH + 'equation.source = "u*(1 - u)"', (0.2, 1)),
+    "a pole": (BATCH + 'equation.source = "-0.01/u"', (-INF, 0.2)),
     "growth in time": (BATCH + "equation.reaction = -1", (0.2, INF)),
     "a flow that speeds up": (
         INLET + 'equation = { velocity = "1 + x", diffusion = 0.1, conservative = true }',

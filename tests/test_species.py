@@ -208,7 +208,9 @@ def test_every_file_is_by_species_and_a_run_resumes(run_main):
     assert result["C"].keys() >= {"u_min", "u_mean", "l2_estimate", "balance", "dofs"}
     assert read_table(Path("a/lines/axis.csv"))[-1]["B"] == pytest.approx(b, rel=2e-3)
     assert load_result("a").species["B"].probe([[100, 5]]) == pytest.approx(result["B"]["probes"])
-    assert read_mesh("a/solution.pvtu").fields["C"].x.array.max() == result["C"]["u_max"]
+    # The written field has given a little of its mass to the nodes that were below zero.
+    field = read_mesh("a/solution.pvtu").fields["C"].x.array
+    assert (field.min(), field.max()) == (0, pytest.approx(result["C"]["u_max"], rel=1e-6, abs=0))
     assert run_main("plot", "a")[0] == 0
     assert "species C:" in run_main("check", CHAIN)[1]
 
@@ -217,6 +219,7 @@ def test_every_file_is_by_species_and_a_run_resumes(run_main):
 def test_a_killed_run_in_time_resumes_with_every_species(run_main):
     settings = ["time={end=4e6, outputs=[2e6]}", "boundary[0].value=1", "adapt.accuracy=1e-2"]
     settings += ["species.C.boundary=[{on='left', value=0}]", "output.checkpoint_every=1"]
+    settings += ["method.degree=1"]
     run = ["run", CHAIN, *OUTPUT, *(word for each in settings for word in ("--set", each))]
     run += ["--set", "species.A.initial=1", "--set", "species.B.initial=1"]
     cli(

@@ -93,6 +93,11 @@ class _Term:
         """Whether the expression may rise with the species' own value in each box."""
         return np.asarray(~(self._enclosed(self._slope, self._boxes, values)[1] <= 0))
 
+    def has_pole(self, values: Mapping[Any, Interval]) -> bool:
+        """Whether the expression may be infinite in any box."""
+        ends = self._enclosed(self._enclosure, self._boxes, values)
+        return total(self._data.comm, np.isinf(ends)) > 0
+
     def restricted(self, chosen: Array) -> "_Term":
         """The same expression in some of the boxes."""
         other = copy.copy(self)
@@ -186,15 +191,18 @@ class _Species:
         if fails_to_the_end or not search:
             return sign * above
         found = _bisected(rates, below, above, failing)
-        return sign * (above if failing(self._rates, found) else found)
+        # A rate such as -1/u changes its sign at a pole, where u ends rather than comes to rest.
+        low, high = sorted(sign * np.array([math.nextafter(found, below), found]))
+        values = _as_intervals(others) | {self.symbol: (low, high)}
+        is_pole = any(rate.term.has_pole(values) for rate in rates)
+        return sign * (above if is_pole or failing(self._rates, found) else found)
 
     def _failing(
         self, rates: Sequence[_Rate], sign: int, value: float, others: Mapping[Any, Range]
     ) -> list[_Rate]:
         """The rates that may drive u beyond this value, each where it may do so."""
         at, found = np.float64(value), []
-        values: dict[Any, Interval] = {s: tuple(np.array(r)) for s, r in others.items()}
-        values[self.symbol] = (at, at)
+        values = _as_intervals(others) | {self.symbol: (at, at)}
         far = np.float64(sign * _HUGE)
         beyond = values | {self.symbol: (min(at, far), max(at, far))}
         for term, may_feed_back in rates:
@@ -278,6 +286,10 @@ def _concentrations(data: Data) -> Iterator[tuple[str, Any, Any]]:
         # Other species can displace u from storage. It keeps its sign if none is stored at zero,
         # which is so where the amount and its negative both pass as rates.
         yield from (("cell", rate, 1) for rate in (any_multiple, data.stored, -data.stored))
+
+
+def _as_intervals(ranges: Mapping[Any, Range]) -> dict[Any, Interval]:
+    return {symbol: (np.float64(low), np.float64(high)) for symbol, (low, high) in ranges.items()}
 
 
 def _hull_of(terms: Sequence[_Term]) -> Range:
