@@ -130,6 +130,8 @@ class SteadyCourse:
         fields = {U: [Field(each.on_cells, each.system.degree) for each in solutions]}
         state = State(systems[0].grid, None, model.names, fields)
         state = within_given_bounds(model, state, systems)
+        if not model.schemes[0].method.given_bounds:
+            return state
         first, system, goal = solutions[0], systems[0], model.problem.goal
         if goal and not goal.flux and system.goal is not None and first.goal is not None:
             functional = model.schemes[0].on_trial_space(system, system.goal)

@@ -466,6 +466,11 @@ def zero_if_nan(derivative: Any) -> Any:
     return ufl.conditional(ufl.ge(abs(derivative), 0), derivative, 0)
 
 
+def is_zero_number(given: Any) -> bool:
+    """Whether a coefficient, as the user gave it, is the number zero."""
+    return isinstance(given, Real) and given == 0
+
+
 def is_zero(expression: Any) -> bool:
     """Whether the expression is a literal zero."""
     return isinstance(ufl.as_ufl(expression), ufl.classes.Zero)

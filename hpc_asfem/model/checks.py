@@ -1,6 +1,5 @@
 """Whether the conditions and sources find their places, and determine u. All are collective."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from hpc_asfem.errors import InputError, format_point, warn
 from hpc_asfem.grid.components import components
 from hpc_asfem.grid.grid import UNTAGGED, bounding_box
 from hpc_asfem.kernels.kernel import facet_kernel
-from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.binding import is_zero, is_zero_number
 from hpc_asfem.model.conditions import admits_flow
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import NO_ENTRY, Snapshot
@@ -42,7 +41,7 @@ def check_entries(data: Data, snapshot: Snapshot) -> None:
         holds = ufl.conditional(ufl.eq(conditions.index, index + 1), 1, 0)
         if index not in used and not _size(data, snapshot, "boundary", holds):
             warn(f"{key} applies to no facet, because earlier entries come first.")
-        elif not data.diffuses and entry.kind == "flux" and not _is_nothing(entry.flux):
+        elif not data.diffuses and entry.kind == "flux" and not is_zero_number(entry.flux):
             raise InputError(
                 f"{key}.flux: only diffusion can carry it in, and there is none. Add diffusion or "
                 "dispersion, or give a `feed` where water enters."
@@ -51,18 +50,16 @@ def check_entries(data: Data, snapshot: Snapshot) -> None:
             warn(f"{key}.{entry.kind} has no effect, because there is no diffusion.")
 
 
-def _is_nothing(given: Any) -> bool:
-    return isinstance(given, Real) and given == 0
-
-
 def check_way_out(data: Data, snapshot: Snapshot, top_speed: float) -> None:
     """Refuse a steady case in which all the water evaporates, and nothing else removes u."""
     exchanges, conditions = data.exchanges, data.conditions
+    if is_zero(exchanges.evaporation):
+        return
     holds_u = data.diffuses and any(e.kind in ("value", "transfer") for e in conditions.entries)
     has_sink = bool(exchanges.zones.lines) or not is_zero(data.own_decay) or data.feeds_back
     has_sink = has_sink or bool((data.wells.at(None)[0] < 0).any())
     has_sink = has_sink or any(line.takes and not is_zero(line.loss) for line in exchanges.waters)
-    if is_zero(exchanges.evaporation) or holds_u or has_sink:
+    if holds_u or has_sink:
         return
     across = facet_kernel(data.comm, data.domain, [data.normal_flow], 5)
     areas, flows = across(snapshot.cells, snapshot.grid.facets.boundary).T

@@ -10,7 +10,7 @@ import ufl
 
 from hpc_asfem.errors import InputError, warn
 from hpc_asfem.groundwater import Exchange, Fixed, Package, Well, check_label
-from hpc_asfem.model.binding import Binder
+from hpc_asfem.model.binding import Binder, is_zero_number
 from hpc_asfem.model.points import checked_point
 from hpc_asfem.model.unknowns import ONLY, slope
 from hpc_asfem.problem import Problem, Source
@@ -135,14 +135,9 @@ def _with_stored_flow(problem: Problem) -> Problem:
     )
 
 
-def _is_some(given: Any) -> bool:
-    """Whether a coefficient is anything but the number zero."""
-    return not isinstance(given, Real) or given != 0
-
-
 def _check_effect(key: str, exchange: Exchange, package: Package, is_sink: bool) -> None:
     """Refuse a key that can never act, and warn of one that is idle only in this flow."""
-    gives, takes = _is_some(exchange.gain), _is_some(exchange.loss)
+    gives, takes = not is_zero_number(exchange.gain), not is_zero_number(exchange.loss)
     if not gives and (package.value is not None or package.auxiliary is not None):
         given = "auxiliary" if package.value is None else "value"
         fault = f"{key}.{given}: it has no effect, because '{exchange.name}' brings no water"
