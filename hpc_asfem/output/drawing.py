@@ -175,7 +175,7 @@ def draw_slope(axes: Any, curve: Any, rate: float) -> None:
     if len(dofs) > 2 and dofs[-1] > dofs[0]:
         ends = np.array([math.sqrt(dofs[0] * dofs[-1]), dofs[-1]])
         line = 0.6 * values[-1] * (ends / ends[1]) ** -rate
-        label = f"dofs$^{{-{rate:.3g}}}$"
+        label = f"slope -{rate:.3g}"  # Legends show plain text, for the sake of users' names.
         axes.loglog(ends, line, ":", color=curve.get_color(), label=label)
 
 
