@@ -1,4 +1,4 @@
-"""Iteration counts of the linear solver. These do not depend on the machine."""
+"""Iteration counts of the linear solvers, and the times behind the rule that chooses one."""
 
 from common import Rows, main, row, run, table, without_errors
 
@@ -38,5 +38,30 @@ def by_diffusion() -> None:
         row(degree, *(int(max(level["iterations"] for level in rows)) for rows in runs))
 
 
+def solvers() -> None:
+    """Seconds and iterations of one solve by plain CIP, with each solver on one core."""
+    source = ("equation.source=1 + sin(9*y)", "equation.exact=0", 'boundary=[{on="left", value=0}]')
+    patchy = (*source, "equation.diffusion=exp(3*sin(17*x)*sin(13*y))")
+    cube = ("equation.velocity=[0, 0, 0]", "equation.reaction=0")
+    layers = (*source, *cube, "equation.diffusion=1", "mesh.box=[[0, 0, 0], [1, 1, 0.001]]")
+    cases = {
+        "open flow, 2D": ("arc-layer", 1, 400, *without_errors("arc-layer")),
+        "closed flow, 2D": ("vortex", 1, 400),
+        "open flow, 3D": ("spiral", 1, 32, *without_errors("spiral")),
+        "diffusion, 2D": ("corner", 1, 400, *patchy),
+        "diffusion, 2D, p = 4": ("corner", 4, 70, *patchy),
+        "diffusion, 3D, p = 2": ("spiral", 2, 16, *patchy, *cube),
+        "diffusion, flat cells": ("spiral", 1, [60, 60, 8], *layers),
+    }
+    names = ("direct", "ilu", "multilevel")
+    table("matrix", "unknowns", *names)
+    for label, (case, degree, cells, *rest) in cases.items():
+        settings = (f"method.degree={degree}", f"mesh.cells={cells}", "method.name=cip", *rest)
+        settings += ("adapt.max_levels=1", "adapt.max_dofs=1e7")
+        levels = [run(case, *settings, petsc=["-transport_solver", name])[-1] for name in names]
+        found = (f"{each['seconds_solve']:.2f}, {each['inner_iterations']:.0f}" for each in levels)
+        row(label, f"{levels[0]['dofs']:,.0f}", *found)
+
+
 if __name__ == "__main__":
-    main(__doc__, [by_size, by_diffusion])
+    main(__doc__, [by_size, by_diffusion, solvers])

@@ -1,5 +1,6 @@
 """What lets many ranks work: coarse levels, overlaps, and meshes that are joined from parts."""
 
+import logging
 from dataclasses import replace
 
 import dolfinx
@@ -10,13 +11,13 @@ from petsc4py import PETSc
 from support import ONE_LEVEL, SELF, WORLD, assert_same_run, case_rows, unit_mesh
 
 from hpc_asfem import Adapt, Boundary, Domain, Goal, Method, Problem, Solver, solve
-from hpc_asfem.adapt.loop import Run
 from hpc_asfem.grid import partition, simplex
 from hpc_asfem.grid.convert import to_grid
 from hpc_asfem.grid.grid import cell_entities, cell_vertices
 from hpc_asfem.grid.refinement import refine
-from hpc_asfem.linalg import aggregation, transport
+from hpc_asfem.linalg import aggregation
 from hpc_asfem.linalg.overlap import Overlap
+from hpc_asfem.linalg.petsc import options
 from hpc_asfem.parallel import total
 
 pytestmark = [
@@ -26,10 +27,17 @@ pytestmark = [
 
 
 @pytest.fixture
-def coarse_levels(monkeypatch):
-    """Several of them, and nothing to fall back on."""
+def coarse_levels(monkeypatch, caplog):
+    """Solve with several coarse levels, even on a small mesh, and require that they do the work."""
     monkeypatch.setattr(aggregation, "LEAST_PART", 40)
-    monkeypatch.setattr(transport.TransportPlan, "choices", lambda *_: ["multilevel"])
+    with options({"transport_solver": "multilevel"}), caplog.at_level(logging.INFO, "hpc_asfem"):
+        yield
+    assert not any("stalled" in record.message for record in caplog.get_records("call"))
+
+
+class AlwaysMoving(partition.Sharing):
+    def is_even(self, comm, own):
+        return False
 
 
 def vortex(dim, n):
@@ -57,10 +65,10 @@ def test_many_coarse_levels_do_as_well_as_one_exact_one(coarse_levels, monkeypat
     many = iterations()
     monkeypatch.setattr(aggregation, "LEAST_PART", 1500)
     exact = iterations()
-    monkeypatch.setattr(transport.TransportPlan, "choices", lambda *_: ["downwind"])
-    monkeypatch.setattr(transport.TransportPlan, "patience", lambda *_: 100)
     assert many <= 1.15 * exact
-    assert many <= (0.75 if WORLD.size == 1 else 0.5) * iterations()
+    ilu_alone = {"transport_solver": "ilu", "transport_ksp_convergence_test": "default"}
+    with options(ilu_alone, forced=True):
+        assert many <= (0.75 if WORLD.size == 1 else 0.5) * iterations()
 
 
 @pytest.mark.slow
@@ -91,13 +99,14 @@ def test_coarse_levels_serve_the_adjoint(coarse_levels):
     assert found.goal_estimate == pytest.approx(expected.goal_estimate, rel=1e-4)
 
 
-def test_a_slow_iteration_goes_on_with_coarse_levels(monkeypatch):
+def test_a_slow_iteration_goes_on_with_coarse_levels(caplog):
     (expected,) = solve(vortex(2, 40), adapt=ONE_LEVEL, solver=Solver("direct"))
-    monkeypatch.setattr(transport, "_PATIENCE", (1, 1, 1))
-    monkeypatch.setattr(transport, "_DROP", {2: 0.1})
-    run = Run(vortex(2, 40), Method(), ONE_LEVEL, Solver())
-    (level,) = run.levels()
-    assert run.course.solver.richer.plans[0,].stalled == {"downwind"}
+    with options({"transport_drop": 0.2}), caplog.at_level(logging.INFO, "hpc_asfem"):
+        (level,) = solve(vortex(2, 40), adapt=ONE_LEVEL)
+        with options({"transport_ksp_convergence_test": "default"}):
+            (by_ilu_alone,) = solve(vortex(2, 40), adapt=ONE_LEVEL)
+    assert "stalled" not in caplog.text
+    assert level.inner_iterations < by_ilu_alone.inner_iterations
     assert level.l2_estimate == pytest.approx(expected.l2_estimate, rel=1e-2)
 
 
@@ -147,7 +156,7 @@ def test_refinement_gives_the_mesh_of_dolfinx(dim, anew):
 
     for _ in range(2):
         marked = near_a_point(grid.vertices[: grid.owned])
-        grid = refine(grid, marked, False, partition.Sharing(anew=anew))
+        grid = refine(grid, marked, False, AlwaysMoving() if anew else partition.Sharing())
         edges = np.unique(cell_entities(mesh, 1)[near_a_point(cell_vertices(mesh))])
         mesh = dolfinx.mesh.refine(mesh, edges)[0]
         for each in (grid.mesh, mesh):
@@ -166,7 +175,7 @@ def test_refinement_gives_the_mesh_of_dolfinx(dim, anew):
 def test_facets_are_paired_as_dolfinx_pairs_them(dim):
     grid = to_grid(unit_mesh(dim, 5)[0], {})
     marked = grid.vertices[: grid.owned].mean(axis=1).sum(axis=1) < 0.43 * dim
-    grid = refine(grid, marked, False, partition.Sharing(anew=True))
+    grid = refine(grid, marked, False, AlwaysMoving())
     boundary, interior, borrowed = grid.facets
     entities, topology = cell_entities(grid.mesh, dim - 1).ravel(), grid.mesh.topology
     pairs = np.concatenate([interior, borrowed])

@@ -1,3 +1,5 @@
+import logging
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -9,6 +11,12 @@ from hpc_asfem.adapt.loop import Run
 from hpc_asfem.linalg.block_ilu import BlockIlu, groups_along_the_flow
 from hpc_asfem.linalg.overlap import Overlap
 from hpc_asfem.linalg.petsc import options
+
+
+@pytest.fixture
+def notes(caplog):
+    caplog.set_level(logging.INFO, "hpc_asfem")
+    return caplog
 
 
 @pytest.mark.parametrize(("p", "most"), [(1, 25), (2, 40), (3, 40)])
@@ -87,13 +95,12 @@ def test_inner_iteration_on_hard_flows(dim, n, circulating, diffusion):
 
 
 @pytest.mark.mpi
-def test_a_stalled_inner_iteration_falls_back_to_mumps():
+def test_a_stalled_inner_iteration_falls_back_to_mumps(notes):
     problem = reference_problem(n=48)
     (expected,) = solve(problem, adapt=ONE_LEVEL)
-    run = Run(problem, Method(), ONE_LEVEL, Solver())
     with options({"transport_ksp_max_it": 1, "transport_drop": 0.5}):
-        (level,) = run.levels()
-    assert "downwind" in run.course.solver.equations.plans[0,].stalled
+        (level,) = solve(problem, adapt=ONE_LEVEL)
+    assert "now using a direct solver" in notes.text
     assert level.estimate == pytest.approx(expected.estimate, rel=1e-6)
 
 
@@ -107,27 +114,25 @@ def test_a_stalled_inner_iteration_falls_back_to_mumps():
         ([1e5, 100], [60, 20], 2, 1),
     ],
 )
-def test_diffusion_through_flat_cells_takes_few_iterations(lengths, cells, degree, vertical):
+def test_diffusion_through_flat_cells_takes_few_iterations(lengths, cells, degree, vertical, notes):
     domain, x = box(lengths, cells)
     diffusion = np.diag([1] * (len(lengths) - 1) + [vertical]).tolist()
     u = x[0] * (2 - x[0] / lengths[0]) / lengths[0]
     ends = [Boundary(on="left", value=0)]
     problem = Problem(domain, None, 0, diffusion, 2 / lengths[0] ** 2, ends, u)
-    run = Run(problem, Method("cip", degree), ONE_LEVEL, Solver())
-    (level,) = run.levels()
-    assert not run.course.solver.equations.plans[0,].stalled
+    (level,) = solve(problem, Method("cip", degree), ONE_LEVEL)
+    assert "stalled" not in notes.text
     assert 1 < level.inner_iterations < 40
     assert level.u_mean == pytest.approx(2 / 3, rel=1e-3)
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("cells", "degree"), [([25, 23, 5], 1), ([13, 11, 3], 2)])
-def test_a_flow_through_flat_cells_needs_no_direct_solver(cells, degree):
+def test_a_flow_through_flat_cells_needs_no_direct_solver(cells, degree, notes):
     domain, _ = box([1e4, 1e4, 20], cells)
     problem = Problem(domain, [0.01, 0, 0], 0, 1, 1e-6, [Boundary(on="left", value=0)])
-    run = Run(problem, Method("cip", degree), ONE_LEVEL, Solver())
-    (level,) = run.levels()
-    assert run.course.solver.equations.plans[0,].stalled <= {"downwind"}
+    (level,) = solve(problem, Method("cip", degree), ONE_LEVEL)
+    assert "stalled" not in notes.text
     assert level.inner_iterations > 1
     # The mean of u = x − (exp(Pe (x − 1)) − exp(−Pe)) / Pe, with Pe = 100.
     assert level.u_mean == pytest.approx(0.5 - 1e-4, rel=1e-3)

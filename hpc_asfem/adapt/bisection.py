@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from hpc_asfem.errors import notify, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.cutting import PARENT, uncut
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.grid.partition import PLACES
 from hpc_asfem.grid.refinement import are_smallest, compile_refinement, refine
 from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array, largest, smallest, total
@@ -71,8 +69,6 @@ class Bisection:
         self._step = dim if adapt.refinement == "all-edges" else 1
         self._decay = indicator_decay(model.method.p, dim)
         self._warned_of_resolution = False
-        self._places: dict[str, Field] = {}
-        self._mesh_of_places: Any = None
 
     def plan(self, marks: Marks) -> Array:
         grid, adapt, step, growth = marks.state.grid, self._adapt, self._step, marks.growth
@@ -122,7 +118,7 @@ class Bisection:
             grid = grid.with_fields({name: grid.fields[name] for name in self._given.fields})
             volumes = None if marks.volumes is None else grid.measures() / 2.0**plan
             state = replace(marks.state, grid=grid, fields={})
-            marks = replace(marks, state=state, volumes=volumes, places=None)
+            marks = replace(marks, state=state, volumes=volumes)
         return self._interfaces.fitted(self._bisected(marks, plan), self._sharing)
 
     def _bisected(self, marks: Marks, plan: Array) -> Grid:
@@ -131,18 +127,12 @@ class Bisection:
         grid = marks.state.packed()
         fields = grid.fields
         in_one_pass = largest(grid.comm, plan) <= self._step
-        carried = self._places if grid.mesh is self._mesh_of_places else {}
-        if marks.places is not None:
-            carried = {PLACES: marks.places}
         if not in_one_pass:
             volumes = simplex.measures(grid.vertices)
             wanted = volumes / 2.0 ** np.pad(plan, (0, len(volumes) - grid.owned))
-            carried[_WANTED] = Field(wanted[:, None], 0)
-        grid = grid.with_fields({**fields, **carried})
-        sharing = replace(self._sharing, anew=marks.places is not None)
+            grid = grid.with_fields({**fields, _WANTED: Field(wanted[:, None], 0)})
         while True:
-            grid = refine(grid, plan > 0, (plan < self._dim) & (self._step == 1), sharing)
-            sharing = self._sharing
+            grid = refine(grid, plan > 0, (plan < self._dim) & (self._step == 1), self._sharing)
             self._project(grid)
             if in_one_pass:
                 break
@@ -150,8 +140,6 @@ class Bisection:
             plan = np.rint(np.log2(volumes / grid.fields[_WANTED].values[: grid.owned, 0]))
             if largest(grid.comm, plan) <= 0:
                 break
-        self._places = {name: field for name, field in grid.fields.items() if name == PLACES}
-        self._mesh_of_places = grid.mesh if self._places else None
         return grid.with_fields({name: grid.fields[name] for name in fields})
 
     def _rebuilt(self, old: Grid, volumes: Array) -> Grid:

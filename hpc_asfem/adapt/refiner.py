@@ -27,8 +27,6 @@ class Marks:
     """By species, the functions that stretched cells must suit."""
     only_features_remain: bool = False
     """Whether the errors are small enough but for the cells that are too coarse."""
-    places: Field | None = None
-    """Coordinates in which to partition the next mesh."""
     volumes: Array | None = None
     """If much of the mesh is no longer needed, the largest that cells may have in its place."""
     remaining: float = 1

@@ -112,7 +112,7 @@ class SteadyCourse:
             ):
                 estimate.figures |= estimator.exact_errors(solutions[index].system, state.of(index))
         shared = {"level": len(self._rows), **solved.counts}
-        level, marks = self._judged(state, systems, estimates, shared, solved.stream_coordinates)
+        level, marks = self._judged(state, systems, estimates, shared, None)
         del solved, solutions
         self._reporter.add_costs(level)
         yield level
@@ -247,7 +247,6 @@ class SteadyCourse:
             growth,
             [[part.state.solution] for part in level.parts],
             only_features_remain=bool(level.coarse_cells and meets_its_aim(adapt, level)),
-            places=places,
             remaining=remaining_growth(adapt, self._rows, *orders),
         )
         may_raise_degree = self._may_raise_degree and adapt.strategy == "l2" and adapt.accuracy

@@ -109,7 +109,7 @@ def rightmost(
     model, shift = operator.equations.model, 2 * largest(operator.comm, bounds)
     units = np.array([model.unknowns.size(model.names[index]) for index in group])
     # Modes of all wavelengths and both parities, most of them where things can grow.
-    places = operator.nodes.positions() @ [12.9898, 78.233, 37.719]
+    places = operator.nodes.positions() @ [12.9898, 78.233, 37.719][: model.dim]
     weights = operator.mean_around(bounds) / shift + 1e-3
     start = weights * (0.3 + np.sin(np.outer(1 + np.arange(len(group)), places**2)))
     for _ in range(_MOST_SHIFTS):

@@ -59,9 +59,9 @@ def jacobian(
         direct |= bool(model.span and is_moderate and 10 * unknowns <= _FACTORISED_UP_TO)
         return Minimiser(operator, group, u, time, shift, sizes, direct=direct, take=take)
     direct &= not equations.is_richer
-    plan = None if direct else equations.plans[group]
+    regime = None if direct else equations.regimes[group]
     return SquareJacobian(
-        operator, operator.derivatives(group, u, time, shift, take), sizes, group, plan
+        operator, operator.derivatives(group, u, time, shift, take), sizes, group, regime
     )
 
 

@@ -11,13 +11,11 @@ from hpc_asfem.advance.implicit import Implicit, Scales, Stage
 from hpc_asfem.advance.newton import Aim, NoSolution
 from hpc_asfem.advance.ramps import fit_ramps
 from hpc_asfem.errors import RunError, notify
-from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import Solution
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.operators.minimiser import Minimiser
 from hpc_asfem.operators.operator import Group, Operator
-from hpc_asfem.operators.streamlines import StreamCoordinates
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.state.state import State, U
 
@@ -31,8 +29,6 @@ class Solved:
     solutions: list[Solution]
     counts: dict[str, int]
     """The numbers of iterations and of Newton's steps."""
-    stream_coordinates: Field | None = None
-    """In which to partition the next mesh."""
 
 
 class SteadySolver:
@@ -40,9 +36,6 @@ class SteadySolver:
         self._model, self._solver = model, model.schemes[0].solver
         self.equations, self.richer = Equations(model), Equations(model, is_richer=True)
         self._scales = Scales(*np.zeros((3, len(model.names))))
-        data, self._stream_coordinates = model.schemes[0].data, None
-        if self.equations.minimises and data.flows and model.dim > 1 and not model.is_coupled:
-            self._stream_coordinates = StreamCoordinates(data, model.method.p)
         #: On the given mesh, where its loads are the last check of the data.
         self._first: Operator | None = Operator(self.equations, model.on(model.given, None), None)
         self._first.check_loads(None)
@@ -95,14 +88,7 @@ class SteadySolver:
     def _add_residuals(self, solved: Solved, minimiser: Minimiser, operator: Operator) -> None:
         for index, both in minimiser.residuals().items():
             solved.solutions[index].residual, solved.solutions[index].squares = both
-        first, saddle = solved.solutions[0], minimiser.solver
-        if self._stream_coordinates and saddle.follows_the_flow:
-            coordinates, plans = self._stream_coordinates, (self.equations.plans, self.richer.plans)
-            has_stalled = "downwind" in plans[0][0,].stalled
-            solved.stream_coordinates = coordinates(first.system, saddle.solve_roughly, has_stalled)
-            if solved.stream_coordinates and coordinates.are_in_use:
-                for each in plans:
-                    each[0,].forgive()
+        first = solved.solutions[0]
         if first.system.goal is not None:
             minimiser.add_adjoint(first, operator.load(0), self._solver.rtol)
 
@@ -116,8 +102,6 @@ class SteadySolver:
         fit_ramps(self._model, state.grid)
         operator = Operator(self.richer, self._model.on(state.grid, None), None)
         u, doubt = operator.owned(state.fields[U]), " that holds at a higher degree too"
-        for group in self.richer.plans.keys() & self.equations.plans.keys():
-            self.richer.plans[group].learn_from(self.equations.plans[group], self._model.comm.size)
         with closing(Implicit(operator)) as solver:
             for place, group in enumerate(groups := self.richer.groups):
                 u[list(group)] = self._solve(solver, group, u, rtol, _RICHER_AIM, doubt)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.linalg.petsc import split_like
+from hpc_asfem.linalg.petsc import Owner, split_like
 from hpc_asfem.linalg.square import SquareSolver
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.system import System
@@ -33,8 +33,10 @@ class EnrichedSolver:
         )
         chunks = chain(self._load.chunks(snapshot.cells, system.regions), points)
         load = system.test.assemble(chunks, snapshot.grid.dim + 1)
-        solver = SquareSolver(scheme.comm, operator.release(), None, system.nodes)
-        with closing(solver):
+        with closing(Owner(scheme.comm)) as work:
+            blocks, places = operator.release(), range(len(system.test.blocks))
+            matrix = work.merged([[work.own(blocks[i, j]) for j in places] for i in places])
+            solver = work.own(SquareSolver(scheme.comm, matrix, None, system.nodes))
             values = system.test.on_cells(
                 split_like(solver.solve(np.concatenate(load), None), load)
             )

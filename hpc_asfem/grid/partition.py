@@ -20,14 +20,15 @@ from hpc_asfem.parallel import Array, Comm, first_row, largest, reduce_array, to
 #: The microseconds of a level that are worth a part of their own: about what each level costs a
 #: rank in Python and in waiting, however small its part.
 WORK_OF_A_PART = 4e4
+# On one rank, a mesh of more cells than this is built without DOLFINx's dual graph. Its cells are
+# ordered in 4,096 tiles, which keeps neighbours close in memory.
 _LARGE, _TILES = 20_000, 4096
+# Cells move once a rank would have 4 % more than the mean, which is about what moving them costs.
 _MOST_IMBALANCE = 1.04
-_BINS = 64
-_ROUNDS = 7
+# Seven nested histograms of 64 bins place a cut to 2e-13 of the points' spread.
+_BINS, _ROUNDS = 64, 7
 # Cuts are tilted a little, so that the cells of a structured mesh do not tie.
-_TILT = np.eye(4) + 1e-4 * np.sin(np.arange(16.0) ** 2).reshape(4, 4)
-#: The field in whose coordinates a grid is cut, if it has one.
-PLACES = "(stream coordinates)"
+_TILT = np.eye(3) + 1e-4 * np.sin(np.arange(16.0) ** 2).reshape(4, 4)[:3, :3]
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,6 @@ class Sharing:
 
     least_cells: float = 0
     """The fewest cells that a rank gets. A small mesh leaves the last ranks empty."""
-    anew: bool = False
-    """Whether to partition a mesh that is even."""
 
     def parts(self, comm: Comm, cells: float) -> int:
         return int(min(max(cells // max(self.least_cells, 1), 1), comm.size))
@@ -50,14 +49,11 @@ class Sharing:
 
     def owners(self, grid: Grid, weights: Array) -> Array:
         """Choose a rank for each owned cell, which counts as often as its weight says."""
-        comm, places = grid.comm, grid.fields.get(PLACES)
-        if not self.anew and self.is_even(comm, int(weights.sum())):
+        comm = grid.comm
+        if self.is_even(comm, int(weights.sum())):
             return np.full(grid.owned, comm.rank, np.int32)
         parts = self.parts(comm, total(comm, weights))
-        corners = (
-            places.values.reshape(-1, grid.dim + 1, *places.shape) if places else grid.vertices
-        )
-        return bisect(comm, np.einsum("ijk->ik", corners[: grid.owned]), parts, weights)
+        return bisect(comm, np.einsum("ijk->ik", grid.vertices[: grid.owned]), parts, weights)
 
 
 def bisect(comm: Comm, centres: Array, parts: int = 0, weights: Array | None = None) -> Array:
@@ -65,7 +61,7 @@ def bisect(comm: Comm, centres: Array, parts: int = 0, weights: Array | None = N
 
     Collective.
     """
-    points = centres @ _TILT[: centres.shape[1], : centres.shape[1]]
+    points = centres @ _TILT
     weights = np.ones(len(points)) if weights is None else weights.astype(float)
     return _bisect(comm, points, weights, parts or comm.size).astype(np.int32)
 

@@ -14,8 +14,10 @@ from hpc_asfem.linalg.block_ilu import neighbour_groups
 from hpc_asfem.linalg.overlap import Csr, OwnRows
 from hpc_asfem.parallel import Array, Comm, first_row, largest, total
 
-#: A part has at least so many unknowns, and a level with fewer than twice that is the last.
+#: A rank keeps at least this many unknowns of a coarse level, as with fewer its work would be less
+#: than a message's latency. A level with fewer than twice as many is the last.
 LEAST_PART = 1500
+# A polynomial that has less than this share of its norm outside the others' span is left out.
 _DEPENDENT = 1e-11
 
 
@@ -26,9 +28,13 @@ class Unknowns:
     modes: Array
     """The vectors of 1, x, y and z, as columns."""
     nodes: Array
+    """The node, or on a coarse level the cluster, of each unknown."""
     species: Array
     node_sites: Array
+    """The position and the flow's direction at each node."""
     flatness: Array | None
+    are_nodal: bool = False
+    """Whether the unknowns are values at the nodes of a mesh."""
 
     @classmethod
     def at(
@@ -37,11 +43,15 @@ class Unknowns:
         """Describe the finest level's unknowns, with `count` species side by side at a node."""
         modes = constants[:, None] * np.column_stack([np.ones(len(positions)), positions])
         nodes, species = np.divmod(np.arange(len(modes)), count)
-        return cls(modes, nodes, species, sites[::count].copy(), flatness)
+        return cls(modes, nodes, species, sites[::count].copy(), flatness, are_nodal=True)
 
     @property
     def numbering(self) -> "Unknowns":
         return self
+
+    @property
+    def dim(self) -> int:
+        return int(self.modes.shape[1] - 1)
 
     def sites(self) -> Array:
         return self.node_sites.take(self.nodes, axis=0)
@@ -50,12 +60,12 @@ class Unknowns:
         return replace(self, modes=self.modes / factors[:, None])
 
 
-def coarsened(comm: Comm, matrix: Any, fine: Unknowns, rounds: int) -> tuple[Csr, Unknowns]:
+def coarsened(comm: Comm, matrix: Any, fine: Unknowns) -> tuple[Csr, Unknowns]:
     """The prolongation with global columns, and the coarse unknowns. Collective.
 
-    Each round joins about four clusters. Small parts are merged, which leaves the last ranks empty.
+    Small parts are merged, which leaves the last ranks empty.
     """
-    clusters, sites = _clusters(comm, OwnRows.of(matrix).inner, fine, rounds)
+    clusters, sites = _clusters(comm, OwnRows.of(matrix).inner, fine)
     count = int(fine.species.max(initial=0)) + 1
     blocks = clusters * count + fine.species
     basis, modes = _orthonormal(fine.modes, blocks, count * len(sites))
@@ -72,14 +82,16 @@ def coarsened(comm: Comm, matrix: Any, fine: Unknowns, rounds: int) -> tuple[Csr
     return prolongation, _on_fewer_ranks(comm, coarse)
 
 
-def _clusters(comm: Comm, csr: Csr, fine: Unknowns, rounds: int) -> tuple[Array, Array]:
+def _clusters(comm: Comm, csr: Csr, fine: Unknowns) -> tuple[Array, Array]:
     """Group the unknowns, and return the cluster of each and the clusters' sites."""
     from scipy.sparse import csr_array  # Slow to import.
 
     size, sites = len(fine.nodes), fine.node_sites
     graph = csr_array((np.ones(len(csr[1]), bool), csr[1], csr[0]), (size, size))
     clusters = joins = fine.nodes
-    for _ in range(rounds):
+    # Each round joins about four clusters. The first clusters take a round more, so that they hold
+    # more nodes than polynomials.
+    for _ in range(fine.dim - 1 + fine.are_nodal):
         if len(joins) > len(sites):
             sums = csr_array((np.ones(len(joins), bool), joins, np.arange(len(joins) + 1)))
             graph = sums.T.tocsr() @ graph @ sums
@@ -105,7 +117,7 @@ def _orthonormal(modes: Array, blocks: Array, count: int) -> tuple[Array, Array]
 
 
 def _on_fewer_ranks(comm: Comm, unknowns: Unknowns) -> Unknowns:
-    """Ranks that follow each other are neighbours, and their unknowns keep their numbers."""
+    """Merge the small parts of ranks that follow each other, which keeps the global numbers."""
     count, nodes = len(unknowns.nodes), len(unknowns.node_sites)
     parts = largest(comm, (comm.rank + 1) * (count > 0))
     most, merged = max(total(comm, count) // LEAST_PART, 1), 1

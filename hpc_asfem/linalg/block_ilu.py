@@ -10,19 +10,22 @@ from hpc_asfem.kernels.loops import Loops, address, addresses
 from hpc_asfem.linalg.overlap import Csr
 from hpc_asfem.parallel import Array, Comm
 
+# The C code works on blocks of 4 × 4 single-precision numbers, which fill one cache line.
 _GROUP = 4
-_MOST_FILL = 24  # Numbers in L, or in U, for each entry of the matrix.
+# L and U may each hold this many numbers for each entry of the matrix. Beyond that, they cost about
+# the memory of a direct solver.
+_MOST_FILL = 24
 _CACHE_LINE = 64
 
 
 def compile_factorisation(comm: Comm) -> None:
-    """Ahead of the first large level, which may run where there is no compiler. Collective."""
+    """Compile the C code now, as large levels may run where there is no compiler. Collective."""
     for name in ("block_ilu", "downwind", "overlap"):
         Loops(comm, name)
 
 
 class BlockIlu:
-    """See kernels/downwind.c and kernels/block_ilu.c."""
+    """The factors of one rank's matrix. kernels/downwind.c and block_ilu.c do the work."""
 
     def __init__(
         self, comm: Comm, parts: Sequence[Csr], members: Array, drop: Any, further: Array
@@ -57,7 +60,7 @@ class BlockIlu:
         self._solve = self._loops.bound("solve_incomplete", *given, *factors, work)
 
     def solve(self, transpose: bool, rhs: Array, solution: Array) -> None:
-        """The two arrays may be the same."""
+        """Apply the inverse of the factors, or of their transpose. The arrays may be the same."""
         self._solve(transpose, rhs, solution)
 
 

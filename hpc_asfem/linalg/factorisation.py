@@ -10,9 +10,11 @@ from hpc_asfem.linalg.petsc import Owner, Preconditioner, options
 from hpc_asfem.linalg.replicated import SINGULAR, ReplicatedFactors
 from hpc_asfem.settings import check_choice
 
+# These are the error codes of MUMPS.
 _OUT_OF_WORKSPACE = {-8, -9, -14, -15, -17, -20}
 _OUT_OF_MEMORY = {-5, -7, -11, -13, -19}
-_MARGINS = (200, 800, 3200)  # Per cent on top of MUMPS's own estimate.
+# Delayed pivots may outgrow the workspace. It is then tried with these percentages more.
+_MARGINS = (200, 800, 3200)
 # In 2D, approximate minimum fill beats nested dissection up to about this many unknowns.
 _QUICK_ORDERING_UP_TO = 200_000
 
@@ -35,13 +37,8 @@ def factorise(
     if (package := direct_package()) == "mumps":
         return owner.own(_with_mumps(matrix, prefix, symmetric, quick))
     if package == "scipy":
-        return replicated(owner, matrix)
+        return _preonly(owner, matrix, ReplicatedFactors(owner.comm, matrix))
     return _preonly(owner, matrix, _SuperLu(owner.comm, matrix, prefix))
-
-
-def replicated(owner: Owner, matrix: Any) -> Any:
-    """The same, with the whole matrix factorised on each rank. Collective."""
-    return _preonly(owner, matrix, ReplicatedFactors(owner.comm, matrix))
 
 
 def _preonly(owner: Owner, matrix: Any, context: Preconditioner) -> Any:
@@ -55,7 +52,7 @@ def _preonly(owner: Owner, matrix: Any, context: Preconditioner) -> Any:
 
 
 class _SuperLu(Preconditioner):
-    """PETSc cannot solve with the transpose of these factors, so that gets its own."""
+    """SuperLU_DIST. PETSc cannot solve with its transpose, so that is factorised apart."""
 
     description = "SuperLU_DIST"
 

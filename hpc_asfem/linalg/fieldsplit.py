@@ -17,7 +17,9 @@ from hpc_asfem.linalg.factorisation import factorise
 from hpc_asfem.linalg.petsc import Blocks, Owner
 from hpc_asfem.linalg.transport import TransportSolver
 
+# In the paper's norm G_bb is nearly singular, so this is added to its unit diagonal.
 _CELL_BLOCK_SHIFT = 0.02
+# The default solve reduces the residual to 5 %, which two digits in the bubbles give in one step.
 _BUBBLE_RTOL = 1e-2
 
 

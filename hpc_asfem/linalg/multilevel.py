@@ -1,10 +1,9 @@
-"""Preconditioners that smooth by Schwarz's method, and correct in a coarse space.
+"""The preconditioner with coarse levels: a K-cycle that smooths by Schwarz's method.
 
 Every function here is collective.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,90 +12,127 @@ from hpc_asfem.linalg import aggregation
 from hpc_asfem.linalg.aggregation import Unknowns
 from hpc_asfem.linalg.overlap import OWN_ROWS, Csr, OwnRows, for_petsc
 from hpc_asfem.linalg.petsc import Owner, Preconditioner, scale, unit_diagonal_scale
-from hpc_asfem.linalg.schwarz import Schwarz
-from hpc_asfem.parallel import Array, Comm
+from hpc_asfem.linalg.schwarz import Schwarz, Sited
+from hpc_asfem.parallel import Array
 
-Solve = Callable[[bool, Any, Any], None]
+# Each coarser level gets two steps of GMRES, or one if that gains a digit. A V-cycle would lose
+# with each level, as the clusters' polynomials are not smoothed.
 _COARSE_ITERATIONS, _COARSE_RTOL = 2, 0.1
+# With this drop tolerance, the ILU of the small last level is all but a direct solver.
 _NEARLY_EXACT = 1e-5
-_LEAST_COARSENING = 2.2  # With less, the two visits would make a coarser level the dearer.
+# A level is visited twice as often as the one above it, so it must be less than half as large.
+_LEAST_COARSENING = 2.2
+# The layers by which subdomains overlap on a coarse level, by dimension. Rows are long in 3D.
 _OVERLAP = {2: 3, 3: 1}
 
 
-class TwoLevel(Preconditioner):
-    """Set `solve_coarse` once `coarse` has a solver."""
+class Nodes(Sited, Protocol):
+    """What the iterative solvers need to know of the unknowns, besides the matrix."""
 
-    description = "a coarse correction, with block ILU along the flow"
-    solve_coarse: Solve
+    @property
+    def degree(self) -> int: ...
 
-    def __init__(
-        self, comm: Comm, matrix: Any, smooth: Solve, weights: Csr, count: int, twice: bool = False
-    ) -> None:
-        """`weights` prolong from a space of which `count` are owned. It may smooth `twice`."""
-        super().__init__(comm)
-        self._matrix, self._smooth, self._twice = matrix, smooth, twice
-        csr = for_petsc(*weights)
-        sizes = ((rows := len(csr[0]) - 1, None), (count, None))
-        self._prolongation = self.own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
-        self.coarse = self.own(matrix.ptap(self._prolongation))
-        #: By which the coarse unknowns have been scaled.
-        self.factors = unit_diagonal_scale(self.coarse)
-        scale(self.coarse, self.factors, self.factors)
-        scale(self._prolongation, np.ones(rows), self.factors)
-        self._small = [self.own(vector) for vector in self.coarse.createVecs()]
-        self._large = [self.own(vector) for vector in matrix.createVecs()]
+    def positions(self) -> Array:
+        """The place of each owned unknown, in units of the mesh's size."""
+
+    def flatness(self) -> Array:
+        """How many times weaker than usual each owned unknown's weak couplings are."""
+
+    def linear(self) -> tuple["Nodes", Array, Array]:
+        """The nodes of degree 1, and the columns and weights that interpolate from those."""
+
+
+def multilevel(
+    owner: Owner,
+    matrix: Any,
+    nodes: Nodes,
+    constants: Array,
+    smoother: Schwarz,
+    lowers_degree: bool,
+) -> Preconditioner:
+    """Build all levels below a matrix.
+
+    If it `lowers_degree`, the first coarse level is that of degree 1 on the same mesh. Where
+    diffusion dominates, this is up to four times as fast as to form clusters at once.
+    """
+
+    def unknowns(nodes: Nodes, constants: Array) -> Unknowns:
+        flatness = None if smoother.flatness is None else nodes.flatness()
+        species = nodes.numbering.block_size
+        return Unknowns.at(nodes.sites(), nodes.positions(), constants, species, flatness)
+
+    if lowers_degree:
+        linear, columns, weights = nodes.linear()
+        prolongation = _interpolation(columns, weights * constants[:, None])
+        coarse = unknowns(linear, np.ones(linear.numbering.owned))
+    else:
+        prolongation, coarse = aggregation.coarsened(owner.comm, matrix, unknowns(nodes, constants))
+    return owner.own(_Level(matrix, smoother, prolongation, coarse))
+
+
+class _Level(Preconditioner):
+    """Smooths, corrects on the next coarser level, and smooths again."""
+
+    description = "coarse levels, with additive Schwarz and a block ILU along the flow on each"
+
+    def __init__(self, matrix: Any, smoother: Schwarz, weights: Csr, unknowns: Unknowns) -> None:
+        """`weights` are those of the prolongation from the coarser level's `unknowns`."""
+        super().__init__(smoother.comm)
+        self._matrix, self._smoother = matrix, smoother
+        rows = len(weights[0]) - 1
+        sizes = ((rows, None), (len(unknowns.nodes), None))
+        self._prolongation = self.own(
+            PETSc.Mat().createAIJ(sizes, csr=for_petsc(*weights), comm=self.comm)
+        )
+        coarse = self.own(matrix.ptap(self._prolongation))
+        factors = unit_diagonal_scale(coarse)
+        scale(coarse, factors, factors)
+        scale(self._prolongation, np.ones(rows), factors)
+        coarse.setAttr(OWN_ROWS, OwnRows.of(coarse))
+        self._coarse_vectors = [self.own(vector) for vector in coarse.createVecs()]
+        self._fine_vectors = [self.own(vector) for vector in matrix.createVecs()]
+        self._ksp = ksp = self.own(PETSc.KSP().create(self.comm))
+        ksp.setOperators(coarse)
+        ksp.setType("fgmres")
+        ksp.setGMRESRestart(_COARSE_ITERATIONS)
+        ksp.setTolerances(rtol=_COARSE_RTOL, atol=1e-300, divtol=1e30, max_it=_COARSE_ITERATIONS)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self._below(coarse, unknowns.scaled(factors)))
+
+    def _below(self, coarse: Any, unknowns: Unknowns) -> Preconditioner:
+        """The preconditioner of the coarse matrix: another level, or the smoother alone."""
+        size = coarse.getSize()[0]
+        is_small = size < 2 * aggregation.LEAST_PART
+        drop = _NEARLY_EXACT if is_small else self._smoother.drop
+        overlap = _OVERLAP[unknowns.dim]
+        smoother = self.own(Schwarz(self.comm, coarse, unknowns, drop, overlap, unknowns.flatness))
+        if is_small or _LEAST_COARSENING * size > self._matrix.getSize()[0]:
+            return smoother
+        return self.own(
+            _Level(coarse, smoother, *aggregation.coarsened(self.comm, coarse, unknowns))
+        )
 
     def solve(self, transpose: bool, rhs: Any, solution: Any) -> None:
-        (residual, step), (small_rhs, small_solution) = self._large, self._small
+        residual, step = self._fine_vectors
+        coarse_rhs, coarse_solution = self._coarse_vectors
 
-        def left() -> Any:
+        def update_residual() -> None:
             (self._matrix.multTranspose if transpose else self._matrix.mult)(solution, residual)
             residual.aypx(-1, rhs)
-            return residual
 
-        self._smooth(transpose, rhs, solution) if self._twice else solution.zeroEntries()
-        self._prolongation.multTranspose(left() if self._twice else rhs, small_rhs)
-        self.solve_coarse(transpose, small_rhs, small_solution)
-        self._prolongation.multAdd(small_solution, solution, solution)
-        self._smooth(transpose, left(), step)
+        self._smoother.solve(transpose, rhs, solution)
+        update_residual()
+        self._prolongation.multTranspose(residual, coarse_rhs)
+        (self._ksp.solveTranspose if transpose else self._ksp.solve)(coarse_rhs, coarse_solution)
+        self._prolongation.multAdd(coarse_solution, solution, solution)
+        update_residual()
+        self._smoother.solve(transpose, residual, step)
         solution.axpy(1, step)
 
 
-def interpolating(columns: Array, weights: Array) -> Csr:
-    """The prolongation whose rows combine `columns` with `weights`."""
+def _interpolation(columns: Array, weights: Array) -> Csr:
+    """The sparse matrix whose rows combine `columns` with `weights`, without its zeros."""
     order = np.argsort(columns, axis=1)
     columns, weights = (np.take_along_axis(array, order, axis=1) for array in (columns, weights))
     used = np.abs(weights) > 1e-9 * np.abs(weights).max(axis=1, keepdims=True)
     return np.append(0, np.cumsum(used.sum(axis=1))), columns[used], weights[used]
-
-
-def k_cycle(
-    owner: Owner, matrix: Any, unknowns: Unknowns, smoother: Schwarz, is_first: bool = True
-) -> Preconditioner:
-    """Each coarser level is solved by two steps of GMRES with the next.
-
-    A V-cycle would lose with each level, as the clusters' polynomials are not smoothed.
-    """
-    comm, dim = owner.comm, unknowns.modes.shape[1] - 1
-    # The first clusters must be larger, to hold more nodes than polynomials.
-    weights, coarse = aggregation.coarsened(comm, matrix, unknowns, dim - 1 + is_first)
-    both = owner.own(TwoLevel(comm, matrix, smoother.solve, weights, len(coarse.nodes), twice=True))
-    coarse, size = coarse.scaled(both.factors), both.coarse.getSize()[0]
-    both.coarse.setAttr(OWN_ROWS, OwnRows.of(both.coarse))
-    is_small = size < 2 * aggregation.LEAST_PART
-    drop = _NEARLY_EXACT if is_small else smoother.drop
-    rest = _OVERLAP[dim], coarse.flatness
-    while not (below := owner.own(Schwarz(comm, both.coarse, coarse, drop, *rest))).fits:
-        drop *= 10
-    ksp = owner.own(PETSc.KSP().create(comm))
-    ksp.setOperators(both.coarse)
-    ksp.setType("fgmres")
-    ksp.setGMRESRestart(_COARSE_ITERATIONS)
-    ksp.setTolerances(rtol=_COARSE_RTOL, atol=1e-300, divtol=1e30, max_it=_COARSE_ITERATIONS)
-    ksp.getPC().setType("python")
-    is_last = is_small or _LEAST_COARSENING * size > matrix.getSize()[0]
-    inner = below if is_last else k_cycle(owner, both.coarse, coarse, below, is_first=False)
-    ksp.getPC().setPythonContext(inner)
-    solves = (ksp.solve, ksp.solveTranspose)
-    both.solve_coarse = lambda transpose, *vectors: solves[transpose](*vectors)
-    return both

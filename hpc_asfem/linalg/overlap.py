@@ -17,13 +17,13 @@ OWN_ROWS = "own rows"
 
 class OwnRows(NamedTuple):
     inner: Csr
-    """With the owned columns, by their local indices."""
+    """The entries in the owned columns, by their local indices."""
     outer: Csr | None = None
-    """With the others, by their global indices. On one rank there are none."""
+    """The other entries, by their global indices. On one rank there are none."""
 
     @classmethod
     def of(cls, matrix: Any) -> "OwnRows":
-        """The arrays may be the matrix's own."""
+        """Split a PETSc matrix's rows on this rank. The arrays may be the matrix's own."""
         if isinstance(found := matrix.getAttr(OWN_ROWS), cls):
             return found
         csr, (first, end) = matrix.getValuesCSR(), matrix.getOwnershipRangeColumn()
@@ -86,7 +86,7 @@ class Overlap:
         return starts, columns[: starts[-1]], values[: starts[-1]]
 
     def extended(self, owned: Array) -> Array:
-        """A row for each of the unknowns. Collective."""
+        """Extend an array by owned unknown with rows for the overlap. Collective."""
         further = [route.reply(owned[served]) for route, served in self._routes]
         return np.concatenate([owned, *further]) if further else owned
 

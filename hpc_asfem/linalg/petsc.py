@@ -13,11 +13,12 @@ from hpc_asfem.parallel import Array, Comm
 #: The blocks of a matrix by (row, column). A symmetric matrix has only those with column ≥ row.
 Blocks = dict[tuple[int, int], Any]
 T = TypeVar("T")
+# One restart mends a residual that has drifted. A solve that two do not mend has another fault.
 _ATTEMPTS = 3
 
 
 class Owner:
-    """Destroys its PETSc objects in `close`. The garbage collector cannot: it is not collective."""
+    """Destroys its PETSc objects in `close`, as the garbage collector is not collective."""
 
     def __init__(self, comm: Comm) -> None:
         self.comm = comm
@@ -32,12 +33,6 @@ class Owner:
         while self._owned:
             thing = self._owned.pop()
             thing.close() if isinstance(thing, Owner) else thing.destroy()
-
-    def close_all_but(self, kept: Any) -> None:
-        """Collective."""
-        self._owned = [thing for thing in self._owned if thing is not kept]
-        self.close()
-        self._owned += [kept] * (kept is not None)
 
     def vector(self, parts: Sequence[Array]) -> Any:
         """A vector whose local part is these arrays in turn. Collective."""
@@ -109,8 +104,7 @@ def scale(matrix: Any, rows: Array, columns: Array) -> None:
     right.destroy()
 
 
-def residual_norm(matrix: Any, rhs: Any, solution: Any) -> float:
-    """‖rhs - matrix solution‖. Collective."""
+def _residual_norm(matrix: Any, rhs: Any, solution: Any) -> float:
     residual = rhs.duplicate()
     matrix.mult(solution, residual)
     residual.axpy(-1, rhs)
@@ -119,20 +113,25 @@ def residual_norm(matrix: Any, rhs: Any, solution: Any) -> float:
     return norm
 
 
+def is_solved(matrix: Any, rhs: Any, solution: Any, rtol: float, atol: float = 0) -> bool:
+    """Whether the true residual is within ten times the tolerance, or rounding. Collective."""
+    size = rhs.norm()
+    # The cap on what rounding may leave keeps the huge solution of a singular system from passing.
+    rounding = 1e-13 * size + min(1e-12 * solution.norm(), 1e-6 * size)
+    return bool(_residual_norm(matrix, rhs, solution) <= 10 * max(rtol * size, atol) + rounding)
+
+
 def solve_checked(ksp: Any, rhs: Any, solution: Any, what: str, advice: str) -> int:
     """Solve and return the iterations; raise unless the true residual is small. Collective.
 
     In a long iteration PETSc's own residual drifts below the true one, which a restart mends.
     """
-    size, iterations, has_guess = rhs.norm(), 0, ksp.getInitialGuessNonzero()
-    rtol, atol, _, _ = ksp.getTolerances()
+    matrix, has_guess, iterations = ksp.getOperators()[0], ksp.getInitialGuessNonzero(), 0
     for _ in range(_ATTEMPTS):
         ksp.solve(rhs, solution)
-        reason, iterations = ksp.getConvergedReason(), iterations + ksp.getIterationNumber()
-        residual = residual_norm(ksp.getOperators()[0], rhs, solution)
-        # The last term is what rounding leaves; its cap keeps a singular system from passing.
-        allowed = 10 * max(rtol * size, atol) + min(1e-12 * solution.norm(), 1e-6 * size)
-        if reason > 0 and residual <= allowed + 1e-13 * size:
+        reason = ksp.getConvergedReason()
+        iterations += ksp.getIterationNumber()
+        if reason > 0 and is_solved(matrix, rhs, solution, ksp.rtol, ksp.atol):
             ksp.setInitialGuessNonzero(has_guess)
             return int(iterations)
         if reason <= 0 or ksp.getType() == "preonly":
@@ -140,9 +139,10 @@ def solve_checked(ksp: Any, rhs: Any, solution: Any, what: str, advice: str) -> 
         ksp.setInitialGuessNonzero(True)
     names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
     cause = names.get(reason, reason) if reason <= 0 else "the true residual is too large"
+    residual = _residual_norm(matrix, rhs, solution) / (rhs.norm() or 1)
     raise Stalled(
         f"{what} did not converge ({cause}; {iterations} iterations, relative "
-        f"residual {residual / (size or 1):.1e}). {advice}"
+        f"residual {residual:.1e}). {advice}"
     )
 
 

@@ -15,7 +15,8 @@ SINGULAR = (
     "It is probably singular: check that inflow data, a reaction or diffusion determine u "
     "everywhere."
 )
-_RTOL = 1e-8  # The backward error.
+# A backward error above this shows a singular matrix, as a sound solve leaves about 1e-15.
+_RTOL = 1e-8
 
 
 class Replica:
@@ -79,7 +80,7 @@ class ReplicatedLu:
 
 
 class ReplicatedFactors(Preconditioner):
-    """The same for a PETSc matrix."""
+    """The direct solver for a PETSc that has none of its own."""
 
     description = "SuperLU on a copy of the whole matrix on each rank"
 

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from hpc_asfem.errors import notify
 from hpc_asfem.linalg import fieldsplit
 from hpc_asfem.linalg.factorisation import factorise
+from hpc_asfem.linalg.multilevel import Nodes
 from hpc_asfem.linalg.petsc import (
     Blocks,
     Owner,
@@ -19,18 +20,19 @@ from hpc_asfem.linalg.petsc import (
     split_like,
     unit_diagonal_scale,
 )
-from hpc_asfem.linalg.transport import Nodes, TransportPlan, TransportSolver
+from hpc_asfem.linalg.transport import Regime, TransportSolver
 from hpc_asfem.parallel import Array, Comm
 
-_FULL_RTOL = 1e-11
-_START_RTOL = 1e-10
-_FIRST_RTOL = 1e-8  # It is enough after the solution of the last level.
+# The relative residuals of a full solve, and of the solves with A that give the starting point. Two
+# digits fewer are enough for u, which is solved for its change from the last level's solution.
+_FULL_RTOL, _START_RTOL, _FIRST_RTOL = 1e-11, 1e-10, 1e-8
+# No solve is asked for a relative residual below this, which is what rounding leaves.
 _ROUNDING = 1e-13
 # Inner iterations depend on the partition. Kept this far below the first residual, their errors do
 # not reach the marking, so an early stop of the outer iteration gives the same meshes on any ranks.
 _INNER_ACCURACY = 1e-6
-_ROUGH_RTOL = 1e-3
-_PATIENCE = 240  # Outer iterations; it usually takes under 20.
+# The outer iteration counts as stalled after this many steps. It usually takes under 20.
+_PATIENCE = 240
 _OUTER_OPTIONS = ("ksp_max_it", "ksp_type", "ksp_convergence_test", "pc_", "fieldsplit_")
 _ADVICE = 'Try solver.name = "direct" or a larger solver.rtol, and check any PETSc options.'
 
@@ -50,7 +52,7 @@ class SaddleSolver(Owner):
         *,
         direct: bool,
         weak_norm: bool,
-        plan: TransportPlan,
+        regime: Regime,
         nodes: Nodes,
         trial_weight: float = 1,
     ) -> None:
@@ -58,9 +60,8 @@ class SaddleSolver(Owner):
         super().__init__(comm)
         self._gram = {key: self.own(block) for key, block in gram.items()}
         self._operator = {key: self.own(block) for key, block in operator.items()}
-        direct = direct or "fieldsplit" in plan.stalled
-        self._direct, self._weak_norm, self._plan, self._nodes = direct, weak_norm, plan, nodes
-        self._planar = plan.dim < 3
+        self._direct, self._weak_norm, self._regime, self._nodes = direct, weak_norm, regime, nodes
+        self._planar = regime.dim < 3
         self._count = len(operator)
         self._test_scales = [unit_diagonal_scale(gram[i, i]) for i in range(self._count)]
         for (i, j), block in gram.items():
@@ -120,7 +121,7 @@ class SaddleSolver(Owner):
             fieldsplit.configure_upwind_split(self, ksp)
         else:
             constants, plain = 1 / self._trial_scale, self._operator[1, 0]
-            transport = TransportSolver(self.comm, plain, self._plan, constants, self._nodes)
+            transport = TransportSolver(self.comm, plain, self._regime, constants, self._nodes)
             self._transport = self.own(transport)
             ksp.setOperators(fieldsplit.bubble_matrix(self, self._gram, self._operator))
             ksp.setInitialGuessNonzero(True)
@@ -133,7 +134,7 @@ class SaddleSolver(Owner):
     def solve(
         self, load: Sequence[Array], goal: Array, rtol: float | None, reduction: float
     ) -> tuple[list[Array], Array]:
-        """(ε, u), to the relative residual `rtol`.
+        """Solve for ε and u, to the relative residual `rtol`.
 
         Without `rtol`, the field split starts from the plain CIP solution, whose residual is about
         the size of the estimate, and stops when that has fallen by the factor `reduction`.
@@ -145,12 +146,11 @@ class SaddleSolver(Owner):
             if self._direct or any(name.startswith(_OUTER_OPTIONS) for name in given):
                 raise
         notify("the field-split iteration stalled; now solving the whole system directly.")
-        self._plan.stalled.add("fieldsplit")
         self._direct, self._ksp, self._transport = True, None, None
         return self._solve(load, goal, rtol, reduction)
 
     def in_norm(self, multiplier: Sequence[Array]) -> list[Array]:
-        """The ε of a `solve` as the function whose norm is the weighted residual's."""
+        """Rescale the ε of a `solve`, so that its norm is that of the weighted residual."""
         return [multiplier[0], *(part / self._weight for part in multiplier[1:])]
 
     def _solve(
@@ -205,20 +205,6 @@ class SaddleSolver(Owner):
             self._operator[0, 0].multAdd(step, left, left)
         solution.array[len(parts[0]) :] = np.concatenate([residual.array_r, u.array_r])
         return float(left.norm())
-
-    def solve_roughly(self, load: Array) -> Array:
-        """A⁻¹ load to a few digits, after a `solve` by the field split."""
-        assert self._transport is not None
-        with closing(Owner(self.comm)) as work:
-            rhs, solution = work.vector([load * self._trial_scale]), work.vector([0 * load])
-            self._transport.rtol = _ROUGH_RTOL
-            self._transport.solve(rhs, solution)
-            return np.asarray(solution.array_r * self._trial_scale)
-
-    @property
-    def follows_the_flow(self) -> bool:
-        """Whether its iterations depend on how the partition cuts the streamlines."""
-        return self._transport is not None and self._transport.follows_the_flow
 
     def solve_gram(self, load: Sequence[Array]) -> list[Array]:
         """The Riesz representative G⁻¹ load; with a weight, among the bubbles alone."""

@@ -11,10 +11,13 @@ from hpc_asfem.linalg.overlap import Overlap
 from hpc_asfem.linalg.petsc import Preconditioner
 from hpc_asfem.parallel import Array, Comm, largest, total
 
+# The order along the flow is kept for each numbering, as the matrices of a run in time share it.
 _ORDERS: WeakKeyDictionary[Any, tuple[tuple[int, ...], Array]] = WeakKeyDictionary()
 
 
 class Sited(Protocol):
+    """Unknowns that know where they are."""
+
     @property
     def numbering(self) -> Any: ...
 
@@ -23,7 +26,7 @@ class Sited(Protocol):
 
 
 class Schwarz(Preconditioner):
-    """Every function here is collective."""
+    """Each subdomain overlaps its neighbours by some layers of the matrix graph. Collective."""
 
     def __init__(
         self,
@@ -42,7 +45,7 @@ class Schwarz(Preconditioner):
         )
         least = drop if flatness is None else drop / largest(comm, flatness)
         overlap = Overlap(comm, matrix, layers, least)
-        drops = drop if flatness is None else drop / overlap.extended(flatness)
+        drops: Any = drop if flatness is None else drop / overlap.extended(flatness)
         # Any order of so many unknowns is right, and one for so many entries is likely to be good.
         sizes = (len(overlap.parts[0][0]), *(len(part[1]) for part in overlap.parts))
         known, members = _ORDERS.get(nodes.numbering, ((), None))
@@ -60,8 +63,9 @@ class Schwarz(Preconditioner):
             )
             template.destroy()
         self._factors = BlockIlu(comm, overlap.parts, members, drops, further)
-        #: False if the factors grew too large on some rank; they must not be used then.
-        self.fits = not total(comm, not self._factors.fits)
+        while total(comm, not self._factors.fits):
+            drops *= 10
+            self._factors = BlockIlu(comm, overlap.parts, members, drops, further)
 
     def solve(self, transpose: bool, rhs: Any, solution: Any) -> None:
         if self._gather:

@@ -1,16 +1,18 @@
-"""A square transport system on its own."""
+"""Solvers for square systems: a transport matrix on its own, and a mass matrix."""
 
 from contextlib import closing
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from hpc_asfem.linalg.petsc import Blocks, Owner, scale, solve_checked, unit_diagonal_scale
-from hpc_asfem.linalg.transport import Nodes, TransportPlan, TransportSolver
+from hpc_asfem.linalg.multilevel import Nodes
+from hpc_asfem.linalg.petsc import Owner, is_solved, scale, solve_checked, unit_diagonal_scale
+from hpc_asfem.linalg.transport import Regime, TransportSolver
 from hpc_asfem.parallel import Array, Comm, largest
 
+# The relative residual of a full solve. One pass of GMRES reaches a digit more before rounding
+# parts its own residual from the true one.
 _FULL_RTOL, _LEAST_RTOL = 1e-10, 1e-11
 
 
@@ -34,57 +36,51 @@ def solve_mass(comm: Comm, matrix: Any, load: Array) -> Array:
 
 
 class SquareSolver(Owner):
-    """Takes over the blocks of the matrix. Every function here is collective."""
+    """Scales a matrix, solves with it and checks the result. Every function here is collective."""
 
-    def __init__(
-        self, comm: Comm, blocks: Blocks, plan: TransportPlan | None, nodes: Nodes
-    ) -> None:
+    def __init__(self, comm: Comm, matrix: Any, regime: Regime | None, nodes: Nodes) -> None:
+        """Take over the matrix, which is factorised if there is no regime."""
         super().__init__(comm)
-        count = max(row for row, _ in blocks) + 1
-        rows = [[self.own(blocks[i, j]) for j in range(count)] for i in range(count)]
-        self._matrix = rows[0][0] if count == 1 else self.merged(rows)
-        self._plan, self._nodes = plan, nodes
-        self._factors = unit_diagonal_scale(self._matrix)
-        scale(self._matrix, self._factors, self._factors)
-        self._rhs, self._solution = map(self.own, self._matrix.createVecs())
+        self._matrix = self.own(matrix)
+        self._factors = unit_diagonal_scale(matrix)
+        scale(matrix, self._factors, self._factors)
+        self._rhs, self._solution = map(self.own, matrix.createVecs())
+        self._transposed = self.transposed(matrix)
         self._has_options = any(name.startswith("ksp_") for name in PETSc.Options().getAll())
-        self.iterations = self.inner_iterations = 0
-        self._outers: dict[bool, Any] = {}
-
-    @cached_property
-    def _transport(self) -> TransportSolver:
-        return self.own(
-            TransportSolver(self.comm, self._matrix, self._plan, 1 / self._factors, self._nodes)
-        )
-
-    def _outer(self, transpose: bool) -> Any:
-        if transpose in self._outers:
-            return self._outers[transpose]
-        ksp = self._outers[transpose] = self.own(PETSc.KSP().create(self.comm))
-        ksp.setOperators(self.transposed(self._matrix) if transpose else self._matrix)
-        ksp.setType("fgmres")
-        ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=20)
-        ksp.setInitialGuessNonzero(True)
-        self._transport.attach(ksp.getPC(), transpose)
-        ksp.setFromOptions()
-        return ksp
+        self.transport = self.own(TransportSolver(comm, matrix, regime, 1 / self._factors, nodes))
+        #: The outer iterations of the last solve.
+        self.iterations = 0
 
     def solve(self, load: Array, rtol: float | None, transpose: bool = False) -> Array:
-        """To the relative residual `rtol`."""
-        transport, rtol = self._transport, min(rtol or _FULL_RTOL, 0.1)
-        np.multiply(load, self._factors, out=self._rhs.array_w)
-        transport.rtol, self.iterations = max(rtol, _LEAST_RTOL), 0
+        """Solve to the relative residual `rtol`, or in full.
+
+        An outer iteration follows only if the transport solver falls short, or if the user's
+        PETSc options are meant for one.
+        """
+        rhs, solution = self._rhs, self._solution
+        matrix = self._transposed if transpose else self._matrix
+        rtol = min(rtol or _FULL_RTOL, 0.1)
+        np.multiply(load, self._factors, out=rhs.array_w)
+        self.transport.rtol = max(rtol, _LEAST_RTOL)
         if self._has_options:
-            self._solution.zeroEntries()
+            solution.zeroEntries()
+            self.iterations = self._iterate(matrix, rtol, transpose)
         else:
-            transport.solve(self._rhs, self._solution, transpose)
+            self.transport.solve(rhs, solution, transpose)
             self.iterations = 1
-        if self._has_options or rtol < _LEAST_RTOL or not transport.is_beyond_doubt(self._solution):
-            outer, advice = self._outer(transpose), "Check that the problem is well-posed."
-            if not PETSc.Options().hasName("ksp_rtol"):
-                outer.setTolerances(rtol=2 * rtol)
-            self.iterations += solve_checked(
-                outer, self._rhs, self._solution, "the linear solve", advice
-            )
-        self.inner_iterations = transport.iterations
-        return np.asarray(self._solution.array_r * self._factors)
+            if not is_solved(matrix, rhs, solution, rtol):
+                self.iterations += self._iterate(matrix, rtol, transpose)
+        return np.asarray(solution.array_r * self._factors)
+
+    def _iterate(self, matrix: Any, rtol: float, transpose: bool) -> int:
+        """Improve the solution by GMRES round the transport solver, and count its iterations."""
+        with closing(Owner(self.comm)) as work:
+            ksp = work.own(PETSc.KSP().create(self.comm))
+            ksp.setOperators(matrix)
+            ksp.setType("fgmres")
+            ksp.setTolerances(rtol=2 * rtol, atol=1e-300, divtol=1e30, max_it=20)
+            ksp.setInitialGuessNonzero(True)
+            self.transport.attach(ksp.getPC(), transpose)
+            ksp.setFromOptions()
+            advice = "Check that the problem is well-posed."
+            return solve_checked(ksp, self._rhs, self._solution, "the linear solve", advice)

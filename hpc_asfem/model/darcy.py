@@ -23,7 +23,7 @@ from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import locate
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.linalg.square import SquareSolver
-from hpc_asfem.linalg.transport import TransportPlan
+from hpc_asfem.linalg.transport import Regime
 from hpc_asfem.model.binding import Binder, is_zero, zero_if_nan
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.discretisation import Discretisation, Energy, Posed
@@ -226,7 +226,7 @@ class _Head:
         self._element = head.ufl_element()
         self.degree = degree = int(self._element.embedded_superdegree)
         forms = GalerkinForms(data, scheme.method, scheme.survey, self._element)
-        forms.extra_degree, self._plan = scheme.forms.extra_degree, TransportPlan(data.dim, True)
+        forms.extra_degree, self._plan = scheme.forms.extra_degree, Regime(data.dim, True)
         self.normal_flow: Any = sum(forms.outward_flux(head))
         # The same rule in all forms, so that the velocity keeps what the head does.
         rules = {kind: 2 * degree + extra for kind, extra in forms.extra_degree.items()}
@@ -278,7 +278,7 @@ class _Head:
             strength = np.array([largest(grid.comm, matrix.values[0, 0])])
             matrix.add(pin.matrices(self._element, self._element, strength))
         nodes = Nodes(system.snapshot, self.degree, space.blocks[0])
-        with closing(SquareSolver(grid.comm, matrix.release(), self._plan, nodes)) as solver:
+        with closing(SquareSolver(grid.comm, matrix.release()[0, 0], self._plan, nodes)) as solver:
             return space.on_cells([solver.solve(load, None)])
 
     def velocity(self, system: System) -> Array:

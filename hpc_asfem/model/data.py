@@ -447,7 +447,6 @@ class Data:
             weights = 2 * math.pi * grid.vertices[: grid.owned, :, 1]
         elif self.is_layer:
             weights = self._weight_samples(cells, grid.cell_slots())[..., 0]
-        origin = np.pad(grid.bounds[0], (0, 3 - self.dim))
         snapshot = Snapshot(
             grid,
             time,
@@ -457,7 +456,6 @@ class Data:
             (owned[:, 5], owned[:, 1]),
             self.conditions.at_midpoints(grid, cells),
             directions,
-            origin,
             grid.diagonal(),
             weights,
             self.point_sources.locate(grid),

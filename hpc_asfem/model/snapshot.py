@@ -45,7 +45,6 @@ class Snapshot:
     """The index in `Problem.boundary` that holds mid-facet on the boundary, or NO_ENTRY."""
     directions: Array
     """The direction of the flow in each cell, ghosts included."""
-    origin: Array
     diagonal: float
     weights: Array | None
     """The thickness or the circumference at the owned cells' vertices, or at the first if it is

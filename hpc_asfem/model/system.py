@@ -74,38 +74,53 @@ class Nodes:
 
     snapshot: Snapshot
     degree: int
-    numbering: Numbering
+    of_one: Numbering
+    """The numbering of one species."""
+    species: int = 1
+    """The number of species, whose unknowns stand side by side at each node."""
+
+    @property
+    def numbering(self) -> Numbering:
+        return self.of_one.repeated(self.species)
 
     def places(self) -> tuple[Array, Array]:
-        """A cell, and a node of that cell, for each owned unknown."""
-        return self.numbering.places
+        """A cell, and a node of that cell, for each owned node."""
+        return self.of_one.places
 
     def sites(self) -> Array:
         """The position and the flow's direction at each owned unknown, of order one."""
-        sites = np.empty((self.numbering.owned, 6), np.float32)
-        sites[:, :3] = self.positions()
-        sites[:, 3:] = self.snapshot.directions.take(self.places()[0], axis=0)
+        sites = np.zeros((self.numbering.owned, 6), np.float32)
+        sites[:, : self.snapshot.grid.dim] = self.positions()
+        sites[:, 3:] = self._repeated(self.snapshot.directions.take(self.places()[0], axis=0))
         return sites
 
     def positions(self) -> Array:
+        """The place of each owned unknown, in units of the mesh's size."""
         grid, (cells, nodes) = self.snapshot.grid, self.places()
         weights = simplex.nodes(grid.dim, self.degree)[nodes]
         positions = np.einsum("ij,ijk->ik", weights, grid.vertices.take(cells, axis=0))
-        return np.asarray((positions - self.snapshot.origin) / self.snapshot.diagonal)
+        return self._repeated((positions[:, : grid.dim] - grid.bounds[0]) / self.snapshot.diagonal)
 
     def flatness(self) -> Array:
+        """How many times weaker than usual each owned unknown's weak couplings are."""
         snapshot = self.snapshot
-        return snapshot.flatness.at_nodes(snapshot.grid, snapshot.cells, self.numbering)
+        flatness = snapshot.flatness.at_nodes(snapshot.grid, snapshot.cells, self.of_one)
+        return self._repeated(flatness)
 
     def linear(self) -> tuple["Nodes", Array, Array]:
-        """The nodes of degree 1, and the global ones and weights that give each owned value.
+        """The nodes of degree 1, and the global columns and weights that give each owned value.
 
         Collective.
         """
         grid, (cells, nodes) = self.snapshot.grid, self.places()
         (coarse,) = lagrange_space(grid, 1).blocks
-        columns = coarse.to_global(coarse.cell_dofs[cells].ravel()).reshape(-1, grid.dim + 1)
-        return Nodes(self.snapshot, 1, coarse), columns, simplex.nodes(grid.dim, self.degree)[nodes]
+        corners = coarse.to_global(coarse.cell_dofs[cells].ravel()).reshape(-1, 1, grid.dim + 1)
+        columns = self.species * corners + np.arange(self.species)[:, None]
+        weights = self._repeated(simplex.nodes(grid.dim, self.degree)[nodes])
+        return replace(self, degree=1, of_one=coarse), columns.reshape(weights.shape), weights
+
+    def _repeated(self, rows: Array) -> Array:
+        return rows if self.species == 1 else np.repeat(rows, self.species, axis=0)
 
     def owned_values(self, values: Array, degree: int) -> Array:
         """The interpolant of a continuous function, given by cell at the nodes of its degree."""

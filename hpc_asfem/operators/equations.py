@@ -18,7 +18,7 @@ from hpc_asfem.assembly.jumps import JumpAssembler
 from hpc_asfem.assembly.saddle import SaddleAssembler
 from hpc_asfem.assembly.spaces import Chunks
 from hpc_asfem.grid import simplex
-from hpc_asfem.linalg.transport import TransportPlan
+from hpc_asfem.linalg.transport import Regime
 from hpc_asfem.model.forms import Forms, GalerkinForms, StreamlineForms
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.separation import Separation
@@ -216,8 +216,8 @@ class Equations:
             if all(self.species[i].is_linear_in(group) for i in group)
         ]
         self._needed: dict[tuple[int, ...], Array] = {}
-        self.plans = {
-            group: TransportPlan(
+        self.regimes = {
+            group: Regime(
                 model.dim,
                 not model.span and any(model.schemes[i].survey.diffusion_dominates for i in group),
                 fill=self._fill(group),

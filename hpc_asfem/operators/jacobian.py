@@ -3,8 +3,7 @@
 The species of a node stand side by side, each in units of its own size.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from hpc_asfem.errors import RunError
 from hpc_asfem.linalg.petsc import Owner
 from hpc_asfem.linalg.replicated import ReplicatedLu
 from hpc_asfem.linalg.square import SquareSolver
-from hpc_asfem.linalg.transport import TransportPlan, is_small
-from hpc_asfem.model.system import Nodes
+from hpc_asfem.linalg.transport import SMALL, Regime
 from hpc_asfem.operators.operator import Entries, Group, Operator
 from hpc_asfem.parallel import Array, largest, total
 
@@ -36,7 +34,7 @@ class Jacobian(Owner):
         if total(self.comm, [not np.isfinite(e).all() for d in derivatives.values() for e in d]):
             raise RunError("the derivative of the data by u was not finite.")
         self._operator, self._sizes = operator, sizes[:, None] / sizes.max()
-        self._nodes = _Nodes(operator.nodes, len(sizes))
+        self._nodes = replace(operator.nodes, species=len(sizes))
 
     def solve(self, rhs: Array, rtol: float | None) -> Array:
         raise NotImplementedError
@@ -64,9 +62,9 @@ class SquareJacobian(Jacobian):
         derivatives: Derivatives,
         sizes: Array,
         group: Group,
-        plan: TransportPlan | None,
+        regime: Regime | None,
     ) -> None:
-        """Set up the solver, which factorises the matrix if there is no plan."""
+        """Set up the solver, which factorises the matrix if there is no regime."""
         super().__init__(operator, derivatives, sizes)
         numbering, count, equations = operator.numbering, len(sizes), operator.equations
         pattern, entries = self._pattern(numbering), self._by_node(derivatives, 0)
@@ -80,7 +78,7 @@ class SquareJacobian(Jacobian):
         # In time, the ILU is the quicker for one species, unless ranks must talk for little work.
         talks = self.comm.size > 1 and equations.model.dim < 3
         is_direct = count > 1 or talks if equations.model.span else not is_linear
-        if is_direct and is_small(count * numbering.size):
+        if is_direct and count * numbering.size <= SMALL:
             self._small = ReplicatedLu(pattern.replica(count), entries.ravel())
             return
         if count > 1:
@@ -89,7 +87,7 @@ class SquareJacobian(Jacobian):
             entries = shared.reshape(-1, count, count)[pattern.row_of_entry] @ entries
             entries[pattern.diagonal] += 1e-300 * np.eye(count)
         matrix = operator.patterns.matrix(*pattern.interleaved(entries))
-        self._solver = self.own(SquareSolver(self.comm, {(0, 0): matrix}, plan, self._nodes))
+        self._solver = self.own(SquareSolver(self.comm, matrix, regime, self._nodes))
 
     def solve(self, rhs: Array, rtol: float | None) -> Array:
         rhs = (rhs / self._sizes).T
@@ -113,7 +111,7 @@ class SquareJacobian(Jacobian):
         if (size := largest(self.comm, np.abs(rhs))) < 1e-280:
             return np.zeros(rhs.shape)
         solution = self._solver.solve(rhs.ravel() / size, rtol, transpose)
-        self.iterations = (self._solver.iterations, self._solver.inner_iterations)
+        self.iterations = (self._solver.iterations, self._solver.transport.iterations)
         return solution.reshape(rhs.shape) * size
 
 
@@ -130,35 +128,3 @@ def _combination(blocks: Array) -> Array:
     )
     inverses /= magnitudes.swapaxes(1, 2)
     return np.asarray(inverses / np.abs(inverses).max(axis=(1, 2), keepdims=True))
-
-
-@dataclass(frozen=True)
-class _Nodes:
-    """Each of them `count` times."""
-
-    single: Nodes
-    count: int
-
-    @property
-    def degree(self) -> int:
-        return self.single.degree
-
-    @cached_property
-    def numbering(self) -> Numbering:
-        return self.single.numbering.repeated(self.count)
-
-    def sites(self) -> Array:
-        sites = self.single.sites()
-        return sites if self.count == 1 else np.repeat(sites, self.count, axis=0)
-
-    def positions(self) -> Array:
-        return np.repeat(self.single.positions(), self.count, axis=0)
-
-    def flatness(self) -> Array:
-        return np.repeat(self.single.flatness(), self.count)
-
-    def linear(self) -> tuple["_Nodes", Array, Array]:
-        nodes, columns, weights = self.single.linear()
-        columns = self.count * columns[:, None] + np.arange(self.count)[:, None]
-        weights = np.repeat(weights, self.count, axis=0)
-        return _Nodes(nodes, self.count), columns.reshape(weights.shape), weights

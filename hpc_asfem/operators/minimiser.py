@@ -61,7 +61,7 @@ class Minimiser(Jacobian):
                 self._operator_blocks(derivatives),
                 direct=direct,
                 weak_norm=not first.forms.streamline,
-                plan=operator.equations.plans[group],
+                regime=operator.equations.regimes[group],
                 nodes=self._nodes,
                 trial_weight=self._weight,
             )
