@@ -6,16 +6,19 @@ its cell's divergence, and a uniform flow stays uniform.
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from hpc_asfem.errors import InputError, format_point
-from hpc_asfem.meshfiles.keys import positions
+from hpc_asfem.meshfiles.keys import lowest_connected, positions
 from hpc_asfem.parallel import Array
 
-_SAME_POINT = 1e-7  # Of a polygon's perimeter.
-_LEAST_HALF = 0.05  # Of a quadrilateral: with a smaller triangle, it is cut from its middle.
-_LEAST_HEIGHT = 0.25  # At a corner, of the mean thickness of the cells there.
-#: A prism's tetrahedra, as its corners a < b < c at the bottom (0 to 2) and the top (3 to 5).
+#: A side below this share of its polygon's perimeter is a repeated point, rounded in two ways.
+_SAME_POINT = 1e-7
+#: A diagonal that cuts off less than this share of a quadrilateral would leave a sliver, so such a
+#: quadrilateral is cut from its middle.
+_LEAST_HALF = 0.05
+#: Mean levels can cross where layers step, so a corner keeps this share of its cells' thickness.
+_LEAST_HEIGHT = 0.25
+#: A prism with corners a < b < c at its bottom (0 to 2) and top (3 to 5) makes these tetrahedra.
 _TETRAHEDRA = np.array([[0, 1, 2, 5], [0, 1, 4, 5], [0, 3, 4, 5]])
 
 
@@ -25,7 +28,7 @@ class Plan:
     def __init__(self, points: Array, starts: Array, corners: Array) -> None:
         """`corners` go anticlockwise from each of `starts`."""
         self._link(starts, corners)
-        #: The length of each side, which runs from its corner to the next.
+        #: Each side runs from its corner to the next, and has this length.
         self.lengths = self._lengths(points)
         if (is_short := self.lengths <= _SAME_POINT * self.sums(self.lengths)[self.columns]).any():
             points = self._without(is_short, points)
@@ -36,15 +39,14 @@ class Plan:
     def _without(self, is_short: Array, points: Array) -> Array:
         """Join the ends of some sides. Gives the points that are left."""
         corners = self._corners
-        ends = (corners[is_short], corners[self._next][is_short])
-        graph = coo_array((np.ones(len(ends[0])), ends), shape=(len(points),) * 2)
-        _, merged = connected_components(graph, directed=False)
+        lowest = lowest_connected(corners[is_short], corners[self._next][is_short], len(points))
+        kept, merged = np.unique(lowest, return_inverse=True)
         self._link(np.append(0, self.sums(1 - is_short).cumsum()), merged[corners[~is_short]])
-        return np.asarray(points[np.unique(merged, return_index=True)[1]])
+        return points[kept]
 
     def _link(self, starts: Array, corners: Array) -> None:
         self._starts, self._corners = starts[:-1], corners
-        #: The column that each side belongs to.
+        #: Each side belongs to this column.
         self.columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         self._next = np.arange(1, len(corners) + 1)
         self._next[starts[1:] - 1] = starts[:-1]
@@ -71,20 +73,21 @@ class Plan:
         has_middle = (counts > 4) | (self.sums(1 * is_large) < counts - 2)
         around = self.lengths + self.lengths[np.argsort(self._next)]
         is_first = np.arange(len(at)) == self._starts[columns]
-        # The apex as a mean of the corners.
+        # The apex is the mean of the corners with these weights.
         self._shares = np.where(has_middle[columns], around / self.sums(around)[columns], is_first)
         middles = self.sums(self._shares * at.T).T
         numbers = np.where(
             has_middle, len(points) + has_middle.cumsum() - 1, self._corners[self._starts]
         )
         self.points = np.vstack([points, middles[has_middle]])
-        #: The sides that have a triangle, and those triangles.
+        #: Each of these sides makes one of `triangles` with its apex.
         (self.sides,) = np.nonzero(has_middle[columns] | is_large)
         self.triangles = np.column_stack(
             [numbers[columns], self._corners, self._corners[self._next]]
         )[self.sides]
         self.triangle_areas = areas(middles)[self.sides]
-        for side in self.sides[self.triangle_areas <= 0][:1]:
+        if self.triangle_areas.min() <= 0:
+            side = self.sides[(self.triangle_areas <= 0).argmax()]
             raise InputError(
                 f"its cell {columns[side] + 1}, at {format_point(at[side])}, is too concave to "
                 "be cut into triangles, or its vertices go anticlockwise. Mend or split it."
@@ -93,12 +96,12 @@ class Plan:
     def _find_neighbours(self, count: int) -> None:
         first, second = self._corners.astype(np.int64), self._corners[self._next].astype(np.int64)
         twins = positions(first * count + second, second * count + first)
-        #: The column across each side, or -1.
+        #: This column lies across each side; -1 stands for none.
         self.across = np.where(twins < 0, -1, self.columns[twins])
         _, pairs = np.unique(
             self.columns * (len(self.areas) + 1) + self.across, return_inverse=True
         )
-        #: Each side's share of all that its column has in common with that one.
+        #: Each side has this share of the whole face between its two columns.
         self.face_shares = self.lengths / np.bincount(pairs, self.lengths)[pairs]
 
     def through_triangles(self, outflows: Array, nets: Array) -> Array:
@@ -117,9 +120,9 @@ class Sheet:
         self._plan, self._columns = plan, plan.columns[plan.sides]
         self._kept = is_wet[0, self._columns]
         self.points, self.cells = plan.points, plan.triangles[self._kept]
-        #: The cell that each simplex lies in, as layer * columns + column.
+        #: Each simplex lies in this cell, numbered as layer * columns + column.
         self.parents = self._columns[self._kept]
-        #: The measure of each cell in the mesh.
+        #: Each cell has this measure in the mesh.
         self.measures = plan.areas[None]
 
     def outflows(self, lateral: Array, _down: Array) -> Array:
@@ -133,7 +136,8 @@ class Stack:
     """Several layers, whose cells are joined at the mean heights of their corners."""
 
     def __init__(self, plan: Plan, is_wet: Array, bottom: Array, thickness: Array) -> None:
-        self._plan, self._columns, count = plan, plan.columns[plan.sides], len(plan.points)
+        self._plan, self._columns = plan, plan.columns[plan.sides]
+        count = len(plan.points)
         self._order = np.argsort(plan.triangles, axis=1)
         corners = np.take_along_axis(plan.triangles, self._order, axis=1)
         levels = self._levels(is_wet, bottom, thickness)
@@ -171,7 +175,7 @@ class Stack:
         plan, up = self._plan, -np.pad(down[:-1], ((1, 0), (0, 0)))
         divergences = (plan.sums(lateral) + down + up) / np.where(self.measures, self.measures, 1)
         result, end = np.empty((len(self._heights), 12)), 0
-        for layer, kept in enumerate(self._kept):  # One fits into the cache.
+        for layer, kept in enumerate(self._kept):  # One layer's arrays fit into the cache.
             nets = divergences[layer, self._columns] * self._volumes[layer]
             below, above = (
                 (each[layer] / plan.areas)[self._columns] * plan.triangle_areas
@@ -179,7 +183,8 @@ class Stack:
             )
             (sides,) = plan.through_triangles(lateral[layer, None], nets - below - above)
             sides = np.take_along_axis(sides, self._order, 1)[kept]
-            prisms = slice(end, end := end + len(sides))
+            prisms = slice(end, end + len(sides))
+            end = prisms.stop
             result[prisms] = _through_tetrahedra(
                 sides.T, below[kept], above[kept], nets[kept], self._heights[prisms].T
             ).T

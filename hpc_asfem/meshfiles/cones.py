@@ -2,29 +2,22 @@
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
-from hpc_asfem.meshfiles.keys import entity_keys, scrambled
+from hpc_asfem.meshfiles.keys import entity_keys, equal_pairs, lowest_connected, scrambled
 from hpc_asfem.parallel import Array
 
 
 def senses(nodes: Array, cells: Array) -> Array:
     """1 or -1, so that all of a cell's triangles turn one way. Files list faces either way."""
     edges = np.stack([nodes, np.roll(nodes, -1, axis=1)], axis=-1).reshape(-1, 2)
-    keys = entity_keys(edges) ^ scrambled(~np.repeat(cells, 3))
-    order = np.argsort(keys, kind="stable")
-    (twins,) = np.nonzero(keys[order[1:]] == keys[order[:-1]])
-    first, second = order[twins], order[twins + 1]
+    first, second = equal_pairs(entity_keys(edges) ^ scrambled(~np.repeat(cells, 3)))
     differs = edges[first, 0] == edges[second, 0]
     if not differs.any():
         return np.ones(len(nodes))
     # Each triangle has a vertex for either sense, joined to those of its neighbours that agree.
-    ends = (
-        (2 * (first // 3) + [[0], [1]]).ravel(),
-        (2 * (second // 3) + [differs, ~differs]).ravel(),
-    )
-    graph = scipy.sparse.coo_array((np.ones(len(ends[0])), ends), (2 * len(nodes),) * 2)
-    labels = connected_components(graph, directed=False)[1]
+    own = 2 * (first // 3) + [[0], [1]]
+    agreeing = 2 * (second // 3) + [differs, ~differs]
+    labels = lowest_connected(own.ravel(), agreeing.ravel(), 2 * len(nodes))
     return np.where(labels[::2] < labels[1::2], 1.0, -1.0)
 
 

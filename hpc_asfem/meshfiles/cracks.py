@@ -1,10 +1,15 @@
 """Cells of a lower dimension that lie inside a mesh: baffles to cut it along, and fractures."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from hpc_asfem.meshfiles.keys import entity_keys, positions, scrambled
+from hpc_asfem.meshfiles.keys import (
+    entity_keys,
+    equal_pairs,
+    lowest_connected,
+    positions,
+    repeated,
+    scrambled,
+)
 from hpc_asfem.parallel import Array
 
 
@@ -21,8 +26,8 @@ def _touching(cells: Array, facets: Array, least: int) -> Array:
 
 
 def are_interior(cells: Array, facets: Array) -> Array:
-    keys = np.sort(_facet_keys(cells[_touching(cells, facets, facets.shape[1])]), axis=None)
-    return np.isin(entity_keys(facets), keys[1:][keys[1:] == keys[:-1]])
+    keys = _facet_keys(cells[_touching(cells, facets, facets.shape[1])])
+    return np.isin(entity_keys(facets), repeated(keys))
 
 
 def opened(points: Array, cells: Array, facets: Array) -> tuple[Array, Array, Array]:
@@ -35,14 +40,12 @@ def opened(points: Array, cells: Array, facets: Array) -> tuple[Array, Array, Ar
         return np.zeros(0, np.int64), cells, facets
     near = _touching(cells, cuts, 1)
     nodes, keys = cells[near], _facet_keys(cells[near]).ravel()
-    order = np.argsort(keys, kind="stable")
-    (shared,) = np.nonzero(keys[order[1:]] == keys[order[:-1]])
-    shared = shared[~np.isin(keys[order[shared]], entity_keys(cuts))]
+    first, second = equal_pairs(keys)
+    is_open = ~np.isin(keys[first], entity_keys(cuts))
     # Corners are one node if a way leads from one to the other without crossing a cut.
-    first, second = order[shared] // 4, order[shared + 1] // 4
+    first, second = first[is_open] // 4, second[is_open] // 4
     pairs, mine, theirs = np.nonzero(nodes[first][:, :, None] == nodes[second][:, None])
-    links = (4 * first[pairs] + mine, 4 * second[pairs] + theirs)
-    _, labels = connected_components(coo_array((np.ones(len(pairs)), links), (nodes.size,) * 2))
+    labels = lowest_connected(4 * first[pairs] + mine, 4 * second[pairs] + theirs, nodes.size)
     is_cut = np.isin(nodes, cuts)
     _, leaders, numbers = np.unique(labels[is_cut.ravel()], return_index=True, return_inverse=True)
     parted = nodes.copy()

@@ -10,7 +10,8 @@ from hpc_asfem.parallel import Array
 
 BY_CELL = " (cells)"
 _COMPONENT = re.compile(r"(.+?)[ _.:\[-]*([xyzXYZ0-3])\]?")
-_SUFFIXES = ("xyz", "012", "123")
+#: These sets of suffixes make a vector. A file may leave out a component in which it is flat.
+_VECTORS = ("xyz", "xy", "xz", "yz", "012", "01", "123", "12")
 
 
 def named_arrays(parts: MeshParts) -> dict[str, tuple[bool, list[Array]]]:
@@ -21,7 +22,7 @@ def named_arrays(parts: MeshParts) -> dict[str, tuple[bool, list[Array]]]:
     """
     found = {name: (False, arrays) for name, arrays in _with_vectors(parts.point_data).items()}
     for name, arrays in _with_vectors(parts.cell_data).items():
-        found[name + BY_CELL * (name in found)] = (True, arrays)
+        found[name + BY_CELL if name in found else name] = (True, arrays)
     return found
 
 
@@ -32,12 +33,8 @@ def _with_vectors(arrays: Mapping[str, Array]) -> dict[str, list[Array]]:
         if (match := _COMPONENT.fullmatch(name)) and values.shape[1:] in ((), (1,)):
             stems.setdefault(match[1], {})[match[2].lower()] = values.ravel()
     for stem, components in stems.items():
-        for suffixes in _SUFFIXES:
-            present = "".join(sorted(components))
-            if present in (suffixes, suffixes[:2]) or (
-                suffixes == "xyz" and present in ("xz", "yz")
-            ):
-                zero = np.zeros(len(components[present[0]]))
-                wanted = present if present == suffixes[:2] else suffixes
-                found.setdefault(stem, [components.get(suffix, zero) for suffix in wanted])
+        if (present := "".join(sorted(components))) in _VECTORS:
+            zero = np.zeros(len(components[present[0]]))
+            suffixes = "xyz" if "z" in present else present
+            found.setdefault(stem, [components.get(suffix, zero) for suffix in suffixes])
     return found

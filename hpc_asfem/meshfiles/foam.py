@@ -56,7 +56,9 @@ class Patch(NamedTuple):
 
 def region_of(path: Path) -> Region:
     """Find the mesh that a path stands for: a case, a file in it, or a region's folder."""
-    folder = path if path.is_dir() else path.absolute().parents[path.name == "controlDict"]
+    folder = (
+        path if path.is_dir() else path.absolute().parents[1 if path.name == "controlDict" else 0]
+    )
     if folder.name == "polyMesh":
         folder = folder.parent
         if _is_instance(folder):
@@ -121,7 +123,9 @@ def newest_results(region: Region) -> list[Path]:
     # All uncollated folders form one group. Collated ones are grouped by their number of ranks.
     groups: dict[str, list[Path]] = {}
     for path in ranks:
-        groups.setdefault(path.name.partition("_")[0] * _is_collated(path), []).append(path)
+        groups.setdefault(path.name.partition("_")[0] if _is_collated(path) else "", []).append(
+            path
+        )
     choices = [
         folders
         for folders in ([case], *groups.values())
@@ -134,7 +138,7 @@ def newest_results(region: Region) -> list[Path]:
 
 
 def _is_collated(folder: Path) -> bool:
-    return bool(re.fullmatch(r"processors\d+(_\d+-\d+)?", folder.name))
+    return folder.name.startswith("processors")
 
 
 def _mesh_folders(root: Path, region: str, time: float) -> list[Path]:

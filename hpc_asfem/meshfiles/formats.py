@@ -1,17 +1,18 @@
 """Which reader takes which file, and what to say when none does."""
 
-import importlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.meshfiles.raw import RawMesh, Request
+from hpc_asfem.parallel import Comm, collectively
 
 T = TypeVar("T")
 XDMF = (".xdmf", ".xmf", ".xdmf2", ".xmf2", ".xdmf3", ".xmf3")
-_READERS = {".cgns": ["cgns", "isolated"]} | {f".msh{end}": ["gmsh"] for end in ("", "2", "4")}
+GMSH = (".msh", ".msh2", ".msh4")
+_FOAM = (".foam", ".openfoam")
 _NO_MESH = {
     b"version https://git-lfs": "it is a Git LFS pointer, not the mesh. Run `git lfs pull`.",
     b"\x1f\x8b": "it is compressed with gzip. Unpack it first.",
@@ -20,14 +21,14 @@ _NO_MESH = {
 }
 
 
-def check_file(path: Path, is_main: bool) -> None:
+def check_file(path: Path, is_main: bool = False) -> None:
     """Refuse what no reader could use."""
     if not (path.is_file() or (is_main and path.is_dir())) or not os.access(path, os.R_OK):
         raise InputError(
             f"{'the file' if is_main else path} does not exist or cannot be read. Check the "
             "name; in a case file, a path starts from the case file's folder."
         )
-    if path.is_file() and path.suffix.lower() not in (".foam", ".openfoam"):
+    if path.is_file() and path.suffix.lower() not in _FOAM:
         with path.open("rb") as file:
             start = file.read(200).lstrip()
         if not start and path.stat().st_size < 200:
@@ -42,21 +43,15 @@ def is_modflow(path: Path) -> bool:
 
 
 def is_foam(path: Path) -> bool:
-    is_named = path.name == "controlDict" or path.suffix.lower() in (".foam", ".openfoam")
+    is_named = path.name == "controlDict" or path.suffix.lower() in _FOAM
     return is_named or (path.is_dir() and not is_modflow(path))
 
 
-def read_whole(path: Path, request: Request) -> RawMesh:
-    """Any format but XDMF. Its readers are imported only now; one that declines gives None."""
-    readers = _READERS.get(path.suffix.lower(), ["isolated"])
-    modules = (importlib.import_module(f"hpc_asfem.meshfiles.{name}") for name in readers)
-    return next(filter(None, (module.read(path, request) for module in modules)))
-
-
-def guarded(read: Callable[[], T]) -> T:
-    """Parsers fail in many ways on what they do not expect; all become one message."""
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Turn the many ways in which a parser fails on an unexpected file into one `InputError`."""
     try:
-        return read()
+        yield
     except (InputError, MemoryError):
         raise
     except Exception as error:
@@ -64,3 +59,9 @@ def guarded(read: Callable[[], T]) -> T:
             f"it could not be read ({type(error).__name__}: {error!s:.120}). If ParaView or Gmsh "
             "opens it, save it from there as .vtu or .msh, and please report this."
         ) from None
+
+
+def read_on_root(comm: Comm, read: Callable[..., T], *arguments: Any) -> T | None:
+    """Run a reader on rank 0, while the other ranks sleep and get None. Collective."""
+    with collectively(comm, slow=True), guarded():
+        return read(*arguments) if comm.rank == 0 else None

@@ -11,8 +11,10 @@ from hpc_asfem.grid.grid import bounding_box
 from hpc_asfem.meshfiles.parts import MeshParts
 from hpc_asfem.parallel import Array, Comm, largest, reduce_array, total
 
-_FLATNESS = 1e-5  # Of the coordinates' size: text files often have six digits.
-_SYMMETRIC_TO_FULL = [0, 3, 5, 3, 1, 4, 5, 4, 2]  # From VTK's xx, yy, zz, xy, yz, xz.
+#: Text files often have six digits, so a plane is flat to this share of the coordinates' size.
+_FLATNESS = 1e-5
+#: VTK stores a symmetric tensor as xx, yy, zz, xy, yz, xz.
+_SYMMETRIC_TO_FULL = [0, 3, 5, 3, 1, 4, 5, 4, 2]
 
 
 def axes_of(comm: Comm, vertices: Array) -> Array:
@@ -50,10 +52,15 @@ def axes_of(comm: Comm, vertices: Array) -> Array:
     return axes
 
 
+def as_rows(values: Array) -> Array:
+    """Flatten all axes but the first, which `reshape` with -1 cannot do for an empty array."""
+    return values.reshape(len(values), math.prod(values.shape[1:]))
+
+
 def as_tensors(values: Array, axes: Array) -> Array | None:
     """Data as scalars, or as vectors or matrices along the axes; None if they are none of these."""
     dim = len(axes)
-    values = np.asarray(values, float).reshape(len(values), math.prod(values.shape[1:]))
+    values = as_rows(np.asarray(values, float))
     if values.shape[1] == 6:
         values = values[:, _SYMMETRIC_TO_FULL]
     components = values.shape[1]
@@ -72,6 +79,7 @@ def thin_axis(parts: MeshParts) -> int | None:
     """The axis along which a whole 3D mesh is one cell thick, as 2D flows are in OpenFOAM."""
     if parts.cells.shape[1] < 4:
         return None
+    # A sample of the cells rules out most meshes at almost no cost.
     for axis in (2, 1, 0):
         if all(
             _is_on_two_planes(parts.points[:, axis][cells])
@@ -99,8 +107,8 @@ def flattened(parts: MeshParts) -> MeshParts:
 
 def wedge_patches(parts: MeshParts) -> list[int]:
     """List the tag numbers of the patches of type wedge."""
-    names, types = parts.names.get(2, {}), parts.patch_types or {}
-    return [number for name, number in names.items() if types.get(name) == "wedge"]
+    types = parts.patch_types or {}
+    return [number for name, number in parts.names[2].items() if types.get(name) == "wedge"]
 
 
 def half_section(parts: MeshParts) -> MeshParts:
@@ -120,7 +128,7 @@ def half_section(parts: MeshParts) -> MeshParts:
     )
     axis = np.cross(*normals) / np.linalg.norm(np.cross(*normals))
     axis *= np.sign(axis[np.abs(axis).argmax()])
-    axis = np.round(axis) if np.abs(axis).max() > 1 - _FLATNESS**2 * 1e2 else axis
+    axis = np.round(axis) if np.abs(axis).max() > 1 - 1e-8 else axis
     origin = np.linalg.solve([*normals, axis], [*np.einsum("ij,ij->i", normals, middles), 0])
     outward = middles - origin - np.outer(middles @ axis, axis)
 
@@ -167,6 +175,6 @@ def _side(parts: MeshParts, on_side: Array) -> MeshParts:
         cells=parts.cells[rows, corners],
         data_nodes=parts.data_nodes[rows, corners],
         tagged=tagged,
-        names={dim - 1: names for dim, names in parts.names.items()},
+        names={dim - 1: parts.names[dim] for dim in parts.tagged},
         cell_data={name: values[rows[:, 0]] for name, values in parts.cell_data.items()},
     )

@@ -5,12 +5,14 @@ coordinates, so the sections are read here.
 """
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpc_asfem.errors import InputError
+from hpc_asfem.meshfiles.keys import positions
 from hpc_asfem.meshfiles.raw import Block, RawMesh, Request, rows_of
 from hpc_asfem.meshfiles.records import record_starts
 from hpc_asfem.parallel import Array
@@ -18,7 +20,7 @@ from hpc_asfem.text import decode
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
 _SECTION_START = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
-#: Gmsh's number and node count of each element type.
+#: For each shape, Gmsh's numbers of element types map to their numbers of nodes.
 _TYPES = {
     "point": {15: 1},
     "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
@@ -51,6 +53,9 @@ class _Numbers:
         values = np.frombuffer(part, dtype) if isinstance(part, bytes) else part
         return values if kind == "d" else values.astype(np.int64)
 
+    def size(self) -> int:
+        return int(self.take("n", 1)[0])
+
     def numbered(self, count: int, width: int) -> tuple[Array, Array]:
         """Rows of an int and `width` doubles."""
         if self._text is not None:
@@ -67,25 +72,22 @@ def read(path: Path, request: Request) -> RawMesh:
     """The whole mesh."""
     version, is_ascii, size, sections = _sections(path.read_bytes())
 
-    def numbers(body: bytes) -> _Numbers:
-        return _Numbers(body, is_ascii, size)
-
+    numbers = partial(_Numbers, is_ascii=is_ascii, size=size)
     if version == "4.1":
         node_numbers, points = _nodes_4(numbers(sections["Nodes"][0]))
         raw = RawMesh(points)
         groups = _entities(numbers(sections["Entities"][0])) if "Entities" in sections else {}
         element_numbers = _elements_4(numbers(sections["Elements"][0]), groups, raw)
     else:
-        (nodes, node_rows), (elements, element_rows) = (
-            sections[name][0].split(b"\n", 1) for name in ("Nodes", "Elements")
-        )
+        nodes, node_rows = sections["Nodes"][0].split(b"\n", 1)
+        elements, element_rows = sections["Elements"][0].split(b"\n", 1)
         node_numbers, points = numbers(node_rows).numbered(int(nodes), 3)
         raw = RawMesh(points)
         element_numbers = _elements_2(numbers(element_rows), int(elements), is_ascii, raw)
     raw.blocks = [block._replace(nodes=_places(node_numbers, block.nodes)) for block in raw.blocks]
     names = decode(b"".join(sections.get("PhysicalNames", [])))
     for dim, number, name in re.findall(r'(?m)^(\d)\s+(\d+)\s+"(.*)"', names):
-        raw.names.setdefault(int(dim), {})[name] = int(number)
+        raw.names[int(dim)][name] = int(number)
     if b"".join(sections.get("Periodic", [])).strip(b"0\0 \n"):
         raw.warnings.append(
             "its $Periodic section is ignored: nothing crosses those sides. Give them values, or "
@@ -104,15 +106,11 @@ def read(path: Path, request: Request) -> RawMesh:
             places = _places(owners[kind], which)
             field[places[places >= 0]] = values[places >= 0]
     if request.tags:
-        raw.groups = [g for g in raw.groups if not np.isin(g[0][:1], _cell_rows(raw)).all()]
-        arrays = {name: values[_cell_rows(raw)] for name, values in raw.cell_data.items()}
-        raw.add_tag_array(_cell_rows(raw), arrays, request)
-        raw.names.pop(raw.dim, None)
+        cells = raw.cell_rows
+        raw.groups = [group for group in raw.groups if not np.isin(group[0][:1], cells).all()]
+        raw.names[raw.dim] = {}
+        raw.tag_by_array(request, cells)
     return raw
-
-
-def _cell_rows(raw: RawMesh) -> Array:
-    return np.concatenate([block.rows for block in raw.blocks if block.dim == raw.dim])
 
 
 def _sections(content: bytes) -> tuple[str, bool, int, dict[str, list[bytes]]]:
@@ -124,8 +122,10 @@ def _sections(content: bytes) -> tuple[str, bool, int, dict[str, list[bytes]]]:
             content = re.sub(rb"[ \t]*\n\s*", b"\n", content)
         header = _HEADER.search(content[:4096])
     if header is None:
-        fluent = " Fluent's meshes end in .msh too; export CGNS instead." * content.startswith(b"(")
-        raise InputError(f"it does not begin with Gmsh's $MeshFormat. Save it as 4.1.{fluent}")
+        message = "it does not begin with Gmsh's $MeshFormat. Save it as 4.1."
+        if content.startswith(b"("):
+            message += " Fluent's meshes end in .msh too; export CGNS instead."
+        raise InputError(message)
     version = header[1].decode()
     if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
         raise InputError(f"it has Gmsh's format {version}. Save it as version 4.1 or 2.2.")
@@ -159,16 +159,17 @@ def _entities(numbers: _Numbers) -> dict[tuple[int, int], Array]:
         for _ in range(count):
             (number,) = numbers.take("i", 1)
             numbers.take("d", 6 if dim else 3)
-            groups[dim, int(number)] = np.abs(numbers.take("i", numbers.take("n", 1)[0]))
+            groups[dim, int(number)] = np.abs(numbers.take("i", numbers.size()))
             if dim:
-                numbers.take("i", numbers.take("n", 1)[0])
+                numbers.take("i", numbers.size())
     return groups
 
 
 def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
     found, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
     for _ in range(numbers.take("n", 4)[0]):
-        (dim, _, is_parametric), (count,) = numbers.take("i", 3), numbers.take("n", 1)
+        dim, _, is_parametric = numbers.take("i", 3)
+        count = numbers.size()
         width = 3 + dim * is_parametric
         found.append(numbers.take("n", count))
         points.append(numbers.take("d", count * width).reshape(count, width)[:, :3])
@@ -178,12 +179,13 @@ def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
 def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], Array], raw: RawMesh) -> Array:
     found = [np.empty(0, np.int64)]
     for _ in range(numbers.take("n", 4)[0]):
-        (dim, entity, kind), (count,) = numbers.take("i", 3), numbers.take("n", 1)
+        dim, entity, kind = numbers.take("i", 3)
+        count = numbers.size()
         shape, width = _type(kind)
         table = numbers.take("n", count * (width + 1)).reshape(count, width + 1)
-        raw.blocks.append(Block(shape, table[:, 1:], raw.new_rows(count)))
+        rows = raw.add_block(shape, table[:, 1:])
         for number in groups.get((dim, entity), ()):
-            raw.add_group(raw.blocks[-1].rows, number)
+            raw.add_group(rows, number)
         found.append(table[:, 0])
     return np.concatenate(found)
 
@@ -195,27 +197,25 @@ def _elements_2(numbers: _Numbers, count: int, is_ascii: bool, raw: RawMesh) -> 
     first, second, third = values[:-2], values[1:-1], values[2:]
     if is_ascii:  # Each element has its number, type, count of tags, tags and nodes.
         nodes = widths.take(second, mode="clip")
-        starts = record_starts((3 + third + nodes) * (nodes > 0), count)
+        starts = record_starts(np.where(nodes > 0, 3 + third + nodes, 0), count)
         kinds, tag_counts, tags = second[starts], third[starts], starts + 3
     else:  # Type, count and count of tags come before a run of elements.
-        sizes = 1 + third + widths.take(first, mode="clip")
-        runs = record_starts((3 + second * sizes) * (widths.take(first, mode="clip") > 0))
+        nodes = widths.take(first, mode="clip")
+        sizes = 1 + third + nodes
+        runs = record_starts(np.where(nodes > 0, 3 + second * sizes, 0))
         heads = np.repeat(runs, second[runs])
-        within = np.arange(len(heads)) - np.repeat(
-            second[runs].cumsum() - second[runs], second[runs]
-        )
+        within = np.arange(len(heads)) - np.searchsorted(heads, heads)
         starts = heads + 3 + within * sizes[heads]
         kinds, tag_counts, tags = first[heads], third[heads], starts + 1
     if len(starts) < count:
         raise InputError("it has fewer elements of known types than it announces. Save it as 4.1.")
-    rows = raw.new_rows(count)
+    raw.row_count = count
     for kind in np.unique(kinds):
-        (shape, width), chosen = _type(kind), kinds == kind
-        raw.blocks.append(
-            Block(shape, rows_of(values, (tags + tag_counts)[chosen], width), rows[chosen])
-        )
-        chosen &= (tag_counts > 0) & (values[tags] != 0)
-        raw.add_group(rows[chosen], values[tags[chosen]])
+        shape, width = _type(kind)
+        rows = np.flatnonzero(kinds == kind)
+        raw.blocks.append(Block(shape, rows_of(values, tags[rows] + tag_counts[rows], width), rows))
+        rows = rows[(tag_counts[rows] > 0) & (values[tags[rows]] != 0)]
+        raw.add_group(rows, values[tags[rows]])
     return np.asarray(values[starts])
 
 
@@ -229,13 +229,9 @@ def _type(kind: Any) -> tuple[str, int]:
 
 def _places(numbers: Array, wanted: Array) -> Array:
     """Where each wanted number is among `numbers`; -1 where it is not."""
-    if len(numbers) == 0:
-        return np.full_like(wanted, -1)
     if (numbers == np.arange(1, len(numbers) + 1)).all():
         return np.where(wanted <= len(numbers), wanted - 1, -1)
-    order = np.argsort(numbers)
-    places = order.take(np.searchsorted(numbers[order], wanted), mode="clip")
-    return np.where(numbers[places] == wanted, places, -1)
+    return positions(numbers, wanted)
 
 
 def _view(body: bytes) -> tuple[str, float, int, int, bytes]:

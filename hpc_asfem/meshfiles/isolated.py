@@ -10,6 +10,8 @@ import select
 import signal
 import subprocess
 import sys
+from functools import cache
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,8 @@ from hpc_asfem.errors import InputError, notify
 from hpc_asfem.meshfiles import formats
 from hpc_asfem.meshfiles.raw import RawMesh, Request
 
-_IDLE = 3  # Seconds.
+#: The process waits so many seconds for another file, as a series is read one step at a time.
+_IDLE = 3
 _PROGRAM = (
     "import sys, mpi4py; mpi4py.rc.initialize = False; sys.path[:] = sys.argv[1:]; "
     "from hpc_asfem.meshfiles.isolated import serve; serve()"
@@ -26,13 +29,10 @@ _PROGRAM = (
 
 
 class _Child:
-    latest: "_Child | None" = None
-
     def __init__(self) -> None:
         # Both ends stay open here: PETSc would end the run at a write to a broken pipe.
-        self._ends = [
-            os.fdopen(end, mode) for end, mode in zip(os.pipe(), ("rb", "wb"), strict=True)
-        ]
+        reading, writing = os.pipe()
+        self._ends = os.fdopen(reading, "rb"), os.fdopen(writing, "wb")
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", _PROGRAM, *sys.path],
             stdin=self._ends[0],
@@ -49,7 +49,7 @@ class _Child:
         try:
             return pickle.load(self._process.stdout)
         except (EOFError, pickle.UnpicklingError):
-            _Child.latest = None
+            _child.cache_clear()
         for file in (*self._ends, self._process.stdout):
             file.close()
         if (status := self._process.wait()) == -signal.SIGKILL:
@@ -63,27 +63,23 @@ class _Child:
         return None
 
 
+_child = cache(_Child)
+
+
 def read(path: Path, request: Request) -> RawMesh:
+    """Read a whole mesh with VTK, and pass on the notices and errors of its process."""
     question = (Path.cwd(), path, request)
-    if not (answer := _Child.latest and _Child.latest.answer(question)):
-        _Child.latest = _Child()
-        answer = _Child.latest.answer(question)
-    raw, request.times[:], notices = answer or (InputError("VTK's reader gave up on it."), [], [])
+    # A process that has left for idleness gives no answer, and then a new one is asked.
+    answer = _child().answer(question) or _child().answer(question)
+    if answer is None:
+        raise InputError("VTK's reader gave up on it.")
+    raw, request.times[:], notices = answer
     for notice in notices:
-        notify(notice)
+        notify(notice.getMessage())
     if isinstance(raw, InputError):
         raise raw
     assert isinstance(raw, RawMesh)
     return raw
-
-
-class _Notices(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self.said: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.said.append(record.getMessage())
 
 
 def serve() -> None:
@@ -97,8 +93,8 @@ def serve() -> None:
         except EOFError:
             return
         os.chdir(folder)
-        logger.handlers = [notices := _Notices()]
-        pickle.dump((_read(path, request), request.times, notices.said), answers, protocol=5)
+        logger.handlers = [notices := BufferingHandler(sys.maxsize)]
+        pickle.dump((_read(path, request), request.times, notices.buffer), answers, protocol=5)
         answers.flush()
 
 
@@ -106,7 +102,8 @@ def _read(path: Path, request: Request) -> RawMesh | InputError:
     try:
         from hpc_asfem.meshfiles import vtk_files
 
-        return formats.guarded(lambda: vtk_files.read(path, request))
+        with formats.guarded():
+            return vtk_files.read(path, request)
     except ImportError as error:
         return InputError(
             f"reading it needs VTK, which does not load ({error}). Run `pip install vtk`."

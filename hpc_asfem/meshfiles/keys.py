@@ -3,6 +3,8 @@
 from functools import reduce
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from hpc_asfem.parallel import Array
 
@@ -28,3 +30,23 @@ def positions(keys: Array, wanted: Array) -> Array:
     order = np.argsort(keys, kind="stable")
     found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
     return np.where(keys[found] == wanted, found, -1)
+
+
+def equal_pairs(keys: Array) -> tuple[Array, Array]:
+    """Find the keys that occur twice, and return their first and their second places."""
+    order = np.argsort(keys, kind="stable")
+    (twins,) = np.nonzero(np.diff(keys[order]) == 0)
+    return order[twins], order[twins + 1]
+
+
+def repeated(keys: Array) -> Array:
+    """List the keys that occur more than once."""
+    ascending = np.sort(keys, axis=None)
+    return ascending[1:][np.diff(ascending) == 0]
+
+
+def lowest_connected(first: Array, second: Array, count: int) -> Array:
+    """Give each of `count` items the lowest number that a chain of links (first, second) reaches."""
+    graph = coo_array((np.ones(len(first)), (first, second)), (count, count))
+    _, labels = connected_components(graph, directed=False)
+    return np.unique(labels, return_index=True)[1][labels]

@@ -1,12 +1,12 @@
 """From a finished MODFLOW 6 run to a distributed `Domain` with its flow."""
 
+import os
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,107 +22,127 @@ from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.meshfiles import formats
 from hpc_asfem.meshfiles.columns import Plan
 from hpc_asfem.meshfiles.modflow_files import STORAGE, FlowModel, Step
-from hpc_asfem.meshfiles.modflow_flows import WetCells, imbalance_warning
+from hpc_asfem.meshfiles.modflow_flows import WetCells
 from hpc_asfem.meshfiles.modflow_periods import Periods
-from hpc_asfem.meshfiles.raw import Request
-from hpc_asfem.parallel import Array, Comm, collectively
+from hpc_asfem.meshfiles.raw import Request, whole_numbers
+from hpc_asfem.parallel import Array, Comm
 from hpc_asfem.problem import Domain, Tag, time_series
+from hpc_asfem.settings import refuse_clashes
 from hpc_asfem.text import decode
 
-T = TypeVar("T")
-_SAME_FLOW = 1e-10  # Of its largest value.
+#: Steps that differ by less than this share of their largest values differ only by rounding.
+_SAME_FLOW = 1e-10
+Fields = dict[Any, Field]
 
 
-@dataclass(frozen=True)
-class Wanted:
-    request: Request
-    is_one_step: bool
-    arrays: Mapping[str, Any]
-    """Files or arrays with a number for each cell."""
+class _Outline(NamedTuple):
+    """Every rank needs these few facts about the model."""
+
+    cell_count: int
+    dim: int
+    names: dict[Tag, list[int]]
+    times: list[float]
+    water_table_moves: bool
+    evaporating: set[str]
+    sinks: list[str]
 
 
 class _Whole:
-    """What one rank reads."""
+    """Rank 0 reads the whole model, and cuts its wet cells into simplices."""
 
-    def __init__(self, path: Path, wanted: Wanted) -> None:
-        self._model = model = FlowModel(path)
+    def __init__(self, path: Path, request: Request, given: Mapping[str, Any]) -> None:
+        model = FlowModel(path)
         steps, plan = model.steps(), Plan(model.points, model.starts, model.corners)
         periods = Periods(model, plan.areas, steps)
-        if not wanted.is_one_step:
+        if request.wants_all_steps:
             self.steps = _distinct(periods.in_time())
         elif len(_distinct(steps)) == 1:
             self.steps = [periods.alone(steps[-1])]
         else:
-            self.steps = [periods.alone(steps[wanted.request.pick_step([s.time for s in steps])])]
+            self.steps = [periods.alone(steps[request.pick_step([s.time for s in steps])])]
         self.wet = WetCells(model, plan, self.steps)
-        self.cells, self.points = np.asarray(self.wet.mesh.cells, np.int64), self.wet.mesh.points
-        self.arrays = self._arrays(wanted)
-        self.markers, self.names = self._tags(wanted.request.tags)
-        self.warnings = [*periods.warnings, *_unfollowed(model)]
-        #: The warning about the step whose water adds up least, after its imbalance.
-        self.worst = (0.0, "")
-        self.evaporating = model.evaporating
-        self.sinks = [name for name, kind in model.types.items() if kind in ("evt", "drn")]
+        arrays = _arrays(model, self.steps[-1], request, given)
+        self.markers, names = _tags(self.wet.is_wet, model.zones, arrays, request.tags)
+        self.arrays = {
+            name: values
+            for name, values in arrays.items()
+            if request.fields is None or name in request.fields
+        }
+        self.warnings = [periods.imbalance.warning, *_unfollowed(model)]
+        self.outline = _Outline(
+            len(self.wet.mesh.cells),
+            self.wet.mesh.points.shape[1],
+            names,
+            [step.time for step in self.steps],
+            self.wet.moves,
+            model.evaporating,
+            [name for name, kind in model.types.items() if kind in ("evt", "drn")],
+        )
 
-    def _arrays(self, wanted: Wanted) -> dict[str, Array]:
-        model, names = self._model, wanted.request.fields
-        found = {"top": model.top, "bottom": model.bottom, "head": self.steps[-1].head}
-        found |= {name: _array(name, each, model.shape) for name, each in wanted.arrays.items()}
-        if "porosity" in (names or ()) and "porosity" not in found:
-            found["porosity"] = model.porosity()
-        arrays = {name: each for name, each in found.items() if each is not None}
-        for name in {*(names or ()), *wanted.request.tags} - arrays.keys():
+
+def _arrays(
+    model: FlowModel, last: Step, request: Request, given: Mapping[str, Any]
+) -> dict[str, Array]:
+    """Collect the model's own arrays and the `given` ones, and refuse a request for any other."""
+    wanted = request.fields or ()
+    found = {"top": model.top, "bottom": model.bottom, "head": last.head}
+    found |= {name: _array(name, each, model.shape) for name, each in given.items()}
+    if "porosity" in wanted and "porosity" not in found:
+        found["porosity"] = model.porosity()
+    arrays = {name: each for name, each in found.items() if each is not None}
+    for name in (*wanted, *request.tags):
+        if name not in arrays:
             raise InputError(
                 f"it has no array '{name}'. Give one in mesh.arrays. {suggest(name, arrays)}"
             )
-        return arrays
-
-    def _tags(self, array: Sequence[str]) -> tuple[Array, dict[Tag, list[int]]]:
-        """A marker for each pair of layer and zone. Zones are those of IDOMAIN, or of an array."""
-        zones, is_wet = self.arrays[array[0]] if array else self._model.zones, self.wet.is_wet
-        if (zones != np.round(zones))[is_wet].any():
-            raise InputError(f"the array '{array[0]}' has fractions. Give mesh.tags whole numbers.")
-        values, which = np.unique(zones[is_wet].astype(int), return_inverse=True)
-        markers = np.zeros(zones.shape)
-        markers[is_wet] = np.nonzero(is_wet)[0] * len(values) + which + 1
-        names: dict[Tag, list[int]] = {}
-        for marker in np.unique(markers[is_wet]).astype(int).tolist():
-            layer, zone = divmod(marker - 1, len(values))
-            for name in [
-                f"layer{layer + 1}",
-                *[f"zone{values[zone]}"] * (len(values) > 1 or bool(array)),
-            ]:
-                names.setdefault(name, []).append(marker)
-        return markers, names
+    return arrays
 
 
-def _unfollowed(model: FlowModel) -> list[str]:
-    """Warnings about solute that MODFLOW's transport would follow outside the aquifer."""
-    found = ["water that the mover passes on brings only the value of the package that takes it."]
-    found *= "mvr" in model.kinds
-    found += [
-        f"in '{name}', {body} takes water from some cells and gives it to others. Its solute is "
-        "not followed: that water brings only the package's value, which is 0 unless a "
-        "[[package]] entry gives one."
-        for name, body in model.bodies.items()
-    ]
-    return found + [
-        f"its transport model limits the u that '{name}' takes by AUXMIXED, and only a limit of 0 "
-        "is supported. The package takes the u that is there, or with `takes = false` none."
-        for name in sorted(model.partly_evaporating)
-    ]
+def _tags(
+    is_wet: Array, idomain: Array, arrays: dict[str, Array], tags: Sequence[str]
+) -> tuple[Array, dict[Tag, list[int]]]:
+    """Give each pair of layer and zone a marker. Zones are those of IDOMAIN, or of a tag array."""
+    zones = whole_numbers(tags[0], arrays[tags[0]][is_wet]) if tags else idomain[is_wet]
+    values, which = np.unique(zones, return_inverse=True)
+    markers = np.zeros(is_wet.shape, np.int32)
+    markers[is_wet] = np.nonzero(is_wet)[0] * len(values) + which + 1
+    names: dict[Tag, list[int]] = {}
+    for marker in np.unique(markers[is_wet]).tolist():
+        layer, zone = divmod(marker - 1, len(values))
+        names.setdefault(f"layer{layer + 1}", []).append(marker)
+        if tags or len(values) > 1:
+            names.setdefault(f"zone{values[zone]}", []).append(marker)
+    return markers, names
+
+
+def _unfollowed(model: FlowModel) -> Iterator[str]:
+    """Yield warnings about solute that MODFLOW's transport would follow outside the aquifer."""
+    if "mvr" in model.files:
+        yield "water that the mover passes on brings only the value of the package that takes it."
+    for name, body in model.bodies.items():
+        yield (
+            f"in '{name}', {body} takes water from some cells and gives it to others. Its solute "
+            "is not followed: that water brings only the package's value, which is 0 unless a "
+            "[[package]] entry gives one."
+        )
+    for name in sorted(model.partly_evaporating):
+        yield (
+            f"its transport model limits the u that '{name}' takes by AUXMIXED, and only a limit "
+            "of 0 is supported. The package takes the u that is there, or with `takes = false` "
+            "none."
+        )
 
 
 def _distinct(steps: Sequence[Step]) -> list[Step]:
     """The last of each run of steps with the same flow."""
 
     def parts(step: Step) -> dict[Any, Array]:
-        found: dict[Any, Array] = dict(enumerate([step.connections, step.first_thickness]))
-        found[2] = step.thickness
-        found = {key: each for key, each in found.items() if each is not None}
+        found: dict[Any, Array] = dict(
+            enumerate([step.connections, step.first_thickness, step.thickness])
+        )
         for name, water in step.waters.items():
             found |= {(name, k): v for k, v in (*enumerate(water[:2]), *water.auxiliaries.items())}
-        return found
+        return {key: each for key, each in found.items() if each is not None}
 
     def is_same(first: dict[Any, Array], second: dict[Any, Array]) -> bool:
         return first.keys() == second.keys() and all(
@@ -137,9 +157,9 @@ def _distinct(steps: Sequence[Step]) -> list[Step]:
 def _array(name: str, given: Any, shape: tuple[int, int]) -> Array:
     """Read an array that has a number for each cell, each column or each layer."""
     values = given
-    if isinstance(given, Path):
-        formats.check_file(given, is_main=False)
-        values = np.load(given) if given.suffix == ".npy" else _numbers(name, given)
+    if isinstance(given, str | os.PathLike):
+        formats.check_file(path := Path(given))
+        values = np.load(path) if path.suffix == ".npy" else _numbers(name, path)
     values = np.asarray(values, float).ravel()
     for layout in (shape, (1, shape[1]), (shape[0], 1)):
         if values.size == np.prod(layout):
@@ -162,127 +182,115 @@ def _numbers(name: str, path: Path) -> Array:
         ) from None
 
 
-def read(comm: Comm, path: Path, wanted: Wanted) -> Domain:
-    """Collective."""
-    return _Distributor(comm, path, wanted).domain()
+def read(comm: Comm, path: Path, request: Request, arrays: Mapping[str, Any]) -> Domain:
+    """Read a model on rank 0, and distribute its mesh and its flow. Collective.
 
+    `arrays` has further fields, as files or arrays with a number for each cell, column or layer.
+    """
+    clashes = {
+        "mesh.tag_files": request.tag_files,
+        "mesh.scale": request.scale != 1,
+        "mesh.merge": not request.merge,
+        "mesh.flatten": request.flatten,
+    }
+    refuse_clashes("a MODFLOW model", clashes)
+    # flopy turns on every library's notices of deprecation.
+    with warnings.catch_warnings(action="ignore"):
+        whole: Any = formats.read_on_root(comm, _Whole, path, request, arrays)
+    outline: _Outline = comm.bcast(whole and whole.outline)
+    Capacity(comm).check(outline.cell_count, "it", InputError)
+    dim = outline.dim
+    cells = np.asarray(whole.wet.mesh.cells if whole else np.zeros((0, dim + 1)), np.int64)
+    points = whole.wet.mesh.points if whole else np.zeros((0, dim))
+    # Halfway along an edge is near enough to the centre.
+    centres = (points.take(cells[:, 0], axis=0) + points.take(cells[:, -1], axis=0)) / 2
+    mesh, move = distribute(comm, cells, points, centres)
+    parents = move(whole.wet.mesh.parents if whole else np.zeros(0, np.int64))
+    fetch = RowFetcher(comm, whole.wet.is_wet.size if whole else 0, parents)
 
-class _Distributor:
-    """Every function here is collective."""
-
-    def __init__(self, comm: Comm, path: Path, wanted: Wanted) -> None:
-        self._comm, self._path, self._wanted = comm, path, wanted
-        self._whole: Any = self._on_root(lambda: _Whole(path, wanted))
-        whole = self._whole
-        count, dim = comm.bcast(whole and (len(whole.cells), whole.points.shape[1]))
-        Capacity(comm).check(count, "it", InputError)
-        cells = whole.cells if whole else np.zeros((0, dim + 1), np.int64)
-        points = whole.points if whole else np.zeros((0, dim))
-        # Halfway along an edge is near enough to the centre.
-        centres = (points.take(cells[:, 0], axis=0) + points.take(cells[:, -1], axis=0)) / 2
-        self._mesh, self._move = distribute(comm, cells, points, centres)
-        self._moves = comm.bcast(whole and whole.wet.moves)
-        parents = self._move(whole.wet.mesh.parents if whole else np.zeros(0, np.int64))
-        self._fetch = RowFetcher(comm, whole.wet.is_wet.size if whole else 0, parents)
-
-    def _on_root(self, action: Callable[[], T]) -> T | None:
-        # flopy turns on every library's notices of deprecation.
-        with collectively(self._comm, slow=True), warnings.catch_warnings(action="ignore"):
-            return formats.guarded(action) if self._comm.rank == 0 else None
-
-    def _by_cell(self, values: Array | None) -> Array:
-        return self._fetch(np.zeros((0, 1)) if values is None else values.reshape(-1, 1))
-
-    def domain(self) -> Domain:
-        whole, comm, wanted = self._whole, self._comm, self._wanted.request.fields
-        names, arrays, times = comm.bcast(
-            whole and (whole.names, list(whole.arrays), [step.time for step in whole.steps])
-        )
-        fields = {
-            name: to_function(
-                self._mesh, Field(self._by_cell(whole and whole.arrays[name]), 0), name
-            )
-            for name in arrays
-            if wanted is None or name in wanted
+    def on_simplices(by_cell: Any) -> Fields:
+        """Give each simplex the values that rank 0 has for the model's cell around it."""
+        return {
+            key: Field(fetch(by_cell[key].reshape(-1, 1) if whole else np.zeros((0, 1))), 0)
+            for key in comm.bcast(whole and list(by_cell))
         }
-        markers = self._by_cell(whole and whole.markers)[:, 0].astype(np.int32)
-        tags = to_tags(self._mesh, self._mesh.topology.dim, markers)
-        steps = [self._fields(index) for index in range(len(times))]
-        for message in filter(None, comm.bcast(whole and [*whole.warnings, whole.worst[1]])):
-            warn(f"{self._path.name}: {message}")
-        data, is_timed = self._coefficients(steps, times)
-        evaporating, sinks = comm.bcast(whole and (whole.evaporating, whole.sinks))
-        exchanges = [
-            Exchange(
-                name=name,
-                gain=data[name, "gain"],
-                loss=data[name, "loss"],
-                value=None if name == STORAGE else 0,
-                takes=name not in evaporating,
-                auxiliaries={
-                    key[2]: each for key, each in data.items() if key[:2] == (name, "auxiliary")
-                },
-            )
-            for name, *kind in data
-            if kind == ["gain"]
-        ]
-        flow = StoredFlow(
-            velocity=data["velocity",], thickness=data["weight",], exchanges=exchanges, sinks=sinks
-        )
-        times = [0.0, *times] * is_timed
-        return Domain(self._mesh, tags, cell_names=names, fields=fields, flow=flow, times=times)
 
-    def _coefficients(
-        self, steps: list[dict[Any, Field]], times: Sequence[float]
-    ) -> tuple[dict[Any, Any], bool]:
-        """The fields as coefficients for each unit of saturated volume, and whether they change.
+    steps = []
+    for index in range(len(outline.times)):
+        with warnings.catch_warnings(action="ignore"):
+            flows = formats.read_on_root(comm, lambda i: whole.wet.flows(whole.steps[i]), index)
+        step = on_simplices(flows and flows.by_cell)
+        outflows = move(flows.outflows if flows else np.zeros((0, dim + 1)))
+        if not outline.water_table_moves:
+            outflows /= step["weight",].values
+        steps.append(step | {("velocity",): _velocity(comm, mesh, outflows)})
+    for message in filter(
+        None, comm.bcast(whole and [*whole.warnings, whole.wet.imbalance.warning])
+    ):
+        warn(f"{path.name}: {message}")
+    fields = on_simplices(whole and whole.arrays)
+    markers = fetch(whole.markers.ravel() if whole else np.zeros(0, np.int32))
+    changes = outline.water_table_moves or len(steps) > 1
+    return Domain(
+        mesh,
+        to_tags(mesh, dim, markers),
+        cell_names=outline.names,
+        fields={name: to_function(mesh, field, name) for name, field in fields.items()},
+        flow=_stored_flow(comm, mesh, steps, outline),
+        times=[0.0, *outline.times] if changes else [],
+    )
 
-        A step's flows are constant while its water table moves, so their quotient is not.
-        """
-        pairs = [(step.pop(("first weight",)), step.pop(("weight",))) for step in steps]
-        weight = self._series([each for pair in pairs for each in pair], times)
-        data: dict[Any, Any] = {("weight",): weight}
-        for key in dict.fromkeys(key for step in steps for key in step):
-            first = next(step[key] for step in steps if key in step)
-            fields = [step.get(key) or first._replace(values=0 * first.values) for step in steps]
-            is_rate = key[1:2] != ("auxiliary",)
-            # A velocity of zero stays a field, because dispersion is written in terms of it.
-            has_values = key == ("velocity",) or any(each.values.any() for each in fields)
-            if not any(self._comm.allgather(has_values)):
-                data[key] = 0
-                continue
-            series = self._series([each for each in fields for _ in "ab"], times)
-            data[key] = series / weight if is_rate and self._moves else series
-        return data, self._moves or len(times) > 1
 
-    def _fields(self, index: int) -> dict[tuple[str, ...], Field]:
-        whole, mesh, dim = self._whole, self._mesh, self._mesh.topology.dim
+def _velocity(comm: Comm, mesh: Any, outflows: Array) -> Field:
+    """Find the lowest Raviart-Thomas field with these flows through each simplex's facets."""
+    dim = mesh.topology.dim
+    values = np.empty((len(outflows), dim * (dim + 1)))
+    corners = compat.cell_nodes(mesh), mesh.geometry.x
+    Loops(comm).call("velocities_of_outflows", len(values), dim, *corners, outflows, values)
+    return Field(values, 1, (dim,))
 
-        def flows() -> Any:
-            found = whole.wet.flows(step := whole.steps[index])
-            message = imbalance_warning(found.imbalance, step.time) or ""
-            whole.worst = max(whole.worst, (found.imbalance, message))
-            return found
 
-        own = self._on_root(flows)
-        keys = self._comm.bcast(own and list(own.by_cell))
-        fields = {key: Field(self._by_cell(own and own.by_cell[key]), 0) for key in keys}
-        outflows = self._move(own.outflows if own else np.zeros((0, dim + 1)))
-        if not self._moves:
-            outflows /= fields["weight",].values
-        values = np.empty((len(outflows), dim * (dim + 1)))
-        corners = compat.cell_nodes(mesh), mesh.geometry.x
-        Loops(self._comm).call(
-            "velocities_of_outflows", len(values), dim, *corners, outflows, values
-        )
-        return fields | {("velocity",): Field(values, 1, (dim,))}
+def _stored_flow(comm: Comm, mesh: Any, steps: list[Fields], outline: _Outline) -> StoredFlow:
+    """Turn the steps' fields into coefficients for each unit of saturated volume. Collective.
 
-    def _series(self, fields: Sequence[Field], times: Sequence[float]) -> Any:
-        """A function, or a series of them, from the fields at the start and end of each step."""
-        functions = [to_coefficient(self._mesh, fields[0])]
+    A step's flows are constant while its water table moves, so their quotient is not.
+    """
+
+    def series(fields: Sequence[Field]) -> Any:
+        """Make one coefficient of the fields at the start and at the end of each step."""
+        functions = [to_coefficient(mesh, fields[0])]
         for before, field in pairwise(fields):
-            is_same = all(self._comm.allgather(np.array_equal(before.values, field.values)))
-            functions.append(functions[-1] if is_same else to_coefficient(self._mesh, field))
+            is_same = all(comm.allgather(np.array_equal(before.values, field.values)))
+            functions.append(functions[-1] if is_same else to_coefficient(mesh, field))
         if functions[-1] is functions[0]:
             return functions[0]
-        return time_series(self._mesh, np.repeat([0, *times], 2)[1:-1].tolist(), functions)
+        return time_series(mesh, np.repeat([0, *outline.times], 2)[1:-1].tolist(), functions)
+
+    weight = series([step.pop((key,)) for step in steps for key in ("first weight", "weight")])
+    data: dict[Any, Any] = {}
+    for key, example in {key: field for step in steps for key, field in step.items()}.items():
+        fields = [step.get(key) or example._replace(values=0 * example.values) for step in steps]
+        # A velocity of zero stays a field, because dispersion is written in terms of it.
+        has_values = key == ("velocity",) or any(each.values.any() for each in fields)
+        data[key] = 0
+        if any(comm.allgather(has_values)):
+            data[key] = series([each for each in fields for _ in ("start", "end")])
+            if outline.water_table_moves and key[1:2] != ("auxiliary",):
+                data[key] /= weight
+    exchanges = [
+        Exchange(
+            name=name,
+            gain=data[name, "gain"],
+            loss=data[name, "loss"],
+            value=None if name == STORAGE else 0,
+            takes=name not in outline.evaporating,
+            auxiliaries={
+                key[2]: each for key, each in data.items() if key[:2] == (name, "auxiliary")
+            },
+        )
+        for name, *kind in data
+        if kind == ["gain"]
+    ]
+    return StoredFlow(
+        velocity=data["velocity",], thickness=weight, exchanges=exchanges, sinks=outline.sinks
+    )

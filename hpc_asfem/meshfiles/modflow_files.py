@@ -15,7 +15,8 @@ from hpc_asfem.parallel import Array
 
 SIMULATION, STORAGE = "mfsim.nam", "storage"
 _STRESSES = ("chd", "wel", "drn", "riv", "ghb", "rch", "evt", "maw", "sfr", "lak", "uzf")
-NO_HEAD = 1e29  # Beyond this, a head stands for a dry or an inactive cell.
+#: MODFLOW writes a head of 1e30 in an inactive cell, and of -1e30 in a dry one.
+NO_HEAD = 1e29
 #: Still water has only rounding errors for flows, so its scale is this share of the run's mean.
 _QUIET = 1e-3
 _WORD = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")
@@ -29,7 +30,7 @@ class Water(NamedTuple):
     gain: Array
     loss: Array
     auxiliaries: dict[str, Array]
-    """Each times the gain."""
+    """Each auxiliary variable is stored times the gain."""
 
 
 @dataclass
@@ -38,23 +39,27 @@ class Step:
 
     period: int
     number: int
-    """The step's number within its stress period. Both count from 1."""
+    """Periods count from 1, and so do the steps within each period."""
     time: float
-    """The time at which the flows cease to hold."""
+    """The flows cease to hold at this time."""
     connections: Array
-    """What flows into each cell from each neighbour, in the order of `FlowModel.neighbours`."""
+    """This water enters each cell from each neighbour, in the order of `FlowModel.neighbours`."""
     head: Array | None
     thickness: Any = None
-    """The saturated thickness at `time`. It is None as long as that is not known."""
+    """This is the saturated thickness at `time`, or None while it is unknown."""
     first_thickness: Any = None
-    """The saturated thickness when the flows begin to hold."""
+    """This is the saturated thickness when the flows begin to hold."""
     drained: Any = 0.0
-    """The water that the specific yield releases in each cell in unit time."""
+    """The specific yield releases this water in each cell in unit time."""
     is_held: Any = False
-    """Whether each cell has a constant head, and so stores no water."""
+    """A cell that is held has a constant head, and so stores no water."""
     waters: dict[str, Water] = field(default_factory=dict)
     throughput: float = 0.0
-    """The water that passes through the model in unit time, as a scale for errors."""
+    """This water passes through the model in unit time, and is the scale for errors."""
+
+    def turnover(self) -> Array:
+        """Sum the water that all packages give to each cell and take from it, in unit time."""
+        return np.asarray(sum(water.gain + water.loss for water in self.waters.values()))
 
 
 def _words(line: str) -> list[str]:
@@ -117,19 +122,21 @@ class FlowModel:
                 f"there is no {SIMULATION} beside it. Only MODFLOW 6 is supported: convert an "
                 "older model with mf5to6, and run it."
             )
-        self._simulation = blocks(self._folder / SIMULATION)
         self._name_file, self._name = self._flow_model()
         packages = self._lines(self._name_file, "packages")
         self._packages = [(words[0].lower().rstrip("6"), words[1]) for words in packages]
-        self.kinds = {kind for kind, _ in self._packages}
-        #: The type of each package in the budget, by its name.
+        #: Each type of package maps to the input file of the last such package.
+        self.files = dict(self._packages)
+        #: The name of each package in the budget maps to its type.
         self.types: dict[str, str] = {}
-        #: The packages that give back water which they took from the aquifer, and what each is.
+        #: These packages give back water that they took from the aquifer; the values say how.
         self.bodies: dict[str, str] = {}
         self._mixed = self._mixed_sinks()
-        #: The packages whose water takes no solute, or only some, in the transport model.
+        #: In the transport model, the water of these packages takes no solute, or only some.
         self.evaporating, self.partly_evaporating = set(self._mixed), set[str]()
         self._read_grid()
+        self._timing = self._lines(SIMULATION, "timing")[0][1]
+        self._period_count = int(self._lines(self._timing, "dimensions")[0][1])
 
     def _lines(self, name: str, block: str) -> list[list[str]]:
         """The lines of a block, with those of any file that it includes by OPEN/CLOSE."""
@@ -182,12 +189,8 @@ class FlowModel:
     @cached_property
     def period_ends(self) -> list[float]:
         """The time at the start of the simulation, and at the end of each stress period."""
-        name = self._simulation["timing"][0][1]
-        lines = self._lines(name, "perioddata")[: self._period_count()]
+        lines = self._lines(self._timing, "perioddata")[: self._period_count]
         return np.cumsum([0, *(float(w[0].lower().replace("d", "e")) for w in lines)]).tolist()
-
-    def _period_count(self) -> int:
-        return int(self._lines(self._simulation["timing"][0][1], "dimensions")[0][1])
 
     @cached_property
     def transient_periods(self) -> set[int]:
@@ -195,20 +198,21 @@ class FlowModel:
 
         A STO package makes all of them so, until one of its blocks says otherwise.
         """
-        if "sto" not in self.kinds:
+        if "sto" not in self.files:
             return set()
-        given = blocks(self._folder / dict(self._packages)["sto"])
+        given = blocks(self._folder / self.files["sto"])
         found, is_transient = set(), True
         for period in range(1, len(self.period_ends)):
             for words in given.get(f"period {period}", []):
                 is_transient = words[0].lower() == "transient"
-            found |= {period} if is_transient else set()
+            if is_transient:
+                found.add(period)
         return found
 
     def inputs(self, kind: str, *names: str, model: str | None = None) -> list[Array]:
         """Arrays from a package's input file. One that the file leaves out is zero."""
         if model is None:
-            _existing(self._folder / dict(self._packages)[kind])
+            _existing(self._folder / self.files[kind])
         simulation = self._flopy.mf6.MFSimulation.load(
             sim_ws=str(self._folder), verbosity_level=0, load_only=[kind]
         )
@@ -244,8 +248,7 @@ class FlowModel:
         return np.where(self.converts, self.depth(head), self._confined_thickness)
 
     def _read_grid(self) -> None:
-        files = dict(self._packages)
-        if not (name := files.get("dis") or files.get("disv")):
+        if not (name := self.files.get("dis") or self.files.get("disv")):
             raise InputError("its grid is DISU, which is not supported. Use DIS or DISV.")
         written = _written_file(self._folder / name, "grb6") or f"{name}.grb"
         advice = f"Run MODFLOW first, and without NOGRB in {name}."
@@ -254,23 +257,25 @@ class FlowModel:
         self.bottom, self.zones = grid.bot.reshape(shape), grid.idomain.reshape(shape)
         self.top = np.vstack([grid.top.reshape(1, -1), self.bottom[:-1]])
         self.height = np.where(self.zones > 0, self.top - self.bottom, 0)
-        #: Whether each cell's saturated thickness follows its head.
+        #: The saturated thickness of a convertible cell follows its head.
         self.converts = (np.reshape(grid._datadict["ICELLTYPE"], shape) != 0) & (self.zones > 0)
-        #: For each connection, its cell and the neighbour.
+        #: Each connection joins a cell in the first array to a neighbour in the second.
         self.neighbours = np.repeat(np.arange(grid.nodes), np.diff(grid.ia)), grid.ja
         if (np.abs(np.subtract(*(each // shape[1] for each in self.neighbours))) > 1).any():
             raise InputError(
                 "it has vertical pass-through cells (IDOMAIN = -1), which are not supported. Make "
                 "them thin active cells."
             )
-        points, self.starts, self.corners = _rectangles(grid) if "dis" in files else _polygons(grid)
+        points, self.starts, self.corners = (
+            _rectangles(grid) if "dis" in self.files else _polygons(grid)
+        )
         angle = np.radians(grid.angrot)
         turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
         self.points = points @ turn + [grid.xorigin, grid.yorigin]
 
     def _output(self, kind: str) -> Path | None:
-        control = dict(self._packages).get("oc")
-        name = control and _written_file(self._folder / control, kind)
+        """Find the path to which the OC package writes its "budget" or its "head"."""
+        name = "oc" in self.files and _written_file(self._folder / self.files["oc"], kind)
         return self._folder / name if name else None
 
     def _open_budget(self) -> Any:
@@ -293,14 +298,14 @@ class FlowModel:
     def steps(self) -> list[Step]:
         with closing(self._open_budget()) as budget:
             records = budget.recordarray
-            self._check_records(records)
             # A period of no length ends when the one before does, so times cannot name the steps.
             keys = records[["kper", "kstp"]].tolist()
             steps = [
                 self._step([(records[i], budget.get_record(i)) for i in indices])
                 for _, indices in groupby(range(len(records)), keys.__getitem__)
             ]
-        sums = [sum(w.gain.sum() + w.loss.sum() for w in s.waters.values()) / 2 for s in steps]
+        self._check_records(records)
+        sums = [step.turnover().sum() / 2 for step in steps]
         lengths = np.diff([0, *(step.time for step in steps)])
         least = _QUIET * (lengths @ sums) / (steps[-1].time or 1)
         for step, own in zip(steps, sums, strict=True):
@@ -309,15 +314,13 @@ class FlowModel:
 
     def _check_records(self, records: Array) -> None:
         kinds = {_text(record["text"]) for record in records}
-        if "flow-ja-face" not in kinds:
-            raise self._unsaved("flows between cells")
-        for kind in (kind for kind, _ in self._packages if kind in _STRESSES):
-            if not any(each.startswith(kind) for each in kinds):
+        for kind in self.files:
+            if kind in _STRESSES and not any(each.startswith(kind) for each in kinds):
                 raise self._unsaved(f"flows of the {kind.upper()} package")
-        for period in sorted({*range(1, self._period_count() + 1)} - {*records["kper"].tolist()}):
+        if missing := set(range(1, self._period_count + 1)) - set(records["kper"].tolist()):
             raise InputError(
-                f"its budget lacks stress period {period}. Check that MODFLOW ran to the end, and "
-                "that the OC package has `SAVE BUDGET ALL` for every period."
+                f"its budget lacks stress period {min(missing)}. Check that MODFLOW ran to the end, "
+                "and that the OC package has `SAVE BUDGET ALL` for every period."
             )
 
     @cached_property
@@ -361,10 +364,11 @@ class FlowModel:
 
     def _classify(self, name: str, kind: str, entries: Array) -> None:
         """Note what a package's record says about the solute in the water that it takes."""
-        self.types[name], takes, gives = kind, entries["q"] < 0, entries["q"] > 0
+        self.types[name] = kind
+        takes, gives = entries["q"] < 0, entries["q"] > 0
         if kind in _BODIES:
             # Wells are apart from each other, whereas reaches and lakes may be connected.
-            bodies = entries["node2"] * (kind == "maw")
+            bodies = np.where(kind == "maw", entries["node2"], 0)
             if np.isin(bodies[gives], bodies[takes]).any():
                 self.bodies[name] = _BODIES[kind]
         for column in entries.dtype.names or ():

@@ -13,22 +13,37 @@ from hpc_asfem.meshfiles.modflow_files import FlowModel, Step
 from hpc_asfem.parallel import Array
 
 #: A cell is dry with less water than this share of its height and of the mean saturated thickness.
+#: So thin a film holds next to no solute, and would only make flat simplices.
 _DRY = 1e-4
-#: Shares of all the water that the cells' balances may lack, to be warned of and to be refused.
-UNBALANCED, WRONG = 1e-3, 0.1
+#: Water that is misplaced takes its solute along, so the answer is off by a like share. Shares of
+#: all the water above the first of these get a warning, and those above the second are refused.
+_UNBALANCED, _WRONG = 1e-3, 0.1
 _NEGLIGIBLE = 1e-9  # A flow below this share of all the water is what MODFLOW's solver leaves.
 _TRIES = 3  # Keeping a dry cell can unbalance its neighbours, so after some tries all are kept.
+
+
+class Imbalance:
+    """An imbalance remembers the step whose water adds up least, to warn of that step alone."""
+
+    def __init__(self) -> None:
+        self._share, self.warning = _UNBALANCED, ""
+
+    def note(self, share: float, message: str) -> None:
+        """Record that a step misplaces a share of the water, or refuse a share that is too large."""
+        if share > _WRONG:
+            raise InputError(message)
+        if share > self._share:
+            self._share, self.warning = share, message
 
 
 class Flows(NamedTuple):
     """The flows of one saved step on the simplices."""
 
     outflows: Array
-    """Through the facets of each simplex."""
+    """This water leaves each simplex through each of its facets."""
     by_cell: dict[tuple[str, ...], Array]
-    """The "weight" at the step's end and the "first weight" at its start, and by package its
-    "gain", its "loss" and each "auxiliary"."""
-    imbalance: float
+    """The keys are ("weight",) for the step's end, ("first weight",) for its start, and for each
+    package (name, "gain"), (name, "loss") and (name, "auxiliary", variable)."""
 
 
 class WetCells:
@@ -39,6 +54,7 @@ class WetCells:
 
     def __init__(self, model: FlowModel, plan: Plan, steps: Sequence[Step]) -> None:
         self._plan = plan
+        self.imbalance = Imbalance()
         cells, (own, other) = np.arange(model.bottom.size).reshape(model.shape), model.neighbours
         keys = own * cells.size + other
         sides = cells[:, plan.columns] * cells.size + cells[:, plan.across]
@@ -46,7 +62,7 @@ class WetCells:
         self._down = positions(keys, cells * cells.size + np.roll(cells, -1, axis=0))
         self._down[-1] = -1
 
-        #: Whether the water table moves within any step.
+        #: This is true if the water table moves within any step.
         self.moves = any((step.first_thickness != step.thickness).any() for step in steps)
         least = reduce(np.minimum, (np.minimum(s.first_thickness, s.thickness) for s in steps))
         means = ((step.first_thickness + step.thickness) / 2 for step in steps)
@@ -71,9 +87,11 @@ class WetCells:
         for step in steps:
             lateral, down = map(np.abs, self._through_faces(step))
             through = plan.sums(lateral) + down + np.roll(down, 1, axis=0)
-            through += sum(water.gain + water.loss for water in step.waters.values())
+            through += step.turnover()
             passes |= is_dry & (through > _NEGLIGIBLE * step.throughput)
-        for _ in range(_TRIES if passes.any() else 0):
+        if not passes.any():
+            return
+        for _ in range(_TRIES):
             loses = reduce(np.logical_or, map(self._columns_that_lose, steps))
             loses |= plan.sums(1 * (loses[plan.across] & (plan.across >= 0))) > 0
             if not (passes & loses & ~self.is_wet).any():
@@ -83,12 +101,12 @@ class WetCells:
 
     def _columns_that_lose(self, step: Step) -> Array:
         """Whether leaving out the dry cells changes the balance of each column's cells."""
-        gained = sum((w.gain - w.loss for w in step.waters.values()), np.zeros(self.is_wet.shape))
+        gained = sum(water.gain - water.loss for water in step.waters.values())
         given = self._net(*self._through_faces(step)) - gained
         left = self._net(*self._between_wet_cells(step)) - self._lowered(gained)
         lost = np.abs(left - self._lowered(given)).sum(axis=0)
         # Water is also lost if it enters and leaves dry cells that have no wet one under them.
-        gross = sum((w.gain + w.loss for w in step.waters.values()), np.zeros(self.is_wet.shape))
+        gross = step.turnover()
         lost += np.abs((gross - self._lowered(gross)).sum(axis=0))
         return np.asarray(lost > _NEGLIGIBLE * step.throughput + 2 * np.abs(given).sum(axis=0))
 
@@ -100,8 +118,8 @@ class WetCells:
         outward = np.append(-step.connections, 0)
         return outward[self._lateral] * self._plan.face_shares, outward[self._down]
 
-    def _lowered(self, amounts: Array) -> Array:
-        amounts = amounts.copy()
+    def _lowered(self, given: Array | float) -> Array:
+        amounts = np.full(self.is_wet.shape, given, float)
         for layer in range(len(amounts) - 1):
             amounts[layer + 1] += amounts[layer] * ~self.is_wet[layer]
         return np.asarray(amounts * self.is_wet)
@@ -135,16 +153,11 @@ class WetCells:
                 found[name, "auxiliary", key] = self._lowered(brought) / np.where(gain, gain, 1)
             missing -= gain - loss
         scale = step.throughput or np.abs(lateral).sum() or 1
-        imbalance = float(np.abs(missing).sum() / scale)
-        return Flows(self.mesh.outflows(lateral, down), found, imbalance)
-
-
-def imbalance_warning(imbalance: float, time: float) -> str | None:
-    said = (
-        f"at t = {time:g} the water in its cells does not add up, by {100 * imbalance:.2g} % of "
-        "all that flows. Check that SAVE_FLOWS is in the model's name file, and that MODFLOW has "
-        "converged closely"
-    )
-    if imbalance > WRONG:
-        raise InputError(f"{said}.")
-    return f"{said}." if imbalance > UNBALANCED else None
+        share = np.abs(missing).sum() / scale
+        self.imbalance.note(
+            share,
+            f"at t = {step.time:g} the water in its cells does not add up, by {100 * share:.2g} % "
+            "of all that flows. Check that SAVE_FLOWS is in the model's name file, and that "
+            "MODFLOW has converged closely.",
+        )
+        return Flows(self.mesh.outflows(lateral, down), found)

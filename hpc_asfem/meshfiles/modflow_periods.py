@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.meshfiles.modflow_files import NO_HEAD, STORAGE, FlowModel, Step
-from hpc_asfem.meshfiles.modflow_flows import UNBALANCED, WRONG
+from hpc_asfem.meshfiles.modflow_flows import Imbalance
 from hpc_asfem.parallel import Array
 
 _SAME_TIME = 1e-10  # MODFLOW sums its steps, so its times are off by about this share.
@@ -22,13 +22,7 @@ class Periods:
     def __init__(self, model: FlowModel, areas: Array, steps: Sequence[Step]) -> None:
         self._model, self._areas = model, areas
         self._steps = {period: list(own) for period, own in groupby(steps, lambda s: s.period)}
-        self._worst = (0.0, "")
-
-    @property
-    def warnings(self) -> list[str]:
-        """What should be said about the flows that `in_time` gave."""
-        share, message = self._worst
-        return [message] * (share > UNBALANCED)
+        self.imbalance = Imbalance()
 
     def alone(self, step: Step) -> Step:
         """A step that is to hold at all times, with the thickness at its end."""
@@ -105,7 +99,8 @@ class Periods:
 
     def _set_first_thickness(self, step: Step, before: Step | None) -> None:
         """A water table moves evenly where water is stored. Elsewhere it jumps, as in MODFLOW."""
-        model, step.first_thickness = self._model, step.thickness
+        model = self._model
+        step.first_thickness = step.thickness
         if (stored := step.waters.get(STORAGE)) is None:
             return
         if (moves := model.converts & (stored.gain + stored.loss > 0)).any():
@@ -129,18 +124,16 @@ class Periods:
         water = step.waters.get(STORAGE)
         missing = rise - length * (water.loss - water.gain if water else 0)
         share = np.abs(missing).sum() / (max(length * step.throughput, np.abs(rise).sum()) or 1)
-        message = (
+        self.imbalance.note(
+            share,
             f"{fault}, which is transient. Held over those steps, the saved flow misplaces "
-            f"{100 * share:.2g} % of the water, as the heads show. {advice}"
+            f"{100 * share:.2g} % of the water, as the heads show. {advice}",
         )
-        if share > WRONG:
-            raise InputError(message)
-        self._worst = max(self._worst, (float(share), message))
 
     @cached_property
     def _has_plain_storage(self) -> bool:
         """Whether the stored water is a function of the head alone."""
-        return "csub" not in self._model.kinds and "tvs6" not in self._model.options("sto")
+        return "csub" not in self._model.files and "tvs6" not in self._model.options("sto")
 
     @cached_property
     def _storage(self) -> tuple[Array, Array, Array]:

@@ -6,16 +6,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hpc_asfem.errors import InputError, notify
+from hpc_asfem.errors import notify
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import UNTAGGED
 from hpc_asfem.meshfiles import cracks
-from hpc_asfem.meshfiles.keys import entity_keys
+from hpc_asfem.meshfiles.keys import entity_keys, lowest_connected
 from hpc_asfem.meshfiles.raw import SHAPES, RawMesh, Request
 from hpc_asfem.meshfiles.simplices import Pieces, split_cells
 from hpc_asfem.parallel import Array
 
-_SAME_POINT = 1e-6  # Of the coordinates' size, and at most a thousandth of the shortest edge.
+#: Pieces of a mesh that are written with seven digits agree to this share of their coordinates.
+_SAME_POINT = 1e-6
 
 
 @dataclass
@@ -25,15 +26,15 @@ class MeshParts:
     points: Array
     cells: Array
     data_nodes: Array
-    """The points that hold each cell's data, which need not be those that it shares."""
-    #: Tagged cells and tagged facets, as rows of nodes with the tag's number last.
+    """These points hold each cell's data. Unlike those of `cells`, they are never merged."""
+    #: By dimension, each row has the nodes of a tagged cell or facet, and then the tag's number.
     tagged: dict[int, Array]
     names: dict[int, dict[str, int]]
     point_data: dict[str, Array]
     cell_data: dict[str, Array]
     warnings: list[str] = field(default_factory=list)
     to_lagrange: Array | None = None
-    """For cells of higher order, the matrix from `data_nodes` to the Lagrange nodes."""
+    """In cells of higher order, this matrix takes values at `data_nodes` to Lagrange's nodes."""
     is_single: bool = False
     patch_types: dict[str, str] | None = None
     is_axisymmetric: bool = False
@@ -50,25 +51,29 @@ class MeshParts:
 def from_share(raw: RawMesh) -> MeshParts:
     """A rank's share of a mesh of first-order simplices."""
     pieces = [Pieces(block.nodes, block.rows) for block in raw.blocks]
-    (cells,) = [block for block in raw.blocks if not block.tags_only and block.dim == raw.dim]
-    cell_data = {name: values[cells.rows] for name, values in raw.cell_data.items()}
-    points, tagged = _in_double_precision(raw.points), _tagged(raw, pieces)
-    parts = MeshParts(
-        points, cells.nodes, cells.nodes, tagged, raw.names, raw.point_data, cell_data
+    (cells,) = raw.cell_blocks
+    return MeshParts(
+        points=_in_double_precision(raw.points),
+        cells=cells.nodes,
+        data_nodes=cells.nodes,
+        tagged=_tagged(raw, pieces),
+        names=raw.names,
+        point_data=raw.point_data,
+        cell_data=raw.cell_data,
+        is_single=raw.points.dtype == np.float32,
     )
-    return replace(parts, is_single=raw.points.dtype == np.float32)
 
 
-def from_whole(raw: RawMesh, merge: bool, request: Request) -> MeshParts:
+def from_whole(raw: RawMesh, request: Request) -> MeshParts:
     """Merges repeated points, cuts cells into simplices, and drops repeated cells."""
-    dim, points, is_foam = raw.dim, _in_double_precision(raw.points), raw.patch_types is not None
-    _check(raw, points)
-    main = [block for block in raw.blocks if block.dim == dim and not block.tags_only]
+    dim, main = raw.dim, raw.cell_blocks
+    points, is_foam = _in_double_precision(raw.points), raw.patch_types is not None
     splitter, (data_nodes, rows) = split_cells(
-        points, _node_keys(raw, points, merge or is_foam), dim, main
+        points, _node_keys(raw, points, request.merge or is_foam), dim, main
     )
     others = splitter.split([b for b in raw.blocks if b.dim == dim - 1 or b.tags_only])
-    points, keys, copies = splitter.points, splitter.keys, np.zeros(0, np.int64)
+    points, keys = splitter.points, splitter.keys
+    copies = np.zeros(0, np.int64)
     cells, others = keys[data_nodes], [Pieces(keys[nodes], own) for nodes, own in others]
     if is_foam and others:
         facets, own = map(np.concatenate, zip(*others, strict=True))
@@ -79,7 +84,7 @@ def from_whole(raw: RawMesh, merge: bool, request: Request) -> MeshParts:
 
     def extended(values: Array) -> Array:
         values = splitter.extended(values)
-        return np.concatenate([values, values[copies]]) if len(copies) else values
+        return np.concatenate([values, values[copies]])
 
     if shapes := sorted({b.shape for b in main if SHAPES[b.shape][1] != dim + 1}):
         notify(f"split the cells ({', '.join(shapes)}) into {len(cells):,} simplices.")
@@ -98,18 +103,18 @@ def from_whole(raw: RawMesh, merge: bool, request: Request) -> MeshParts:
             )
     # Gmsh 2.2 writes a cell again for each further group, and pieces may repeat their ghosts.
     kept = np.sort(np.unique(entity_keys(cells), return_index=True)[1])
-    tagged = _tagged(raw, [Pieces(cells, rows), *others])
     return MeshParts(
-        *(
-            np.concatenate([points, points[copies]]),
-            cells[kept],
-            data_nodes[kept],
-            tagged,
-            raw.names,
-        ),
-        {name: extended(values) for name, values in raw.point_data.items()},
-        {name: values[rows[kept]] for name, values in raw.cell_data.items()},
-        *(raw.warnings, to_lagrange, raw.points.dtype == np.float32, raw.patch_types),
+        points=np.concatenate([points, points[copies]]),
+        cells=cells[kept],
+        data_nodes=data_nodes[kept],
+        tagged=_tagged(raw, [Pieces(cells, rows), *others]),
+        names=raw.names,
+        point_data={name: extended(values) for name, values in raw.point_data.items()},
+        cell_data={name: values[rows[kept]] for name, values in raw.cell_data.items()},
+        warnings=raw.warnings,
+        to_lagrange=to_lagrange,
+        is_single=raw.points.dtype == np.float32,
+        patch_types=raw.patch_types,
         is_incompressible=raw.is_incompressible,
     )
 
@@ -129,24 +134,13 @@ def _check_fractures(raw: RawMesh, cells: Array, facets: list[Pieces], request: 
     rows = np.unique(np.concatenate([*lines, *inside]))
     for name, values in arrays.items():
         own = np.abs(values[rows].reshape(len(rows), values[0].size))
-        if count := np.count_nonzero((own > 0 - (name == "MaterialIDs")).any(axis=1)):
+        has_data = own >= 0 if name == "MaterialIDs" else own > 0
+        if count := np.count_nonzero(has_data.any(axis=1)):
             request.lose(
                 "fractures",
                 f"it has {count:,} cells of a lower dimension inside, with values of '{name}'. "
                 "Such fractures or pipes are not supported, and would be left out",
             )
-
-
-def _check(raw: RawMesh, points: Array) -> None:
-    if raw.dim < 2:
-        raise InputError(
-            "it has no triangles, tetrahedra or other cells with an area or a volume. Mesh the "
-            "geometry; Gmsh saves only physical groups if there are any, so put it in one."
-        )
-    if not np.isfinite(points).all():
-        raise InputError("a node's coordinates are not finite. Save it again.")
-    if any(((block.nodes < 0) | (block.nodes >= len(points))).any() for block in raw.blocks):
-        raise InputError("a cell or facet refers to a node that does not exist. Save it again.")
 
 
 def _in_double_precision(points: Array) -> Array:
@@ -171,7 +165,7 @@ def merging_distance(points: Array, shortest_edge: float) -> float:
 
 def edges_of(raw: RawMesh, points: Array) -> Iterator[Array]:
     """Yield vectors between neighbouring corners of the cells, in each of their directions."""
-    for corners in (b.corners for b in raw.blocks if b.dim == raw.dim and not b.tags_only):
+    for corners in (block.corners for block in raw.cell_blocks):
         # Half way round the list is the corner above, in a hexahedron or a prism.
         half = corners.shape[1] // 2
         pairs = [(i, i - 1) for i in range(corners.shape[1])] + [(i, i + half) for i in range(half)]
@@ -179,29 +173,26 @@ def edges_of(raw: RawMesh, points: Array) -> Iterator[Array]:
             yield points[corners[:, first]] - points[corners[:, second]]
 
 
-def _shortest_edge(raw: RawMesh, points: Array) -> float:
-    squares = (np.einsum("ij,ij->i", edges, edges) for edges in edges_of(raw, points))
-    return math.sqrt(min(each.min(where=each > 0, initial=math.inf) for each in squares))
-
-
 def _node_keys(raw: RawMesh, points: Array, merge: bool) -> Array:
     """Give each point the number of the first point of a cell that lies in the same place."""
-    in_cells, in_others = np.zeros((2, len(points)), bool)
+    in_cells, in_any = np.zeros((2, len(points)), bool)
+    for block in raw.cell_blocks:
+        in_cells[block.corners] = True
     for block in raw.blocks:
-        is_main = block.dim == raw.dim and not block.tags_only
-        (in_cells if is_main else in_others)[block.corners] = True
-    keys, distance = np.arange(len(points)), merging_distance(points, _shortest_edge(raw, points))
+        in_any[block.corners] = True
+    squares = (np.einsum("ij,ij->i", edges, edges) for edges in edges_of(raw, points))
+    shortest = math.sqrt(min(each.min(where=each > 0, initial=math.inf) for each in squares))
+    keys, distance = np.arange(len(points)), merging_distance(points, shortest)
     (used,) = np.nonzero(in_cells)
     from scipy.spatial import KDTree  # Slow to import.
 
     tree = KDTree(points[used], balanced_tree=False, compact_nodes=False)
     if merge:
-        pairs = used[tree.query_pairs(distance, output_type="ndarray")]
-        while (keys[pairs[:, 0]] != keys[pairs[:, 1]]).any():
-            np.minimum.at(keys, pairs.ravel(), np.repeat(keys[pairs].min(axis=1), 2))
+        first, second = used[tree.query_pairs(distance, output_type="ndarray")].T
+        keys = lowest_connected(first, second, len(points))
         if raw.patch_types is None and (count := np.count_nonzero(keys != np.arange(len(keys)))):
             notify(f"merged {count:,} repeated points. For a real crack, set mesh.merge = false.")
-    (loose,) = np.nonzero(in_others & ~in_cells)
+    (loose,) = np.nonzero(in_any & ~in_cells)
     gaps, nearest = tree.query(points[loose], distance_upper_bound=2 * distance + 1e-300)
     keys[loose[np.isfinite(gaps)]] = keys[used[nearest[np.isfinite(gaps)]]]
     return keys
@@ -223,14 +214,18 @@ def _tagged(raw: RawMesh, pieces: list[Pieces]) -> dict[int, Array]:
     return {dim: np.concatenate(arrays) for dim, arrays in found.items()}
 
 
+def lagrange_degree(dim: int, node_count: int) -> int | None:
+    """Find the degree above 1, if any, at which a Lagrange simplex has so many nodes."""
+    return next((p for p in range(2, 9) if math.comb(p + dim, dim) == node_count), None)
+
+
 def _to_lagrange(points: Array, nodes: Array, dim: int) -> Array | None:
     """Formats number the nodes in different ways, so their places are read from the cells."""
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
-    degree = next((p for p in range(2, 9) if math.comb(p + dim, dim) == nodes.shape[1]), None)
-    if degree is None:
+    if (degree := lagrange_degree(dim, nodes.shape[1])) is None:
         return None
-    x = points[nodes[:: -(-len(nodes) // 200)]]
+    x = points[nodes[:: math.ceil(len(nodes) / 200)]]
     x = x - x[:, :1]
     weights = simplex.barycentric(x @ np.linalg.pinv(x[:, 1 : dim + 1]))
     typical, lattice = np.median(weights, axis=0), simplex.nodes(dim, degree)

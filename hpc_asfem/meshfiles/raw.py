@@ -1,7 +1,10 @@
 """A mesh as its file has it: cells of any shape, with their groups and data."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +27,9 @@ SHAPES = {
     "hexagonal prism": (3, 12),
     "polyhedron": (3, None),
 }
+#: mesh.without can accept the loss of these features of a file.
 LOSSES = ("cyclic", "fractures")
+#: Writers put these words into the names of integer arrays that number cells, ranks or levels.
 _NOT_TAGS = (
     "geometrical",
     "entityids",
@@ -41,6 +46,7 @@ _NOT_TAGS = (
     "element_side",
     "level",
 )
+#: An array whose name has one of these words is preferred as the tags, and earlier words win.
 _LIKELY_TAGS = (
     "physical",
     "material",
@@ -58,17 +64,19 @@ _LIKELY_TAGS = (
 
 @dataclass(frozen=True)
 class Request:
-    """Which part of a file is wanted."""
+    """A request holds the checked arguments of `read_mesh`, which docs/mesh-files.md explains."""
 
     step: int = -1
+    wants_all_steps: bool = False
     tags: Sequence[str] = ()
-    says_which: bool = True
     fields: Collection[str] | None = None
-    """The fields that must be read; by default all."""
     without: Sequence[str] = ()
-    """What the file may lose, of LOSSES."""
+    tag_files: list[Path] | None = None
+    scale: float = 1
+    merge: bool = True
+    flatten: bool = False
     times: list[float] = field(default_factory=list)
-    """The times of the file, once a step has been picked."""
+    """`pick_step` records the file's times here."""
 
     def lose(self, kind: str, what: str) -> None:
         """Refuse what cannot be honoured, unless its loss is accepted."""
@@ -84,7 +92,7 @@ class Request:
                 f"from 0 to {count - 1}, or -1 for the last."
             )
         self.times[:] = times
-        if count > 1 and self.says_which:
+        if count > 1 and not self.wants_all_steps:
             notify(f"of the file's {count} time steps, took that at t = {times[self.step]:g}.")
         return self.step % count
 
@@ -95,9 +103,9 @@ class Block(NamedTuple):
     shape: str
     nodes: Array
     rows: Array
-    """Each cell's place in `RawMesh.cell_data` and `.groups`."""
+    """A cell's row is its place in `RawMesh.cell_data` and `RawMesh.groups`."""
     tags_only: bool = False
-    """Whether these repeat cells of other blocks."""
+    """A block that only carries tags repeats cells or facets of other blocks."""
 
     @property
     def dim(self) -> int:
@@ -116,32 +124,61 @@ class RawMesh:
     blocks: list[Block] = field(default_factory=list)
     point_data: dict[str, Array] = field(default_factory=dict)
     cell_data: dict[str, Array] = field(default_factory=dict)
-    #: Rows with a tag number for each. A row may be in several groups.
+    #: Each group has some rows, and a tag number for each row. A row may be in several groups.
     groups: list[tuple[Array, Array]] = field(default_factory=list)
-    #: The number of each name, by dimension.
-    names: dict[int, dict[str, int]] = field(default_factory=dict)
+    #: names[dim][name] is the tag number of a named group of cells of that dimension.
+    names: defaultdict[int, dict[str, int]] = field(default_factory=lambda: defaultdict(dict))
     warnings: list[str] = field(default_factory=list)
     tag_arrays: list[str] = field(default_factory=list)
-    """The arrays that the tags came from."""
+    """The tags were taken from the arrays with these names."""
     row_count: int = 0
     patch_types: dict[str, str] | None = None
-    """The type of each patch of an OpenFOAM case. Even a patch that lies inside is a boundary."""
+    """Only an OpenFOAM case has patches. Even a patch that lies inside is a boundary."""
     is_incompressible: bool = False
 
     @property
     def dim(self) -> int:
         return max((block.dim for block in self.blocks), default=0)
 
-    def new_rows(self, count: int) -> Array:
-        self.row_count += count
-        return np.arange(self.row_count - count, self.row_count)
+    @property
+    def cell_blocks(self) -> list[Block]:
+        """These blocks make up the domain, whereas the others carry tags."""
+        dim = self.dim
+        return [block for block in self.blocks if block.dim == dim and not block.tags_only]
+
+    @property
+    def cell_rows(self) -> Array:
+        return np.concatenate([block.rows for block in self.cell_blocks])
+
+    def add_block(self, shape: str, nodes: Array) -> Array:
+        """Add cells of one shape behind all others, and return their rows."""
+        rows = self.row_count + np.arange(len(nodes))
+        self.blocks.append(Block(shape, nodes, rows))
+        self.row_count += len(nodes)
+        return rows
+
+    def append_cells(self, other: "RawMesh", first_point: int) -> None:
+        """Add the cells and groups of another mesh, whose points begin at `first_point` here."""
+        self.blocks += [
+            block._replace(nodes=block.nodes + first_point, rows=block.rows + self.row_count)
+            for block in other.blocks
+        ]
+        self.groups += [(rows + self.row_count, numbers) for rows, numbers in other.groups]
+        self.tag_arrays += other.tag_arrays
+        self.row_count += other.row_count
 
     def add_group(self, rows: Array, numbers: Any) -> None:
         self.groups.append((rows, np.broadcast_to(numbers, len(rows)).astype(np.int64)))
 
-    def add_tag_array(self, rows: Array, arrays: Mapping[str, Array], request: Request) -> bool:
-        """Tag `rows` from the array that was asked for, or from the likeliest. False if none."""
-        scalars = {n: v.ravel() for n, v in arrays.items() if v.shape[1:] in ((), (1,))}
+    def add_named_group(self, dim: int, name: str, rows: Array, taken: Sequence[int] = ()) -> None:
+        """Tag rows with the number of a name. A new name gets a number above all in `taken`."""
+        names = self.names[dim]
+        self.add_group(rows, names.setdefault(name, max([*names.values(), *taken], default=0) + 1))
+
+    def tag_by_array(self, request: Request, rows: Array | None = None) -> bool:
+        """Tag cells by the requested array or the likeliest one, and tell whether there is any."""
+        rows = np.arange(self.row_count) if rows is None else rows
+        scalars = {n: v.ravel() for n, v in self.cell_data.items() if v.shape[1:] in ((), (1,))}
         names = [name for name in request.tags if name in scalars]
         if not request.tags:
             names = _candidates(scalars)
@@ -150,18 +187,68 @@ class RawMesh:
                     f"took the tags from the array '{names[0]}', and not from "
                     f"{', '.join(map(repr, names[1:6]))}. mesh.tags picks another."
                 )
-        for name in names[:1]:
-            if not (scalars[name] == np.round(scalars[name])).all():
-                raise InputError(f"the array '{name}' has fractions. Give mesh.tags whole numbers.")
-            self.add_group(rows, scalars[name])
-            self.tag_arrays.append(name)
+        if names:
+            self.add_group(rows, whole_numbers(names[0], scalars[names[0]][rows]))
+            self.tag_arrays.append(names[0])
         return bool(names)
 
-    def check_tags(self, request: Request) -> None:
+    def check(self, request: Request, point_count: float) -> None:
+        """Refuse missing tags, cells or nodes. `point_count` includes the points of all ranks."""
         for name in request.tags:
             if name not in self.tag_arrays:
                 advice = suggest(name, self.cell_data)
                 raise InputError(f"it has no cell array '{name}' for mesh.tags. {advice}")
+        if self.dim < 2:
+            raise InputError(
+                "it has no triangles, tetrahedra or other cells with an area or a volume. Mesh the "
+                "geometry; Gmsh saves only physical groups if there are any, so put it in one."
+            )
+        if not np.isfinite(self.points).all():
+            raise InputError("a node's coordinates are not finite. Save it again.")
+        if any(((block.nodes < 0) | (block.nodes >= point_count)).any() for block in self.blocks):
+            raise InputError("a cell or facet refers to a node that does not exist. Save it again.")
+
+
+def joined(pieces: Sequence[RawMesh]) -> RawMesh:
+    """Join meshes that share their `names`, without merging any points.
+
+    The result has the arrays of the pieces of the highest dimension, with NaN in the other pieces.
+    """
+    raw = RawMesh(np.concatenate([piece.points for piece in pieces]), names=pieces[0].names)
+    first_point = 0
+    for piece in pieces:
+        raw.append_cells(piece, first_point)
+        first_point += len(piece.points)
+    dim = raw.dim
+    is_main = [piece.dim == dim for piece in pieces]
+    raw.point_data = _joined_arrays([(p.point_data, len(p.points)) for p in pieces], is_main)
+    raw.cell_data = _joined_arrays([(p.cell_data, p.row_count) for p in pieces], is_main)
+    return raw
+
+
+def _joined_arrays(
+    tables: list[tuple[dict[str, Array], int]], is_main: list[bool]
+) -> dict[str, Array]:
+    """Concatenate the arrays of the pieces, each of which comes with its number of rows."""
+    shapes = {n: v.shape[1:] for table, _ in compress(tables, is_main) for n, v in table.items()}
+    return {
+        name: np.concatenate(
+            [
+                table[name]
+                if name in table and table[name].shape[1:] == shape
+                else np.full((count, *shape), np.nan, np.float32)
+                for table, count in tables
+            ]
+        )
+        for name, shape in shapes.items()
+    }
+
+
+def whole_numbers(name: str, tags: Array) -> Array:
+    """Convert the values of the array `name` to integers, or refuse them as tags."""
+    if (tags != np.round(tags)).any():
+        raise InputError(f"the array '{name}' has fractions. Give mesh.tags whole numbers.")
+    return tags.astype(np.int64)
 
 
 def _candidates(arrays: Mapping[str, Array]) -> list[str]:

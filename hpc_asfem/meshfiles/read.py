@@ -1,10 +1,9 @@
 """From a mesh file to a distributed `Domain`."""
 
-import math
 import os
 import warnings
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,11 +20,11 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import to_domain, to_field, to_function
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid, cell_vertices
 from hpc_asfem.grid.partition import distribute
-from hpc_asfem.meshfiles import formats, frame, survey
+from hpc_asfem.meshfiles import cgns, formats, frame, gmsh, isolated, modflow, survey, xdmf
 from hpc_asfem.meshfiles.fields import named_arrays
 from hpc_asfem.meshfiles.foam import UnreadableFieldError
-from hpc_asfem.meshfiles.parts import MeshParts, from_share, from_whole
-from hpc_asfem.meshfiles.raw import LOSSES, RawMesh, Request
+from hpc_asfem.meshfiles.parts import MeshParts, from_share, from_whole, lagrange_degree
+from hpc_asfem.meshfiles.raw import LOSSES, Request
 from hpc_asfem.meshfiles.tags import match_tags
 from hpc_asfem.parallel import Array, Comm, collectively, first_row, largest, on_root, total
 from hpc_asfem.problem import Domain, Tag, time_series
@@ -34,27 +33,20 @@ from hpc_asfem.settings import (
     check_flag,
     checked_integer,
     checked_number,
-    refuse_clashes,
 )
 
-#: One rank reads at most this many simplices, and needs about this much memory for each.
-SERIAL_LIMIT, _BYTES_PER_SIMPLEX = 50_000_000, 600
-_PIECES = {"point": 0, "line": 0, "triangle": 1, "tetrahedron": 1, "quadrilateral": 2, "prism": 3}
+#: A larger mesh is refused even if it fits in memory, as all other ranks wait while one reads it.
+SERIAL_LIMIT = 50_000_000
+#: Rank 0 needs this much memory for each simplex of a whole mesh; see docs/mesh-files.md.
+_BYTES_PER_SIMPLEX = 600
+#: A cell of these shapes makes so many simplices. Any other cell or polyhedron's face makes about 2.
+_PIECES = {"point": 0, "line": 0, "triangle": 1, "tetrahedron": 1, "prism": 3, "hexahedron": 6}
+#: Single precision has relative steps of up to 1.2e-7, and a coordinate may be two steps off.
 _SINGLE_ROUNDING = 3e-7
 #: Rounding by more than this share of a cell's width changes its shape visibly.
 _COARSE_ROUNDING = 0.02
 ALL = "all"
 Names = dict[Tag, list[int]]
-
-
-@dataclass(frozen=True)
-class _Options:
-    tag_files: list[Path] | None
-    request: Request
-    scale: float
-    merge: bool
-    flatten: bool
-    fields: Collection[str] | None
 
 
 def read_mesh(
@@ -76,51 +68,42 @@ def read_mesh(
     `fields` names those to keep; by default all. With the step "all", `Domain.series` is filled.
     The step is by default the last, but of a MODFLOW model, all.
     """
-    is_modflow = formats.is_modflow(Path(path))
-    step = (ALL if is_modflow else -1) if step is None else step
-    path, tags = Path(path), [tags] if isinstance(tags, str) else tags
+    path = Path(path)
+    is_modflow = formats.is_modflow(path)
+    if step is None:
+        step = ALL if is_modflow else -1
+    tags = [tags] if isinstance(tags, str) else tags
     if not isinstance(tags, list | tuple) or not all(isinstance(name, str) for name in tags):
         raise InputError(f"mesh.tags: got {tags!r:.60}. Give an array's name in quotes.")
-    for loss in (without := without if isinstance(without, list | tuple) else [str(without)]):
+    without = without if isinstance(without, list | tuple) else [str(without)]
+    for loss in without:
         check_choice("mesh.without", loss, LOSSES)
     check_flag("mesh.merge", merge)
     check_flag("mesh.flatten", flatten)
-    options = _Options(
-        None if tag_files is None else list(map(Path, tag_files)),
-        Request(
-            -1 if step == ALL else checked_integer("mesh.step", step, -(10**9)),
-            tags,
-            step != ALL,
-            fields,
-            without,
-        ),
-        *(checked_number("mesh.scale", scale, 1e-100, 1e100), merge, flatten, fields),
+    request = Request(
+        step=-1 if step == ALL else checked_integer("mesh.step", step, -(10**9)),
+        wants_all_steps=step == ALL,
+        tags=tags,
+        fields=fields,
+        without=without,
+        tag_files=None if tag_files is None else list(map(Path, tag_files)),
+        scale=checked_number("mesh.scale", scale, 1e-100, 1e100),
+        merge=merge,
+        flatten=flatten,
     )
     if arrays is not None and not is_modflow:
         raise InputError("mesh.arrays: they are for the cells of a MODFLOW model. Remove the key.")
     try:
+        on_root(comm, partial(formats.check_file, path, is_main=True))
         if is_modflow:
-            return _modflow(comm, path, options, step != ALL, arrays or {})
-        domain = _read(comm, path, options)
-        return _with_series(domain, path, options) if step == ALL else domain
+            return modflow.read(comm, path, request, arrays or {})
+        domain = _read(comm, path, request)
+        return _with_series(domain, path, request) if step == ALL else domain
     except InputError as error:
         raise InputError(f"mesh.file: {path}: {error}") from None
 
 
-def _modflow(
-    comm: Comm, path: Path, options: _Options, is_one_step: bool, arrays: Mapping[str, Any]
-) -> Domain:
-    from hpc_asfem.meshfiles import modflow
-
-    given = {"tag_files": options.tag_files, "scale": options.scale != 1}
-    given |= {"merge": not options.merge, "flatten": options.flatten}
-    refuse_clashes("a MODFLOW model", {f"mesh.{key}": is_set for key, is_set in given.items()})
-    on_root(comm, partial(formats.check_file, path, is_main=True))
-    files = {k: Path(v) if isinstance(v, str | os.PathLike) else v for k, v in arrays.items()}
-    return modflow.read(comm, path, modflow.Wanted(options.request, is_one_step, files))
-
-
-def _with_series(last: Domain, path: Path, options: _Options) -> Domain:
+def _with_series(last: Domain, path: Path, request: Request) -> Domain:
     """Each step is read like the last, so its cells come in the same order."""
     mesh = last.mesh
     functions: dict[str, list[Any]] = {name: [] for name in last.fields}
@@ -129,10 +112,11 @@ def _with_series(last: Domain, path: Path, options: _Options) -> Domain:
         raise InputError('it has one time step only. Remove mesh.step = "all".')
     times = list(last.times)
     for step, time in enumerate(last.times[:-1]):
-        request = replace(options.request, step=step, times=[], fields=list(functions))
         try:
             with warnings.catch_warnings(action="ignore"):
-                other = _read(comm, path, replace(options, request=request, fields=list(functions)))
+                other = _read(
+                    comm, path, replace(request, step=step, times=[], fields=list(functions))
+                )
         except UnreadableFieldError:
             # Only the first time is written by hand. A gap at a later one would hide a fault.
             if step > 0 or len(times) < 3:
@@ -153,91 +137,88 @@ def _with_series(last: Domain, path: Path, options: _Options) -> Domain:
     return replace(last, series=series, times=times)
 
 
-def _read(comm: Comm, path: Path, options: _Options) -> Domain:
-    for file in (path, *(options.tag_files or [])):
-        on_root(comm, partial(formats.check_file, file, file is path))
+def _read(comm: Comm, path: Path, request: Request) -> Domain:
+    """Read one step, on all ranks where the file allows and else on rank 0. Collective."""
+    for file in request.tag_files or []:
+        on_root(comm, partial(formats.check_file, file))
     is_xdmf = path.suffix.lower() in formats.XDMF
-    if options.tag_files and not is_xdmf:
+    if request.tag_files and not is_xdmf:
         raise InputError("only an XDMF mesh has `tag_files`. Remove the key.")
-    grid = None
-    if is_xdmf and not options.flatten and (parts := _share(comm, path, options)):
-        grid, names = _to_grid(comm, parts, options)
-    if grid is None or (options.merge and survey.has_repeated_points(grid)):
-        with collectively(comm, slow=True):
-            whole = formats.guarded(lambda: _whole(path, options)) if comm.rank == 0 else None
+    parts = _share(comm, path, request) if is_xdmf and not request.flatten else None
+    if parts:
+        grid, names = _to_grid(comm, parts, request)
+    if not parts or (request.merge and survey.has_repeated_points(grid)):
+        whole = formats.read_on_root(comm, _whole, path, request)
         empty: MeshParts = comm.bcast(whole and whole.without_rows())
         parts = whole or empty
-        grid, names = _to_grid(comm, parts, options)
-    assert parts is not None
-    survey.check_parts(grid, may_touch=not options.merge or parts.patch_types is not None)
+        grid, names = _to_grid(comm, parts, request)
+    survey.check_parts(grid, may_touch=not request.merge or parts.patch_types is not None)
     for message in parts.warnings:
         warn(f"{path.name}: {message}")
     domain = to_domain(grid, *names, [name for name in grid.fields if name != SHAPE])
-    times = comm.bcast(options.request.times)
-    domain = replace(domain, times=times, is_axisymmetric=parts.is_axisymmetric)
-    domain = replace(domain, is_incompressible=parts.is_incompressible)
-    return replace(domain, rounding=_SINGLE_ROUNDING) if parts.is_single else domain
-
-
-def _xdmf(path: Path, options: _Options, rank: int, size: int) -> RawMesh | None:
-    from hpc_asfem.meshfiles import xdmf  # h5py is slow to import.
-
-    return xdmf.read(path, options.tag_files, options.request, (rank, size) if size else None)
-
-
-def _share(comm: Comm, path: Path, options: _Options) -> MeshParts | None:
-    """None if the file cannot be read in slices."""
-    with collectively(comm):
-        raw = formats.guarded(lambda: _xdmf(path, options, comm.rank, comm.size))
-        if raw:
-            raw.check_tags(options.request)
-    return from_share(raw) if raw else None
-
-
-def _whole(path: Path, options: _Options) -> MeshParts:
-    is_xdmf = path.suffix.lower() in formats.XDMF
-    raw = _xdmf(path, options, 0, 0) if is_xdmf else formats.read_whole(path, options.request)
-    assert raw is not None
-    raw.check_tags(options.request)
-    count = sum(
-        len(b.nodes) * _PIECES.get(b.shape, 6 if b.shape == "hexahedron" else 2) for b in raw.blocks
+    return replace(
+        domain,
+        times=comm.bcast(request.times),
+        is_axisymmetric=parts.is_axisymmetric,
+        is_incompressible=parts.is_incompressible,
+        rounding=_SINGLE_ROUNDING if parts.is_single else domain.rounding,
     )
+
+
+def _share(comm: Comm, path: Path, request: Request) -> MeshParts | None:
+    """Read this rank's slice of an XDMF file, or return None if it has no slices. Collective."""
+    with collectively(comm), formats.guarded():
+        raw = xdmf.read(path, request, (comm.rank, comm.size))
+    if raw is None:
+        return None
+    point_count = total(comm, len(raw.points))
+    with collectively(comm):
+        raw.check(request, point_count)
+    return from_share(raw)
+
+
+def _whole(path: Path, request: Request) -> MeshParts:
+    """Read a file of any format on one rank, and cut its cells into simplices."""
+    raw, suffix = None, path.suffix.lower()
+    if suffix in formats.XDMF:
+        raw = xdmf.read(path, request)
+    elif suffix in formats.GMSH:
+        raw = gmsh.read(path, request)
+    elif suffix == ".cgns":
+        raw = cgns.read(path, request)
+    raw = raw or isolated.read(path, request)
+    raw.check(request, len(raw.points))
+    count = sum(len(b.nodes) * _PIECES.get(b.shape, 2) for b in raw.blocks)
     if count > (limit := min(SERIAL_LIMIT, node_memory() // _BYTES_PER_SIMPLEX)):
         raise InputError(
             f"it makes about {count:.2g} simplices, and one rank reads at most {limit:.2g} here. "
             "Save it as XDMF with HDF5 and only triangles or tetrahedra, which all ranks read."
         )
-    parts = from_whole(raw, options.merge, options.request)
-    if options.flatten:
+    parts = from_whole(raw, request)
+    if request.flatten:
         return frame.half_section(parts) if frame.wedge_patches(parts) else frame.flattened(parts)
     if frame.wedge_patches(parts) or (len(parts.cells) > 48 and frame.thin_axis(parts) is not None):
         notify("the mesh is one cell thick. mesh.flatten = true solves it in 2D, far faster.")
     return parts
 
 
-def _to_grid(comm: Comm, parts: MeshParts, options: _Options) -> tuple[Grid, tuple[Names, Names]]:
+def _to_grid(comm: Comm, parts: MeshParts, request: Request) -> tuple[Grid, tuple[Names, Names]]:
     cells, dim = parts.cells, parts.cells.shape[1] - 1
     count = total(comm, len(cells))
     Capacity(comm).check(count, "it", InputError)
     if count == 0:
         raise InputError("it has no cells. Mesh the geometry before saving.")
-    nodes = np.concatenate([cells.ravel(), parts.tagged[dim - 1][:, :-1].ravel()])
-    if total(comm, (nodes < 0) | (nodes >= total(comm, len(parts.points)))):
-        raise InputError("a cell or facet refers to a node that does not exist. Save it again.")
-    if total(comm, ~np.isfinite(parts.points)):
-        raise InputError("a node's coordinates are not finite. Save it again.")
-
-    at_nodes = _OnCells(comm, len(parts.points), cells)
+    at_nodes = _node_fetcher(comm, len(parts.points), cells)
     if parts.is_single:
         _warn_of_rounding(comm, at_nodes(parts.points))
     axes = frame.axes_of(comm, at_nodes(parts.points))
-    points = np.pad(parts.points @ axes.T * options.scale, ((0, 0), (0, 3 - dim)))
+    points = np.pad(parts.points @ axes.T * request.scale, ((0, 0), (0, 3 - dim)))
     vertices = at_nodes(points)
     survey.check_cells(comm, cells, vertices)
-    cell_markers, cell_names = match_tags(comm, parts.tagged[dim], cells, parts.names.get(dim, {}))
+    cell_markers, cell_names = match_tags(comm, parts.tagged[dim], cells, parts.names[dim])
     facet_markers, facet_names = _facet_markers(comm, parts, at_nodes)
     mesh, move = distribute(comm, cells, points, np.einsum("ijk->ik", vertices) / (dim + 1))
-    fields = _fields(comm, parts, axes, options.fields, points[:, :dim])
+    fields = _fields(comm, parts, axes, request.fields, points[:, :dim])
     fields = {name: field._replace(values=move(field.values)) for name, field in fields.items()}
     grid = Grid(comm, mesh, move(cell_markers), move(facet_markers), fields)
     return grid, (cell_names, facet_names)
@@ -255,17 +236,15 @@ def _warn_of_rounding(comm: Comm, vertices: Array) -> None:
         )
 
 
-class _OnCells:
-    """Brings values at the points to the nodes of each cell. Collective throughout."""
-
-    def __init__(self, comm: Comm, count: int, nodes: Array) -> None:
-        self._fetch, self._shape = RowFetcher(comm, count, nodes.ravel()), nodes.shape
-
-    def __call__(self, values: Array) -> Array:
-        return self._fetch(values).reshape(*self._shape, *values.shape[1:])
+def _node_fetcher(comm: Comm, count: int, nodes: Array) -> Callable[[Array], Array]:
+    """Make a collective function that brings values at the points to each cell's `nodes`."""
+    fetch = RowFetcher(comm, count, nodes.ravel())
+    return lambda values: fetch(values).reshape(nodes.shape + values.shape[1:])
 
 
-def _facet_markers(comm: Comm, parts: MeshParts, at_nodes: _OnCells) -> tuple[Array, Names]:
+def _facet_markers(
+    comm: Comm, parts: MeshParts, at_nodes: Callable[[Array], Array]
+) -> tuple[Array, Names]:
     """Only facets whose nodes all lie on tagged facets are looked up."""
     cells, dim = parts.cells, parts.cells.shape[1] - 1
     count, nodes = len(parts.points), np.unique(parts.tagged[dim - 1][:, :-1])
@@ -276,7 +255,7 @@ def _facet_markers(comm: Comm, parts: MeshParts, at_nodes: _OnCells) -> tuple[Ar
     markers = np.full(cells.shape, UNTAGGED, np.int32)
     facets = cells[candidates[:, None], corners[local]]
     markers[candidates, local], names = match_tags(
-        comm, parts.tagged[dim - 1], facets, parts.names.get(dim - 1, {})
+        comm, parts.tagged[dim - 1], facets, parts.names[dim - 1]
     )
     return markers, names
 
@@ -285,35 +264,28 @@ def _fields(
     comm: Comm, parts: MeshParts, axes: Array, wanted: Collection[str] | None, points: Array
 ) -> dict[str, Field]:
     """Read the fields by cell, in the order of `parts`. A curved mesh has its shape among them."""
-    at_nodes, width = _OnCells(comm, len(points), parts.data_nodes), parts.data_nodes.shape[1]
-    degree = next(p for p in range(1, 9) if math.comb(p + len(axes), p) == width)
+    at_nodes, dim = _node_fetcher(comm, len(points), parts.data_nodes), len(axes)
+    degree = lagrange_degree(dim, parts.data_nodes.shape[1]) or 1
 
-    def nodal(tensors: Array) -> Field:
-        values = at_nodes(tensors.reshape(len(tensors), math.prod(tensors.shape[1:])))
-        values = values if parts.to_lagrange is None else parts.to_lagrange @ values
-        return Field(
-            values.reshape(len(values), math.prod(values.shape[1:])), degree, tensors.shape[1:]
-        )
+    def nodal(tensors: Array) -> Array:
+        values = at_nodes(frame.as_rows(tensors))
+        return values if parts.to_lagrange is None else parts.to_lagrange @ values
 
     arrays, fields = named_arrays(parts), {}
     for name in arrays if wanted is None else sorted(wanted):
         if name not in arrays:
             raise InputError(f"it has no field '{name}'. {suggest(name, arrays)}")
         by_cell, columns = arrays[name]
-        tensors = frame.as_tensors(
-            columns[0] if len(columns) == 1 else np.column_stack(columns), axes
-        )
-        if tensors is None and wanted is not None:
-            raise InputError(f"its field '{name}' is no scalar, vector or tensor in {len(axes)}D.")
-        if tensors is not None and by_cell:
-            flat = tensors.reshape(len(tensors), math.prod(tensors.shape[1:]))
-            fields[name] = Field(flat, 0, tensors.shape[1:])
-        elif tensors is not None:
-            fields[name] = nodal(tensors)
+        tensors = frame.as_tensors(np.column_stack(columns), axes)
+        if tensors is not None:
+            values = frame.as_rows(tensors if by_cell else nodal(tensors))
+            fields[name] = Field(values, 0 if by_cell else degree, tensors.shape[1:])
+        elif wanted is not None:
+            raise InputError(f"its field '{name}' is no scalar, vector or tensor in {dim}D.")
     if degree > 1:
-        shape = nodal(points)
-        x = shape.values.reshape(len(shape.values), width, len(axes))
-        bulge = np.abs(x - simplex.nodes(len(axes), degree) @ x[:, : len(axes) + 1])
-        if largest(comm, bulge) > (3e-7 if parts.is_single else 1e-11) * largest(comm, np.abs(x)):
-            fields[SHAPE] = shape
+        x = nodal(points)
+        bulge = np.abs(x - simplex.nodes(dim, degree) @ x[:, : dim + 1])
+        rounding = _SINGLE_ROUNDING if parts.is_single else 1e-11
+        if largest(comm, bulge) > rounding * largest(comm, np.abs(x)):
+            fields[SHAPE] = Field(frame.as_rows(x), degree, (dim,))
     return fields

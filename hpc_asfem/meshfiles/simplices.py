@@ -13,15 +13,22 @@ import scipy.sparse
 
 from hpc_asfem.grid import simplex
 from hpc_asfem.meshfiles import cones
-from hpc_asfem.meshfiles.keys import entity_keys, positions
+from hpc_asfem.meshfiles.keys import entity_keys, positions, repeated
 from hpc_asfem.meshfiles.raw import Block
 from hpc_asfem.parallel import Array
 
-_FLAT = 1e-3  # Of the mean piece.
-# Heights of an apex over the mean: one that is all but zero, and one that need not be improved.
-_FLATTEST, _ROUND = 1e-10, 0.1
-_WARPED = 1e-5  # Of a face's size.
+#: A piece below this share of its cell's mean piece is a sliver, so another cut is looked for.
+_FLAT = 1e-3
+#: An apex below this share of the mean height over the faces lies on a face, but for rounding.
+_FLATTEST = 1e-10
+#: An apex above this share of the mean height is good enough, and spares a linear programme.
+_ROUND = 0.1
+#: Text files often have six digits, so a face is warped only beyond this share of its size.
+_WARPED = 1e-5
+#: A new node on a face can spoil the neighbour, so splitting is repeated, but not without end.
 _ATTEMPTS = 5
+#: Cells are split in batches, which bounds the memory. The batches fix the order of the simplices,
+#: and so the hash of a mesh in a checkpoint.
 _CHUNK = 50_000
 
 
@@ -47,14 +54,15 @@ class Pieces(NamedTuple):
 class Splitter:
     """`keys` has the same number for the points that are one node."""
 
-    def __init__(self, points: Array, keys: Array, dim: int, fans: Sequence[Array] = ()) -> None:
-        """The polygons in `fans` get a node in their middle, and with any, apexes may move."""
-        self.points, self.keys, self._dim, self._is_careful = points, keys, dim, bool(fans)
+    def __init__(self, points: Array, keys: Array, dim: int, fans: list[Array] | None) -> None:
+        """If `fans` is given, its polygons get a node in their middle, and apexes may move."""
+        self.points, self.keys, self._dim = points, keys, dim
+        self._may_move = fans is not None
         self._means: list[Any] = []
         self._fans, self._hubs = np.zeros(0, np.uint64), np.zeros(0, np.int64)
-        #: The rows of the solids that have flat or inverted pieces.
-        self.unfit: list[Array] = []
-        for polygons in fans:
+        #: The solids in these rows have flat or inverted pieces.
+        self.unfit = np.zeros(0, np.int64)
+        for polygons in fans or []:
             self._add_hubs(polygons)
 
     def extended(self, values: Array) -> Array:
@@ -97,42 +105,41 @@ class Splitter:
         return positions(self._fans, entity_keys(self.keys[polygons]))
 
     def split(self, blocks: list[Block]) -> list[Pieces]:
-        found, faces = [], [self._flat(b.nodes, b.rows) for b in blocks if b.shape == "polyhedron"]
-        for block in (block for block in blocks if block.shape != "polyhedron"):
-            if (corners := block.corners).shape[1] == block.dim + 1:
+        """Cut the cells of the blocks into simplices, each of which keeps its cell's row."""
+        found, faces = [], []
+        for block in blocks:
+            corners = block.corners
+            if block.shape == "polyhedron":
+                faces.append(self._flat(corners, block.rows))
+            elif corners.shape[1] == block.dim + 1:
                 found.append(Pieces(corners, block.rows))
-                continue
-            for start in range(0, len(corners), _CHUNK):
-                nodes, rows = corners[start : start + _CHUNK], block.rows[start : start + _CHUNK]
-                found += (
-                    [self._flat(nodes, rows)]
-                    if block.dim == 2
-                    else self._solids(block, nodes, rows)
-                )
+            else:
+                for start in range(0, len(corners), _CHUNK):
+                    part = slice(start, start + _CHUNK)
+                    if block.dim == 2:
+                        found.append(self._flat(corners[part], block.rows[part]))
+                    else:
+                        found += self._solids(block.shape, corners[part], block.rows[part])
         if faces:
             found.append(self._from_the_middle(_joined(faces)))
         return found
 
     def _flat(self, polygons: Array, rows: Array) -> Pieces:
         fans = self._fan_of(polygons)
-        (triangles, own), rings = (
-            (self._triangles(polygons[fans < 0]), rows[fans < 0]),
-            polygons[fans >= 0],
-        )
-        hubs = np.broadcast_to(self._hubs[fans[fans >= 0], None], rings.shape)
-        parts = [
-            (triangles, own),
-            (np.stack([hubs, rings, np.roll(rings, -1, axis=1)], -1), rows[fans >= 0]),
-        ]
+        is_fan = fans >= 0
+        rings = polygons[is_fan]
+        hubs = np.broadcast_to(self._hubs[fans[is_fan], None], rings.shape)
+        about_hubs = np.stack([hubs, rings, np.roll(rings, -1, axis=1)], -1)
+        parts = [(self._triangles(polygons[~is_fan]), rows[~is_fan]), (about_hubs, rows[is_fan])]
         nodes, rows = _joined(
             [Pieces(t.reshape(-1, 3), np.repeat(r, t.shape[1])) for t, r in parts]
         )
         proper = _distinct(self.keys[nodes])
         return Pieces(nodes[proper], rows[proper])
 
-    def _solids(self, block: Block, nodes: Array, rows: Array) -> list[Pieces]:
+    def _solids(self, shape: str, nodes: Array, rows: Array) -> list[Pieces]:
         apex = np.take_along_axis(nodes, self.keys[nodes].argmin(axis=1)[:, None], axis=1)
-        faces = [nodes[:, face] for face in _FACES[block.shape]]
+        faces = [nodes[:, face] for face in _FACES[shape]]
         triangles = np.hstack(list(map(self._triangles, faces)))
         keys = self.keys[triangles]
         proper = _distinct(keys)
@@ -155,7 +162,7 @@ class Splitter:
 
     def _from_the_middle(self, surface: Pieces) -> Pieces:
         (triangles, rows), x = surface, self.points[surface.nodes]
-        own_rows, cells = np.unique(rows, return_inverse=True)
+        _, cells = np.unique(rows, return_inverse=True)
         areas = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
         sizes, owners = np.linalg.norm(areas, axis=1), np.repeat(cells, 3)
         weights = np.repeat(sizes / np.bincount(cells, sizes)[cells] / 3, 3)
@@ -167,7 +174,7 @@ class Splitter:
         areas *= np.sign(np.bincount(cells, np.einsum("ij,ij->i", areas, x[:, 0])))[cells, None]
         volumes = np.einsum("ij,ij->i", areas, x[:, 0])
         even = sizes * (np.bincount(cells, volumes) / np.bincount(cells, sizes))[cells]
-        if self._is_careful and (moves := np.isin(cells, cells[volumes <= _ROUND * even])).any():
+        if self._may_move and (moves := np.isin(cells, cells[volumes <= _ROUND * even])).any():
             _, numbers = np.unique(cells[moves], return_inverse=True)
             shifts = cones.best_shifts(areas[moves], volumes[moves], numbers)
             corners, offsets = np.repeat(moves, 3), x[moves].reshape(-1, 3)
@@ -175,8 +182,8 @@ class Splitter:
                 weights[corners], offsets, np.repeat(numbers, 3), shifts
             )
             volumes[moves] -= np.einsum("ij,ij->i", areas[moves], shifts[numbers])
-        least = _FLAT if self._is_careful else _FLATTEST
-        self.unfit.append(own_rows[np.unique(cells[volumes <= least * even])])
+        least = _FLAT if self._may_move else _FLATTEST
+        self.unfit = np.append(self.unfit, rows[volumes <= least * even])
         apexes = self._add_nodes(weights, owners, triangles.ravel())
         return Pieces(np.column_stack([apexes[cells], triangles]), rows)
 
@@ -257,30 +264,25 @@ def split_cells(
     More nodes are added only where they are needed.
     Then a warped face of the boundary gets one too, so that the volume is OpenFOAM's.
     """
-    splitter = Splitter(points, keys, dim)
-    pieces, fans = splitter.split(blocks), list[Array]()
-    for attempt in range(_ATTEMPTS):
-        if not len(unfit := np.concatenate([np.zeros(0, int), *splitter.unfit])):
-            break
-        faces = [each for each in _faces_of(blocks) if each.nodes.shape[1] > 3]
-        if attempt:
-            fans += [each.nodes[np.isin(each.rows, unfit)] for each in faces]
-        else:
-            fans = [
-                np.zeros((0, 4), int),
-                *_warped_outside(points, keys, [each.nodes for each in faces]),
-            ]
+    fans = None
+    for _ in range(_ATTEMPTS + 1):
         splitter = Splitter(points, keys, dim, fans)
         pieces = splitter.split(blocks)
+        if not len(splitter.unfit):
+            break
+        faces = [each for each in _faces_of(blocks) if each.nodes.shape[1] > 3]
+        if fans is None:
+            fans = list(_warped_outside(points, keys, [each.nodes for each in faces]))
+        else:
+            fans += [each.nodes[np.isin(each.rows, splitter.unfit)] for each in faces]
     return splitter, _joined(pieces)
 
 
 def _warped_outside(points: Array, keys: Array, faces: Sequence[Array]) -> Iterator[Array]:
     numbers = [entity_keys(keys[each]) for each in faces]
-    found, counts = np.unique(
-        np.concatenate([np.zeros(0, np.uint64), *numbers]), return_counts=True
-    )
+    interior = repeated(np.concatenate([np.zeros(0, np.uint64), *numbers]))
     for polygons, own in zip(faces, numbers, strict=True):
-        x = points[polygons := polygons[counts[np.searchsorted(found, own)] == 1]]
+        outside = polygons[~np.isin(own, interior)]
+        x = points[outside]
         spreads = np.linalg.svd(x - x.mean(axis=1, keepdims=True), compute_uv=False)
-        yield polygons[spreads[:, 2] > _WARPED * spreads[:, 0]]
+        yield outside[spreads[:, 2] > _WARPED * spreads[:, 0]]

@@ -11,24 +11,28 @@ from hpc_asfem import compat
 from hpc_asfem.errors import InputError, format_point
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
-from hpc_asfem.meshfiles.keys import scrambled
+from hpc_asfem.meshfiles.keys import repeated, scrambled
 from hpc_asfem.meshfiles.parts import merging_distance
 from hpc_asfem.meshfiles.tags import meeting
 from hpc_asfem.parallel import Array, Comm, collectively, reduce_array, smallest
 
+#: A cell is flat if its volume is below this share of its box's, which is near rounding error.
 _FLATNESS = 1e-12
+#: The corners of so many tetrahedra take 2 MB, and so stay in the processor's cache.
 _CHUNK = 20_000
-_NEAR = 1e-3  # Of a cell's height.
+#: Points are probed at this share of a cell's height from a facet: beyond rounding, but close by.
+_NEAR = 1e-3
 
 
 def check_cells(comm: Comm, cells: Array, vertices: Array) -> None:
     """Refuse flat cells, and facets that do not lie between two cells."""
     dim = cells.shape[1] - 1
-    volumes, sizes = np.empty((2, len(cells)))
+    is_flat, keys = np.empty(len(cells), bool), np.empty(cells.shape, np.uint64)
     for part in _chunks(len(cells)):
-        volumes[part] = simplex.signed_volumes(vertices[part])
+        volumes = simplex.signed_volumes(vertices[part])
         low, high = _bounds(vertices[part])
-        sizes[part] = np.maximum.reduce((high - low).T)
+        is_flat[part] = np.abs(volumes) <= _FLATNESS * np.maximum.reduce((high - low).T) ** dim
+        keys[part] = _sided_facets(cells[part], volumes > 0)
 
     def refuse(bad: Array, fault: str) -> None:
         with collectively(comm):
@@ -37,20 +41,13 @@ def check_cells(comm: Comm, cells: Array, vertices: Array) -> None:
                     fault.format(format_point(vertices[bad.argmax(), :, :dim].mean(0)))
                 )
 
-    refuse(
-        np.abs(volumes) <= _FLATNESS * sizes**dim,
-        "the cell at {} is degenerate: it is flat. Mesh that part again.",
-    )
-    keys = np.empty(cells.shape, np.uint64)
-    for part in _chunks(len(cells)):
-        keys[part] = _sided_facets(cells[part], volumes[part] > 0)
+    refuse(is_flat, "the cell at {} is degenerate: it is flat. Mesh that part again.")
     arrived = keys.ravel()
     if comm.size > 1:
         arrived = meeting(comm, arrived >> np.uint64(1)).send(arrived)
-    ascending = np.sort(arrived)
-    twice = _gathered(comm, ascending[1:][ascending[1:] == ascending[:-1]][:1])
+    twice = _gathered(comm, repeated(arrived)[:1])
     refuse(
-        np.asarray(np.isin(keys, twice).any(axis=1)) if len(twice) else np.zeros(0, bool),
+        np.isin(keys, twice).any(axis=1),
         "cells overlap near {}: three or more share a facet, or one is folded over its "
         "neighbour, or is too concave to be split. Mesh that part again.",
     )

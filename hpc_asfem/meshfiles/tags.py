@@ -1,11 +1,12 @@
 """Finding the markers of cells and facets from a file's tagged entities, on any partition."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hpc_asfem.exchange import Route
 from hpc_asfem.grid.grid import UNTAGGED
-from hpc_asfem.meshfiles.keys import entity_keys
-from hpc_asfem.parallel import Array, Comm, distinct, total
+from hpc_asfem.meshfiles.keys import entity_keys, scrambled
+from hpc_asfem.parallel import Array, Comm, distinct
 from hpc_asfem.problem import Tag
 
 
@@ -22,37 +23,30 @@ def match_tags(
     `tagged` has rows of nodes with a tag's number last. An entity in one group has that number as
     its marker; each overlap of groups gets a new one.
     """
-    if not total(comm, len(tagged)):
+    numbers = distinct(comm, tagged[:, -1])
+    if not numbers:
         return np.full(len(entities), UNTAGGED, np.int32), {}
     keys, wanted = entity_keys(tagged[:, :-1]), entity_keys(entities)
     of_tags, of_wanted = meeting(comm, keys), meeting(comm, wanted)
-    keys, numbers = of_tags.send(keys), of_tags.send(tagged[:, -1])
-    _, classes = np.unique(np.concatenate([keys, of_wanted.send(wanted)]), return_inverse=True)
-    values, which = np.unique(numbers, return_inverse=True)
-    owners, which = np.divmod(
-        np.unique(classes[: len(keys)] * len(values) + which), len(values) or 1
-    )
-    pairs = np.column_stack([owners, values[which]])
+    columns = np.searchsorted(numbers, of_tags.send(tagged[:, -1]))
+    arrived = np.concatenate([of_tags.send(keys), of_wanted.send(wanted)])
+    keys, rows = np.unique(arrived, return_inverse=True)
+    # is_in[i, j] says whether entity i is in group j. Equal rows have equal sums of hashes.
+    count = len(columns)
+    is_in = csr_array((np.ones(count, bool), (rows[:count], columns)), (len(keys), len(numbers)))
+    hashes = is_in @ scrambled(np.arange(len(numbers)))
+    _, examples, kinds = np.unique(hashes, return_index=True, return_inverse=True)
+    local = [tuple(numbers[j] for j in row) for row in is_in[examples].tolil().rows]
 
-    counts = np.bincount(pairs[:, 0], minlength=classes.max(initial=0) + 1)
-    groups = np.full((len(counts), int(counts.max(initial=1))), UNTAGGED)
-    groups[pairs[:, 0], np.arange(len(pairs)) - (counts.cumsum() - counts)[pairs[:, 0]]] = pairs[
-        :, 1
-    ]
-    shared, which = np.unique(groups[counts > 1], axis=0, return_inverse=True)
-    local = [tuple(row[row != UNTAGGED].tolist()) for row in shared]
-    overlaps = sorted(set().union(*comm.allgather(local)))
-
-    markers_of: dict[Tag, list[int]] = {number: [number] for number in distinct(comm, numbers)}
-    first_new = max((markers[0] for markers in markers_of.values()), default=0) + 1
-    for marker, overlap in enumerate(overlaps, first_new):
-        for number in overlap:
-            markers_of[number].append(marker)
-    markers = groups[:, 0].copy()
-    markers[counts > 1] = np.array([first_new + overlaps.index(o) for o in local], int)[
-        which.ravel()
-    ]
+    overlaps = sorted({groups for own in comm.allgather(local) for groups in own if groups[1:]})
+    marker_of: dict[tuple[int, ...], int] = {(number,): number for number in numbers}
+    marker_of |= {groups: marker for marker, groups in enumerate(overlaps, numbers[-1] + 1)}
+    markers_of: dict[Tag, list[int]] = {}
+    for groups, marker in marker_of.items():
+        for number in groups:
+            markers_of.setdefault(number, []).append(marker)
     named: dict[Tag, list[int]] = {
-        name: markers_of[n] for name, n in names.items() if n in markers_of
+        name: markers_of[number] for name, number in names.items() if number in markers_of
     }
-    return of_wanted.reply(markers[classes[len(keys) :]]).astype(np.int32), named | markers_of
+    markers = np.array([marker_of.get(groups, UNTAGGED) for groups in local], np.int32)
+    return of_wanted.reply(markers[kinds[rows[count:]]]), named | markers_of

@@ -8,10 +8,10 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.meshfiles.keys import positions, scrambled
-from hpc_asfem.meshfiles.raw import Block, RawMesh, Request, rows_of
+from hpc_asfem.meshfiles.raw import Block, RawMesh, Request, joined, rows_of
 from hpc_asfem.parallel import Array
 
-#: VTK's cell types of all orders.
+#: VTK gives these numbers to the cells of each shape, in all orders.
 _TYPES = {
     "point": (0, 1, 2),
     "line": (3, 4, 21, 35, 68, 75),
@@ -27,9 +27,13 @@ _TYPES = {
     "polyhedron": (42,),
 }
 _SHAPE_OF = {kind: shape for shape, kinds in _TYPES.items() for kind in kinds}
-_CHAINS = {4: 2, 6: 3}  # Polylines and triangle strips, with the nodes of a link.
-_REORDERED = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # Pixels and voxels.
+#: A polyline is a chain of links with 2 nodes, and a triangle strip one of links with 3.
+_CHAINS = {4: 2, 6: 3}
+#: Pixels and voxels number their corners row by row, and not around each face.
+_REORDERED = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+#: These bits of vtkGhostType mark duplicate, refined and hidden cells.
 _DUPLICATE_OR_HIDDEN = 1 | 8 | 32
+_POLYHEDRON = 42
 
 
 class Leaf(NamedTuple):
@@ -45,31 +49,27 @@ class Leaf(NamedTuple):
 
 def to_raw(leaves: list[Leaf], request: Request) -> RawMesh:
     """Blocks become groups by their names, unless an array has the tags."""
-    pieces = [_Piece(leaf) for leaf in leaves if leaf.data.GetNumberOfCells()]
-    if not pieces:
+    leaves = [leaf for leaf in leaves if leaf.data.GetNumberOfCells()]
+    if not leaves:
         raise InputError("it has no cells. Save the mesh with its results, not the points alone.")
-    raw = RawMesh(np.concatenate([piece.points for piece in pieces]))
+    pieces = [_piece(_unstructured(leaf.data)) for leaf in leaves]
     dim = max(piece.dim for piece in pieces)
-    main = [piece for piece in pieces if piece.dim == dim]
-    for name, of_points in (("point_data", True), ("cell_data", False)):
-        setattr(raw, name, _joined(pieces, main, of_points))
-    numbers = [piece.number for piece in pieces if piece.number is not None]
-    first_point = 0
-    for piece in pieces:
-        rows = raw.new_rows(piece.size(False))
-        raw.blocks += [
-            b._replace(nodes=b.nodes + first_point, rows=rows[b.rows]) for b in piece.blocks
-        ]
-        first_point += len(piece.points)
-        has_array = piece.dim == dim or not piece.name or request.tags
-        if has_array and raw.add_tag_array(rows, piece.arrays(False), request):
-            piece.add_names(raw)
-        elif piece.name:
-            names = raw.names.setdefault(piece.dim, {})
-            taken = [*names.values(), *numbers]
-            free = max(taken, default=0) + 1 if piece.number is None else piece.number
-            raw.add_group(rows, names.setdefault(piece.name, free))
-    return raw
+    # Exodus numbers its blocks and side sets.
+    taken = [int(p.cell_data["object_id"][0]) for p in pieces if "object_id" in p.cell_data]
+    for leaf, piece in zip(leaves, pieces, strict=True):
+        piece.names = pieces[0].names
+        may_have_array = piece.dim == dim or not leaf.name or request.tags
+        if may_have_array and piece.tag_by_array(request):
+            # meshio keeps Gmsh's names as field data of a number and a dimension.
+            for name, entry in _arrays(leaf.data.GetFieldData()).items():
+                if entry.dtype.kind in "iu" and entry.size == 2:
+                    number, own_dim = entry.ravel().tolist()
+                    piece.names[own_dim][name] = number
+        elif leaf.name:
+            if "object_id" in piece.cell_data:
+                piece.names[piece.dim].setdefault(leaf.name, int(piece.cell_data["object_id"][0]))
+            piece.add_named_group(piece.dim, leaf.name, np.arange(piece.row_count), taken)
+    return joined(pieces)
 
 
 def add_zones(raw: RawMesh, leaves: list[Leaf], zones: list[Leaf]) -> None:
@@ -78,11 +78,10 @@ def add_zones(raw: RawMesh, leaves: list[Leaf], zones: list[Leaf]) -> None:
     if not zones:
         return
     keys = np.concatenate([_cell_keys(leaf) for leaf in leaves if leaf.data.GetNumberOfCells()])
-    names = raw.names.setdefault(raw.dim, {})
+    taken = [int(numbers.max(initial=0)) for _, numbers in raw.groups]
     for zone in zones:
-        taken = [*names.values(), *(int(numbers.max(initial=0)) for _, numbers in raw.groups)]
         rows = positions(keys, _cell_keys(zone))
-        raw.add_group(rows[rows >= 0], names.setdefault(zone.name, max(taken, default=0) + 1))
+        raw.add_named_group(raw.dim, zone.name, rows[rows >= 0], taken)
 
 
 def _cell_keys(leaf: Leaf) -> Array:
@@ -94,108 +93,75 @@ def _cell_keys(leaf: Leaf) -> Array:
     return np.add.reduceat(points[nodes], offsets[:-1])
 
 
-def _joined(pieces: list["_Piece"], main: list["_Piece"], of_points: bool) -> dict[str, Array]:
-    """The arrays of the cells' pieces, over all pieces; NaN where one lacks them."""
-    tables = [piece.arrays(of_points) for piece in pieces]
-    if len(pieces) == 1:
-        return tables[0]
-    shapes = {n: v.shape[1:] for piece in main for n, v in piece.arrays(of_points).items()}
+def _piece(grid: Any) -> RawMesh:
+    """Convert one unstructured grid, with its arrays but without any tags."""
+    points, count = vtk_to_numpy(grid.GetPoints().GetData()), grid.GetNumberOfCells()
+    point_data = {n: v for n, v in _arrays(grid.GetPointData()).items() if len(v) == len(points)}
+    cell_data = {n: v for n, v in _arrays(grid.GetCellData()).items() if len(v) == count}
+    return RawMesh(points, list(_blocks(grid)), point_data, cell_data, row_count=count)
+
+
+def _arrays(data: Any) -> dict[str, Array]:
+    """Collect the named arrays of numbers, except those that VTK keeps for itself."""
     return {
-        name: np.concatenate(
-            [
-                table[name]
-                if name in table and table[name].shape[1:] == shape
-                else np.full((piece.size(of_points), *shape), np.nan, np.float32)
-                for piece, table in zip(pieces, tables, strict=True)
-            ]
-        )
-        for name, shape in shapes.items()
+        name: vtk_to_numpy(array)
+        for array in filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
+        if (name := array.GetName()) and not name.startswith("vtk") and not array.IsA("vtkBitArray")
     }
 
 
-class _Piece:
-    def __init__(self, leaf: Leaf) -> None:
-        self.name, self._grid = leaf.name, _unstructured(leaf.data)
-        self.points = np.array(vtk_to_numpy(self._grid.GetPoints().GetData()))
-        self.blocks = list(self._blocks())
-        self.dim = max((block.dim for block in self.blocks), default=0)
-        given = self._grid.GetCellData().GetArray("object_id")
-        #: Exodus numbers its blocks and side sets.
-        self.number = None if given is None else int(given.GetTuple1(0))
-
-    def size(self, of_points: bool) -> int:
-        return len(self.points) if of_points else int(self._grid.GetNumberOfCells())
-
-    def arrays(self, of_points: bool) -> dict[str, Array]:
-        data = self._grid.GetPointData() if of_points else self._grid.GetCellData()
-        found = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
-        return {
-            array.GetName(): vtk_to_numpy(array)
-            for array in found
-            if array.GetName() and not array.GetName().startswith("vtk")
-            if array.GetNumberOfTuples() == self.size(of_points) and not array.IsA("vtkBitArray")
-        }
-
-    def add_names(self, raw: RawMesh) -> None:
-        """meshio keeps Gmsh's names as field data of a number and a dimension."""
-        data = self._grid.GetFieldData()
-        for array in filter(None, map(data.GetArray, range(data.GetNumberOfArrays()))):
-            if (entry := vtk_to_numpy(array).ravel()).dtype.kind in "iu" and len(entry) == 2:
-                raw.names.setdefault(int(entry[1]), {})[array.GetName()] = int(entry[0])
-
-    def _blocks(self) -> Iterator[Block]:
-        grid = self._grid
-        offsets, nodes = _ragged(grid.GetCells())
-        kinds = vtk_to_numpy(_cell_types(grid)).astype(np.int64)
-        for name, mask in (("vtkGhostType", _DUPLICATE_OR_HIDDEN), ("vtkGhostLevels", 255)):
-            if ghosts := grid.GetCellData().GetArray(name):
-                kinds[vtk_to_numpy(ghosts).astype(np.uint8) & mask != 0] = 0
-        widths = np.diff(offsets) * (kinds != 42)
-        for code in np.flatnonzero(np.bincount(widths * 256 + kinds)):
-            (width, kind), (rows,) = (
-                divmod(int(code), 256),
-                np.nonzero(widths * 256 + kinds == code),
+def _blocks(grid: Any) -> Iterator[Block]:
+    """Sort the cells by their number of nodes and their type, and leave out ghosts."""
+    offsets, nodes = _ragged(grid.GetCells())
+    kinds = vtk_to_numpy(_cell_types(grid)).astype(np.int64)
+    for name, mask in (("vtkGhostType", _DUPLICATE_OR_HIDDEN), ("vtkGhostLevels", 255)):
+        if ghosts := grid.GetCellData().GetArray(name):
+            kinds[vtk_to_numpy(ghosts).astype(np.uint8) & mask != 0] = 0
+    codes = np.where(kinds == _POLYHEDRON, 0, np.diff(offsets)) * 256 + kinds
+    for code in np.flatnonzero(np.bincount(codes)).tolist():
+        width, kind = divmod(code, 256)
+        rows = np.flatnonzero(codes == code)
+        if kind not in _SHAPE_OF:
+            raise InputError(
+                f"it has cells of VTK's type {kind}. Apply ParaView's Tetrahedralize first."
             )
-            if kind not in _SHAPE_OF:
-                raise InputError(
-                    f"it has cells of VTK's type {kind}. Apply ParaView's Tetrahedralize first."
-                )
-            if kind == 42:
-                yield from self._polyhedra(rows)
-            elif _SHAPE_OF[kind] != "point":
-                cells = rows_of(nodes, offsets[rows], width)[:, _REORDERED.get(kind, slice(None))]
-                link = _CHAINS.get(kind, width)
-                for first in range(width - link + 1):
-                    yield Block(_SHAPE_OF[kind], cells[:, first : first + link], rows)
+        if kind == _POLYHEDRON:
+            yield from _polyhedra(grid, rows)
+        elif _SHAPE_OF[kind] != "point":
+            cells = rows_of(nodes, offsets[rows], width)[:, _REORDERED.get(kind, slice(None))]
+            link = _CHAINS.get(kind, width)
+            for first in range(width - link + 1):
+                yield Block(_SHAPE_OF[kind], cells[:, first : first + link], rows)
 
-    def _polyhedra(self, rows: Array) -> Iterator[Block]:
-        is_recent = hasattr(self._grid, "GetPolyhedronFaces")
-        nodes, starts, widths, owners = self._faces(rows) if is_recent else self._old_faces(rows)
-        for width in np.unique(widths):
-            chosen = widths == width
-            yield Block("polyhedron", rows_of(nodes, starts[chosen], width), owners[chosen])
 
-    def _faces(self, rows: Array) -> tuple[Array, ...]:
-        """The nodes of all faces in turn, and each face's start, width and cell."""
-        offsets, nodes = _ragged(self._grid.GetPolyhedronFaces())
-        firsts, faces = _ragged(self._grid.GetPolyhedronFaceLocations())
+def _polyhedra(grid: Any, rows: Array) -> Iterator[Block]:
+    """Sort the faces of the polyhedra in `rows` by their number of nodes."""
+    if hasattr(grid, "GetPolyhedronFaces"):
+        offsets, nodes = _ragged(grid.GetPolyhedronFaces())
+        firsts, faces = _ragged(grid.GetPolyhedronFaceLocations())
         owners = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
-        faces, owners = (array[np.isin(owners, rows)] for array in (faces, owners))
-        return nodes, offsets[faces], np.diff(offsets)[faces], owners
+        starts, widths = offsets[faces], np.diff(offsets)[faces]
+    else:
+        nodes = vtk_to_numpy(grid.GetFaces())
+        starts, widths, owners = _old_faces(nodes, vtk_to_numpy(grid.GetFaceLocations()), rows)
+    is_wanted = np.isin(owners, rows)
+    for width in np.unique(widths[is_wanted]):
+        chosen = is_wanted & (widths == width)
+        yield Block("polyhedron", rows_of(nodes, starts[chosen], width), owners[chosen])
 
-    def _old_faces(self, rows: Array) -> tuple[Array, ...]:
-        """Before VTK 9.4, a cell is its number of faces, then each face's width and nodes."""
-        stream, places = (
-            vtk_to_numpy(self._grid.GetFaces()),
-            vtk_to_numpy(self._grid.GetFaceLocations())[rows],
-        )
-        left, places, found = stream[places], places + 1, []
-        while len(rows):
-            found.append([places + 1, stream[places], rows])
-            more = left > 1
-            left, places, rows = left[more] - 1, (places + 1 + stream[places])[more], rows[more]
-        faces = np.hstack(found)
-        return stream, *faces[:, np.argsort(faces[2], kind="stable")]
+
+def _old_faces(stream: Array, locations: Array, rows: Array) -> Array:
+    """Find the start, the width and the cell of each face, for VTK before 9.4.
+
+    There a cell is its number of faces, followed by each face's width and nodes.
+    """
+    left, places, found = stream[locations[rows]], locations[rows] + 1, []
+    while len(rows):
+        found.append([places + 1, stream[places], rows])
+        more = left > 1
+        left, places, rows = left[more] - 1, (places + 1 + stream[places])[more], rows[more]
+    faces = np.hstack(found)
+    return faces[:, np.argsort(faces[2], kind="stable")]
 
 
 def _cell_types(grid: Any) -> Any:
@@ -214,7 +180,7 @@ def _ragged(cells: Any) -> tuple[Array, Array]:
 def _unstructured(data: Any) -> Any:
     if data.IsA("vtkUnstructuredGrid"):
         return data
-    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter  # Slow to import.
 
     converter = vtkAppendFilter()
     converter.AddInputData(data)

@@ -4,6 +4,7 @@ import importlib
 import json
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -36,7 +37,10 @@ def _leaves(path: Path, request: Request) -> list[Leaf]:
     with refusing_errors():
         reader = _READERS[suffix](path)
         step = request.pick_step(times := times_of(reader))
-        reader.UpdateTimeStep(times[step]) if times else reader.Update()
+        if times:
+            reader.UpdateTimeStep(times[step])
+        else:
+            reader.Update()
     return list(walk(reader.GetOutputDataObject(0)))
 
 
@@ -54,7 +58,7 @@ def _collection(path: Path, request: Request) -> list[Leaf]:
     times = sorted({time for time, _ in entries})
     chosen, leaves = times[request.pick_step(times)], []
     for name in dict.fromkeys(name for time, name in entries if time == chosen):
-        formats.check_file(path.parent / name, False)
+        formats.check_file(path.parent / name)
         leaves += _leaves(path.parent / name, Request())
     return leaves
 
@@ -72,7 +76,7 @@ def _xml(path: Path) -> Any:
         if b"<VTKFile" in start and b"</VTKFile>" not in file.read():
             raise InputError(f"{path.name} is truncated: it ends before </VTKFile>. Copy it again.")
     for name in re.findall(rb'<(?:Piece|DataSet)\b[^>]*\b(?:Source|file)="([^"&]+)"', start):
-        formats.check_file(path.parent / name.decode(), False)
+        formats.check_file(path.parent / name.decode())
     kind = re.search(rb'<VTKFile[^>]*\stype=["\'](\w+)', start)
     if kind is None:
         raise InputError("it is not one of VTK's XML files. Give it the ending of its format.")
@@ -116,17 +120,13 @@ def _ensight(path: Path) -> Any:
     return reader
 
 
-def _plain(module: str, name: str) -> Callable[[Path], Any]:
-    return lambda path: _new(module, name, path)
-
-
 _BY_ENDINGS: dict[str, Callable[[Path], Any]] = {
     "vtu pvtu vtp pvtp vts pvts vtr pvtr vti pvti vtm vtpd vtpc": _xml,
     "vtk": _legacy,
-    "vtkhdf hdf": _plain("vtkIOHDF", "vtkHDFReader"),
+    "vtkhdf hdf": partial(_new, "vtkIOHDF", "vtkHDFReader"),
     "e exo ex2 exii g gen": _exodus,
     "cgns": _cgns,
     "case": _ensight,
-    "stl": _plain("vtkIOGeometry", "vtkSTLReader"),
+    "stl": partial(_new, "vtkIOGeometry", "vtkSTLReader"),
 }
 _READERS = {f".{end}": make for endings, make in _BY_ENDINGS.items() for end in endings.split()}

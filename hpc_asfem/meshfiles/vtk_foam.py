@@ -1,6 +1,5 @@
 """An OpenFOAM case through VTK."""
 
-import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,8 @@ from hpc_asfem.meshfiles.raw import RawMesh, Request
 from hpc_asfem.meshfiles.vtk_data import Leaf, add_zones, to_raw
 from hpc_asfem.meshfiles.vtk_reading import refusing_errors, times_of, walk
 
-#: Single precision serves if it resolves these shares of the mesh's extent and of each edge.
+#: Single precision serves if it resolves these shares of the mesh's extent and of each edge. The
+#: first is about what OpenFOAM's default of six digits resolves; the second keeps cells in shape.
 _OF_EXTENT, _OF_EDGE = 1e-5, 1e-2
 
 
@@ -73,7 +73,10 @@ def _leaves(case: Path, is_decomposed: bool, request: Request) -> tuple[list[Lea
     while _choose_fields(reader, request, skipped) or not is_read:
         try:
             with refusing_errors():
-                reader.UpdateTimeStep(times[-1]) if times else reader.Update()
+                if times:
+                    reader.UpdateTimeStep(times[-1])
+                else:
+                    reader.Update()
             is_read = True
         except InputError as error:
             names = [name for name in _fields(reader).keys() - skipped if f"/{name}" in str(error)]
@@ -124,7 +127,7 @@ def _fields(reader: Any) -> dict[str, str]:
 def _choose_fields(reader: Any, request: Request, skipped: set[str]) -> bool:
     """Whether that has changed anything. All are read if a wanted one is not among them."""
     fields, changed = _fields(reader), False
-    stems = {re.sub(r" \(cells\)$", "", name) for name in (*(request.fields or ()), *request.tags)}
+    stems = {name.removesuffix(BY_CELL) for name in (*(request.fields or ()), *request.tags)}
     is_choosy = request.fields is not None and stems <= fields.keys()
     for name, kind in fields.items():
         wanted = name in stems if is_choosy else name not in skipped

@@ -6,6 +6,7 @@ Each rank can read its own rows of one grid of first-order simplices.
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
@@ -13,7 +14,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.meshfiles.raw import SHAPES, Block, RawMesh, Request, rows_of
+from hpc_asfem.meshfiles.raw import SHAPES, Block, RawMesh, Request, joined, rows_of
 from hpc_asfem.meshfiles.records import record_starts
 from hpc_asfem.meshfiles.xdmf_data import Document, Share, dimensions
 from hpc_asfem.parallel import Array
@@ -32,7 +33,7 @@ _NAMES = {
     "mixed": "mixed",
 }
 _SHAPE_OF = {name: shape for shape, names in _NAMES.items() for name in names.split()}
-#: In a mixed list: each code's shape and nodes. With 0 nodes, their count comes first.
+#: Each code of a mixed topology has this shape and number of nodes. For 0, the file has the number.
 _CODES = {
     1: ("point", 0),
     2: ("line", 0),
@@ -77,15 +78,14 @@ class _Grid(NamedTuple):
         return math.inf if self.shape == "mixed" else SHAPES[self.shape][0]
 
 
-def read(
-    path: Path, tag_files: list[Path] | None, request: Request, share: Share | None
-) -> RawMesh | None:
+def read(path: Path, request: Request, share: Share | None = None) -> RawMesh | None:
     """The whole mesh, or a share of it; None if it has no shares."""
-    if tag_files is None:
+    if (tag_files := request.tag_files) is None:
         beside = (path.with_stem(f"{path.stem}_{suffix}") for suffix in _TAG_SUFFIXES)
         tag_files = [file for file in beside if file.is_file()]
     documents = [Document(file) for file in (path, *tag_files)]
-    times = sorted({time for series in _all_series(documents[0].root) for time, _ in series})
+    series = documents[0].root.iterfind(".//Grid[@CollectionType='Temporal']")
+    times = sorted({time for grid in series for time, _ in _steps(grid)})
     time = (times or [math.inf])[request.pick_step(times)]
     grids = [grid for document in documents for grid in _grids(document, time)]
     meshes = [g for g in grids if g.document is documents[0] and g.geometry is not None]
@@ -96,23 +96,15 @@ def read(
     if share and (len(pieces) > 1 or not all(map(_is_plain, grids))):
         return None
 
-    reader = _Reader(request, share)
-    for piece in pieces:
-        reader.add_cells(piece)
+    raw = joined([_piece(grid, request, share) for grid in pieces])
     for grid in grids:
-        if not any(grid is piece for piece in pieces):
-            reader.add_data(grid, main)
+        if grid not in pieces:
+            _add_data(raw, grid, main, request, share)
     for document in documents:
         for note in document.root.iter("Information"):
             for dim, name, number in re.findall(r'dim="(\d)" key="(.*?)">(\d+)', note.text or ""):
-                reader.raw.names.setdefault(int(dim), {})[name] = int(number)
-    return reader.raw
-
-
-def _all_series(root: Element) -> Iterator[list[tuple[float, Element]]]:
-    for grid in root.iter("Grid"):
-        if grid.get("CollectionType") == "Temporal":
-            yield _steps(grid)
+                raw.names[int(dim)][name] = int(number)
+    return raw
 
 
 def _steps(series: Element) -> list[tuple[float, Element]]:
@@ -153,83 +145,74 @@ def _is_plain(grid: _Grid) -> bool:
     return grid.shape in ("line", "triangle", "tetrahedron") and sizes[1:] == [grid.dim + 1]
 
 
-class _Reader:
-    def __init__(self, request: Request, share: Share | None) -> None:
-        self._request, self._share = request, share
-        self.raw = RawMesh(np.empty((0, 3), np.float32))
-        self._cell_rows = np.empty(0, np.int64)
+def _piece(grid: _Grid, request: Request, share: Share | None) -> RawMesh:
+    """Read the main grid, or one of its pieces."""
+    count, blocks = _cells(grid, share)
+    piece = RawMesh(_points(grid, share), blocks, *_attributes(grid, share), row_count=count)
+    piece.tag_by_array(request)
+    return piece
 
-    def add_cells(self, grid: _Grid) -> None:
-        """The main grid, or one of its pieces."""
-        raw, points = self.raw, self._points(grid)
-        self._cell_rows = self._add_blocks(grid, len(raw.points), tags_only=False)
-        raw.points = np.concatenate([raw.points, points])
-        at_points, at_cells = self._attributes(grid)
-        raw.add_tag_array(self._cell_rows, at_cells, self._request)
-        for fields, arrays in ((raw.point_data, at_points), (raw.cell_data, at_cells)):
-            fields |= {n: np.concatenate([fields.get(n, v[:0]), v]) for n, v in arrays.items()}
 
-    def add_data(self, grid: _Grid, main: _Grid) -> None:
-        """Another grid on the same nodes: more fields, or tags for some cells or facets."""
-        raw = self.raw
-        at_points, at_cells = self._attributes(grid)
-        if not (at_points or at_cells):
-            return
-        if grid.geometry is not None and not _same(grid, main, "geometry"):
-            own = self._points(grid)
-            if own.shape != raw.points.shape or not np.array_equal(own, raw.points):
-                raise InputError(
-                    f"the grid '{grid.element.get('Name')}' in {grid.document.path.name} has other "
-                    "nodes than the mesh. Write both from one mesh; for a file of tags, set "
-                    "mesh.tag_files = [] to do without."
-                )
-        raw.point_data |= at_points
-        if _same(grid, main, "topology"):
-            raw.cell_data |= at_cells
-            raw.add_tag_array(self._cell_rows, at_cells, self._request)
-        elif at_cells:
-            raw.add_tag_array(self._add_blocks(grid, 0, tags_only=True), at_cells, self._request)
-
-    def _points(self, grid: _Grid) -> Array:
-        assert grid.geometry is not None
-        items, document = grid.document.items(grid.geometry), grid.document
-        columns = [document.array(item, _point_count(grid), self._share) for item in items]
-        points = np.hstack(columns)
-        return np.pad(
-            points if points.dtype.kind == "f" else points + 0.0, ((0, 0), (0, 3 - points.shape[1]))
+def _add_data(
+    raw: RawMesh, grid: _Grid, main: _Grid, request: Request, share: Share | None
+) -> None:
+    """Add the fields of another grid on the same nodes, or its tags for some cells or facets."""
+    at_points, at_cells = _attributes(grid, share)
+    if not (at_points or at_cells):
+        return
+    has_own_points = grid.geometry is not None and not _same(grid, main, "geometry")
+    if has_own_points and not np.array_equal(_points(grid, share), raw.points):
+        raise InputError(
+            f"the grid '{grid.element.get('Name')}' in {grid.document.path.name} has other "
+            "nodes than the mesh. Write both from one mesh; for a file of tags, set "
+            "mesh.tag_files = [] to do without."
         )
-
-    def _add_blocks(self, grid: _Grid, first_point: int, tags_only: bool) -> Array:
-        (item,) = grid.document.items(grid.topology)
-        first_point -= int(grid.topology.get("BaseOffset", 0))
-        if grid.shape == "mixed":
-            count, blocks = _mixed(grid.document.array(item).ravel().astype(np.int64))
-        else:
-            nodes = grid.document.array(item, _cell_count(grid), self._share).astype(np.int64)
-            count, blocks = len(nodes), [Block(grid.shape, nodes, np.arange(len(nodes)))]
-        rows = self.raw.new_rows(count)
-        self.raw.blocks += [
-            Block(b.shape, b.nodes + first_point, rows[b.rows], tags_only) for b in blocks
-        ]
-        return rows
-
-    def _attributes(self, grid: _Grid) -> tuple[dict[str, Array], dict[str, Array]]:
-        found: dict[str, dict[str, Array]] = {"Node": {}, "Cell": {}}
-        for attribute in grid.element.findall("Attribute"):
-            name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
-            if centre in found and attribute.get("ItemType") != "FiniteElementFunction":
-                item = grid.document.items(attribute)[0]
-                rows = _point_count(grid) if centre == "Node" else _cell_count(grid)
-                values = grid.document.array(item, rows, self._share)
-                if values.shape[1:] == (6,):  # XDMF has xx, xy, xz, yy, yz, zz.
-                    values = values[:, [0, 3, 5, 1, 4, 2]] if _is_tensor6(attribute) else values
-                if math.prod(dimensions(item)) % (rows or 1) == 0:
-                    found[centre][name] = values
-        return found["Node"], found["Cell"]
+    raw.point_data |= at_points
+    if _same(grid, main, "topology"):
+        raw.cell_data |= at_cells
+        # The copy shares its groups with the mesh, and offers only the new arrays as tags.
+        replace(raw, cell_data=at_cells).tag_by_array(request, np.sort(raw.cell_rows))
+    elif at_cells:
+        count, blocks = _cells(grid, share)
+        blocks = [block._replace(tags_only=True) for block in blocks]
+        tags = RawMesh(raw.points, blocks, cell_data=at_cells, row_count=count)
+        tags.tag_by_array(request)
+        raw.append_cells(tags, 0)
 
 
-def _is_tensor6(attribute: Element) -> bool:
-    return attribute.get("AttributeType") == "Tensor6"
+def _points(grid: _Grid, share: Share | None) -> Array:
+    assert grid.geometry is not None
+    items = grid.document.items(grid.geometry)
+    points = np.hstack([grid.document.array(item, _point_count(grid), share) for item in items])
+    if points.dtype.kind != "f":
+        points = points.astype(float)
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def _cells(grid: _Grid, share: Share | None) -> tuple[int, list[Block]]:
+    """Read the number of a grid's cells, and their blocks."""
+    (item,) = grid.document.items(grid.topology)
+    base = int(grid.topology.get("BaseOffset", 0))
+    if grid.shape == "mixed":
+        return _mixed(grid.document.array(item).ravel().astype(np.int64), base)
+    nodes = grid.document.array(item, _cell_count(grid), share).astype(np.int64)
+    return len(nodes), [Block(grid.shape, nodes - base, np.arange(len(nodes)))]
+
+
+def _attributes(grid: _Grid, share: Share | None) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Read the arrays that a grid has at its points, and those in its cells."""
+    found: dict[str, dict[str, Array]] = {"Node": {}, "Cell": {}}
+    for attribute in grid.element.findall("Attribute"):
+        name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
+        if centre in found and attribute.get("ItemType") != "FiniteElementFunction":
+            item = grid.document.items(attribute)[0]
+            rows = _point_count(grid) if centre == "Node" else _cell_count(grid)
+            values = grid.document.array(item, rows, share)
+            if values.shape[1:] == (6,) and attribute.get("AttributeType") == "Tensor6":
+                values = values[:, [0, 3, 5, 1, 4, 2]]  # XDMF has xx, xy, xz, yy, yz, zz.
+            if math.prod(dimensions(item)) % (rows or 1) == 0:
+                found[centre][name] = values
+    return found["Node"], found["Cell"]
 
 
 def _same(grid: _Grid, other: _Grid, part: str) -> bool:
@@ -244,10 +227,8 @@ def _same(grid: _Grid, other: _Grid, part: str) -> bool:
 def _point_count(grid: _Grid) -> int | None:
     if grid.geometry is None:
         return None
-    items, kind = (
-        grid.document.items(grid.geometry),
-        grid.geometry.get("GeometryType", grid.geometry.get("Type", "XYZ")),
-    )
+    items = grid.document.items(grid.geometry)
+    kind = grid.geometry.get("GeometryType", grid.geometry.get("Type", "XYZ"))
     sizes = dimensions(items[0])
     width = 1 if len(items) > 1 else sizes[-1] if len(sizes) > 1 else len(kind)
     return math.prod(sizes) // width
@@ -259,18 +240,16 @@ def _cell_count(grid: _Grid) -> int | None:
     sizes = dimensions(grid.document.items(topology)[0])
     if grid.shape == "mixed":
         return int(given) if given else None
-    return (
-        math.prod(sizes[:-1])
-        if len(sizes) > 1
-        else int(given or sizes[0] // (SHAPES[grid.shape][1] or 1))
-    )
+    if len(sizes) > 1:
+        return math.prod(sizes[:-1])
+    return int(given or sizes[0] // (SHAPES[grid.shape][1] or 1))
 
 
-def _mixed(values: Array) -> tuple[int, list[Block]]:
+def _mixed(values: Array, base: int) -> tuple[int, list[Block]]:
     widths = np.full(max(_CODES) + 2, -1)
     widths[list(_CODES)] = [width for _, width in _CODES.values()]
     fixed = widths.take(values, mode="clip")
-    lengths = np.where(fixed == 0, 2 + np.concatenate([values[1:], [0]]), 1 + fixed)
+    lengths = np.where(fixed == 0, 2 + np.append(values[1:], 0), 1 + fixed)
     starts = record_starts(lengths)
     if (end := int(lengths[starts].sum())) != len(values):
         kind = (
@@ -279,9 +258,12 @@ def _mixed(values: Array) -> tuple[int, list[Block]]:
         raise InputError(f"its mixed topology has {kind}. Save it from ParaView as .vtu.")
     codes, blocks = values[starts] * 1000 + lengths[starts], []
     for code in np.unique(codes):
-        (shape, width), (rows,) = _CODES[code // 1000], np.nonzero(codes == code)
+        shape, width = _CODES[code // 1000]
+        rows = np.flatnonzero(codes == code)
         skipped = 1 if width else 2
         blocks.append(
-            Block(shape, rows_of(values, starts[rows] + skipped, code % 1000 - skipped), rows)
+            Block(
+                shape, rows_of(values, starts[rows] + skipped, code % 1000 - skipped) - base, rows
+            )
         )
     return len(starts), blocks

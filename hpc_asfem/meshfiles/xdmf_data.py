@@ -6,14 +6,13 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.parallel import Array
 from hpc_asfem.text import decode
 
-#: A rank and the number of ranks.
+#: A share of the rows is given by a rank and the number of ranks.
 Share = tuple[int, int]
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
@@ -114,7 +113,10 @@ class Document:
         raise InputError(f"its data file {name} is missing. Keep the files together.")
 
     def _from_hdf5(self, text: str, shape: list[int], wanted: slice) -> Array:
-        place, _, selection = text.partition("|")  # OpenGeoSys: start:stride:count:size.
+        import h5py  # Slow to import.
+
+        # OpenGeoSys appends a selection to the name, as |start:stride:count:size.
+        place, _, selection = text.partition("|")
         name, _, key = place.rpartition(":")
         # Lustre and NFS may lack locks, and a solver may still hold the file.
         with h5py.File(path := self._beside(name), "r", locking=False) as file:
