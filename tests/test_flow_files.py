@@ -259,6 +259,28 @@ def test_xdmf_with_slabs_includes_and_a_mixed_topology(shared_path):
 
 
 @mpi
+def test_xdmf_pieces_keep_their_tags_and_are_nan_where_they_lack_a_field(shared_path):
+    def piece(x, tag, more=""):
+        return f"""<Grid>
+            <Topology Type="Triangle">
+                <DataItem DataType="Int" Dimensions="2 3">0 1 2 0 2 3</DataItem></Topology>
+            <Geometry Type="XY">
+                <DataItem Dimensions="4 2">{x} 0 {x + 1} 0 {x + 1} 1 {x} 1</DataItem></Geometry>
+            <Attribute Name="material" Center="Cell">
+                <DataItem DataType="Int" Dimensions="2">{tag} {tag}</DataItem></Attribute>
+            {more}</Grid>"""
+
+    k = '<Attribute Name="k" Center="Cell"><DataItem Dimensions="2">.5 .5</DataItem></Attribute>'
+    pieces = f'<Grid CollectionType="Spatial">{piece(0, 4)}{piece(1, 7, k)}</Grid>'
+    text = f"<Xdmf><Domain>{pieces}</Domain></Xdmf>"
+    domain = read_mesh(written(shared_path / "mesh.xdmf", lambda path: path.write_text(text)))
+    assert measure(domain, 7) == pytest.approx((1, 6))
+    function = domain.fields["k"]
+    x = function.function_space.tabulate_dof_coordinates()[:, 0]
+    np.testing.assert_array_equal(function.x.array, np.where(x > 1, 0.5, np.nan))
+
+
+@mpi
 def test_the_array_of_the_tags_is_named_and_can_be_chosen(shared_path, caplog):
     index = np.arange(16)
     data, *_ = flat_grid(cell_data={"subdomain": index // 8, "MaterialIDs": index // 4})

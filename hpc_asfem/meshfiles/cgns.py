@@ -1,4 +1,4 @@
-"""Unstructured CGNS files in 2D, whose sections of edges VTK takes for cells, or dies of."""
+"""Unstructured CGNS files in 2D are read here, as VTK takes their edges for cells, or dies."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ _MIXED, _POLYGONS = 20, 22
 
 
 def read(path: Path, request: Request) -> RawMesh | None:
-    """None for any other kind of CGNS file."""
+    """Read the whole mesh, or return None for any other kind of CGNS file."""
     with opened(path) as root:
         bases = root.all("CGNSBase_t")
         zones = [zone for base in bases for zone in base.all("Zone_t")]
@@ -40,7 +40,7 @@ def read(path: Path, request: Request) -> RawMesh | None:
         names = defaultdict[int, dict[str, int]](dict)
         raw = joined([_zone(zone, step, names) for zone in zones])
     if request.tags:
-        raw.tag_by_array(request, raw.cell_rows)
+        raw.tag_by_array(raw.cell_data, request, raw.cell_rows)
     return raw
 
 
@@ -94,7 +94,7 @@ def _rows_of(raw: RawMesh, condition: Node) -> Array:
     """Find the rows of a boundary condition's edges, which it may give by their points."""
     given = next(c for c in condition.children() if c.label in ("IndexRange_t", "IndexArray_t"))
     places = [each.text() for each in condition.all("GridLocation_t")]
-    numbers = given.read().astype(np.int64) - 1
+    numbers: Array = given.read().astype(np.int64) - 1
     if "Range" in given.name:
         numbers = np.arange(numbers[0], numbers[-1] + 1)
     if given.name.startswith("Element") or places not in ([], ["Vertex"]):
@@ -112,7 +112,7 @@ def _outline(raw: RawMesh) -> Array:
         [np.stack([ring, np.roll(ring, 1, axis=1)], -1).reshape(-1, 2) for ring in rings]
     )
     edges, counts = np.unique(np.sort(edges, axis=1), axis=0, return_counts=True)
-    return edges[counts == 1]
+    return np.asarray(edges[counts == 1])
 
 
 def _add_solution(raw: RawMesh, zone: Node, step: int) -> None:

@@ -1,4 +1,4 @@
-"""The nodes of a CGNS file, in its HDF5 or its ADF form."""
+"""A CGNS file is a tree of nodes, which is stored as HDF5 or as ADF."""
 
 import mmap
 import struct
@@ -13,8 +13,10 @@ import numpy as np
 from hpc_asfem.parallel import Array
 
 _ADF = b"ADF Database Version "
+#: In an ADF file, the root node begins at this byte, and places count in blocks of this size.
 _ROOT, _BLOCK = 266, 4096
-#: Name, label, children, their room and table, type, rank, sizes, chunks and their place.
+#: A node's header has its name and label; the number of its children, the room for them and the
+#: place of their table; and its data's type, rank, sizes, number of chunks and place.
 _HEADER = struct.Struct("4x32s32s8s8s12s32s2s96s4s12s")
 _TYPES = {"I4": "i4", "I8": "i8", "R4": "f4", "R8": "f8", "C1": "i1"}
 
@@ -23,7 +25,7 @@ class Node(NamedTuple):
     name: str
     label: str
     read: Callable[[], Array]
-    """The function that reads the node's numbers, as a flat array."""
+    """This function reads the node's numbers as a flat array."""
     children: Callable[[], list["Node"]]
 
     def all(self, label: str) -> list["Node"]:
@@ -38,7 +40,7 @@ class Node(NamedTuple):
 
 @contextmanager
 def opened(path: Path) -> Iterator[Node]:
-    """The root."""
+    """Open a file of either form, and give its root node."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         if content[4:25] == _ADF:
             yield _Adf(content).node(_ROOT)
@@ -66,7 +68,7 @@ def _of_group(group: Any) -> Node:
 
 
 class _Adf:
-    """Version A writes places and sizes as hexadecimal text, and version B as binary numbers."""
+    """ADF's version A writes places and sizes as hexadecimal text, and version B in binary."""
 
     def __init__(self, content: Any) -> None:
         self._content, self._is_text = content, content[25:26] == b"A"

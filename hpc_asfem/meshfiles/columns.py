@@ -1,7 +1,7 @@
-"""A layered grid of polygons as simplices, with flows through all their facets. For one rank.
+"""A layered grid of polygons is cut into simplices, with flows through all their facets.
 
-Arrays are by layer, and then by column, side or triangle. Each simplex gets its share by volume of
-its cell's divergence, and a uniform flow stays uniform.
+This runs on one rank. Arrays are by layer, and then by column, side or triangle. Each simplex gets
+its share by volume of its cell's divergence, and a uniform flow stays uniform.
 """
 
 import numpy as np
@@ -23,10 +23,12 @@ _TETRAHEDRA = np.array([[0, 1, 2, 5], [0, 1, 4, 5], [0, 3, 4, 5]])
 
 
 class Plan:
-    """The polygons, each a fan of triangles about its middle or its first corner."""
+    """A plan has the grid's polygons, each a fan of triangles about its middle or its first
+    corner.
+    """
 
     def __init__(self, points: Array, starts: Array, corners: Array) -> None:
-        """`corners` go anticlockwise from each of `starts`."""
+        """Each polygon's `corners` go anticlockwise from its entry of `starts`."""
         self._link(starts, corners)
         #: Each side runs from its corner to the next, and has this length.
         self.lengths = self._lengths(points)
@@ -37,12 +39,12 @@ class Plan:
         self._find_neighbours(len(points))
 
     def _without(self, is_short: Array, points: Array) -> Array:
-        """Join the ends of some sides. Gives the points that are left."""
+        """Join the ends of the short sides, and return the points that are left."""
         corners = self._corners
         lowest = lowest_connected(corners[is_short], corners[self._next][is_short], len(points))
         kept, merged = np.unique(lowest, return_inverse=True)
         self._link(np.append(0, self.sums(1 - is_short).cumsum()), merged[corners[~is_short]])
-        return points[kept]
+        return np.asarray(points[kept])
 
     def _link(self, starts: Array, corners: Array) -> None:
         self._starts, self._corners = starts[:-1], corners
@@ -56,7 +58,7 @@ class Plan:
         return np.asarray(np.sqrt(sum(np.square(at.take(self._next, axis=0) - at).T)))
 
     def sums(self, values: Array) -> Array:
-        """Over each column's sides, along the last axis."""
+        """Sum values over each column's sides, along the last axis."""
         return np.add.reduceat(values, self._starts, axis=-1)
 
     def _cut(self, points: Array) -> None:
@@ -105,7 +107,10 @@ class Plan:
         self.face_shares = self.lengths / np.bincount(pairs, self.lengths)[pairs]
 
     def through_triangles(self, outflows: Array, nets: Array) -> Array:
-        """From what leaves by each side, and each triangle in all: that opposite each corner."""
+        """Find the flow out of each triangle through the edge opposite each corner.
+
+        `outflows` leave the columns by their sides, and `nets` leave the triangles in all.
+        """
         surplus = -outflows
         surplus[:, self.sides] += nets
         spokes = surplus.cumsum(axis=1) - surplus
@@ -114,7 +119,7 @@ class Plan:
 
 
 class Sheet:
-    """One layer, in 2D."""
+    """A sheet is the 2D mesh of a model with one layer."""
 
     def __init__(self, plan: Plan, is_wet: Array) -> None:
         self._plan, self._columns = plan, plan.columns[plan.sides]
@@ -126,14 +131,16 @@ class Sheet:
         self.measures = plan.areas[None]
 
     def outflows(self, lateral: Array, _down: Array) -> Array:
-        """Through each simplex's facets, from the flows out by each side."""
+        """Find the flows out through each simplex's facets, from those by each side."""
         plan = self._plan
         nets = (plan.sums(lateral) / plan.areas)[:, self._columns] * plan.triangle_areas
         return plan.through_triangles(lateral, nets)[0, self._kept]
 
 
 class Stack:
-    """Several layers, whose cells are joined at the mean heights of their corners."""
+    """A stack is the 3D mesh of several layers, joined at the mean heights of the cells'
+    corners.
+    """
 
     def __init__(self, plan: Plan, is_wet: Array, bottom: Array, thickness: Array) -> None:
         self._plan, self._columns = plan, plan.columns[plan.sides]
@@ -154,7 +161,7 @@ class Stack:
         self.measures = np.bincount(self.parents[::3], volumes, is_wet.size).reshape(is_wet.shape)
 
     def _levels(self, is_wet: Array, bottom: Array, thickness: Array) -> Array:
-        """The height of each point on the top of each layer, and under the last."""
+        """Find the height of each point on the top of each layer, and under the last layer."""
         plan = self._plan
         pairs = (plan.triangles.ravel(), np.repeat(self._columns, 3))
         touches = coo_array((np.ones(len(pairs[0])), pairs), (len(plan.points), len(plan.areas)))
@@ -171,7 +178,7 @@ class Stack:
         return np.asarray(levels)
 
     def outflows(self, lateral: Array, down: Array) -> Array:
-        """The same, with the flows through the bottom of each cell."""
+        """Find the flows out through each simplex's facets, from those by sides and bottoms."""
         plan, up = self._plan, -np.pad(down[:-1], ((1, 0), (0, 0)))
         divergences = (plan.sums(lateral) + down + up) / np.where(self.measures, self.measures, 1)
         result, end = np.empty((len(self._heights), 12)), 0
@@ -194,7 +201,7 @@ class Stack:
 def _through_tetrahedra(
     sides: Array, below: Array, above: Array, net: Array, heights: Array
 ) -> Array:
-    """From what leaves prisms by each face and in all: that by the facets of `_TETRAHEDRA`."""
+    """Find the flows through the facets of `_TETRAHEDRA` from those out of prisms."""
     # Each upright face is two triangles, whose areas are as the heights of their upright edges.
     whole, (ha, hb, hc) = heights.sum(axis=0), heights
     (a, b, c), net = sides / (whole - heights), net / whole

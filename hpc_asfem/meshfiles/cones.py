@@ -1,4 +1,7 @@
-"""A closed surface of triangles as the base of tetrahedra with one apex. Arrays are by triangle."""
+"""A solid is cut into tetrahedra that join one apex to the triangles of its surface.
+
+The arrays have a row for each triangle, and `cells` says which solid a triangle belongs to.
+"""
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +11,7 @@ from hpc_asfem.parallel import Array
 
 
 def senses(nodes: Array, cells: Array) -> Array:
-    """1 or -1, so that all of a cell's triangles turn one way. Files list faces either way."""
+    """Give each triangle a sign that makes all of a cell's turn one way, as files mix both."""
     edges = np.stack([nodes, np.roll(nodes, -1, axis=1)], axis=-1).reshape(-1, 2)
     first, second = equal_pairs(entity_keys(edges) ^ scrambled(~np.repeat(cells, 3)))
     differs = edges[first, 0] == edges[second, 0]
@@ -40,7 +43,7 @@ def best_shifts(areas: Array, volumes: Array, cells: Array) -> Array:
 
 
 def shifted(weights: Array, offsets: Array, cells: Array, shifts: Array) -> Array:
-    """Weights of a mean that stands for the apex moved, and still gives linear data exactly.
+    """Change the weights of a mean so that it gives linear data exactly at the moved apex.
 
     `offsets` lead from the apex to the points that are weighted.
     """

@@ -1,4 +1,4 @@
-"""Cells of a lower dimension that lie inside a mesh: baffles to cut it along, and fractures."""
+"""Facets that a file lists inside its mesh are fractures, or baffles to cut the mesh along."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def _facet_keys(cells: Array) -> Array:
 
 
 def _touching(cells: Array, facets: Array, least: int) -> Array:
-    """The cells with so many nodes on the facets."""
+    """Find the cells that have at least `least` nodes on the facets."""
     is_on = np.zeros(max(cells.max(), facets.max(initial=0)) + 1, np.int8)
     is_on[facets] = 1
     return np.flatnonzero(sum(is_on[nodes] for nodes in cells.T) >= least)
@@ -31,9 +31,9 @@ def are_interior(cells: Array, facets: Array) -> Array:
 
 
 def opened(points: Array, cells: Array, facets: Array) -> tuple[Array, Array, Array]:
-    """Tetrahedra that part at the interior ones of some triangles, which face out of their cells.
+    """Cut a mesh of tetrahedra along the interior ones of `facets`, which face out of their cells.
 
-    Gives the point that each new node copies, and the cells and the triangles anew.
+    The result is the point that each new node copies, and the renumbered cells and facets.
     """
     cuts = facets[are_interior(cells, facets)]
     if not len(cuts):

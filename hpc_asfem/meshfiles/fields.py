@@ -1,4 +1,4 @@
-"""The fields that a file's arrays make."""
+"""A file's arrays become named fields here."""
 
 import re
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ import numpy as np
 from hpc_asfem.meshfiles.parts import MeshParts
 from hpc_asfem.parallel import Array
 
+#: A field of the cells gets this ending if one of the points has the same name.
 BY_CELL = " (cells)"
 _COMPONENT = re.compile(r"(.+?)[ _.:\[-]*([xyzXYZ0-3])\]?")
 #: These sets of suffixes make a vector. A file may leave out a component in which it is flat.
@@ -15,10 +16,9 @@ _VECTORS = ("xyz", "xy", "xz", "yz", "012", "01", "123", "12")
 
 
 def named_arrays(parts: MeshParts) -> dict[str, tuple[bool, list[Array]]]:
-    """Each field's name, whether it is given by cell, and its columns.
+    """Map each field's name to whether it is given by cell, and to its columns.
 
-    Arrays such as U_x and U_y also make the vector U. Where points and cells share a name, the
-    cells' field gets BY_CELL behind it.
+    Arrays such as U_x and U_y also make the vector U.
     """
     found = {name: (False, arrays) for name, arrays in _with_vectors(parts.point_data).items()}
     for name, arrays in _with_vectors(parts.cell_data).items():

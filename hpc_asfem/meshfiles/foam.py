@@ -1,4 +1,4 @@
-"""The files of an OpenFOAM case: its regions, times, patches and points.
+"""This module finds the regions, times, patches and points of an OpenFOAM case.
 
 `stage` lays out one region at one time as a plain case. VTK then reads the mesh that OpenFOAM would
 use at that time, and needs to know nothing of regions or collated files.
@@ -33,14 +33,14 @@ class UnreadableFieldError(InputError):
 
 
 class Region(NamedTuple):
-    """One mesh of a case. The name of the default region is empty."""
+    """A region is one mesh of a case. The name of the default region is empty."""
 
     case: Path
     name: str
 
 
 class Patch(NamedTuple):
-    """A patch in polyMesh/boundary, with the entries of its dictionary."""
+    """A patch has the entries of its dictionary in polyMesh/boundary."""
 
     name: str
     entries: dict[str, str]

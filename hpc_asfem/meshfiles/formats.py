@@ -1,4 +1,4 @@
-"""Which reader takes which file, and what to say when none does."""
+"""These functions tell the formats apart, and explain why a file cannot be read."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ _NO_MESH = {
 
 
 def check_file(path: Path, is_main: bool = False) -> None:
-    """Refuse what no reader could use."""
+    """Refuse a file that no reader could use. Only the main path may be a folder."""
     if not (path.is_file() or (is_main and path.is_dir())) or not os.access(path, os.R_OK):
         raise InputError(
             f"{'the file' if is_main else path} does not exist or cannot be read. Check the "

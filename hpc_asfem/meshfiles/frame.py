@@ -1,4 +1,4 @@
-"""From a file's coordinates and components to those of the problem."""
+"""These functions take a file's coordinates and components to those of the problem."""
 
 import math
 from dataclasses import replace
@@ -18,7 +18,7 @@ _SYMMETRIC_TO_FULL = [0, 3, 5, 3, 1, 4, 5, 4, 2]
 
 
 def axes_of(comm: Comm, vertices: Array) -> Array:
-    """The problem's axes as rows: for triangles, two in their plane. Collective."""
+    """Return the problem's axes as rows, which for triangles are two in their plane. Collective."""
     if vertices.shape[1] == 4:
         return np.eye(3)
     points = vertices.reshape(-1, 3)
@@ -58,7 +58,7 @@ def as_rows(values: Array) -> Array:
 
 
 def as_tensors(values: Array, axes: Array) -> Array | None:
-    """Data as scalars, or as vectors or matrices along the axes; None if they are none of these."""
+    """Express data as scalars, vectors or matrices along the axes, or else return None."""
     dim = len(axes)
     values = as_rows(np.asarray(values, float))
     if values.shape[1] == 6:
@@ -76,7 +76,7 @@ def as_tensors(values: Array, axes: Array) -> Array | None:
 
 
 def thin_axis(parts: MeshParts) -> int | None:
-    """The axis along which a whole 3D mesh is one cell thick, as 2D flows are in OpenFOAM."""
+    """Find an axis along which a whole 3D mesh is one cell thick, as in OpenFOAM's 2D cases."""
     if parts.cells.shape[1] < 4:
         return None
     # A sample of the cells rules out most meshes at almost no cost.
@@ -90,12 +90,15 @@ def thin_axis(parts: MeshParts) -> int | None:
 
 
 def _is_on_two_planes(x: Array) -> bool:
-    """All corners of the cells, but for a node in their middle."""
+    """Tell whether each tetrahedron has three corners at the least or the greatest x.
+
+    The fourth may be a node that was added in the middle of a cell.
+    """
     return bool(((np.minimum(x - x.min(), x.max() - x) <= 1e-4 * np.ptp(x)).sum(axis=1) >= 3).all())
 
 
 def flattened(parts: MeshParts) -> MeshParts:
-    """One side of a whole mesh that is one cell thick, with its tags and data."""
+    """Take one side of a whole mesh that is one cell thick, with its tags and data."""
     if (axis := thin_axis(parts)) is None or parts.to_lagrange is not None:
         raise InputError(
             "mesh.flatten needs a first-order 3D mesh that is one cell thick along x, y or z. "
@@ -112,7 +115,7 @@ def wedge_patches(parts: MeshParts) -> list[int]:
 
 
 def half_section(parts: MeshParts) -> MeshParts:
-    """One side of OpenFOAM's wedge, with x along its axis and y the distance from that."""
+    """Take one side of OpenFOAM's wedge, with x along its axis and y the distance from it."""
     facets, points, numbers = parts.tagged[2], parts.points, wedge_patches(parts)
     if len(numbers) != 2:
         raise InputError(
@@ -159,6 +162,8 @@ def half_section(parts: MeshParts) -> MeshParts:
 
 
 def _side(parts: MeshParts, on_side: Array) -> MeshParts:
+    """Make a 2D mesh of the facets whose points are all `on_side`."""
+
     def faces(nodes: Array) -> tuple[Array, Array]:
         rows, opposite = np.nonzero(
             ~on_side[nodes] & (on_side[nodes].sum(axis=1) == nodes.shape[1] - 1)[:, None]

@@ -1,7 +1,7 @@
-"""Gmsh 2.2 and 4.1, ASCII and binary.
+"""This module reads Gmsh's formats 2.2 and 4.1, both ASCII and binary.
 
-meshio keeps one group for each entity, ignores the data's node numbers and refuses parametric
-coordinates, so the sections are read here.
+meshio is not used, because it keeps one group for each entity, ignores the data's node numbers and
+refuses parametric coordinates.
 """
 
 import re
@@ -36,7 +36,7 @@ _CUT_SHORT = "it is truncated or damaged: {}. Copy or save it again."
 
 
 class _Numbers:
-    """A section's numbers in turn. Types are "i" (int), "n" (size_t) and "d" (double)."""
+    """A section's numbers are taken in turn, as "i" (int), "n" (size_t) or "d" (double)."""
 
     def __init__(self, body: bytes, is_ascii: bool, size: int) -> None:
         self._types = {"i": "i4", "n": f"u{size}", "d": "f8"}
@@ -57,7 +57,7 @@ class _Numbers:
         return int(self.take("n", 1)[0])
 
     def numbered(self, count: int, width: int) -> tuple[Array, Array]:
-        """Rows of an int and `width` doubles."""
+        """Read `count` rows, each of an int and `width` doubles."""
         if self._text is not None:
             table = self.take("d", count * (width + 1)).reshape(count, width + 1)
             return table[:, 0].astype(np.int64), table[:, 1:]
@@ -69,7 +69,7 @@ class _Numbers:
 
 
 def read(path: Path, request: Request) -> RawMesh:
-    """The whole mesh."""
+    """Read the whole mesh."""
     version, is_ascii, size, sections = _sections(path.read_bytes())
 
     numbers = partial(_Numbers, is_ascii=is_ascii, size=size)
@@ -109,12 +109,12 @@ def read(path: Path, request: Request) -> RawMesh:
         cells = raw.cell_rows
         raw.groups = [group for group in raw.groups if not np.isin(group[0][:1], cells).all()]
         raw.names[raw.dim] = {}
-        raw.tag_by_array(request, cells)
+        raw.tag_by_array(raw.cell_data, request, cells)
     return raw
 
 
 def _sections(content: bytes) -> tuple[str, bool, int, dict[str, list[bytes]]]:
-    """The version, whether it is ASCII, the bytes of a size, and the sections' bodies by name."""
+    """Return the version, whether it is ASCII, the bytes of a size_t, and the sections by name."""
     header = _HEADER.search(content[:4096])
     if header is None or header[2] == b"0":
         content = (decode(content) + "\n").encode()
@@ -153,7 +153,7 @@ def _without_parameters(body: bytes, is_ascii: bool) -> bytes:
 
 
 def _entities(numbers: _Numbers) -> dict[tuple[int, int], Array]:
-    """The physical groups of each entity, by its dimension and number."""
+    """Read the physical groups of each entity, by its dimension and number."""
     groups = {}
     for dim, count in enumerate(numbers.take("n", 4)):
         for _ in range(count):
@@ -166,6 +166,7 @@ def _entities(numbers: _Numbers) -> dict[tuple[int, int], Array]:
 
 
 def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
+    """Read the numbers and the coordinates of the nodes in format 4.1."""
     found, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
     for _ in range(numbers.take("n", 4)[0]):
         dim, _, is_parametric = numbers.take("i", 3)
@@ -177,6 +178,7 @@ def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
 
 
 def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], Array], raw: RawMesh) -> Array:
+    """Add the elements of format 4.1 and their groups to `raw`, and return their numbers."""
     found = [np.empty(0, np.int64)]
     for _ in range(numbers.take("n", 4)[0]):
         dim, entity, kind = numbers.take("i", 3)
@@ -191,6 +193,7 @@ def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], Array], raw: Ra
 
 
 def _elements_2(numbers: _Numbers, count: int, is_ascii: bool, raw: RawMesh) -> Array:
+    """Add the elements of format 2.2 and their groups to `raw`, and return their numbers."""
     values = np.append(numbers.all_integers(), [0, 0])
     widths = np.zeros(max(_BY_NUMBER) + 2, np.int64)
     widths[list(_BY_NUMBER)] = [width for _, width in _BY_NUMBER.values()]
@@ -228,14 +231,14 @@ def _type(kind: Any) -> tuple[str, int]:
 
 
 def _places(numbers: Array, wanted: Array) -> Array:
-    """Where each wanted number is among `numbers`; -1 where it is not."""
+    """Find each wanted number among `numbers`, or -1. Most files simply count from 1."""
     if (numbers == np.arange(1, len(numbers) + 1)).all():
         return np.where(wanted <= len(numbers), wanted - 1, -1)
     return positions(numbers, wanted)
 
 
 def _view(body: bytes) -> tuple[str, float, int, int, bytes]:
-    """A data section's name, time, components, rows and values."""
+    """Split a data section into its name, time, number of components, number of rows and values."""
     tags = []
     for _ in ("strings", "reals", "integers"):
         length, body = body.split(b"\n", 1)

@@ -1,6 +1,7 @@
-"""VTK's readers in a process of their own, as some die of a file that they do not expect.
+"""VTK's readers run in a process of their own, as some die of a file that they do not expect.
 
-It stays for a moment after each file, since starting it takes longer than reading a small one.
+The process stays for a moment after each file, since starting it takes longer than reading a small
+file.
 """
 
 import logging
@@ -42,7 +43,7 @@ class _Child:
         )
 
     def answer(self, question: Any) -> Any:
-        """None if it has left without one."""
+        """Send a question and wait for the answer. None means that the process had left."""
         pickle.dump(question, self._ends[1])
         self._ends[1].flush()
         assert self._process.stdout is not None
@@ -83,6 +84,7 @@ def read(path: Path, request: Request) -> RawMesh:
 
 
 def serve() -> None:
+    """Answer the questions on standard input, until none has come for a while."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # VTK prints there.
     logger = logging.getLogger("hpc_asfem")

@@ -1,4 +1,4 @@
-"""Numbers that stand for sets of nodes, and their look-up."""
+"""Keys are numbers that stand for sets of nodes, so that sorting can match cells and facets."""
 
 from functools import reduce
 
@@ -10,12 +10,12 @@ from hpc_asfem.parallel import Array
 
 
 def entity_keys(nodes: Array) -> Array:
-    """A 64-bit number for each set of nodes, whatever their order."""
+    """Hash each row of nodes to a 64-bit key that does not depend on the nodes' order."""
     return reduce(np.add, map(scrambled, np.moveaxis(nodes, -1, 0)))
 
 
 def scrambled(nodes: Array) -> Array:
-    """SplitMix64's mixing function."""
+    """Hash integers with the mixing function of SplitMix64."""
     mixed = nodes.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         mixed ^= mixed >> np.uint64(shift)
@@ -24,7 +24,7 @@ def scrambled(nodes: Array) -> Array:
 
 
 def positions(keys: Array, wanted: Array) -> Array:
-    """The first place of each in `keys`, or -1."""
+    """Find the first place of each wanted key in `keys`, or -1 if it is not there."""
     if not len(keys):
         return np.full(wanted.shape, -1)
     order = np.argsort(keys, kind="stable")
@@ -42,11 +42,11 @@ def equal_pairs(keys: Array) -> tuple[Array, Array]:
 def repeated(keys: Array) -> Array:
     """List the keys that occur more than once."""
     ascending = np.sort(keys, axis=None)
-    return ascending[1:][np.diff(ascending) == 0]
+    return np.asarray(ascending[1:][np.diff(ascending) == 0])
 
 
 def lowest_connected(first: Array, second: Array, count: int) -> Array:
-    """Give each of `count` items the lowest number that a chain of links (first, second) reaches."""
+    """Give each of `count` items the lowest number that the links (first, second) lead to."""
     graph = coo_array((np.ones(len(first)), (first, second)), (count, count))
     _, labels = connected_components(graph, directed=False)
-    return np.unique(labels, return_index=True)[1][labels]
+    return np.asarray(np.unique(labels, return_index=True)[1][labels])

@@ -1,4 +1,4 @@
-"""From a finished MODFLOW 6 run to a distributed `Domain` with its flow."""
+"""A finished MODFLOW 6 run becomes a distributed `Domain` with its flow."""
 
 import os
 import re
@@ -134,7 +134,7 @@ def _unfollowed(model: FlowModel) -> Iterator[str]:
 
 
 def _distinct(steps: Sequence[Step]) -> list[Step]:
-    """The last of each run of steps with the same flow."""
+    """Keep the last of each run of steps with the same flow."""
 
     def parts(step: Step) -> dict[Any, Array]:
         found: dict[Any, Array] = dict(
@@ -242,7 +242,7 @@ def read(comm: Comm, path: Path, request: Request, arrays: Mapping[str, Any]) ->
 
 
 def _velocity(comm: Comm, mesh: Any, outflows: Array) -> Field:
-    """Find the lowest Raviart-Thomas field with these flows through each simplex's facets."""
+    """Find the lowest-order Raviart-Thomas field with these flows out of each simplex."""
     dim = mesh.topology.dim
     values = np.empty((len(outflows), dim * (dim + 1)))
     corners = compat.cell_nodes(mesh), mesh.geometry.x

@@ -1,4 +1,4 @@
-"""A finished MODFLOW 6 simulation's files, as arrays of (layers, columns). For one rank."""
+"""One rank reads a finished MODFLOW 6 simulation's files into arrays of (layers, columns)."""
 
 import re
 from contextlib import closing
@@ -25,7 +25,7 @@ _BODIES = {"maw": "a multi-aquifer well", "lak": "a lake", "sfr": "a stream"}
 
 
 class Water(NamedTuple):
-    """A package's, in unit time."""
+    """A package gives this water to each cell, and takes this water from it, in unit time."""
 
     gain: Array
     loss: Array
@@ -35,7 +35,7 @@ class Water(NamedTuple):
 
 @dataclass
 class Step:
-    """The flows of one saved time step. `modflow_periods` says for how long they hold."""
+    """A step has the flows of one saved time. `modflow_periods` says for how long they hold."""
 
     period: int
     number: int
@@ -63,15 +63,16 @@ class Step:
 
 
 def _words(line: str) -> list[str]:
-    """Blanks and commas part the words of a line, except within quotes."""
+    """Split a line at blanks and commas that are not within quotes, and drop its comment."""
     found = _WORD.findall(line.replace("\\", "/"))
     return ["".join(w) for w in takewhile(lambda w: not w[2].startswith(("#", "!", "//")), found)]
 
 
 def blocks(path: Path, until: str = "") -> dict[str, list[list[str]]]:
-    """The words of each line in each block of an input file, up to the end of one of them.
+    """Read the words of each line in each block of an input file.
 
     As in MODFLOW, text outside the blocks does not count. A period's block is named "period 2".
+    Reading stops at the first block that is not `until`, if that is given.
     """
     found: dict[str, list[list[str]]] = {}
     lines: list[list[str]] | None = None
@@ -90,7 +91,7 @@ def blocks(path: Path, until: str = "") -> dict[str, list[list[str]]]:
 
 
 def _find(path: Path) -> Path | None:
-    """A model from Windows may spell a name in another case."""
+    """Find a file, whose name a model from Windows may spell in another case."""
     alike = (each for each in path.parent.glob("*") if each.name.lower() == path.name.lower())
     return path if path.is_file() else next(alike, None)
 
@@ -108,6 +109,8 @@ def _written_file(path: Path, kind: str) -> str | None:
 
 
 class FlowModel:
+    """A flow model has the grid, the packages and the results of a simulation's GWF model."""
+
     def __init__(self, path: Path) -> None:
         try:
             import flopy
@@ -139,7 +142,7 @@ class FlowModel:
         self._period_count = int(self._lines(self._timing, "dimensions")[0][1])
 
     def _lines(self, name: str, block: str) -> list[list[str]]:
-        """The lines of a block, with those of any file that it includes by OPEN/CLOSE."""
+        """Read the lines of a block, with those of any file that it includes by OPEN/CLOSE."""
         found: list[list[str]] = []
         for words in blocks(self._folder / name).get(block, []):
             if words[0].lower() == "open/close":
@@ -153,7 +156,7 @@ class FlowModel:
         return [w[1:] for w in self._lines(SIMULATION, "models") if w[0].lower() == kind]
 
     def _flow_model(self) -> tuple[str, str]:
-        """The name file and the name of the only flow model."""
+        """Return the name file and the name of the only flow model."""
         if len(models := self._models("gwf6")) != 1:
             raise InputError(
                 f"it has {len(models)} GWF models, and only one is supported, without GWF-GWF "
@@ -167,7 +170,7 @@ class FlowModel:
         return models[0][0], models[0][1]
 
     def _mixed_sinks(self) -> dict[str, str]:
-        """The auxiliary variable of each package that a lone GWT model lists as AUXMIXED."""
+        """Map each package that a lone GWT model lists as AUXMIXED to its variable."""
         models = self._models("gwt6")
         if len(models) != 1 or not _find(self._folder / models[0][0]):
             return {}
@@ -176,19 +179,19 @@ class FlowModel:
         return {w[0].lower(): w[2].lower() for w in lines if w[1].lower() == "auxmixed"}
 
     def options(self, *kinds: str) -> set[str]:
-        """The options that are set in the packages of these types, whose files may be absent."""
+        """Collect the options of the packages of these types, whose files may be absent."""
         paths = (_find(self._folder / name) for kind, name in self._packages if kind in kinds)
         found = (blocks(path, "options").get("options", []) for path in paths if path)
         return {words[0].lower() for lines in found for words in lines}
 
     @cached_property
     def has_time_series(self) -> bool:
-        """Whether a stress may change within a stress period."""
+        """Tell whether a stress may change within a stress period."""
         return bool(self.options(*_STRESSES) & {"ts6", "tas6"})
 
     @cached_property
     def period_ends(self) -> list[float]:
-        """The time at the start of the simulation, and at the end of each stress period."""
+        """List the time at the start of the simulation and at the end of each period."""
         lines = self._lines(self._timing, "perioddata")[: self._period_count]
         return np.cumsum([0, *(float(w[0].lower().replace("d", "e")) for w in lines)]).tolist()
 
@@ -210,7 +213,7 @@ class FlowModel:
         return found
 
     def inputs(self, kind: str, *names: str, model: str | None = None) -> list[Array]:
-        """Arrays from a package's input file. One that the file leaves out is zero."""
+        """Read arrays from a package's input file. An array that is left out is zero."""
         if model is None:
             _existing(self._folder / self.files[kind])
         simulation = self._flopy.mf6.MFSimulation.load(
@@ -223,7 +226,7 @@ class FlowModel:
 
     @cached_property
     def first_head(self) -> Array:
-        """The head at the start of the simulation."""
+        """Read the head at the start of the simulation."""
         return self.inputs("ic", "strt")[0]
 
     @cached_property
@@ -238,11 +241,11 @@ class FlowModel:
         return np.where(types < 0, self.depth(self.first_head), self.height)
 
     def depth(self, head: Array) -> Array:
-        """The part of each cell's height that lies below the head."""
+        """Compute the part of each cell's height that lies below the head."""
         return np.where(np.abs(head) < NO_HEAD, np.clip(head - self.bottom, 0, self.height), 0)
 
     def thickness(self, head: Array | None) -> Array | None:
-        """The saturated thickness, or None if that needs a head and there is none."""
+        """Compute the saturated thickness, or None if it needs a head that is missing."""
         if head is None:
             return None if self.converts.any() else self._confined_thickness
         return np.where(self.converts, self.depth(head), self._confined_thickness)
@@ -296,6 +299,7 @@ class FlowModel:
         )
 
     def steps(self) -> list[Step]:
+        """Read all steps that the budget has saved."""
         with closing(self._open_budget()) as budget:
             records = budget.recordarray
             # A period of no length ends when the one before does, so times cannot name the steps.
@@ -319,13 +323,13 @@ class FlowModel:
                 raise self._unsaved(f"flows of the {kind.upper()} package")
         if missing := set(range(1, self._period_count + 1)) - set(records["kper"].tolist()):
             raise InputError(
-                f"its budget lacks stress period {min(missing)}. Check that MODFLOW ran to the end, "
-                "and that the OC package has `SAVE BUDGET ALL` for every period."
+                f"its budget lacks stress period {min(missing)}. Check that MODFLOW ran to the "
+                "end, and that the OC package has `SAVE BUDGET ALL` for every period."
             )
 
     @cached_property
     def heads(self) -> dict[tuple[int, int], tuple[float, Array]]:
-        """The time and the heads of each saved step, by its period and its number."""
+        """Map the period and number of each step with saved heads to its time and heads."""
         path = (named := self._output("head")) and _find(named)
         header = [("step", "i4"), ("period", "i4"), ("times", "f8", 2), ("rest", "V28")]
         layer = np.dtype([*header, ("head", "f8", self.shape[1])])
@@ -382,7 +386,7 @@ class FlowModel:
         return np.bincount(entries["node"] - 1, values, self.bottom.size).reshape(self.shape)
 
     def _add(self, waters: dict[str, Water], name: str, entries: Array) -> None:
-        """A package may have several records, as one for what it gives to the mover."""
+        """Add a record to a package's water. There may be several, as one for the mover."""
         columns, entries = entries.dtype.names or (), np.asarray(entries)
         rates = entries["q"] if columns else entries
         gain, loss = np.maximum(rates, 0), np.maximum(-rates, 0)
@@ -404,7 +408,7 @@ def _text(raw: bytes) -> str:
 
 
 def _rectangles(grid: Any) -> tuple[Array, Array, Array]:
-    """The points, where each column's corners start, and those, anticlockwise."""
+    """Return a DIS grid's points, and the `starts` and `corners` that `Plan` takes."""
     x, y = np.append(0, grid.delr.cumsum()), grid.delc.sum() - np.append(0, grid.delc.cumsum())
     numbers = np.arange(len(x) * len(y)).reshape(len(y), len(x))
     corners = np.stack([numbers[1:, :-1], numbers[1:, 1:], numbers[:-1, 1:], numbers[:-1, :-1]], -1)
@@ -413,7 +417,10 @@ def _rectangles(grid: Any) -> tuple[Array, Array, Array]:
 
 
 def _polygons(grid: Any) -> tuple[Array, Array, Array]:
-    """MODFLOW's are clockwise, and repeat their first corner."""
+    """Return a DISV grid's points, and the `starts` and `corners` that `Plan` takes.
+
+    MODFLOW's polygons go clockwise and repeat their first corner.
+    """
     starts, corners = grid.iavert, grid.javert
     columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     mirrored = starts[columns] + starts[columns + 1] - 1 - np.arange(len(corners))

@@ -1,4 +1,4 @@
-"""A MODFLOW model's flows on the cells that hold or pass on water. For one rank."""
+"""One rank puts a MODFLOW model's flows on the cells that hold or pass on water."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -29,7 +29,7 @@ class Imbalance:
         self._share, self.warning = _UNBALANCED, ""
 
     def note(self, share: float, message: str) -> None:
-        """Record that a step misplaces a share of the water, or refuse a share that is too large."""
+        """Record that a step misplaces a share of the water, or refuse too large a share."""
         if share > _WRONG:
             raise InputError(message)
         if share > self._share:
@@ -37,7 +37,7 @@ class Imbalance:
 
 
 class Flows(NamedTuple):
-    """The flows of one saved step on the simplices."""
+    """These are the flows of one saved step on the simplices."""
 
     outflows: Array
     """This water leaves each simplex through each of its facets."""
@@ -47,9 +47,9 @@ class Flows(NamedTuple):
 
 
 class WetCells:
-    """What a cell holds and passes on while it is not always wet goes to the one under it.
+    """Only cells that are always wet are meshed. A dry cell's water goes to the cell under it.
 
-    Where that would lose water, as under a perched aquifer, the cell is kept with a film of water.
+    Where water would be lost so, as under a perched aquifer, the cell is kept with a film of water.
     """
 
     def __init__(self, model: FlowModel, plan: Plan, steps: Sequence[Step]) -> None:
@@ -100,7 +100,7 @@ class WetCells:
         self.is_wet = self.is_wet | passes
 
     def _columns_that_lose(self, step: Step) -> Array:
-        """Whether leaving out the dry cells changes the balance of each column's cells."""
+        """Tell whether leaving out the dry cells changes each column's balance."""
         gained = sum(water.gain - water.loss for water in step.waters.values())
         given = self._net(*self._through_faces(step)) - gained
         left = self._net(*self._between_wet_cells(step)) - self._lowered(gained)
@@ -114,18 +114,19 @@ class WetCells:
         return np.asarray(self._plan.sums(lateral) + down - np.roll(down, 1, axis=0))
 
     def _through_faces(self, step: Step) -> tuple[Array, Array]:
-        """The water that leaves each cell by each of its sides, and by its bottom."""
+        """Return the water that leaves each cell by each side, and by its bottom."""
         outward = np.append(-step.connections, 0)
         return outward[self._lateral] * self._plan.face_shares, outward[self._down]
 
     def _lowered(self, given: Array | float) -> Array:
+        """Move the amounts in dry cells down to the next wet cell."""
         amounts = np.full(self.is_wet.shape, given, float)
         for layer in range(len(amounts) - 1):
             amounts[layer + 1] += amounts[layer] * ~self.is_wet[layer]
         return np.asarray(amounts * self.is_wet)
 
     def _between_wet_cells(self, step: Step) -> tuple[Array, Array]:
-        """The flows through the faces, with those of dry cells moved to the layer below."""
+        """Return the flows through the faces, with dry cells' moved down a layer."""
         plan, is_wet, (lateral, down) = self._plan, self.is_wet, self._through_faces(step)
         is_open = is_wet[:, plan.columns] & is_wet[:, plan.across]
         for layer in range(len(lateral) - 1):
@@ -137,6 +138,7 @@ class WetCells:
         return lateral, down
 
     def flows(self, step: Step) -> Flows:
+        """Put a step's flows on the mesh, and note how far they are from adding up."""
         is_wet, (lateral, down) = self.is_wet, self._between_wet_cells(step)
         measures, areas = np.where(is_wet, self.mesh.measures, 1), self._plan.areas
         found: dict[tuple[str, ...], Array] = {}

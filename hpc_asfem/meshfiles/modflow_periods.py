@@ -1,4 +1,4 @@
-"""When each saved flow of a MODFLOW model holds, and how thick the water is. For one rank."""
+"""One rank finds when each saved flow of a MODFLOW model holds, and how thick the water is."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ _SAVE_ALL = "Put `SAVE BUDGET ALL` and `SAVE HEAD ALL` in its OC package, and ru
 
 
 class Periods:
-    """Fills in what the saved steps leave out, or refuses them if they are too few."""
+    """This class fills in what the saved steps leave out, or refuses them if they are too few."""
 
     def __init__(self, model: FlowModel, areas: Array, steps: Sequence[Step]) -> None:
         self._model, self._areas = model, areas
@@ -25,12 +25,12 @@ class Periods:
         self.imbalance = Imbalance()
 
     def alone(self, step: Step) -> Step:
-        """A step that is to hold at all times, with the thickness at its end."""
+        """Make a step hold at all times, with the thickness at its end."""
         thickness = self._thickness(step)
         return replace(step, thickness=thickness, first_thickness=thickness)
 
     def in_time(self) -> list[Step]:
-        """The steps of all periods of some length, each from the end of the one before.
+        """List the steps of all periods of some length, each from the end of the one before.
 
         The last saved step of a stress period holds to the end of that period, and no further.
         """
@@ -53,14 +53,14 @@ class Periods:
         return [step for step in done if ends[step.period] > ends[step.period - 1]] or done[-1:]
 
     def _is_constant(self, period: int) -> bool:
-        """Whether all the steps of a period have the same flow."""
+        """Tell whether all the steps of a period have the same flow."""
         return period not in self._model.transient_periods and not self._model.has_time_series
 
     def _saved_heads(self, period: int) -> list[tuple[float, Array]]:
         return [each for (own, _), each in self._model.heads.items() if own == period]
 
     def _head(self, step: Step) -> Array | None:
-        """The head at a step's time. In a steady period, that of any step will do."""
+        """Find the head at a step's time. In a steady period, any step's head will do."""
         if step.head is None and self._is_constant(step.period):
             return next((head for _, head in self._saved_heads(step.period)), None)
         return step.head
@@ -74,7 +74,10 @@ class Periods:
                 step.thickness = self._model.thickness(step.head)
 
     def _thickness(self, step: Step) -> Array:
-        """Between saved heads, the water table moves by what the specific yield has released."""
+        """Find the saturated thickness at a step's time.
+
+        Between saved heads, the water table moves by what the specific yield has released.
+        """
         model, steps = self._model, self._steps[step.period]
         if step.thickness is not None:
             return np.asarray(step.thickness)
@@ -132,12 +135,12 @@ class Periods:
 
     @cached_property
     def _has_plain_storage(self) -> bool:
-        """Whether the stored water is a function of the head alone."""
+        """Tell whether the stored water is a function of the head alone."""
         return "csub" not in self._model.files and "tvs6" not in self._model.options("sto")
 
     @cached_property
     def _storage(self) -> tuple[Array, Array, Array]:
-        """The specific yield where it acts, the specific storage, and whether cells convert."""
+        """Read the specific yield where it acts, the specific storage, and which cells convert."""
         model = self._model
         converts, yields, specific = model.inputs("sto", "iconvert", "sy", "ss")
         if "storagecoefficient" in model.options("sto"):
@@ -145,7 +148,12 @@ class Periods:
         return np.where(converts != 0, yields, 0), specific, converts != 0
 
     def _stored(self, head: Array) -> Array:
-        """The volume of water that each cell stores at a head, up to a constant."""
+        """Compute the volume of water that each cell stores at a head, up to a constant.
+
+            V = area (S_y d + S_s d (h - d / 2))
+
+        Here h is the head above the cell's bottom, and d is the saturated thickness.
+        """
         model, (yields, specific, converts) = self._model, self._storage
         over = np.where(np.abs(head) < NO_HEAD, head - model.bottom, 0)
         depth = np.where(converts, model.depth(head), model.height)

@@ -1,4 +1,4 @@
-"""From a file's cells to simplices, in arrays that the ranks hold in turn."""
+"""A file's cells become simplices here, in arrays of which each rank holds a range of rows."""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ _SAME_POINT = 1e-6
 
 @dataclass
 class MeshParts:
-    """Nodes are numbered from 0 across the ranks."""
+    """These are one rank's points and simplices. Nodes are numbered from 0 across the ranks."""
 
     points: Array
     cells: Array
@@ -41,7 +41,7 @@ class MeshParts:
     is_incompressible: bool = False
 
     def without_rows(self) -> "MeshParts":
-        """The share of a rank that read nothing."""
+        """Make the share of a rank that has read nothing."""
         empty = {name: getattr(self, name)[:0] for name in ("points", "cells", "data_nodes")}
         for name in ("tagged", "point_data", "cell_data"):
             empty[name] = {key: values[:0] for key, values in getattr(self, name).items()}
@@ -49,7 +49,7 @@ class MeshParts:
 
 
 def from_share(raw: RawMesh) -> MeshParts:
-    """A rank's share of a mesh of first-order simplices."""
+    """Convert a rank's share of a mesh of first-order simplices."""
     pieces = [Pieces(block.nodes, block.rows) for block in raw.blocks]
     (cells,) = raw.cell_blocks
     return MeshParts(
@@ -65,7 +65,7 @@ def from_share(raw: RawMesh) -> MeshParts:
 
 
 def from_whole(raw: RawMesh, request: Request) -> MeshParts:
-    """Merges repeated points, cuts cells into simplices, and drops repeated cells."""
+    """Merge repeated points, cut the cells into simplices, and drop repeated cells."""
     dim, main = raw.dim, raw.cell_blocks
     points, is_foam = _in_double_precision(raw.points), raw.patch_types is not None
     splitter, (data_nodes, rows) = split_cells(
@@ -120,7 +120,7 @@ def from_whole(raw: RawMesh, request: Request) -> MeshParts:
 
 
 def _check_fractures(raw: RawMesh, cells: Array, facets: list[Pieces], request: Request) -> None:
-    """Cells of a lower dimension are more than tags if they lie inside and have data."""
+    """Refuse cells of a lower dimension that lie inside the mesh and have data."""
     arrays = {
         name: values
         for name, values in raw.cell_data.items()
@@ -144,7 +144,10 @@ def _check_fractures(raw: RawMesh, cells: Array, facets: list[Pieces], request: 
 
 
 def _in_double_precision(points: Array) -> Array:
-    """Single precision stands for the shortest decimal number that rounds to it, as 0.1."""
+    """Convert points to three doubles each.
+
+    A single-precision number stands for the shortest decimal that rounds to it, such as 0.1.
+    """
     result = np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1])))
     if points.dtype == np.float32:
         exact = result.copy()
@@ -160,6 +163,7 @@ def _in_double_precision(points: Array) -> Array:
 
 
 def merging_distance(points: Array, shortest_edge: float) -> float:
+    """Return the distance within which points are one, which stays far below any edge."""
     return min(_SAME_POINT * float(np.abs(points).max(initial=0)), 1e-3 * shortest_edge)
 
 
@@ -199,6 +203,7 @@ def _node_keys(raw: RawMesh, points: Array, merge: bool) -> Array:
 
 
 def _tagged(raw: RawMesh, pieces: list[Pieces]) -> dict[int, Array]:
+    """List the tagged simplices of `pieces`, in the form of `MeshParts.tagged`."""
     found = {dim: [np.empty((0, dim + 2), np.int64)] for dim in (raw.dim - 1, raw.dim)}
     none = np.empty(0, np.int64)
     rows, numbers = map(np.concatenate, zip((none, none), *raw.groups, strict=True))
@@ -220,7 +225,10 @@ def lagrange_degree(dim: int, node_count: int) -> int | None:
 
 
 def _to_lagrange(points: Array, nodes: Array, dim: int) -> Array | None:
-    """Formats number the nodes in different ways, so their places are read from the cells."""
+    """Find the matrix from a cell's nodes to Lagrange's, or None for an incomplete cell.
+
+    Formats number the nodes in different ways, so their places are read from a sample of the cells.
+    """
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
     if (degree := lagrange_degree(dim, nodes.shape[1])) is None:

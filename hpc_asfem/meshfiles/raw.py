@@ -1,4 +1,4 @@
-"""A mesh as its file has it: cells of any shape, with their groups and data."""
+"""The readers return a mesh as its file has it: cells of any shape, with their groups and data."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from hpc_asfem.errors import InputError, notify, suggest
 from hpc_asfem.parallel import Array
 
-#: The dimension and the number of corners of each shape. Polygons have as many as they have nodes.
+#: Each shape has this dimension and number of corners. In a polygon, all nodes are corners.
 SHAPES = {
     "point": (0, 1),
     "line": (1, 2),
@@ -79,12 +79,12 @@ class Request:
     """`pick_step` records the file's times here."""
 
     def lose(self, kind: str, what: str) -> None:
-        """Refuse what cannot be honoured, unless its loss is accepted."""
+        """Refuse a feature that cannot be honoured, unless mesh.without accepts its loss."""
         if kind not in self.without:
             raise InputError(f'{what}. To accept that, set mesh.without = "{kind}".')
 
     def pick_step(self, times: Sequence[float]) -> int:
-        """The index of the wanted time step; a file without any has one."""
+        """Return the index of the wanted time step. A file without times has one step."""
         count = max(len(times), 1)
         if not -count <= self.step < count:
             raise InputError(
@@ -98,7 +98,10 @@ class Request:
 
 
 class Block(NamedTuple):
-    """Cells of one shape and node count. For polyhedra, faces, with a cell's row for each."""
+    """A block holds cells of one shape and node count.
+
+    A block of polyhedra holds their faces instead, each with the row of its cell.
+    """
 
     shape: str
     nodes: Array
@@ -118,7 +121,7 @@ class Block(NamedTuple):
 
 @dataclass
 class RawMesh:
-    """The whole mesh, or a rank's share of its points and simplices."""
+    """A raw mesh is all of a file's mesh, or one rank's share of its points and simplices."""
 
     points: Array
     blocks: list[Block] = field(default_factory=list)
@@ -175,10 +178,12 @@ class RawMesh:
         names = self.names[dim]
         self.add_group(rows, names.setdefault(name, max([*names.values(), *taken], default=0) + 1))
 
-    def tag_by_array(self, request: Request, rows: Array | None = None) -> bool:
-        """Tag cells by the requested array or the likeliest one, and tell whether there is any."""
-        rows = np.arange(self.row_count) if rows is None else rows
-        scalars = {n: v.ravel() for n, v in self.cell_data.items() if v.shape[1:] in ((), (1,))}
+    def tag_by_array(self, arrays: Mapping[str, Array], request: Request, rows: Any = ...) -> bool:
+        """Tag cells by the requested array or the likeliest one, and tell whether there is any.
+
+        The arrays start at row 0. If `rows` is given, only those are tagged.
+        """
+        scalars = {n: v.ravel() for n, v in arrays.items() if v.shape[1:] in ((), (1,))}
         names = [name for name in request.tags if name in scalars]
         if not request.tags:
             names = _candidates(scalars)
@@ -188,7 +193,8 @@ class RawMesh:
                     f"{', '.join(map(repr, names[1:6]))}. mesh.tags picks another."
                 )
         if names:
-            self.add_group(rows, whole_numbers(names[0], scalars[names[0]][rows]))
+            tags = scalars[names[0]]
+            self.add_group(np.arange(len(tags))[rows], whole_numbers(names[0], tags[rows]))
             self.tag_arrays.append(names[0])
         return bool(names)
 
@@ -252,7 +258,7 @@ def whole_numbers(name: str, tags: Array) -> Array:
 
 
 def _candidates(arrays: Mapping[str, Array]) -> list[str]:
-    """The integer arrays that may be tags, the likeliest first."""
+    """List the integer arrays that may be tags, the likeliest first."""
 
     def rank(name: str) -> int:
         found = (place for place, word in enumerate(_LIKELY_TAGS) if word in name.lower())
@@ -268,5 +274,5 @@ def _candidates(arrays: Mapping[str, Array]) -> list[str]:
 
 
 def rows_of(values: Array, starts: Array, width: int) -> Array:
-    """The `width` values from each start on."""
+    """Gather `width` consecutive values from each of `starts` into a row."""
     return np.asarray(values[starts[:, None] + np.arange(width)])

@@ -1,4 +1,4 @@
-"""From a mesh file to a distributed `Domain`."""
+"""`read_mesh` turns a mesh file into a distributed `Domain`."""
 
 import os
 import warnings
@@ -39,7 +39,7 @@ from hpc_asfem.settings import (
 SERIAL_LIMIT = 50_000_000
 #: Rank 0 needs this much memory for each simplex of a whole mesh; see docs/mesh-files.md.
 _BYTES_PER_SIMPLEX = 600
-#: A cell of these shapes makes so many simplices. Any other cell or polyhedron's face makes about 2.
+#: A cell of these shapes makes so many simplices. Other cells, and faces, make about 2.
 _PIECES = {"point": 0, "line": 0, "triangle": 1, "tetrahedron": 1, "prism": 3, "hexahedron": 6}
 #: Single precision has relative steps of up to 1.2e-7, and a coordinate may be two steps off.
 _SINGLE_ROUNDING = 3e-7
@@ -65,8 +65,9 @@ def read_mesh(
 ) -> Domain:
     """Read a mesh with its tags, names and fields; docs/mesh-files.md has the keys. Collective.
 
-    `fields` names those to keep; by default all. With the step "all", `Domain.series` is filled.
-    The step is by default the last, but of a MODFLOW model, all.
+    `fields` names the fields to keep, which by default are all. The step "all" fills
+    `Domain.series`, and is the default for a MODFLOW model. For other files the default is the last
+    step.
     """
     path = Path(path)
     is_modflow = formats.is_modflow(path)
@@ -104,7 +105,10 @@ def read_mesh(
 
 
 def _with_series(last: Domain, path: Path, request: Request) -> Domain:
-    """Each step is read like the last, so its cells come in the same order."""
+    """Add the fields of all earlier steps to the domain of the last step. Collective.
+
+    Each step is read in the same way, so its cells come in the same order.
+    """
     mesh = last.mesh
     functions: dict[str, list[Any]] = {name: [] for name in last.fields}
     comm: Any = mesh.comm
@@ -203,6 +207,7 @@ def _whole(path: Path, request: Request) -> MeshParts:
 
 
 def _to_grid(comm: Comm, parts: MeshParts, request: Request) -> tuple[Grid, tuple[Names, Names]]:
+    """Check and distribute the simplices, and name their tags and their facets'. Collective."""
     cells, dim = parts.cells, parts.cells.shape[1] - 1
     count = total(comm, len(cells))
     Capacity(comm).check(count, "it", InputError)
@@ -245,7 +250,10 @@ def _node_fetcher(comm: Comm, count: int, nodes: Array) -> Callable[[Array], Arr
 def _facet_markers(
     comm: Comm, parts: MeshParts, at_nodes: Callable[[Array], Array]
 ) -> tuple[Array, Names]:
-    """Only facets whose nodes all lie on tagged facets are looked up."""
+    """Find the marker of each facet of each cell, and the markers of each tag. Collective.
+
+    Only facets whose nodes all lie on tagged facets are looked up.
+    """
     cells, dim = parts.cells, parts.cells.shape[1] - 1
     count, nodes = len(parts.points), np.unique(parts.tagged[dim - 1][:, :-1])
     on_tags = np.zeros(count, np.int8)
@@ -263,7 +271,10 @@ def _facet_markers(
 def _fields(
     comm: Comm, parts: MeshParts, axes: Array, wanted: Collection[str] | None, points: Array
 ) -> dict[str, Field]:
-    """Read the fields by cell, in the order of `parts`. A curved mesh has its shape among them."""
+    """Make the fields by cell, in the order of `parts`. Collective.
+
+    A curved mesh has its shape among the fields.
+    """
     at_nodes, dim = _node_fetcher(comm, len(points), parts.data_nodes), len(axes)
     degree = lagrange_degree(dim, parts.data_nodes.shape[1]) or 1
 

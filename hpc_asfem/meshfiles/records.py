@@ -1,4 +1,4 @@
-"""Lists in which each record's first number says how long it is."""
+"""Some formats store cells as records, each of which begins with what decides its length."""
 
 from mpi4py import MPI
 
@@ -9,9 +9,9 @@ from hpc_asfem.parallel import Array
 
 
 def record_starts(lengths: Array, count: int | None = None) -> Array:
-    """Where the records begin, given the length of one that would begin at each place.
+    """Find where the records begin, given the length of one that would begin at each place.
 
-    They end before a length of zero, or after `count` of them.
+    The search ends at a length of zero, or after `count` records.
     """
     starts = np.empty(len(lengths) if count is None else count, np.int64)
     arguments = (len(lengths), np.ascontiguousarray(lengths, np.int64), len(starts), starts)

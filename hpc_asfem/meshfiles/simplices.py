@@ -1,8 +1,9 @@
-"""Cells of any shape cut into simplices that agree on every shared face.
+"""Cells of any shape are cut into simplices that agree on every shared face.
 
 A face is cut by a rule that depends on its nodes alone. A solid is then a cone over its faces, from
-its lowest node or, where that gives flat or inverted pieces, from a new node in its middle.
-If that fails too, the node moves to where it sees all faces, and then those get nodes of their own.
+its lowest node or, where that gives flat or inverted pieces, from a new node in its middle. If that
+fails too, the new node moves to where it sees all faces. As a last resort, the faces get nodes of
+their own, called hubs, and become fans of triangles.
 """
 
 from collections.abc import Iterator, Sequence
@@ -47,12 +48,14 @@ _FACES = {
 
 
 class Pieces(NamedTuple):
+    """Pieces are simplices or faces, each with the row of the cell that it came from."""
+
     nodes: Array
     rows: Array
 
 
 class Splitter:
-    """`keys` has the same number for the points that are one node."""
+    """A splitter cuts cells, and adds nodes where needed. Merged points have equal `keys`."""
 
     def __init__(self, points: Array, keys: Array, dim: int, fans: list[Array] | None) -> None:
         """If `fans` is given, its polygons get a node in their middle, and apexes may move."""
@@ -66,13 +69,14 @@ class Splitter:
             self._add_hubs(polygons)
 
     def extended(self, values: Array) -> Array:
-        """Values at the points, followed by those at the new nodes."""
+        """Append the values at the new nodes to values at the file's points."""
         flat = values.reshape(len(values), -1)
         for means in self._means:
             flat = np.concatenate([flat, means @ flat[: means.shape[1]]])
         return flat.reshape(-1, *values.shape[1:])
 
     def _add_nodes(self, weights: Array, owners: Array, nodes: Array) -> Array:
+        """Add nodes as weighted means, in which each weight joins an owner to an old node."""
         shape = (int(owners.max(initial=-1)) + 1, len(self.points))
         self._means.append(scipy.sparse.csr_array((weights, (owners, nodes)), shape))
         numbers = len(self.points) + np.arange(shape[0])
@@ -100,6 +104,7 @@ class Splitter:
         self._fans, self._hubs = np.append(self._fans, keys[fits]), np.append(self._hubs, hubs)
 
     def _fan_of(self, polygons: Array) -> Array:
+        """Find each polygon's place among the fans, or -1 if it has no hub."""
         if not len(self._fans):
             return np.full(len(polygons), -1)
         return positions(self._fans, entity_keys(self.keys[polygons]))
@@ -125,6 +130,7 @@ class Splitter:
         return found
 
     def _flat(self, polygons: Array, rows: Array) -> Pieces:
+        """Cut polygons into triangles, and drop the triangles that have collapsed."""
         fans = self._fan_of(polygons)
         is_fan = fans >= 0
         rings = polygons[is_fan]
@@ -138,6 +144,7 @@ class Splitter:
         return Pieces(nodes[proper], rows[proper])
 
     def _solids(self, shape: str, nodes: Array, rows: Array) -> list[Pieces]:
+        """Cut solids from their lowest nodes where that works, and else from their middles."""
         apex = np.take_along_axis(nodes, self.keys[nodes].argmin(axis=1)[:, None], axis=1)
         faces = [nodes[:, face] for face in _FACES[shape]]
         triangles = np.hstack(list(map(self._triangles, faces)))
@@ -161,6 +168,7 @@ class Splitter:
         return found
 
     def _from_the_middle(self, surface: Pieces) -> Pieces:
+        """Join the triangles of each cell's surface to a new node inside the cell."""
         (triangles, rows), x = surface, self.points[surface.nodes]
         _, cells = np.unique(rows, return_inverse=True)
         areas = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
@@ -188,7 +196,7 @@ class Splitter:
         return Pieces(np.column_stack([apexes[cells], triangles]), rows)
 
     def _triangles(self, polygons: Array) -> Array:
-        """(count, n) to (count, n - 2, 3), turning the same way."""
+        """Cut each polygon of n nodes into n - 2 triangles that turn the same way."""
         count, n = polygons.shape
         if n == 3 or not count:
             return polygons[:, None, :3]
@@ -218,7 +226,7 @@ class Splitter:
         return triangles
 
     def _best_ear(self, polygons: Array, normals: Array) -> tuple[Array, Array]:
-        """The roundest corner that holds no other node, and the polygons without it."""
+        """Cut off each polygon's roundest corner that holds no other node, and return both."""
         count, n = polygons.shape
         x = self.points[polygons] - self.points[polygons[:, :1]]
         before, after = np.roll(x, 1, axis=1), np.roll(x, -1, axis=1)
@@ -240,7 +248,7 @@ class Splitter:
 
 
 def _distinct(keys: Array) -> Array:
-    """Whether a triangle has three nodes; a collapsed hexahedron has some that do not."""
+    """Tell whether triangles have three nodes, as some of a collapsed hexahedron do not."""
     a, b, c = np.moveaxis(keys, -1, 0)
     return np.asarray((a != b) & (b != c) & (c != a))
 
@@ -261,8 +269,8 @@ def split_cells(
 ) -> tuple[Splitter, Pieces]:
     """Split cells into simplices, and also return the splitter for their facets.
 
-    More nodes are added only where they are needed.
-    Then a warped face of the boundary gets one too, so that the volume is OpenFOAM's.
+    Hubs are added only if some solid is unfit without them. Then each warped face of the boundary
+    gets one too, so that the volume is OpenFOAM's.
     """
     fans = None
     for _ in range(_ATTEMPTS + 1):
@@ -279,6 +287,7 @@ def split_cells(
 
 
 def _warped_outside(points: Array, keys: Array, faces: Sequence[Array]) -> Iterator[Array]:
+    """Yield the faces that belong to only one cell and are not flat."""
     numbers = [entity_keys(keys[each]) for each in faces]
     interior = repeated(np.concatenate([np.zeros(0, np.uint64), *numbers]))
     for polygons, own in zip(faces, numbers, strict=True):

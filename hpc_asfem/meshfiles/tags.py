@@ -1,4 +1,4 @@
-"""Finding the markers of cells and facets from a file's tagged entities, on any partition."""
+"""A file's tagged cells and facets are matched with the mesh's here, on any partition."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,17 +11,17 @@ from hpc_asfem.problem import Tag
 
 
 def meeting(comm: Comm, keys: Array) -> Route:
-    """The route on which equal keys reach the same rank. Collective."""
+    """Make a route on which equal keys reach the same rank. Collective."""
     return Route(comm, (keys % np.uint64(comm.size)).astype(np.int32))
 
 
 def match_tags(
     comm: Comm, tagged: Array, entities: Array, names: dict[str, int]
 ) -> tuple[Array, dict[Tag, list[int]]]:
-    """The marker of each of `entities`, and the markers of each tag. Collective.
+    """Find the marker of each of `entities`, and the markers of each tag. Collective.
 
     `tagged` has rows of nodes with a tag's number last. An entity in one group has that number as
-    its marker; each overlap of groups gets a new one.
+    its marker, and each overlap of groups gets a new marker.
     """
     numbers = distinct(comm, tagged[:, -1])
     if not numbers:

@@ -1,4 +1,4 @@
-"""VTK's data sets as a `RawMesh`."""
+"""VTK's data sets become a `RawMesh` here."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ _POLYHEDRON = 42
 
 
 class Leaf(NamedTuple):
-    """A data set, with the names of the blocks that it is in."""
+    """A leaf is a data set, with the names of the nested blocks that it is in."""
 
     path: tuple[str, ...]
     data: Any
@@ -48,7 +48,7 @@ class Leaf(NamedTuple):
 
 
 def to_raw(leaves: list[Leaf], request: Request) -> RawMesh:
-    """Blocks become groups by their names, unless an array has the tags."""
+    """Join data sets into one mesh. Their names make the groups, unless an array has the tags."""
     leaves = [leaf for leaf in leaves if leaf.data.GetNumberOfCells()]
     if not leaves:
         raise InputError("it has no cells. Save the mesh with its results, not the points alone.")
@@ -59,7 +59,7 @@ def to_raw(leaves: list[Leaf], request: Request) -> RawMesh:
     for leaf, piece in zip(leaves, pieces, strict=True):
         piece.names = pieces[0].names
         may_have_array = piece.dim == dim or not leaf.name or request.tags
-        if may_have_array and piece.tag_by_array(request):
+        if may_have_array and piece.tag_by_array(piece.cell_data, request):
             # meshio keeps Gmsh's names as field data of a number and a dimension.
             for name, entry in _arrays(leaf.data.GetFieldData()).items():
                 if entry.dtype.kind in "iu" and entry.size == 2:
@@ -73,7 +73,7 @@ def to_raw(leaves: list[Leaf], request: Request) -> RawMesh:
 
 
 def add_zones(raw: RawMesh, leaves: list[Leaf], zones: list[Leaf]) -> None:
-    """Groups for data sets that repeat some cells of the `leaves`."""
+    """Add a group for each zone, which is a data set that repeats some cells of the `leaves`."""
     zones = [zone for zone in zones if zone.data.GetNumberOfCells()]
     if not zones:
         return
@@ -85,7 +85,7 @@ def add_zones(raw: RawMesh, leaves: list[Leaf], zones: list[Leaf]) -> None:
 
 
 def _cell_keys(leaf: Leaf) -> Array:
-    """From the places of their nodes."""
+    """Hash the coordinates of each cell's nodes, since data sets number their nodes apart."""
     grid = _unstructured(leaf.data)
     bits = vtk_to_numpy(grid.GetPoints().GetData()).astype(np.float64).view(np.uint64)
     offsets, nodes = _ragged(grid.GetCells())

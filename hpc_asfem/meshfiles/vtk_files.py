@@ -1,4 +1,4 @@
-"""Everything that VTK reads: its own formats, OpenFOAM, Exodus, CGNS and more."""
+"""VTK reads its own formats, and also OpenFOAM, Exodus, CGNS, EnSight and STL."""
 
 import importlib
 import json
@@ -18,7 +18,7 @@ from hpc_asfem.meshfiles.vtk_reading import refusing_errors, times_of, walk
 
 
 def read(path: Path, request: Request) -> RawMesh:
-    """The whole mesh."""
+    """Read the whole mesh."""
     if formats.is_foam(path):
         return read_case(path, request)
     return to_raw(_leaves(path, request), request)
@@ -45,7 +45,7 @@ def _leaves(path: Path, request: Request) -> list[Leaf]:
 
 
 def _collection(path: Path, request: Request) -> list[Leaf]:
-    """The files of one time in a .pvd or .series list."""
+    """Read the files of one time in a .pvd or .series list."""
     if path.suffix.lower() == ".series":
         entries = [(float(f["time"]), f["name"]) for f in json.loads(path.read_bytes())["files"]]
     else:

@@ -1,4 +1,4 @@
-"""An OpenFOAM case through VTK."""
+"""VTK reads an OpenFOAM case once `foam.stage` has laid it out."""
 
 import tempfile
 from pathlib import Path
@@ -116,7 +116,7 @@ def _reader(case: Path, is_decomposed: bool) -> Any:
 
 
 def _fields(reader: Any) -> dict[str, str]:
-    """Whether each is of the cells or of the points, in VTK's word."""
+    """Map the name of each field to "Cell" or "Point", as in the names of VTK's methods."""
     return {
         getattr(reader, f"Get{kind}ArrayName")(index): kind
         for kind in ("Cell", "Point")
@@ -125,7 +125,10 @@ def _fields(reader: Any) -> dict[str, str]:
 
 
 def _choose_fields(reader: Any, request: Request, skipped: set[str]) -> bool:
-    """Whether that has changed anything. All are read if a wanted one is not among them."""
+    """Select the fields to read, and tell whether the selection has changed.
+
+    All are read if a wanted field is not among them, so that the error can list the choices.
+    """
     fields, changed = _fields(reader), False
     stems = {name.removesuffix(BY_CELL) for name in (*(request.fields or ()), *request.tags)}
     is_choosy = request.fields is not None and stems <= fields.keys()

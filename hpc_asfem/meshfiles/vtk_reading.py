@@ -1,4 +1,4 @@
-"""Running one of VTK's readers."""
+"""These helpers run any of VTK's readers."""
 
 import re
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ def times_of(reader: Any) -> list[float]:
 
 
 def walk(data: Any, path: tuple[str, ...] = ()) -> Iterator[Leaf]:
+    """Yield the data sets within a reader's output."""
     if data is None:
         return
     if data.IsA("vtkDataSet"):
@@ -43,7 +44,7 @@ def walk(data: Any, path: tuple[str, ...] = ()) -> Iterator[Leaf]:
 
 @contextmanager
 def refusing_errors() -> Iterator[None]:
-    """VTK prints its errors and goes on with what it has."""
+    """Raise VTK's first error in a block, as VTK only prints it and goes on."""
     window, before = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     vtkOutputWindow.SetInstance(window)

@@ -1,4 +1,4 @@
-"""XDMF as DOLFINx, FEniCS, OpenGeoSys and meshio write it.
+"""This module reads XDMF as DOLFINx, FEniCS, OpenGeoSys and meshio write it.
 
 Each rank can read its own rows of one grid of first-order simplices.
 """
@@ -6,7 +6,6 @@ Each rank can read its own rows of one grid of first-order simplices.
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
@@ -79,7 +78,7 @@ class _Grid(NamedTuple):
 
 
 def read(path: Path, request: Request, share: Share | None = None) -> RawMesh | None:
-    """The whole mesh, or a share of it; None if it has no shares."""
+    """Read the whole mesh, or a share of it. Return None if it cannot be read in shares."""
     if (tag_files := request.tag_files) is None:
         beside = (path.with_stem(f"{path.stem}_{suffix}") for suffix in _TAG_SUFFIXES)
         tag_files = [file for file in beside if file.is_file()]
@@ -108,6 +107,7 @@ def read(path: Path, request: Request, share: Share | None = None) -> RawMesh | 
 
 
 def _steps(series: Element) -> list[tuple[float, Element]]:
+    """List the time and the grid of each step of a temporal collection."""
     grids, listed = series.findall("Grid"), series.findtext("Time/DataItem", "").split()
     given = [grid.find("Time") for grid in grids]
     times = listed if len(listed) == len(grids) else list(map(str, range(len(grids))))
@@ -141,6 +141,7 @@ def _grids(document: Document, time: float) -> Iterator[_Grid]:
 
 
 def _is_plain(grid: _Grid) -> bool:
+    """Tell whether a grid is a table of first-order simplices, which can be read in shares."""
     sizes = dimensions(grid.document.items(grid.topology)[0])
     return grid.shape in ("line", "triangle", "tetrahedron") and sizes[1:] == [grid.dim + 1]
 
@@ -149,7 +150,7 @@ def _piece(grid: _Grid, request: Request, share: Share | None) -> RawMesh:
     """Read the main grid, or one of its pieces."""
     count, blocks = _cells(grid, share)
     piece = RawMesh(_points(grid, share), blocks, *_attributes(grid, share), row_count=count)
-    piece.tag_by_array(request)
+    piece.tag_by_array(piece.cell_data, request)
     return piece
 
 
@@ -170,13 +171,12 @@ def _add_data(
     raw.point_data |= at_points
     if _same(grid, main, "topology"):
         raw.cell_data |= at_cells
-        # The copy shares its groups with the mesh, and offers only the new arrays as tags.
-        replace(raw, cell_data=at_cells).tag_by_array(request, np.sort(raw.cell_rows))
+        raw.tag_by_array(at_cells, request)
     elif at_cells:
         count, blocks = _cells(grid, share)
         blocks = [block._replace(tags_only=True) for block in blocks]
-        tags = RawMesh(raw.points, blocks, cell_data=at_cells, row_count=count)
-        tags.tag_by_array(request)
+        tags = RawMesh(raw.points, blocks, row_count=count)
+        tags.tag_by_array(at_cells, request)
         raw.append_cells(tags, 0)
 
 
@@ -216,7 +216,7 @@ def _attributes(grid: _Grid, share: Share | None) -> tuple[dict[str, Array], dic
 
 
 def _same(grid: _Grid, other: _Grid, part: str) -> bool:
-    """Whether two grids of a file point at the same data."""
+    """Tell whether two grids of a file point at the same topology or geometry."""
     texts = [
         ["".join(item.itertext()).split() for item in g.document.items(getattr(g, part))]
         for g in (grid, other)
@@ -246,6 +246,9 @@ def _cell_count(grid: _Grid) -> int | None:
 
 
 def _mixed(values: Array, base: int) -> tuple[int, list[Block]]:
+    """Read the number of cells and the blocks of a mixed topology, whose nodes count from
+    `base`.
+    """
     widths = np.full(max(_CODES) + 2, -1)
     widths[list(_CODES)] = [width for _, width in _CODES.values()]
     fixed = widths.take(values, mode="clip")

@@ -1,4 +1,4 @@
-"""An XDMF file's XML, and the arrays that it points to."""
+"""This module reads an XDMF file's XML, and the arrays that the XML points to."""
 
 import math
 import re
@@ -18,7 +18,7 @@ _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
 class Document:
-    """An XDMF file whose references, and includes from within the file, are resolved."""
+    """A document is an XDMF file whose references and internal includes are resolved."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -76,7 +76,7 @@ class Document:
         return items
 
     def array(self, item: Element, rows: int | None = None, share: Share | None = None) -> Array:
-        """The item's values, as `rows` rows if it has a multiple of that many numbers."""
+        """Read an item's values, as `rows` rows if it has a multiple of that many numbers."""
         kind, storage = item.get("ItemType", item.get("Type", "Uniform")), item.get("Format", "XML")
         text, shape = (item.text or "").strip(), dimensions(item)
         if rows and math.prod(shape) % rows == 0:
