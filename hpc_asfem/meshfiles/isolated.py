@@ -11,7 +11,6 @@ import select
 import signal
 import subprocess
 import sys
-from functools import cache
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -30,6 +29,8 @@ _PROGRAM = (
 
 
 class _Child:
+    latest: "_Child | None" = None
+
     def __init__(self) -> None:
         # Both ends stay open here: PETSc would end the run at a write to a broken pipe.
         reading, writing = os.pipe()
@@ -50,7 +51,7 @@ class _Child:
         try:
             return pickle.load(self._process.stdout)
         except (EOFError, pickle.UnpicklingError):
-            _child.cache_clear()
+            _Child.latest = None
         for file in (*self._ends, self._process.stdout):
             file.close()
         if (status := self._process.wait()) == -signal.SIGKILL:
@@ -64,14 +65,13 @@ class _Child:
         return None
 
 
-_child = cache(_Child)
-
-
 def read(path: Path, request: Request) -> RawMesh:
     """Read a whole mesh with VTK, and pass on the notices and errors of its process."""
     question = (Path.cwd(), path, request)
     # A process that has left for idleness gives no answer, and then a new one is asked.
-    answer = _child().answer(question) or _child().answer(question)
+    if not (answer := _Child.latest and _Child.latest.answer(question)):
+        _Child.latest = _Child()
+        answer = _Child.latest.answer(question)
     if answer is None:
         raise InputError("VTK's reader gave up on it.")
     raw, request.times[:], notices = answer
