@@ -114,7 +114,7 @@ def test_times_that_differ_by_rounding_are_one():
 def test_a_name_may_have_combining_marks(name, run_main):
     Path("case.toml").write_text(
         f'mesh.box = [[0], [1]]\nequation = {{ reaction = 1, source = "{name}" }}\n'
-        f'output.integral = [{{ name = "{name}" }}]\n[define]\n{name} = 3',
+        f'output.integral = [{{ name = "{name}" }}]\n[define]\n"{name}" = 3',
         "utf-8",
     )
     assert run_main("run", "case.toml")[0] == 0

@@ -29,7 +29,7 @@ checkpoint = false
     [
         *(CASE.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         CASE.replace("\n", "\r\n").encode(),
-        CASE.replace("scale", "δ").encode(),
+        CASE.replace("scale =", '"δ" =').replace("scale", "δ").encode(),
         CASE.replace("**", "^").replace("[4, 4]", "[4e0, 4.0]").encode(),
     ],
     ids=["plain", "bom", "utf-16", "utf-16-be", "code page", "crlf", "greek", "caret"],
@@ -117,6 +117,22 @@ def test_broken_toml_names_its_line(run_main, tmp_path):
     status, _, errors = run_main("check", "case.toml")
     assert status == 2
     assert "line 11" in errors
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("δ = 2", 'needs quotes. Write "δ"'),
+        ("k = { grès = 1 }", 'needs quotes. Write "grès"'),
+        ("[species.débit]", 'needs quotes. Write "débit"'),
+        ("scale\u00a0= 2", "no-break spaces"),
+        ("scale = “2*δ”", "straight quotes"),
+    ],
+)
+def test_toml_is_not_repaired_but_the_fix_is_named(line, advice, run_main, tmp_path):
+    (tmp_path / "case.toml").write_text(CASE.replace("scale = 2", line), "utf-8")
+    status, _, errors = run_main("check", "case.toml")
+    assert (status, "line 6" in errors, advice in errors) == (2, True, True)
 
 
 def test_a_name_in_a_legacy_code_page_is_not_guessed(run_main, tmp_path):

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from hpc_asfem.errors import InputError, suggest
 from hpc_asfem.groundwater import FLOW_CONDITIONS, check_label
@@ -25,8 +25,7 @@ from hpc_asfem.text import UNREADABLE, decode
 EXAMPLES = Path(__file__).with_name("examples")
 DEFAULT_EXAMPLE = "arc-layer"
 GOAL_DEFAULTS = {"over": "cells", "weight": 1, "mean": False}
-MAX_BYTES = 1_000_000
-T = TypeVar("T")
+MAX_BYTES = 1_000_000  # A larger file is most likely a mesh that was given by mistake.
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ ENTRY_KEYS = {
 
 @dataclass(frozen=True)
 class Case:
-    """A case file after `--set`. `tables` holds those that define the problem."""
+    """A case file after `--set`. `tables` holds the tables that define the problem."""
 
     name: str
     folder: Path
@@ -120,7 +119,7 @@ class Case:
     """The keys of `adapt` and `time` that the user has set, such as "adapt.max_dofs"."""
 
     def resolved(self, dim: int) -> dict[str, Any]:
-        """All tables with their defaults filled in, as JSON would hold them."""
+        """Give all tables with their defaults filled in, as JSON would hold them."""
         settings = {
             "method": asdict(self.method.resolved(dim)),
             "adapt": asdict(
@@ -134,10 +133,7 @@ class Case:
             for name, table in settings.items()
         }
         # JSON has no infinity, which a bound may be.
-        result: dict[str, Any] = json.loads(
-            json.dumps({**self.tables, **given}), parse_constant=lambda _: None
-        )
-        return result
+        return json.loads(json.dumps({**self.tables, **given}), parse_constant=lambda _: None)
 
 
 def example_names() -> list[str]:
@@ -145,7 +141,7 @@ def example_names() -> list[str]:
 
 
 def load_case(name: str, overrides: Sequence[str] = ()) -> Case:
-    """The case in a file, or the example of that name, with KEY=VALUE overrides."""
+    """Read the case in a file, or the example of this name, and apply KEY=VALUE overrides."""
     path = Path(name)
     if name in example_names() and not path.is_file():
         path = EXAMPLES / f"{name}.toml"
@@ -185,34 +181,33 @@ def _read(path: Path) -> dict[str, Any]:
         ) from None
     if len(content) > MAX_BYTES:
         raise InputError("this is over 1 MB, so no case file. Give the TOML file, not the mesh.")
-    text = decode(content).replace("\u00a0", " ")
+    text = decode(content)
+    lines = text.split("\n")
     try:
-        tables = _parse_toml(text)
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        line = re.search(r"line (\d+)", str(error))
-        shown = f" {text.split(chr(10))[int(line[1]) - 1].strip()!r:.80}." if line else ""
-        raise InputError(
-            f"this is not valid TOML: {error}.{shown} Expressions and other text need straight "
-            'quotes, as in source = "x*y"; numbers need a decimal point, as in 0.5.'
-        ) from None
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = lines[int(place[1]) - 1] if place else ""
+        raise InputError(f"this is not valid TOML: {error}. {_toml_advice(line)}") from None
     if UNREADABLE in repr(tables):
-        lines = [line.partition("#")[0] for line in text.split("\n")]
-        number = next((i for i, line in enumerate(lines, 1) if UNREADABLE in line), 1)
-        raise InputError(f"line {number} is in an unknown encoding. Save the file as UTF-8.")
+        numbers = (i for i, line in enumerate(lines, 1) if UNREADABLE in line.partition("#")[0])
+        raise InputError(
+            f"line {next(numbers, 1)} is in an unknown encoding. Save the file as UTF-8."
+        )
     return tables
 
 
-def _parse_toml(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError:
-        # TOML wants quotes around keys such as δ.
-        bare_key = re.compile(
-            r"(^[ \t]*|[{,][ \t]*)((?:[\w-]|[^\0-\x7f])+)(?=[ \t]*=(?!=))", re.MULTILINE
-        )
-        return tomllib.loads(
-            bare_key.sub(lambda m: m[0] if m[2].isascii() else f'{m[1]}"{m[2]}"', text)
-        )
+def _toml_advice(line: str) -> str:
+    """Show a line that is not valid TOML, and name the likely fix."""
+    shown = f"{line.strip(' ')!r:.80}. " if line else ""
+    if "\u00a0" in line:
+        return shown + "Replace its no-break spaces, shown as \\xa0, by plain ones."
+    if key := re.search(r"""(?:^|[{,.[])\s*([\w-]*[^\0-\x7f][^\s"'=.]*?)\s*[=.\]]""", line):
+        return shown + f'A key with letters beyond ASCII needs quotes. Write "{key[1]}".'
+    return shown + (
+        'Expressions and other text need straight quotes, as in source = "x*y"; numbers need a '
+        "decimal point, as in 0.5."
+    )
 
 
 def _override(tables: dict[str, Any], override: str) -> None:
@@ -221,8 +216,8 @@ def _override(tables: dict[str, Any], override: str) -> None:
     if not equals or not all(path):
         raise InputError(f"--set {override!r}: write KEY=VALUE, as in adapt.max_dofs=1e6.")
     try:
-        value = _parse_toml(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError):
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
         value = float(text) if re.fullmatch(r"\s*[-+]?(\d+\.|\.\d+)\s*", text) else text.strip()
     if path == ["mesh", "file"] and isinstance(value, str) and Path(value).is_file():
         value = str(Path(value).resolve())  # On the command line a path starts where the user is.
@@ -247,14 +242,11 @@ def _override(tables: dict[str, Any], override: str) -> None:
 
 
 def _check_structure(tables: dict[str, Any]) -> None:
+    known = [*KEYS, "define", "species"]
     for name, table in tables.items():
-        if name not in (*KEYS, "define", "species"):
+        if name not in known:
             homes = [home for home, keys in KEYS.items() if name in keys]
-            advice = (
-                f"Put it under [{homes[0]}]."
-                if homes
-                else suggest(name, [*KEYS, "define", "species"])
-            )
+            advice = f"Put it under [{homes[0]}]." if homes else suggest(name, known)
             raise InputError(f"{name}: this table is not known. {advice}")
         if name in ENTRY_KEYS:
             _check_entries(name, table)
