@@ -14,6 +14,7 @@ dependencies:
   - matplotlib-base
   - meshio
   - openpyxl
+  - python-dateutil
   - scipy
   - vtk-base
   - pip

@@ -9,7 +9,8 @@ packages=(
     python3-dolfinx python3-dolfinx-real python3-slepc4py-real
     python3-adios4dolfinx python3-adios2-mpi
     python3-meshio python3-vtk9 python3-h5py python3-scipy python3-matplotlib python3-openpyxl
-    python3-rich python3-pip python3-setuptools python3-venv openmpi-bin gcc python3-dev
+    python3-dateutil python3-rich python3-pip python3-setuptools python3-venv
+    openmpi-bin gcc python3-dev
 )
 if [[ ${1:-} == --with-tests ]]; then
     packages+=(python3-pytest python3-pytest-mpi python3-pytest-xdist python3-hypothesis cmake make)

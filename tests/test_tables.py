@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from support import summary
 
 from hpc_asfem import InputError
-from hpc_asfem.case import sheets
 from hpc_asfem.case.tables import read_series
 
 
@@ -98,6 +97,15 @@ def test_one_table_in_many_dialects_gives_the_same_numbers(tmp_path_factory, dia
         ('t,"load\n[kg]"\n0,800.5\n4,1500\n', {"column": "load [kg]"}),
         ('t,load,note\n0,800.5,a "wide\n4,1500,pipe of 5"\n', {}),
         ('# a,"b\n0,800.5\n4,1500,5"\n', {}),
+        ("01/03/2024 22:00,800.5\n02/03/2024 2:00,1500\n", {"unit": "h", "dates": "%d/%m/%Y"}),
+        ("1/3/24 22:00,800.5\n2/3/24 2:00,1500\n", {"unit": "h", "dates": "%d/%m/%y %H:%M"}),
+        (
+            "date time a b\n2024-02-28 22:00 800.5 1\n2024-02-29 02:00 1500 1\n",
+            {"unit": "h", "column": "a"},
+        ),
+        ("# Site 4, spring\n0 800,5\n4 1500\n", {}),
+        ("t   a   b\n0       800.5\n2   1\n4       1500\n", {"column": "b"}),
+        ("elapsed time  a  b  note\n0  800.5  1  on\n4  1500  2  off\n", {"column": "a"}),
         ("0:00:00,800.5\n0:00:04,1500\n", {}),
     ],
 )
@@ -128,6 +136,9 @@ def test_each_kind_is_read_right(tmp_path, text, options):
         ("t,c\n0,1\nt,c\n2,3\n", {}, "line 3 has 't'"),
         ("t,c,c\n0,1,2\n1,2,3\n", {"column": "c"}, "heads columns 1 and 2"),
         ("t,c\n0,1\n1,2\n", {"unit": "d"}, "key.unit: it is for dates"),
+        ('t,c,note\n0,1,"pump\n1,2,on\n2,3,"off"\n', {}, "line 2 opens a quote"),
+        ("13/01/2024,1\n01/14/2024,2\n", {}, "line 2 has '01/14/2024'"),
+        ("2024-03-01 00:00Z,1\n2024-03-02 00:00,2\n", {}, "lack the time zone"),
         ("t,c\n", {}, "no row of numbers"),
     ],
 )
@@ -161,10 +172,9 @@ def test_a_gap_in_the_first_row_does_not_move_the_origin(tmp_path):
     assert read(tmp_path, text, column="a", unit="d") == ([1, 3], [7, 8])
 
 
-def test_a_table_that_is_too_long_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(sheets, "MAX_ROWS", 3)
-    with pytest.raises(InputError, match="over 3 rows"):
-        read(tmp_path, "0,1\n" * 6)
+def test_a_table_that_is_too_long_is_refused(tmp_path):
+    with pytest.raises(InputError, match="over 2,000,000 rows"):
+        read(tmp_path, "0,1\n" * 2_000_002)
 
 
 def test_a_workbook_with_dates_and_several_sheets(tmp_path):

@@ -1,23 +1,31 @@
-"""Numbers and dates as people write them. Two readings are refused, and never guessed between."""
+"""The numbers and dates in a table's columns. A cell that has two readings is refused."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime, time
+from functools import cached_property, lru_cache
+
+import dateutil.parser
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.settings import check_choice
 
+#: The groups are the hours, the minutes, the seconds, and AM, PM or the time zone.
 CLOCK = re.compile(r"(\d{1,5}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?( ?[AaPp][Mm]|Z|[-+]\d\d:?\d\d)?")
-UNITS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "year": 365.25 * 86400}
-_PLAIN = re.compile(
-    r"[-+]?(\d+|(0\d*|\d{4,})?\.\d*|\d+\.(\d{0,2}|\d{4,}))([eE][-+]?\d+)?", re.ASCII
-)
 _DATE = re.compile(
-    r"(\d{4}([-/.])\d\d?(?:\2\d\d?)?|\d\d?([-/. ])(?:\d\d?|[A-Za-z]{3})\3(?:\d{4}|\d\d))"
-    r"(?:[T ]+(.+))?"
+    r"(?P<day>\d{4}([-/.])\d\d?(?:\2\d\d?)?|\d\d?([-/. ])(?:\d\d?|[A-Za-z]{3})\3(?:\d{4}|\d\d))"
+    r"(?:[T ]+(?P<clock>\d+:\d\d.*))?"
 )
-_DAYS = (
+# A number with a decimal point. Its digits may be in groups of three or, as in India, of two.
+_NUMBER = re.compile(
+    r"[-+−–]?(?:(?:\d+|[1-9]\d{0,2}([,'’ \u00a0\u202f\u2009])(?:\d\d\1)*\d{3}(?:\1\d{3})*)"
+    r"(?:\.\d*)?|\.\d+)(?:[eEdD][-+−–]?\d+)?",
+    re.ASCII,
+)
+_FOR_FLOAT = str.maketrans("−–dD", "--ee", ",'’ \u00a0\u202f\u2009")
+_SWAP_MARKS = str.maketrans(".,", ",.")
+# The day is read by strict formats, because dateutil swaps day and month in any cell that needs it.
+_DAY_FORMATS = (
     "%Y/%m/%d",
     "%Y/%m",
     "%d/%m/%Y",
@@ -27,164 +35,123 @@ _DAYS = (
     "%d/%b/%Y",
     "%d/%b/%y",
 )
-_GROUPS = "'’ \u00a0\u202f\u2009"
-
-
-def _pattern(point: str, group: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}([{group}{_GROUPS}])(?:\d\d\1)*\d{{3}}(?:\1\d{{3}})*"
-    return re.compile(
-        rf"[-+]?(?:(?:{whole})(?:[{point}]\d*)?|[{point}]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII
-    )
-
-
-_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_CLEANED = {
-    point: str.maketrans(f"{point}dD", ".ee", _GROUPS + group) for point, group in (".,", ",.")
-}
 
 
 class Stored(str):
-    """A number that a workbook holds as one, and so has one reading."""
+    """A cell that a workbook holds as a number, so that its decimal mark is not in doubt."""
 
 
 def readings(cell: str) -> dict[str, float]:
     """Give the numbers that a cell could mean, by the decimal mark that gives each."""
     if isinstance(cell, Stored):
         return dict.fromkeys(".,", float(cell))
-    if cell.endswith(","):
-        return {}
-    cell = cell.replace("−", "-").replace("–", "-")
-    marks = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
-    return {mark: float(cell.translate(_CLEANED[mark])) for mark in marks}
-
-
-def is_date(cell: str) -> bool:
-    found = _DATE.fullmatch(cell)
-    return bool(found and (not found[4] or CLOCK.match(found[4])) and not readings(cell))
+    return {
+        mark: float(text.translate(_FOR_FLOAT))
+        for mark, text in ((".", cell), (",", cell.translate(_SWAP_MARKS)))
+        if _NUMBER.fullmatch(text) and not cell.endswith(",")
+    }
 
 
 def is_value(cell: str) -> bool:
-    """Whether it is a number or a time."""
-    is_plain = cell[-1:].isdigit() and _PLAIN.fullmatch(cell)
-    return bool(is_plain or readings(cell) or is_date(cell) or CLOCK.fullmatch(cell))
+    """Tell whether a cell holds a number, a date or a time."""
+    return bool(_NUMBER.fullmatch(cell) or readings(cell)) or is_time(cell)
 
 
-class BadCell(Exception):
-    """A cell cannot be read. The error carries its place in the column, and advice for the user."""
-
-    def __init__(self, index: int, advice: str = "") -> None:
-        self.index, self.advice = index, advice
+def is_time(cell: str) -> bool:
+    """Tell whether a cell holds a date or a time of day. 2024.03 counts as a number."""
+    return bool(_DATE.fullmatch(cell) or CLOCK.fullmatch(cell)) and not readings(cell)
 
 
-def marks_in(found: Iterable[dict[str, float]]) -> set[str]:
-    """The decimal marks that some of these `readings` prove."""
-    return {mark for each in found if len(each) == 1 for mark in each}
+@dataclass(eq=False)
+class Column:
+    """One column of a table."""
+
+    index: int
+    headings: list[str]
+    """The column's cell in each row of headings, from the nearest row upwards."""
+    cells: dict[int, str]
+    """The data, by line number."""
+
+    def __str__(self) -> str:
+        names = ", ".join(f"{name!r:.40}" for name in self.headings if name)
+        return f"column {self.index} ({names})" if names else f"column {self.index}"
+
+    @property
+    def first(self) -> str:
+        return next(iter(self.cells.values()))
+
+    @cached_property
+    def decimal_marks(self) -> set[str]:
+        """The decimal marks of the cells that have only one reading."""
+        found = map(readings, self.cells.values())
+        return {mark for each in found if len(each) == 1 for mark in each}
+
+    def error(
+        self, line: int, advice: str = "Give a time and a value as numbers, or remove the line."
+    ) -> InputError:
+        """Make the error for a cell that cannot be read."""
+        what = f"{self.cells[line]!r:.30}" if self.cells[line] else "no value"
+        return InputError(f"line {line} has {what} in {self}. {advice}")
 
 
-def numbers(
-    cells: Sequence[str], decimal: str | None, others: Callable[[], set[str]]
-) -> list[float]:
-    """A cell such as 1,500 follows the rest of its column, or else the marks of the `others`."""
-    found = list(map(readings, cells))
-    if decimal:
-        found = [{k: each[k] for k in each.keys() & {decimal}} for each in found]
-    doubtful = [index for index, each in enumerate(found) if len(set(each.values())) != 1]
-    marks = (marks_in(found) or others()) if doubtful else set()
-    for index in doubtful:
-        if not (both := found[index]):
-            raise BadCell(index)
-        if len(marks) != 1:
-            raise BadCell(
-                index,
-                f'That is {both["."]:g} with decimal = ".", and {both[","]:g} with decimal = ",". '
-                "Add that key beside `table`.",
-            )
-        found[index] = {mark: both[mark] for mark in marks}
-    return [next(iter(each.values())) for each in found]
-
-
-def moments(cells: Sequence[str], layout: Any) -> list[datetime]:
-    """Dates, by a layout of strptime's, or by the one that fits them all and keeps their order."""
-    if layout is not None:
-        return _each(lambda cell: datetime.strptime(cell, str(layout)), cells)
-    if re.match(r"\d{4}-\d\d-\d\d", cells[0]):
-        try:
-            return list(map(datetime.fromisoformat, cells))
-        except ValueError:
-            pass
-    fits, failures = {}, []
-    for day in _DAYS:
-        if not ("." in cells[0][:3] and day.startswith("%m")):
-            try:
-                fits[day] = _each(lambda cell, day=day: _moment(cell, day), cells)
-            except BadCell as failure:
-                failures.append(failure)
-    if not fits:
-        raise max(failures, key=lambda failure: failure.index)
-    ordered = {day: each for day, each in fits.items() if each == sorted(each)} or fits
-    (first, one), *rest = ordered.items()
-    for second, other in (pair for pair in rest if pair[1] != one):
-        index = next(i for i, each in enumerate(one) if each != other[i])
-        raise BadCell(
-            index,
-            f'That is {one[index]:%d %B %Y} with dates = "{_layout(first, cells[0])}", and '
-            f'{other[index]:%d %B %Y} with dates = "{_layout(second, cells[0])}". Add that key '
-            "beside `table`.",
-        )
-    return one
-
-
-def _each(parse: Callable[..., Any], cells: Sequence[str]) -> list[Any]:
-    found: list[Any] = []
-    try:
-        found.extend(map(parse, cells))
-    except (ValueError, TypeError, re.error):
-        raise BadCell(len(found)) from None
+def durations(column: Column) -> list[float]:
+    """Read hours:minutes or hours:minutes:seconds, as seconds."""
+    found = []
+    for line, cell in column.cells.items():
+        clock = CLOCK.fullmatch(cell)
+        if not clock or clock[4]:
+            raise column.error(line)
+        hours, minutes, seconds, _ = clock.groups("0")
+        found.append(3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", ".")))
     return found
 
 
-def _layout(day: str, cell: str) -> str:
-    """Give the format for `strptime` of a cell with this order of day, month and year."""
+def dates(column: Column, given: object) -> list[datetime]:
+    """Read dates in the given format, or else in the one that fits all and keeps their order."""
+    formats = [str(given)]
+    if given is None:
+        separator = column.first.lstrip("0123456789")[:1]
+        formats = [each.replace("/", separator) for each in _DAY_FORMATS]
+        # Where points separate the parts of a date, the month never comes first.
+        formats = [each for each in formats if not each.startswith("%m.")]
+    fits: dict[str, list[datetime]] = {each: [] for each in formats}
+    for line, cell in column.cells.items():
+        for each in list(fits):
+            try:
+                fits[each].append(_date(cell, each))
+            except (ValueError, re.error):
+                del fits[each]
+        if not fits:
+            raise column.error(line)
+    if len({each.tzinfo is None for found in fits.values() for each in found}) > 1:
+        raise InputError("some dates lack the time zone. Give all one.")
+    ordered = {each: found for each, found in fits.items() if found == sorted(found)}
+    (chosen, found), *rivals = (ordered or fits).items()
+    for rival, others in rivals:
+        for line, one, other in zip(column.cells, found, others, strict=True):
+            if one != other:
+                raise column.error(
+                    line,
+                    f'That is {one:%d %B %Y} with dates = "{chosen}", and {other:%d %B %Y} with '
+                    f'dates = "{rival}". Add that key beside `table`.',
+                )
+    return found
+
+
+def _date(cell: str, form: str) -> datetime:
+    """Read a date by a format of `strptime`, which may leave out the time of day."""
+    if form == "%Y-%m-%d":
+        with suppress(ValueError):
+            return datetime.fromisoformat(cell)  # This is many times faster.
     found = _DATE.fullmatch(cell)
-    if not found:
-        raise ValueError(cell)
-    layout = day.replace("/", found[2] or found[3])
-    if clock := CLOCK.fullmatch(found[4] or ""):
-        suffix, seconds = clock[4] or "", clock[3] or ""
-        is_half_day = suffix[-1:] in ("m", "M")
-        layout += cell[found.end(1) : found.start(4)] + ("%I" if is_half_day else "%H") + ":%M"
-        layout += ":%S" * bool(seconds) + f"{seconds[2:3]}%f" * (len(seconds) > 2)
-        layout += " " * suffix.startswith(" ") + ("%p" if is_half_day else "%z" * bool(suffix))
-    return layout
+    if found and CLOCK.fullmatch(found["clock"] or "") and not re.search("%[HIX]", form):
+        return datetime.combine(datetime.strptime(found["day"], form), _time_of_day(found["clock"]))
+    return datetime.strptime(cell, form)
 
 
-def _moment(cell: str, day: str) -> datetime:
-    return datetime.strptime(cell, _layout(day, cell))
-
-
-def durations(cells: Sequence[str]) -> list[float]:
-    """Seconds, from hours:minutes or hours:minutes:seconds."""
-
-    def seconds(cell: str) -> float:
-        found = CLOCK.fullmatch(cell)
-        if not found or found[4]:
-            raise ValueError(cell)
-        return (
-            3600 * int(found[1]) + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
-        )
-
-    return _each(seconds, cells)
-
-
-def seconds_in(unit: Any) -> float:
-    check_choice("unit", unit, list(UNITS))
-    return UNITS[unit]
-
-
-def origin_of(given: Any) -> datetime:
+@lru_cache(maxsize=24 * 3600)
+def _time_of_day(clock: str) -> time:
     try:
-        return datetime.fromisoformat(given)
-    except (TypeError, ValueError):
-        raise InputError(
-            f'origin: got {given!r:.40}. Give a date in quotes, as "2024-03-01".'
-        ) from None
+        return time.fromisoformat(clock)  # This is many times faster.
+    except ValueError:
+        return dateutil.parser.parse(clock).timetz()

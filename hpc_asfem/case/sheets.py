@@ -1,42 +1,48 @@
-"""The cells of a table, from text in any dialect or from a workbook."""
+"""The cells of a table, from a text file or from a workbook."""
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
-from datetime import date, time
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from hpc_asfem.case.casefile import OTHER_WORKBOOKS, WORKBOOKS
-from hpc_asfem.case.notation import CLOCK, Stored, is_date, is_value
+from hpc_asfem.case.notation import Stored, is_value
 from hpc_asfem.errors import InputError, suggest
 from hpc_asfem.text import decode
 
+# A run with a million rows takes 0.8 GB (docs/case-files.md), and these limits keep that bounded.
 MAX_ROWS, MAX_BYTES = 2_000_000, 500_000_000
+#: So many lines from each end of a table show its layout. Titles and footers are far shorter.
+SAMPLE = 1000
 BLANKS = " "
-_SEPARATORS = (";", "\t", "|", ",", BLANKS)  # Of two that serve alike, the first is taken.
-# A spreadsheet's errors begin with # too.
+#: A cell between blanks is quoted text, a date with its time, or a word with any unit behind it.
+WORD = re.compile(
+    r'(?i)"[^"]*"|date +time\b|\d+[-/.]\w+[-/.]\d+\s+\d+:\d\d\S*(?: [AP]M\b)?'
+    r"|(?:\S|(?<=\d)[\u00a0\u202f\u2009](?=\d{3}\b))+(?: [\[(]\S+)?"
+)
+# A spreadsheet's errors, such as #DIV/0!, begin with # too, and are no comments.
 _COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/?[AV]\b|#{3,}[,;\t]\S)(#+|%+|//|!)")
-_WORD = re.compile(r'"[^"]*"|[^ \t]+(?: (?=[\[(])[^ \t]+)?')  # With a unit behind it.
-_SAMPLE = 300  # Lines from each end, which show the separator.
+# A line is skipped if it has only separators, or is Excel's hint at the separator.
+_SKIPPED = re.compile(r'[\s,;|"\u200b]*$|"?sep=')
+# A quote within a cell, such as an inch mark, opens nothing.
+_OPEN_QUOTE = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*+$')
 
 
-class Row(NamedTuple):
+@dataclass(slots=True)
+class Row:
+    """A row that is not blank, without the empty cells at its end."""
+
     line: int
     cells: list[str]
     is_comment: bool = False
     text: str = ""
 
 
-class Sheet(NamedTuple):
-    rows: list[Row]
-    """Without the blank ones."""
-    separator: str | None
-
-
-def read_sheet(path: Path, name: Any) -> Sheet:
-    """`name` picks a sheet of a workbook."""
+def read_rows(path: Path, sheet: Any) -> tuple[list[Row], str]:
+    """Read a file's rows and the separator of their cells, which is empty for a workbook."""
     try:
         if path.suffix.lower() in OTHER_WORKBOOKS:
             raise InputError("this type of workbook is not read. Save it as .xlsx or .csv.")
@@ -45,138 +51,110 @@ def read_sheet(path: Path, name: Any) -> Sheet:
                 f"it is over {MAX_BYTES / 1e6:.0f} MB. Keep the columns that you need."
             )
         if path.suffix.lower() in WORKBOOKS:
-            return Sheet(_of_workbook(path, name), None)
-        if name is not None:
+            return _workbook_rows(path, sheet), ""
+        if sheet is not None:
             raise InputError("it is text, and has no `sheet`. Remove the key.")
-        return _of_text(decode(path.read_bytes()))
+        lines = decode(path.read_bytes()).rstrip("\n\x1a\0").split("\n")
     except OSError as error:
         raise InputError(f"cannot read {path} ({error.strerror}). Check its name.") from None
+    _check_length(lines)
+    separator = _separator(lines[:SAMPLE] + lines[SAMPLE:][-SAMPLE:])
+    return list(_text_rows(lines, separator)), separator
 
 
-def _check_length(count: int) -> None:
-    if count > MAX_ROWS:
+def _check_length(rows: list[Any]) -> None:
+    if len(rows) > MAX_ROWS + 1:
         raise InputError(f"it has over {MAX_ROWS:,} rows. Keep fewer, or means over longer times.")
 
 
-def _of_text(text: str) -> Sheet:
-    _check_length(text.count("\n") - 1)
-    lines = [line for line in text.split("\n") if _has_cells(line)]
-    ends = "\n".join(lines[:_SAMPLE] + lines[_SAMPLE:][-_SAMPLE:])
+def _separator(lines: list[str]) -> str:
+    """Choose the separator that gives most rows two values, and then leaves the least text.
+
+    Of two separators that serve alike, the earlier in the list is chosen. The sniffers of `csv` and
+    CleverCSV do not serve here: both split some tables at their decimal commas, or at a title's.
+    """
 
     def merit(separator: str) -> tuple[int, int]:
-        sample = [line for _, line in _records(ends, separator) if not _COMMENT.match(line)]
-        rows = [[is_value(cell) for cell in _splitter(separator)(line) if cell] for line in sample]
-        rows = [row for row in rows if sum(row) > 1]
-        return len(rows), -sum(row.count(False) for row in rows)
+        rows = (_split(line, separator) for line in lines if not _COMMENT.match(line))
+        kinds = [[is_value(cell) for cell in cells if cell] for cells in rows]
+        data = [row for row in kinds if sum(row) > 1]
+        return len(data), -sum(row.count(False) for row in data)
 
-    separator = max(_SEPARATORS, key=merit)
-    split, rows = _splitter(separator), []
-    for number, line in _records(text, separator):
-        if mark := _COMMENT.match(line):
-            line = BLANKS * mark.end() + line[mark.end() :]
-        rows.append(Row(number, split(line), bool(mark), line))
-    return Sheet([row for row in rows if row.cells], separator)
+    return max([";", "\t", "|", ",", BLANKS], key=merit)
 
 
-def _has_cells(line: str) -> bool:
-    return bool(re.search(r'[^\s,;|"\u200b]', line)) and not re.match('"?sep=', line)
-
-
-def _records(text: str, separator: str) -> Iterator[tuple[int, str]]:
-    """Yield each row's first line number and its text. A line break within quotes becomes a blank.
-
-    Only a cell that both starts and ends with a quote counts, so an inch mark swallows no rows.
-    """
-    if '"' in text:
-        between = re.escape(separator + "\t" * (separator == BLANKS))
-        quoted = rf'(?<![^\n{between}]) *"(?:[^"]|"")*+"(?= *(?:[{between}]|$))'
-        text = re.sub(
-            rf"(?m)^{_COMMENT.pattern}.*|{quoted}",
-            lambda found: found[0] if found[1] else found[0].replace("\n", "\r"),
-            text,
-        )
-    number = 1
-    for line in text.split("\n"):
-        if _has_cells(line):
-            yield number, line.replace("\r", BLANKS)
-        number += 1 + line.count("\r")
-
-
-def _splitter(separator: str) -> Callable[[str], list[str]]:
-    def split(line: str) -> list[str]:
-        if separator == BLANKS:
-            cells = [word.strip('"') for word, _ in words(line)]
-        elif '"' in line:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+def _text_rows(lines: list[str], separator: str) -> Iterator[Row]:
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
+        if comment := _COMMENT.match(line):
+            line = BLANKS * comment.end() + line[comment.end() :]
+        if _SKIPPED.match(line):
+            continue
+        if comment or line.count('"') % 2 == 0 or not _OPEN_QUOTE.search(line):
+            cells = _split(line, separator)
         else:
-            cells = line.split(separator)
-        return _trimmed([cell.strip() for cell in cells])
-
-    return split
-
-
-def words(line: str) -> list[tuple[str, range]]:
-    """Between blanks, each with its place. A date and its time of day are one."""
-    found: list[tuple[str, range]] = []
-    for match in _WORD.finditer(re.sub(r"(?<!\d)\s|\s(?!\d{3}\b)", " ", line.expandtabs())):
-        word, start = match[0], match.start()
-        if (
-            found
-            and is_date(found[-1][0])
-            and (CLOCK.fullmatch(word) or word.upper() in ("AM", "PM"))
-        ):
-            before, place = found.pop()
-            word, start = f"{before} {word}", place.start
-        found.append((word, range(start, match.end())))
-    return found
+            # A quoted cell may go on in the next lines. Each line break becomes a blank.
+            record = chain([line], (BLANKS + more for _, more in numbered))
+            try:
+                cells = _csv_cells(record, separator, strict=True)
+            except csv.Error:
+                raise InputError(
+                    f"line {number} opens a quote that does not close at the end of a cell. "
+                    "Close it, or remove it."
+                ) from None
+        yield Row(number, cells, bool(comment), line)
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def _split(line: str, separator: str) -> list[str]:
+    if separator == BLANKS:
+        return [word.strip('"') for word in WORD.findall(line)]
+    return _csv_cells([line], separator) if '"' in line else _trimmed(line.split(separator))
+
+
+def _csv_cells(lines: Iterable[str], separator: str, strict: bool = False) -> list[str]:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    return _trimmed(next(reader))
+
+
+def _trimmed(values: Iterable[Any]) -> list[str]:
+    cells = list(map(_cell, values))
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _of_workbook(path: Path, name: Any) -> list[Row]:
-    import openpyxl  # Slow to import.
+def _cell(value: Any) -> str:
+    if type(value) in (int, float):
+        return Stored(value)
+    return "" if value is None else str(value).strip()
 
+
+def _workbook_rows(path: Path, name: Any) -> list[Row]:
+    """Read the sheet of this name, or else the only one that has numbers."""
+    import openpyxl  # It is slow to import.
+
+    sheets = {}
     try:
         book = openpyxl.load_workbook(path, read_only=True, data_only=True)
-        sheets = {
-            each.title: _rows_of(each) for each in book.worksheets if name in (None, each.title)
-        }
-        titles = book.sheetnames
+        for sheet in book.worksheets:
+            if name in (None, sheet.title):
+                sheet.reset_dimensions()  # Some programs write wrong ones.
+                sheets[sheet.title] = list(map(_trimmed, islice(sheet.values, MAX_ROWS + 2)))
         book.close()
-    except (InputError, MemoryError):
+    except MemoryError:
         raise
     except Exception as error:
         raise InputError(f"it is no workbook ({error!s:.80}). Save it again as .xlsx.") from None
     if not sheets:
-        raise InputError(f"it has no sheet {name!r}. {suggest(name, titles)}")
+        raise InputError(f"it has no sheet {name!r}. {suggest(name, book.sheetnames)}")
     filled = [
-        title
-        for title, rows in sheets.items()
-        if any(sum(map(is_value, r.cells)) > 1 for r in rows)
+        title for title, rows in sheets.items() if any(sum(map(is_value, row)) > 1 for row in rows)
     ]
     if len(filled) > 1:
         raise InputError(
             f"the sheets {' and '.join(map(repr, filled[:5]))} have numbers. Pick one, as in "
             f'sheet = "{filled[0]}".'
         )
-    return sheets[(filled or [*sheets])[0]]
-
-
-def _rows_of(sheet: Any) -> list[Row]:
-    sheet.reset_dimensions()  # Some programs write wrong ones.
-    lines: Iterator[Sequence[Any]] = islice(sheet.iter_rows(values_only=True), MAX_ROWS + 2)
-    rows = [Row(line, _trimmed(list(map(_cell, cells)))) for line, cells in enumerate(lines, 1)]
-    _check_length(len(rows) - 1)
-    return [row for row in rows if row.cells]
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, date | time):
-        return value.isoformat()
-    if type(value) in (int, float):
-        return Stored(repr(value))
-    return "" if value is None else str(value).strip()
+    rows = sheets[(filled or list(sheets))[0]]
+    _check_length(rows)
+    return [Row(line, cells) for line, cells in enumerate(rows, 1) if cells]
