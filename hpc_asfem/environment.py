@@ -15,7 +15,7 @@ _STEP_VARIABLES = ("PMI_", "PMIX_", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
 
 
 def _in_slurm_shell() -> bool:
-    """Whether this was typed into the shell of `srun --pty`, whose task variables it inherits."""
+    """Tell whether the command was typed into the shell of `srun --pty`, and has its variables."""
     task = os.environ.get("SLURM_TASK_PID", "")
     by_mpirun = {"MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE"} & os.environ.keys()
     if "SLURM_PTY_PORT" not in os.environ or by_mpirun or task == str(os.getpid()):
@@ -28,7 +28,7 @@ def _in_slurm_shell() -> bool:
 
 
 def set_defaults() -> None:
-    """One thread a rank, and no busy waiting when ranks outnumber cores. The user's values win."""
+    """Use one thread a rank, and no busy waiting if ranks outnumber cores. Users' values win."""
     if _in_slurm_shell():
         for name in [name for name in os.environ if name.startswith(_STEP_VARIABLES)]:
             del os.environ[name]
@@ -45,7 +45,7 @@ def set_defaults() -> None:
 
 
 def launched_as() -> tuple[int, int]:
-    """This process's rank and the task count according to the launcher."""
+    """Give this process's rank and the task count according to the launcher."""
     for rank, size in _LAUNCHER_VARIABLES:
         if os.environ.get(rank, "").isdigit() and os.environ.get(size, "").isdigit():
             return int(os.environ[rank]), int(os.environ[size])
@@ -53,26 +53,26 @@ def launched_as() -> tuple[int, int]:
 
 
 def without_launcher() -> dict[str, str]:
-    """The environment for a child process that starts an MPI job of its own."""
+    """Give the environment for a child process that starts an MPI job of its own."""
     inherited = ("PMI_", "PMIX_", "HYDRA_", "HYDI_", "MPI_LOCAL", "OMPI_COMM_", "OMPI_MCA_ess")
     return {name: value for name, value in os.environ.items() if not name.startswith(inherited)}
 
 
 def mpirun() -> str:
-    """The launcher beside this Python, which goes with its MPI, or else the one on PATH."""
+    """Give the launcher beside this Python, which goes with its MPI, or else the one on PATH."""
     beside = Path(sys.executable).with_name("mpirun")
     return str(beside) if beside.exists() else "mpirun"
 
 
 def cache_folder() -> Path:
-    """Where compiled kernels and built wheels are kept."""
+    """Give the folder in which compiled kernels and built wheels are kept."""
     if chosen := os.environ.get("HPC_ASFEM_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hpc_asfem"
 
 
 def node_memory() -> int:
-    """Bytes of memory on this node, or the limit of this process's control group if lower."""
+    """Give the bytes of memory on this node, or the control group's limit if that is lower."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     try:
         group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])

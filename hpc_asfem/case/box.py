@@ -22,7 +22,7 @@ SIDES = ("left", "right", "bottom", "top", "front", "back")
 
 
 def box_domain(comm: Comm, corners: Any, cells: Any) -> Domain:
-    """The sides are numbered from 1 in the order of SIDES. Collective."""
+    """Mesh a box, whose sides are tagged from 1 in the order of SIDES. Collective."""
     check_points("mesh.box", corners)
     if len(corners) != 2 or [len(corner) for corner in corners] not in ([1, 1], [2, 2], [3, 3]):
         raise InputError("mesh.box: give two corners with 1 to 3 coordinates, as [[0, 0], [1, 1]].")
@@ -50,7 +50,7 @@ def box_domain(comm: Comm, corners: Any, cells: Any) -> Domain:
 
 
 def _create(comm: Comm, box: Array, counts: Array) -> dolfinx.mesh.Mesh:
-    """Each rank makes a share of the cells; DOLFINx would make a whole rectangle on rank 0."""
+    """Make a share of the cells on each rank, where DOLFINx would use rank 0. Collective."""
     dim = len(counts)
     create = getattr(dolfinx.mesh, f"create_unit_{('interval', 'square', 'cube')[dim - 1]}")
     unit = create(MPI.COMM_SELF, *[1] * dim)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -23,7 +22,7 @@ from hpc_asfem.case.casefile import (
     TABLE_KEYS,
     Case,
 )
-from hpc_asfem.case.expressions import Scope
+from hpc_asfem.case.expressions import Scope, normal_name
 from hpc_asfem.errors import InputError, format_point, notify, suggest, warn
 from hpc_asfem.groundwater import Fixed, Flow, FlowBoundary, Package, Well
 from hpc_asfem.model.species import check_name
@@ -56,11 +55,11 @@ _ON_BOUNDARY = ("bn", "nx", "ny", "nz")
 
 
 def build_domain(case: Case, comm: Comm, all_fields: bool = False) -> Domain:
-    """The box, or the mesh file with the fields that the case names. Collective."""
+    """Make the box, or read the mesh file with the fields that the case names. Collective."""
     table = case.tables["mesh"]
     options = {key: table[key] for key in FILE_KEYS if key in table}
     if "file" not in table:
-        for key in options:
+        if key := next(iter(options), None):
             raise InputError(f"mesh.{key}: this is for a mesh file, not a box. Remove the key.")
         return box_domain(comm, table["box"], table.get("cells", 10))
     if "box" in table or "cells" in table:
@@ -106,7 +105,7 @@ def _path(case: Case, key: str, name: Any) -> Path:
 
 
 def build_problem(case: Case, domain: Domain, say: Callable[[str], None] | None = None) -> Problem:
-    """The problem on `domain`, which keeps only the nodal fields that the case uses.
+    """Build the problem on `domain`, with only the nodal fields that the case uses. Collective.
 
     `say` is told how each table was read.
     """
@@ -160,10 +159,12 @@ def _check_span(what: str, times: Sequence[float], start: float, end: float) -> 
 
 
 class _Reader:
+    """Turns the entries of a case into the objects of the API, within the case's definitions."""
+
     def __init__(self, case: Case, domain: Domain, say: Callable[[str], None] | None) -> None:
-        self._case, self._say, tables = case, say, case.tables
+        self._case, self._domain, self._say = case, domain, say
+        tables = case.tables
         self._origins: dict[Any, str] = {}
-        self._domain, self._file = domain, tables["mesh"].get("file")
         self.used_fields: set[str] = set()
         coordinates = [*ufl.SpatialCoordinate(domain.mesh), 0.0, 0.0]
         self._scope = Scope(dict(zip("xyz", coordinates, strict=False)))
@@ -173,12 +174,9 @@ class _Reader:
         self._scope = self._scope.including({n: v for n, v in own.items() if n not in defined})
         for name in self._species:
             check_name(name, (*defined, *self._scope.terms, *_ON_BOUNDARY, "exact"))
-            self._scope = self._scope.including(
-                {unicodedata.normalize("NFKC", name): unknown(domain.mesh, name)}
-            )
+            self._scope = self._scope.including({normal_name(name): unknown(domain.mesh, name)})
         definitions = {
-            name: self._definition(f"define.{name}", value)
-            for name, value in tables.get("define", {}).items()
+            name: self._definition(f"define.{name}", value) for name, value in defined.items()
         }
         keys = {}
         self._exact = tables["equation"].get("exact")
@@ -240,7 +238,7 @@ class _Reader:
 
         path, mesh = _path(self._case, f"{key}.table", reference["table"]), self._domain.mesh
         comm: Any = mesh.comm
-        for name in reference.keys() - TABLE_KEYS:
+        if name := min(reference.keys() - TABLE_KEYS, default=None):
             raise InputError(f"{key}.{name}: this key is not known. {suggest(name, TABLE_KEYS)}")
         span = self._case.tables.get("time", {})
         start, end = (checked_number(f"time.{k}", span.get(k, 0), -1e300) for k in ("start", "end"))
@@ -278,9 +276,9 @@ class _Reader:
             points = function.function_space.tabulate_dof_coordinates()[bad, : mesh.topology.dim]
             place = min(point for part in comm.allgather(points[:1].tolist()) for point in part)
             raise InputError(
-                f"{key}: the field '{name}' in {self._file} is NaN, infinite or missing at "
-                f"{format_point(place)}. Check that the solver that wrote it converged, or pick an "
-                "earlier mesh.step."
+                f"{key}: the field '{name}' in {self._case.tables['mesh'].get('file')} is NaN, "
+                f"infinite or missing at {format_point(place)}. Check that the solver that wrote "
+                "it converged, or pick an earlier mesh.step."
             )
 
     def coefficient(self, key: str, value: Any, scope: Scope | None = None) -> Any:
@@ -332,12 +330,10 @@ class _Reader:
                 count = len(value) if isinstance(value, Mapping) else 0
                 lengths = _with_keys(key, value, *names[: max(count, least)])
                 found[name] = Dispersion(*(self.coefficient(*length) for length in lengths))
+            elif name in ("conservative", "incompressible", "mobile", "bounds"):
+                found[name] = value
             else:
-                found[name] = (
-                    value
-                    if name in ("conservative", "incompressible", "mobile", "bounds")
-                    else self.coefficient(key, value)
-                )
+                found[name] = self.coefficient(key, value)
         return found
 
     def entries(self, key: str, tables: Sequence[Any], read: Callable[[str, Any], T]) -> list[T]:
@@ -362,7 +358,7 @@ class _Reader:
         return name, Source(place, self.coefficient(*rate))
 
     def site(self, tables: Mapping[str, Any]) -> dict[str, Any]:
-        """The arguments of a `Problem` that a site model has."""
+        """Read the wells, packages, fixed values, thickness and flow, as arguments of `Problem`."""
 
         def entries(kind: Callable[..., T], key: str, given: Any, *needed: str) -> list[T]:
             return self.entries(key, given, partial(self._entry, kind, needed))
@@ -384,8 +380,9 @@ class _Reader:
     def _entry(
         self, kind: Callable[..., T], needed: Sequence[str], key: str, table: Mapping[str, Any]
     ) -> T:
-        for name in (name for name in needed if name not in table):
-            raise InputError(f"{key}: it has no `{name}`. Give it one.")
+        for name in needed:
+            if name not in table:
+                raise InputError(f"{key}: it has no `{name}`. Give it one.")
         scope = self._boundary_scope if "boundary" in key else self._scope
         data = {
             name: value if name in _AS_GIVEN else self.coefficient(f"{key}.{name}", value, scope)
@@ -408,25 +405,25 @@ class _Reader:
             raise InputError(f"{key}.exact: it is the goal's value. Give a number.")
         data = self._place(key, table, scope)
         data["weight"] = self.coefficient(f"{key}.weight", table["weight"], scope)
-        data |= {name: table[name] for name in (*GOAL_ONLY, "well") if name in table}
-        data |= {"sensitivities": self._parameters} if "sensitivities" in table else {}
+        data |= {k: table[k] for k in (*GOAL_ONLY, "well", "over", "mean", "flux") if k in table}
+        if "sensitivities" in table:
+            data["sensitivities"] = self._parameters
         with _renaming("goal", key):
-            flux = table.get("flux", False)
-            return Goal(over=table["over"], mean=table["mean"], exact=exact, flux=flux, **data)
+            return Goal(exact=exact, **data)
 
 
 def _parameter_names(tables: Mapping[str, Any]) -> list[str]:
     names = tables.get("goal", {}).get("sensitivities", [])
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise InputError('goal.sensitivities: give a list of names under [define], as ["k"].')
-    normal = partial(unicodedata.normalize, "NFKC")
+    names = list(map(normal_name, names))
     for name in names:
-        check_choice("goal.sensitivities", normal(name), [*map(normal, tables.get("define", ()))])
-    return list(map(normal, names))
+        check_choice("goal.sensitivities", name, list(map(normal_name, tables.get("define", ()))))
+    return names
 
 
 def _with_keys(key: str, table: Any, *names: str) -> list[tuple[str, Any]]:
-    """The full key and the value of each name, which the table must have, and nothing else."""
+    """Give the full key and the value of each name. The table must have just these names."""
     if not isinstance(table, Mapping) or set(table) != set(names):
         raise InputError(f"{key}: got {table!r:.60}. Give it the keys {' and '.join(names)}.")
     return [(f"{key}.{name}", table[name]) for name in names]
@@ -442,7 +439,7 @@ def _renaming(general: str, key: str) -> Iterator[None]:
 
 
 def _names_table(value: Any) -> bool:
-    """A region may be called "table" too, but its value is no file's name."""
+    """Tell whether a value refers to a table's file, and not to a region called "table"."""
     name = value.get("table") if isinstance(value, dict) else None
     return isinstance(name, str) and (name.lower().endswith(TABLE_ENDINGS) or "column" in value)
 

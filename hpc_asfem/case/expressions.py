@@ -16,21 +16,14 @@ import ufl
 from hpc_asfem.case.functions import FUNCTIONS, ROUNDING, below, both, either, negate, power, select
 from hpc_asfem.errors import InputError, suggest
 
+# These limits keep parsing and compiling short. UFL and FFCx recurse through an expression with
+# several calls for each level, and must stay within Python's limit of 1,000 nested calls.
 MAX_LENGTH = 10_000
 MAX_SIZE = 4000
 MAX_DEPTH = 60
 
 _SPELLINGS = str.maketrans(
-    {
-        "^": "**",
-        "\u2212": "-",
-        "\u00d7": "*",
-        "\u00b7": "*",
-        "\u2264": "<=",
-        "\u2265": ">=",
-        "\u00b2": "**2",
-        "\u00b3": "**3",
-    }
+    {"^": "**", "−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "²": "**2", "³": "**3"}
 )
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Mult: operator.mul,
@@ -66,6 +59,11 @@ class _Refusal(Exception):
     """What is wrong with an expression, for a message that also names its key."""
 
 
+def normal_name(name: str) -> str:
+    """Spell a name as Python's parser does, so that its definition and its uses match."""
+    return unicodedata.normalize("NFKC", name)
+
+
 class Scope:
     """The names that expressions may use."""
 
@@ -76,11 +74,11 @@ class Scope:
         self.terms = {name: v if isinstance(v, Term) else Term(v) for name, v in given.items()}
 
     def including(self, values: Mapping[str, Any]) -> "Scope":
-        """A scope with more names; those that it already has keep their meaning."""
+        """Make a scope with more names. The names of this scope keep their meaning."""
         return Scope({**values, **self.terms})
 
     def replacing(self, name: str, value: Any) -> "Scope":
-        """A scope in which one name has another meaning."""
+        """Make a scope in which one name has another meaning."""
         scope = Scope({**self.terms, name: value})
         scope.rounding = self.rounding
         return scope
@@ -95,7 +93,7 @@ class Scope:
 
         `stand_in` may put something else in the place of a name's value.
         """
-        pending = {unicodedata.normalize("NFKC", name): text for name, text in definitions.items()}
+        pending = {normal_name(name): text for name, text in definitions.items()}
         key_of = {name: f"define.{name}" for name in pending} | dict(keys or {})
         uses = {}
         for name, text in pending.items():
@@ -122,11 +120,11 @@ class Scope:
             self.terms[name] = term._replace(value=stand_in(name, term.value))
 
     def number(self, key: str, text: str) -> Any:
-        """A float or a scalar UFL expression. A condition counts as 1 or 0."""
+        """Parse text into a float or a scalar UFL expression. A condition counts as 1 or 0."""
         return _as_number(self._term(key, text)).value
 
     def condition(self, key: str, text: str) -> Any:
-        """A bool or a UFL condition."""
+        """Parse text into a bool or a UFL condition."""
         term = self._term(key, text)
         if not term.is_condition:
             raise InputError(f"{key}: {text!r:.80} is not a condition. Write one such as x < 0.5.")
@@ -224,7 +222,7 @@ def _function(name: str, count: int) -> Callable[..., Any]:
 
 
 def _summands(node: ast.expr) -> list[tuple[ast.expr, bool]]:
-    """A long sum is not deep nesting, though Python parses it as such."""
+    """List the terms of a sum, each with whether it is subtracted, so that a sum is not nested."""
     found = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
         found.append((node.right, isinstance(node.op, ast.Sub)))
@@ -233,6 +231,7 @@ def _summands(node: ast.expr) -> list[tuple[ast.expr, bool]]:
 
 
 def _balanced(join: Callable[..., Any], terms: Sequence[Term]) -> Term:
+    """Join terms as a balanced tree, whose depth grows only as the logarithm of their number."""
     if len(terms) <= 4:
         return functools.reduce(functools.partial(_apply, join), terms)
     half = len(terms) // 2
@@ -267,7 +266,7 @@ def _apply(function: Callable[..., Any], *terms: Term) -> Term:
 
 
 def _extent(expression: Any, known: Mapping[int, Term]) -> tuple[int, int]:
-    """Size and depth as a tree, counting an argument each time that it is used."""
+    """Give an expression's size and depth as a tree, where an argument counts at each use."""
     if (term := known.get(id(expression))) is not None:
         return term.size, term.depth
     operands = [_extent(operand, known) for operand in expression.ufl_operands]

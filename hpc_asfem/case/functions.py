@@ -9,7 +9,8 @@ import ufl
 
 from hpc_asfem.model.parameters import Seam
 
-# A coordinate on the line x = 0.3 may be rounded to either side of it.
+# A coordinate on the line x = 0.3 may be rounded to either side of the line. This allows for some
+# hundred roundings in double precision.
 ROUNDING = 1e-13
 
 
@@ -19,6 +20,11 @@ def is_number(value: Any) -> bool:
 
 def _either(on_numbers: Callable[..., Any], symbolic: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: (on_numbers if all(map(is_number, values)) else symbolic)(*values)
+
+
+def _standard(name: str) -> Callable[..., Any]:
+    """Give a function that `math` and UFL both have under this name."""
+    return _either(getattr(math, name), getattr(ufl, name))
 
 
 def power(base: Any, exponent: Any) -> Any:
@@ -38,7 +44,7 @@ def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 def below(left: Any, right: Any, rounding: float = ROUNDING) -> Any:
-    """left < right by more than the rounding of a number on either side."""
+    """Test whether left < right by more than the rounding of a number on either side."""
     if is_number(right):
         right -= rounding * abs(right)
     elif is_number(left):
@@ -68,19 +74,18 @@ def _sign(x: Any) -> Any:
     return select(below(0, x), 1.0, select(below(x, 0), -1.0, 0.0))
 
 
-_sqrt, _log, _exp = (
-    _either(math.sqrt, ufl.sqrt),
-    _either(math.log, ufl.ln),
-    _either(math.exp, ufl.exp),
-)
-_erf = _either(math.erf, ufl.erf)
+_sqrt = _standard("sqrt")
+_log = _either(math.log, ufl.ln)
 _min = _either(min, lambda *values: functools.reduce(ufl.min_value, values))
 _max = _either(max, lambda *values: functools.reduce(ufl.max_value, values))
 _MANY = range(2, 100)
 
 
 def _erfc(x: Any) -> Any:
-    """1 - erf has no digits left in the tail, which exp(a) erfc(b) needs: a continued fraction."""
+    """Give erfc(x) with digits in its tail, which exp(a) erfc(b) needs and 1 - erf(x) has lost.
+
+    Beyond x = 3.7, erfc(x) = exp(-x²) / (√π (x + ½ / (x + 1 / (x + ...)))), to ten terms.
+    """
     far = fraction = ufl.max_value(x, 3.7)
     for term in range(10, 0, -1):
         fraction = far + (term / 2) / fraction
@@ -89,20 +94,20 @@ def _erfc(x: Any) -> Any:
 
 
 _TABLE: dict[str, tuple[Any, Callable[..., Any]]] = {
-    "sin": (1, _either(math.sin, ufl.sin)),
-    "cos": (1, _either(math.cos, ufl.cos)),
-    "tan": (1, _either(math.tan, ufl.tan)),
-    "asin arcsin": (1, _either(math.asin, ufl.asin)),
-    "acos arccos": (1, _either(math.acos, ufl.acos)),
-    "atan arctan": (1, _either(math.atan, ufl.atan)),
-    "atan2 arctan2": (2, _either(math.atan2, ufl.atan2)),
-    "sinh": (1, _either(math.sinh, ufl.sinh)),
-    "cosh": (1, _either(math.cosh, ufl.cosh)),
-    "tanh": (1, _either(math.tanh, ufl.tanh)),
+    "sin": (1, _standard("sin")),
+    "cos": (1, _standard("cos")),
+    "tan": (1, _standard("tan")),
+    "asin arcsin": (1, _standard("asin")),
+    "acos arccos": (1, _standard("acos")),
+    "atan arctan": (1, _standard("atan")),
+    "atan2 arctan2": (2, _standard("atan2")),
+    "sinh": (1, _standard("sinh")),
+    "cosh": (1, _standard("cosh")),
+    "tanh": (1, _standard("tanh")),
     "asinh arcsinh": (1, lambda x: _sign(x) * _log(abs(x) + _sqrt(x * x + 1))),
     "acosh arccosh": (1, lambda x: _log(x + _sqrt(x * x - 1))),
     "atanh arctanh": (1, lambda x: _log((1 + x) / (1 - x)) / 2),
-    "exp": (1, _exp),
+    "exp": (1, _standard("exp")),
     "exp2": (1, lambda x: power(2.0, x)),
     "expm1": (1, _either(math.expm1, lambda x: 2 * ufl.exp(x / 2) * ufl.sinh(x / 2))),
     "log ln": (1, _log),
@@ -116,7 +121,7 @@ _TABLE: dict[str, tuple[Any, Callable[..., Any]]] = {
     "hypot": (range(2, 4), lambda *values: _sqrt(sum(power(x, 2) for x in values))),
     "abs fabs absolute": (1, abs),
     "sign": (1, _sign),
-    "erf": (1, _erf),
+    "erf": (1, _standard("erf")),
     "erfc": (1, _either(math.erfc, _erfc)),
     "min fmin minimum": (_MANY, _min),
     "max fmax maximum": (_MANY, _max),

@@ -8,13 +8,17 @@ from typing import Any
 from hpc_asfem.case.casefile import Case
 from hpc_asfem.cli.common import say
 
-_BALANCE_ROWS, _PROBES = 12, 10
-_NEGLIGIBLE = 1e-9  # Of the largest term.
+_BALANCE_ROWS, _PROBES = 12, 10  # So many lines fit on a screen. The rest are in summary.json.
+# A term below this share of the largest is taken for rounding, and is not printed.
+_NEGLIGIBLE = 1e-9
 _MOST_DIGITS = 10
 
 
 def with_error(value: float, error: float | None) -> str:
-    """The error is rounded up to one digit, or two if it begins with 1. The value ends there."""
+    """Format a value ± its error, both to the same decimal place.
+
+    The error is rounded up to one digit, or to two if it begins with 1.
+    """
     if error is None:
         return f"{value:.8g}"
     if not math.isfinite(error):
@@ -31,16 +35,15 @@ def with_error(value: float, error: float | None) -> str:
 
 
 def say_answers(case: Case, summary: Mapping[str, Any]) -> None:
-    """From the entries of summary.json."""
+    """Print the answers of a run from the entries of its summary.json."""
     for name, own in summary.get("species", {"u": summary}).items():
         if name != "u":
             say(f"\nspecies {name}")
         _Species(case, name, own).say()
     if summary["goal"] is not None:
-        say(
-            "\n" * ("species" in summary)
-            + f"goal = {with_error(summary['goal'], summary['goal_estimate'])}"
-        )
+        if "species" in summary:
+            say("")
+        say(f"goal = {with_error(summary['goal'], summary['goal_estimate'])}")
         if _is_lost(summary["goal"], summary["goal_estimate"]) and not summary["missed"]:
             say("  its error exceeds it. To resolve it, set goal.accuracy = 0.01")
     for name, value in summary["sensitivities"].items():
@@ -52,6 +55,8 @@ def _is_lost(value: float, error: float | None) -> bool:
 
 
 class _Species:
+    """Prints the answers for one species."""
+
     def __init__(self, case: Case, name: str, summary: Mapping[str, Any]) -> None:
         self._case, self._name, self._summary = case, name, summary
 
@@ -61,7 +66,7 @@ class _Species:
         if summary["l2_estimate"] is not None:
             baseline, error = summary.get("baseline") or 0, summary.get("accuracy")
             shows = abs(baseline) > _NEGLIGIBLE * (summary["u_max"] - summary["u_min"])
-            size = f"{name} {'-+'[baseline < 0]} {abs(baseline):.6g}" if shows else name
+            size = f"{name} {'+' if baseline < 0 else '-'} {abs(baseline):.6g}" if shows else name
             error = summary["l2_estimate"] if error is None else error
             say(
                 f"estimated error: {100 * error:.2g} % of {size}, as a root mean square "
@@ -75,16 +80,10 @@ class _Species:
             self._number(f"{name}{tuple(point)} = ", value, error, {"at": point})
         _say_rest(len(output.probes) - _PROBES, "probes", "")
         for entry in output.integral:
-            label, keys = (
-                entry["name"],
-                {k: v for k, v in entry.items() if k not in ("name", "exact")},
-            )
-            self._number(
-                f"{label} = ",
-                summary["integrals"][label],
-                (errors["integrals"] or {}).get(label),
-                keys,
-            )
+            label = entry["name"]
+            keys = {k: v for k, v in entry.items() if k not in ("name", "exact")}
+            error = (errors["integrals"] or {}).get(label)
+            self._number(f"{label} = ", summary["integrals"][label], error, keys)
         for well, value in summary["wells"].items():
             error = (errors["wells"] or {}).get(well)
             self._number(f"{name} in '{well}' = ", value, error, {"well": well})
@@ -95,16 +94,13 @@ class _Species:
     def _number(
         self, lead: str, value: float, error: float | None, keys: Mapping[str, Any]
     ) -> None:
-        """`keys` would make it a goal, if there are any."""
+        """Print a number. If its error exceeds it, suggest a goal with these `keys`."""
         say(lead + with_error(value, error))
         if error == math.inf:
             say("    it lies on a point source, where the true value is infinite. Move it.")
         elif keys and _is_lost(value, error):
-            keys = {
-                **keys,
-                **({} if self._name == "u" else {"species": self._name}),
-                "accuracy": 0.01,
-            }
+            species = {} if self._name == "u" else {"species": self._name}
+            keys = {**keys, **species, "accuracy": 0.01}
             table = ", ".join(f"{key} = {_as_toml(each)}" for key, each in keys.items())
             say(f"    its error exceeds it. To resolve it, ask for it as goal = {{ {table} }}")
 
@@ -151,20 +147,27 @@ def _say_rest(count: int, what: str, indent: str) -> None:
 
 
 def _rates(balance: Mapping[str, Any]) -> dict[str, float]:
-    """The lines of a balance, or of its errors, besides the fluxes."""
-    rest = {"reaction": "reaction", "sources": "source", "made by div b": "divergence"}
-    rest["stored"] = "storage"
-    return _exchanges(balance) | {label: balance[key] for label, key in rest.items()}
+    """Label the lines of a balance, or of its errors, besides the fluxes."""
+    return _exchanges(balance) | {
+        "reaction": balance["reaction"],
+        "sources": balance["source"],
+        "made by div b": balance["divergence"],
+        "stored": balance["storage"],
+    }
 
 
 def _amounts(budget: Mapping[str, Any]) -> dict[str, float]:
-    """The lines of a budget, or of its errors."""
-    rows = {f"in through {name}": amount for name, amount in budget["entered"].items()}
-    rows |= {f"out through {name}": amount for name, amount in budget["left"].items()}
-    rows |= _exchanges(budget)
-    rows |= {"reacted": budget["reaction"], "sources": budget["source"]}
-    rows |= {"made by div b": budget["divergence"], "made by the capacity": budget["capacity"]}
-    return rows | {"stored": budget["stored"]}
+    """Label the lines of a budget, or of its errors."""
+    return {
+        **{f"in through {name}": amount for name, amount in budget["entered"].items()},
+        **{f"out through {name}": amount for name, amount in budget["left"].items()},
+        **_exchanges(budget),
+        "reacted": budget["reaction"],
+        "sources": budget["source"],
+        "made by div b": budget["divergence"],
+        "made by the capacity": budget["capacity"],
+        "stored": budget["stored"],
+    }
 
 
 def _exchanges(sums: Mapping[str, Any]) -> dict[str, float]:

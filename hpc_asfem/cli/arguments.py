@@ -36,7 +36,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The arguments, with those meant for PETSc in `petsc_options`."""
+    """Parse the command line. The options that are meant for PETSc go to `petsc_options`."""
     words = list(argv)
     if not words or (words[0].startswith("-") and words[0] not in ("-h", "--help", "--version")):
         words.insert(0, "run")
@@ -63,10 +63,11 @@ def _split_off_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]
     for word in words:
         if word in ("-out", "-set", "-resume", "-overwrite", "-accuracy"):
             raise InputError(f"{word} would go to PETSc. Write -{word}, with two dashes.")
-        is_value = _PETSC_OPTION.fullmatch(previous) and not word.startswith("--")
-        if is_value and word.endswith(".toml"):
-            is_value = False
-        (petsc if _PETSC_OPTION.fullmatch(word) or is_value else own).append(word)
+        may_be_value = not word.startswith("--") and not word.endswith(".toml")
+        if _PETSC_OPTION.fullmatch(word) or (_PETSC_OPTION.fullmatch(previous) and may_be_value):
+            petsc.append(word)
+        else:
+            own.append(word)
         previous = word
     return own, petsc
 

@@ -14,7 +14,7 @@ _MPI = "from mpi4py import MPI; "
 _PETSC = _MPI + "from petsc4py import PETSc; "
 _ARRAYS = _MPI + "from hpc_asfem.output import checkpoint_arrays as a; "
 _REINSTALL = "Install this package again with its dependencies."
-_TIMEOUT = 120
+_TIMEOUT = 120  # These seconds allow for a first import from a slow shared file system.
 
 
 class _Part(NamedTuple):
@@ -104,10 +104,11 @@ _LAUNCHER = _Part(
 
 
 def probe(code: str, launcher: tuple[str, ...] = ()) -> tuple[bool, str]:
-    """Whether the Python code succeeds, and its last line."""
+    """Run Python code in a new process. Give whether it succeeded, and its last line."""
+    isolation = ["-I"] if sys.flags.isolated else []
     try:
         result = subprocess.run(
-            [*launcher, sys.executable, *["-I"] * sys.flags.isolated, "-c", code],
+            [*launcher, sys.executable, *isolation, "-c", code],
             env=environment.without_launcher(),
             stdin=subprocess.DEVNULL,
             capture_output=True,
@@ -124,12 +125,12 @@ def probe(code: str, launcher: tuple[str, ...] = ()) -> tuple[bool, str]:
 
 
 def has_collective_writer() -> bool:
-    """Whether a new process would write checkpoints through ADIOS2 with MPI and adios4dolfinx."""
+    """Tell whether a new process would write checkpoints that all ranks share."""
     return probe(_ARRAYS + "assert a.collective_writer()")[0]
 
 
 def doctor(_arguments: Namespace) -> int:
-    """The status is 1 if a run is impossible."""
+    """Report each part of the stack. The exit status is 1 if a run is impossible."""
     print(f"hpc_asfem {__version__}, Python {platform.python_version()} at {sys.executable}")
     print(
         f"{os.cpu_count()} cores, {environment.node_memory() / 1e9:.0f} GB; "
@@ -141,7 +142,8 @@ def doctor(_arguments: Namespace) -> int:
         works, detail = probe(part.probe, launcher)
         state = "ok" if works else "MISSING" if part.required else "missing"
         print(f"  {part.name:<13}{state:<9}{detail}", flush=True)
-        missing += [] if works else [part]
+        if not works:
+            missing.append(part)
     for fix in dict.fromkeys(part.fix for part in missing):
         print(f"\n{', '.join(part.name for part in missing if part.fix == fix)}: {fix}")
     return int(any(part.required for part in missing))

@@ -61,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _uncollected() -> Iterator[None]:
-    """The garbage collector would go through all that is imported, again and again."""
+    """Keep the garbage collector from going through the imported modules again and again."""
     gc.disable()
     try:
         yield
@@ -75,7 +75,7 @@ def _world() -> Any:
 
 
 def is_speaker() -> bool:
-    """Whether this is the one process that prints."""
+    """Tell whether this is the one process that prints."""
     world = _world()
     if world is not None and world.size > 1:
         return bool(world.rank == 0)

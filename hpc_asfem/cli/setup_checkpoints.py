@@ -41,7 +41,7 @@ set(PythonModule_mpi4py_FOUND TRUE)
 
 
 def setup_checkpoints(_arguments: Namespace) -> None:
-    """Quick if there is nothing to do, or if the cache has a wheel for this MPI."""
+    """Install ADIOS2 with MPI, which is built unless the cache has a wheel for this MPI."""
     if has_collective_writer():
         print("the ranks share their checkpoint files already.")
         return
@@ -62,7 +62,7 @@ def setup_checkpoints(_arguments: Namespace) -> None:
             _build(folder, log)
         # The ready-made wheel may have the same version, so pip must be forced to replace it.
         _pip(log, "install", "--no-deps", "--force-reinstall", str(next(folder.glob("*.whl"))))
-    # Without dependencies: it asks for a distribution of DOLFINx that only some stacks have.
+    # Its dependencies are left out, as it asks for a DOLFINx package that only some stacks have.
     series = ".".join(mpi.split()[-1].split(".")[:2])
     _pip(log, "install", "--no-deps", f"adios4dolfinx<={series}.999", "packaging")
     if not has_collective_writer():
@@ -81,20 +81,10 @@ def _build(folder: Path, log: Path) -> None:
         include = Path(scratch, "find_mpi4py.cmake")
         include.write_text(_FIND_MPI4PY)
         defines = _DEFINES | {"CMAKE_PROJECT_INCLUDE": str(include)}
-        _pip(
-            log,
-            *(
-                "wheel",
-                "--no-deps",
-                "--no-build-isolation",
-                "--no-cache-dir",
-                "--no-binary",
-                "adios2",
-            ),
-            *(f"--config-settings=cmake.define.{name}={value}" for name, value in defines.items()),
-            *("--wheel-dir", scratch, ADIOS2),
-            MPI4PY_INCLUDE=mpi4py.get_include(),
-        )
+        options = ["--no-deps", "--no-build-isolation", "--no-cache-dir", "--no-binary=adios2"]
+        options += [f"--config-settings=cmake.define.{k}={v}" for k, v in defines.items()]
+        options.append(f"--wheel-dir={scratch}")
+        _pip(log, "wheel", *options, ADIOS2, MPI4PY_INCLUDE=mpi4py.get_include())
         for wheel in Path(scratch).glob("*.whl"):
             wheel.rename(folder / wheel.name)
 

@@ -15,7 +15,7 @@ HOW_TO_GET_DOLFINX = (
 
 
 def start_stack(petsc_options: Sequence[str]) -> None:
-    """Collective."""
+    """Start MPI, PETSc and DOLFINx, and refuse builds that cannot run a case. Collective."""
     try:
         if importlib.util.find_spec("dolfinx") is None:
             raise ImportError("No module named 'dolfinx'")

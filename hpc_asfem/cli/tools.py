@@ -29,10 +29,8 @@ def plot(arguments: Namespace) -> None:
     if arguments.out and arguments.out.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise InputError(f"--out: end {arguments.out} with .png, .pdf, .svg or .jpg.")
     if arguments.out is None and results_in(arguments.folder):
-        claim(
-            arguments.folder,
-            ["plot.png", *["plot.gif"] * (arguments.folder / "solution.pvd").exists()],
-        )
+        is_in_time = (arguments.folder / "solution.pvd").exists()
+        claim(arguments.folder, ["plot.png", "plot.gif"] if is_in_time else ["plot.png"])
     print(f"wrote {plots.plot(arguments.folder, arguments.out, arguments.slice)}")
     target = (arguments.out or arguments.folder / "plot.png").with_suffix(".gif")
     if plots.animate(arguments.folder, target, arguments.slice):
@@ -47,16 +45,10 @@ def scaling(arguments: Namespace) -> None:
         load_case(arguments.case, arguments.set)
         folder = study_folder(arguments.out, "scaling", arguments.overwrite)
         words = [arguments.case, *(word for text in arguments.set for word in ("--set", text))]
+        words += arguments.petsc_options
         launcher = shlex.split(arguments.launcher) if arguments.launcher else [mpirun(), "-n"]
         for mode in study.MODES if arguments.mode == "both" else [arguments.mode]:
             for ranks in arguments.ranks:
                 print(f"{mode} series on {ranks} rank(s)", flush=True)
-                study.run(
-                    launcher,
-                    [*words, *arguments.petsc_options],
-                    mode,
-                    ranks,
-                    arguments.dofs,
-                    folder,
-                )
+                study.run(launcher, words, mode, ranks, arguments.dofs, folder)
     print(study.report(folder))

@@ -37,7 +37,7 @@ class Arrays(NamedTuple):
 
 @functools.cache
 def library() -> Any:
-    """The module adios2, or None if it is missing or older than 2.10."""
+    """Give the module adios2, or None if it is missing or older than 2.10."""
     # DOLFINx must be imported first, as it is above. Its wheel and ADIOS2's have libraries of the
     # same names, and only those of DOLFINx serve both.
     try:
@@ -49,7 +49,7 @@ def library() -> Any:
 
 @functools.cache
 def collective_writer() -> Any:
-    """The module adios4dolfinx, or None if it or an ADIOS2 built with MPI is missing."""
+    """Give the module adios4dolfinx, or None if it or an ADIOS2 built with MPI is missing."""
     if not _has_mpi():
         return None
     try:
@@ -77,20 +77,15 @@ def write_shared(comm: Comm, folder: Path, u: dolfinx.fem.Function, cell_data: A
 
 def write_parts(comm: Comm, folder: Path, own: Arrays) -> list[list[int]]:
     """Write a file for each rank, and return each one's numbers of points and cells. Collective."""
-    with collectively(comm):
-        try:
-            if len(own.cells) or len(own.points):
-                _write_part(_part_path(folder, comm.rank), own)
-        except _ADIOS2_ERRORS as error:
-            raise RunError(
-                f"cannot write a checkpoint in {folder.parent}: {_cause(error)}"
-            ) from None
+    with _failing_together(comm, f"cannot write a checkpoint in {folder.parent}"):
+        if len(own.cells) or len(own.points):
+            _write_part(_part_path(folder, comm.rank), own)
     return comm.allgather([len(own.points), len(own.cells)])
 
 
 def read_shared(comm: Comm, folder: Path) -> Arrays:
     """Read an even share of the files that `write_shared` wrote. Collective."""
-    with _reading(comm, folder):
+    with _failing_together(comm, f"cannot read the checkpoint {folder}"):
         with _reader(folder / _STATE_FILE) as state:
             points, cells, values = (
                 _read_rows(state, name, _share(comm, _shape(state, name)[0]))
@@ -109,7 +104,7 @@ def read_shared(comm: Comm, folder: Path) -> Arrays:
 def read_parts(comm: Comm, folder: Path, counts: Sequence[Sequence[int]]) -> Arrays:
     """Read an even share of the files that `write_parts` wrote and counted. Collective."""
     point_counts, cell_counts = zip(*counts, strict=True)
-    with _reading(comm, folder):
+    with _failing_together(comm, f"cannot read the checkpoint {folder}"):
         (points,) = _read_across(comm, folder, point_counts, ["points"])
         cells, u, cell_data = _read_across(comm, folder, cell_counts, ["cells", "u", "cell_data"])
     return Arrays(points, cells, u, cell_data)
@@ -179,15 +174,15 @@ def _reader(path: Path) -> Any:
 
 
 @contextmanager
-def _reading(comm: Comm, folder: Path) -> Iterator[None]:
-    """Raise on all ranks if any fails to read. Collective."""
+def _failing_together(comm: Comm, failure: str) -> Iterator[None]:
+    """Raise an error on all ranks if ADIOS2 fails on any. Collective."""
     with collectively(comm):
         try:
             yield
         except _ADIOS2_ERRORS as error:
-            raise RunError(f"cannot read the checkpoint {folder}: {_cause(error)}") from None
+            raise RunError(f"{failure}: {_cause(error)}") from None
 
 
 def _cause(error: Exception) -> str:
-    """ADIOS2's messages have several lines, and the reason comes last."""
+    """Give the end of ADIOS2's message on one line, as the reason comes last."""
     return " ".join(str(error).split())[-200:]

@@ -15,7 +15,7 @@ from hpc_asfem.parallel import Comm, collectively, on_root
 
 FORMAT_VERSION = 4
 MANIFEST = "manifest.json"
-_KEEP = 2
+_KEEP = 2  # The checkpoint before the newest serves if the newest is damaged.
 Manifest = dict[str, Any]
 
 
@@ -53,7 +53,7 @@ def commit(
         with writing(final):
             for path in (*(p for p in partial.iterdir() if p.is_dir()), partial):
                 sync(path)
-            # Any at this level or above are repeats, or were found damaged on resuming.
+            # Checkpoints at this level or above are repeats, or were found damaged on resuming.
             older = _hidden([path for path in _newest_first(store) if _level_of(path) >= level])
             partial.rename(final)
             sync(store)
@@ -64,7 +64,7 @@ def commit(
 
 
 def newest_intact(comm: Comm, store: Path) -> tuple[Path, Manifest] | None:
-    """The newest checkpoint whose files are as they were written. Collective."""
+    """Find the newest checkpoint whose files are as they were written. Collective."""
     for path in on_root(comm, lambda: _newest_first(store)):
         manifest: Manifest | None = on_root(comm, lambda: _read_manifest(path))  # noqa: B023
         own = list(manifest["checksums"].items())[comm.rank :: comm.size] if manifest else []
@@ -119,5 +119,5 @@ def _newest_first(store: Path) -> list[Path]:
 
 
 def _hidden(paths: list[Path]) -> list[Path]:
-    """Renamed, so that a kill cannot leave half a checkpoint under a valid name."""
+    """Rename folders before their removal, so that a kill leaves no half under a valid name."""
     return [path.rename(unused_name(path.with_name("removed"))) for path in paths]

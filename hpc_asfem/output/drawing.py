@@ -17,7 +17,7 @@ from scipy.spatial import Delaunay
 from hpc_asfem.errors import InputError
 from hpc_asfem.output.files import writing
 
-_POINTS_A_LINE = 30_000
+_POINTS_A_LINE = 30_000  # Longer lines are drawn in parts, as Agg limits the size of a path.
 Array = NDArray[Any]
 Rows = Sequence[Mapping[str, Any]]
 
@@ -31,21 +31,19 @@ class Picture:
     axes: str = "xy"
     caption: str = ""
     profile: Array | None = None
-    """In 1D, in place of the triangles: (count, [x, u]), in order."""
+    """A 1D result has its points in order, as (count, [x, u]), in place of triangles."""
 
 
-def read_cells(index: Path, name: str = "u") -> Array:
-    """A field in a .pvtu file, as (cells, nodes, [x, y, z, value])."""
-    sources = [piece.attrib["Source"] for piece in ElementTree.parse(index).iter("Piece")]
-    pieces = [meshio.vtu.read(index.parent / source) for source in sources]
-    return np.concatenate(
-        [np.column_stack([p.points, p.point_data[name]])[p.cells[0].data] for p in pieces]
-    )
-
-
-def unknowns_in(index: Path) -> list[str]:
-    """The names of the species in a .pvtu file, or u."""
-    return [array.attrib["Name"] for array in ElementTree.parse(index).iterfind(".//PPointData/*")]
+def read_fields(index: Path) -> dict[str, Array]:
+    """Read each field of a .pvtu file, as an array (cells, nodes, [x, y, z, value])."""
+    tree = ElementTree.parse(index)
+    pieces = [meshio.vtu.read(index.parent / each.attrib["Source"]) for each in tree.iter("Piece")]
+    return {
+        name: np.concatenate(
+            [np.column_stack([p.points, p.point_data[name]])[p.cells[0].data] for p in pieces]
+        )
+        for name in (array.attrib["Name"] for array in tree.iterfind(".//PPointData/*"))
+    }
 
 
 def is_solid(cells: Array) -> bool:
@@ -53,7 +51,7 @@ def is_solid(cells: Array) -> bool:
 
 
 def read_picture(index: Path) -> Picture:
-    return picture_of(read_cells(index))
+    return picture_of(read_fields(index)["u"])
 
 
 def picture_of(cells: Array, axis: int = 1, plane: float | None = None) -> Picture:
@@ -80,7 +78,8 @@ def _cut(cells: Array, axis: int, plane: float | None) -> Picture:
     caption = f" at {'xyz'[axis]} = {plane:{'.3g' if abs(plane) < 1e3 else '.0f'}}"
     if not low <= plane <= high:
         raise InputError(f"--slice: the mesh has nothing{caption}. Choose {low:g} to {high:g}.")
-    plane += (high - low) * (1.23e-5 if plane < high else -1.23e-5)  # Cells often have faces there.
+    # Cells often have faces in the plane, so the cut is moved by an odd amount too small to see.
+    plane += (high - low) * (1.23e-5 if plane < high else -1.23e-5)
     cells = np.take_along_axis(cells, cells[..., 1].argsort(axis=1)[..., None], axis=1)
     below = (cells[..., 1] < plane).sum(axis=1)
     crossed_edges = {
@@ -160,7 +159,7 @@ def legend(axes: Any, lines: Sequence[Any]) -> None:
 
 
 def draw_curve(axes: Any, rows: Rows, column: str, label: str, **style: Any) -> Any:
-    """A column against the dofs on logarithmic axes; None if it has no positive values."""
+    """Draw a column against the dofs on logarithmic axes, if it has any positive values."""
     points = [(row["dofs"], row[column]) for row in rows if (row.get(column) or 0) > 0]
     if not points:
         return None
@@ -170,7 +169,7 @@ def draw_curve(axes: Any, rows: Rows, column: str, label: str, **style: Any) -> 
 
 
 def draw_slope(axes: Any, curve: Any, rate: float) -> None:
-    """A reference line dofs^-rate just under the end of a curve."""
+    """Draw a reference line dofs^-rate just under the end of a curve."""
     dofs, values = curve.get_data()
     if len(dofs) > 2 and dofs[-1] > dofs[0]:
         ends = np.array([math.sqrt(dofs[0] * dofs[-1]), dofs[-1]])

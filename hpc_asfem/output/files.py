@@ -2,7 +2,6 @@
 
 import errno
 import json
-import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +26,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def unused_name(path: Path) -> Path:
-    """A hidden name beside `path` that nothing has had."""
+    """Make a hidden name beside `path` that nothing has had."""
     return path.with_name(f".{path.name}-{os.urandom(6).hex()}")
 
 
@@ -44,16 +43,9 @@ def replace_text(path: Path, text: str) -> None:
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON, with null for a number that is not finite."""
-    return json.dumps(_finite(value), indent=1, ensure_ascii=False) + "\n"
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    """Write a value as strict JSON, with null for a number that is not finite."""
+    finite = json.loads(json.dumps(value), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=1, ensure_ascii=False) + "\n"
 
 
 def sync(path: Path) -> None:
@@ -69,7 +61,7 @@ def sync(path: Path) -> None:
 
 
 def read_collection(path: Path) -> dict[float, str]:
-    """The files of a .pvd file by their times; none if it cannot be read."""
+    """Give the files that a .pvd file lists, by their times. A damaged one lists none."""
     try:
         entries = ElementTree.parse(path).iter("DataSet")
         return {float(entry.attrib["timestep"]): entry.attrib["file"] for entry in entries}

@@ -14,18 +14,17 @@ from hpc_asfem.output.ownership import remove_empty_folders, results_in
 
 
 def default_folder(name: str, reuse: bool) -> Path:
-    """results/NAME, or NAME-2 and so on: the first free one, or with `reuse` the last in use."""
-    previous = Path("results", name)
-    for number in itertools.count(1):
-        path = Path("results", name if number == 1 else f"{name}-{number}")
-        if not path.exists():
-            return previous if reuse else path
-        previous = path
-    raise AssertionError
+    """Give the first free one of results/NAME, NAME-2, ..., or with `reuse` the last in use."""
+    last = free = Path("results", name)
+    number = 1
+    while free.exists():
+        number += 1
+        last, free = free, Path("results", f"{name}-{number}")
+    return last if reuse else free
 
 
 def study_folder(path: Path | None, name: str, overwrite: bool) -> Path:
-    """The folder for a study's files, which must be empty unless they may be overwritten."""
+    """Make the folder for a study, which must be empty unless its files may be overwritten."""
     path = path or default_folder(name, overwrite)
     Folder(path).close()
     if not overwrite and any(entry.name != ".lock" for entry in path.iterdir()):
@@ -34,7 +33,7 @@ def study_folder(path: Path | None, name: str, overwrite: bool) -> Path:
 
 
 class Folder:
-    """Holds the folder's lock, which the system releases however the process ends."""
+    """A results folder holds a lock, which the system releases however the process ends."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -71,22 +70,24 @@ class Folder:
         """Delete the results, and nothing else."""
         for path in results_in(self.path):
             with writing(path):
-                shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+                if path.is_dir() and not path.is_symlink():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink()
         remove_empty_folders(self.path)
 
     def set_aside(self) -> None:
         """Move results that cannot be resumed into a folder of their own."""
         found = results_in(self.path)
         if all(path.name.startswith(".") for path in found):
-            self.clear()  # At most a first checkpoint that was never completed.
+            self.clear()  # There is at most a first checkpoint that was never completed.
             return
         names = (self.path / f"previous-{number}" for number in itertools.count(1))
         target = next(path for path in names if not path.exists())
         with writing(target):
             for path in found:
-                (moved := target / path.relative_to(self.path)).parent.mkdir(
-                    parents=True, exist_ok=True
-                )
+                moved = target / path.relative_to(self.path)
+                moved.parent.mkdir(parents=True, exist_ok=True)
                 path.rename(moved)
         remove_empty_folders(self.path)
         warn(f"there is no checkpoint to resume. Starting afresh; the old files are in {target}.")

@@ -20,7 +20,7 @@ Row = Mapping[str, Any]
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:
-    """A CSV file with every digit, and empty cells for None. It is replaced whole."""
+    """Replace a CSV file whole. Numbers keep every digit, and None gives an empty cell."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[-1]), lineterminator="\n", extrasaction="ignore")
     writer.writeheader()
@@ -29,7 +29,7 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
 
 
 def append_rows(path: Path, rows: Sequence[Row]) -> None:
-    """To a table with the same columns."""
+    """Append rows to a CSV file that has the same columns."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(row.values() for row in rows)
     with writing(path), path.open("a", encoding="utf-8") as file:
@@ -39,7 +39,7 @@ def append_rows(path: Path, rows: Sequence[Row]) -> None:
 
 
 def read_table(path: Path) -> list[dict[str, float | None]]:
-    """The rows of a file that `write_table` wrote."""
+    """Read the rows of a file that `write_table` wrote."""
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
             rows = [
@@ -55,7 +55,7 @@ def read_table(path: Path) -> list[dict[str, float | None]]:
 
 
 def read_history(folder: Path) -> list[dict[str, float | None]]:
-    """The rows of a run's history.csv."""
+    """Read the rows of a run's history.csv."""
     rows = read_table(folder / "history.csv")
     if not {"dofs", "estimate"} <= rows[0].keys():
         raise InputError(f"{folder}: its history.csv is not a run's. Give a run's --out folder.")
@@ -63,12 +63,12 @@ def read_history(folder: Path) -> list[dict[str, float | None]]:
 
 
 def without_species(row: Row) -> dict[str, Any]:
-    """The figures of the run as a whole; those of a species are NAME.FIGURE."""
+    """Keep the figures of the whole run, and drop each species' own, which are NAME.FIGURE."""
     return {key: value for key, value in row.items() if "." not in key}
 
 
 def write_summary(folder: Path, rows: Sequence[Row], **entries: Any) -> None:
-    """The last row, with `entries` and the versions."""
+    """Write summary.json from the last row, the `entries` and the versions."""
     summary = {
         "format_version": FORMAT_VERSION,
         **without_species(rows[-1] if rows else {}),
@@ -78,7 +78,7 @@ def write_summary(folder: Path, rows: Sequence[Row], **entries: Any) -> None:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    """A run's summary.json; empty if there is none."""
+    """Read a run's summary.json. The result is empty if there is none."""
     try:
         return dict(json.loads((folder / "summary.json").read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError):

@@ -24,17 +24,20 @@ _NUMBERED = {
 
 
 def names_for(case: Mapping[str, Any]) -> list[str]:
-    """The files, besides the numbered ones, that a run of this resolved case writes."""
+    """List the files, besides the numbered ones, that a run of this resolved case writes."""
     output, is_in_time = case.get("output", {}), bool(case.get("time"))
-    names = ["history.csv", "summary.json", *["steps.csv"] * is_in_time]
+    names = ["history.csv", "summary.json"]
+    if is_in_time:
+        names.append("steps.csv")
     if output.get("fields") != "none":
-        names += ["solution.pvtu", *["solution.pvd"] * is_in_time]
-    names += ["levels.pvd"] * (output.get("fields") == "all" and not is_in_time)
+        names += ["solution.pvtu", "solution.pvd"] if is_in_time else ["solution.pvtu"]
+    if output.get("fields") == "all" and not is_in_time:
+        names.append("levels.pvd")
     return names + [f"lines/{line['name']}.csv" for line in output.get("line") or ()]
 
 
 def _recorded(folder: Path) -> list[str]:
-    """Releases that kept no record have their case in the summary, or at least a history."""
+    """Read the record of a folder. For releases that kept none, infer it from their results."""
     with suppress(OSError, ValueError):
         names = (folder / RECORD).read_text(encoding="utf-8").splitlines()
         return [name for name in names if re.fullmatch(r"(lines/)?[^/]+\.\w+", name)]
@@ -46,7 +49,7 @@ def _recorded(folder: Path) -> list[str]:
 
 
 def results_in(folder: Path) -> list[Path]:
-    """The files and the checkpoints that runs have written in the folder."""
+    """List the files and the checkpoints that runs have written in the folder."""
     found = [folder / name for name in _recorded(folder) if os.path.lexists(folder / name)]
     for place, pattern in _NUMBERED.items():
         found += sorted(path for path in folder.glob(place) if re.fullmatch(pattern, path.name))
@@ -54,7 +57,7 @@ def results_in(folder: Path) -> list[Path]:
 
 
 def claim(folder: Path, names: Iterable[str]) -> None:
-    """Record these files as the run's own, unless one of them is there and is not."""
+    """Record these files as the run's own, unless a user's file has one of the names."""
     own, names = _recorded(folder), list(names)
     for name in names:
         if name not in own and os.path.lexists(folder / name):

@@ -1,6 +1,7 @@
 """The picture of a run: solution, adapted mesh and convergence."""
 
 import io
+import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -29,10 +30,11 @@ _LABELS = {
 
 def plot(folder: Path, target: Path | None = None, slices: Slices = ()) -> Path:
     """Draw a results folder: what it has of fields, convergence and lines."""
-    rows, case = read_history(folder), read_summary(folder).get("case", {})
+    rows, summary = read_history(folder), read_summary(folder)
+    case = summary.get("case", {})
     time = rows[-1].get("time")
     first, more = _field_panels(folder, slices, "" if time is None else f" at t = {time:g}")
-    dim = 3 if more or slices else read_summary(folder).get("dimension", 2)
+    dim = 3 if more or slices else summary.get("dimension", 2)
     curves: list[Panel] = [partial(_draw_convergence, rows=rows, case=case, dim=dim)]
     if "time" in case:
         curves = panels_in_time(read_table(folder / "steps.csv"), case)
@@ -51,13 +53,13 @@ def plot(folder: Path, target: Path | None = None, slices: Slices = ()) -> Path:
 
 def _figure(count: int) -> tuple[Figure, list[Any]]:
     columns = min(count, 3)
-    height = -(-count // columns)
+    height = math.ceil(count / columns)
     figure = Figure(figsize=(max(5 * columns, 6), 4.6 * height), layout="constrained")
     return figure, [figure.add_subplot(height, columns, place + 1) for place in range(count)]
 
 
 def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
-    """The written times of a run as a GIF, if there are several."""
+    """Make a GIF of the written times of a run, if there are several."""
     files = read_collection(folder / "solution.pvd")
     if len(files) < 2:
         return None
@@ -70,7 +72,7 @@ def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
         for (name, cells), axes in zip(fields.items(), panels, strict=False):
             picture = drawing.picture_of(cells, *(slices or [(1, None)])[0])
             drawing.draw_solution(axes, picture, f"{name} at t = {time:g}")
-            prefix = f"{name}." * (f"{name}.u_min" in steps[0])
+            prefix = f"{name}." if f"{name}.u_min" in steps[0] else ""
             low, high = ([row[prefix + key] or 0 for row in steps] for key in ("u_min", "u_max"))
             if picture.profile is not None and min(low) < max(high):
                 axes.set_ylim(min(low), max(high))
@@ -86,7 +88,7 @@ def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
 
 def _read_fields(index: Path) -> dict[str, Any]:
     try:
-        return {name: drawing.read_cells(index, name) for name in drawing.unknowns_in(index)}
+        return drawing.read_fields(index)
     except Exception as error:
         raise InputError(
             f"{index}: it or a file that it lists is missing or damaged ({error!s:.80}). "
@@ -95,7 +97,7 @@ def _read_fields(index: Path) -> dict[str, Any]:
 
 
 def _field_panels(folder: Path, slices: Slices, when: str) -> tuple[list[Panel], list[Panel]]:
-    """The solution with its mesh, and in 3D the further slices."""
+    """Give the panels of the solution and its mesh, and apart from them any further slices."""
     if not (index := folder / "solution.pvtu").exists():
         return [], []
     fields = _read_fields(index)
@@ -128,10 +130,10 @@ def _draw_convergence(axes: Any, rows: drawing.Rows, case: dict[str, Any], dim: 
     rows = [
         {**row, "goal_error_absolute": (row.get("goal_error") or 0) * exact_goal} for row in rows
     ]
-    by_goal, labels = case.get("adapt", {}).get("strategy") == "goal", dict(_LABELS)
-    by_goal |= bool(case.get("goal", {}).get("accuracy"))
-    for name in case.get("species", ()):
-        labels |= {f"{name}.l2_estimate": f"that of {name}"}
+    by_goal = case.get("adapt", {}).get("strategy") == "goal" or case.get("goal", {}).get(
+        "accuracy"
+    )
+    labels = _LABELS | {f"{s}.l2_estimate": f"that of {s}" for s in case.get("species", ())}
     for column, label in labels.items():
         if by_goal and not column.startswith("goal"):
             continue

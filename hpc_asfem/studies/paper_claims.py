@@ -9,7 +9,7 @@ from hpc_asfem.output.drawing import Rows
 
 
 def _fit(rows: Rows, column: str) -> tuple[float, float]:
-    """The least-squares slope over the last factor of 30 in dofs, and the line's intercept."""
+    """Fit a line in log-log over the last factor of 30 in dofs. Give its slope and intercept."""
     late = [row for row in rows if 30 * row["dofs"] >= rows[-1]["dofs"] and row[column] > 0]
     dofs, values = np.log([[row["dofs"], row[column]] for row in late]).T
     slope, intercept = np.polyfit(dofs, values, 1)
@@ -17,7 +17,7 @@ def _fit(rows: Rows, column: str) -> tuple[float, float]:
 
 
 def _dofs_ratio(rows: Rows, reference: Rows, column: str) -> str:
-    """The dofs that `rows` needs for the reference's last error, over the reference's own."""
+    """Divide the dofs that `rows` needs for the reference's last error by the reference's own."""
     dofs = np.log(reference[-1]["dofs"])
     slope, intercept = _fit(rows, column)
     error = np.polyval(_fit(reference, column), dofs)
@@ -30,7 +30,7 @@ def _range(values: list[float]) -> str:
 
 
 def claims(histories: Mapping[str, Rows]) -> str:
-    """A Markdown table."""
+    """Make a Markdown table of each claim and its measurement in both norms."""
     lines = ["| the paper's claim | paper's norm | streamline norm |", "| --- | --- | --- |"]
 
     def add(claim: str, run: str, measure: Callable[[Rows], str]) -> None:

@@ -17,13 +17,14 @@ from hpc_asfem.settings import Adapt, Method
 from hpc_asfem.studies.paper_claims import claims
 from hpc_asfem.studies.paper_figures import draw_figures
 
+# The figures show the meshes nearest to these sizes (docs/paper.md).
 LAYER_DOFS, GOAL_DOFS = 143_000, 110_000
 _QUICK_DOFS = 2000
 _NORMS = {"paper": "cip", "default": "streamline"}
 
 
 def _runs() -> dict[str, tuple[str, Method]]:
-    """The example and the method of each run. The paper has k = p + 2."""
+    """Give the example and the method of each run. The paper has k = p + 2."""
     runs = {"layer-cip-p1": ("arc-layer", Method("cip", 1, 3, "cip"))}
     for p in (1, 2):
         for label, norm in _NORMS.items():
@@ -51,7 +52,7 @@ def reproduce(comm: Comm, folder: Path, quick: bool, say: Callable[[str], None])
 
 
 def _run(comm: Comm, folder: Path, example: str, method: Method, dofs: int) -> list[Row]:
-    """The history to at least `dofs`, and the fields of the level nearest to that."""
+    """Refine to at least `dofs`. Write the history, and the nearest level's fields. Collective."""
     case = load_case(str(EXAMPLES / f"{example}.toml"))
     problem = build_problem(case, build_domain(case, comm))
     if problem.goal is not None:

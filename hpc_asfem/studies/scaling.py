@@ -35,7 +35,7 @@ _FORMATS = {
 def run(
     launcher: Sequence[str], case: Sequence[str], mode: str, ranks: int, dofs: int, folder: Path
 ) -> None:
-    """One run of a series; a weak one has `dofs` for each rank."""
+    """Launch one run of a series. A run of the weak series has `dofs` for each rank."""
     budget = dofs * (ranks if mode == "weak" else 1)
     overrides = [
         f"adapt.max_dofs={budget}",
@@ -83,14 +83,25 @@ def _collect(folder: Path, mode: str) -> list[dict[str, Any]]:
             continue
         history = read_history(path)
         sums = {key: sum(level[key] or 0 for level in history) for key in history[0]}
-        row = {"series": mode, "ranks": summary["ranks"], "dofs": summary["dofs"]}
+        phases = {phase: sums[f"seconds_{phase}"] for phase in PHASES}
         # The sum of the phases leaves out start-up, so a cold kernel cache does not count.
-        row["seconds"] = sum(sums[f"seconds_{phase}"] for phase in PHASES)
-        row |= {phase: sums[f"seconds_{phase}"] for phase in (*PHASES, "output")}
-        row |= {"efficiency": 1.0, "iterations": summary["iterations"]}
-        row |= {"inner": summary["inner_iterations"], "imbalance": summary["imbalance"]}
-        rows.append(row | {"peak_mb": summary["peak_memory_mb"]})
-        costs[row["ranks"]] = row["seconds"] * row["ranks"] / sums["dofs"]
+        seconds, ranks = sum(phases.values()), summary["ranks"]
+        costs[ranks] = seconds * ranks / sums["dofs"]
+        rows.append(
+            {
+                "series": mode,
+                "ranks": ranks,
+                "dofs": summary["dofs"],
+                "seconds": seconds,
+                **phases,
+                "output": sums["seconds_output"],
+                "efficiency": 1.0,
+                "iterations": summary["iterations"],
+                "inner": summary["inner_iterations"],
+                "imbalance": summary["imbalance"],
+                "peak_mb": summary["peak_memory_mb"],
+            }
+        )
     for row in rows:
         row["efficiency"] = costs[min(costs)] / costs[row["ranks"]]
     return sorted(rows, key=lambda row: row["ranks"])
