@@ -95,7 +95,7 @@ def test_indicators_sum_to_the_norm_of_the_residual(p):
 @pytest.mark.mpi
 @pytest.mark.parametrize(("dim", "p", "k", "kappa"), [(2, 3, 5, 1), (3, 1, 4, 0), (3, 2, 4, 1)])
 @unresolved
-def test_hand_written_kernels_equal_the_generated_ones(dim, p, k, kappa, monkeypatch):
+def test_hand_written_jumps_equal_the_generated_ones(dim, p, k, kappa, monkeypatch):
     """In 2D, the front in the source makes some cells subdivided and leaves others whole."""
     domain, x = unit_mesh(dim, 2 if dim == 3 else 26)
     diffusion = kappa and (np.eye(dim) + 0.2) / 100
@@ -109,8 +109,7 @@ def test_hand_written_kernels_equal_the_generated_ones(dim, p, k, kappa, monkeyp
         return [figure for level in levels for figure in (level.estimate, level.u_mean)]
 
     fast = figures()
-    for offer in ("cell_terms", "jump_terms"):
-        monkeypatch.setattr(Forms, offer, lambda forms: None)
+    monkeypatch.setattr(Forms, "jump_terms", lambda forms: None)
     assert fast == pytest.approx(figures(), rel=1e-8)
 
 

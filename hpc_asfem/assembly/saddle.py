@@ -1,13 +1,12 @@
-"""The matrices of the minimiser, by hand-written kernels wherever those apply."""
+"""The matrices of the minimiser, whose jump terms have a hand-written kernel."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.cells import CellAssembler
 from hpc_asfem.assembly.integral import Integral, Terms, whole_regions
 from hpc_asfem.assembly.jumps import JumpAssembler
 from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
@@ -17,11 +16,11 @@ from hpc_asfem.parallel import Array, Comm
 
 @dataclass(frozen=True)
 class SaddleMatrices:
-    """g and a, and what `SaddleAssembler.squares` needs."""
+    """These are the matrices of the inner product g and of the operator a."""
 
     gram: BlockMatrix
     operator: BlockMatrix
-    cell_grams: Array | None
+    cell_grams: None = None
 
 
 class SaddleAssembler:
@@ -31,24 +30,21 @@ class SaddleAssembler:
         self, comm: Comm, domain: ufl.Mesh, forms: TransportForms, subdivided: Collection[str]
     ) -> None:
         test, trial = forms.test_element, forms.trial_element
-        cell_terms, jump_terms = forms.cell_terms(), forms.jump_terms()
-        self._cells = cell_terms and CellAssembler(comm, domain, cell_terms, test, trial.dim)
+        jump_terms = forms.jump_terms()
         self._jumps = jump_terms and JumpAssembler(comm, domain, jump_terms, test, trial.dim)
         # With bubbles, a has the interior term of g.
         self._shares_jumps = test.dim > trial.dim
-        by_hand = {"interior": self._jumps, "cell": self._cells}
 
         def gram(kind: str, v: Any, u: Any) -> Terms:
-            return [] if by_hand.get(kind) else forms.gram(kind, v, u)
+            return [] if kind == "interior" and self._jumps else forms.gram(kind, v, u)
 
         def operator(kind: str, v: Any, u: Any) -> Terms:
             if kind == "interior" and self._shares_jumps:
                 return []
-            is_given = kind == "cell" and self._cells and kind not in subdivided
-            return [] if is_given else forms.trial_operator(kind, v, u)
+            return forms.trial_operator(kind, v, u)
 
         def norm(kind: str) -> Terms:
-            return [] if self._cells and kind == "cell" else forms.gram(kind, *[self._function] * 2)
+            return forms.gram(kind, self._function, self._function)
 
         self._function = ufl.Coefficient(ufl.FunctionSpace(domain, test))
         self._gram = Integral(comm, domain, gram, [test, test], weight=forms.weight)
@@ -70,17 +66,10 @@ class SaddleAssembler:
         if self._shares_jumps:
             operator.values = {(row, 0): gram.values[row, 1].copy() for row in (0, 1)}
         gram.add(self._gram.chunks(cells, whole, ["cell", "boundary"]))
-        regions, cell_grams = dict(layout.regions), None
-        if self._cells:
-            cell_grams = self._cells.add(gram, operator, layout)
-            regions["cell"] = replace(regions["cell"], whole=regions["cell"].whole[:0])
-        operator.add(self._operator.chunks(cells, regions))
-        return SaddleMatrices(gram, operator, cell_grams)
+        operator.add(self._operator.chunks(cells, layout.regions))
+        return SaddleMatrices(gram, operator)
 
-    def squares(self, layout: Layout, cell_grams: Array | None, values: Array) -> Array:
-        """g(v, v) on each owned cell, for v given as (cells, basis functions)."""
+    def squares(self, layout: Layout, _cell_grams: None, values: Array) -> Array:
+        """Compute g(v, v) on each owned cell, for v given as (cells, basis functions)."""
         cells = layout.cells.including({self._function: values})
-        squares = self._norm.by_cell(layout.grid, cells, whole_regions(layout.grid))
-        if self._cells and cell_grams is not None:
-            squares += self._cells.squares(cell_grams, values)
-        return np.maximum(squares, 0)
+        return np.maximum(self._norm.by_cell(layout.grid, cells, whole_regions(layout.grid)), 0)
