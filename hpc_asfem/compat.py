@@ -28,12 +28,12 @@ def cell_partitioner(graph_partitioner: Callable[..., Any]) -> Any:
 def create_mesh(
     comm: MPI.Intracomm, cells: Any, points: Any, domain: ufl.Mesh, partitioner: Any
 ) -> dolfinx.mesh.Mesh:
-    """`dolfinx.mesh.create_mesh`, whose arguments changed places. Collective."""
+    """Call `dolfinx.mesh.create_mesh`, whose arguments have changed places. Collective."""
     return dolfinx.mesh.create_mesh(comm, cells=cells, x=points, e=domain, partitioner=partitioner)
 
 
 def index_map(comm: MPI.Intracomm, owned: int, ghosts: Any, owners: Any) -> Any:
-    """From the global indices of the ghosts, and their ranks. Collective."""
+    """Make an index map from the global indices of the ghosts and their ranks. Collective."""
     arguments = (comm, owned, ghosts.astype(np.int64), owners.astype(np.int32))
     create: Any = dolfinx.common.IndexMap
     try:
@@ -45,7 +45,7 @@ def index_map(comm: MPI.Intracomm, owned: int, ghosts: Any, owners: Any) -> Any:
 def mesh_of(
     comm: MPI.Intracomm, cells: Any, points: Any, cell_map: Any, point_map: Any
 ) -> dolfinx.mesh.Mesh:
-    """A mesh of straight simplices, numbered just as they are given. Collective."""
+    """Make a mesh of straight simplices, numbered just as they are given. Collective."""
     cpp: Any = dolfinx.cpp
     dim, links = cells.shape[1] - 1, cpp.graph.AdjacencyList_int32
     name = ("interval", "triangle", "tetrahedron")[dim - 1]
@@ -73,7 +73,7 @@ def mesh_of(
 
 
 class _NumberedTopology(dolfinx.mesh.Topology):
-    """0.9 has no way to be told the original indices."""
+    """This topology keeps the original cell indices, which DOLFINx 0.9 cannot be given."""
 
     def __init__(self, topology: Any, numbers: Any) -> None:
         super().__init__(topology)
@@ -85,13 +85,13 @@ class _NumberedTopology(dolfinx.mesh.Topology):
 
 
 def coordinate_element(mesh: dolfinx.mesh.Mesh) -> Any:
-    """The UFL element of the mesh's geometry."""
+    """Give the UFL element of the mesh's geometry."""
     domain: Any = mesh.ufl_domain()
     return domain.ufl_coordinate_element()
 
 
 def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Any:
-    """The geometry nodes of each cell."""
+    """Give the geometry nodes of each cell."""
     geometry: Any = mesh.geometry
     return geometry.dofmaps[0] if hasattr(type(geometry), "dofmaps") else geometry.dofmap
 
@@ -99,7 +99,7 @@ def cell_nodes(mesh: dolfinx.mesh.Mesh) -> Any:
 # Basix names the element by printing each of its numbers, and NumPy's own way to do that is slow.
 @np.printoptions(formatter={"float": "{:.9e}".format})
 def custom_element(cell: Any, span: Any, sites: list[Any], moments: list[Any], *rest: Any) -> Any:
-    """A scalar Basix element. Its lists have an entry for each dimension; 0.9 wants four."""
+    """Make a scalar Basix element from lists by dimension, of which 0.9 wants four."""
     try:
         return basix.ufl.custom_element(cell, [], span, sites, moments, *rest)
     except (RuntimeError, TypeError):
@@ -108,7 +108,7 @@ def custom_element(cell: Any, span: Any, sites: list[Any], moments: list[Any], *
 
 
 def generate_c(ufl_object: Any, options: dict[str, Any]) -> str:
-    """The C source that FFCx writes for a form or an expression."""
+    """Let FFCx write the C source of a form or an expression."""
     options = ffcx.options.get_options({"scalar_type": np.float64, **options})
     output: Any = ffcx.compiler.compile_ufl_objects([ufl_object], options=options)
     source: str = output[1] if isinstance(output[0], str) else output[0][1]

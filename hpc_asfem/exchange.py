@@ -17,7 +17,7 @@ Counts = dict[int, int]
 
 
 class Route:
-    """Sends row i of an array to `destinations[i]`, and replies back."""
+    """A route sends row i of an array to the rank `destinations[i]`, and carries replies back."""
 
     def __init__(self, comm: Comm, destinations: Array) -> None:
         self._comm, self._order = comm, np.argsort(destinations, kind="stable")
@@ -28,7 +28,7 @@ class Route:
         self._received = _senders(comm, self._sent)
 
     def send(self, rows: Array) -> Array:
-        """The rows that the ranks sent here, in the order of the ranks."""
+        """Send the rows, and give those that arrive here, in the order of their senders' ranks."""
         return self._exchange(rows[self._order], self._sent, self._received)
 
     def reply(self, rows: Array) -> Array:
@@ -39,7 +39,10 @@ class Route:
         return result
 
     def reply_with_lists(self, lengths: Array, *items: Array) -> tuple[Array, ...]:
-        """The same for lists of these lengths, end to end. The destinations must have ascended."""
+        """Return a list for each row received. The lists have these lengths, and lie end to end.
+
+        The route's destinations must be in ascending order.
+        """
         answers = self.reply(lengths)
         sent, received = _totals(self._received, lengths), _totals(self._sent, answers)
         return answers, *(self._exchange(each, sent, received) for each in items)
@@ -86,9 +89,9 @@ def _senders(comm: Comm, sent: Counts) -> Counts:
 
 
 def owners_of(comm: Comm, count: int, rows: Array) -> Array:
-    """The rank that holds each global row, if each holds its `count` in turn.
+    """Find the rank that holds each global row, if each rank holds its `count` rows in turn.
 
-    Rank r knows that for the rth of equal blocks of rows.
+    The rows are cut into equal blocks, and rank r answers the questions about block r.
     """
     first, block = first_row(comm, count), comm.allreduce(count) // comm.size + 1
     knowing = np.arange(first // block, (first + count - 1) // block + 1 if count else 0)
@@ -98,7 +101,7 @@ def owners_of(comm: Comm, count: int, rows: Array) -> Array:
 
 
 class RowFetcher:
-    """Reads rows by global index from arrays that the ranks hold in turn."""
+    """A fetcher reads rows by their global indices, from arrays that the ranks hold in turn."""
 
     def __init__(self, comm: Comm, count: int, wanted: Array) -> None:
         first = first_row(comm, count)

@@ -11,6 +11,8 @@ from support import ONE_LEVEL, SELF, TIGHT, WORLD, integrate, unit_mesh, unresol
 from hpc_asfem import Adapt, Boundary, Method, Problem, Solver, solve
 from hpc_asfem.adapt.loop import Run
 from hpc_asfem.grid import simplex
+from hpc_asfem.grid.convert import cell_values
+from hpc_asfem.grid.grid import cell_vertices
 from hpc_asfem.kernels.kernel import Cells, form_kernel
 from hpc_asfem.model.forms import Forms
 from hpc_asfem.studies.stability import stability
@@ -114,25 +116,32 @@ def test_hand_written_jumps_equal_the_generated_ones(dim, p, k, kappa, monkeypat
 
 
 @pytest.mark.parametrize(("dim", "test", "trial"), [(2, 5, 4), (3, 2, 3)])
-def test_products_equal_the_generated_kernel(dim, test, trial, monkeypatch):
-    """With constant and varying factors, second derivatives, a field and two rules."""
+def test_cell_matrices_equal_those_of_dolfinx(dim, test, trial):
+    """The form has constant and varying factors, second derivatives, a field and two rules."""
     domain, x = unit_mesh(dim, 1, SELF)
-    mesh, random = domain.mesh.ufl_domain(), np.random.default_rng(0)
-    spaces = [ufl.FunctionSpace(mesh, simplex.lagrange(dim, p)) for p in (test, trial, 0, 1)]
+    mesh, random = domain.mesh, np.random.default_rng(0)
+    mesh.geometry.x[:, :dim] += random.uniform(-0.1, 0.1, (len(mesh.geometry.x), dim))
+    spaces = [
+        dolfinx.fem.functionspace(mesh, simplex.lagrange(dim, p)) for p in (test, trial, 0, 1)
+    ]
     v, u = ufl.TestFunction(spaces[0]), ufl.TrialFunction(spaces[1])
-    number, field = map(ufl.Coefficient, spaces[2:])
+    number, field = map(dolfinx.fem.Function, spaces[2:])
+    for function in (number, field):
+        function.x.array[:] = random.uniform(size=len(function.x.array))
     terms = [
         (number * ufl.dot(ufl.grad(u), ufl.grad(v)) + ufl.sin(x[0]) * u.dx(1) * v, 5),
         ((field * u.dx(0).dx(1) + ufl.div(ufl.grad(u))) * v.dx(0) + u * v, 4),
     ]
-    data = {w: random.uniform(size=(7, w.ufl_element().dim)) for w in (number, field)}
-    cells = Cells(random.uniform(size=(7, dim + 1, 3)), data)
-    slots = np.arange(7)[:, None] * (dim + 1)
-    fast = form_kernel(SELF, mesh, "cell", terms)(cells, slots)
-    monkeypatch.setattr("hpc_asfem.kernels.kernel._is_cell_matrix", lambda _: False)
-    generated = form_kernel(SELF, mesh, "cell", terms)(cells, slots)
-    np.testing.assert_allclose(fast, generated, atol=1e-12 * np.abs(generated).max())
-    assert not np.array_equal(fast, generated)
+    cells = Cells(cell_vertices(mesh), {w: cell_values(w) for w in (number, field)})
+    slots = np.arange(len(cells.vertices))[:, None] * (dim + 1)
+    ours = form_kernel(SELF, mesh.ufl_domain(), "cell", terms)(cells, slots)
+
+    # On a tetrahedron, `form_kernel` avoids the default rules, which have negative weights.
+    rule = {"quadrature_rule": "Xiao-Gimbutas" if dim == 3 else "default"}
+    form = sum(term * ufl.dx(metadata={"quadrature_degree": n, **rule}) for term, n in terms)
+    matrix = dolfinx.fem.assemble_matrix(dolfinx.fem.form(form)).to_dense()
+    theirs = matrix[spaces[0].dofmap.list[:, :, None], spaces[1].dofmap.list[:, None]]
+    np.testing.assert_allclose(ours, theirs, atol=1e-12 * np.abs(theirs).max())
 
 
 @pytest.mark.mpi

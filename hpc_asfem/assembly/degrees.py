@@ -6,6 +6,7 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+# The cost of an exact rule grows as degree^dim, so a higher polynomial is treated as general data.
 _HIGHEST = 14
 _PRODUCTS = (classes.Product, classes.Dot, classes.Inner, classes.Outer, classes.Cross)
 _DERIVATIVES = (classes.Grad, classes.Div, classes.Curl, classes.NablaGrad, classes.NablaDiv)
@@ -17,7 +18,7 @@ _NONLINEAR = (
 
 
 def polynomial_degree(expression: Any) -> int | None:
-    """The degree on a cell; None if it is no polynomial there, or one of very high degree."""
+    """Find an expression's degree on a cell, or None if it is no polynomial of a modest degree."""
     degrees: dict[Any, int] = {}
     for node in unique_post_traversal(ufl.as_ufl(expression)):
         if (degree := _degree(node, [degrees[each] for each in node.ufl_operands])) is None:
@@ -45,11 +46,12 @@ def _degree(node: Any, operands: list[int]) -> int | None:
 
 
 def is_exact(integrand: Any, rule: int) -> bool:
+    """Tell whether a quadrature rule of this degree integrates the integrand exactly."""
     degree = polynomial_degree(integrand)
     return degree is not None and degree <= rule
 
 
 def with_degree(integrand: Any, otherwise: int) -> tuple[Any, int]:
-    """The integrand with the lowest exact degree, or with `otherwise` if none is exact."""
+    """Pair the integrand with its lowest exact degree, or with `otherwise` if none is exact."""
     degree = polynomial_degree(integrand)
     return integrand, otherwise if degree is None else degree

@@ -2,26 +2,31 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from functools import cached_property, reduce
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 
-from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.assembly.intervals import Enclosure, Interval, extremes, nodal_range
 from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.parallel import Array
 
-_SMALL_FILL = 0.1  # The share of a cell that a feature too small for degree 1 takes.
-_NEGLIGIBLE = 1e-3  # Of the integral of the datum's magnitude.
-_OFF_CORNERS = 1e-5  # Of a piece. Ten times the distance of its outermost samples from its corners.
+# With degree 1, a feature that takes less than this share of a cell is too small for u⁺ to show.
+# `least_fill` scales the share by the number of nodes that u⁺ has in a cell.
+_SMALL_FILL = 0.1
+# A feature with less than this share of the integral of the datum's magnitude is ignored.
+_NEGLIGIBLE = 1e-3
+# A spike on a corner can go unseen within this share of a piece, which is ten times the distance of
+# the outermost samples from the corners.
+_OFF_CORNERS = 1e-5
 
 
 class FeatureSearch:
-    """Compares bounds of the data over pieces with their values at the pieces' corners."""
+    """The search compares the data's interval bounds on pieces with their values at the corners."""
 
     def __init__(self, data: Sequence[Any], on_facets: bool) -> None:
         self._enclosures = [Enclosure(datum) for datum in data]
@@ -38,7 +43,7 @@ class FeatureSearch:
         typical: Array,
         weighty: Array,
     ) -> Array:
-        """How far each datum on each piece may be from what it shows; zero if that is not far.
+        """Estimate how far each datum may stray from its samples on each piece, or 0 if not far.
 
         Without `corners` the entities are whole. `means` are the data's mean magnitudes on the
         pieces, and `typical` those on the whole mesh. A datum of the size `weighty` on a piece
@@ -48,12 +53,10 @@ class FeatureSearch:
         parents, facets = np.divmod(roots[:, 0], size)
         vertices = cells.vertices[parents] if corners is None else corners @ cells.vertices[parents]
         if self._on_facets:
-            vertices = np.take_along_axis(
-                vertices, simplex.facet_corners(size - 1)[facets][..., None], axis=1
-            )
-        low, high = _extremes(vertices.swapaxes(0, 1))
+            vertices = simplex.facet_vertices(vertices, facets)
+        low, high = extremes(vertices.swapaxes(0, 1))
         found = np.zeros(means.shape)
-        everywhere = _Leaves(cells, parents, facets)
+        everywhere = _leaves(cells, parents, facets)
         for index, enclosure in enumerate(self._enclosures):
             mean, scale = means[:, index], typical[index]
             least, most = enclosure(low, high, everywhere)
@@ -61,21 +64,22 @@ class FeatureSearch:
                 (wide,) = np.nonzero(np.isfinite(most - least) & (most - least > mean / 4))
                 if not len(wide):
                     continue
-                leaves = _Leaves(cells, parents[wide], facets[wide])
+                leaves = _leaves(cells, parents[wide], facets[wide])
                 seen = _at_corners(enclosure, low[wide], high[wide], size - 1, leaves)
                 excess = np.maximum(most[wide] - seen[1], seen[0] - least[wide])
-                # Bounds are loose where a variable occurs twice, by an amount that scales so.
+                # Bounds are loose where a variable occurs twice, by a few times its change.
                 slack = 4 * (seen[1] - seen[0]) + np.maximum(-seen[0], seen[1]) / 4 + scale / 10
                 # A spike on a corner shows there, but may be over before the first sample.
                 height = np.maximum(-least[wide], most[wide])
                 is_on_corner = _OFF_CORNERS * height > _NEGLIGIBLE * weighty[wide, index] + 1e-300
-                found[wide, index] = np.where(
-                    is_on_corner, height, excess * (excess > slack + 1e-300)
+                found[wide, index] = np.select(
+                    [is_on_corner, excess > slack + 1e-300], [height, excess]
                 )
         return found
 
 
 def _at_corners(enclosure: Enclosure, low: Array, high: Array, dim: int, leaves: Any) -> Interval:
+    """Find the range of a datum over the corners of each box."""
     least, most = np.full(len(low), np.inf), np.full(len(low), -np.inf)
     for ends in itertools.product((False, True), repeat=dim):
         corner = np.where(np.pad(ends, (0, 3 - dim)), high, low)
@@ -84,57 +88,39 @@ def _at_corners(enclosure: Enclosure, low: Array, high: Array, dim: int, leaves:
     return least, most
 
 
-class _Leaves:
-    """Bounds of the symbols on some cells or facets."""
+def _leaves(cells: Cells, parents: Array, facets: Array) -> Callable[[Any, int], Interval]:
+    """Make the function that bounds a component of any symbol on some cells or facets."""
 
-    def __init__(self, cells: Cells, parents: Array, facets: Array) -> None:
-        self._cells, self._parents, self._facets = cells, parents, facets
-        self._known: dict[tuple[Any, int], Interval] = {}
-
-    @cached_property
-    def _normals(self) -> Array:
-        return simplex.outward_normals(self._cells.vertices[self._parents], self._facets)
-
-    def __call__(self, symbol: Any, component: int) -> Interval:
-        if (symbol, component) not in self._known:
-            self._known[symbol, component] = self._bounds(symbol, component)
-        return self._known[symbol, component]
-
-    def _bounds(self, symbol: Any, component: int) -> Interval:
-        cells, parents = self._cells, self._parents
+    @cache
+    def bounds(symbol: Any, component: int) -> Interval:
         if isinstance(symbol, ufl.FacetNormal):
-            return (self._normals[:, component],) * 2
+            return (simplex.outward_normals(cells.vertices[parents], facets)[:, component],) * 2
         if not isinstance(symbol, ufl.Coefficient):
             return -np.inf, np.inf
         values = cells.data[symbol]
         if values.strides[0] == 0 and len(values):
             return (values[0, component],) * 2
-        places = (parents, self._facets)[: values.ndim - 1]
-        nodal = np.moveaxis(values[..., component :: math.prod(symbol.ufl_shape)], -1, 0)
-        return _extremes([each[places] for each in nodal])
+        return nodal_range(values[(parents, facets)[: values.ndim - 1]], symbol, component)
 
-
-def _extremes(arrays: Any) -> Interval:
-    """NumPy is slow to reduce along a short axis."""
-    return reduce(np.minimum, arrays), reduce(np.maximum, arrays)
+    return bounds
 
 
 def are_spikes(heights: Array, measures: Array, totals: Array, volume: float) -> Array:
-    """Whether bounds of these heights on some pieces could add to the data's totals.
+    """Tell whether bounds of these heights on some pieces could add to the data's totals.
 
-    They must also be far above the data's means, as the bounds of a long formula are loose.
+    The bounds must also be far above the data's means, as those of a long formula are loose.
     """
     is_tall = _NEGLIGIBLE * heights > totals / volume
     return np.asarray(is_tall & (heights * measures[:, None] > _NEGLIGIBLE * totals))
 
 
 def least_fill(dim: int, degree: int) -> float:
-    """The share of a cell that a feature must take for u⁺ to show it."""
+    """Give the share of a cell that a feature must take for u⁺ to show the feature."""
     return _SMALL_FILL * math.comb(2 + dim, dim) / math.comb(degree + 1 + dim, dim)
 
 
 def concentrated(roots: Array, shares: Array, sizes: Array, totals: Array, fill: float) -> Array:
-    """The slots of the entities in which some datum stands out on less than the share `fill`.
+    """List the slots in which some datum stands out on less than the share `fill` of the entity.
 
     `shares` are the pieces' parts of their entities, `sizes` the integrals of the data's
     magnitudes over the pieces, and `totals` those over the mesh.

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.degrees import is_exact, polynomial_degree
+from hpc_asfem.assembly.degrees import is_exact, with_degree
 from hpc_asfem.assembly.subdivision import Subdivision
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
@@ -22,26 +23,21 @@ Regions = Mapping[str, Subdivision]
 
 
 def whole_regions(grid: Grid) -> dict[str, Subdivision]:
-    """This rank's cells and facets, none of them subdivided."""
+    """List this rank's cells and facets, none of them subdivided."""
     slots = (grid.cell_slots(), grid.facets.boundary, grid.facets.interior)
     return dict(zip(KINDS, map(Subdivision.none, slots), strict=True))
 
 
 def on_facets(weight: Any) -> Any:
-    """An integrand's weight between two cells."""
+    """Average an integrand's weight between the two cells of an interior facet."""
     return weight if isinstance(weight, int) else ufl.avg(weight)
 
 
-def _degree_of(weight: Any) -> int:
-    degree = polynomial_degree(ufl.as_ufl(weight))
-    return 1 if degree is None else degree
-
-
 class Integral:
-    """The element tensors of `terms(kind, *arguments)`, with one argument for each element.
+    """An integral gives the element tensors of `terms(kind, *arguments)`.
 
-    The test function comes first. The kinds in `subdivided` are integrated piece by piece, unless
-    their rule is exact.
+    There is one argument for each element, and the test function comes first. The kinds in
+    `subdivided` are integrated piece by piece, unless their rule is exact.
     """
 
     def __init__(
@@ -58,7 +54,8 @@ class Integral:
         def weighted(kind: str, chosen: Sequence[Any]) -> Terms:
             spaces = [ufl.FunctionSpace(domain, element) for element in chosen]
             arguments = [ufl.Argument(space, number) for number, space in enumerate(spaces)]
-            factor, extra = on_facets(weight) if kind == "interior" else weight, _degree_of(weight)
+            factor = on_facets(weight) if kind == "interior" else weight
+            _, extra = with_degree(weight, 1)
             return [(factor * term, rule + extra) for term, rule in terms(kind, *arguments)]
 
         self._elements, self.kernels, self._piece_kernels = elements, {}, {}
@@ -70,25 +67,24 @@ class Integral:
         ]
         self._are_numbers = degrees == [0]
         for kind in KINDS:
-            if (kernel := form_kernel(comm, domain, kind, own := weighted(kind, elements))) is None:
+            own = weighted(kind, elements)
+            if (kernel := form_kernel(comm, domain, kind, own)) is None:
                 continue
             self.kernels[kind] = kernel
             if kind in subdivided and not all(is_exact(*term) for term in own):
-                is_own = full == list(elements)
-                on_pieces = (
-                    kernel if is_own else form_kernel(comm, domain, kind, weighted(kind, full))
-                )
-                self._piece_kernels[kind] = on_pieces or kernel
+                if full != list(elements):
+                    kernel = form_kernel(comm, domain, kind, weighted(kind, full)) or kernel
+                self._piece_kernels[kind] = kernel
 
     @property
     def coefficients(self) -> set[Any]:
-        """The symbols that it reads."""
+        """Collect the symbols that the kernels read."""
         return {symbol for kernel in self.kernels.values() for symbol in kernel.coefficients}
 
     def chunks(
         self, cells: Cells, regions: Regions, kinds: Collection[str] = KINDS
     ) -> Iterator[tuple[Array, Array]]:
-        """Slots with their element tensors. A subdivided entity comes once for each piece."""
+        """Yield slots with their element tensors. A subdivided entity comes once for each piece."""
         for kind, kernel in self.kernels.items():
             if kind not in kinds:
                 continue
@@ -106,9 +102,9 @@ class Integral:
         sums: Array,
         kinds: Collection[str] = KINDS,
     ) -> Callable[[], float]:
-        """A quick function that adds a linear form to `sums`, from the data as they then are.
+        """Prepare a function that adds a linear form to `sums`, with the data of the moment.
 
-        It gives the sum of the magnitudes of the cell terms.
+        The function returns the sum of the magnitudes of the cell terms.
         """
         regions = {kind: self._region(kind, regions) for kind in self.kernels if kind in kinds}
         quick = {k: self.kernels[k].adder(cells, r.whole, dofs, sums) for k, r in regions.items()}
@@ -125,11 +121,11 @@ class Integral:
         return add
 
     def local_sum(self, cells: Cells, regions: Regions) -> float:
-        """This rank's share of a functional."""
+        """Integrate a functional over this rank's entities."""
         return float(sum(values.sum() for _, values in self.chunks(cells, regions)))
 
     def local_sums(self, cells: Cells, regions: Regions) -> Array:
-        """The same for each entry of an element of degree 0."""
+        """Integrate each component of an element of degree 0 over this rank's entities."""
         sums = (np.ones(len(values)) @ values for _, values in self.chunks(cells, regions))
         return np.asarray(sum(sums, np.zeros(self._elements[0].dim)))
 
@@ -145,21 +141,21 @@ class Integral:
         return sums
 
     def by_cell(self, grid: Grid, cells: Cells, regions: Regions) -> Array:
-        """A functional's value on each owned cell, with half of each interior facet's."""
+        """Integrate a functional on each owned cell, which gets half of each interior facet's."""
         sums = np.zeros(len(grid.cell_markers))
-        chunks = [self.chunks(cells, regions)]
+        chunks = self.chunks(cells, regions)
         if "interior" in self.kernels:
-            chunks.append(self.kernels["interior"].chunks(cells, grid.facets.borrowed))
-        for source in chunks:
-            for slots, values in source:
-                for side in slots.T:
-                    np.add.at(sums, side // (grid.dim + 1), values / slots.shape[1])
+            chunks = chain(chunks, self.kernels["interior"].chunks(cells, grid.facets.borrowed))
+        for slots, values in chunks:
+            for side in slots.T:
+                np.add.at(sums, side // (grid.dim + 1), values / slots.shape[1])
         return sums[: grid.owned]
 
     def _region(self, kind: str, regions: Regions) -> Subdivision:
         return regions[kind] if kind in self._piece_kernels else regions[kind].joined
 
     def _in_cell_basis(self, tensors: Array, corners: Array) -> Array:
+        """Transform tensors from the Lagrange basis of pieces to the basis of their cells."""
         if self._are_numbers:
             return tensors
         bases = [simplex.basis_on_subcells(element, corners) for element in self._elements]

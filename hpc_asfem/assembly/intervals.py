@@ -3,8 +3,9 @@
 Samples can miss a feature, however many there are. A bound cannot, so it shows where to look.
 """
 
-from collections.abc import Callable
-from functools import partial
+import math
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,10 @@ _ANYTHING = (-np.inf, np.inf)
 
 
 class Enclosure:
-    """One expression, ready to be bounded."""
+    """An enclosure is a scalar expression that has been prepared for interval arithmetic."""
 
     def __init__(self, expression: Any, is_strict: bool = False) -> None:
-        """If it is strict, it is for points only, and gives NaN outside a function's domain."""
+        """A strict enclosure serves for points only, and gives NaN outside a function's domain."""
         rules = _RULES | _STRICT_RULES if is_strict else _RULES
         root = expand_indices(expand_derivatives(ufl.as_ufl(expression)))
         leaves = [False] * classes.Expr._ufl_num_typecodes_
@@ -45,7 +46,7 @@ class Enclosure:
                 self.has_all_rules = False
 
     def __call__(self, low: Array, high: Array, leaf: Callable[[Any, int], Interval]) -> Interval:
-        """Over the boxes between two arrays of corners. `leaf` bounds a component of a symbol."""
+        """Bound the expression on boxes with these corners. `leaf` bounds a symbol's component."""
         known: list[Interval] = []
         with np.errstate(all="ignore"):
             for rule, operands in self._steps:
@@ -60,8 +61,19 @@ class Enclosure:
         return least, greatest
 
 
+def extremes(arrays: Iterable[Any]) -> Interval:
+    """Find the least and the greatest entries along a short first axis, faster than NumPy does."""
+    rows = list(arrays)
+    return reduce(np.minimum, rows), reduce(np.maximum, rows)
+
+
+def nodal_range(values: Array, symbol: Any, component: int) -> Interval:
+    """Bound one component of a symbol, from rows of its values as (nodes * components)."""
+    return extremes(values.T[component :: math.prod(symbol.ufl_shape)])
+
+
 def _point(value: Any) -> Interval:
-    """The rules take the same object at both ends for a point, which spares half their work."""
+    """Make an interval whose ends are one object, which spares the rules half their work."""
     return value, value
 
 

@@ -16,7 +16,7 @@ from hpc_asfem.parallel import Array, Comm
 
 
 class JumpAssembler:
-    """Gives the same matrix as the generated kernel of j."""
+    """The assembler gives the same matrix as FFCx's kernel of the jump term j would."""
 
     def __init__(
         self, comm: Comm, domain: ufl.Mesh, terms: tuple[Any, list[Any]], element: Any, nodes: int
@@ -50,7 +50,7 @@ class JumpAssembler:
 
 
 def _facet_gradients(element: Any, dim: int) -> Array:
-    """Reference gradients times the roots of the weights, for each order of a facet's corners."""
+    """Tabulate √weight times the reference gradients, for each order of a facet's corners."""
     degree = 2 * element.embedded_superdegree - 2
     points, weights = simplex.quadrature(dim - 1, degree)
     roots = np.sqrt(weights / weights.sum())

@@ -20,7 +20,7 @@ from hpc_asfem.parallel import Array, collectively
 
 @dataclass(frozen=True)
 class Pattern:
-    """CSR structure in local indices, ghost rows included."""
+    """A pattern is the CSR structure of a matrix in local indices, ghost rows included."""
 
     rows: Numbering
     columns: Numbering
@@ -34,7 +34,7 @@ class Pattern:
 
     @cached_property
     def diagonal(self) -> Array:
-        """Where its entries are."""
+        """Find the places of the diagonal entries among all entries."""
         return np.flatnonzero(self.row_of_entry == self.indices)
 
     def replica(self, count: int) -> Replica:
@@ -52,7 +52,7 @@ class Pattern:
         return self._replicas[count]
 
     def interleaved(self, entries: Array) -> tuple["Pattern", Array]:
-        """The pattern and the values of (entries, count, count), without the zeros among them."""
+        """Expand blocks (entries, count, count) to a scalar pattern and values, without zeros."""
         if (count := entries.shape[1]) == 1:
             return self, entries.ravel()
         from scipy.sparse import bsr_array  # Slow to import.
@@ -66,7 +66,7 @@ class Pattern:
 
 
 class Patterns:
-    """The sparsity patterns of one level. Each is built once and shared by its matrices."""
+    """Each sparsity pattern of a level is built once here, and shared by the level's matrices."""
 
     def __init__(self, grid: Grid) -> None:
         """Collective."""
@@ -78,7 +78,10 @@ class Patterns:
         self._built: dict[tuple[Numbering, Numbering, bool], Pattern] = {}
 
     def get(self, rows: Numbering, columns: Numbering, across_facets: bool) -> Pattern:
-        """Collective."""
+        """Give the pattern that couples unknowns within cells, and perhaps across facets.
+
+        Collective.
+        """
         key = (rows, columns, across_facets)
         if key not in self._built:
             with collectively(self.comm):
@@ -107,7 +110,7 @@ class Patterns:
         return Pattern(rows, columns, starts[:-1], indices)
 
     def matrix(self, pattern: Pattern, values: Array) -> PETSc.Mat:
-        """The sum of all ranks' entries. It takes over the values. Collective."""
+        """Sum all ranks' entries into a PETSc matrix, which takes over the values. Collective."""
         comm, rows, columns = self.comm, pattern.rows, pattern.columns
         own = owned_rows(self.loops, rows, columns, (pattern.starts, pattern.indices, values))
         csr: Any = own.inner
@@ -121,7 +124,7 @@ class Patterns:
 
 
 class BlockMatrix:
-    """A matrix between two spaces; if it is symmetric, only the blocks (i, j ≥ i) are kept."""
+    """A block matrix maps between two spaces. A symmetric one keeps only the blocks (i, j ≥ i)."""
 
     def __init__(
         self,
@@ -143,7 +146,7 @@ class BlockMatrix:
         self.values = {key: np.zeros(len(p.indices)) for key, p in self.structure.items()}
 
     def csr(self, i: int, j: int) -> tuple[Array, Array, Array]:
-        """A block's row starts, columns and values, in local indices."""
+        """Give a block's row starts, columns and values, in local indices."""
         return self.structure[i, j].starts, self.structure[i, j].indices, self.values[i, j]
 
     def add(self, chunks: Chunks) -> None:

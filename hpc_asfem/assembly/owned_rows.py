@@ -10,7 +10,10 @@ from hpc_asfem.parallel import Array
 
 
 def owned_rows(loops: Loops, rows: Numbering, columns: Numbering, csr: Csr) -> OwnRows:
-    """`csr` has local indices, in order. Its values are taken over. Collective."""
+    """Send the ghost rows of a local matrix to their owners, and sum them there. Collective.
+
+    `csr` has local indices, in ascending order. Its values are taken over.
+    """
     if rows.comm.size == 1:
         return OwnRows(for_petsc(*csr))
     _, indices, values = csr
@@ -35,7 +38,9 @@ def owned_rows(loops: Loops, rows: Numbering, columns: Numbering, csr: Csr) -> O
 
 
 def _inner(loops: Loops, count: int, width: int, csr: Csr, *entries: Array) -> Csr:
-    is_new, (*pattern, values) = np.empty(len(entries[0]), bool), csr
+    """Build the diagonal block from the owned rows and columns, and other ranks' `entries`."""
+    *pattern, values = csr
+    is_new = np.empty(len(entries[0]), bool)
     loops.call("add_entries", len(is_new), *entries, *csr, is_new)
     row, column, value = (each[is_new] for each in entries)
     keys, sums = _summed(row.astype(np.int64) * width + column, value)
@@ -48,13 +53,14 @@ def _inner(loops: Loops, count: int, width: int, csr: Csr, *entries: Array) -> C
 
 
 def _outer(count: int, width: int, rows: Array, columns: Array, values: Array) -> Csr:
+    """Build the off-diagonal block from entries that may repeat."""
     keys, sums = _summed(rows.astype(np.int64) * width + columns, values)
     rows, columns = np.divmod(keys, width)
     return for_petsc(np.bincount(rows + 1, minlength=count + 1).cumsum(), columns, sums)
 
 
 def _summed(keys: Array, values: Array) -> tuple[Array, Array]:
-    """The distinct keys in order, each with the sum of its values."""
+    """Give the distinct keys in order, each with the sum of its values."""
     keys = keys.take(order := np.argsort(keys))
     (firsts,) = np.nonzero(np.diff(keys, prepend=-1))
     return keys.take(firsts), np.add.reduceat(values.take(order), firsts)

@@ -24,7 +24,10 @@ class SaddleMatrices:
 
 
 class SaddleAssembler:
-    """g on the test space, and a from the trial space to it. Every function here is collective."""
+    """The assembler builds g on the test space, and a from the trial space to the test space.
+
+    Every function here is collective.
+    """
 
     def __init__(
         self, comm: Comm, domain: ufl.Mesh, forms: TransportForms, subdivided: Collection[str]

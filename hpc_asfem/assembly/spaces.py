@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
@@ -19,21 +19,26 @@ Chunks = Iterable[tuple[Array, Array]]
 
 @dataclass(frozen=True, eq=False)
 class Numbering:
-    """One block of unknowns. `cell_dofs` is (cells, width), with the owned unknowns first."""
+    """A numbering is one block of unknowns. The owned ones come first, and then the ghosts.
+
+    `cell_dofs` has the shape (cells, width).
+    """
 
     comm: Comm
     cell_dofs: Array
     index_map: Any
     block_size: int = 1
+    _repeated: dict[int, "Numbering"] = field(default_factory=dict, init=False)
+    _vectors: dict[int, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, space: dolfinx.fem.FunctionSpace) -> "Numbering":
-        """The unknowns of a scalar DOLFINx space."""
+        """Take the numbering of a scalar DOLFINx space."""
         return cls(space.mesh.comm, np.asarray(space.dofmap.list), space.dofmap.index_map)
 
     @classmethod
     def cell_by_cell(cls, grid: Grid, width: int) -> "Numbering":
-        """Unknowns that belong to one cell each."""
+        """Number unknowns that belong to one cell each."""
         dofs = np.arange(len(grid.cell_markers) * width, dtype=np.int32)
         return cls(grid.comm, dofs.reshape(-1, width), grid.cell_map, width)
 
@@ -48,12 +53,8 @@ class Numbering:
         return self._repeated.get(count, self)
 
     @cached_property
-    def _repeated(self) -> dict[int, "Numbering"]:
-        return {}
-
-    @cached_property
     def places(self) -> tuple[Array, Array]:
-        """A cell, and a node of that cell, for each owned unknown."""
+        """Find a cell, and a node of that cell, for each owned unknown."""
         slots = np.empty(self.local, np.int32)
         slots[self.cell_dofs.ravel()] = np.arange(self.cell_dofs.size, dtype=np.int32)
         cells, nodes = np.divmod(slots[: self.owned], self.width)
@@ -65,7 +66,7 @@ class Numbering:
 
     @cached_property
     def local(self) -> int:
-        """Owned unknowns and ghosts."""
+        """Count the owned unknowns and the ghosts."""
         return int(self.owned + self.index_map.num_ghosts * self.block_size)
 
     @property
@@ -74,7 +75,7 @@ class Numbering:
 
     @property
     def first(self) -> int:
-        """The global index of the first owned unknown."""
+        """Give the global index of the first owned unknown."""
         return int(self.index_map.local_range[0] * self.block_size)
 
     def to_global(self, local: Array) -> Array:
@@ -83,23 +84,19 @@ class Numbering:
         return indices
 
     def owners(self, local: Array) -> Array:
-        """The rank of each of these unknowns."""
+        """Give the rank that owns each of these unknowns."""
         ghosts = np.maximum((local - self.owned) // self.block_size + 1, 0)
         return np.asarray(np.concatenate([[self.comm.rank], self.index_map.owners])[ghosts])
 
-    @cached_property
-    def _vectors(self) -> dict[int, Any]:
-        return {}
-
     def _exchange(self, shape: tuple[int, ...]) -> tuple[Any, Array]:
-        """A vector for so many functions, and a view of it with the unknowns last."""
+        """Give a ghosted vector for several functions, and a view of it with the unknowns last."""
         if (count := math.prod(shape)) not in self._vectors:
             self._vectors[count] = dolfinx.la.vector(self.index_map, self.block_size * count)
         vector = self._vectors[count]
         return vector, vector.array.reshape(self.local, *shape[::-1]).T
 
     def with_ghosts(self, owned: Array) -> Array:
-        """The owned values, and then those of the ghosts, along the last axis. Collective."""
+        """Append the values of the ghosts to the owned ones, along the last axis. Collective."""
         if self.comm.size == 1:
             return owned
         vector, values = self._exchange(owned.shape[:-1])
@@ -108,7 +105,7 @@ class Numbering:
         return values.copy()
 
     def sum_to_owners(self, local: Array) -> Array:
-        """The owned values, with what other ranks hold for them added in. Collective."""
+        """Give the owned values, with the other ranks' values for them added in. Collective."""
         if self.comm.size == 1:
             return local
         vector, values = self._exchange(local.shape[:-1])
@@ -119,7 +116,7 @@ class Numbering:
 
 @dataclass(frozen=True)
 class Space:
-    """A direct sum of blocks. A vector is a list with each block's owned values."""
+    """A space is a direct sum of blocks. Its vectors are lists of each block's owned values."""
 
     blocks: Sequence[Numbering]
 
@@ -133,23 +130,26 @@ class Space:
 
     @property
     def offsets(self) -> list[int]:
-        """Where each block begins among an element's basis functions."""
-        return [sum(block.width for block in self.blocks[:i]) for i in range(len(self.blocks))]
+        """List where each block begins among an element's basis functions."""
+        return list(accumulate((block.width for block in self.blocks[:-1]), initial=0))
 
     @cached_property
     def local(self) -> int:
-        """The length of a flat vector, which has each block's owned values and ghosts in turn."""
+        """Give the length of a flat vector: each block's owned values and ghosts in turn."""
         return sum(block.local for block in self.blocks)
 
     @cached_property
     def cell_dofs(self) -> Array:
-        """Each cell's places in a flat vector."""
+        """Give each cell's places in a flat vector."""
         starts = accumulate((block.local for block in self.blocks), initial=0)
         parts = [block.cell_dofs + start for block, start in zip(self.blocks, starts, strict=False)]
         return np.hstack(parts) if len(parts) > 1 else self.blocks[0].cell_dofs
 
     def sum_to_owners(self, flat: Array) -> Array:
-        """The owned values of all blocks in turn. Collective."""
+        """Sum a flat vector over the ranks, and give each block's owned values in turn.
+
+        Collective.
+        """
         if len(self.blocks) == 1 or self.blocks[0].comm.size == 1:
             return self.blocks[0].sum_to_owners(flat)
         parts = np.split(flat, np.cumsum([block.local for block in self.blocks[:-1]]), axis=-1)
@@ -157,11 +157,11 @@ class Space:
         return np.concatenate(owned, axis=-1)
 
     def split(self, owned: Array) -> list[Array]:
-        """The owned values by block, along the last axis."""
+        """Split the owned values by block, along the last axis."""
         return np.split(owned, np.cumsum([b.owned for b in self.blocks[:-1]], dtype=int), axis=-1)
 
     def on_cells(self, vector: Sequence[Array]) -> Array:
-        """The coefficients as (cells, width), ghost cells included. Collective."""
+        """Gather a vector's coefficients as (cells, width), ghost cells included. Collective."""
         parts = [
             block.with_ghosts(values).take(block.cell_dofs)
             for block, values in zip(self.blocks, vector, strict=True)
@@ -169,12 +169,8 @@ class Space:
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def assemble(self, chunks: Chunks, corners: int) -> list[Array]:
-        """The sum of element vectors. Collective."""
-        sums = [np.zeros(block.local) for block in self.blocks]
+        """Sum element vectors into a vector of the space. Collective."""
+        sums = np.zeros(self.local)
         for slots, vectors in chunks:
-            cells = slots.ravel() // corners
-            by_cell = vectors.reshape(len(cells), self.width)
-            for block, offset, local in zip(self.blocks, self.offsets, sums, strict=True):
-                entries = by_cell[:, offset : offset + block.width]
-                np.add.at(local, block.cell_dofs[cells].ravel(), entries.ravel())
-        return [block.sum_to_owners(local) for block, local in zip(self.blocks, sums, strict=True)]
+            np.add.at(sums, self.cell_dofs[slots.ravel() // corners].ravel(), vectors.ravel())
+        return self.split(self.sum_to_owners(sums))

@@ -23,12 +23,18 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.kernels.kernel import Cells, Kernel, Rule, form_kernel
 from hpc_asfem.parallel import Array, Comm, collectively, reduce_array, total
 
+# Halving this often leaves pieces of about 1e-12 of the domain, where rounding spoils their shape.
 _MAX_DEPTH = 32
+# These budgets of pieces, for the null rule and for the search, bound the cost of a discontinuity,
+# which no number of pieces would resolve. They count all ranks' pieces together.
 _SPARE_PIECES = 60_000
 _SEARCH_PIECES = 40_000
+# Pieces are integrated in batches, which bounds the memory for their data and tensors.
 _BATCH = 4096
-# Pieces start no longer than the domain's diagonal over this, by dimension of the piece.
+# Pieces start no longer than the domain's diagonal over this number, by their dimension, so that a
+# coarse mesh has some hundreds of them to sample the data.
 _PIECES_ACROSS = {1: 128, 2: 24, 3: 6}
+# These are the corners of the children in regular refinement; "01" is the middle of an edge.
 _CHILDREN = {
     1: "0 01, 01 1",
     2: "0 01 02, 01 1 12, 02 12 2, 12 02 01",
@@ -39,13 +45,13 @@ _CHILDREN = {
 
 @dataclass(frozen=True)
 class Subdivision:
-    """The entities left whole, and the pieces of the others."""
+    """A subdivision holds the entities that are left whole, and the pieces of the others."""
 
     whole: Array
     roots: Array
     """The slot of the entity that each piece is part of."""
     corners: Array
-    """Barycentric; a facet's piece is a cell that keeps the vertex opposite the facet."""
+    """Corners are barycentric. A facet's piece is a cell that keeps the opposite vertex."""
     unresolved: float = 0.0
     """A bound on the relative error that the budget of pieces left."""
     refined: bool = False
@@ -61,18 +67,16 @@ class Subdivision:
 
     @functools.cached_property
     def joined(self) -> "Subdivision":
-        """The same entities, all whole."""
+        """Give the same entities, all whole."""
         if not len(self.roots):
             return self
         return Subdivision.none(np.concatenate([self.whole, np.unique(self.roots)[:, None]]))
 
     def on_pieces(self, kernel: Kernel, cells: Cells) -> Iterator[tuple[Array, Array, Array]]:
-        """Batches of the pieces' roots, their corners and the kernel's results."""
+        """Run a kernel on the pieces, and yield batches of their roots, corners and results."""
         for start in range(0, len(self.roots), _BATCH):
-            roots, corners = (
-                self.roots[start : start + _BATCH],
-                self.corners[start : start + _BATCH],
-            )
+            batch = slice(start, start + _BATCH)
+            roots, corners = self.roots[batch], self.corners[batch]
             count, size = corners.shape[:2]
             parents, facets = np.divmod(roots[:, 0], size)
             data = {}
@@ -94,7 +98,7 @@ class _Pieces(NamedTuple):
 
 
 class Subdivider:
-    """Subdivides until the `data`, a few scalar UFL expressions, are resolved to `rtol`."""
+    """A subdivider cuts entities until some scalar expressions are resolved to `rtol`."""
 
     def __init__(
         self,
@@ -110,9 +114,9 @@ class Subdivider:
     ) -> None:
         """Polynomials below degree `order` count as resolved. Collective.
 
-        With `search` it looks for features between its samples, if the first mesh may hide any
-        or if the data hold one of the `changing` symbols. `degree` is that of the functions which
-        must follow the features.
+        With `search` features between the samples are looked for, if the first mesh may hide any
+        or if the data hold one of the `changing` symbols. The features must be followed by
+        functions of this `degree`.
         """
         self._comm, self._rtol = comm, rtol
         self._cell_dim = domain.ufl_coordinate_element().reference_value_shape[0]
@@ -130,13 +134,13 @@ class Subdivider:
             defects = sum(datum * outputs[2 * i] for i, datum in enumerate(rough))
             sizes = sum(abs(datum) * outputs[2 * i + 1] for i, datum in enumerate(rough))
             # FFCx makes two kernels of a facet form that has both a custom and a standard rule.
-            coarse_rule = basix.make_quadrature(simplex.CELL_TYPES[self._dim], 2)
+            coarse_rule = simplex.quadrature(self._dim, 2)
             terms = [(defects, _null_rule(self._dim, order)), (sizes, coarse_rule)]
             self._kernel = form_kernel(comm, domain, kind, terms)
 
     @property
     def is_needed(self) -> bool:
-        """Whether any of the data is not a polynomial."""
+        """Tell whether any of the data is not a polynomial."""
         return self._kernel is not None
 
     def __call__(
@@ -170,7 +174,7 @@ class Subdivider:
     def _rejoined(
         self, cells: Cells, pieces: _Pieces, shares: Array, allowed: Array
     ) -> tuple[Array, Array, Array]:
-        """An entity is whole again if its first pieces have shown nothing that it would miss."""
+        """Make an entity whole again if its first pieces show nothing that one rule would miss."""
         assert self._kernel is not None
         slots, which, counts = np.unique(pieces.roots, return_inverse=True, return_counts=True)
         roots, which = slots[:, None], which.ravel()
@@ -186,17 +190,20 @@ class Subdivider:
         )
 
     def _searched(self, cells: Cells, pieces: _Pieces) -> tuple[_Pieces, Array]:
-        """Split until no piece may hide a feature. Also gives the slots in which one still may."""
-        comm, spare, before, left = self._comm, _SEARCH_PIECES, pieces, pieces.roots[:0, 0]
+        """Split until no piece may hide a feature, and list the slots in which one still may."""
+        left = pieces.roots[:0, 0]
         if (search := self._search) is None:
             return pieces, left
+        comm, spare, before = self._comm, _SEARCH_PIECES, pieces
         measures, fresh = self._measures(cells, pieces), len(pieces.roots)
         volume = total(comm, measures)
         typical = reduce_array(comm, pieces.sums[:, 1::2].sum(axis=0)) / volume
         for depth in range(_MAX_DEPTH + 1):
             totals = reduce_array(comm, pieces.sums.sum(axis=0)).reshape(-1, 2).sum(axis=1)
             means, weighty = pieces.sums[:, 1::2] / measures[:, None], totals / measures[:, None]
-            hidden, count, first = np.zeros(means.shape), len(pieces.whole), len(means) - fresh
+            hidden = np.zeros(means.shape)
+            # The whole entities come first, and the pieces that are not yet searched come last.
+            count, first = len(pieces.whole), len(means) - fresh
             if pieces is before:
                 hidden[:count] = search.hidden(
                     cells, pieces.whole, None, means[:count], typical, weighty[:count]
@@ -228,7 +235,8 @@ class Subdivider:
         """Raise an error if any of the smallest pieces still hides a feature."""
         vertices = cells.vertices[pieces.roots[is_lost, 0] // (self._cell_dim + 1)]
         with collectively(self._comm):
-            for corners in (pieces.corners[is_lost] @ vertices)[:1]:
+            if is_lost.any():
+                corners = pieces.corners[is_lost][0] @ vertices[0]
                 point = format_point(corners[:, : self._cell_dim].mean(axis=0))
                 raise InputError(
                     f"a source or another datum has a spike near {point} that is narrower than "
@@ -237,7 +245,7 @@ class Subdivider:
                 )
 
     def _resolved(self, cells: Cells, pieces: _Pieces, floor: Any) -> tuple[_Pieces, float]:
-        """Split until the null rule is content; also gives the relative error that is left."""
+        """Split until the null rule meets the tolerance, and give the relative error left."""
         comm = self._comm
         spare = _SPARE_PIECES + total(comm, len(pieces.whole))
         for depth in range(_MAX_DEPTH + 1):
@@ -258,7 +266,7 @@ class Subdivider:
         return pieces, float((defects / (scales + 1e-300)).max())
 
     def _with_split(self, cells: Cells, pieces: _Pieces, chosen: Array) -> _Pieces:
-        """The children of the chosen ones come last."""
+        """Replace the chosen entities and pieces by their children, which come last."""
         whole, roots, corners, sums = pieces
         of_whole, of_pieces = chosen[: len(whole)], chosen[len(whole) :]
         new_roots, new_corners = self._split(
@@ -277,15 +285,13 @@ class Subdivider:
         parents, facets = np.divmod(slots, self._cell_dim + 1)
         vertices = cells.vertices[parents]
         if self._dim < self._cell_dim:
-            vertices = cells.vertices[
-                parents[:, None], simplex.facet_corners(self._cell_dim)[facets]
-            ]
+            vertices = simplex.facet_vertices(vertices, facets)
         shares = np.append(np.ones(len(pieces.whole)), np.abs(np.linalg.det(pieces.corners)))
         measures: Array = simplex.measures(vertices) * shares
         return measures
 
     def defect(self, cells: Cells, slots: Array) -> float:
-        """The error on whole entities, as a multiple of the tolerance. Collective."""
+        """Measure the quadrature error on whole entities, in units of the tolerance. Collective."""
         if self._kernel is None:
             return 0.0
         totals = reduce_array(self._comm, np.abs(self._kernel(cells, slots)).sum(axis=0))
@@ -316,7 +322,7 @@ class Subdivider:
 
 @functools.cache
 def _templates(cell_dim: int, dim: int) -> Array:
-    """The children's corners, as (local facet, child, corner, weight)."""
+    """Tabulate the children's corners, as (local facet, child, corner, weight)."""
     identity = np.eye(cell_dim + 1)
     templates = np.tile(identity, (cell_dim + 1, 2**dim, 1, 1))
     for facet in range(cell_dim + 1):
@@ -329,7 +335,11 @@ def _templates(cell_dim: int, dim: int) -> Array:
 
 @functools.cache
 def _null_rule(dim: int, order: int) -> Rule:
-    """A lopsided blend of the degree-`order` modes, so that no symmetry of the data cancels."""
+    """Make a rule that gives zero for all polynomials below the degree `order`.
+
+    The rule is a lopsided blend of the modes of that degree, so that no symmetry of the data
+    cancels.
+    """
     cell, polynomials = simplex.CELL_TYPES[dim], basix.PolynomialType.legendre
     lattice = basix.create_lattice(
         cell, order, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp

@@ -25,7 +25,7 @@ class CellTerms:
 
 
 class TransportForms(Protocol):
-    """The forms a and g. Where they have the usual shape, its coefficients are on offer too."""
+    """A method offers the forms a and g, and the coefficients of a jump term of the usual shape."""
 
     trial_element: Any
     test_element: Any
@@ -43,7 +43,7 @@ class TransportForms(Protocol):
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a level's matrices are assembled: the mesh, the data on it, and the two spaces."""
+    """A layout is the mesh, the data and the two spaces of a level's matrices."""
 
     grid: Grid
     cells: Cells

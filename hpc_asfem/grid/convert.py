@@ -18,7 +18,7 @@ Names = Mapping[Tag, int | Sequence[int]]
 
 
 def to_grid(domain: Domain, functions: Mapping[str, dolfinx.fem.Function]) -> Grid:
-    """The domain's mesh and tags, with these functions as fields. Collective."""
+    """Convert a domain's mesh and tags to a grid, with these functions as fields. Collective."""
     mesh = domain.mesh
     _check_mesh(mesh)
     dim = mesh.topology.dim
@@ -66,7 +66,7 @@ def _markers(
 
 
 def as_function(key: str, mesh: dolfinx.mesh.Mesh, given: Any) -> dolfinx.fem.Function:
-    """A function as it is, or the interpolant of a UFL expression by cell. Collective."""
+    """Give a function as it is, or interpolate a UFL expression cell by cell. Collective."""
     if isinstance(given, dolfinx.fem.Function):
         return given
     if not isinstance(given, ufl.core.expr.Expr):
@@ -81,7 +81,7 @@ def as_function(key: str, mesh: dolfinx.mesh.Mesh, given: Any) -> dolfinx.fem.Fu
 
 
 def to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function | CellValues) -> Field:
-    """Exact for any element: on a straight cell each lies in a space of polynomials."""
+    """Convert a function to a field. This is exact, as it is a polynomial on each straight cell."""
     degree, shape = function.ufl_element().embedded_superdegree, tuple(function.ufl_shape)
     if isinstance(function, CellValues):
         return Field(function.values, degree, shape)
@@ -101,7 +101,7 @@ def to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function | CellValue
 
 
 def cell_values(function: dolfinx.fem.Function) -> Array:
-    """A Lagrange function's coefficients as (cells, nodes * components)."""
+    """Gather a Lagrange function's coefficients as (cells, nodes * components)."""
     dofmap = function.function_space.dofmap
     values: Array = function.x.array.reshape(-1, dofmap.bs).take(dofmap.list, axis=0)
     return values.reshape(len(values), dofmap.list.shape[1] * dofmap.bs)
@@ -110,7 +110,7 @@ def cell_values(function: dolfinx.fem.Function) -> Array:
 def to_function(
     mesh: dolfinx.mesh.Mesh, field: Field, name: str, continuous: bool = False
 ) -> dolfinx.fem.Function:
-    """The field as a function; its values cover at least the owned cells. Collective."""
+    """Convert a field, whose values cover at least the owned cells, to a function. Collective."""
     element = simplex.lagrange(mesh.topology.dim, field.degree, field.shape, continuous)
     function: Any = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), name=name)
     dofmap = function.function_space.dofmap
@@ -135,7 +135,7 @@ def to_tags(mesh: dolfinx.mesh.Mesh, dim: int, markers: Array) -> dolfinx.mesh.M
 
 
 def to_domain(grid: Grid, cell_names: Names, facet_names: Names, fields: Sequence[str]) -> Domain:
-    """The grid as DOLFINx objects, with the named fields. Collective."""
+    """Convert a grid and the named fields to DOLFINx's objects. Collective."""
     facets = cell_entities(grid.mesh, grid.dim - 1)
     facet_markers = np.full(facets.max(initial=-1) + 1, UNTAGGED, np.int32)
     tagged = grid.facet_markers != UNTAGGED

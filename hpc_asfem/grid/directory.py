@@ -8,7 +8,7 @@ from hpc_asfem.parallel import Array, Comm
 
 
 class Directory:
-    """Space is cut into about as many bins as there are ranks, and each knows the boxes in one.
+    """Space is cut into about one bin for each rank, and a rank knows the boxes in its bin.
 
     Every function here is collective.
     """
@@ -32,7 +32,7 @@ class Directory:
         return np.asarray(np.clip((points - self._low) / self._widths, 0, self._shape - 1), int)
 
     def candidates(self, points: Array) -> tuple[Array, Array]:
-        """Pairs of a rank and the index of a point that is in its box."""
+        """List each pair of a rank and the index of a point that lies in the rank's box."""
         comm, known = self._comm, self._known
         bins = np.unique(np.ravel_multi_index(tuple(self._bins(points).T), tuple(self._shape)))
         askers = Route(comm, bins).send(np.full(len(bins), comm.rank))

@@ -21,25 +21,26 @@ from hpc_asfem.parallel import Array, Comm, reduce_array
 UNTAGGED = -1
 #: The field that gives each point of a straight cell its place in the curved one.
 SHAPE = "(shape)"
+# The corners of this many tetrahedra take 400 kB, which stay in the cache while they are used.
 _CELLS_IN_CACHE = 4096
 
 
 class Field(NamedTuple):
-    """A polynomial on each cell: `values` is (cells, nodes * components)."""
+    """A field is a polynomial on each cell. Its `values` are (cells, nodes * components)."""
 
     values: Array
     degree: int
     shape: tuple[int, ...] = ()
 
     def lowered(self, dim: int, degree: int) -> "Field":
-        """A scalar's interpolant of a degree that is no higher."""
+        """Interpolate a scalar field to a degree that is no higher than its own."""
         if degree == self.degree:
             return self
         return Field(self.values @ simplex.interpolation(dim, self.degree, degree), degree)
 
 
 class Facets(NamedTuple):
-    """Facets as slots, cell * (dim + 1) + local facet; each array is (facets, sides)."""
+    """Each array lists facets as (facets, sides) of slots, cell * (dim + 1) + local facet."""
 
     boundary: Array
     interior: Array
@@ -50,7 +51,7 @@ class Facets(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Arrays cover the owned cells and then the ghosts, so moving a cell moves all its data."""
+    """A grid's arrays cover the owned cells and then the ghosts, so data move with their cell."""
 
     comm: Comm
     mesh: dolfinx.mesh.Mesh
@@ -68,53 +69,61 @@ class Grid:
 
     @property
     def owned(self) -> int:
-        """The number of cells that this rank owns."""
+        """Count the cells that this rank owns."""
         return int(self.cell_map.size_local)
 
     @cached_property
     def vertices(self) -> Array:
-        """Coordinates as (cells, dim + 1, 3)."""
+        """Give the coordinates of the cells' corners, as (cells, dim + 1, 3)."""
         return cell_vertices(self.mesh)
 
     def measures(self) -> Array:
-        """The lengths, areas or volumes of the owned cells."""
+        """Compute the lengths, areas or volumes of the owned cells."""
         nodes, x = compat.cell_nodes(self.mesh)[: self.owned], np.asarray(self.mesh.geometry.x)
         parts = np.array_split(nodes, len(nodes) // _CELLS_IN_CACHE + 1)
         return np.concatenate([simplex.measures(x.take(part, axis=0)) for part in parts])
 
     def with_fields(self, fields: Mapping[str, Field]) -> "Grid":
-        """The same mesh with other fields. It keeps what has been computed."""
+        """Give the same mesh with other fields, and with all that has been cached for the mesh."""
         other = copy.copy(self)
         object.__setattr__(other, "fields", fields)
         return other
 
     def cell_slots(self, ghosts: bool = False) -> Array:
-        """The first slot of each owned cell, or of each local one."""
+        """List the first slot of each owned cell, or of each local one."""
         count = len(self.cell_markers) if ghosts else self.owned
         return np.arange(0, count * (self.dim + 1), self.dim + 1, dtype=np.int32)[:, None]
 
     @property
     def facets(self) -> Facets:
-        """Collective."""
+        """List the boundary facets and the interior ones. Collective."""
         if self.mesh not in _FACETS:
             _FACETS[self.mesh] = _facets_of(self)
         return _FACETS[self.mesh]
 
+    def node_numbers(self) -> Array:
+        """Give the global numbers of each cell's nodes."""
+        nodes = compat.cell_nodes(self.mesh)
+        numbers = self.mesh.geometry.index_map().local_to_global(nodes.ravel())
+        return np.reshape(numbers, nodes.shape)
+
+    def facet_nodes(self, slots: Array) -> Array:
+        """Give the local nodes of the facets in a flat array of slots, as (facets, dim)."""
+        cells, facets = np.divmod(slots, self.dim + 1)
+        corners = simplex.facet_corners(self.dim)[facets]
+        return np.asarray(compat.cell_nodes(self.mesh)[cells[:, None], corners])
+
     def facet_vertices(self, slots: Array) -> Array:
-        """Coordinates as (facets, dim, 3)."""
-        cells, facets = np.divmod(slots[:, 0], self.dim + 1)
-        nodes = compat.cell_nodes(self.mesh)[
-            cells[:, None], simplex.facet_corners(self.dim)[facets]
-        ]
-        return np.asarray(self.mesh.geometry.x).take(nodes, axis=0)
+        """Give the coordinates of the facets' corners, as (facets, dim, 3)."""
+        return np.asarray(self.mesh.geometry.x).take(self.facet_nodes(slots[:, 0]), axis=0)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        """The corners of the bounding box. Collective."""
+        """Give the corners of the bounding box. Collective."""
         return bounding_box(self.comm, self.mesh.geometry.x[:, : self.dim])
 
     def diagonal(self) -> float:
-        """The length of the bounding box's diagonal. Collective."""
+        """Give the length of the bounding box's diagonal. Collective."""
         low, high = self.bounds
         return float(np.linalg.norm(high - low))
 
@@ -136,11 +145,8 @@ def _facets_of(grid: Grid) -> Facets:
     # Taken in the order of the slots, which keeps assembly within the cache.
     slots = np.arange(grid.owned * corners, dtype=np.int32)
     leads = slots.compress(across[: len(slots)] > slots)
-    boundary, both = (
-        slots[across[: len(slots)] == slots, None],
-        np.empty((len(leads), 2), np.int32),
-    )
-    both[:, 0], both[:, 1] = leads, across.take(leads)
+    boundary = slots[across[: len(slots)] == slots, None]
+    both = np.column_stack([leads, across.take(leads)])
     borrowed = both[:, 1] >= len(slots)
     ghosts = both[borrowed, 1] // corners - grid.owned
     borrowed[borrowed] = grid.cell_map.owners[ghosts] < grid.comm.rank
@@ -148,26 +154,47 @@ def _facets_of(grid: Grid) -> Facets:
 
 
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
-    """The lowest and highest coordinates of all ranks' points. Collective."""
+    """Find the lowest and highest coordinates of all ranks' points. Collective."""
     low = reduce_array(comm, [x.min(initial=np.inf) for x in points.T], MPI.MIN)
     return low, reduce_array(comm, [x.max(initial=-np.inf) for x in points.T], MPI.MAX)
 
 
 def extend_to_ghosts(index_map: Any, block_size: int, owned: Array) -> Array:
-    """A copy of the owned values, followed by those of the ghosts. Collective."""
+    """Copy the owned values, and append the values of the ghosts. Collective."""
     vector = dolfinx.la.vector(index_map, block_size)
     vector.array[: len(owned)] = owned
     vector.scatter_forward()
     return np.array(vector.array)
 
 
+def summed_over_ranks(index_map: Any, rows: Array) -> Array:
+    """Sum the rows that all ranks hold for each owned or ghost entity. Collective."""
+    vector = dolfinx.la.vector(index_map, math.prod(rows.shape[1:]))
+    vector.array[:] = rows.ravel()
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_forward()
+    return np.array(vector.array).reshape(rows.shape)
+
+
+def summed_at_nodes(mesh: dolfinx.mesh.Mesh, nodes: Array, rows: Array) -> Array:
+    """Add each row to its node, and give every node the sum over all ranks. Collective."""
+    sums = np.zeros((len(mesh.geometry.x), rows.shape[-1]))
+    np.add.at(sums, nodes, rows)
+    return summed_over_ranks(mesh.geometry.index_map(), sums)
+
+
+def is_among(mesh: dolfinx.mesh.Mesh, nodes: Array) -> Array:
+    """Tell for each node whether any rank lists it in `nodes`. Collective."""
+    return summed_at_nodes(mesh, nodes, np.ones(1))[:, 0] > 0
+
+
 def cell_vertices(mesh: dolfinx.mesh.Mesh) -> Array:
-    """Coordinates as (cells, dim + 1, 3)."""
+    """Give the coordinates of the cells' corners, as (cells, dim + 1, 3)."""
     return np.asarray(mesh.geometry.x).take(compat.cell_nodes(mesh), axis=0)
 
 
 def cell_entities(mesh: dolfinx.mesh.Mesh, dim: int) -> Array:
-    """The edges (dim = 1) or facets of each cell; facet i lies opposite corner i. Collective."""
+    """List each cell's edges (dim = 1) or facets. Facet i lies opposite corner i. Collective."""
     topology = mesh.topology
     if dim == topology.dim:
         return np.arange(len(compat.cell_nodes(mesh)), dtype=np.int32)[:, None]

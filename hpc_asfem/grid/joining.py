@@ -14,17 +14,17 @@ from hpc_asfem import compat
 from hpc_asfem.exchange import Route
 from hpc_asfem.parallel import Array, Comm, first_row, largest
 
-#: Across a facet is a cell of the same rank.
+#: This marks a facet whose two cells go to the same rank.
 SAME = -1
 
 
 class Piece(NamedTuple):
-    """Some cells, which no other rank has, and points, which it may have."""
+    """A piece has cells that no other rank has, and points that other ranks may have too."""
 
     cells: Array
     points: Array
     keys: Array
-    """The same for a point on all ranks. Those near each other had best have near keys."""
+    """A point has the same key on all ranks. Near points should have near keys."""
 
 
 class Mover(Protocol):
@@ -33,7 +33,7 @@ class Mover(Protocol):
 
 
 def whole_mesh(comm: Comm, piece: Piece) -> tuple[dolfinx.mesh.Mesh, Mover]:
-    """Make a mesh of a piece that is the whole of it, on a communicator of one rank."""
+    """Make a mesh of a single piece, on a communicator of one rank."""
     maps = (dolfinx.common.IndexMap(comm, len(each)) for each in piece[:2])
     mesh = compat.mesh_of(comm, piece.cells, piece.points, *maps)
     return mesh, lambda rows, chosen=None: rows if chosen is None else rows.take(chosen, axis=0)
@@ -42,7 +42,11 @@ def whole_mesh(comm: Comm, piece: Piece) -> tuple[dolfinx.mesh.Mesh, Mover]:
 def joined(
     comm: Comm, piece: Piece, owners: Array, across: Array
 ) -> tuple[dolfinx.mesh.Mesh, Mover]:
-    """`across` has the owner behind each facet of a cell: SAME, or at the boundary its own."""
+    """Send the pieces' cells to their `owners`, and make one mesh of them with ghost cells.
+
+    `across` has the owner behind each facet of a cell. This is SAME where both cells have one
+    owner, and the cell's own owner at the boundary.
+    """
     stays = owners == comm.rank
     (slots,), (kept,), (leaving,) = map(np.nonzero, (across.ravel() != SAME, stays, ~stays))
     on_rim = np.zeros(len(owners), bool)
@@ -77,7 +81,7 @@ def joined(
 
 
 def _merged(piece: Piece, kept: Array, sent: Array, send: Callable[[Array], Array]) -> Piece:
-    """The cells that stay, and then those that have come. Some points may be left unused."""
+    """List the cells that stay, and then those that have come. Some points may be left unused."""
     leaving, count = piece.cells[sent], len(piece.keys)
     new_keys, new_points = send(piece.keys[leaving]), send(piece.points[leaving])
     keys = np.append(piece.keys, new_keys)
@@ -91,7 +95,10 @@ def _merged(piece: Piece, kept: Array, sent: Array, send: Callable[[Array], Arra
 def _with_shared_points(
     comm: Comm, piece: Piece, on_rim: Array, cell_map: dolfinx.common.IndexMap
 ) -> dolfinx.mesh.Mesh:
-    """A point belongs to the lowest rank that owns a cell at it. Its key says who settles that."""
+    """Number the points, each of which belongs to the lowest rank that owns a cell at it.
+
+    A point's key chooses the rank that collects the claims to the point.
+    """
     is_own, is_shared = np.zeros((2, len(piece.keys)), bool)
     is_own[piece.cells[: cell_map.size_local]] = is_shared[piece.cells[on_rim]] = True
     (shared,) = np.nonzero(is_shared)

@@ -13,17 +13,19 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.parallel import Array, reduce_array
 
-_SLACK = 1e-9  # Of the domain's size: a point on the boundary may be rounded to its outside.
+# A point on the boundary may be rounded to the outside, by up to this share of the domain's size.
+_SLACK = 1e-9
+# Up to this many points are compared with every cell, which spares building a search tree.
 _FEW_POINTS = 3
 
 
 class Located(NamedTuple):
-    """Each owned cell that holds one of some points. A point on a facet is in several."""
+    """These arrays pair points with the owned cells that hold them; a facet's point has several."""
 
     points: Array
     cells: Array
     weights: Array
-    """Barycentric."""
+    """These are the barycentric coordinates of the point in the cell."""
     hits: Array
     """For each point, how many cells on all ranks hold it."""
 
@@ -38,10 +40,25 @@ class Located(NamedTuple):
         return np.asarray(sums / np.where(self.hits > 0, self.hits, np.nan))
 
 
-def locate(grid: Grid, points: Array, reach: float = 0) -> Located:
-    """A point outside counts for its nearest cell if within `reach` of that one's height.
+class CellBoxes:
+    """This is a search tree of the owned cells' bounding boxes, each widened by `padding`."""
 
-    Collective.
+    def __init__(self, grid: Grid, padding: float) -> None:
+        bb_tree: Any = dolfinx.geometry.bb_tree
+        owned = np.arange(grid.owned, dtype=np.int32)
+        self._tree = bb_tree(grid.mesh, grid.dim, entities=owned, padding=padding)
+
+    def around(self, points: Array) -> tuple[Array, Array]:
+        """List each pair of a point's index and a cell whose box holds the point."""
+        near = dolfinx.geometry.compute_collisions_points(self._tree, points)
+        return np.repeat(np.arange(len(points)), np.diff(near.offsets)), np.array(near.array)
+
+
+def locate(grid: Grid, points: Array, reach: float = 0) -> Located:
+    """Find the cells that hold the points. Collective.
+
+    A point outside the mesh counts for its nearest cell if it is within `reach` times the cell's
+    height.
     """
     points = np.pad(np.asarray(points, float).reshape(-1, grid.dim), ((0, 0), (0, 3 - grid.dim)))
     slack = _SLACK * grid.diagonal()
@@ -62,15 +79,11 @@ def _candidates(grid: Grid, points: Array, slack: float) -> tuple[Array, Array]:
             ((low <= points[:, None]) & (points[:, None] <= high)).all(axis=2)
         )
         return which, cells
-    bb_tree: Any = dolfinx.geometry.bb_tree
-    owned = np.arange(grid.owned, dtype=np.int32)
-    tree = bb_tree(grid.mesh, grid.dim, entities=owned, padding=slack)
-    near = dolfinx.geometry.compute_collisions_points(tree, points)
-    return np.repeat(np.arange(len(points)), np.diff(near.offsets)), np.array(near.array)
+    return CellBoxes(grid, slack).around(points)
 
 
 def _with_nearest(grid: Grid, points: Array, found: Located, reach: float) -> Located:
-    """A point on a curved wall lies outside the straight facet under it."""
+    """Add the nearest cells of points outside, as a curved wall bulges past its facets."""
     (missing,) = np.nonzero(found.hits == 0)
     cells = np.unique(grid.facets.boundary[:, 0] // (grid.dim + 1))
     shape = (len(cells), len(missing), 3)
@@ -87,7 +100,7 @@ def _with_nearest(grid: Grid, points: Array, found: Located, reach: float) -> Lo
 def locate_all(
     grid: Grid, key: str, points: Sequence[Sequence[float]] | Array, reach: float = 0
 ) -> Located:
-    """Refuses points that are not in the mesh. Collective."""
+    """Locate the points, and refuse any that is not in the mesh. Collective."""
     for point in points:
         if len(point) != grid.dim:
             raise InputError(f"{key}: give {format_point(point)} {grid.dim} coordinates.")
@@ -101,10 +114,7 @@ def locate_all(
 def probe(
     grid: Grid, field: Field, points: Sequence[Sequence[float]], reach: float = 0
 ) -> list[float]:
-    """The values of a continuous scalar field, the same on every rank. Collective."""
+    """Evaluate a continuous scalar field at the points, alike on every rank. Collective."""
     if len(points) == 0:
         return []
-    values: list[float] = (
-        locate_all(grid, "output.probes", points, reach).values(grid, field).tolist()
-    )
-    return values
+    return list(map(float, locate_all(grid, "output.probes", points, reach).values(grid, field)))

@@ -10,13 +10,14 @@ import numpy as np
 
 from hpc_asfem.parallel import Array
 
-_GOLDEN, _CACHED = np.uint64(0x9E3779B97F4A7C15), 1 << 16
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Multiplying by 2⁶⁴ over the golden ratio mixes a hash.
+_CACHED = 1 << 16  # This many numbers take 512 kB, and stay in the cache while they are used.
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 
 @functools.cache
 def lagrange(dim: int, degree: int, shape: tuple[int, ...] = (), continuous: bool = False) -> Any:
-    """A Lagrange element with evenly spaced nodes, which is where VTK expects them."""
+    """Make a Lagrange element with evenly spaced nodes, which is where VTK expects them."""
     variant = basix.LagrangeVariant.equispaced if degree else basix.LagrangeVariant.unset
     return basix.ufl.element(
         "Lagrange",
@@ -28,35 +29,37 @@ def lagrange(dim: int, degree: int, shape: tuple[int, ...] = (), continuous: boo
     )
 
 
-def quadrature(dim: int, degree: int) -> tuple[Array, Array]:
-    """Basix's points and weights, for a point too."""
+def quadrature(
+    dim: int, degree: int, family: Any = basix.QuadratureType.default
+) -> tuple[Array, Array]:
+    """Give Basix's points and weights on a simplex, which may be a single point."""
     if dim == 0:
         return np.zeros((1, 0)), np.ones(1)
-    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree)
+    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, family)
     return np.asarray(points), np.asarray(weights)
 
 
 def barycentric(points: Array) -> Array:
-    """Reference coordinates with the first vertex's weight put in front."""
+    """Convert reference coordinates to barycentric ones, with the first vertex's in front."""
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
 @functools.cache
 def nodes(dim: int, degree: int) -> Array:
-    """The barycentric coordinates of the Lagrange nodes."""
+    """Give the barycentric coordinates of the Lagrange nodes."""
     return barycentric(lagrange(dim, degree).basix_element.points) if dim else np.ones((1, 1))
 
 
 @functools.cache
 def mirrored(dim: int, degree: int) -> Array:
-    """The Lagrange nodes in the order of the cell with its first two corners swapped."""
+    """List the Lagrange nodes in the order of the cell with its first two corners swapped."""
     lattice = nodes(dim, degree)
     swapped = lattice[:, [1, 0, *range(2, dim + 1)]]
     return np.asarray(np.abs(swapped[:, None] - lattice).sum(axis=2).argmin(axis=1))
 
 
 def basis_at(element: Any, weights: Array) -> Array:
-    """A scalar element's basis at barycentric points: (..., dim + 1) to (..., functions)."""
+    """Tabulate a scalar basis at barycentric points, from (..., dim + 1) to (..., functions)."""
     points = np.ascontiguousarray(weights[..., 1:]).reshape(-1, weights.shape[-1] - 1)
     if len(points) == 0:
         return np.empty((*weights.shape[:-1], element.dim))
@@ -66,13 +69,13 @@ def basis_at(element: Any, weights: Array) -> Array:
 
 @functools.cache
 def interpolation(dim: int, source: int, target: int) -> Array:
-    """The matrix that takes rows of nodal values from one degree to another."""
+    """Make the matrix that takes rows of nodal values from one degree to another."""
     return np.ascontiguousarray(basis_at(lagrange(dim, source), nodes(dim, target)).T)
 
 
 @functools.cache
 def bernstein(dim: int, degree: int) -> Array:
-    """The Bernstein polynomials at the Lagrange nodes, as (nodes, polynomials)."""
+    """Tabulate the Bernstein polynomials at the Lagrange nodes, as (nodes, polynomials)."""
     lattice = nodes(dim, degree)
     powers = np.rint(degree * lattice).astype(int)
     counts = math.factorial(degree) / np.vectorize(math.factorial)(powers).prod(axis=1)
@@ -81,28 +84,30 @@ def bernstein(dim: int, degree: int) -> Array:
 
 @functools.cache
 def mass_root(dim: int, degree: int) -> Array:
-    """R such that the mean square of a function with the nodal values v is |v R|²."""
-    rule = basix.make_quadrature(CELL_TYPES[dim], 2 * degree, basix.QuadratureType.gauss_jacobi)
-    points, weights = map(np.asarray, rule)
+    """Find R such that the mean square of a function with the nodal values v is |v R|²."""
+    points, weights = quadrature(dim, 2 * degree, basix.QuadratureType.gauss_jacobi)
     basis = basis_at(lagrange(dim, degree), barycentric(points))
     return np.linalg.cholesky(basis.T * weights @ basis / weights.sum())
 
 
 @functools.cache
 def moments(dim: int, degree: int) -> Array:
-    """The mean of each Lagrange basis function times each barycentric coordinate."""
+    """Compute the mean of each Lagrange basis function times each barycentric coordinate."""
     root = mass_root(dim, degree)
     return np.asarray(root @ root.T @ nodes(dim, degree))
 
 
 def basis_on_subcells(element: Any, corners: Array) -> Array:
-    """The basis at the Lagrange nodes of sub-cells: (sub-cells, nodes, functions)."""
+    """Tabulate a basis at the Lagrange nodes of sub-cells, as (sub-cells, nodes, functions)."""
     table, which = _distinct_bases(element, corners)
     return np.asarray(table[which])
 
 
 def _distinct_bases(element: Any, corners: Array) -> tuple[Array, Array]:
-    """Repeated bisection makes few different sub-cells, and tabulating is slow."""
+    """Tabulate a basis on the distinct sub-cells, and tell which of them each sub-cell is.
+
+    Tabulating is slow, and repeated bisection makes few different sub-cells.
+    """
     dim, hashes = corners.shape[-1] - 1, np.zeros(len(corners), np.uint64)
     rows = np.array(corners[..., 1:], np.float64).reshape(len(corners), dim * (dim + 1))
     for bits in rows.view(np.uint64).T:
@@ -113,7 +118,7 @@ def _distinct_bases(element: Any, corners: Array) -> tuple[Array, Array]:
 
 
 def restrict(values: Array, degree: int, corners: Array) -> Array:
-    """Nodal values (cells, nodes * components) on the sub-cells with these barycentric corners."""
+    """Restrict nodal values (cells, nodes * components) to sub-cells with barycentric corners."""
     if degree == 0:
         return values
     element = lagrange(corners.shape[-1] - 1, degree)
@@ -128,7 +133,7 @@ def restrict(values: Array, degree: int, corners: Array) -> Array:
 
 
 def locate(vertices: Array, points: Array) -> Array:
-    """Barycentric coordinates of points (cells, points, 3) in their cells (cells, dim + 1, 3)."""
+    """Find the barycentric coordinates of points (cells, points, 3) in their cells."""
     dim = vertices.shape[1] - 1
     origin = vertices[:, :1, :dim]
     return barycentric((points[..., :dim] - origin) @ np.linalg.inv(vertices[:, 1:, :dim] - origin))
@@ -149,7 +154,7 @@ def signed_volumes(vertices: Array) -> Array:
 
 
 def measures(vertices: Array) -> Array:
-    """Lengths, areas or volumes of simplices (count, corners, 3). A point counts as 1."""
+    """Compute the lengths, areas or volumes of simplices (count, corners, 3). A point has 1."""
     if vertices.shape[1] == 4:
         return np.abs(signed_volumes(vertices))
     edges = vertices[:, 1:] - vertices[:, :1]
@@ -162,14 +167,20 @@ def measures(vertices: Array) -> Array:
 
 @functools.cache
 def facet_corners(dim: int) -> Array:
-    """The corners of each facet; facet i lies opposite corner i."""
+    """List the corners of each facet. Facet i lies opposite corner i."""
     return np.array([[j for j in range(dim + 1) if j != i] for i in range(dim + 1)])
 
 
+def facet_vertices(vertices: Array, facets: Array) -> Array:
+    """Pick the corners of one facet of each cell (cells, dim + 1, 3)."""
+    corners = facet_corners(vertices.shape[1] - 1)[facets]
+    return np.take_along_axis(vertices, corners[..., None], axis=1)
+
+
 def outward_normals(vertices: Array, facets: Array) -> Array:
-    """The unit normal of one facet of each cell (cells, dim + 1, 3)."""
+    """Compute the unit normal of one facet of each cell (cells, dim + 1, 3)."""
     dim, cells = vertices.shape[1] - 1, np.arange(len(vertices))
-    corners = vertices[cells[:, None], facet_corners(dim)[facets]]
+    corners = facet_vertices(vertices, facets)
     edges = corners[:, 1:] - corners[:, :1]
     sides = [*edges.swapaxes(0, 1), *np.tile(np.eye(3)[dim:, None], (1, len(cells), 1))]
     normals = np.cross(*sides)
@@ -179,5 +190,5 @@ def outward_normals(vertices: Array, facets: Array) -> Array:
 
 
 def just_inside(weights: Array) -> Array:
-    """Barycentric points moved off the boundary, where data may jump or be singular."""
+    """Move barycentric points off the cell's boundary, where data may jump or be singular."""
     return weights + 1e-6 * (1 / weights.shape[-1] - weights)

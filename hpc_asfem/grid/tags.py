@@ -13,7 +13,7 @@ from hpc_asfem.text import unused
 
 
 class TagTable:
-    """The tags of one kind of entity. Overlapping tags share the marker of their overlap."""
+    """The table maps the tags of cells or facets to markers. An overlap has its own marker."""
 
     def __init__(self, comm: Comm, kind: str, markers: Array, names: Names) -> None:
         """Collective."""
@@ -29,7 +29,7 @@ class TagTable:
                 self.markers.setdefault(marker, [marker])
 
     def labels(self) -> dict[str, list[int]]:
-        """Each tag's markers, under its name if it has one and else its number."""
+        """Give each tag's markers, under the tag's name if it has one, or else its number."""
         names = {tag: own for tag, own in self.markers.items() if isinstance(tag, str)}
         numbers = [
             (str(tag), own) for tag, own in self.markers.items() if own not in names.values()
@@ -39,7 +39,7 @@ class TagTable:
         return names
 
     def select(self, key: str, tags: Tag | Sequence[Tag]) -> list[int]:
-        """The markers of one tag or several."""
+        """List the markers of one tag or several."""
         selected = []
         for tag in [tags] if isinstance(tags, str | int | np.integer) else tags:
             if tag not in self.markers and isinstance(tag, str) and tag.isdecimal():

@@ -26,12 +26,12 @@ from hpc_asfem.errors import RunError, warn
 from hpc_asfem.parallel import Comm, collectively, total
 
 _FLAGS = "-O3 -fno-math-errno -ffp-contract=fast"
-_VECTOR_FEATURES = ("avx2", "fma", "bmi1", "bmi2")
+_VECTOR_FEATURES = {"avx2", "fma", "bmi1", "bmi2"}
 _loaded: dict[str, ctypes.CDLL] = {}
 
 
 def compiler_command() -> list[str]:
-    """The compiler and its flags; `CC` and `HPC_ASFEM_CFLAGS` override them."""
+    """Give the compiler and its flags, which `CC` and `HPC_ASFEM_CFLAGS` override."""
     compiler = os.environ.get("CC") or ("cc" if shutil.which("cc") else "gcc")
     return [*shlex.split(compiler), *shlex.split(_usable_flags()[0])]
 
@@ -40,17 +40,14 @@ def _usable_flags() -> list[str]:
     """List the compiler flags whose code this processor can run, the fastest first."""
     if (given := os.environ.get("HPC_ASFEM_CFLAGS")) is not None:
         return [given]
-    return [f"{_FLAGS} -mavx2 -mfma -mbmi -mbmi2"] * _has_vectors(processor_features()) + [_FLAGS]
-
-
-@functools.cache
-def _has_vectors(features: str) -> bool:
-    return set(_VECTOR_FEATURES) <= set(features.split())
+    if set(processor_features().split()) >= _VECTOR_FEATURES:
+        return [f"{_FLAGS} -mavx2 -mfma -mbmi -mbmi2", _FLAGS]
+    return [_FLAGS]
 
 
 @functools.cache
 def processor_features() -> str:
-    """What `-march=native` depends on."""
+    """Describe the processor as far as `-march=native` depends on it."""
     try:
         first_core = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
     except OSError:
@@ -60,7 +57,10 @@ def processor_features() -> str:
 
 
 def library(comm: Comm, identity: str, source: Callable[[], str]) -> ctypes.CDLL:
-    """The library built from `source()`, which `identity` determines. Collective."""
+    """Load the library of `source()`, which `identity` determines, or build it first.
+
+    Collective.
+    """
     names = [_name(identity, flags) for flags in _usable_flags()]
     if total(comm, not _load(names)):
         with collectively(comm):
@@ -75,9 +75,9 @@ def library(comm: Comm, identity: str, source: Callable[[], str]) -> ctypes.CDLL
     return _loaded[names[0]]
 
 
-@functools.lru_cache(16)
 def _name(identity: str, flags: str) -> str:
-    recipe = [identity, flags, platform.machine(), processor_features() * ("native" in flags)]
+    features = processor_features() if "native" in flags else ""
+    recipe = [identity, flags, platform.machine(), features]
     return hashlib.sha256("\n".join(recipe).encode()).hexdigest()[:32]
 
 
@@ -98,7 +98,7 @@ def _writable_folder() -> Path:
 
 
 def _paths(folder: Path, name: str) -> Iterator[Path]:
-    """A file that is damaged, or that this node cannot load, stays; the next name is used."""
+    """Yield a library's file names. One that is damaged or cannot be loaded is passed over."""
     return (folder / f"{name}-{number}.so" for number in itertools.count())
 
 
@@ -124,7 +124,7 @@ def _open(path: Path, name: str) -> bool:
 
 
 def _compile(source: str) -> bytes:
-    """The library, with its checksum behind it."""
+    """Compile the source, and give the library with its checksum appended."""
     command = compiler_command()
     if shutil.which(command[0]) is None:
         raise RunError(
@@ -171,6 +171,7 @@ def _publish(content: bytes, folder: Path, name: str) -> None:
 
 
 def _claim(draft: Path, path: Path) -> bool:
+    """Put the draft at the path, unless a file is there, and tell whether that was done."""
     try:
         os.link(draft, path)  # Unlike a rename, this fails if the name is taken.
     except FileExistsError:

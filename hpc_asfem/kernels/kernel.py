@@ -24,8 +24,10 @@ from hpc_asfem.parallel import Array, Comm
 
 # FFCx would otherwise round sample points that lie just inside a cell onto its boundary.
 _OPTIONS = {"table_rtol": 1e-12, "table_atol": 1e-12}
-_CHUNK = 1 << 17  # Numbers computed at a time: they are still in the cache when they are used.
-_NEGATIVE = range(3, 9)  # Degrees whose default rule on a tetrahedron has negative weights.
+# This many numbers take 1 MiB, so a chunk of tensors is still in the cache when it is used.
+_CHUNK = 1 << 17
+# On a tetrahedron, Basix's default rules of these degrees have negative weights.
+_NEGATIVE = range(3, 9)
 _INPUTS = "const double *, const double *, const double *, const int *, const uint8_t *, void *"
 _MEASURES = {"cell": ufl.dx, "boundary": ufl.ds, "interior": ufl.dS}
 _ACCESSORS = """
@@ -39,7 +41,7 @@ int coefficient_position(int i) {{
 
 @dataclass(frozen=True)
 class Cells:
-    """What kernels read.
+    """These are the cells' coordinates and coefficient values, which kernels read.
 
     `data` holds each coefficient's values as (cells, width), or as (cells, facets, width) if they
     belong to a cell's facets. Arrays may be strided or broadcast, except along the width.
@@ -51,11 +53,11 @@ class Cells:
     _sources: dict[Any, tuple[int, ...]] = field(default_factory=dict, init=False)
 
     def including(self, data: Mapping[ufl.Coefficient, Array]) -> "Cells":
-        """The same cells with more data."""
+        """Give the same cells with more data."""
         return Cells(self.vertices, ChainMap(dict(data), cast(Any, self.data)), self)
 
     def source(self, coefficient: Any) -> tuple[int, ...]:
-        """Where its values are, as a `source_t` of loops.c."""
+        """Describe where a coefficient's values are, as a `source_t` of loops.c."""
         if found := self._sources.get(coefficient):
             return found
         if self._parent and coefficient not in cast(Any, self.data).maps[0]:
@@ -69,7 +71,7 @@ class Cells:
 
 
 class Kernel:
-    """Computes an array of shape `shape` for each cell or facet."""
+    """A kernel computes an array of the shape `shape` for each cell or facet."""
 
     def __init__(
         self, comm: Comm, source: Any, salt: str, coefficients: Sequence[Any], shape: Sequence[int]
@@ -91,36 +93,22 @@ class Kernel:
         self.shape = tuple(shape)
 
     def __call__(self, cells: Cells, slots: Array) -> Array:
-        """The arrays of all entities in `slots`, of shape (entities, sides)."""
+        """Compute the array of each entity in `slots`, which has the shape (entities, sides)."""
         result = np.empty((len(slots), *self.shape))
-        self._run(cells, self._sources(cells), slots, result)
+        self._loops.call("tabulate", *self._inputs(cells, slots), math.prod(self.shape), result)
         return result
 
     def chunks(self, cells: Cells, slots: Array) -> Iterator[tuple[Array, Array]]:
-        """The same a few at a time, with their slots."""
-        step, sources = max(1, _CHUNK // math.prod(self.shape)), self._sources(cells)
+        """Yield the slots a few at a time, each batch with its arrays."""
+        step = max(1, _CHUNK // math.prod(self.shape))
         for start in range(0, len(slots), step):
             part = slots[start : start + step]
-            self._run(cells, sources, part, result := np.empty((len(part), *self.shape)))
-            yield part, result
+            yield part, self(cells, part)
 
     def adder(self, cells: Cells, slots: Array, dofs: Array, sums: Array) -> Callable[[], float]:
-        """A function that adds the element vectors to `sums`, and gives the sum of their sizes."""
-        size = np.zeros(1)
-        add = self._loops.bound(
-            "add_vectors",
-            self._entry_point,
-            *slots.shape,
-            np.ascontiguousarray(slots, np.int32),
-            cells.vertices.shape[1],
-            cells.vertices,
-            len(self.coefficients),
-            self._sources(cells),
-            dofs.shape[1],
-            dofs,
-            size,
-            sums,
-        )
+        """Prepare a function that adds the element vectors to `sums`, and gives their 1-norm."""
+        size, inputs = np.zeros(1), self._inputs(cells, slots)
+        add = self._loops.bound("add_vectors", *inputs, dofs.shape[1], dofs, size, sums)
 
         def call(_kept_alive: Cells = cells) -> float:
             add()
@@ -128,28 +116,23 @@ class Kernel:
 
         return call
 
-    def _sources(self, cells: Cells) -> Array:
-        return np.array(list(map(cells.source, self.coefficients)), np.int64)
-
-    def _run(self, cells: Cells, sources: Array, slots: Array, result: Array) -> None:
-        self._loops.call(
-            "tabulate",
+    def _inputs(self, cells: Cells, slots: Array) -> tuple[int | Array, ...]:
+        """List the arguments that `tabulate` and `add_vectors` of loops.c both begin with."""
+        return (
             self._entry_point,
             *slots.shape,
             np.ascontiguousarray(slots, np.int32),
             cells.vertices.shape[1],
             cells.vertices,
-            len(sources),
-            sources,
-            math.prod(self.shape),
-            result,
+            len(self.coefficients),
+            np.array(list(map(cells.source, self.coefficients)), np.int64),
         )
 
 
 def form_kernel(
     comm: Comm, domain: ufl.Mesh, kind: str, terms: Sequence[tuple[Any, int | Rule]]
 ) -> Kernel | None:
-    """The element tensor of a sum of integrands, each with a quadrature degree or rule.
+    """Compile the element tensor of a sum of integrands, each with a quadrature degree or rule.
 
     `kind` is "cell", "boundary" or "interior". None stands for a sum that is zero. Collective.
     """
@@ -184,18 +167,13 @@ def form_kernel(
 def facet_kernel(
     comm: Comm, domain: ufl.Mesh, data: Sequence[Any], rule: int | Rule, degree: int = 0
 ) -> Kernel:
-    """A boundary facet's integrals of 1 and of `data`, against each Lagrange function of its cell.
+    """Compile a boundary facet's integrals of 1 and `data` times its cell's Lagrange functions.
 
     Collective.
     """
-    cell, variant = domain.ufl_coordinate_element().cell_type, basix.LagrangeVariant.equispaced
-    element = basix.ufl.element(
-        "DG",
-        cell,
-        degree,
-        variant if degree else basix.LagrangeVariant.unset,
-        shape=(len(data) + 1,),
-    )
+    variant = basix.LagrangeVariant.equispaced if degree else basix.LagrangeVariant.unset
+    cell = domain.ufl_coordinate_element().cell_type
+    element = basix.ufl.element("DG", cell, degree, variant, shape=(len(data) + 1,))
     outputs = ufl.TestFunction(ufl.FunctionSpace(domain, element))
     integrand = ufl.dot(ufl.as_vector([1, *data]), outputs)
     kernel = form_kernel(comm, domain, "boundary", [(integrand, rule)])
@@ -203,17 +181,8 @@ def facet_kernel(
     return kernel
 
 
-def cell_rule(dim: int, degree: int) -> Rule:
-    """The rule that `form_kernel` takes on a cell for this degree."""
-    cells, families = basix.CellType, basix.QuadratureType
-    cell = (cells.interval, cells.triangle, cells.tetrahedron)[dim - 1]
-    family = families.xiao_gimbutas if dim == 3 and degree in _NEGATIVE else families.default
-    rule = basix.make_quadrature(cell, degree, family)
-    return np.array(rule[0]), np.array(rule[1])
-
-
 def point_kernel(comm: Comm, vector: Any, points: Array) -> Kernel:
-    """The values of a UFL vector at points of the reference cell. Collective."""
+    """Compile the values of a UFL vector at points of the reference cell. Collective."""
     coefficients = ufl.algorithms.extract_coefficients(vector)
     shape = (len(points), *vector.ufl_shape)
     return Kernel(comm, (vector, points), points.tobytes().hex(), coefficients, shape)
@@ -240,9 +209,16 @@ def _generated(source: Any, coefficients: Sequence[Any]) -> str:
     return code + _accessors(name, f"{kernel}.tabulate_tensor_float64", range(len(coefficients)))
 
 
+def _rule_of(cell: basix.CellType, metadata: Mapping[str, Any]) -> Rule:
+    """Make the quadrature rule that `form_kernel` has named in an integral's metadata."""
+    family = basix.quadrature.string_to_type(metadata.get("quadrature_rule", "default"))
+    points, weights = basix.make_quadrature(cell, metadata["quadrature_degree"], family)
+    return np.array(points), np.array(weights)
+
+
 def _as_products(form: ufl.Form, coefficients: Sequence[Any]) -> str:
-    dim = form.ufl_domain().ufl_coordinate_element().reference_value_shape[0]
-    rules = [cell_rule(dim, each.metadata()["quadrature_degree"]) for each in form.integrals()]
+    cell = form.ufl_domain().ufl_coordinate_element().cell_type
+    rules = [_rule_of(cell, integral.metadata()) for integral in form.integrals()]
     products = Products(form, rules)
     code = compat.generate_c((products.factors, products.points), _OPTIONS)
     name = re.findall(r"^ufcx_expression (\w+) =", code, re.MULTILINE)[0]
@@ -253,5 +229,5 @@ def _as_products(form: ufl.Form, coefficients: Sequence[Any]) -> str:
 
 
 def _accessors(name: str, kernel: str, places: Iterable[int]) -> str:
-    """`places` are those of FFCx's coefficients among the kernel's."""
+    """Write the C functions that `Kernel` calls. `places` maps FFCx's coefficients to ours."""
     return _ACCESSORS.format(name=name, kernel=kernel, places=", ".join(map(str, [*places, 0])))

@@ -15,10 +15,10 @@ _FOLDER = Path(__file__).parent
 
 
 class Loops:
-    """The functions of one C file. Arguments are whole numbers or contiguous arrays."""
+    """This calls the functions of one C file, with whole numbers and contiguous arrays."""
 
     def __init__(self, comm: Comm, name: str = "loops", **sizes: int) -> None:
-        """`sizes` become macros. Uses the library that CMake built, if there is one. Collective."""
+        """Load the library that CMake built, or compile one with `sizes` as macros. Collective."""
         macros = "".join(f"#define {macro} {size}\n" for macro, size in sizes.items())
         source = macros + source_of(f"{name}.c")
         self._library = _prebuilt(name) or library(comm, source, lambda: source)
@@ -30,7 +30,7 @@ class Loops:
         return function(*map(_converted, arguments))
 
     def bound(self, name: str, *first: int | Array) -> Callable[..., Any]:
-        """A function that is called often, with its first arguments given once and kept alive."""
+        """Prepare a function for many calls, with its first arguments fixed and kept alive."""
         function = functools.partial(getattr(self._library, name), *map(_converted, first))
         return lambda *rest, _kept_alive=first: function(*map(_converted, rest))
 
@@ -44,7 +44,7 @@ def address(array: Array) -> int:
 
 
 def addresses(structs: Sequence[Sequence[Array]]) -> Array:
-    """A C array of structs that point at these arrays, which the caller keeps alive."""
+    """Make a C array of structs that point at these arrays, which the caller keeps alive."""
     return np.array([[address(array) for array in struct] for struct in structs], np.uintp)
 
 

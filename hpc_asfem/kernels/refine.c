@@ -116,15 +116,3 @@ int split_cells(int64_t cells, int64_t dim, const int32_t *nodes, const int32_t 
   }
   return used;
 }
-
-/* A linear function at the children's corners, in place of its values at their parents'. */
-void to_children(int64_t cells, int64_t corners, int64_t width, const uint8_t *places,
-                 double *values) {
-  double parent[corners * width + 1];
-  for (int64_t cell = 0; cell < cells; ++cell) {
-    for (int64_t i = 0; i < corners * width; ++i) parent[i] = values[i];
-    for (int64_t corner = 0; corner < corners; ++corner, ++places)
-      for (int64_t i = 0; i < width; ++i)
-        *values++ = (parent[*places / 4 * width + i] + parent[*places % 4 * width + i]) / 2;
-  }
-}

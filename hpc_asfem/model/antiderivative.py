@@ -16,22 +16,27 @@ from hpc_asfem.model.binding import Binder
 from hpc_asfem.parallel import Array
 
 Bounds = Callable[[Array, Array], Interval]
-# Gauss's rule, graded so that it suits the roots in sorption isotherms.
+# Gauss's rule is graded towards zero by u = s³, which suits the roots in sorption isotherms.
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(16)
 _POINTS = ((_GAUSS_POINTS + 1) / 2) ** 3
 _WEIGHTS = 1.5 * _GAUSS_WEIGHTS * ((_GAUSS_POINTS + 1) / 2) ** 2
-_RTOL = 1e-6  # Ten times what that rule leaves of u^-0.4.
-_OCTAVES = 2.0 ** np.arange(-110, 111)  # From 1e-33 to 1e33, so that any units will do.
-_DEPTH, _MOST_PIECES, _MOST_PANELS = 40, 4000, 31
+# The tolerance is ten times the error of the graded rule for u^-0.4.
+_RTOL = 1e-6
+# The first edges reach from 1e-33 to 1e33, so that any units will do.
+_OCTAVES = 2.0 ** np.arange(-110, 111)
+# An octave is halved at most this often, to 1e-12 of u, and into a bounded number of pieces in all.
+_DEPTH, _MOST_PIECES = 40, 4000
+# Both signs of u together then fit a table of 64 rows, which six comparisons search.
+_MOST_PANELS = 31
 
 
 def antiderivative(binder: Binder, capacity: Any, name: str) -> Any:
-    """From 0 to the unknown. Beyond its limits, it follows its tangent."""
+    """Integrate a capacity from 0 to the unknown. Beyond its limits, follow the tangent."""
     unknowns = binder.unknowns
     symbol, inside = unknowns.symbols[name], unknowns.clipped(unknowns.symbols[name])
 
     def has_closed_part(term: Any) -> bool:
-        """Whether sums and constant factors lead to a power that is integrated in closed form."""
+        """Tell whether sums and constant factors lead to a power that has a closed integral."""
         varying = [operand for operand in term.ufl_operands if unknowns.used_in(operand)]
         is_scaled = isinstance(term, classes.Product | classes.Division) and len(varying) == 1
         if is_scaled and isinstance(term, classes.Division):
@@ -40,7 +45,7 @@ def antiderivative(binder: Binder, capacity: Any, name: str) -> Any:
         return term in unknowns.primitives or (is_linear and any(map(has_closed_part, varying)))
 
     def integral(term: Any) -> Any:
-        """Factors that depend on the place or the time stay outside the tables."""
+        """Integrate a term, keeping factors that depend on place or time outside the tables."""
         operands = term.ufl_operands
         free = [not unknowns.used_in(operand) for operand in operands]
         if not unknowns.used_in(term):
@@ -85,7 +90,7 @@ def _bounds(binder: Binder, term: Any, symbol: Any) -> Bounds:
 
 
 def _table(bounds: Bounds, upwards: Array, downwards: Array) -> Array:
-    """Rows of the lower end of a panel, its edge towards zero, and the integral up to that."""
+    """Tabulate each panel's lower end, its edge towards zero, and the integral up to that edge."""
     rising, falling = (
         np.append(0, np.cumsum(_integrals(bounds, edges[:-1], edges[1:])[0]))
         for edges in (upwards, downwards)
@@ -97,7 +102,7 @@ def _table(bounds: Bounds, upwards: Array, downwards: Array) -> Array:
 
 
 def _looked_up(binder: Binder, u: Any, bounds: Bounds) -> tuple[Any, Any]:
-    """The edge and the integral of the panel that u is in, by a tree of comparisons."""
+    """Look up the edge and the integral of the panel that u is in, by a tree of comparisons."""
     edges = _panels(bounds), -_panels(lambda low, high: bounds(-high, -low))
     if max(map(len, edges)) == 1:
         return 0, 0
@@ -124,7 +129,7 @@ def _integrals(bounds: Bounds, starts: Array, ends: Array) -> tuple[Array, Array
 
 
 def _allowed(ends: Array, sums: Array) -> Array:
-    """Relative to the integral a little further on, so that the foot of a peak counts little."""
+    """Scale the tolerance by the integral a bit further on, so a peak's foot counts little."""
     totals = np.cumsum(np.nan_to_num(np.abs(sums), posinf=0))
     return np.asarray(_RTOL * totals[np.minimum(np.searchsorted(ends, 2 * ends), len(ends) - 1)])
 

@@ -3,17 +3,17 @@
 import math
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial, reduce
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.assembly.intervals import Enclosure, Interval, extremes, nodal_range
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_fields, to_grid
@@ -37,13 +37,13 @@ from hpc_asfem.problem import (
 
 
 class Binder:
-    """Replaces functions, numbers and tags by symbols, whose values each level supplies.
+    """A binder replaces functions, numbers and tags by symbols, whose values each level supplies.
 
     Numbers become symbols so that a sweep over their values compiles nothing new.
     """
 
     def __init__(self, problem: Problem, degree: int = 1, fits: bool = False) -> None:
-        """`degree` is that of the unknowns. If it `fits`, meshes must follow `interfaces`.
+        """`degree` is the degree of the unknowns. With `fits`, meshes must follow `interfaces`.
 
         Collective.
         """
@@ -62,7 +62,7 @@ class Binder:
         self.velocity: Any = ufl.zero(self.dim)
         self._domain = domain
         self._functions = dict(domain.fields)
-        self._field_symbols: dict[str, Any] = {}
+        self._field_names: dict[Any, str] = {}
         self._recomputed: dict[str, tuple[str, Callable[[Domain], Any]]] = {}
         self._constants: dict[Any, Array] = {}
         self._selections: dict[Any, tuple[str, list[int]]] = {}
@@ -74,28 +74,28 @@ class Binder:
         self.unknowns = Unknowns([*problem.species] or [ONLY], degree, self.view, self.value_of)
 
     def symbol(self, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
-        """A new coefficient that is a polynomial on each cell."""
+        """Make a new coefficient that is a polynomial on each cell."""
         element = simplex.lagrange(self.dim, degree, shape)
         return ufl.Coefficient(ufl.FunctionSpace(self.ufl_domain, element))
 
     def constant(self, value: Any) -> Any:
-        """A symbol with one value everywhere."""
+        """Make a symbol that has one value everywhere."""
         return self.view(np.array(value, np.float64))
 
     def view(self, values: Array, degree: int | None = None) -> Any:
-        """A symbol that follows the array: as a tensor, or as the nodal values of a degree."""
+        """Make a symbol that follows the array, as a tensor or as the nodal values of a degree."""
         symbol = self.symbol(0, values.shape) if degree is None else self.symbol(degree)
         self._constants[symbol] = values.reshape(-1)[: symbol.ufl_element().dim]
         return symbol
 
     def selection(self, kind: str, markers: list[int]) -> Any:
-        """A symbol that is 1 on the cells or facets with these markers, and 0 on the others."""
+        """Make a symbol that is 1 on the cells or facets with these markers, and 0 elsewhere."""
         symbol = self.symbol()
         self._selections[symbol] = (kind, markers)
         return symbol
 
     def coefficient(self, key: str, given: Coefficient, shapes: Sequence[tuple[int, ...]]) -> Any:
-        """The bound coefficient, which must have one of `shapes`."""
+        """Bind a coefficient, which must have one of the `shapes`."""
         if isinstance(given, Mapping):
             return self._by_region(key, given, shapes)
         expression = self._as_ufl(key, given)
@@ -105,27 +105,27 @@ class Binder:
                 f"{key}: got {_describe(expression.ufl_shape)}. "
                 f"On this {self.dim}D mesh, give {wanted}."
             )
-        if extract_type(expression, ufl.Argument) or _is_condition(expression):
+        if extract_type(expression, ufl.Argument) or isinstance(expression, ufl.classes.Condition):
             raise InputError(f"{key}: give a value, not a condition or a test or trial function.")
         return self.bound(key, expression)
 
     def vector(self, key: str, given: Coefficient) -> Any:
         """Bind a vector coefficient, which in 1D may be given as its one component."""
-        found = self.coefficient(key, given, [(self.dim,), *[()] * (self.dim == 1)])
+        found = self.coefficient(key, given, [(1,), ()] if self.dim == 1 else [(self.dim,)])
         return found if found.ufl_shape else ufl.as_vector([found])
 
     def datum(self, key: str, given: Coefficient) -> Any:
-        """A scalar that is free of the unknowns."""
+        """Bind a scalar that must be free of the unknowns."""
         self.refuse_unknowns(key, expression := self.coefficient(key, given, [()]))
         return expression
 
     def refuse_unknowns(self, key: str, expression: Any) -> None:
-        for name in self.unknowns.used_in(expression):
-            raise InputError(f"{key}: it cannot depend on {name}. Write it without that.")
+        if names := self.unknowns.used_in(expression):
+            raise InputError(f"{key}: it cannot depend on {names[0]}. Write it without that.")
 
     def evaluator(self, key: str, expression: Any) -> Callable[[Array], Array]:
-        """A bound expression in the coordinates and numbers, as a function of points."""
-        if not self._constants.keys() >= set(ufl.algorithms.extract_coefficients(expression)):
+        """Turn a bound expression in the coordinates and numbers into a function of points."""
+        if not self._constants.keys() >= set(extract_coefficients(expression)):
             raise InputError(f"{key}: it cannot use fields, regions or t. Write it without them.")
         enclosure = Enclosure(expression)
         return lambda points: np.asarray(
@@ -133,21 +133,21 @@ class Binder:
         )
 
     def is_uniform(self, expression: Any) -> bool:
-        """Whether a bound expression is the same everywhere. It may depend on the time."""
+        """Tell whether a bound expression is the same everywhere. It may depend on the time."""
         return not extract_type(expression, ufl.classes.GeometricQuantity) and all(
             symbol not in self._steps if symbol in self.series else symbol in self._constants
-            for symbol in ufl.algorithms.extract_coefficients(expression)
+            for symbol in extract_coefficients(expression)
         )
 
     def is_free_of_place(self, expression: Any) -> bool:
-        """Whether it is uniform, whatever the unknowns are."""
+        """Tell whether a bound expression is uniform and free of the unknowns."""
         return self.is_uniform(expression) and not self.unknowns.used_in(expression)
 
     def holds_time(self, *expressions: Any) -> bool:
-        symbols = (
-            s for e in expressions for s in ufl.algorithms.extract_coefficients(ufl.as_ufl(e))
+        """Tell whether any of the bound expressions depends on the time."""
+        return any(
+            s in self.series for e in expressions for s in extract_coefficients(ufl.as_ufl(e))
         )
-        return not self.series.keys().isdisjoint(symbols)
 
     def function_of_time(self, expression: Any) -> Callable[[float | None], float]:
         """Turn an expression that is the same everywhere into a Python function of the time."""
@@ -160,7 +160,7 @@ class Binder:
         return value
 
     def slopes_in_time(self, expression: Any) -> Callable[[float | None], Array]:
-        """The derivatives of a uniform expression by the parameters."""
+        """Differentiate a uniform expression by the parameters, as a function of the time."""
         symbol, units = self.parameters.symbol, np.eye(len(self.parameters))
         if not self.parameters.are_in(expression):
             return lambda _time: np.zeros(len(units))
@@ -178,28 +178,28 @@ class Binder:
         return self.function_of_time(expression)(None) if is_number else None
 
     def shape_symbol(self) -> Any:
-        """The domain's `shape`."""
+        """Give the symbol for the domain's `shape`."""
         assert self._domain.shape is not None
         self._functions[SHAPE] = self._domain.shape
         return self._field_symbol(self._domain.shape)
 
     def is_smooth(self, expression: Any) -> bool:
-        """Whether a bound expression has no choice in it, and no field that is constant by cell."""
-        fields = set(ufl.algorithms.extract_coefficients(expression)) - self._constants.keys()
+        """Tell whether a bound expression has no condition and no piecewise constant field."""
+        fields = set(extract_coefficients(expression)) - self._constants.keys()
         fields -= self.series.keys() - self._steps.keys()
         by_cell = any(field.ufl_element().embedded_superdegree == 0 for field in fields)
         return not by_cell and not extract_type(expression, ufl.classes.Condition)
 
     def condition(self, key: str, given: Any) -> Any:
-        """1 where the condition holds and 0 elsewhere; no condition holds everywhere."""
+        """Bind a condition as 1 where it holds and 0 elsewhere. None holds everywhere."""
         if given is None or isinstance(given, bool):
             return ufl.as_ufl(int(given is not False))
-        if not _is_condition(given):
+        if not isinstance(given, ufl.classes.Condition):
             raise InputError(f"{key}: this is not a condition. Give one such as x[0] < 0.5.")
         return self.bound(key, ufl.conditional(given, 1, 0))
 
     def bound(self, key: str, expression: Any) -> Any:
-        """Any UFL expression with symbols for its functions and constants."""
+        """Replace the functions and constants in any UFL expression by symbols."""
         replacements, stand_ins = {}, self.parameters.stand_ins
         self.parameters.check(key, expression)
         expression = self.interfaces.substituted(key, expression) if self._fits else expression
@@ -208,7 +208,7 @@ class Binder:
             replacements[constant] = (
                 stand_ins[constant] if is_own else self.constant(constant.value)
             )
-        for function in ufl.algorithms.extract_coefficients(expression):
+        for function in extract_coefficients(expression):
             if isinstance(function, FUNCTIONS):
                 replacements[function] = self._field_symbol(function)
             elif isinstance(function, NormalVelocity):
@@ -241,68 +241,68 @@ class Binder:
         return symbol
 
     def at(self, symbol: Any, time: float | None) -> float:
-        """A series' value, or its place among its functions."""
+        """Give a series' value at a time, or the fractional index among the series' functions."""
         assert time is not None
-        return (
-            self.tables[symbol].at(time)
-            if symbol in self.tables
-            else float(self.series[symbol].at(time))
-        )
+        return float(self.tables.get(symbol, self.series[symbol]).at(time))
 
     def number_of(self, symbol: Any, component: int, time: float | None) -> Any:
-        """The value of a uniform symbol; None for any other."""
+        """Give the value of a uniform symbol, or None for any other symbol."""
         if symbol in self.series and symbol not in self._steps:
             return np.float64(self.at(symbol, time))
         return self._constants[symbol][component] if symbol in self._constants else None
 
     def range_of(self, symbol: Any, component: int, grid: Grid) -> Interval:
-        """The least and the greatest value that a symbol takes at any node and time. Collective."""
+        """Bound a symbol at the nodes of this one mesh, over the whole run. Collective."""
         values: Any = [-np.inf, np.inf]
-        names = [name for name, other in self._field_symbols.items() if other is symbol]
         if symbol in self._steps:
             values = [self.range_of(step, component, grid) for step in self._steps[symbol]]
-        elif self._span and (series := self.series.get(symbol)) is not None:
-            values = [self._span.start, self._span.end] if series.table is None else series.table[1]
-        elif symbol in self._constants:
-            values = self._constants[symbol][component]
-        elif names:
-            values = grid.fields[names[0]].values[:, component :: math.prod(symbol.ufl_shape)]
+        elif symbol in self._field_names:
+            values = nodal_range(self._value(grid, symbol), symbol, component)
+        elif (uniform := self._uniform_values(symbol)) is not None:
+            values = uniform[component :: math.prod(symbol.ufl_shape)]
         return np.float64(smallest(self.comm, values)), np.float64(largest(self.comm, values))
 
     def hull(self, symbol: Any, grid: Grid, cells: Array, facets: Array) -> Array | None:
-        """Values between which a symbol stays in these cells, on any finer mesh and at any time.
+        """List values between which a symbol stays in these cells, on any finer mesh at any time.
 
-        They are laid out as nodal values, with one row for each cell or a single row for all. For
-        a symbol that later meshes compute anew, there are none.
+        The values are laid out as nodal ones, with one row for each cell or a single row for all.
+        A symbol that later meshes compute anew gives None.
         """
         if symbol in self._steps:
             steps = [self.hull(step, grid, cells, facets) for step in self._steps[symbol]]
-            known = [each for each in steps if each is not None]
-            return np.hstack([reduce(np.minimum, known), reduce(np.maximum, known)])
+            return np.hstack(extremes(each for each in steps if each is not None))
+        if symbol in self._selections:
+            chosen = self._value(grid, symbol)
+            return np.asarray(chosen[(cells, facets)[: chosen.ndim - 1]])
+        if (name := self._field_names.get(symbol)) is not None and name not in self._recomputed:
+            return _bernstein_coefficients(self.dim, grid.fields[name], cells)
+        return self._uniform_values(symbol)
+
+    def _uniform_values(self, symbol: Any) -> Array | None:
+        """List a constant's values, or those between which a series stays during the run."""
         if self._span and (series := self.series.get(symbol)) is not None:
             ends = np.array([self._span.start, self._span.end])
             times, values = series.table or (ends, ends)
             return np.append(series.at(ends), values[(ends[0] <= times) & (times <= ends[1])])
-        if symbol in self._constants:
-            return self._constants[symbol]
-        if symbol in self._selections:
-            chosen = self._value(grid, symbol)
-            return np.asarray(chosen[(cells, facets)[: chosen.ndim - 1]])
-        for name, other in self._field_symbols.items():
-            if other is symbol and name not in self._recomputed:
-                return _bernstein_coefficients(self.dim, grid.fields[name], cells)
-        return None
+        return self._constants.get(symbol)
 
     def is_never_negative(self, expression: Any, grid: Grid) -> bool:
-        """Whether interval arithmetic proves that. Collective."""
+        """Tell whether interval arithmetic proves that an expression is never negative.
+
+        Collective.
+        """
         box = [np.pad(x, (0, 3 - grid.dim))[None] for x in grid.bounds]
         least, _ = Enclosure(expression)(box[0], box[1], partial(self.range_of, grid=grid))
         return bool(least[0] >= 0)
 
     def _without_numbers(self, expression: Any) -> Any:
-        """Exponents stay, as they decide whether the expression is a polynomial."""
+        """Replace numbers by a symbol. Exponents stay, as they decide what is a polynomial."""
         nodes = list(unique_post_traversal(expression))
-        numbers = list(dict.fromkeys(float(n) for node in nodes for n in _numbers_in(node)))
+        numbers = list(
+            dict.fromkeys(
+                float(n) for node in nodes for n in node.ufl_operands if _is_free_number(node, n)
+            )
+        )
         if not numbers:
             return expression
         symbol = self.constant(numbers)
@@ -310,29 +310,30 @@ class Binder:
         for node in nodes:
             operands = [rebuilt[operand] for operand in node.ufl_operands]
             for place, operand in enumerate(node.ufl_operands):
-                if _is_free_number(node, place):
+                if _is_free_number(node, operand):
                     operands[place] = symbol[numbers.index(float(operand))]
             rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
         return rebuilt[expression]
 
     def has_field(self, expression: Any) -> bool:
-        symbols = ufl.algorithms.extract_coefficients(expression)
-        return any(symbol in (*self._field_symbols.values(), *self._steps) for symbol in symbols)
+        """Tell whether a bound expression holds a function on the mesh."""
+        symbols = extract_coefficients(expression)
+        return any(symbol in self._field_names or symbol in self._steps for symbol in symbols)
 
     def has_zero_factor(self, expression: Any) -> bool:
-        """Whether the expression holds a field, or a constant that is zero at present."""
-        symbols = ufl.algorithms.extract_coefficients(expression)
+        """Tell whether the expression holds a field, or a constant that is zero at present."""
+        symbols = extract_coefficients(expression)
         return self.has_field(expression) or not all(
             np.all(self._constants.get(s, 1)) for s in symbols
         )
 
     def initial_grid(self) -> Grid:
-        """The given mesh, carrying every function bound so far. Collective."""
+        """Give the problem's mesh, with every function bound so far as a field. Collective."""
         return self._bare.with_fields(to_fields(self._domain, self._functions))
 
     def refreshed(self, grid: Grid) -> Grid:
-        """The grid with the fields that the user's functions compute on it. Collective."""
-        if missing := [name for name in self._field_symbols if name not in grid.fields]:
+        """Give the grid the fields that the user's callables compute on its mesh. Collective."""
+        if missing := [name for name in self._field_names.values() if name not in grid.fields]:
             raise InputError(f"resume: the stored mesh lacks the field '{missing[0]}'. Start anew.")
         if not self._recomputed or grid.mesh is self._domain.mesh:
             return grid
@@ -347,7 +348,7 @@ class Binder:
         return grid.with_fields({**grid.fields, **self._computed[grid.mesh]})
 
     def values(self, grid: Grid) -> Mapping[Any, Array]:
-        """The values on `grid` of the symbols made here, now or later, except plain `symbol`s."""
+        """Map the symbols made here, now or later, to their values. Plain `symbol`s have none."""
         values = _Values(partial(self._value, grid))
         values.update(self.interfaces.sides(grid))
         return values
@@ -373,7 +374,7 @@ class Binder:
             kind, markers = self._selections[symbol]
             present = grid.cell_markers if kind == "cell" else grid.facet_markers
             return np.isin(present, markers).astype(np.float64)[..., None]
-        return grid.fields[{s: name for name, s in self._field_symbols.items()}[symbol]].values
+        return grid.fields[self._field_names[symbol]].values
 
     def _as_ufl(self, key: str, given: Any) -> Any:
         if isinstance(given, ufl.core.expr.Expr):
@@ -384,11 +385,11 @@ class Binder:
                 raise InputError(f"{key}: {given} is not finite. Give a finite number.")
             return self.constant(given) if given else ufl.zero()
         if callable(given):
-            for name in (n for n, (_, compute) in self._recomputed.items() if compute is given):
-                return self._functions[name]
+            for name, (_, compute) in self._recomputed.items():
+                if compute is given:
+                    return self._functions[name]
             function = as_function(key, self._domain.mesh, given(self._domain))
-            self._field_symbol(function)
-            self._recomputed[next(reversed(self._functions))] = (key, given)
+            self._recomputed[self._field_names[self._field_symbol(function)]] = (key, given)
             return function
         if isinstance(given, list | tuple | np.ndarray) and len(given) > 0:
             entries = [self._as_ufl(key, entry) for entry in given]
@@ -403,9 +404,11 @@ class Binder:
         known = (name for name, other in self._functions.items() if other is function)
         name = next(known, f"coefficient {len(self._functions)}")
         self._functions[name] = function
-        if name not in self._field_symbols:
-            self._field_symbols[name] = self._like(function)
-        return self._field_symbols[name]
+        symbol = next((s for s, other in self._field_names.items() if other == name), None)
+        if symbol is None:
+            symbol = self._like(function)
+            self._field_names[symbol] = name
+        return symbol
 
     def _like(self, function: Any) -> Any:
         return self.symbol(function.ufl_element().embedded_superdegree, tuple(function.ufl_shape))
@@ -435,7 +438,7 @@ class Binder:
 
 
 class _Values(dict[Any, Array]):
-    """Each is computed when it is first read."""
+    """This dictionary computes a symbol's values when they are first read."""
 
     def __init__(self, compute: Callable[[Any], Array]) -> None:
         self._compute = compute
@@ -445,7 +448,7 @@ class _Values(dict[Any, Array]):
 
 
 def _bernstein_coefficients(dim: int, field: Field, cells: Array) -> Array:
-    """These bound a field between its nodes too."""
+    """Give a field's Bernstein coefficients, which bound the field between its nodes too."""
     if field.degree < 2:
         return np.asarray(field.values[cells])
     inverse = np.linalg.inv(simplex.bernstein(dim, field.degree))
@@ -453,43 +456,34 @@ def _bernstein_coefficients(dim: int, field: Field, cells: Array) -> Array:
 
 
 def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """`ufl.conditional`, which keeps a choice between zeros recognisable as zero."""
+    """Make a `ufl.conditional`, but keep a choice between zeros recognisable as zero."""
     if is_zero(chosen) and is_zero(otherwise):
         return ufl.as_ufl(chosen)
     return ufl.conditional(condition, chosen, otherwise)
 
 
 def zero_if_nan(derivative: Any) -> Any:
-    """Derivatives of tanh and the like come out as inf/inf far from a layer, where they vanish."""
+    """Replace NaN by 0, as derivatives of tanh and the like give inf/inf far from a layer."""
     if polynomial_degree(derivative) is not None:
         return derivative
     return ufl.conditional(ufl.ge(abs(derivative), 0), derivative, 0)
 
 
 def is_zero_number(given: Any) -> bool:
-    """Whether a coefficient, as the user gave it, is the number zero."""
+    """Tell whether a coefficient, as the user gave it, is the number zero."""
     return isinstance(given, Real) and given == 0
 
 
 def is_zero(expression: Any) -> bool:
-    """Whether the expression is a literal zero."""
+    """Tell whether the expression is a literal zero."""
     return isinstance(ufl.as_ufl(expression), ufl.classes.Zero)
 
 
-def _is_free_number(node: Any, place: int) -> bool:
-    operand = node.ufl_operands[place]
+def _is_free_number(node: Any, operand: Any) -> bool:
     if isinstance(node, ufl.classes.Power | ufl.classes.BesselFunction):
         return False
     is_sign = isinstance(operand, ufl.classes.IntValue) and abs(int(operand)) == 1
     return isinstance(operand, ufl.classes.RealValue) and not is_sign
-
-
-def _numbers_in(node: Any) -> list[Any]:
-    return [n for place, n in enumerate(node.ufl_operands) if _is_free_number(node, place)]
-
-
-def _is_condition(expression: Any) -> bool:
-    return isinstance(expression, ufl.classes.Condition)
 
 
 def _describe(shape: tuple[int, ...]) -> str:

@@ -15,7 +15,7 @@ from hpc_asfem.parallel import total
 
 
 class Bounds:
-    """Lists are by species. Every function here is collective.
+    """The bounds come as lists with an entry for each species. Every function here is collective.
 
     Water that enters a computed flow where no entry gives it a value is clean, and draws u to zero.
     Only the flow on a mesh shows whether any does, so this part of the proof is made on each mesh.
@@ -37,7 +37,7 @@ class Bounds:
             self._crossings = [_crossing(each.data) for each in schemes]
 
     def allowed(self, systems: Sequence[System]) -> list[Range]:
-        """The ranges that the data prove."""
+        """Give the ranges that the data prove on this mesh."""
         if not self._crossings:
             return self._if_clean_water_enters
         if (mesh := systems[0].grid.mesh) not in self._by_mesh:
@@ -45,12 +45,12 @@ class Bounds:
         return self._by_mesh[mesh]
 
     def kept(self, systems: Sequence[System]) -> list[Range | None]:
-        """The bounds that the solution is limited to, or None where it is not limited."""
+        """Give the bounds that the solution is limited to, or None where it is not limited."""
         return self._chosen(self.allowed(systems))
 
     @property
     def on_every_mesh(self) -> list[Range | None]:
-        """The bounds that hold on every mesh."""
+        """Give the bounds that hold on every mesh."""
         return self._chosen(self._if_clean_water_enters)
 
     def _chosen(self, ranges: Sequence[Range]) -> list[Range | None]:
@@ -60,7 +60,7 @@ class Bounds:
         ]
 
     def _enters(self, crossing: Kernel | None, system: System) -> bool:
-        """Whether clean water enters. A flow that changes may do so wherever it crosses at all."""
+        """Tell whether clean water enters. A changing flow may do so wherever it crosses at all."""
         if crossing is None:
             return False
         grid = system.grid
@@ -70,14 +70,14 @@ class Bounds:
 
 
 def _bare(data: Data) -> Any:
-    """An expression that is 1 where water may cross the boundary and no entry gives it a value."""
+    """Make the indicator of the boundary where water may cross and no entry gives it a value."""
     if not (data.flow and data.admits_clean_water):
         return 0
     return data.flow.is_open * (data.admits_flow - data.conditions.indicator(admits_flow))
 
 
 def _crossing(data: Data) -> Kernel | None:
-    """The kernel for the inflow through the bare part of each facet, and for that part's area."""
+    """Compile the inflow through the bare part of each facet, and the area of the bare part."""
     if not data.admits_clean_water:
         return None
     terms = [-_bare(data) * data.normal_flow, _bare(data)]

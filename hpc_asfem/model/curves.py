@@ -3,25 +3,25 @@
 from collections.abc import Sequence
 from typing import Any
 
-import dolfinx
 import numpy as np
 import ufl
 
-from hpc_asfem import compat
 from hpc_asfem.errors import InputError, format_point
-from hpc_asfem.grid import simplex
-from hpc_asfem.grid.curving import move_vertices
-from hpc_asfem.grid.grid import Grid, cell_vertices
+from hpc_asfem.grid.curving import move_vertices, planes_at_nodes
+from hpc_asfem.grid.grid import Grid, is_among
 from hpc_asfem.model.binding import Binder, choose
 from hpc_asfem.parallel import Array, collectively
 from hpc_asfem.problem import Curve
 
+# Newton's method doubles its digits in each step, so this reaches rounding with steps to spare.
 _NEWTON_STEPS = 8
-_FAR = 0.1  # Of a facet's size.
+# A given vertex may miss its curve by this share of a facet's size, which allows for coordinates of
+# few digits but not for a wrong formula.
+_FAR = 0.1
 
 
 class Curves:
-    """The curved walls that expressions give, or that the shape of a mesh of higher order does."""
+    """These are the curved walls, as expressions or a mesh of higher order describe them."""
 
     def __init__(self, binder: Binder, curves: Sequence[Curve], shape: Any) -> None:
         self._markers, self._evaluators = [], []
@@ -58,7 +58,7 @@ class Curves:
                     )
 
     def _offsets(self, index: int, points: Array) -> tuple[Array, Array]:
-        """The signed distances from a curve, to first order, and its unit normals."""
+        """Give the points' signed distances from a curve, to first order, and its unit normals."""
         values, *slope = (evaluate(points) for evaluate in self._evaluators[index])
         normals = np.pad(np.transpose(slope), ((0, 0), (0, 3 - len(slope))))
         with np.errstate(all="ignore"):
@@ -69,35 +69,24 @@ class Curves:
         """Move a new mesh's vertices onto their curves, within any flat side. Collective."""
         if not self._markers:
             return
-        mesh, count = grid.mesh, len(self._markers)
-        nodes = compat.cell_nodes(mesh)[:, simplex.facet_corners(grid.dim)].reshape(-1, grid.dim)
-        markers = grid.facet_markers.ravel()
-        shared = dolfinx.la.vector(mesh.geometry.index_map(), count + 9)
-        table = shared.array.reshape(-1, count + 9)
-        for index, own in enumerate(self._markers):
-            table[nodes[np.isin(markers, own)], index] = 1
-        flat = grid.facets.boundary[:, 0]
-        flat = flat[~np.isin(markers[flat], np.concatenate(self._markers))]
-        cells, facets = np.divmod(flat, grid.dim + 1)
-        normals = simplex.outward_normals(cell_vertices(mesh)[cells], facets)
-        planes = (normals[:, :, None] * normals[:, None]).reshape(-1, 1, 9)
-        np.add.at(table[:, count:], nodes[flat], planes)
-        shared.scatter_reverse(dolfinx.la.InsertMode.add)
-        shared.scatter_forward()
+        mesh, markers = grid.mesh, grid.facet_markers.ravel()
+        slots = [np.flatnonzero(np.isin(markers, own)) for own in self._markers]
+        on_curves = np.array([is_among(mesh, grid.facet_nodes(each)) for each in slots])
+        planes = planes_at_nodes(grid, np.setdiff1d(grid.facets.boundary, np.concatenate(slots)))
 
-        (moved,) = np.nonzero(table[:, :count].any(axis=1))
+        # A step d of Newton's method solves (Σ n nᵀ) d = Σ δ n, where δ is the distance from each
+        # curve and flat side at the vertex, and n its normal.
+        (moved,) = np.nonzero(on_curves.any(axis=0))
         targets = mesh.geometry.x.copy()
         for _ in range(_NEWTON_STEPS):
-            matrices, sums = table[moved, count:].reshape(-1, 3, 3), np.zeros((len(moved), 3, 1))
-            for index in range(count):
-                (on,) = np.nonzero(table[moved, index])
+            matrices, sums = planes[moved], np.zeros((len(moved), 3, 1))
+            for index, on in enumerate(on_curves[:, moved]):
                 distances, normals = map(np.nan_to_num, self._offsets(index, targets[moved[on]]))
                 matrices[on] += normals[:, :, None] * normals[:, None]
                 sums[on, :, 0] += distances[:, None] * normals
             targets[moved] -= (np.linalg.pinv(matrices, 1e-6, hermitian=True) @ sums)[..., 0]
         freedom = np.tile(np.eye(3, dtype=np.float64), (len(targets), 1, 1))
-        (held,) = np.nonzero(table[:, count:].any(axis=1))
-        planes = table[held, count:].reshape(-1, 3, 3)
-        freedom[held] -= np.linalg.pinv(planes, 1e-6, hermitian=True) @ planes
+        held = planes.any(axis=(1, 2))
+        freedom[held] -= np.linalg.pinv(planes[held], 1e-6, hermitian=True) @ planes[held]
         freedom[moved] = 0
         move_vertices(mesh, targets, freedom)

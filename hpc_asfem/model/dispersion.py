@@ -1,7 +1,6 @@
 """Mechanical dispersion: Scheidegger's tensor, from its lengths and the flow."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import ufl
@@ -10,27 +9,28 @@ from hpc_asfem.errors import InputError, warn
 from hpc_asfem.model.binding import Binder
 from hpc_asfem.problem import Dispersion
 
-_STAGNANT = 1e-100  # A speed that keeps 0/0 out of the tensor.
+# This speed is added in quadrature. It keeps 0/0 out of the tensor, and its square is not zero.
+_STAGNANT = 1e-100
 
 
 def dispersivities(binder: Binder, dispersion: Dispersion) -> dict[str, Any]:
-    """The bound lengths, by their keys."""
-    is_layered = dispersion.vertical is not None and binder.dim == 3
-    if dispersion.vertical is not None and not is_layered:
+    """Bind the dispersion lengths, and give them by their keys."""
+    across = 0 if dispersion.transverse is None else dispersion.transverse
+    lengths = {"longitudinal": dispersion.longitudinal, "transverse": across}
+    if dispersion.vertical is not None and binder.dim == 3:
+        lengths["vertical"] = dispersion.vertical
+    elif dispersion.vertical is not None:
         warn("equation.dispersion.vertical has no effect, because the mesh is not 3D.")
     if dispersion.transverse is None and binder.dim > 1:
         raise InputError("equation.dispersion: give it the keys longitudinal and transverse.")
-    if dispersion.transverse is None:
-        dispersion = replace(dispersion, transverse=0)
     return {
-        f"dispersion.{name}": binder.coefficient(
-            f"equation.dispersion.{name}", getattr(dispersion, name), [()]
-        )
-        for name in ("longitudinal", "transverse", *["vertical"] * is_layered)
+        f"dispersion.{name}": binder.coefficient(f"equation.dispersion.{name}", length, [()])
+        for name, length in lengths.items()
     }
 
 
 def dispersion_tensor(b: Any, lengths: Iterable[Any]) -> Any:
+    """Build D = α_T |b| I + (α_L - α_T) b bᵀ / |b| from the lengths α_L, α_T and perhaps α_V."""
     along, across, *vertical = lengths
     speed = ufl.sqrt(ufl.dot(b, b) + _STAGNANT**2)
     tensor = across * speed * ufl.Identity(len(b)) + (along - across) / speed * ufl.outer(b, b)

@@ -14,16 +14,13 @@ from hpc_asfem.grid import simplex
 
 @functools.cache
 def enriched(dim: int, degree: int, bubble_degree: int) -> Any:
-    """A cell's basis of V: the bubbles, then the Lagrange functions of U.
+    """Make a cell's basis of V, which has the bubbles and then the Lagrange functions of U.
 
     The bubbles are orthonormal and orthogonal to those that U already has.
     """
     cell, legendre = simplex.CELL_TYPES[dim], basix.PolynomialType.legendre
-    points, weights = basix.make_quadrature(
-        cell, 2 * bubble_degree, basix.QuadratureType.gauss_jacobi
-    )
-    weights = np.asarray(weights)
-    corners = simplex.barycentric(np.asarray(points))
+    points, weights = simplex.quadrature(dim, 2 * bubble_degree, basix.QuadratureType.gauss_jacobi)
+    corners = simplex.barycentric(points)
     factors = basix.tabulate_polynomials(legendre, cell, bubble_degree - dim - 1, points)
     root = np.sqrt(weights / weights.sum())
     # The factors come in order of degree, so QR leaves the bubbles of U in the first columns.

@@ -15,29 +15,38 @@ from hpc_asfem.parallel import Array
 from hpc_asfem.problem import SAME_TIME, Time
 
 Bounds = Callable[[Array, Array], tuple[Array, Array]]
-_SWING = 0.55  # Of a datum's range: what it may do between two events.
-_FOOT, _LOPSIDED = 1e-6, 0.02  # A lesser swing counts if it is nearly all in one half.
+# Between two events a datum may change by this share of its range. The share is a little over half,
+# so that halving a steady rise once is enough.
+_SWING = 0.55
+# A change of more than the first share of the range counts too if one half of its interval has less
+# than the second share of it. This marks the foot of a pulse.
+_FOOT, _LOPSIDED = 1e-6, 0.02
+# Each event ends a step, so a datum with more events than this is refused.
 _MOST_EVENTS = 200_000
-_MOST_TURNS = 400  # Of joining. Each turn can undo one halving, and there are about 100 at most.
+# Each turn of joining can undo one halving, and there are about 100 halvings at most.
+_MOST_TURNS = 400
 # A comparison in a case file switches this share before or after the number that it names.
 _COMPARED = 1e-13
 #: Stops that differ by less than this share of their time are one, as those of t < 1 and t > 1 are.
 SAME_STOP = 3 * _COMPARED
-_FINEST = 4e-16  # Of the time. An interval of this length has hardly a number inside it.
+# An interval of this share of its time is two roundings long, and cannot be halved.
+_FINEST = 4e-16
 # A datum is brief if its integral is less than this share of its range times the run's length. Its
 # tails then count by their integral, as a long step would multiply even a tiny value.
 _BRIEF = 1e-3
-_SAMPLES = 1024  # Intervals on which a datum's range is first bounded.
-_MOST_ROUNDS = 12  # In which the bound of the range is tightened.
+# A datum's range is first bounded on this many intervals, about one for each `_BRIEF` of the run.
+_SAMPLES = 1024
+# Each round that tightens the bound of the range at least halves it, or else is the last.
+_MOST_ROUNDS = 12
 
 
 def just_before(time: float, step: float) -> float:
-    """Where a step's last stage takes the data, so that a jump at its end has not yet happened."""
+    """Give the time at which a step's last stage takes the data, before any jump at its end."""
     return time - min(2 * SAME_STOP * (abs(time) or step), step / 8)
 
 
 def time_factors(binder: Binder, data: Sequence[Any]) -> list[Callable[[float | None], float]]:
-    """Functions of the time that together determine the data."""
+    """List functions of the time that together determine the data."""
     parts = dict.fromkeys(part for datum in data for part in _uniform_parts(binder, datum))
     return [
         partial(binder.at, part) if part in binder.series else binder.function_of_time(part)
@@ -46,7 +55,10 @@ def time_factors(binder: Binder, data: Sequence[Any]) -> list[Callable[[float | 
 
 
 def _uniform_parts(binder: Binder, node: Any) -> Iterator[Any]:
-    """The largest ones that depend on the time. A condition stands as 1 or 0."""
+    """Yield the largest parts of an expression that depend on the time alone.
+
+    A condition stands as 1 or 0.
+    """
     if isinstance(node, ufl.classes.MultiIndex | ufl.classes.Label) or not binder.holds_time(node):
         return
     if isinstance(node, ufl.classes.Condition) and binder.is_free_of_place(node):
@@ -61,7 +73,7 @@ def _uniform_parts(binder: Binder, node: Any) -> Iterator[Any]:
 
 
 def _inner_parts(binder: Binder, node: Any) -> Iterator[Any]:
-    """The smooth terms and factors in time that another one beside them could hide."""
+    """Yield the smooth terms and factors in time that another one beside them could hide."""
     if isinstance(node, ufl.classes.MultiIndex | ufl.classes.Label) or not binder.holds_time(node):
         return
     if isinstance(node, ufl.classes.Sum | ufl.classes.Product) and all(
@@ -77,7 +89,7 @@ def _inner_parts(binder: Binder, node: Any) -> Iterator[Any]:
 def events(
     binder: Binder, data: list[tuple[str, Any]], box: tuple[Array, Array], time: Time
 ) -> Array:
-    """The times at which expressions jump or swing. `box` holds the mesh.
+    """Find the times at which expressions jump or swing. `box` is the mesh's bounding box.
 
     A pulse that double precision cannot hold is refused.
     """
@@ -102,7 +114,7 @@ def events(
 
 
 def joined(fixed: Array, more: list[Array], time: Time) -> Array:
-    """The fixed times, and those of `more` that lie between them, apart from all others."""
+    """Add to the fixed times those of `more` that lie between them, apart from all others."""
     times = np.sort(np.concatenate([[], *more]))
     times = times[(fixed[0] < times) & (times < fixed[-1])]
     after, slack = np.searchsorted(fixed, times), SAME_STOP * time.magnitude(times)
@@ -112,7 +124,7 @@ def joined(fixed: Array, more: list[Array], time: Time) -> Array:
 
 
 def too_short(key: str, when: float, time: Time) -> InputError:
-    """The refusal of a pulse that double precision cannot hold."""
+    """Make the error for a pulse that double precision cannot hold."""
     if time.magnitude(when) > abs(when):
         when, cure = 0.0, "Shorten the run"
     else:
@@ -125,7 +137,7 @@ def too_short(key: str, when: float, time: Time) -> InputError:
 
 
 def _as_written(times: Array, time: Time) -> Array:
-    """Undoes the rounding that comparisons allow, which would change a short pulse's length."""
+    """Undo the rounding that comparisons allow, which would change a short pulse's length."""
     short = np.array([float(f"{each:.12g}") for each in times.tolist()])
     short[np.abs(times) <= SAME_STOP * time.magnitude(0)] = 0
     is_near = np.abs(short - times) <= 1.1 * _COMPARED * time.magnitude(times)
@@ -133,7 +145,10 @@ def _as_written(times: Array, time: Time) -> Array:
 
 
 def _bounds(binder: Binder, expression: Any, box: tuple[Array, Array], time: Time) -> Bounds:
-    """Over the mesh and intervals of time. Tables have their own events, and count as fixed."""
+    """Make the function that bounds an expression over the mesh and over intervals of time.
+
+    Tables have their own events, and count as fixed here.
+    """
     enclosure = Enclosure(expression)
 
     def bounds(starts: Array, ends: Array) -> tuple[Array, Array]:
@@ -150,7 +165,7 @@ def _bounds(binder: Binder, expression: Any, box: tuple[Array, Array], time: Tim
 
 
 class _Profile:
-    """How one scalar expression changes over the run, as its bounds show it."""
+    """A profile finds from interval bounds when one scalar expression changes during the run."""
 
     def __init__(self, key: str, bounds: Bounds, time: Time, is_outer: bool) -> None:
         """Unless the part `is_outer`, it only counts if it changes in a small share of the run."""
@@ -186,11 +201,11 @@ class _Profile:
             self.times = np.append(self._first, self.times)
 
     def _at(self, times: Array) -> Array:
-        """Rows of the least and the greatest value on the mesh."""
+        """Give the least and the greatest value on the mesh at each time, as two rows."""
         return np.array(self._bounds(times, times))
 
     def _first_time(self) -> float:
-        """Where the search begins. It skips a singularity at the start, to find a pulse there."""
+        """Choose where the search begins, past any singularity that would hide an early pulse."""
         start = self._time.start
         if np.isfinite(self._at(np.array([start]))).all():
             return start + max(2 * _COMPARED * abs(start), 1e-290)
@@ -206,7 +221,7 @@ class _Profile:
         return np.asarray(ends - starts > _FINEST * self._time.magnitude(starts))
 
     def _moves(self, starts: Array, ends: Array) -> Array:
-        """How far the bounds go beyond those at either end. The arrays may have any shape."""
+        """Measure how far the bounds on each interval go beyond those at either of its ends."""
         pairs = np.array([[starts, starts, ends], [ends, starts, ends]]).reshape(2, -1)
         sides = (side.reshape(3, *starts.shape) for side in self._bounds(*pairs))
         (least, *low), (most, *high) = sides
@@ -236,7 +251,7 @@ class _Profile:
         return np.unique(np.concatenate(cuts))
 
     def _measure(self, grid: Array) -> Array:
-        """Renew the range from the bounds between these times. Gives each interval's move."""
+        """Renew the range from the bounds between these times, and give each interval's move."""
         known = [side[np.isfinite(side)] for side in self._bounds(grid[:-1], grid[1:])]
         moves = np.nan_to_num(self._moves(grid[:-1], grid[1:]), posinf=0)
         spread = max([moves.max(), *(np.ptp(side) for side in known if len(side))])
@@ -253,6 +268,7 @@ class _Profile:
         return float((np.abs(values - offsets[:, None]) @ np.diff(grid)).max())
 
     def _is_wild(self, starts: Array, ends: Array) -> Array:
+        """Tell whether the expression changes so much in each interval that it needs an event."""
         middles = (starts + ends) / 2
         moves = self._moves(np.array([starts, starts, middles]), np.array([ends, middles, ends]))
         whole, *halves = np.nan_to_num(moves, posinf=0) if self._has_pole else moves
@@ -263,7 +279,7 @@ class _Profile:
         return np.asarray(is_large | (is_foot & (np.minimum(*halves) < _LOPSIDED * whole)))
 
     def _halved(self) -> Array:
-        """The times that halve the intervals in which the bounds move by much of their range."""
+        """Halve the intervals in which the bounds move by much of their range; list the ends."""
         starts, ends = np.array([self._first]), np.array([self._last])
         cuts = [starts, ends]
         while (wild := self._is_wild(starts, ends) & self._can_halve(starts, ends)).any():

@@ -22,12 +22,15 @@ from hpc_asfem.problem import Domain, Goal
 from hpc_asfem.settings import check_choice, refuse_clashes
 
 _KINDS = {"cell": "cell", "exterior_facet": "boundary"}
+# The goal's quadrature is far more exact than the tolerances that a goal is usually given.
 _RTOL = 1e-8
+# The null rule counts polynomials below this degree as resolved.
+# The goal's own rules are exact for them.
 _ORDER = 7
 
 
 class GoalQuadrature(NamedTuple):
-    """A level's cells and facets, subdivided where the goal's region or weight cuts them."""
+    """These are a level's entities, subdivided where the goal's region or weight cuts them."""
 
     pieces: Regions
     error: float
@@ -40,7 +43,7 @@ class GoalQuadrature(NamedTuple):
 
 
 class BoundGoal:
-    """The goal as an integrand for each kind of entity, in terms of the placeholder `u`."""
+    """A bound goal has an integrand for each kind of entity, in terms of the placeholder `u`."""
 
     def __init__(self, data: Data, key: str, goal: Goal, domain: Domain) -> None:
         self.key, self.goal = key, goal
@@ -123,7 +126,7 @@ class BoundGoal:
 
 
 class GoalIntegrands:
-    """q, and the quadrature that it needs. Every function here is collective."""
+    """These are the integrands of q with their quadrature. Every function here is collective."""
 
     def __init__(
         self,
@@ -135,7 +138,8 @@ class GoalIntegrands:
         self.key, self.u, self._data = bound.key, bound.u, data
         self.by_kind = {kind: self._in_flow(each, forms) for kind, each in bound.by_kind.items()}
         self.is_flux = bound.goal.flux
-        self._comm, self._goal, offsets = data.comm, bound.goal, {}
+        self._comm, self._goal = data.comm, bound.goal
+        offsets = {}
         self._given, self._known = bound.by_kind, WeakKeyDictionary[Any, GoalQuadrature]()
         if bound.goal.over == "boundary" and bound.goal.on is not None:
             check_on_boundary(data, snapshot, f"{bound.key}.on", bound.goal.on)
@@ -147,7 +151,9 @@ class GoalIntegrands:
             self.by_kind["boundary"], offsets["boundary"] = linear, rest
         # A weight on u or on its gradient shows itself when u is one of these.
         x = ufl.SpatialCoordinate(data.domain)
-        probes = [data.binder.constant(1.0)] + [*x] * (bound.goal.functional is not None)
+        probes = [data.binder.constant(1.0)]
+        if bound.goal.functional is not None:
+            probes.extend(x)
         self._subdividers, self._of_weights = {}, {}
 
         def subdivider(kind: str, watched: list[Any]) -> Subdivider:
@@ -174,7 +180,7 @@ class GoalIntegrands:
         self._changes = data.binder.holds_time(*bound.by_kind.values(), *offsets.values())
 
     def of(self, u: Any, forms: Forms) -> dict[str, Any]:
-        """The whole integrand on each kind of entity, for a solution of these forms."""
+        """Give the whole integrand on each kind of entity, for a solution u of these forms."""
         subject = {self.u: sum(forms.outward_flux(u)) if self.is_flux else u}
         return {k: ufl.replace(self._in_flow(e, forms), subject) for k, e in self._given.items()}
 
@@ -211,7 +217,7 @@ class GoalIntegrands:
 
 
 class GoalFunctional:
-    """Assembles the linear part of q on a test space."""
+    """The functional assembles the linear part of q on a test space."""
 
     def __init__(self, data: Data, integrands: GoalIntegrands, element: Any) -> None:
         """Collective."""
@@ -228,7 +234,7 @@ class GoalFunctional:
         )
 
     def assemble(self, snapshot: Snapshot, space: Space, quadrature: GoalQuadrature) -> list[Array]:
-        """Collective."""
+        """Assemble the vector of q, and refuse a weight that is not finite. Collective."""
         chunks = self._integral.chunks(snapshot.cells, quadrature.pieces)
         vector = space.assemble(chunks, snapshot.grid.dim + 1)
         if total(snapshot.grid.comm, [np.count_nonzero(~np.isfinite(part)) for part in vector]):

@@ -45,12 +45,14 @@ _LEVELS, _SIDES, _MISFIT = "(levels)", "(sides)", "(misfit)"
 # While it is being cut it also has each interpolant's mean error in the uncut cell, that error over
 # the cell's range, and whether an interface may still hide in the cell.
 _GAPS, _BENDS, _HIDING = "(gaps)", "(bends)", "(hiding)"
-_MOST_ADDED = 50_000  # Cells that may be added to find curved interfaces, before a solve is needed.
-_MOST_STRETCH = 0.5  # Beyond it, a first-order correction of a cell's volume means nothing.
+# At most this many cells are added to find curved interfaces, which bounds the work before a solve.
+_MOST_ADDED = 50_000
+# Beyond this share, a first-order correction of a cell's volume means nothing.
+_MOST_STRETCH = 0.5
 
 
 class Misfit(NamedTuple):
-    """How the true interfaces differ from the mesh's. Arrays are by cell, with the ghosts."""
+    """A misfit says for each cell and ghost how the true interfaces differ from the mesh's."""
 
     stretches: Array
     """The true volume over that of the cell."""
@@ -63,12 +65,12 @@ class Misfit(NamedTuple):
 
 
 class Interfaces:
-    """The interfaces of one problem. Every function that takes a grid is collective."""
+    """These are the interfaces of one problem. Every function that takes a grid is collective."""
 
     def __init__(
         self, symbol: Callable[[], Any], materials: Iterable[Any], rounding: float
     ) -> None:
-        """`symbol` makes a new one that is constant by cell, and `rounding` is the domain's.
+        """`symbol` makes a symbol that is constant by cell. `rounding` is the mesh's precision.
 
         A curved jump is fitted only if it is in one of the `materials`, whose averages over a
         cell would be wrong. Any other is integrated as it is, which leaves no error of shape.
@@ -98,16 +100,16 @@ class Interfaces:
 
     @property
     def are_cut_anew(self) -> bool:
-        """Whether each mesh is made from whole cells. A curved wall bends even a flat cut."""
+        """Tell whether each mesh is cut from whole cells. A curved wall bends even a flat cut."""
         return self.are_curved or bool(self and self.project)
 
     def are_in(self, expression: Any, curved: bool = False) -> bool:
-        """Whether a bound expression has any of them, or any that is `curved`."""
+        """Tell whether a bound expression holds any interface, or any `curved` one."""
         symbols = ufl.algorithms.extract_coefficients(ufl.as_ufl(expression))
         return any(z.side in symbols and not (curved and z.is_flat) for z in self._zones.values())
 
     def substituted(self, key: str, expression: Any) -> Any:
-        """The expression with a test of the cell in the place of each condition that is fitted."""
+        """Replace each condition that is fitted by a test of the cell's side."""
         if key.startswith(_NOT_IN_CELLS):
             return expression
         zones = {}
@@ -143,7 +145,7 @@ class Interfaces:
         return Zone(key, self._symbol(), levels, logic)
 
     def sides(self, grid: Grid) -> dict[Any, Array]:
-        """The value of each zone's symbol on each cell."""
+        """Give the value of each zone's symbol on each cell."""
         zones, count = list(self._zones.values()), len(grid.cell_markers)
         if _SIDES in grid.fields:
             columns = list(grid.fields[_SIDES].values.T)
@@ -153,7 +155,7 @@ class Interfaces:
         return {z.side: c.astype(float)[:, None] for z, c in zip(zones, columns, strict=True)}
 
     def misfit(self, grid: Grid) -> Misfit:
-        """How the true interfaces differ from those of the grid."""
+        """Give the differences between the true interfaces and those of the grid."""
         if _MISFIT in grid.fields:
             rows = grid.fields[_MISFIT].values
             return Misfit(rows[:, 0].copy(), rows[:, 1], rows[:, 2] > 0, rows[:, 3:].copy())
@@ -163,9 +165,10 @@ class Interfaces:
         return Misfit(np.ones(len(mixed)), zeros[:, 0], mixed, zeros)
 
     def counterparts(self, grid: Grid, points: Array, found: Located) -> Array:
-        """The points, each shifted by the gap between the true and the meshed interface.
+        """Shift each point beside an interface by the gap between the true and the meshed one.
 
-        A point counts as beside an interface if it is in a cell that is, or within the gap of one.
+        A point is beside an interface if its cell touches the interface, or if it lies within the
+        gap.
         """
         points, curved = np.pad(points, ((0, 0), (0, 3 - grid.dim))), self._curved
         steps, nearest = np.zeros(points.shape), np.full(len(points), np.inf)
@@ -183,7 +186,7 @@ class Interfaces:
         return np.asarray((points + np.nan_to_num(steps))[:, : grid.dim])
 
     def fitted(self, grid: Grid, sharing: Sharing) -> Grid:
-        """The grid with facets on the interfaces. It keeps its fields exactly."""
+        """Cut the grid so that the interfaces lie on facets. The fields are kept exactly."""
         if not self.are_cut_anew:
             is_cut = self and total(grid.comm, self._mixed_cells(grid, self._zones.values()))
             return self._cut(self._snapped(grid, sharing), sharing) if is_cut else grid
@@ -205,7 +208,7 @@ class Interfaces:
                 )
 
     def _at_nodes(self, grid: Grid, level: LevelSet) -> Array:
-        """The values that the mesh is cut by. All ranks have the same at a node."""
+        """Give the values that the mesh is cut by. All ranks have the same value at a node."""
         x, size = np.asarray(grid.mesh.geometry.x), grid.diagonal()
         values = np.zeros(len(x))
         if _LEVELS in grid.fields and not level.is_flat:
@@ -222,7 +225,7 @@ class Interfaces:
         return np.asarray(self._at_nodes(grid, level)[compat.cell_nodes(grid.mesh)])
 
     def _mixed_cells(self, grid: Grid, zones: Iterable[Zone]) -> Array:
-        """Whether any of the zones holds in only a part of each cell."""
+        """Tell whether any of the zones holds in only a part of each cell."""
 
         def ranges(level: LevelSet) -> Interval:
             values = self._at_corners(grid, level)
@@ -235,7 +238,7 @@ class Interfaces:
         return found
 
     def _needed(self, grid: Grid, level: LevelSet) -> Array:
-        """The owned cells in which the level set may bound a zone."""
+        """Find the owned cells in which the level set may bound a zone."""
         zones = [zone for zone in self._zones.values() if level in zone.levels.values()]
         return self._mixed_cells(grid, zones)[: grid.owned]
 
@@ -261,7 +264,7 @@ class Interfaces:
     def _resolved(self, grid: Grid, sharing: Sharing) -> tuple[Grid, Array]:
         """Refine until the interpolants show each curved interface, as far as that is affordable.
 
-        Also gives the owned cells in which they still do not.
+        The second result marks the owned cells in which an interface may still hide.
         """
         most, least = grid.cell_map.size_global + _MOST_ADDED, np.abs(grid.bounds).max()
         while True:
@@ -279,7 +282,7 @@ class Interfaces:
 
     @staticmethod
     def _depth(grid: Grid, level: LevelSet) -> float:
-        """How far the function is known to reach on both sides of zero."""
+        """Find how far the function is known to reach on both sides of zero."""
         values = np.nan_to_num(level(np.asarray(grid.mesh.geometry.x)))
         return min(largest(grid.comm, values), largest(grid.comm, -values))
 
@@ -296,7 +299,7 @@ class Interfaces:
         )
 
     def _with_sides(self, grid: Grid) -> Grid:
-        """Add the sides and the misfit of each cell of a cut mesh, and drop what led to them."""
+        """Add the sides and the misfit of a cut mesh's cells, and drop the working fields."""
         count, zones = len(grid.cell_markers), list(self._zones.values())
         values = {level: self._at_corners(grid, level) for level in self._all}
         means = {level: (each.mean(axis=1),) * 2 for level, each in values.items()}
@@ -318,7 +321,7 @@ def _by_cell(rows: Array) -> Field:
 def _misfit(
     grid: Grid, values: Mapping[LevelSet, Array], beside: Mapping[LevelSet, Array]
 ) -> Misfit:
-    """From the interpolants' values at the corners, and the cells that touch each curved surface.
+    """Compute the misfit from the interpolants at the corners, in the cells `beside` each surface.
 
     Such a cell gains the gap δ between its surface and the true one. In a thin shell the gaps of
     the two sides cancel. That leaves the error of the interpolant's slope, which sets the shell's
@@ -342,7 +345,7 @@ def _misfit(
 
 
 def _defined(chosen: Any, otherwise: Any) -> Any:
-    """A branch reaches a little past a curved interface, where it may have no value."""
+    """Fall back on the other branch where one has no value, just past a curved interface."""
     if chosen.ufl_shape or chosen.ufl_free_indices or polynomial_degree(chosen) is not None:
         return chosen
     # A choice by the unknowns would count as a switch.

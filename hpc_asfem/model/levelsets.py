@@ -23,7 +23,8 @@ ON_THE_SURFACE = 1e-12
 _BENT = 0.1
 _LOGIC = (classes.AndCondition, classes.OrCondition, classes.NotCondition)
 _PIECEWISE = (classes.Abs, classes.MinValue, classes.MaxValue, classes.Conditional)
-_MOST_CHOICES = 4  # In one comparison. Each choice within a formula doubles its smooth pieces.
+# Each choice within a comparison doubles its smooth pieces, so this allows 16 pieces.
+_MOST_CHOICES = 4
 
 
 def _constant(symbol: Any, component: int) -> Interval:
@@ -38,7 +39,7 @@ def _as_number(expression: Any) -> float | None:
 
 
 class Range(NamedTuple):
-    """Roughly the least and the greatest value of a function in each of some cells."""
+    """A range estimates the least and the greatest value of a function in each of some cells."""
 
     low: Array
     high: Array
@@ -47,7 +48,7 @@ class Range(NamedTuple):
 
 
 class LevelSet:
-    """A smooth function of the coordinates. Points are the rows of an array with three columns."""
+    """A level set is a smooth function of the coordinates. Points are rows of three columns."""
 
     def __init__(self, function: Any) -> None:
         self._function, self._enclosure = function, Enclosure(function)
@@ -57,17 +58,17 @@ class LevelSet:
         return np.array(self._enclosure(points, points, _constant)[0], float)
 
     def _at(self, points: Array) -> Array:
-        """The values at points that come cell by cell."""
+        """Evaluate the function at points of the shape (cells, points, 3)."""
         return np.nan_to_num(self(points.reshape(-1, 3))).reshape(points.shape[:2])
 
     def _halfway_errors(self, vertices: Array) -> Array:
-        """The function less its linear interpolant, halfway along each edge of each cell."""
+        """Give the function less its linear interpolant, halfway along each edge of each cell."""
         ends = EDGE_ENDS[vertices.shape[1] - 1]
         linear = self._at(vertices)[:, ends].mean(axis=2)
         return np.asarray(self._at(vertices[:, ends].mean(axis=2)) - linear)
 
     def mean_gap(self, vertices: Array) -> Array:
-        """The mean of the function less its interpolant in each cell; exact for a quadratic."""
+        """Average the function less its interpolant in each cell. This is exact for a quadratic."""
         dim = vertices.shape[1] - 1
         return np.asarray(2 * dim / (dim + 2) * self._halfway_errors(vertices).mean(axis=1))
 
@@ -80,7 +81,7 @@ class LevelSet:
         return np.asarray(((weights * values).sum(axis=1) - values.mean(axis=1)) / spans - 1)
 
     def range_in(self, vertices: Array, depth: float) -> Range:
-        """The range in each cell. Somewhere in the mesh, the function is both ±`depth`."""
+        """Estimate the range in each cell. In the mesh, the function reaches both ±`depth`."""
         values, ends = self._at(vertices), EDGE_ENDS[vertices.shape[1] - 1]
         low, high = values.min(axis=1), values.max(axis=1)
         if self.is_flat:
@@ -111,7 +112,7 @@ class LevelSet:
         return np.nan_to_num(np.pad(np.column_stack(columns), ((0, 0), (0, 3 - len(columns)))))
 
     def slack(self, points: Array, size: float, rounding: float) -> Array:
-        """The largest value at each point that rounding alone could explain.
+        """Give the largest value at each point that rounding alone could explain.
 
         `rounding` is the coordinates' relative precision. A point near the origin may also have
         the error of double precision in the domain's `size`.
@@ -120,13 +121,13 @@ class LevelSet:
         return np.asarray(np.einsum("ij,ij->i", abs(self.gradient(points)), errors))
 
     def rounded(self, points: Array, size: float, rounding: float) -> Array:
-        """The values, with zero where they are within the `slack`."""
+        """Evaluate the function, with zero wherever the value is within the `slack`."""
         values = self(points)
         return np.where(abs(values) > self.slack(points, size, rounding), values, 0)
 
 
 def is_in_space(node: Any) -> bool:
-    """Whether it is a condition on the coordinates alone, in functions that can be evaluated."""
+    """Tell whether a node is a condition on the coordinates alone, which can be evaluated."""
     if not isinstance(node, classes.Condition):
         return False
     nodes = list(unique_pre_traversal(node))
@@ -138,7 +139,7 @@ def is_in_space(node: Any) -> bool:
 
 
 def conditions_in_space(node: Any) -> Iterator[Any]:
-    """The largest such conditions in an expression."""
+    """Yield the largest conditions in an expression that depend on the coordinates alone."""
     seen, pending = set(), [node]
     while pending:
         if id(node := pending.pop()) not in seen:
@@ -150,7 +151,7 @@ def conditions_in_space(node: Any) -> Iterator[Any]:
 
 
 def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
-    """The condition with `is_negative(f)` for its comparisons, each f as smooth and flat as may be.
+    """Rewrite a condition's comparisons as `is_negative(f)`, each f as smooth and flat as can be.
 
     So |s| < w becomes the two planes s - w and -s - w, and both sides of a thin layer are found.
     """
@@ -191,7 +192,7 @@ def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
 
 
 def functions_in(condition: Any) -> list[Any]:
-    """The functions whose signs decide a condition."""
+    """List the functions whose signs decide a condition."""
     found = []
 
     def is_negative(function: Any) -> Any:
@@ -207,7 +208,7 @@ def _varies(node: Any) -> bool:
 
 
 def _branches(choice: Any) -> tuple[Any, ...]:
-    """The condition of a piecewise function, its value where that holds, and its other value."""
+    """Give a piecewise function's condition, its value where that holds, and its other value."""
     first, last = choice.ufl_operands[0], choice.ufl_operands[-1]
     if isinstance(choice, classes.Abs):
         return ufl.lt(first, 0), -first, first
@@ -217,7 +218,7 @@ def _branches(choice: Any) -> tuple[Any, ...]:
 
 
 def _simplified(left: Any, right: Any) -> Any:
-    """left < right in terms of the operands of `left`; None if there is no such rule."""
+    """Rewrite left < right in the operands of `left`, or give None if there is no rule for it."""
     if not _varies(left) or not left.ufl_operands:
         return None
     first, last, number = left.ufl_operands[0], left.ufl_operands[-1], _as_number(right)

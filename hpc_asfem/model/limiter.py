@@ -8,9 +8,7 @@ them only as far as the function's own values need.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
-import dolfinx
 import numpy as np
 
 from hpc_asfem.assembly.integral import Integral
@@ -20,22 +18,27 @@ from hpc_asfem.model.ranges import Range
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, total
 
-_SWEEPS = 6  # Each moves mass by one cell. What is left then is shared by all nodes.
+# Each sweep moves mass by one cell, and an overshoot is a few cells wide. Any mass that is left
+# after the sweeps is shared by all nodes.
+_SWEEPS = 6
+# The secant method stops at rounding, in one step if the amount is linear. This is a safeguard.
 _SECANT_STEPS = 30
-# Of a cell's largest excess. A value that is out by less asks for only a part of the clipping, so
-# that the solvers' noise, which differs with the ranks, cannot switch all of it on or off.
+# A value that is out by less than this share of its cell's largest excess asks for only a part of
+# the clipping. So the solvers' noise, which differs with the ranks, cannot switch all clipping on
+# or off.
 _SLIGHT = 1e-3
 Amount = Callable[[Array], float]
 
 
 class Limiter:
-    """The limiter for the functions on one mesh. Every function here is collective."""
+    """A limiter keeps the functions on one mesh within bounds. Every function is collective."""
 
     def __init__(self, bounds: Range, weights: Integral, system: System, is_strict: bool) -> None:
         """`weights` integrates each basis function with the capacity."""
-        (self._low, self._high), self._space = bounds, system.trial
-        grid, (numbering,), degree = system.snapshot.grid, system.trial.blocks, system.degree
-        self._grid, self._comm, self._owned = grid, grid.comm, numbering.owned
+        self._low, self._high = bounds
+        self._space, grid, degree = system.trial, system.grid, system.degree
+        (numbering,) = system.trial.blocks
+        self._grid, self._comm, self._numbering = grid, grid.comm, numbering
         self._basis = simplex.bernstein(grid.dim, degree)
         self._inverse = np.linalg.inv(self._basis)
         self._places = system.nodes.places() if degree > 1 else None
@@ -48,11 +51,10 @@ class Limiter:
             ((slots, vectors @ self._basis) for slots, vectors in chunks), grid.dim + 1
         )
         self._loops, self._cell_nodes = Loops(grid.comm), numbering.cell_dofs[: grid.owned]
-        self._shared = dolfinx.la.vector(numbering.index_map, 1)
         self._masses_around = self._around(self._masses)
 
     def __call__(self, u: Array, amount: Amount | None = None) -> Array:
-        """The owned values within the bounds, with the same `amount`, by default ∫ c u."""
+        """Bring the owned values within the bounds, keeping their `amount`, by default ∫ c u."""
         coefficients = self._converted(u, self._inverse)
         excess = coefficients - np.clip(coefficients, self._low, self._high)
         if not total(self._comm, excess != 0):
@@ -77,7 +79,7 @@ class Limiter:
         return np.clip(self._converted(coefficients, self._basis), self._low, self._high)
 
     def _harmless(self, coefficients: Array, excess: Array) -> Array:
-        """The part of each coefficient's excess that leaves the sampled values within the bounds.
+        """Find the part of each coefficient's excess that leaves the samples within the bounds.
 
         Each cell asks for the share of the clipping that brings its own samples in. A node heeds
         the sum of its cells' shares, which leaves a margin for the values between the samples.
@@ -96,27 +98,21 @@ class Limiter:
         return np.asarray(excess * np.maximum(1 - sums, 0))
 
     def _converted(self, values: Array, matrix: Array) -> Array:
+        """Change the basis of the owned values, between Lagrange's and Bernstein's."""
         if self._places is None:
             return values
         cells, nodes = self._places
         return np.asarray((self._space.on_cells([values]) @ matrix.T)[cells, nodes])
 
     def _around(self, values: Array) -> Array:
-        """The sum over the nodes of each node's cells."""
-        shared: Any = self._shared
-        nodes, sums = self._cell_nodes, np.zeros(len(shared.array))
-        if self._comm.size > 1:
-            shared.array[: self._owned] = values
-            shared.scatter_forward()
-            values = shared.array
-        self._loops.call("sum_around", *nodes.shape, nodes, values, sums)
-        if self._comm.size == 1:
-            return sums
-        shared.array[:] = sums
-        shared.scatter_reverse(dolfinx.la.InsertMode.add)
-        return np.array(shared.array[: self._owned])
+        """Sum the values over the nodes of each node's cells."""
+        nodes, numbering = self._cell_nodes, self._numbering
+        sums = np.zeros(numbering.local)
+        self._loops.call("sum_around", *nodes.shape, nodes, numbering.with_ghosts(values), sums)
+        return numbering.sum_to_owners(sums)
 
     def _swept(self, coefficients: Array) -> Array:
+        """Move each node's excess mass to its neighbours, in proportion to their room."""
         masses, inside = self._masses, np.clip(coefficients, self._low, self._high)
         result, homeless = inside.copy(), masses * (coefficients - inside)
         for sign, bound in ((-1, self._low), (1, self._high)):
@@ -129,9 +125,10 @@ class Limiter:
         return result + self._around(homeless / self._masses_around)
 
     def _restored(self, values: Array, amount: Amount, wanted: float) -> Array:
-        """The values with the missing amount added, in the first direction that has room for it.
+        """Add the missing amount to the values, in the first direction that has room for it.
 
-        The first leaves the nodes at a bound as they are. The second moves all towards one bound.
+        The first direction leaves the nodes at a bound as they are. The second moves all nodes
+        towards one bound.
         """
         missing = wanted - amount(values)
         below, above = values - self._low, self._high - values
@@ -147,7 +144,7 @@ class Limiter:
 
 
 def with_amount(values: Array, way: Array, amount: Amount, wanted: float) -> Array:
-    """`values` and so much of `way` that they have the wanted amount, by the secant method."""
+    """Add so much of `way` to the values that they have the wanted amount, by the secant method."""
     shares, misses = [0.0, 1e-3], [amount(values) - wanted, amount(values + 1e-3 * way) - wanted]
     for _ in range(_SECANT_STEPS):
         if misses[-1] == misses[-2] or abs(misses[-1]) <= 1e-14 * abs(wanted):

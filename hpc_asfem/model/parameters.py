@@ -14,11 +14,11 @@ _REPORTED_ONLY = ("equation.exact", "output.")
 
 
 class Seam(ufl.classes.GT):
-    """A comparison that chooses between two formulas of one smooth function."""
+    """A seam is a comparison that chooses between two formulas of one smooth function."""
 
 
 class Parameters:
-    """One vector symbol stands for them all."""
+    """The parameters are the entries of one vector symbol, by which forms are differentiated."""
 
     def __init__(self, goal: Goal | None, view: Callable[[Any], Any]) -> None:
         given: Any = goal.sensitivities if goal else ()
@@ -41,9 +41,8 @@ class Parameters:
         self.values = np.array([x for each in given.values() for x in np.ravel(each.value)], float)
         self._names = {each: name for name, each in given.items()}
         self._unused = dict(self._names)
-        symbol: Any = view(self.values) if self.names else ()
-        self.symbol = symbol
-        entries = (symbol[index] for index in range(len(self.names)))
+        self.symbol: Any = view(self.values) if self.names else ()
+        entries = (self.symbol[index] for index in range(len(self.names)))
         #: What takes each constant's place.
         self.stand_ins = {each: _tensor(entries, each.ufl_shape) for each in given.values()}
 
@@ -78,7 +77,8 @@ class Parameters:
             _refuse(self.names[min(used, default=0)], reason, "Take the difference of two runs")
 
     def check_all_used(self) -> None:
-        for name in self._unused.values():
+        if self._unused:
+            name = next(iter(self._unused.values()))
             _refuse(name, "neither the equation nor the goal uses it", "Remove it from the list")
 
     def _in(self, expression: Any) -> list[str]:

@@ -11,13 +11,13 @@ Every function here is collective.
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.intervals import Enclosure, Interval
+from hpc_asfem.assembly.intervals import Enclosure, Interval, extremes, nodal_range
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.binding import is_zero
@@ -31,14 +31,15 @@ Range = tuple[float, float]
 UNLIMITED = (-math.inf, math.inf)
 # This stands for infinity, so that its product with zero is zero. Its fourth power is still finite.
 _HUGE = 1e60
-_ROUNDING = 1e-12  # Of a datum's size: sin(pi*x) may come out this far below zero at x = 1.
+# Rounding may change a datum by this share of its size, as it does sin(pi*x) at x = 1.
+_ROUNDING = 1e-12
 # Species that feed each other can raise their bounds for ever. After this many rounds, a bound
 # that still fails becomes zero or infinite.
 _ROUNDS = 3
 
 
 class _Boxes(NamedTuple):
-    """Owned cells or boundary facets of the given mesh, with the corners of boxes round them."""
+    """These are owned cells or boundary facets of the given mesh, with their bounding boxes."""
 
     cells: Array
     facets: Array
@@ -47,9 +48,8 @@ class _Boxes(NamedTuple):
 
     @classmethod
     def around(cls, grid: Grid, slots: Array, vertices: Array, reach: float) -> "_Boxes":
-        """The boxes have a margin of `reach`, as refinement moves vertices onto curved walls."""
-        corners = vertices.swapaxes(0, 1)
-        low, high = reduce(np.minimum, corners), reduce(np.maximum, corners)
+        """Put boxes round simplices, with a margin for vertices that move onto curved walls."""
+        low, high = extremes(vertices.swapaxes(0, 1))
         margin = reach and reach * (high - low).max(axis=1, keepdims=True)
         return cls(*np.divmod(slots[:, 0], grid.dim + 1), low - margin, high + margin)
 
@@ -58,7 +58,7 @@ class _Boxes(NamedTuple):
 
 
 class _Term:
-    """An expression in the boxes where it may act."""
+    """A term is an expression together with the boxes in which it may act."""
 
     def __init__(
         self, data: Data, given: Snapshot, boxes: _Boxes, expression: Any, where: Any = 1
@@ -73,13 +73,13 @@ class _Term:
         self._boxes, self._enclosure = boxes.some(may_act).some(needed), Enclosure(expression)
 
     def range(self) -> Range:
-        """The range of an expression that is free of the unknowns."""
+        """Find the range of an expression that is free of the unknowns."""
         least, most = self._enclosed(self._enclosure, self._boxes, {})
         low, high = np.nan_to_num(least, nan=-_HUGE), np.nan_to_num(most, nan=_HUGE)
         return smallest(self._data.comm, low), largest(self._data.comm, high)
 
     def may_exceed_zero(self, sign: int, values: Mapping[Any, Interval]) -> Array:
-        """Whether sign times the expression may be positive in each box, beyond rounding."""
+        """Tell whether sign times the expression may be positive in each box, beyond rounding."""
         most = sign * self._enclosed(self._enclosure, self._boxes, values)[sign > 0]
         # Only zero needs an allowance for rounding, as any other bound can move a little instead.
         if any(any(values[symbol]) for symbol in self._unknowns) or (most <= 0).all():
@@ -90,16 +90,16 @@ class _Term:
         return np.asarray(~(most <= _ROUNDING * np.where(size < math.sqrt(_HUGE), size, 0)))
 
     def may_grow(self, values: Mapping[Any, Interval]) -> Array:
-        """Whether the expression may rise with the species' own value in each box."""
+        """Tell whether the expression may rise with the species' own value in each box."""
         return np.asarray(~(self._enclosed(self._slope, self._boxes, values)[1] <= 0))
 
     def has_pole(self, values: Mapping[Any, Interval]) -> bool:
-        """Whether the expression may be infinite in any box."""
+        """Tell whether the expression may be infinite in any box."""
         ends = self._enclosed(self._enclosure, self._boxes, values)
         return total(self._data.comm, np.isinf(ends)) > 0
 
     def restricted(self, chosen: Array) -> "_Term":
-        """The same expression in some of the boxes."""
+        """Give the same expression in only the chosen boxes."""
         other = copy.copy(self)
         other._boxes = self._boxes.some(chosen)
         return other
@@ -118,8 +118,9 @@ class _Term:
     def _enclosed(
         self, enclosure: Enclosure, boxes: _Boxes, values: Mapping[Any, Interval]
     ) -> Interval:
-        """The bounds in each box. An unknown that is not among the `values` may be anything."""
-        data, grid, (cells, facets, low, high) = self._data, self._given.grid, boxes
+        """Bound an expression in each box. An unknown that is not in `values` may be anything."""
+        data, grid = self._data, self._given.grid
+        cells, facets, low, high = boxes
 
         def leaf(symbol: Any, component: int) -> Interval:
             if symbol in values:
@@ -131,14 +132,13 @@ class _Term:
             known = data.binder.hull(symbol, grid, cells, facets)
             if known is None or symbol in data.binder.unknowns.symbols.values():
                 return np.float64(-_HUGE), np.float64(_HUGE)
-            own = known.T[component :: math.prod(symbol.ufl_shape)]
-            return reduce(np.minimum, own), reduce(np.maximum, own)
+            return nodal_range(known, symbol, component)
 
         return enclosure(low, high, leaf)
 
 
 class _Rate(NamedTuple):
-    """A term that adds to u where it is positive."""
+    """A rate is a term that adds to u where the term is positive."""
 
     term: _Term
     may_feed_back: bool
@@ -146,7 +146,7 @@ class _Rate(NamedTuple):
 
 
 class _Species:
-    """The data of one species, as the values that are brought in and the rates that add to u."""
+    """One species' data are the values that are brought in, and the rates that add to u."""
 
     def __init__(self, data: Data, given: Snapshot, boxes: Mapping[str, _Boxes]) -> None:
         self._data, unknowns = data, data.binder.unknowns
@@ -171,7 +171,7 @@ class _Species:
         self.brought = _hull_of(values)
 
     def bound(self, sign: int, start: float, others: Mapping[Any, Range], search: bool) -> float:
-        """The nearest bound from `start` on: an upper one for sign 1, and a lower one for -1.
+        """Find the nearest bound from `start` on: an upper one for sign 1, a lower one for -1.
 
         Without `search`, only `start` and zero are tried.
         """
@@ -200,7 +200,7 @@ class _Species:
     def _failing(
         self, rates: Sequence[_Rate], sign: int, value: float, others: Mapping[Any, Range]
     ) -> list[_Rate]:
-        """The rates that may drive u beyond this value, each where it may do so."""
+        """List the rates that may drive u beyond this value, each in the boxes where it may."""
         at, found = np.float64(value), []
         values = _as_intervals(others) | {self.symbol: (at, at)}
         far = np.float64(sign * _HUGE)
@@ -218,7 +218,7 @@ class _Species:
 
 
 class Ranges:
-    """The proofs for all species of a problem."""
+    """This proves the ranges of all species of a problem together."""
 
     def __init__(self, everyone: Sequence[Data], given: Sequence[Snapshot]) -> None:
         grid, reach, facets = given[0].grid, everyone[0].reach, given[0].grid.facets.boundary
@@ -230,7 +230,7 @@ class Ranges:
         self._species = [_Species(*pair, boxes) for pair in zip(everyone, given, strict=True)]
 
     def __call__(self, has_clean_inflow: Sequence[bool]) -> list[Range]:
-        """The range of each species, given whether water without any of it enters."""
+        """Give the range of each species, given whether water without the species enters."""
         ranges = {}
         for each, is_diluted in zip(self._species, has_clean_inflow, strict=True):
             low, high = each.brought
@@ -250,7 +250,7 @@ class Ranges:
 
 
 def _values(data: Data) -> Iterator[tuple[str, Any, Any]]:
-    """The values that u is drawn to, each with its kind of entity and with where it acts."""
+    """Yield each value that u is drawn to, as (kind of entity, value, where it acts)."""
     if data.initial is not None:  # A guess counts too, as it chooses among the steady states.
         yield "cell", data.initial, 1
     for entry in data.conditions.bound_entries:
@@ -266,14 +266,14 @@ def _values(data: Data) -> Iterator[tuple[str, Any, Any]]:
 
 
 def _sources(data: Data) -> Iterator[tuple[str, Any, Any]]:
-    """The given rates that add to u, in the same form as `_values`."""
+    """Yield each given rate that adds to u, as (kind of entity, rate, where it acts)."""
     yield "cell", data.net_rate, 1
     yield from (("cell", rate, 1) for rate in data.point_sources.expressions)
     yield from (("boundary", entry.flux, entry.place) for entry in data.conditions.bound_entries)
 
 
 def _concentrations(data: Data) -> Iterator[tuple[str, Any, Any]]:
-    """The rates at which u is concentrated or thinned out, in the same form as `_values`."""
+    """Yield the rates at which u is concentrated or thinned out, in the form of `_sources`."""
     binder, u = data.binder, data.binder.unknowns.symbols[data.name]
     any_multiple = binder.symbol() * u  # Nothing is known of a plain symbol.
     yield "cell", data.exchanges.evaporation * u, 1
@@ -296,7 +296,7 @@ def _hull_of(terms: Sequence[_Term]) -> Range:
     lows, highs = zip((_HUGE, -_HUGE), *(term.range() for term in terms), strict=True)
     low, high = max(min(lows), -_HUGE), min(max(highs), _HUGE)
     noise = _ROUNDING * max((abs(end) for end in (low, high) if end**2 < _HUGE), default=0)
-    return low * (abs(low) > noise), high * (abs(high) > noise)
+    return low if abs(low) > noise else 0.0, high if abs(high) > noise else 0.0
 
 
 def _bisected(
@@ -305,10 +305,10 @@ def _bisected(
     above: float,
     failing: Callable[[Sequence[_Rate], float], list[_Rate]],
 ) -> float:
-    """The least number up to `above` at which none of the rates that fail at `below` does.
+    """Find the least number up to `above` at which none of the rates that fail at `below` does.
 
-    The two have one sign. Halving their bit patterns finds the very number in 64 steps, so that an
-    equilibrium such as 300 comes out as it was written.
+    `below` and `above` have one sign. Halving their bit patterns finds the very number in 64 steps,
+    so that an equilibrium such as 300 comes out as it was written.
     """
     sign = math.copysign(1, below + above)
     low, high = np.abs([below, above], dtype=float).view(np.int64).tolist()
@@ -322,7 +322,7 @@ def _bisected(
 
 
 def _finished(low: float, high: float) -> Range:
-    """The range with infinity for the ends that stem from `_HUGE`."""
+    """Put infinity in the place of the ends of a range that stem from `_HUGE`."""
     if low > high:  # Nothing ties u down.
         return UNLIMITED
     most = _HUGE**0.75

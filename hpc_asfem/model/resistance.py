@@ -22,17 +22,21 @@ from hpc_asfem.model.binding import Binder
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, smallest
 
-_RTOL = 1e-3  # Of the quadrature. θ only sizes an error, so it needs few digits.
-_RESOLVED = 1e-4  # From so near to 1 on the given mesh, θ falls faster than the error itself.
-_LEAST = 1e-9  # Of θ, so that a cell in which κ vanishes somewhere keeps an equation.
-_NO_DIFFUSION = 1e-100  # It keeps 1/κ finite.
+# θ only sizes an error, so its quadrature needs few digits.
+_RTOL = 1e-3
+# If θ is this near to 1 on the given mesh, 1 - θ falls faster than the error, and is ignored.
+_RESOLVED = 1e-4
+# θ is never less than this, so that a cell in which κ vanishes somewhere keeps an equation.
+_LEAST = 1e-9
+# Adding this to κ keeps 1/κ finite.
+_NO_DIFFUSION = 1e-100
 
 
 class Resistance:
-    """Gives θ. Every function here is collective."""
+    """This computes the factor θ of κ in u⁺. Every function here is collective."""
 
     def __init__(self, binder: Binder, diffusion: Any, degree: int) -> None:
-        """`degree` is that of u, and so of the gradient of u⁺."""
+        """`degree` is the degree of u, and so of the gradient of u⁺."""
         entries = (
             [diffusion[i, i] for i in range(binder.dim)] if diffusion.ufl_shape else [diffusion]
         )
@@ -54,14 +58,14 @@ class Resistance:
 
         def integral(integrand: Any, count: int) -> Integral:
             def terms(kind: str, *arguments: Any) -> list[tuple[Any, int]]:
-                return [(math.prod(arguments, start=integrand), rule)] * (kind == "cell")
+                return [(math.prod(arguments, start=integrand), rule)] if kind == "cell" else []
 
             return Integral(comm, domain, terms, [element] * count, ["cell"])
 
         self._integrals = [(integral(each, 2), integral(1 / each, 0)) for each in entries]
 
     def __call__(self, snapshot: Snapshot) -> Array:
-        """θ on each owned cell; for a tensor, the least of its diagonal entries'."""
+        """Compute θ on each owned cell. A tensor gets the least θ of its diagonal entries."""
         grid, cells, found = snapshot.grid, snapshot.cells, np.ones(snapshot.grid.owned)
         if not self.is_needed:
             return found

@@ -13,9 +13,11 @@ from hpc_asfem.assembly.intervals import Enclosure
 from hpc_asfem.model.binding import Binder, choose, is_zero
 from hpc_asfem.parallel import Array
 
-#: Each g by its f.
+#: The parts of a datum map each factor f(t) to its factor g(x).
 Parts = dict[Any, Any]
-_ONE, _MOST_PARTS = ufl.as_ufl(1), 8
+_ONE = ufl.as_ufl(1)
+# Each part costs an assembly and a stored vector on each mesh, and products multiply their number.
+_MOST_PARTS = 8
 _LINEAR_IN_ALL = (classes.Sum, classes.ListTensor)
 _LINEAR_IN_EACH = (
     *(classes.Product, classes.Dot, classes.Inner, classes.Outer, classes.Grad, classes.Div),
@@ -24,7 +26,7 @@ _LINEAR_IN_EACH = (
 
 
 class Separation:
-    """Some data, with a symbol `weights` in the place of their f."""
+    """A separation holds data Σ f(t) g(x), with the symbol `weights` in the place of the f."""
 
     def __init__(self, binder: Binder, parts: Sequence[Parts]) -> None:
         factors = list(dict.fromkeys(factor for each in parts for factor in each))
@@ -37,19 +39,19 @@ class Separation:
 
     @classmethod
     def of(cls, binder: Binder, data: Sequence[Any]) -> "Separation | None":
-        """If any of them changes, and all separate."""
+        """Separate the data, or give None if none changes in time or any does not separate."""
         parts = [each for datum in data if (each := _separated(binder, datum)) is not None]
         factors = [factor for each in parts for factor in each if factor is not _ONE]
         is_known = all(Enclosure(factor, is_strict=True).has_all_rules for factor in factors)
         return cls(binder, parts) if factors and is_known and len(parts) == len(data) else None
 
     def at(self, time: float | None) -> Array:
-        """The values of `weights`."""
+        """Evaluate the `weights` at a time."""
         return np.array([factor(time) for factor in self._factors])
 
 
 def spatial_parts(binder: Binder, data: Iterable[Any]) -> list[Any]:
-    """The g of those that separate, and the others whole."""
+    """List the factors g(x) of the data that separate, and the other data whole."""
     return [g for datum in data for g in (_separated(binder, datum) or {0: datum}).values()]
 
 
@@ -73,10 +75,8 @@ def _parts(binder: Binder, node: Any) -> Parts:
         return _chosen(binder, *node.ufl_operands)
     if not isinstance(node, (*_LINEAR_IN_ALL, *_LINEAR_IN_EACH, classes.Division)):
         raise _Inseparable
-    operands, rebuild = (
-        [_parts(binder, each) for each in node.ufl_operands],
-        node._ufl_expr_reconstruct_,
-    )
+    operands = [_parts(binder, each) for each in node.ufl_operands]
+    rebuild = node._ufl_expr_reconstruct_
     if isinstance(node, _LINEAR_IN_ALL):
         return _aligned(rebuild, node.ufl_operands, operands)
     if isinstance(node, classes.Division):
@@ -90,6 +90,7 @@ def _parts(binder: Binder, node: Any) -> Parts:
 
 
 def _chosen(binder: Binder, condition: Any, chosen: Any, otherwise: Any) -> Parts:
+    """Separate a conditional, whose condition may depend on the place or on the time."""
     if not binder.holds_time(condition):
         branches = [_parts(binder, each) for each in (chosen, otherwise)]
         return _aligned(lambda *g: choose(condition, *g), (chosen, otherwise), branches)
@@ -110,6 +111,7 @@ def _chosen(binder: Binder, condition: Any, chosen: Any, otherwise: Any) -> Part
 
 
 def _aligned(combine: Any, wholes: Sequence[Any], parts: Sequence[Parts]) -> Parts:
+    """Apply a linear operation to several separated operands, one factor f(t) after another."""
     zeros = [classes.Zero(w.ufl_shape, w.ufl_free_indices, w.ufl_index_dimensions) for w in wholes]
     return _summed(
         (f, combine(*(each.get(f, zero) for each, zero in zip(parts, zeros, strict=True))))

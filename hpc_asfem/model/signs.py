@@ -11,11 +11,12 @@ from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import reduce_array
 
-_SLIGHT = 0.02  # Of the largest value. A small overshoot of u may do that much.
+# A small overshoot of u may take a coefficient below zero by this share of its largest value.
+_SLIGHT = 0.02
 
 
 class Signs:
-    """The check of one species' diffusion and capacity. Every function here is collective."""
+    """This checks one species' diffusion and capacity. Every function here is collective."""
 
     def __init__(self, data: Data) -> None:
         unknowns, self._name = data.binder.unknowns, data.name
@@ -30,13 +31,14 @@ class Signs:
                 self._kernels[key] = point_kernel(data.comm, ufl.as_vector(entries), points)
 
     def check(self, snapshot: Snapshot) -> None:
-        """The snapshot has the solution. Each coefficient is warned of once."""
+        """Warn once of each coefficient that the solution in the snapshot makes negative."""
         for key, fault in self.faults(snapshot).items():
             if key not in self._said:
                 self._said.add(key)
                 warn(fault)
 
     def faults(self, snapshot: Snapshot) -> dict[str, str]:
+        """Describe, by its key, each coefficient that the snapshot's solution makes negative."""
         found = {}
         for key, kernel in self._kernels.items():
             size, extremes = round(kernel.shape[-1] ** 0.5), np.zeros(2)

@@ -7,15 +7,17 @@ import numpy as np
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import SAME_TIME, Time
 
-_JUMP = 0.05  # Of the range. A step ends on a larger one, however close the rows around it are.
+# A step ends on a jump of more than this share of the range, however close the rows around it are.
+_JUMP = 0.05
 # A burst is a run of rows that takes less than the first share of the run, and whose gaps at its
 # ends are less than the second share of those beside it.
 _BURST, _DENSER = 1e-3, 1e-2
-_NEGLIGIBLE = 1e-6  # Of the table's integral: what a pulse that is too short to resolve may hold.
+# A pulse that is too short to resolve is refused if it holds more than this share of the integral.
+_NEGLIGIBLE = 1e-6
 
 
 class StageTime(float):
-    """A time that stands for those within `reach` of it."""
+    """A stage's time stands for all the times within `reach` of it."""
 
     reach = 0.0
 
@@ -27,7 +29,10 @@ class StageTime(float):
 
 
 class Table:
-    """Errors are those of its integral, as the time in which its mean would give as much."""
+    """A table is linear between its rows.
+
+    Errors of its integral are given as the time in which the table's mean would give as much.
+    """
 
     def __init__(self, times: Array, values: Array, span: Time) -> None:
         self._span = span
@@ -43,20 +48,21 @@ class Table:
         self._mean = (self._gaps @ np.abs(means)) / (span.end - span.start) or np.inf
 
     def at(self, time: float) -> float:
-        """A stage takes a mean that is exact for cubics, or its weights would amplify noise."""
+        """Give the value at a time. Where rows are dense, a stage gets a mean over its reach.
+
+        The mean is exact for cubics. Without a mean, the stages' weights would amplify the table's
+        noise.
+        """
         reach = getattr(time, "reach", 0)
         first, last = np.searchsorted(self._times, [time - reach / 2, time + reach / 2])
         if last - first < 4:
             return float(np.interp(time, self._times, self._values))
         near, far = (self._integral(time - r, time + r) / (2 * r) for r in (reach / 2, reach))
-        return float(np.clip(self._offset + (4 * near - far) / 3, *self._range(time, reach)))
-
-    def _range(self, time: float, reach: float) -> tuple[float, float]:
         values = self._values[slice(*np.searchsorted(self._times, [time - reach, time + reach]))]
-        return values.min(), values.max()
+        return float(np.clip(self._offset + (4 * near - far) / 3, values.min(), values.max()))
 
     def corners(self, allowed: float) -> Array:
-        """The jumps, and the rows that could not be left out."""
+        """List the times of the jumps, and of the rows that could not be left out."""
         changes, before, after = np.diff(self._values), self._gaps[:-1], self._gaps[1:]
         areas = np.abs(changes[:-1] * after - changes[1:] * before) / 2
         is_jump = (self._gaps == 0) & (np.abs(changes) > _JUMP * np.ptp(self._values))
@@ -64,7 +70,7 @@ class Table:
         return np.concatenate([rows, self._times[1:][is_jump], self._bursts()])
 
     def _bursts(self) -> Array:
-        """The ends and the extremes of short runs of close rows, which no single row gives away."""
+        """List the ends and extremes of short runs of close rows, which no single row shows."""
         times, values, before, after = self._times, self._values, self._gaps[:-1], self._gaps[1:]
         is_edge = np.minimum(before, after) < _DENSER * np.maximum(before, after)
         edges = np.flatnonzero(np.concatenate([[True], is_edge, [True]]))
@@ -77,7 +83,7 @@ class Table:
         return np.asarray(times[np.array(rows, int)])
 
     def spike(self) -> float | None:
-        """The time of the first pulse that is too short for double precision, if there is one."""
+        """Find the time of the first pulse that is too short for double precision, if any is."""
         times, span = self._times, self._span
         reach = SAME_TIME * span.magnitude(times) * (1 - _DENSER)
         starts, ends = times - reach, times + reach

@@ -25,24 +25,33 @@ _MAY_DEPEND = (
     *("reaction", "source", "diffusion", "dispersion", "capacity", "storage"),
     *("value", "feed", "flux", "transfer", "ambient"),
 )
-RAMP = 0.03  # Of the accuracy, so that a ramp takes up little of the error that is allowed.
+#: A ramp's width is this share of the accuracy, so that it takes up little of the allowed error.
+RAMP = 0.03
 # A ramp's scale is at most so many times its threshold. A value at the threshold then still loses
 # under a third of the error that is allowed, and a narrower ramp would only cost Newton's steps.
 _THRESHOLDS = 10
-_NARROWEST = 1e-10  # Of the range. Newton's method resolves no less.
-# Of an unknown's size. This is the root of the rounding error, so a slope over it keeps half of its
-# digits. A root is straight below it, and a threshold below it counts as zero.
+# A ramp is at least this share of the range wide, as Newton's method resolves no less.
+_NARROWEST = 1e-10
+# A root is straight below this share of an unknown's size, and a threshold below it counts as zero.
+# The share is the root of the rounding error, so a slope over it keeps half of its digits.
 _SLIGHT = 1e-8
-# The width of ramps and of the straight parts of roots in u⁺, over that in u. The two solutions
+# Ramps and the straight parts of roots are this much narrower in u⁺ than in u. The two solutions
 # then differ by 3/4 of the effect, which the error figures' safety factors make up to the whole.
 _SHARPER = 1 / 4
-_FLAT_TANH = 20  # Beyond it, tanh is 1 in double precision.
+# Beyond this argument, tanh is 1 in double precision.
+_FLAT_TANH = 20
+# A typical value only sets scales, so it is renewed when it is wrong by an order of magnitude.
 _OUTGROWN = 10
 _ROOTS = (classes.Power, classes.Sqrt, classes.Ln)
+# This stands for infinity, which would give NaN in a product with zero.
 _NO_LIMIT = 1e300
-_NEARLY_ZERO = 1e-38  # Of a typical denominator, and so far below its rounding error.
-_LEAST_DIVISOR = 1e-125  # A derivative divides by it twice, and must not overflow.
-_TYPICAL, _LEAST_SIZE = 0.97, 1e-30  # Factors such as u and 1 - u must not vanish.
+# A denominator is shifted by this share of its typical value, far below its rounding error.
+_NEARLY_ZERO = 1e-38
+# A derivative divides by a divisor twice, and must not overflow.
+_LEAST_DIVISOR = 1e-125
+# The typical value is a little short of the extreme one, so that a factor such as 1 - u does not
+# vanish there. It is never exactly zero, so that a factor u does not either.
+_TYPICAL, _LEAST_SIZE = 0.97, 1e-30
 
 
 def check_may_depend(key: str) -> None:
@@ -56,7 +65,7 @@ def check_may_depend(key: str) -> None:
 
 
 def slope(expression: Any, symbol: Any, direction: Any) -> Any:
-    """The derivative by `symbol` in a direction. It is a literal zero if it vanishes."""
+    """Differentiate by `symbol` in a direction. A derivative that vanishes is a literal zero."""
     if symbol not in extract_coefficients(ufl.as_ufl(expression)):
         return ufl.zero()
     # UFL writes the slope of tanh with cosh², which overflows where tanh has long been ±1.
@@ -64,8 +73,7 @@ def slope(expression: Any, symbol: Any, direction: Any) -> Any:
         node: ufl.tanh(ufl.min_value(ufl.max_value(node.ufl_operands[0], -_FLAT_TANH), _FLAT_TANH))
         for node in extract_type(expression, classes.Tanh)
     }
-    expression = ufl.replace(expression, saturated) if saturated else expression
-    return expand_derivatives(ufl.derivative(expression, symbol, direction))
+    return expand_derivatives(ufl.derivative(_replaced(expression, saturated), symbol, direction))
 
 
 def _replaced(expression: Any, replacements: Mapping[Any, Any]) -> Any:
@@ -73,12 +81,12 @@ def _replaced(expression: Any, replacements: Mapping[Any, Any]) -> Any:
 
 
 def _divisor(size: Any) -> Any:
-    """A size that is safe to divide by. If it is zero, nothing tells what the units are."""
+    """Make a size safe to divide by. If the size is zero, nothing tells what the units are."""
     return ufl.conditional(ufl.gt(size, 0), ufl.max_value(size, _LEAST_DIVISOR), _NEARLY_ZERO)
 
 
 class Unknowns:
-    """A symbol for each. Unless a level gives it its values, it has a typical one everywhere."""
+    """Each unknown has a symbol, which has a typical value unless a level gives it its values."""
 
     def __init__(
         self,
@@ -87,7 +95,7 @@ class Unknowns:
         constant: Callable[..., Any],
         value_of: Callable[[Any], float | None],
     ) -> None:
-        """`constant` makes a symbol of a degree from an array, which stays its value."""
+        """`constant` makes a symbol of a degree, whose value follows an array."""
         self._constant, self._degree, self._value_of = constant, degree, value_of
         self._ranges = {name: np.full(1, _LEAST_SIZE) for name in names}
         self._range_symbols = {name: constant(self._ranges[name], 0) for name in names}
@@ -138,7 +146,7 @@ class Unknowns:
             watcher()
 
     def grow_typical(self, name: str, size: float) -> None:
-        """If an iterate has far outgrown it."""
+        """Raise a species' typical value to the size of an iterate that has far outgrown it."""
         if (factor := size / self.size(name)) > _OUTGROWN:
             self.set_typical(name, size, factor * self._ranges[name][0])
 
@@ -169,7 +177,7 @@ class Unknowns:
         return ufl.replace(expression, self._typical_symbols) if used else expression
 
     def smoothed(self, expression: Any, switches: bool) -> Any:
-        """Roots and powers of the unknowns go on as odd functions below zero; logarithms, even.
+        """Continue roots and powers of the unknowns as odd functions, and logarithms as even ones.
 
         Quotients such as exp(-1/u) and u/(u + v) get a value and a slope at zero. With `switches`,
         a choice by the unknowns becomes a short ramp, as a jump can leave no solution at all.
@@ -192,7 +200,10 @@ class Unknowns:
         return rebuilt[expression]
 
     def _nonzero(self, denominator: Any) -> Any:
-        """A large typical value does not count, as 1 + exp(u) is far smaller elsewhere."""
+        """Shift a denominator off zero, by far less than its typical value.
+
+        A large typical value does not count, as 1 + exp(u) is far smaller elsewhere.
+        """
         return denominator + _divisor(
             _NEARLY_ZERO * ufl.min_value(abs(self.typical(denominator)), 1)
         )
@@ -221,10 +232,11 @@ class Unknowns:
         return power
 
     def _slight_change(self, base: Any) -> Any:
-        """The value of a root's argument below which the root is straight.
+        """Give the value of a root's argument below which the root is straight.
 
-        A share of its typical value would be far too much for u⁴ or 1 + exp(u). So it is no more
-        than the change as an unknown goes from zero to that share of its own typical value.
+        A share of the argument's typical value would be far too much for u⁴ or 1 + exp(u). So the
+        result is no more than the change as an unknown goes from zero to this share of its own
+        typical value.
         """
         whole = _SLIGHT * abs(self.typical(base))
         if self._is_multiple(base):
@@ -237,7 +249,7 @@ class Unknowns:
         return ufl.conditional(ufl.And(change > 0, change < whole), change, whole)
 
     def _is_multiple(self, expression: Any) -> bool:
-        """Whether an expression is one unknown, times factors that are free of all."""
+        """Tell whether an expression is one unknown, times factors that hold no unknown."""
         varying = [operand for operand in expression.ufl_operands if self.used_in(operand)]
         if isinstance(expression, classes.Division) and self.used_in(expression.ufl_operands[1]):
             return False
@@ -246,7 +258,10 @@ class Unknowns:
         return expression in self._typical_symbols
 
     def _share(self, condition: Any) -> Any:
-        """From 0 to 1 along the ramp, which lies where the strict form of a comparison holds."""
+        """Turn a condition into a position that goes from 0 to 1 along the condition's ramp.
+
+        The ramp lies where the strict form of a comparison holds.
+        """
         left, right = condition.ufl_operands[0], condition.ufl_operands[-1]
         if not self.used_in(condition) or isinstance(condition, classes.EQ | classes.NE):
             return ufl.conditional(condition, 2, -1)
@@ -264,9 +279,10 @@ class Unknowns:
         return share if isinstance(condition, classes.GT | classes.LT) else 1 - share
 
     def _width(self, margin: Any) -> Any:
-        """The change of a comparison's margin along its ramp.
+        """Give the change of a comparison's margin along its ramp.
 
-        It is small beside the range that the unknowns give the margin, and beside the threshold.
+        The width is small beside the range that the unknowns give the margin, and beside the
+        threshold.
         """
         extent = sum(
             abs(self.typical(slope(margin, self.symbols[name], self._range_symbols[name])))
@@ -287,12 +303,11 @@ class Unknowns:
         return found
 
     def clipped(self, expression: Any) -> Any:
-        """Beyond the limits, it keeps the value that it has at them."""
-        symbols = self._clipped_symbols(expression)
-        return ufl.replace(expression, symbols) if symbols else expression
+        """Continue an expression beyond the unknowns' limits with its value at the limits."""
+        return _replaced(expression, self._clipped_symbols(expression))
 
     def extended(self, expression: Any) -> Any:
-        """Beyond the limits, it follows its tangent. This is linear, so it keeps stoichiometry.
+        """Continue an expression beyond the limits along its tangent, which keeps stoichiometry.
 
         A ramp is so steep that its tangent is safe only where it pulls its species back to the
         limit. Elsewhere the switch is taken as it is. `gates` says where that is.
@@ -330,7 +345,7 @@ class Unknowns:
         return result
 
     def gates(self, net_rates: Mapping[str, Any]) -> dict[Any, Any]:
-        """Replacements that complete the `extended` rates, once all species have their f - μu.
+        """Give the replacements that complete the `extended` rates, from all species' f - μu.
 
         A species' gate is positive where its own switches slow its gain as it rises. Without
         the replacements, as in a storage, all gates are open.
@@ -346,15 +361,15 @@ class Unknowns:
         return found
 
     def _held(self, expression: Any) -> Any:
-        """The expression with its switches fixed, so that derivatives and clipping pass them by."""
+        """Fix the switches of an expression, so that derivatives and clipping pass them by."""
         return _replaced(expression, self._stand_ins)
 
     def _released(self, expression: Any) -> Any:
-        """The inverse of `_held`."""
+        """Free the switches that `_held` has fixed."""
         return _replaced(expression, {symbol: share for share, symbol in self._stand_ins.items()})
 
     def curvature(self, expression: Any, first: str, second: str) -> Any:
-        """The second derivative by two species, with all switches fixed."""
+        """Differentiate an expression by two species, with all switches fixed."""
         return self._released(self._curvature(self._held(expression), first, second))
 
     def _curvature(self, expression: Any, first: str, second: str) -> Any:
@@ -369,5 +384,4 @@ class Unknowns:
         return self._ratio_symbols[first, second]
 
     def _has_choice(self, expression: Any) -> bool:
-        nodes = unique_post_traversal(ufl.as_ufl(expression))
-        return any(isinstance(node, classes.Condition) and self.used_in(node) for node in nodes)
+        return bool(self.used_in(*extract_type(expression, classes.Condition)))

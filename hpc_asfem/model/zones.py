@@ -14,13 +14,13 @@ from hpc_asfem.parallel import Array
 
 @dataclass(frozen=True)
 class Zone:
-    """Where one condition holds."""
+    """A zone is the part of space in which one condition holds."""
 
     key: str
     side: Any
-    """The symbol that is 1 in its cells."""
+    """This symbol is 1 in the zone's cells."""
     levels: Mapping[Any, LevelSet]
-    """By the symbols that stand for them in `logic`."""
+    """The level sets are listed by the symbols that stand for them in `logic`."""
     logic: Enclosure
 
     @property
@@ -28,26 +28,24 @@ class Zone:
         return all(level.is_flat for level in self.levels.values())
 
     def holds(self, ranges: Callable[[LevelSet], Interval], count: int) -> Interval:
-        """Whether it must hold in each of `count` cells, and whether it may."""
-        known, nowhere = (
-            {s: ranges(level) for s, level in self.levels.items()},
-            np.zeros((count, 3)),
-        )
+        """Tell whether the condition must hold in each of `count` cells, and whether it may."""
+        known = {symbol: ranges(level) for symbol, level in self.levels.items()}
+        nowhere = np.zeros((count, 3))
         least, most = self.logic(nowhere, nowhere, lambda symbol, _: known[symbol])
         return least > 0, most > 0
 
     def is_mixed(self, ranges: Callable[[LevelSet], Interval], count: int) -> Array:
-        """Whether it may hold in a part of each cell and fail in another."""
+        """Tell whether the condition may hold in a part of each cell and fail in another."""
         return np.asarray(np.not_equal(*self.holds(ranges, count)))
 
     def may_hide_in(self, ranges: Mapping[LevelSet, Range]) -> Array:
-        """Whether it may have an edge in each cell that a linear function cannot follow."""
+        """Tell whether each cell may hold an edge of the zone that no linear function follows."""
         own = [ranges[level] for level in self.levels.values()]
         is_bent = np.any([each.is_bent & (each.low < 0) & (each.high > 0) for each in own], axis=0)
         return np.asarray(is_bent & self.is_mixed(lambda f: ranges[f][:2], len(own[0].low)))
 
     def too_thin_at(self, near: Array, size: float, rounding: float) -> Array | None:
-        """A point of a flat layer of it that rounding would spoil, in a domain of this size."""
+        """Find a point of a flat layer that rounding would spoil, in a domain of this size."""
         planes = [level for level in self.levels.values() if level.is_flat]
         for first, second in itertools.combinations(planes, 2):
             point = _where_merged(first, second, near[None], size, rounding)
@@ -56,7 +54,7 @@ class Zone:
         return None
 
     def _lies_between(self, first: LevelSet, second: LevelSet, point: Array) -> bool:
-        """Whether it or its complement is confined to the gap between two parallel planes."""
+        """Tell whether the zone or its complement is confined between two parallel planes."""
         turn = np.sign(first.gradient(point[None])[0] @ second.gradient(point[None])[0])
         # The four cases are the two outer sides, and the gap for either order of the planes.
         signs = {first: np.array([1.0, -1, 1, -1]), second: turn * np.array([1.0, -1, -1, 1])}
@@ -69,7 +67,7 @@ class Zone:
 def _where_merged(
     first: LevelSet, second: LevelSet, near: Array, size: float, rounding: float
 ) -> Array | None:
-    """A point on two parallel planes, if the gap between them is of the size of rounding."""
+    """Find a point on two parallel planes, if the gap between them is of the size of rounding."""
     one, other = (level.gradient(near)[0] for level in (first, second))
     lengths = np.linalg.norm([one, other], axis=1)
     if not lengths.all() or abs(one @ other) < (1 - 1e-15) * lengths.prod():

@@ -9,24 +9,33 @@ import math
 from collections.abc import Sequence
 
 import basix
-import dolfinx
 import numpy as np
 
 from hpc_asfem import compat
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.grid import Field, Grid, summed_at_nodes
 from hpc_asfem.parallel import Array, total
 
+# These are the measures of the regular triangle and tetrahedron with unit edges.
 _UNIT_VOLUME = {2: math.sqrt(3) / 4, 3: math.sqrt(2) / 12}
-_FEWEST, _MOST = 0.5, 30  # New cells in the place of one.
-_MOST_STRETCH = 2.5  # Of one direction in one level, at constant volume.
-_SHORTEST = 1e-7  # Of the domain's size; Mmg takes what is shorter for zero.
+# A cell is replaced by a number of cells within these limits, as an indicator says little about
+# cells of a very different size.
+_FEWEST, _MOST = 0.5, 30
+# A level stretches a direction by at most this factor at constant volume, as the derivatives are
+# only known on cells of the present shape.
+_MOST_STRETCH = 2.5
+# No edge is shorter than this share of the domain's size, as Mmg takes a shorter one for zero.
+_SHORTEST = 1e-7
+# The functions have a size of about 1, so a smaller change across a cell asks for no stretching.
 _NOISE = 1e-9
-_BISECTIONS, _SHAPE_STEPS = 40, 4
+# This many halvings of [0, 1000] find the factor of the counts to 1e-9.
+_BISECTIONS = 40
+# Beyond second derivatives the best shape has no closed form, and is approached in a few steps.
+_SHAPE_STEPS = 4
 
 
 def cell_counts(grid: Grid, squares: Array, decay: float, growth: float) -> Array:
-    """How many cells take each one's place, to even out `squares` with `growth` times as many.
+    """Decide how many cells replace each one, to even out `squares` with `growth` times as many.
 
     A cell's square falls with the power `decay` of its volume.
     """
@@ -46,7 +55,7 @@ def cell_counts(grid: Grid, squares: Array, decay: float, growth: float) -> Arra
 
 
 def metric(grid: Grid, functions: Sequence[Field], counts: Array, longest: Array) -> Field:
-    """(A Aᵀ)⁻¹ at each cell's vertices, for functions of order one.
+    """Compute the metric (A Aᵀ)⁻¹ at each cell's vertices, for functions whose size is about 1.
 
     `longest` bounds the edges in each owned cell.
     """
@@ -66,7 +75,7 @@ def metric(grid: Grid, functions: Sequence[Field], counts: Array, longest: Array
 
 
 def elongation(grid: Grid, functions: Sequence[Field], weights: Array) -> float:
-    """How many round cells one of the best shape would replace, as a weighted geometric mean."""
+    """Estimate how many round cells one of the best shape replaces, as a geometric mean."""
     mean = _VertexMean(grid)
     lengths = np.linalg.svd(_shapes(grid, functions, mean, math.inf), compute_uv=False)
     logarithms = np.log(lengths / lengths[:, -1:]).sum(axis=1)[mean.nodes].mean(axis=1)
@@ -74,7 +83,7 @@ def elongation(grid: Grid, functions: Sequence[Field], weights: Array) -> float:
 
 
 def _shapes(grid: Grid, functions: Sequence[Field], mean: "_VertexMean", most: float) -> Array:
-    """A but for its size, stretching no direction of the present cells by more than `most`."""
+    """Find A up to a factor, stretching no direction of the present cells by more than `most`."""
     vertices = grid.vertices[: grid.owned, :, : grid.dim]
     offsets = vertices - vertices.mean(axis=1, keepdims=True)
     present = _power(mean(offsets.swapaxes(1, 2) @ offsets), 0.5)
@@ -83,7 +92,7 @@ def _shapes(grid: Grid, functions: Sequence[Field], mean: "_VertexMean", most: f
 
 
 def _limited(lengths: Array, shortest: float, longest: Array) -> Array:
-    """What the longer directions may not have goes to the shorter ones."""
+    """Clip the lengths, and lengthen the shorter directions by what the longer ones lose."""
     lengths, dim = lengths.copy(), lengths.shape[1]
     for axis in range(dim - 1):
         excess = np.maximum(lengths[:, axis] / longest, 1)
@@ -92,10 +101,10 @@ def _limited(lengths: Array, shortest: float, longest: Array) -> Array:
 
 
 class _VertexMean:
-    """From owned cells to the vertices that they use, weighted by volume."""
+    """This averages values from the owned cells to their vertices, weighted by volume."""
 
     def __init__(self, grid: Grid) -> None:
-        self._map = grid.mesh.geometry.index_map()
+        self._mesh = grid.mesh
         self._all_nodes = compat.cell_nodes(grid.mesh)[: grid.owned]
         self._used, nodes = np.unique(self._all_nodes, return_inverse=True)
         #: For each owned cell, its rows in the means.
@@ -105,11 +114,8 @@ class _VertexMean:
     def __call__(self, values: Array) -> Array:
         width = math.prod(values.shape[1:])
         rows = np.column_stack([values.reshape(len(values), width), np.ones(len(values))])
-        shared = dolfinx.la.vector(self._map, width + 1)
-        sums = shared.array.reshape(-1, width + 1)
-        np.add.at(sums, self._all_nodes, (rows * self.volumes[:, None])[:, None])
-        shared.scatter_reverse(dolfinx.la.InsertMode.add)
-        shared.scatter_forward()
+        weighted = rows * self.volumes[:, None]
+        sums = summed_at_nodes(self._mesh, self._all_nodes, weighted[:, None])
         means: Array = sums[self._used, :-1] / sums[self._used, -1:]
         return means.reshape(len(means), *values.shape[1:])
 
@@ -136,16 +142,17 @@ def _highest_derivatives(dim: int, degree: int) -> Array:
 
 
 def _transformed(tensors: Array, matrices: Array) -> Array:
-    """Derivatives along the columns of the matrices."""
+    """Convert tensors of derivatives to the derivatives along the columns of the matrices."""
     for _ in range(tensors.ndim - 1):
         tensors = np.einsum("cj...,cjk->c...k", tensors, matrices)
     return tensors
 
 
 def _best_stretch(derivatives: Sequence[Array], most: float) -> Array:
-    """Towards the map of constant volume under which the derivatives are smallest.
+    """Approach the map of constant volume under which the derivatives are smallest.
 
-    There they are equally large in all directions. For second derivatives H it is |H|^(-1/2).
+    Under this map they are equally large in all directions. For second derivatives H the map is
+    |H|^(-1/2).
     """
     count, dim, order = *derivatives[0].shape[:2], derivatives[0].ndim - 1
     stretch = np.tile(np.eye(dim), (count, 1, 1))

@@ -10,21 +10,25 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.parallel import Array
 
 NEW = -1
+# Neighbouring edges may differ in length by this factor, by dimension. Mmg's default of 1.3 would
+# spread the fine cells of a thin layer far from the layer.
 _GRADATION = {2: 2.0, 3: 3.0}
-_FLAT_ANGLE = 0.01  # Degrees. Mmg would round off any corner that is blunter than this.
+# Mmg rounds off any corner that turns by less than this angle in degrees, so the angle is tiny.
+_FLAT_ANGLE = 0.01
+# Each region and tag must keep its measure to this share, which leaves room for rounding only.
 _KEPT_MEASURE = 1e-7
 # Mmg hands numbers down from cells to new facets and vertices, so each kind has its own range.
 _FIRST_REGION, _FIRST_LABEL = 10**6, 10**7
 
 
 class Piece(NamedTuple):
-    """Cells with all their data; the first axis of each array is the cell."""
+    """A piece is some cells with all their data. The first axis of each array is the cell."""
 
     vertices: Array
     nodes: Array
     """Global numbers of the vertices."""
     metric: Array
-    """(cells, vertices, dim, dim)."""
+    """The metric has the shape (cells, vertices, dim, dim)."""
     regions: Array
     facets: Array
     """0, or a positive number for the facets that must keep their place and that number."""
@@ -53,7 +57,7 @@ def library() -> Any:
 
 
 def remesh(piece: Piece, diagonal: float) -> Remeshed:
-    """Raises a `RunError` if Mmg fails or changes the domain."""
+    """Remesh a piece, and raise a `RunError` if Mmg fails or changes the domain."""
     dim = piece.nodes.shape[1] - 1
     nodes, first, cells = np.unique(piece.nodes, return_index=True, return_inverse=True)
     points, metric = piece.vertices.reshape(-1, 3)[first], piece.metric.reshape(-1, dim, dim)[first]
@@ -109,11 +113,11 @@ def _call(old: Remeshed, frozen: Array, diagonal: float) -> Remeshed:
     before = labels[is_held] - _FIRST_LABEL
     points[is_held], nodes[is_held] = old.points[before], old.nodes[before]
     cells, regions = getattr(mesh, f"get_{cell}_with_refs")()
-    numbers = _numbers_of_facets(cells, *getattr(mesh, f"get_{facet}_with_refs")())
+    facets, numbers = getattr(mesh, f"get_{facet}_with_refs")()
+    numbers = _numbers_of_facets(cells, facets, numbers)
     if dim == 3:
         # On ridges and corners Mmg keeps something other than a tensor in the metric's place.
-        surface = np.unique(getattr(mesh, f"get_{facet}_with_refs")()[0])
-        metric[surface] = _metric_of_cells(points, cells)[surface]
+        metric[facets] = _metric_of_cells(points, cells)[facets]
     metric[is_held] = old.metric[before]
     return Remeshed(points, nodes, metric, cells, regions - _FIRST_REGION, numbers)
 

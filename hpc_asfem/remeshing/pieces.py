@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_asfem import compat
 from hpc_asfem.exchange import Route, RowFetcher
 from hpc_asfem.grid.grid import UNTAGGED, Field, Grid
 from hpc_asfem.grid.partition import Sharing, distribute, redistributed
@@ -64,7 +63,7 @@ def _one_pass(
 
 
 def _classes(comm: Comm, rows: Array) -> tuple[Array, Array]:
-    """The few different rows of all ranks, and which of them each of these is."""
+    """Find the few different rows of all ranks, and which of them each given row is."""
     own, which = np.unique(rows.astype(float), axis=0, return_inverse=True)
     kinds = comm.allreduce(own, lambda *both: np.unique(np.vstack(both), axis=0))
     places = np.unique(np.vstack([kinds, own]), axis=0, return_inverse=True)[1].ravel()
@@ -79,10 +78,9 @@ def _piece(grid: Grid, regions: Array, markers: Array, whole: bool) -> mmg.Piece
         frozen.ravel()[inner[inner[:, 1] >= frozen.size, 0]] = True
     kept = frozen | (grid.facet_markers[:owned] != UNTAGGED)
     kept.ravel()[facets.boundary] = True
-    nodes = compat.cell_nodes(grid.mesh)[:owned]
     piece = mmg.Piece(
         grid.vertices[:owned],
-        grid.mesh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape),
+        grid.node_numbers()[:owned],
         grid.fields[_METRIC].values[:owned].reshape(owned, dim + 1, dim, dim),
         regions,
         kept * (1 + np.searchsorted(markers, grid.facet_markers[:owned])),
@@ -94,7 +92,7 @@ def _piece(grid: Grid, regions: Array, markers: Array, whole: bool) -> mmg.Piece
 
 
 def _numbered(grid: Grid, new: mmg.Remeshed) -> tuple[Array, Array]:
-    """This rank's share of all points, its old ones first, and the numbers of the new mesh's."""
+    """Give this rank's share of all points, old ones first, and number the new mesh's points."""
     comm, geometry = grid.comm, grid.mesh.geometry
     old, is_new = geometry.x[: geometry.index_map().size_local], new.nodes == mmg.NEW
     points = np.vstack([old, new.points[is_new]])

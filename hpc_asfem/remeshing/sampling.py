@@ -6,25 +6,26 @@ from functools import cached_property
 from typing import Any
 
 import basix
-import dolfinx
 import numpy as np
 
 from hpc_asfem.exchange import Route
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.directory import Directory
 from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.probes import CellBoxes
 from hpc_asfem.parallel import Array, reduce_array
 
+# A point on a facet counts for a cell even if rounding makes a barycentric coordinate negative.
 _NEARLY_INSIDE = 1e-6
 
 
 class Sampler:
+    """A sampler evaluates the fields of a source grid at the points of any other grid."""
+
     def __init__(self, source: Grid) -> None:
         self._source = source
         corners = source.vertices[: source.owned]
-        bb_tree: Any = dolfinx.geometry.bb_tree
-        owned = np.arange(source.owned, dtype=np.int32)
-        self._boxes = bb_tree(source.mesh, source.dim, entities=owned, padding=0.0)
+        self._boxes = CellBoxes(source, 0.0)
         # A curved wall bulges out of the source.
         margins = np.ptp(corners, axis=1, keepdims=True).max(axis=2, keepdims=True) / 2
         box = [
@@ -42,13 +43,13 @@ class Sampler:
     def __call__(self, field: Field, grid: Grid) -> Field:
         """Interpolate a field on the cells of another grid.
 
-        Where it jumps, each cell gets its own side.
+        Where the field jumps, each cell gets the values on its own side.
         """
         values = self.at(field, grid, simplex.nodes(grid.dim, field.degree))
         return field._replace(values=grid.with_ghosts(values))
 
     def at(self, field: Field, grid: Grid, weights: Array) -> Array:
-        """The values at barycentric points of the owned cells: (cells, points * components)."""
+        """Evaluate a field at owned cells' barycentric points, as (cells, points * components)."""
         corners, width = grid.vertices[: grid.owned], math.prod(field.shape)
         points = (weights @ corners).reshape(-1, 3)
         inside = (simplex.just_inside(weights) @ corners).reshape(-1, 3)
@@ -62,12 +63,10 @@ class Sampler:
         return np.asarray(values[best].reshape(grid.owned, len(weights) * width))
 
     def fitted(self, fields: Sequence[Field], grid: Grid, degree: int) -> list[Array]:
-        """Each scalar field's best fit of a degree on each owned cell."""
+        """Project each scalar field onto the polynomials of a degree, on each owned cell."""
         dim, count = grid.dim, len(fields)
-        rule = basix.make_quadrature(
-            simplex.CELL_TYPES[dim], 2 * degree, basix.QuadratureType.gauss_jacobi
-        )
-        points, roots = simplex.barycentric(np.asarray(rule[0])), np.sqrt(np.asarray(rule[1]))
+        points, weights = simplex.quadrature(dim, 2 * degree, basix.QuadratureType.gauss_jacobi)
+        points, roots = simplex.barycentric(points), np.sqrt(weights)
         basis = simplex.basis_at(simplex.lagrange(dim, degree), points)
         fit = (np.linalg.pinv(basis * roots[:, None]) * roots).T
         raised = np.dstack(
@@ -86,12 +85,12 @@ class Sampler:
         return found
 
     def _route(self, points: Array) -> tuple[Route, Array]:
-        """To the ranks that may hold the points, and which point each of its rows is."""
+        """Route the points to the ranks that may hold them, and give the point of each row."""
         ranks, which = self._directory.candidates(points)
         return Route(self._source.comm, ranks), which
 
     def misfit(self, field: Field, sampled: Field, grid: Grid) -> float:
-        """The relative L² distance of a field from what was sampled of it, from points inside."""
+        """Estimate the relative L² distance between a field and its interpolant `sampled`."""
         weights = (simplex.nodes(grid.dim, 1) + 1 / (grid.dim + 1)) / 2
         true = self.at(field, grid, weights)
         basis = simplex.basis_at(simplex.lagrange(grid.dim, field.degree), weights)
@@ -102,12 +101,11 @@ class Sampler:
         return math.sqrt(error / (size or 1))
 
     def _cells_of(self, points: Array) -> tuple[Array, Array]:
-        """The owned cell that holds each point, or one near it, and how deep it lies in that."""
+        """Find the owned cell that holds each point, or a near one, and the point's depth there."""
         if len(points) == 0:
             return np.empty(0, int), np.empty(0)
-        near = dolfinx.geometry.compute_collisions_points(self._boxes, points)
-        counts, cells = np.diff(near.offsets), near.array
-        which, (outside,) = np.repeat(np.arange(len(points)), counts), np.nonzero(counts == 0)
+        which, cells = self._boxes.around(points)
+        (outside,) = np.nonzero(np.bincount(which, minlength=len(points)) == 0)
         if len(outside):
             which = np.concatenate([which, outside])
             cells = np.concatenate([cells, self._centres.query(points[outside])[1]])
