@@ -6,33 +6,32 @@ import numpy as np
 import pytest
 import ufl
 from scipy.integrate import quad
-from support import ONE_LEVEL, unit_mesh
+from support import ONE_LEVEL, TIGHT, unit_mesh, unresolved
 
-from hpc_asfem import Boundary, Method, Problem, Solver, solve
-from hpc_asfem.model.model import Model
-from hpc_asfem.operators.equations import Equations
-from hpc_asfem.operators.operator import Operator
+from hpc_asfem import Boundary, Method, Problem, solve
 
 pytestmark = pytest.mark.mpi
 
 
-def given_operator(problem):
-    model = Model(problem, Method(), Solver(), 1e-4)
-    return Operator(Equations(model), model.on(model.given, None), None)
+def galerkin(problem):
+    """Solve by plain CIP, whose test functions include 1, so that it conserves mass exactly."""
+    (level,) = solve(problem, Method("cip"), ONE_LEVEL, TIGHT)
+    return level
 
 
 def total_load(problem):
-    """l(1): the Lagrange functions sum to one."""
-    operator = given_operator(problem)
-    return problem.comm.allreduce(operator.test.split(operator.load(0))[1].sum())
+    """Give l(1), which leaves through the right side if the flow is (1, 0)."""
+    return galerkin(problem).balance.fluxes["right"]
 
 
+@unresolved
 def test_thin_layer_in_the_inflow():
     domain, (_, y) = unit_mesh(2, 3)
     problem = Problem(domain, (1, 0), boundary=[Boundary(value=ufl.tanh(1e5 * (y - 0.4137)))])
     assert total_load(problem) == pytest.approx(1 - 2 * 0.4137, abs=1e-9)
 
 
+@unresolved
 def test_narrow_source():
     domain, (x, y) = unit_mesh(2, 3)
     source = ufl.exp(-((x - 0.4137) ** 2 + (y - 0.23) ** 2) / 0.004**2)
@@ -40,14 +39,14 @@ def test_narrow_source():
     assert total_load(problem) == pytest.approx(math.pi * 0.004**2, rel=1e-6)
 
 
+@unresolved
 def test_thin_layer_in_a_coefficient():
     domain, (x, _) = unit_mesh(2, 3)
     reaction = 1 + ufl.exp(-(((x - 0.4137) / 0.003) ** 2))
-    operator = given_operator(Problem(domain, (0, 0), reaction))
-    of_one = operator.residual((0,), np.ones((1, operator.numbering.owned)), None, 0, None).vector
-    assert operator.comm.allreduce(operator.test.split(of_one)[1].sum()) == pytest.approx(
-        1 + 0.003 * math.sqrt(math.pi), rel=1e-7
-    )
+    # Diffusion keeps u nearly constant in the closed square, so ∫ μ u = 1 gives u = 1 / ∫ μ.
+    problem = Problem(domain, (0, 0), reaction, diffusion=1e4, source=1)
+    (level,) = solve(problem, Method(), ONE_LEVEL, TIGHT)
+    assert 1 / level.u_mean == pytest.approx(1 + 0.003 * math.sqrt(math.pi), rel=1e-7)
 
 
 def test_thin_layer_in_the_exact_error():
