@@ -23,7 +23,7 @@ import trust_time_problems
 from common import located, row, table
 
 import hpc_asfem as asfem
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.case.box import box_domain
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import load_case

@@ -47,7 +47,7 @@ def _worker(cases: list[Case]) -> None:
 
     from hpc_asfem import exchange
     from hpc_asfem.adapt.clock import Clock
-    from hpc_asfem.adapt.loop import Run
+    from hpc_asfem.adapt.run import Run
     from hpc_asfem.case.build import build_domain, build_problem
     from hpc_asfem.case.casefile import load_case
     from hpc_asfem.linalg.petsc import options

@@ -20,7 +20,7 @@ from races import at_error, peer
 
 import hpc_asfem
 from hpc_asfem import Boundary, Problem, read_mesh
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import load_case
 from hpc_asfem.operators.equations import Equations
@@ -137,7 +137,8 @@ def bandwidth() -> None:
         model = Run(problem, case.method, case.adapt, case.solver).model
         equations, times = Equations(model), [time.perf_counter()]
         operator = Operator(equations, model.on(model.given, None), None)
-        u, gram = np.zeros((1, operator.numbering.owned)), operator.saddle(0).gram.values
+        u = np.zeros((1, operator.numbering.owned))
+        gram = operator.saddles((0,), u, None)[0].gram.values
         *bubbles, transport = (
             12 * len(e) for e in operator.derivatives((0,), u, None, 0)[0, 0][::-1]
         )

@@ -9,7 +9,7 @@ from hpc_asfem.settings import Adapt, Method, Solver
 
 if TYPE_CHECKING:
     from hpc_asfem.adapt.level import Level
-    from hpc_asfem.adapt.loop import solve
+    from hpc_asfem.adapt.run import solve
     from hpc_asfem.groundwater import Exchange, Fixed, Flow, FlowBoundary, Package, Well
     from hpc_asfem.meshfiles.read import read_mesh
     from hpc_asfem.output.checkpoint import load_result
@@ -67,7 +67,7 @@ __all__ = [
 # names that are not listed are those of `problem`.
 _MODULES = {
     "Level": "adapt.level",
-    "solve": "adapt.loop",
+    "solve": "adapt.run",
     "read_mesh": "meshfiles.read",
     "load_result": "output.checkpoint",
     **dict.fromkeys(

@@ -2,10 +2,8 @@
 
 import difflib
 import logging
-import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
 #: The warnings and notes that the command line has given, for summary.json.
 NOTICES: list[str] = []
@@ -34,25 +32,6 @@ class ProblemWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `ProblemWarning`."""
     warnings.warn(message, ProblemWarning, stacklevel=2)
-
-
-@contextmanager
-def reworded(reword: Callable[[str], str], unsaid: str) -> Iterator[None]:
-    """Rewrite the text of the input errors and warnings in a block.
-
-    Warnings that then match the pattern `unsaid` are dropped.
-    """
-    caught = None
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ProblemWarning)
-            yield
-    except InputError as error:
-        raise InputError(reword(str(error))) from None
-    finally:
-        for each in caught or ():
-            if not re.search(unsaid, text := reword(str(each.message))):
-                warnings.warn(text, each.category, stacklevel=2)
 
 
 def notify(message: str) -> None:

@@ -6,10 +6,12 @@ With species, a `value` may be a mapping from their names.
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
+from numbers import Real
 from typing import Any
 
 from hpc_asfem.errors import InputError
+from hpc_asfem.settings import check_flag
 
 FLOW_CONDITIONS = ("head", "inflow", "transfer")
 
@@ -33,14 +35,14 @@ class FlowBoundary:
     inflow: Any = None
     transfer: Any = None
     ambient: Any = None
+    key: InitVar[str] = "flow.boundary"
+    """What messages call this entry."""
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, key: str) -> None:
         if sum(getattr(self, kind) is not None for kind in FLOW_CONDITIONS) != 1:
-            raise InputError("flow.boundary: give it one of `head`, `inflow` and `transfer`.")
+            raise InputError(f"{key}: give it one of `head`, `inflow` and `transfer`.")
         if (self.transfer is None) != (self.ambient is None):
-            raise InputError(
-                "flow.boundary: `transfer` and `ambient` go together. Give the other too."
-            )
+            raise InputError(f"{key}: `transfer` and `ambient` go together. Give the other too.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +57,15 @@ class Flow:
     """u of that water."""
     takes: bool = True
     """Whether a negative recharge takes u along. If not, the solute stays, as in evaporation."""
+    key: InitVar[str] = "flow"
+    """What messages call this entry."""
+
+    def __post_init__(self, key: str) -> None:
+        check_flag(f"{key}.takes", self.takes)
+        if not self.takes and isinstance(self.recharge, Real) and float(self.recharge) >= 0:
+            raise InputError(
+                f"{key}.takes: it has no effect, because flow.recharge is not negative. Remove it."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +78,13 @@ class Well:
     to: Sequence[float] | None = None
     value: Any = 0
     """u of the water that is injected."""
+    key: InitVar[str] = "well"
+    """What messages call this entry."""
+
+    def __post_init__(self, key: str) -> None:
+        # A point source that has become a well is named by its key.
+        if not re.fullmatch(r"source\[\d+\]", str(self.name)):
+            check_label(f"{key}.name", self.name)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,12 +122,14 @@ class Package:
     auxiliary: str | Mapping[str, str] | None = None
     takes: bool | None = None
     """Whether the water that leaves takes u along. By default it does as in MODFLOW's transport."""
+    key: InitVar[str] = "package"
+    """What messages call this entry."""
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, key: str) -> None:
         if self.value is not None and self.auxiliary is not None:
-            raise InputError("package: give it either `value` or `auxiliary`.")
+            raise InputError(f"{key}: give it either `value` or `auxiliary`.")
         if self.value is None and self.auxiliary is None and self.takes is None:
-            raise InputError("package: give it either `value` or `auxiliary`, or `takes`.")
+            raise InputError(f"{key}: give it either `value` or `auxiliary`, or `takes`.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,7 +141,9 @@ class Fixed:
     where: Any = None
     name: str | None = None
     """In the balance. By default its one tag, or else fixed_0 and so on."""
+    key: InitVar[str] = "fixed"
+    """What messages call this entry."""
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, key: str) -> None:
         if self.on is None and self.where is None:
-            raise InputError("fixed: it has no place. Give it `on` or `where`.")
+            raise InputError(f"{key}: it has no place. Give it `on` or `where`.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from itertools import compress
 from numbers import Real
 from typing import Any, TypeAlias
@@ -195,18 +195,20 @@ class Boundary:
     ambient: Coefficient = None
     feed: Coefficient = None
     wall: bool = False
+    key: InitVar[str] = "boundary"
+    """What messages call this entry."""
 
-    def __post_init__(self) -> None:
-        check_flag("boundary.wall", self.wall)
+    def __post_init__(self, key: str) -> None:
+        check_flag(f"{key}.wall", self.wall)
         given = [kind for kind in CONDITIONS if getattr(self, kind) is not None]
         if len(given) > 1 or (self.wall and given == ["feed"]):
             raise InputError(
-                f"boundary: it has `{given[0]}` and `{[*given, 'wall'][1]}`. Give one, not both."
+                f"{key}: it has `{given[0]}` and `{[*given, 'wall'][1]}`. Give one, not both."
             )
         if (self.transfer is None) != (self.ambient is None):
-            raise InputError("boundary: `transfer` and `ambient` go together. Give the other too.")
+            raise InputError(f"{key}: `transfer` and `ambient` go together. Give the other too.")
         if not given and not self.wall:
-            raise InputError("boundary: give it `value`, `flux`, `transfer`, `feed` or `wall`.")
+            raise InputError(f"{key}: give it `value`, `flux`, `transfer`, `feed` or `wall`.")
 
     @property
     def kind(self) -> str:
@@ -263,6 +265,8 @@ class Goal:
     """The relative error at which to stop. The goal then steers the run."""
     sensitivities: Mapping[str, Any] | Sequence[Any] = ()
     """The `Constant`s to take its derivatives by. Those of a list are named by their places."""
+    key: InitVar[str] = "goal"
+    """What messages call this entry."""
 
     def error_of(self, value: float) -> float | None:
         """Relative to `exact`, if that is known."""
@@ -283,31 +287,35 @@ class Goal:
             if getattr(self, key):
                 raise InputError(f"output.integral.{name}: `{key}` is for a goal. Remove it.")
 
-    def __post_init__(self) -> None:
-        if checked_number("goal.accuracy", self.accuracy, 0) >= 1:
+    def __post_init__(self, key: str) -> None:
+        if checked_number(f"{key}.accuracy", self.accuracy, 0) >= 1:
             raise InputError(
-                f"goal.accuracy: {self.accuracy!r} is no relative error. For 1 %, give 0.01."
+                f"{key}.accuracy: {self.accuracy!r} is no relative error. For 1 %, give 0.01."
             )
-        check_choice("goal.when", "end" if self.when is None else self.when, ("end", "total"))
+        check_choice(f"{key}.when", "end" if self.when is None else self.when, ("end", "total"))
         if self.at is not None:
             if not isinstance(self.at, list | tuple | np.ndarray) or not len(self.at):
-                raise InputError("goal.at: give a point, as [6, 0.5].")
-            object.__setattr__(self, "at", [checked_number("goal.at", x, -1e300) for x in self.at])
+                raise InputError(f"{key}.at: give a point, as [6, 0.5].")
+            object.__setattr__(
+                self, "at", [checked_number(f"{key}.at", x, -1e300) for x in self.at]
+            )
         if self.at is not None or self.well is not None:
             others = ("functional", *["on", "where", "well"] * (self.at is not None))
-            clashes = {key: getattr(self, key) is not None for key in others}
+            clashes = {name: getattr(self, name) is not None for name in others}
             clashes |= {"over": self.over != "cells", "mean": self.mean, "flux": self.flux}
             refuse_clashes(
-                "goal.well: a well" if self.at is None else "goal.at: a point",
-                {f"`{key}`": is_set for key, is_set in clashes.items()},
+                f"{key}.well: a well" if self.at is None else f"{key}.at: a point",
+                {f"`{name}`": is_set for name, is_set in clashes.items()},
             )
-        check_choice("goal.over", self.over, ("cells", "boundary"))
-        check_flag("goal.flux", self.flux)
+        check_choice(f"{key}.over", self.over, ("cells", "boundary"))
+        check_flag(f"{key}.flux", self.flux)
         if self.flux and (self.over != "boundary" or self.functional is not None):
-            raise InputError('goal.flux: a flux goes through facets. Set over = "boundary".')
+            raise InputError(f'{key}.flux: a flux goes through facets. Set over = "boundary".')
         described = self.on is not None or self.where is not None or self.mean
         if self.functional is not None and described:
-            raise InputError("goal: a `functional` has its own region. Drop `on`, `where`, `mean`.")
+            raise InputError(
+                f"{key}: a `functional` has its own region. Drop `on`, `where`, `mean`."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -46,7 +46,7 @@ if __name__ == "__main__":
     folder, counts = Path(sys.argv[1]), []
     for level in case_levels("arc-layer", *OVERRIDES):
         if level.level % 4 == 3:
-            checkpoint.save(folder, level, [level.row()], {})
+            checkpoint.save(folder, level.restart, [level.row()], {})
         if level.level in (19, 199):
             counts.append(
                 [highest_communicator(), live_petsc_objects(folder / f"{level.level}.log")]

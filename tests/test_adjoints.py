@@ -25,7 +25,7 @@ from support import (
 import hpc_asfem as asfem
 from hpc_asfem import Adapt, Boundary, Goal, Method, Problem, Solver, Source, Species, Time
 from hpc_asfem.adapt import search, sweep
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.estimators import accounts
 from hpc_asfem.output.history import read_table
 
@@ -242,7 +242,7 @@ def test_sensitivities_are_the_derivatives_of_the_goal(kind, monkeypatch):
     """
 
     def without_half_steps(goal, sums, state, systems):
-        value = sums.goals[1] if goal.is_total else goal.richer(systems, state.fields["richer"])
+        value = sums.goals[1] if goal.is_total else goal.enriched(systems, state.fields["richer"])
         return accounts.GoalErrors(value, 1, 0, 0)
 
     monkeypatch.setattr(accounts.GoalInTime, "__call__", without_half_steps)
@@ -331,12 +331,13 @@ def test_few_slots_and_stops_change_nothing(monkeypatch):
     expected = last_level(problem(SELF), adapt=adapt)
     monkeypatch.setattr(search, "SLOTS", 4)
     monkeypatch.setattr(sweep, "FORWARD_SLOTS", 3)
-    level, places, posed = None, set(), problem(WORLD)
-    while not (level and level.finished):
-        run, calls = Run(posed, Method(), adapt, Solver()), itertools.count(-10 * (not level))
+    event, places, posed = None, set(), problem(WORLD)
+    while not getattr(event, "finished", None):
+        run, calls = Run(posed, Method(), adapt, Solver()), itertools.count(-10 * (not event))
         run.should_stop = lambda calls=calls: next(calls) == 13
-        *_, level = run.levels(level)
-        places.add((len(level.control["search"]["passes"]), level.control["search"]["cursor"]))
+        *_, event = run.events(getattr(event, "restart", event))
+        places.add((len(event.control["search"]["passes"]), event.control["search"]["cursor"]))
+    level = event
     assert len(places) > 3
     assert level.cells == expected.cells
     assert level.goal == pytest.approx(expected.goal, rel=1e-6)
@@ -346,7 +347,7 @@ def test_few_slots_and_stops_change_nothing(monkeypatch):
 @pytest.mark.slow
 def test_a_search_that_is_killed_goes_on_with_other_ranks(tmp_path):
     (case := tmp_path / "case.toml").write_text(DECAY)
-    often = "import hpc_asfem.adapt.goal_course as course; course._SECONDS_BETWEEN = -1\n"
+    often = "import hpc_asfem.adapt.goal_search as search; search._SECONDS_BETWEEN = -1\n"
     # The first pass takes 13 steps back, and 26 half steps.
     kill = on_call("hpc_asfem.adapt.sweep:step_back", 46, "os.kill(os.getpid(), 9)")
     run = ["run", case, "--set", "output.checkpoint_every=1", "--out"]

@@ -9,7 +9,7 @@ import ufl
 from support import ONE_LEVEL, SELF, TIGHT, WORLD, integrate, unit_mesh, unresolved
 
 from hpc_asfem import Adapt, Boundary, Method, Problem, Solver, solve
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import cell_values
 from hpc_asfem.grid.grid import cell_vertices

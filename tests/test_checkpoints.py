@@ -93,7 +93,7 @@ def test_write_on_two_ranks_and_resume_on_others(ranks, tmp_path):
         (WRITER, 6),
         ("hpc_asfem.output.checkpoint_store:_hidden", 6),
         ("hpc_asfem.output.results:write_table", 3),
-        ("hpc_asfem.adapt.loop:planned_growth", 4),
+        ("hpc_asfem.adapt.run:planned_growth", 4),
         ("hpc_asfem.output.results:write_fields", 1),
     ],
     ids=["before any", "mid-write", "just published", "before the row", "refining", "at the end"],
@@ -118,7 +118,7 @@ def test_sigkill_loses_nothing(target, call, unbroken, tmp_path):
 @pytest.mark.slow
 def test_a_signal_to_one_rank_stops_all_and_the_printed_command_resumes(number, unbroken, tmp_path):
     send = on_call(
-        "hpc_asfem.adapt.loop:planned_growth", 2, f"os.kill(os.getpid(), {int(number)})", rank=1
+        "hpc_asfem.adapt.run:planned_growth", 2, f"os.kill(os.getpid(), {int(number)})", rank=1
     )
     folder = tmp_path / "it's $HOME"
     result = cli(*RUN, "--out", folder, ranks=2, before=send, status=75)
@@ -207,7 +207,7 @@ def test_the_version_1_fixture_resumes(run_main):
 
 
 def test_without_adios2(run_main, monkeypatch):
-    monkeypatch.setattr("hpc_asfem.output.checkpoint.library", lambda: None)
+    monkeypatch.setattr("hpc_asfem.output.checkpoint_arrays.library", lambda: None)
     status, _, errors = run_main("run", "arc-layer", "--set", "adapt.max_levels=3")
     assert status == 0
     assert errors.count("checkpoints are off") == 1
@@ -293,7 +293,12 @@ def test_a_fixture_with_a_darcy_flow_resumes(fixture, ranks, tmp_path):
 def contents(level):
     """Each cell's vertices, solution, markers and indicator, whatever the partition."""
     grid = level.state.grid
-    parts = [grid.vertices, level.state.solution.values, grid.facet_markers, level.squares]
+    parts = [
+        grid.vertices,
+        level.state.solution.values,
+        grid.facet_markers,
+        level.cell_data.squares,
+    ]
     own = [
         each[: grid.owned].reshape(grid.owned, np.prod(each.shape[1:], dtype=int)) for each in parts
     ]
@@ -313,7 +318,7 @@ def test_every_fixture_survives_a_round_trip(fixture, layout, shared_path, monke
     expected = contents(load_result(fixture / "results", MPI.COMM_SELF))
     level = load_result(fixture / "results", WORLD)
     assert contents(level) == expected
-    checkpoint.save(shared_path, level, level.history, {})
+    checkpoint.save(shared_path, level.restart, level.history, {})
     is_shared = checkpoint_arrays.collective_writer() is not None
     assert any(shared_path.glob("checkpoints/*/state.bp")) == is_shared
     for comm in (WORLD, MPI.COMM_SELF):

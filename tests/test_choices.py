@@ -31,7 +31,7 @@ from hpc_asfem import (
     current_time,
     solve,
 )
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.settings import Solver
 
 AUTO = Method(degree="auto")
@@ -102,7 +102,7 @@ def test_the_degree_stays_within_the_limit_of_dofs():
 
 @pytest.mark.mpi
 def test_in_time_it_rises_before_the_first_step(monkeypatch):
-    monkeypatch.setattr("hpc_asfem.adapt.loop.first_degree", lambda *_: 1)
+    monkeypatch.setattr("hpc_asfem.adapt.run.first_degree", lambda *_: 1)
     domain, (x, y) = unit_mesh(2, 6)
     u = ufl.sin(6 * (x + y - current_time(domain.mesh)))
     time = Time(end=0.2, initial=u)

@@ -119,8 +119,8 @@ def test_errors_that_grow_are_cured_by_another_pass(caplog):
 
 @pytest.mark.slow
 def test_chaos_is_finished_and_named(monkeypatch):
-    monkeypatch.setattr("hpc_asfem.adapt.control._MOST_PASSES", 2)
-    monkeypatch.setattr("hpc_asfem.adapt.control._MOST_TIGHTENING", np.array([4, 4]))
+    monkeypatch.setattr("hpc_asfem.adapt.tolerances._MOST_PASSES", 2)
+    monkeypatch.setattr("hpc_asfem.adapt.tolerances._MOST_TIGHTENING", np.array([4, 4]))
     problem = batch(
         {"a": -8, "b": 7, "c": 27},
         lambda a, b, c: [10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c],

@@ -27,7 +27,7 @@ from support import summary as summary_of
 import hpc_asfem as asfem
 from hpc_asfem import Adapt, Boundary, Fixed, Flow, FlowBoundary, Method, Problem
 from hpc_asfem.grid import simplex
-from hpc_asfem.output import checkpoint
+from hpc_asfem.output import checkpoint_arrays
 from hpc_asfem.parallel import total
 
 ENDS = [Boundary(on="left", value=1), Boundary(on="right", value=0)]
@@ -248,7 +248,7 @@ def test_a_layer_that_double_precision_cannot_hold_is_refused(tmp_path):
 
 @pytest.mark.parametrize("name", ["steady", "in-time"])
 def test_a_checkpoint_whose_mesh_was_never_cut_goes_on_to_the_right_answer(name, run_main):
-    if checkpoint.library() is None:
+    if checkpoint_arrays.library() is None:
         pytest.skip("needs ADIOS2")
     shutil.copytree(ROOT / "tests/data/version-3-uncut" / name, "copy")
     status, _, errors = run_main("run", "copy/case.toml", "--out", "copy/results", "--resume")

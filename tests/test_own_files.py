@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from support import ROOT, summary
 
-from hpc_asfem.output import checkpoint
+from hpc_asfem.output import checkpoint_arrays
 
 CASE = """
 mesh.box = [[0], [100]]
@@ -19,7 +19,7 @@ line = [{ name = "axis", from = [0], to = [100] }]
 integral = [{ name = "near", where = "x < 10" }]
 """
 MINE = ["fields/survey.csv", "lines/measured.csv", "checkpoints/notes.txt", "levels.pvd"]
-needs_checkpoints = pytest.mark.skipif(checkpoint.library() is None, reason="needs ADIOS2")
+needs_checkpoints = pytest.mark.skipif(checkpoint_arrays.library() is None, reason="needs ADIOS2")
 
 
 def plant(folder, names):

@@ -168,7 +168,7 @@ def resumed(problem, method, adapt, folder):
     levels = (level for level in asfem.solve(problem, method, adapt) if not level.is_inner_step)
     first = next(levels)
     assert not first.finished
-    checkpoint.save(folder, first, [first.row()], {})
+    checkpoint.save(folder, first.restart, [first.row()], {})
     return last_level(problem, method, adapt, resume=asfem.load_result(folder))
 
 

@@ -22,14 +22,14 @@ def python_that(folder, action):
     (folder / "slow.py").write_text(f"""
 import itertools, os, sys, time
 from hpc_asfem import solve
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.cli.main import main
 first_try = not os.environ.get("SLURM_RESTART_COUNT")
-def refined(run, marks, refined=Run._refined, levels=itertools.count()):
+def refined(run, marks, refined=Run.refined, levels=itertools.count()):
     level = next(levels)
     {action}
     return refined(run, marks)
-Run._refined = refined
+Run.refined = refined
 sys.exit(main(sys.argv[3:]))
 """)
     (folder / "python").write_text(f'#!/bin/sh\nexec "{command()[0]}" "{folder}/slow.py" "$@"\n')

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from support import ONE_LEVEL, SELF, box, case_rows, column, reference_problem, unit_mesh
 
 from hpc_asfem import Adapt, Boundary, Method, Problem, RunError, Solver, solve
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.linalg.block_ilu import BlockIlu, groups_along_the_flow
 from hpc_asfem.linalg.overlap import Overlap
 from hpc_asfem.linalg.petsc import options

@@ -8,7 +8,7 @@ from support import ROOT, SELF, box
 
 import hpc_asfem as asfem
 from hpc_asfem import Adapt, Flow, FlowBoundary, Method, Problem, Solver, Well
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.operators.operator import Operator
 
@@ -20,8 +20,8 @@ def least_dissipation(problem, method):
     """
     model = Run(problem, method, Adapt(), Solver()).model
     time, discrete, found = model.start_time, model.on(model.given, model.start_time), []
-    for is_richer in (False, True):
-        operator = Operator(Equations(model, is_richer), discrete, time)
+    for is_enriched in (False, True):
+        operator = Operator(Equations(model, is_enriched), discrete, time)
         units = np.eye(operator.trial.size)[:, None]
         loads = operator.residual((0,), 0 * units[0], time, 0, None).vector
         carried = [operator.residual((0,), unit, time, 0, None).vector - loads for unit in units]

@@ -8,7 +8,7 @@ import ufl
 from support import cli, column, history, on_call, summary, unit_mesh
 
 from hpc_asfem import Adapt, Boundary, Method, Problem, Solver, Time, current_time, solve
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.output.history import read_table
 
 SHARPENING = """

@@ -101,7 +101,7 @@ def test_a_short_pulse_is_not_stepped_over(kind):
 @pytest.mark.slow
 def test_mass_is_kept_while_the_mesh_follows_a_blob(monkeypatch, caplog):
     caplog.set_level("INFO", "hpc_asfem")
-    monkeypatch.setattr("hpc_asfem.adapt.planner._AHEAD", 2)  # For many meshes.
+    monkeypatch.setattr("hpc_asfem.adapt.mesh_in_time._AHEAD", 2)  # For many meshes.
     domain, (x, y) = unit_mesh(2, 4)
     stream = (x * (1 - x) * y * (1 - y)) * 8
     blob = ufl.exp(-((x - 0.5) ** 2 + (y - 0.25) ** 2) / 0.004)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.marking import generations, mark
+from hpc_asfem.adapt.marking import generations, indicator_decay, mark
 from hpc_asfem.adapt.refiner import Marks
 from hpc_asfem.errors import notify, warn
 from hpc_asfem.grid import simplex
@@ -18,20 +18,23 @@ from hpc_asfem.parallel import Array, largest, smallest, total
 from hpc_asfem.remeshing.sampling import Sampler
 from hpc_asfem.settings import Adapt
 
-_CLOSURE = {1: 1, 2: 1.3, 3: 1.8}  # Cells added in all for each one that is asked for.
-_EXTRA = 1.5  # The cells that are asked for to keep the least growth, over those that it takes.
-_SHARE = 0.5  # What the L² indicator adds to the cells under the energy strategy.
-_STEEP, _LAYER_SHARE, _MANY_CELLS = 0.05, 0.02, 5000  # Of u's range in one cell; of the cells.
-_FEW = 0.02
-_ROUNDED = 2**0.5  # Volumes come in halvings.
-_NEGLIGIBLE = 0.02  # Of the squared error.
+# Keeping the mesh conforming adds about this many cells for each one that is asked for.
+_CLOSURE = {1: 1, 2: 1.3, 3: 1.8}
+# To be sure of the least growth, half as many cells again are asked for.
+_EXTRA = 1.5
+# Under the energy strategy, the L² indicator adds this share of the cells. If the energy indicator
+# marks fewer than the second share, it has seized on a singular point.
+_SHARE, _FEW = 0.5, 0.02
+# A cell lies in a layer if u crosses this share of its range in it. Stretched cells are advised if
+# 2 % of the cells do, on a mesh large enough for that to cost time.
+_STEEP, _LAYER_SHARE, _MANY_CELLS = 0.05, 0.02, 5000
+# Volumes come in halvings, so one within this factor of its aim is the nearest there is.
+_ROUNDED = 2**0.5
+# Cells with less than this share of the squared error are not worth a second pass of bisection.
+_NEGLIGIBLE = 0.02
+# Coordinates this many times a mesh's size cost its cells two digits.
+_FAR = 100
 _WANTED = "(volume wanted)"
-_FAR = 100  # Times a mesh's size. Such coordinates cost its cells two digits.
-
-
-def indicator_decay(degree: int, dim: int) -> float:
-    """A cell's squared L² error falls with this power of its volume."""
-    return 2 * (degree + 1) / dim + 1
 
 
 def planned_growth(grid: Grid, plan: Array) -> float:
@@ -40,9 +43,9 @@ def planned_growth(grid: Grid, plan: Array) -> float:
 
 
 def cells_in_layers(grid: Grid, functions: Iterable[Field], squares: Array) -> float:
-    """How many the functions cross steeply, if those have most of the error. Collective.
+    """Count the cells that the functions cross steeply, if those have most of the error.
 
-    A singular point has few.
+    A singular point has few. Collective.
     """
     comm, is_steep = grid.comm, np.zeros(grid.owned, bool)
     for values, degree in ((each.values[: grid.owned], each.degree) for each in functions):
@@ -56,7 +59,7 @@ def _is_negligible(grid: Grid, squares: Array, cells: Array) -> bool:
 
 
 class Bisection:
-    """A `Refiner`."""
+    """A `Refiner` that halves cells, and so keeps the fields of the mesh exactly."""
 
     def __init__(self, adapt: Adapt, model: Model) -> None:
         self._adapt, self._sharing, self._interfaces = adapt, model.sharing, model.binder.interfaces
@@ -143,7 +146,7 @@ class Bisection:
         return grid.with_fields({name: grid.fields[name] for name in fields})
 
     def _rebuilt(self, old: Grid, volumes: Array) -> Grid:
-        """From the given mesh, with about these volumes in the places of the old cells."""
+        """Refine the given mesh to about these volumes in the places of the old cells."""
         grid, centres, sample = self._given, old.vertices[: old.owned].mean(axis=1), Sampler(old)
         wanted, middle = Field(volumes[:, None], 0), simplex.nodes(old.dim, 0)
         while True:

@@ -4,8 +4,9 @@ import importlib.util
 import math
 from dataclasses import replace
 
-from hpc_asfem.adapt.bisection import Bisection, cells_in_layers, indicator_decay
+from hpc_asfem.adapt.bisection import Bisection, cells_in_layers
 from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.marking import indicator_decay
 from hpc_asfem.adapt.refiner import Marks, Refiner
 from hpc_asfem.adapt.stretching import Stretching, of_order_one
 from hpc_asfem.capacity import cost_of_a_cell
@@ -16,16 +17,18 @@ from hpc_asfem.parallel import Array, total
 from hpc_asfem.remeshing.metric import elongation
 from hpc_asfem.settings import Adapt
 
-# In microseconds on one core; only their ratios matter.
-_REMESHING = {2: 40, 3: 400}  # Of a cell.
-_LEAST_WORK = 1e5
-_MORE_LEVELS = 2  # Cells find their shape a step at a time.
-_ALONG = {2: 4, 3: 12}  # Stretched cells that a layer takes even if it is straight.
-_IN_TIME = 5  # And there each mesh is made anew, and the state projected onto it.
+# Mmg takes about this many microseconds for a cell, by dimension. A steady run with less work left
+# than a tenth of a second has nothing to gain.
+_REMESHING, _LEAST_WORK = {2: 40, 3: 400}, 1e5
+# Stretched cells take about twice the levels, as they find their shape a step at a time. In time
+# each mesh is made anew and the state projected onto it, which costs five times as much.
+_MORE_LEVELS, _IN_TIME = 2, 5
+# Even a straight layer takes about this many stretched cells along it.
+_ALONG = {2: 4, 3: 12}
 
 
 class Choice:
-    """A `Refiner`."""
+    """A `Refiner` that bisects at first, and may change to stretched cells once."""
 
     def __init__(self, adapt: Adapt, model: Model) -> None:
         given, degree, dim = model.given, model.method.p, model.dim

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_asfem.adapt.bisection import indicator_decay
+from hpc_asfem.adapt.marking import even_counts, indicator_decay
 from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.errors import notify
 from hpc_asfem.grid.grid import Grid
@@ -13,16 +13,22 @@ from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.settings import MAX_DEGREE, Adapt
 
-_CHEAP = 5000  # Unknowns, whose level costs about what it does to set up another degree.
-_LEVELS = 1.6  # The cost of a sequence of meshes over that of its last.
+# A level with this many unknowns costs about what it does to set up another degree.
+_CHEAP = 5000
+# Meshes that grow by 2.5 each time cost 1 / (1 - 1/2.5) times their last.
+_LEVELS = 1.6
+# A higher degree must promise this gain, as the forecast is no better than that.
 _WORTHWHILE = 1.3
-_NOTICEABLE = 1e6  # Microseconds.
-_CAUTION, _MUCH = 1.5, 3  # Real meshes have more cells than those that even out the error.
-_BLEND = 0.3  # Of the mean indicators, which steady the ratio of two that are small by chance.
+# Advice on the degree is given after this many microseconds of work, if it promises a factor of 3.
+_NOTICEABLE, _MUCH = 1e6, 3
+# Real meshes have this many times the cells of those that even out the error.
+_CAUTION = 1.5
+# This share of the mean indicators steadies the ratio of two that are small by chance.
+_BLEND = 0.3
 
 
 def unknowns(cells: float, dim: int, degree: int) -> float:
-    """About how many a mesh has."""
+    """About how many unknowns a mesh has for one species."""
     return cells * degree**dim / math.factorial(dim)
 
 
@@ -62,16 +68,16 @@ class Outlook:
     grid: Grid
     degree: int
     squares: Array
-    richer: Array
-    """The same for one degree more."""
+    enriched: Array
+    """The squared errors with one degree more."""
     excess: float
     """The error over its aim."""
 
     def squares_at(self, degree: int) -> Array:
         """Each further degree is taken to gain as much as the first."""
-        sums = reduce_array(self.grid.comm, [self.squares.sum(), self.richer.sum()])
-        own, richer = _BLEND * sums / self.grid.cell_map.size_global
-        ratios = np.minimum((self.richer + richer) / (self.squares + own + 1e-300), 1)
+        sums = reduce_array(self.grid.comm, [self.squares.sum(), self.enriched.sum()])
+        own, enriched = _BLEND * sums / self.grid.cell_map.size_global
+        ratios = np.minimum((self.enriched + enriched) / (self.squares + own + 1e-300), 1)
         return np.asarray(self.squares * ratios ** (degree - self.degree))
 
     def growth(self, degree: int, least: float = 1) -> float:
@@ -79,13 +85,11 @@ class Outlook:
 
         The new mesh spreads the error evenly, and at least `least` cells replace each present one.
         """
-        comm, decay = self.grid.comm, indicator_decay(degree, self.grid.dim)
-        squares = self.squares_at(degree)
-        aim = total(comm, self.squares) / self.excess**2
-        if total(comm, squares) <= aim and least == 1:
+        comm, squares = self.grid.comm, self.squares_at(degree)
+        excess = self.excess * math.sqrt(total(comm, squares) / (total(comm, self.squares) or 1))
+        if excess <= 1 and least == 1:
             return 1.0
-        shares = (squares / aim) ** (1 / decay)
-        counts = shares * total(comm, shares) ** (1 / (decay - 1))
+        counts = even_counts(comm, squares, excess, indicator_decay(degree, self.grid.dim))
         return total(comm, np.maximum(counts, least)) / int(self.grid.cell_map.size_global)
 
     def costs(self, most_unknowns: float) -> dict[int, float]:

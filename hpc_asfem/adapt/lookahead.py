@@ -1,113 +1,117 @@
-"""The mesh that the next steps need, from a few rough ones of u⁺. Collective throughout."""
+"""What some steps in time need of a mesh. Every function here is collective."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from hpc_asfem.adapt.bisection import indicator_decay
 from hpc_asfem.adapt.degree import Outlook
+from hpc_asfem.adapt.marking import even_counts, indicator_decay
 from hpc_asfem.adapt.refiner import Marks
-from hpc_asfem.estimators.estimate import Estimate
-from hpc_asfem.grid.grid import Field
+from hpc_asfem.adapt.stepping import Step, Stepping
 from hpc_asfem.parallel import Array, total
-from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
+from hpc_asfem.state.state import ENRICHED, TIME_ERROR, State, U
 
-_MARGIN = 0.75  # Of the tolerance: what a new mesh aims at.
+# A new mesh aims at this share of the tolerance, so that it serves for some steps beyond those
+# seen.
+_MARGIN = 0.75
+# A refined mesh has 1.2 to 4 times the cells: less does not pay for a new integrator, and more
+# outruns the indicators. Stretched cells that are made anew may fall to 0.7 times at once.
 _LEAST_GROWTH, _MOST_GROWTH, _LEAST_SHARE = 1.2, 4, 0.7
-_WORTHWHILE = 0.3  # Of the cells, before bisection's closure about doubles them.
-_SNAPSHOTS = 5  # Of the steps, which give stretched cells their shapes.
+# A mesh is made anew if this share of its cells would do, as bisection's closure about doubles
+# them.
+_WORTHWHILE = 0.3
+# Stretched cells take their shapes from this many of the steps, spread over all.
+_SNAPSHOTS = 5
 
 
 class Needs:
     """The indicators of some steps: their mean in each window, and those at outputs."""
 
-    def __init__(self, state: State, degree: int, keeps_shapes: bool) -> None:
-        self._state, self._decay = state, indicator_decay(degree, state.grid.dim)
-        self.time = state.time or 0.0
+    def __init__(self, stepping: Stepping, state: State, tolerance: float) -> None:
+        self._schedule, self._model = stepping.schedule, stepping.model
+        self._state, self._tolerance, self._grid = state, tolerance, state.grid
         self._sums: dict[object, tuple[Array, float]] = {}
-        self._shapes = [state.fields[U]]
-        self._degree, self._keeps_shapes = degree, keeps_shapes
+        #: By step and then by species, the functions that stretched cells must suit.
+        self.shapes = [state.fields[U]]
         self.too_coarse = np.zeros(state.grid.owned, bool)
-        self._errors = np.zeros((2, state.grid.owned))
+        self._by_degree = np.zeros((2, state.grid.owned))
 
-    def add(self, key: object, indicator: Array, length: float) -> None:
+    def add(self, key: object, indicator: Array, length: float = 1) -> None:
+        """Add an indicator to the mean that has this key."""
         before, elapsed = self._sums.get(key, (0 * indicator, 0.0))
         self._sums[key] = before + length * indicator, elapsed + length
 
-    def add_shapes(self, richer: State) -> None:
-        if self._keeps_shapes:
-            dim = richer.grid.dim
-            self._shapes.append([each.lowered(dim, self._degree) for each in richer.fields[RICHER]])
-
-    def add_smoothness(self, estimates: Sequence[Estimate], sizes: Array) -> None:
-        for estimate, size in zip(estimates, sizes, strict=True):
+    def add_step(self, step: Step) -> None:
+        reached = step.reached
+        self.add(self._schedule.window_of(reached.start), step.indicator, reached.length)
+        if reached.end in self._schedule.outputs:
+            self.add(("output", reached.end), step.indicator)
+        for estimate, size in zip(step.estimates, step.least_sizes, strict=True):
+            self.too_coarse |= estimate.too_coarse
             if estimate.l2 and size > 1e-150:
-                self._errors += np.array([estimate.l2.surplus, estimate.l2.beyond]) / size / size
+                self._by_degree += np.array([estimate.l2.surplus, estimate.l2.beyond]) / size / size
 
-    def outlook(self, tolerance: float) -> Outlook:
-        envelope, (own, richer) = self._envelope, self._errors
-        richer = envelope * richer / (own + 1e-300)
-        excess = max(self.excess(tolerance), 1e-30) / _MARGIN
-        return Outlook(self._state.grid, self._degree, envelope, richer, excess)
-
-    def excess(self, tolerance: float) -> float:
+    def excess(self) -> float:
         """The largest error over the tolerance."""
-        comm = self._state.grid.comm
-        squares = [total(comm, sums) / elapsed for sums, elapsed in self._sums.values()]
-        return float(max(squares, default=0) ** 0.5 / tolerance)
+        squares = [total(self._grid.comm, sums) / elapsed for sums, elapsed in self._sums.values()]
+        return float(max(squares, default=0) ** 0.5 / self._tolerance)
 
-    @property
+    def has_coarse_cells(self) -> bool:
+        """Whether some cells are much larger than a feature of the data."""
+        return total(self._grid.comm, self.too_coarse) > 0
+
+    def is_unmet(self) -> bool:
+        return self.excess() > 1 or self.has_coarse_cells()
+
     def _envelope(self) -> Array:
         means = [sums / elapsed for sums, elapsed in self._sums.values()]
-        return np.asarray(np.max([np.zeros(len(self.too_coarse)), *means], axis=0))
+        return np.asarray(np.max([np.zeros(self._grid.owned), *means], axis=0))
 
-    def _counts(self, tolerance: float) -> Array:
+    def _counts(self, slack: float = 1) -> Array:
         """How many cells should take each one's place, to even out the error at its aim."""
-        comm, decay, envelope = self._state.grid.comm, self._decay, self._envelope
-        aim = total(comm, envelope) * (_MARGIN / max(self.excess(tolerance), 1e-30)) ** 2
-        shares = envelope ** (1 / decay)
-        return np.asarray(shares * (total(comm, shares) / (aim or 1)) ** (1 / (decay - 1)))
+        decay = indicator_decay(self._model.method.p, self._model.dim)
+        return even_counts(
+            self._grid.comm, self._envelope(), slack * self.excess() / _MARGIN, decay
+        )
 
-    def growth(self, tolerance: float) -> float:
-        """The factor by which the mesh must grow at least, to meet the tolerance."""
-        grid = self._state.grid
-        cells = total(grid.comm, np.maximum(self._counts(tolerance), 1))
-        return cells / int(grid.cell_map.size_global)
+    def growth(self, least: float = 1) -> float:
+        """The factor by which the cells must multiply, if at least `least` replace each one."""
+        cells = total(self._grid.comm, np.maximum(self._counts(), least))
+        return cells / int(self._grid.cell_map.size_global)
 
-    def is_wasteful(self, tolerance: float, given_cells: int) -> bool:
-        """Whether a mesh made anew would be much smaller."""
-        grid = self._state.grid
-        needed = total(grid.comm, np.minimum(self._counts(tolerance), 1)) + given_cells / 2
-        return bool(needed < _WORTHWHILE * grid.cell_map.size_global)
+    def is_wasteful(self, slack: float = 1) -> bool:
+        """Whether a new mesh would be much smaller, even for errors `slack` times as large."""
+        needed = total(self._grid.comm, np.minimum(self._counts(slack), 1))
+        needed += self._model.given.cell_map.size_global / 2
+        return bool(needed < _WORTHWHILE * self._grid.cell_map.size_global)
 
-    def marks(self, tolerance: float, dofs: int, room: float, anew: bool) -> Marks:
+    def outlook(self) -> Outlook:
+        """What other degrees would give."""
+        envelope, (own, enriched) = self._envelope(), self._by_degree
+        enriched = envelope * enriched / (own + 1e-300)
+        return Outlook(
+            self._grid, self._model.method.p, envelope, enriched, self.excess() / _MARGIN
+        )
+
+    def marks(self, dofs: int, room: float, anew: bool) -> Marks:
         """Mark the cells for a mesh with at most `room` times as many.
 
         A mesh that is made `anew` may also be coarser than this one.
         """
-        state, indicator = self._state, self._envelope
-        counts, cells = self._counts(tolerance), state.grid.cell_map.size_global
-        least = 1 if not anew else 0
-        growth = total(state.grid.comm, np.maximum(counts, least)) / cells
-        low = _LEAST_SHARE if anew else _LEAST_GROWTH
-        chosen = np.unique(np.linspace(0, len(self._shapes) - 1, _SNAPSHOTS).round().astype(int))
-        shapes: list[list[Field]] = [
-            list(each) for each in zip(*(self._shapes[i] for i in chosen), strict=True)
-        ]
+        indicator, growth = self._envelope(), self.growth(0 if anew else 1)
+        chosen = np.unique(np.linspace(0, len(self.shapes) - 1, _SNAPSHOTS).round().astype(int))
         marks = Marks(
-            state.only(U, RICHER, TIME_ERROR),
+            self._state.only(U, ENRICHED, TIME_ERROR),
             dofs,
             indicator,
             lambda: indicator,
             self.too_coarse,
-            float(max(min(growth, _MOST_GROWTH, room), low)),
-            shapes,
-            only_features_remain=self.excess(tolerance) <= 1
-            and total(state.grid.comm, self.too_coarse) > 0,
+            max(min(growth, _MOST_GROWTH, room), _LEAST_SHARE if anew else _LEAST_GROWTH),
+            list(zip(*(self.shapes[i] for i in chosen), strict=True)),
+            only_features_remain=self.excess() <= 1 and self.has_coarse_cells(),
             remaining=growth,
         )
         if not anew:
             return marks
-        counts = np.clip(counts * min(room / growth, 1), 1e-30, _MOST_GROWTH**2)
-        return replace(marks, volumes=state.grid.measures() / counts)
+        counts = np.clip(self._counts() * min(room / growth, 1), 1e-30, _MOST_GROWTH**2)
+        return replace(marks, volumes=self._grid.measures() / counts)

@@ -7,10 +7,29 @@ import numpy as np
 
 from hpc_asfem.parallel import Array, Comm, largest, reduce_array, total
 
+# Indicators within this share of each other count as tied, as the solves leave that much. Symmetric
+# cells are then marked alike on any number of ranks.
 _NEAR_TIE = 1e-6
+# Each reduction tests this many thresholds, so that eight of them fix all 64 bits.
 _CANDIDATES = 256
+# A cell is halved at most this often for one mesh, as its indicator says little about finer ones.
 _MOST_GENERATIONS = 4
-_NOISE = 1e-9  # Of the mean indicator. Below it, the order of the cells depends on the solver.
+# Below this share of the mean indicator, the order of the cells depends on the solver.
+_NOISE = 1e-9
+
+
+def indicator_decay(degree: int, dim: int) -> float:
+    """A cell's squared L² error falls with this power of its volume."""
+    return 2 * (degree + 1) / dim + 1
+
+
+def even_counts(comm: Comm, squares: Array, excess: float, decay: float) -> Array:
+    """How many cells should replace each one, to divide the error by `excess` and even it out.
+
+    With s_T = (η_T² excess² / Σ η_T²)^(1/decay), that is n_T = s_T (Σ s_T)^(1/(decay - 1)).
+    """
+    shares = (squares / (total(comm, squares) or 1) * excess**2) ** (1 / decay)
+    return np.asarray(shares * total(comm, shares) ** (1 / (decay - 1)))
 
 
 def mark(comm: Comm, indicators: Array, fraction: float) -> Array:

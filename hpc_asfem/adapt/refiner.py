@@ -15,10 +15,10 @@ class Marks:
     """What the next mesh must resolve. Arrays are by owned cell, and indicators are squares."""
 
     state: State
-    """With the fields that go on to the next mesh."""
+    """It has the fields that go on to the next mesh."""
     dofs: int
     indicator: Array
-    """The strategy's own."""
+    """The indicator of the run's strategy."""
     l2_indicator: Callable[[], Array]
     too_coarse: Array
     growth: float | None
@@ -34,7 +34,7 @@ class Marks:
 
 
 class Refiner(Protocol):
-    """Every function here is collective."""
+    """A way to make the next mesh. Every function here is collective."""
 
     @property
     def name(self) -> str:
@@ -44,7 +44,7 @@ class Refiner(Protocol):
         """How often to halve each owned cell's volume."""
 
     def __call__(self, marks: Marks, plan: Array) -> Grid:
-        """If it keeps the cells of the state's grid, it carries the state's fields."""
+        """Make the next mesh. One that splits the old cells carries the state's fields."""
 
     def conclude(self, level: Level, l2_indicator: Array | None) -> None:
         """Say what the user should know of the last mesh."""

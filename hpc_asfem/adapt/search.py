@@ -1,43 +1,72 @@
-"""The search for a mesh and steps that give a goal in time its accuracy, as plain numbers."""
+"""The record of the search for a goal in time. Its fields are stored in checkpoints by name."""
 
 import math
 from bisect import bisect_right
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.verdict import missed_goal
+from hpc_asfem.adapt.stopping import Trend
+from hpc_asfem.advance.controller import rounded_step
 from hpc_asfem.model.events import SAME_STOP
-from hpc_asfem.settings import Adapt
 
-#: The states that are kept at most, and of those on the way forward.
+#: A pass keeps at most this many states, and on its way forward the second number. The adjoint then
+#: recomputes each step once or twice, in about the memory of one set of factors.
 SLOTS, FORWARD_SLOTS = 48, 32
-_ORDER = 3  # With which the error in time is taken to fall. Stiff parts have 2, and others 4.
+# The error in time is taken to fall with this order, as stiff parts have 2 and others 4.
+_ORDER = 3
+# One pass splits a step into at most six, as its errors say little about much shorter ones.
 _MOST_SPLITTING = 6
-_RUNGS = 2  # Lengths of steps in an octave. Equal steps share their factors.
+# Steps have only two lengths in each octave, as equal ones share their factors.
+_IN_OCTAVE = 2
+
+
+@dataclass(kw_only=True)
+class Pass:
+    """What one pass has found. Errors are absolute."""
+
+    dofs: int
+    steps: int
+    goal: float
+    goal_estimate: float
+    space: float
+    time: float
+    own_time: float
+    """The error in time by this pass's half steps alone."""
+    rounding: float
+    resolved: bool
+    """Whether the mesh resolves the features of the data."""
+    accuracy: float
+    aim: float
+    walls: float = 0.0
+    """The error that curved walls cause."""
+    sensitivities: dict[str, float] = field(default_factory=dict)
+    changes: dict[str, float] = field(default_factory=dict)
+    """The errors of the sensitivities."""
+    slopes_in_space: float = 0.0
+    slopes_in_time: float = 0.0
+    """The largest errors of any sensitivity, over what is allowed."""
 
 
 @dataclass
 class Search:
     """A pass goes forward through the run on one mesh, and its adjoint comes back."""
 
-    passes: list[dict[str, Any]] = field(default_factory=list)
-    """The figures of each, once it has gone forward."""
+    passes: list[Pass] = field(default_factory=list)
+    """Each pass is added once it has gone forward."""
     caps: list[list[float]] = field(default_factory=list)
     """Rows of the start, the end and the longest step of some intervals, in order."""
     reduction: float = 1.0
-    """By which they should have multiplied the error in time."""
+    """The factor by which the caps should have multiplied the error in time."""
     times: list[float] = field(default_factory=list)
     """The ends of this pass's steps, from the start on."""
     kept: list[int] = field(default_factory=list)
-    """The places among those whose u⁺ is kept."""
+    """The places in `times` at which u⁺ is kept, which are every `stride` on the way forward."""
     stride: int = 1
     cursor: int | None = None
     """On the way back, the place that the adjoint has come to."""
     step_errors: list[float] = field(default_factory=list)
-    """The goal's, from the last step back."""
+    """The goal's error from each step, from the last one back."""
     products: list[float] = field(default_factory=list)
     """The sums that give the roughness, from the last way back."""
     slopes: list[float] = field(default_factory=list)
@@ -49,6 +78,18 @@ class Search:
     is_over: bool = False
     cure: str | None = None
     """If it has ended short of its aim, what would help; empty if that is a larger mesh."""
+
+    def begin_pass(self, start: float) -> None:
+        self.times, self.kept, self.step_errors = [start], [], []
+        self.stride, self.cursor, self.whole_slopes = 1, None, None
+
+    def step_from(self, time: float) -> float:
+        """The length of the last pass's step from this time."""
+        times, place = self.times, bisect_right(self.times, time)
+        # The sum of a time and a step may fall short of the pass's own time by rounding.
+        if place < len(times) and times[place] - time < time - times[place - 1]:
+            place += 1
+        return times[min(place, len(times) - 1)] - time
 
     def time_at(self, place: int) -> float:
         """The time of a place in `kept` or of the `cursor`, which may count half steps."""
@@ -100,28 +141,19 @@ class Search:
         gap, free = self.cursor - 1 - self.kept[-1], SLOTS - len(self.kept)
         return self.kept[-1] + (1 if gap <= free else math.ceil(2 * gap / (free + 1)))
 
+    def trend(self) -> Trend:
+        return [(each.dofs, each.goal_estimate) for each in self.passes if each.goal_estimate]
+
     def remark(self) -> str | None:
         """Describe the last pass in one line for the user, if there has been one."""
         if not self.passes:
             return None
         last = self.passes[-1]
         return (
-            f"pass {len(self.passes)}: {last['dofs']:,} dofs and {last['steps']:,} steps give the "
-            f"goal as {last['goal']:.6g}, with an estimated error of {last['goal_estimate']:.1e}"
+            f"pass {len(self.passes)}: {last.dofs:,} dofs and {last.steps:,} steps give the "
+            f"goal as {last.goal:.6g}, with an estimated error of {last.goal_estimate:.1e}"
         )
-
-    def conclude(self, adapt: Adapt, level: Level) -> None:
-        """Give the last level of the run what the search has found."""
-        last = self.passes[-1]
-        level.goal_estimate = last["goal_estimate"] + abs((level.goal or 0) - last["goal"])
-        level.goal_aim, level.sensitivities = last["aim"], last["sensitivities"]
-        # A checkpoint of an older release has no figure for a first pass.
-        level.sensitivity_errors = {
-            k: math.inf if v is None else v for k, v in last["changes"].items()
-        }
-        if self.cure is not None:
-            missed_goal(adapt, level, self.passes, "run it again", self.cure)
 
 
 def _rounded(length: float) -> float:
-    return float(2 ** (math.floor(_RUNGS * math.log2(length) + 1e-3) / _RUNGS))
+    return rounded_step(length, _IN_OCTAVE)

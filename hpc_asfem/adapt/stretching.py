@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpc_asfem.adapt.bisection import Bisection, indicator_decay
+from hpc_asfem.adapt.bisection import Bisection
 from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.marking import indicator_decay
 from hpc_asfem.adapt.refiner import Marks
 from hpc_asfem.errors import InputError, RunError, notify, warn
 from hpc_asfem.grid import simplex
@@ -20,12 +21,19 @@ from hpc_asfem.settings import Adapt
 
 # Cells find their shape a step at a time, so small meshes, which cost little, grow slowly.
 _SMALL_MESH, _SLOW, _FAST = {2: 10_000, 3: 20_000}, 1.4, 1.8
-_WHOLE_UP_TO = 100_000  # Cells. Two passes over the ranks' pieces make larger meshes.
+# Up to this many cells, Mmg remeshes the whole mesh in some seconds. A larger one is made in two
+# passes over the ranks' pieces, so that no rank holds all of it.
+_WHOLE_UP_TO = 100_000
+# A cell field with no more values than this marks materials, whose borders the new mesh keeps.
 _MOST_MATERIALS = 64
-_FIRST_YIELD = {2: 1.0, 3: 1.8}  # The cells that Mmg makes for each that the metric asks for.
+# Mmg makes about this many cells for each that the metric asks for. Later meshes correct the
+# figure.
+_FIRST_YIELD = {2: 1.0, 3: 1.8}
+# A mesh with under 0.9 of the cells asked for is made again, with the corrected yield, up to twice.
 _ATTEMPTS, _LEAST_YIELD = 3, 0.9
-_LARGEST, _PLANES = "(largest volume)", "(sides of planes)"
+# In a run without an accuracy, a field may change by this share before there is a warning.
 _USUAL_ACCURACY = 1e-2
+_LARGEST, _PLANES = "(largest volume)", "(sides of planes)"
 
 
 def _largest_volumes(marks: Marks) -> Array:
@@ -42,13 +50,14 @@ def _largest_volumes(marks: Marks) -> Array:
 
 
 def of_order_one(marks: Marks) -> Iterator[Field]:
+    """Yield the shapes of the marks, each over the largest value of its species. Collective."""
     for fields in marks.shapes:
         size = largest(marks.state.grid.comm, [np.abs(f.values).max(initial=0) for f in fields])
         yield from (field._replace(values=field.values / (size or 1)) for field in fields)
 
 
 class Stretching:
-    """A `Refiner`."""
+    """A `Refiner` that has Mmg make each mesh, for a metric from the solution's derivatives."""
 
     name = "anisotropic"
 

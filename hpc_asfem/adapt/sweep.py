@@ -9,23 +9,20 @@ from typing import Any
 import numpy as np
 
 from hpc_asfem.adapt.search import FORWARD_SLOTS, Search
+from hpc_asfem.adapt.stepping import Stepping
 from hpc_asfem.advance.adjoint import shares_of_the_past, step_back
 from hpc_asfem.advance.implicit import Scales
-from hpc_asfem.advance.integrator import Integrator
+from hpc_asfem.advance.integrator import Integrator, Request
 from hpc_asfem.advance.stepper import Step
 from hpc_asfem.advance.tableau import SDIRK4
-from hpc_asfem.estimators.accounts import GoalInTime
 from hpc_asfem.estimators.dual import DualIndicator
-from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sensitivities import Sensitivities, with_defects
 from hpc_asfem.estimators.walls import Walls
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model.events import just_before
 from hpc_asfem.model.system import System
-from hpc_asfem.operators.operator import Operator
 from hpc_asfem.parallel import Array, reduce_array, total
-from hpc_asfem.state.state import RICHER, State
-from hpc_asfem.state.transfer import Transfer
+from hpc_asfem.state.state import ENRICHED, State
 
 _PREFIX = "(sweep "
 
@@ -37,7 +34,7 @@ class Memory:
     states: list[list[Field]]
     """u⁺ at each of `Search.kept`."""
     gradient: list[Field]
-    """The goal's, by u⁺ at `Search.cursor`."""
+    """The goal's gradient by u⁺ at `Search.cursor`."""
     indicator: Array
     too_coarse: Array
     walls: Array
@@ -51,20 +48,16 @@ class Memory:
         if (place := len(search.times) - 1) % search.stride:
             return
         search.kept.append(place)
-        self.states.append(list(state.fields[RICHER]))
+        self.states.append(list(state.fields[ENRICHED]))
         if len(self.states) > FORWARD_SLOTS:
             search.kept, self.states = search.kept[::2], self.states[::2]
             search.stride *= 2
 
     def packed(self, grid: Grid) -> Grid:
+        """The grid with these fields among its own, as a checkpoint holds them."""
         fields = [each for fields in (*self.states, self.gradient) for each in fields]
-        fields.append(
-            Field(
-                grid.with_ghosts(np.column_stack([self.indicator, self.too_coarse, self.walls])),
-                0,
-                (3,),
-            )
-        )
+        by_cell = np.column_stack([self.indicator, self.too_coarse, self.walls])
+        fields.append(Field(grid.with_ghosts(by_cell), 0, (3,)))
         named = {f"{_PREFIX}{place})": each for place, each in enumerate(fields)}
         return grid.with_fields({**grid.fields, **named})
 
@@ -81,61 +74,60 @@ class Memory:
         return cls(states, fields[ends:], indicator, too_coarse > 0, walls), grid.with_fields(rest)
 
 
-@dataclass(frozen=True)
-class Tools:
-    """What all passes share."""
+class GoalAdjoint:
+    """All that is compiled for the adjoint of a goal in time."""
 
-    goal: GoalInTime
-    indicator: DualIndicator
-    sensitivities: Sensitivities | None
-    transfer: Transfer
-    walls: Walls
+    def __init__(self, stepping: Stepping) -> None:
+        model, self.stepping = stepping.model, stepping
+        assert stepping.accounts.goal is not None
+        self.goal = stepping.accounts.goal
+        self.sensitivities = None
+        if model.binder.parameters:
+            self.sensitivities = Sensitivities(model, stepping.scheme.enriched)
+        self.indicator = DualIndicator(model, stepping.reporter.estimators)
+        self.walls = Walls(model)
 
 
 class Sweep:
+    """The way back through one pass, which recomputes the states that were not kept."""
+
     def __init__(
-        self,
-        tools: Tools,
-        integrator: Integrator,
-        estimator: StepEstimator,
-        search: Search,
-        memory: Memory,
+        self, adjoint: GoalAdjoint, integrator: Integrator, search: Search, memory: Memory
     ) -> None:
-        self._tools, self._integrator, self._estimator = tools, integrator, estimator
-        self._search, self._memory, self._stepper = search, memory, integrator.stepper(RICHER)
-        self._operator: Operator = self._stepper.operator
-        self._model = self._operator.equations.model
+        self._adjoint, self._integrator, self._search = adjoint, integrator, search
+        self.memory, self._stepper = memory, integrator.stepper(ENRICHED)
+        self._operator, self._model = self._stepper.operator, adjoint.stepping.model
 
     def turn(self, end: State, time: float | None) -> float:
         """Start the adjoint at the end of the run, with the data of this time.
 
         Gives about the largest goal that a u of size one could have.
         """
-        search, goal, operator = self._search, self._tools.goal, self._operator
-        search.cursor, u = len(search.times) - 1, end.fields[RICHER]
+        search, goal, operator = self._search, self._adjoint.goal, self._operator
+        search.cursor, u = len(search.times) - 1, end.fields[ENRICHED]
         systems, count = operator.discrete.exactly_at(time), len(self._model.binder.parameters)
         search.slopes, *search.defects = np.zeros((4, count)).tolist()
         gradient = self._set_out(systems, u)
         duration = search.times[-1] - search.times[0] if goal.is_total else 1
-        self._memory.walls += duration * self._tools.walls.in_goal(systems, u)
+        self.memory.walls += duration * self._adjoint.walls.in_goal(systems, u)
         return duration * total(operator.comm, np.abs(gradient))
 
     def _set_out(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
         """Begin the way back from the last u⁺. Gives the gradient of the goal's value there."""
-        goal, operator = self._tools.goal, self._operator
-        gradient = goal.richer.gradient(systems, u, operator.trial)
-        if self._tools.sensitivities and not goal.is_total:
-            self._add_slopes(1, partial(goal.richer.by_parameters, systems), u)
-        self._memory.gradient = operator.fields(gradient * (not goal.is_total))
+        goal, operator = self._adjoint.goal, self._operator
+        gradient = goal.enriched.gradient(systems, u, operator.trial)
+        if self._adjoint.sensitivities and not goal.is_total:
+            self._add_to_sensitivities(1, partial(goal.enriched.by_parameters, systems), u)
+        self.memory.gradient = operator.fields(gradient * (not goal.is_total))
         return gradient
 
-    def advance(self, tolerance: float, scales: Scales) -> None:
-        """One step back, or some forward towards it. If it is interrupted, nothing has changed.
+    def step_back(self, request: Request) -> None:
+        """Go one step back, or some forward towards it. An interruption changes nothing.
 
         With sensitivities a second way back follows by half steps, which shows their error in
         time. It starts one place beyond the end, so that it first goes forward to the end.
         """
-        search, memory, operator = self._search, self._memory, self._operator
+        search, memory, operator = self._search, self.memory, self._operator
         assert search.cursor is not None
         while search.kept[-1] >= search.cursor:
             del search.kept[-1], memory.states[-1]
@@ -147,7 +139,7 @@ class Sweep:
             return
         last = search.cursor if first == search.cursor - 1 else search.next_to_keep()
         for start, end in pairwise(map(search.time_at, range(first, last + 1))):
-            steps = self._integrator.repeated(u, start, end, tolerance, scales)
+            steps = self._integrator.repeated(u, start, end, request)
             u = steps[-1].u
         if last < search.cursor:
             search.kept.append(last)
@@ -155,13 +147,15 @@ class Sweep:
             return
         gradient, error = operator.owned(memory.gradient), 0.0
         for step in reversed(steps):
-            gradient, more = self._back(step, gradient, scales, not first and step is steps[0])
+            gradient, more = self._back(
+                step, gradient, request.scales, not first and step is steps[0]
+            )
             error += more
         search.cursor, memory.gradient = first, operator.fields(gradient)
         if not self._is_halved:
             search.step_errors.append(error)
-        if not first and (slopes := self._tools.sensitivities):
-            initial = (self._tools.transfer, operator.grid, memory.states[0], gradient)
+        if not first and (slopes := self._adjoint.sensitivities):
+            initial = (self._adjoint.stepping.transfer, operator.grid, memory.states[0], gradient)
             search.slopes = (search.slopes + slopes.of_initial_state(*initial)).tolist()
             if not self._is_halved:
                 search.whole_slopes, search.slopes = search.slopes, [0.0] * len(search.slopes)
@@ -176,20 +170,20 @@ class Sweep:
         self, step: Step, gradient: Array, scales: Scales, is_first: bool
     ) -> tuple[Array, float]:
         """Carry the adjoint back over a step, and estimate the step's error in the goal."""
-        goal, operator, error = self._tools.goal, self._operator, 0.0
+        goal, operator, error = self._adjoint.goal, self._operator, 0.0
         loads, weights = np.zeros((len(step.stages), *gradient.shape)), step.length * SDIRK4.a[-1]
         if goal.is_total:
-            slopes = partial(goal.richer.gradient, space=operator.trial)
+            slopes = partial(goal.enriched.gradient, space=operator.trial)
             loads = weights[:, None, None] * goal.at_stages(slopes, operator, step)
         loads[-1] += gradient
         gradient, adjoints = step_back(self._stepper, step, list(loads), scales)
-        if self._tools.sensitivities:
+        if self._adjoint.sensitivities:
             for index, z in enumerate(adjoints):
-                self._add_stage(self._tools.sensitivities, step, index, z)
+                self._add_stage(self._adjoint.sensitivities, step, index, z)
         if self._is_halved:
             return gradient, error
         if goal.is_total:
-            values = goal.at_stages(goal.richer, operator, step)
+            values = goal.at_stages(goal.enriched, operator, step)
             error = abs(step.length * (SDIRK4.a[-1] - SDIRK4.embedded) @ values)
         error += abs(total(operator.comm, adjoints[-1] * self._stepper.defect(step)))
         self._add_indicator(step, np.sum(adjoints, axis=0), is_first)
@@ -198,20 +192,22 @@ class Sweep:
     def _add_stage(self, slopes: Sensitivities, step: Step, index: int, adjoint: Array) -> None:
         """Add what one stage contributes to the sensitivities."""
         operator, stage, u = self._operator, step.stages[index], step.values[index + 1]
-        if (goal := self._tools.goal).is_total:
-            of_goal = partial(goal.richer.by_parameters, operator.discrete.exactly_at(stage.time))
-            self._add_slopes(step.length * SDIRK4.a[-1, index], of_goal, operator.fields(u))
+        if (goal := self._adjoint.goal).is_total:
+            of_goal = partial(goal.enriched.by_parameters, operator.discrete.exactly_at(stage.time))
+            self._add_to_sensitivities(
+                step.length * SDIRK4.a[-1, index], of_goal, operator.fields(u)
+            )
         systems, z = operator.discrete.at(stage.time), operator.fields(adjoint)
-        self._add_slopes(-1, partial(slopes.of_residual, systems), operator.fields(u), z)
+        self._add_to_sensitivities(-1, partial(slopes.of_residual, systems), operator.fields(u), z)
         amounts: list[tuple[float, Any]] = [(1.0, u - stage.past)]
         if not operator.equations.are_amounts_linear:
             shares = (-share for share in shares_of_the_past(index))
             amounts = [(1.0, u), *zip(shares, step.values, strict=False)]
         of_amounts = partial(slopes.of_amounts, systems)
         for share, values in amounts if slopes.change_amounts else ():
-            self._add_slopes(-stage.shift * share, of_amounts, operator.fields(values), z)
+            self._add_to_sensitivities(-stage.shift * share, of_amounts, operator.fields(values), z)
 
-    def _add_slopes(
+    def _add_to_sensitivities(
         self, factor: float, term: Callable[..., Array], *fields: Sequence[Field]
     ) -> None:
         """Add a multiple of a term in u⁺, or in u⁺ and the adjoint."""
@@ -225,18 +221,33 @@ class Sweep:
         search.defects = (rows[1:] + (search.defects or 0)).tolist()
 
     def _add_indicator(self, step: Step, z: Array, is_first: bool) -> None:
-        """`z` is the adjoint's integral over the step. The initial state is a change too."""
-        operator, model, memory = self._operator, self._model, self._memory
+        """Add a step's part of the indicator, from the adjoint's integral z over the step.
+
+        The initial state counts as a change from zero.
+        """
+        operator, model, memory = self._operator, self._model, self.memory
         u, systems = operator.fields(step.u), operator.discrete.at(step.stage.time)
-        estimates = self._estimator(State(operator.grid, None, model.names, {RICHER: u}), systems)
-        changes = [step.u - step.values[0], *[step.values[0]] * is_first]
-        squares = [self._estimator.surplus(operator.fields(each / step.length)) for each in changes]
+        stepping, volumes = self._adjoint.stepping, systems[0].snapshot.volumes
+        estimates = stepping.estimator(
+            State(operator.grid, None, model.names, {ENRICHED: u}), systems
+        )
+        changes = (
+            [step.u - step.values[0], step.values[0]] if is_first else [step.u - step.values[0]]
+        )
+        l2 = stepping.reporter.estimators[0].l2
+        squares = [
+            [
+                l2.quick_indicator(volumes, rate.values)
+                for rate in operator.fields(each / step.length)
+            ]
+            for each in changes
+        ]
         frozen = model.frozen(systems, [each.lowered(model.dim, model.method.p) for each in u])
-        indicator, *products = self._tools.indicator(
+        indicator, *products = self._adjoint.indicator(
             frozen, estimates, operator.fields(z), list(np.sum(squares, axis=0))
         )
         memory.indicator += indicator
-        memory.walls += self._tools.walls.in_equations(frozen, u, operator.fields(z))
+        memory.walls += self._adjoint.walls.in_equations(frozen, u, operator.fields(z))
         sums = reduce_array(operator.comm, np.sum(products, axis=1))
         self._search.products = (sums + self._search.products).tolist()
         memory.too_coarse |= np.any([each.too_coarse for each in estimates], axis=0)

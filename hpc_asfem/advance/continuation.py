@@ -14,13 +14,20 @@ from hpc_asfem.advance.newton import Aim, NoSolution
 from hpc_asfem.operators.operator import Group
 from hpc_asfem.parallel import Array, reduce_array, total
 
+# From a good guess Newton's method takes under five steps, so one attempt gets ten.
 _STEPS_IN_ONE = 10
-_FEWEST_IN_ALL, _MOST_IN_ALL, _WORK = 150, 3000, 2e7  # Newton's steps; and those times unknowns.
+# A continuation may take 150 to 3,000 of Newton's steps, and as many as make 2e7 with the unknowns.
+# That is some minutes on one core, after which a failure is the better answer.
+_FEWEST_IN_ALL, _MOST_IN_ALL, _WORK = 150, 3000, 2e7
+# The step in pseudo-time grows or shrinks by at most this factor at once, as steps in time do.
 _QUICK = 4.0
-_BETWEEN_TRIES = 10  # Each time that the step has grown so much, the steady problem is tried.
-_COLLAPSE = 1e9  # A step that has shrunk so much has met a solution that runs away.
-_WIDER = 30  # A failure costs all the steps of an attempt, so ramps widen in few and large leaps.
-_WIDEST = 1e12  # This makes even the narrowest ramp wider than the solution's range.
+# Each time that the step has grown so much, the steady problem is tried.
+_BETWEEN_TRIES = 10
+# A step that has shrunk so much has met a solution that runs away.
+_COLLAPSE = 1e9
+# A failure costs all the steps of an attempt, so ramps widen in few and large leaps. The widest is
+# wider than the solution's range, even if it began as the narrowest.
+_WIDER, _WIDEST = 30, 1e12
 # The ratios of one width to the next. A ratio grows after each success; one that failures have
 # brought down to the least has met a fold, which no narrowing passes.
 _FIRST_RATIO, _LEAST_RATIO, _MOST_RATIO = 3.0, 1.05, 10.0
@@ -34,7 +41,7 @@ class _Attempts:
         self._aim, self.steps = replace(aim, most_steps=_STEPS_IN_ONE), 0
 
     def __call__(self, u: Array, stage: Stage) -> Array | None:
-        """The group's rows, or None. Collective."""
+        """Solve a stage for the group's rows, or give None. Collective."""
         solver = self._solver
         solver.newton_steps = 0
         try:
@@ -88,7 +95,7 @@ def continued(solver: Implicit, group: Group, u: Array, aim: Aim, scales: Scales
     # At first, a step changes u by about a third.
     sizes = operator.sizes(u[rows], np.ones(len(rows)))
     sums = reduce_array(solver.comm, np.abs(operator.residual(group, u, *Stage()).vector).sum(1))
-    volume = total(solver.comm, operator.systems(None)[0].snapshot.volumes)
+    volume = total(solver.comm, operator.discrete.given[0].snapshot.volumes)
     shift = least = 3 * float((sums / volume / np.where(sizes > 0, sizes, 1)).max())
     next_try, growth = shift / _BETWEEN_TRIES, _QUICK
     budget = np.clip(_WORK / (len(rows) * operator.trial.size), _FEWEST_IN_ALL, _MOST_IN_ALL)

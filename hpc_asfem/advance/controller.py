@@ -3,17 +3,18 @@
 import math
 from dataclasses import dataclass
 
+# These limits on the change of a step are the usual ones, as in SciPy's Radau.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 4
-_HOLD = 1.3  # A step that could grow by less stays, and so do the factors of its matrices.
-_RUNGS = 8  # Lengths in an octave. Rounding to them keeps the solver's noise out of the steps.
+# A step that could grow by less than this stays, and so do the factors of its matrices.
+_HOLD = 1.3
 
 
 @dataclass
 class Controller:
-    """Errors are local ones, over the tolerance."""
+    """Chooses steps by their local errors, which are given in units of the tolerance."""
 
     step: float = 0.0
-    """The next one to try; zero before the first."""
+    """The next step to try, or zero before the first."""
     last_step: float = 0.0
     last_error: float = 0.0
     """The error of the last accepted step; zero if one has been rejected since."""
@@ -33,14 +34,15 @@ class Controller:
             self.last_step, self.last_error = length, 1e-10
             return True
         self.step = (
-            max(self.step, length) if _SAFETY <= factor < _HOLD else _rounded(factor * length)
+            max(self.step, length) if _SAFETY <= factor < _HOLD else rounded_step(factor * length)
         )
         self.last_step, self.last_error = length, max(error, 1e-2)
         return True
 
     def shorten(self, length: float, factor: float) -> None:
-        self.step, self.last_step, self.last_error = _rounded(factor * length), length, 0.0
+        self.step, self.last_step, self.last_error = rounded_step(factor * length), length, 0.0
 
 
-def _rounded(length: float) -> float:
-    return float(2 ** (math.floor(_RUNGS * math.log2(length) + 1e-3) / _RUNGS))
+def rounded_step(length: float, in_octave: int = 8) -> float:
+    """Round down to one of a few lengths in each octave, which keeps the solver's noise out."""
+    return float(2 ** (math.floor(in_octave * math.log2(length) + 1e-3) / in_octave))

@@ -16,17 +16,21 @@ from hpc_asfem.advance.implicit import Stage, jacobian
 from hpc_asfem.kernels.kernel import Cells, Kernel, facet_kernel, point_kernel
 from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.system import System
-from hpc_asfem.model.unknowns import slope
+from hpc_asfem.model.unknowns import derivative
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.operators.operator import Group, Operator
 from hpc_asfem.parallel import Array, largest, reduce_array
 
-_VECTORS = 20  # They tell an eigenvalue from others that are a thirtieth of the shift away.
-_RESOLVED, _MOST_SHIFTS = 30, 5
-_NOISE = 1e-9  # Of the largest slope.
+# Twenty vectors tell an eigenvalue from others that are a thirtieth of the shift away. A smaller
+# one is sought with a smaller shift, five times at the most, which spans six decades.
+_VECTORS, _RESOLVED, _MOST_SHIFTS = 20, 30, 5
+# A bound below this share of the largest derivative is the rounding of terms that cancel.
+_NOISE = 1e-9
 
 
 class Growth:
+    """Bounds the rate of growth by the derivatives of the sources and of the boundary fluxes."""
+
     def __init__(self, equations: Equations) -> None:
         model, one = equations.model, equations.model.binder.constant(1)
         self._kernels: dict[Group, tuple[Kernel | None, Kernel | None]] = {}
@@ -35,25 +39,25 @@ class Growth:
             for index in group:
                 data, own = model.schemes[index].data, model.symbols[index]
                 # The constant of the inverse trace inequality takes a flux to a rate.
-                trace = model.method.p * (model.method.p + model.dim) / data.height
+                trace = equations.degree * (equations.degree + model.dim) / data.height
                 for symbol in (model.symbols[other] for other in group):
-                    rate = slope(data.source - data.decay * own, symbol, one)
-                    in_cells.append(rate / data.storage_slope)
-                    flux = slope(data.flux - data.transfer * own, symbol, one)
-                    on_facets.append(trace * flux / data.storage_slope)
+                    rate = derivative(data.source - data.decay * own, symbol, one)
+                    in_cells.append(rate / data.storage_derivative)
+                    flux = derivative(data.flux - data.transfer * own, symbol, one)
+                    on_facets.append(trace * flux / data.storage_derivative)
             if kernels := self._compiled(equations, group, in_cells, on_facets):
                 self._kernels[group] = kernels
 
     def _compiled(
         self, equations: Equations, group: Group, in_cells: list[Any], on_facets: list[Any]
     ) -> tuple[Kernel | None, Kernel | None] | None:
-        """None where the terms can only damp."""
+        """Compile the derivatives in cells and on facets, unless the terms can only damp."""
         model = equations.model
         data = model.schemes[group[0]].data
         is_alone = len(group) == 1 and not data.feeds_back
         if is_alone and not model.unknowns.used_in(data.transfer):
             on_facets = []
-            if model.binder.is_never_negative(data.decay, model.given):
+            if model.binder.is_never_negative(data.decay, model.schemes[0].given.grid):
                 return None
         cell = facet = None
         if not all(map(is_zero, in_cells)):
@@ -107,7 +111,7 @@ def rightmost(
     Eigenvalues of a size below `slowest` need not be told from zero.
     """
     model, shift = operator.equations.model, 2 * largest(operator.comm, bounds)
-    units = np.array([model.unknowns.size(model.names[index]) for index in group])
+    units = np.array([model.unknowns.size(model.schemes[i].data.name) for i in group])
     # Modes of all wavelengths and both parities, most of them where things can grow.
     places = operator.nodes.positions() @ [12.9898, 78.233, 37.719][: model.dim]
     weights = operator.mean_around(bounds) / shift + 1e-3
@@ -131,7 +135,7 @@ def _arnoldi(
     basis, matrix = np.zeros((_VECTORS + 1, start.size)), np.zeros((_VECTORS + 1, _VECTORS))
     basis[0] = start.ravel() / np.sqrt(reduce_array(comm, [start.ravel() ** 2 @ volumes]))
     with closing(jacobian(operator, group, u, stage, units)) as solver:
-        storage = operator.storage_slopes(group)
+        storage = operator.storage_derivatives(group, u, stage.time)
         for count in range(1, _VECTORS + 1):
             load = stage.shift * storage(basis[count - 1].reshape(start.shape) * units[:, None])
             new = (solver.solve(load, 1e-8) / units[:, None]).ravel()

@@ -1,20 +1,20 @@
-"""Steps in time on one mesh, each as long as its local error allows. Collective throughout.
+"""Steps in time on one mesh, each as long as its local error allows.
 
-Up to three solutions take them side by side: u; u⁺, whose distance from u is the error in space;
-and one by half steps, whose distance is the error in time.
+Up to three solutions take the steps side by side: u; u⁺, whose distance from u is the error in
+space; and one by half steps, whose distance is the error in time. Every function is collective.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpc_asfem.advance.controller import Controller
 from hpc_asfem.advance.growth import Growth, rightmost
-from hpc_asfem.advance.implicit import Scales
+from hpc_asfem.advance.implicit import Counts, Scales
 from hpc_asfem.advance.newton import Aim, NoSolution
 from hpc_asfem.advance.ramps import fit_ramps
 from hpc_asfem.advance.schedule import Schedule
@@ -26,15 +26,22 @@ from hpc_asfem.model.model import Model
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.operators.operator import Operator
 from hpc_asfem.parallel import Array, largest, reduce_array
-from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
+from hpc_asfem.state.state import BOUNDED, ENRICHED, TIME_ERROR, State, U
 
-# The embedded estimate multiplies the errors of the stages by up to 100.
-_NEWTON_SHARE, _IMBALANCE, _CONTRACTION, _MOST_NEWTON_STEPS = 1e-3, 0.1, 0.1, 20
-_ERROR_CONSTANT = 8.5e-4  # A step's relative error is this times (λ Δt)⁵.
-_AFTER_FAILURE = 1 / 4
-_CHECK_EVERY = 10  # Steps between two searches for a growing mode.
-_SHORTEST = 1e-13  # Of the time.
-_RUNAWAY = 1e6  # The age of the run over the time scale of u, beyond which that is a singularity.
+# The embedded estimate multiplies the errors of the stages by up to 100, so Newton's method may
+# leave a thousandth of the tolerance. The residual may be a tenth of it, beside the sources.
+_NEWTON_SHARE, _IMBALANCE = 1e-3, 0.1
+# A Jacobian is kept while it gains a digit in each of Newton's steps. A stage that needs more than
+# twenty of those is solved sooner by a shorter step, of a quarter of the length.
+_CONTRACTION, _MOST_NEWTON_STEPS, _AFTER_FAILURE = 0.1, 20, 1 / 4
+# The relative error of one step of SDIRK4 in the mode exp(λt) is this times (λ Δt)⁵.
+_ERROR_CONSTANT = 8.5e-4
+# A search for a growing mode costs about as much as a step, so it is made after each ten.
+_CHECK_EVERY = 10
+# A step below this share of the time has stages that rounding cannot tell apart.
+_SHORTEST = 1e-13
+# If u changes this many times faster than the run is old, it has met a singularity.
+_RUNAWAY = 1e6
 
 
 class Interrupted(Exception):
@@ -42,43 +49,68 @@ class Interrupted(Exception):
 
 
 @dataclass
-class Pace:
+class StepControl:
     """What the steps so far say about the next one."""
 
     controller: Controller = field(default_factory=Controller)
     growth: float = 0.0
-    """The rate of a mode that would grow by more than e before the end; else zero."""
+    """The rate of a mode that would grow by more than e before the end, or else zero."""
     frequency: float = 0.0
-    """The magnitude of its eigenvalue."""
+    """The magnitude of that mode's eigenvalue."""
     unchecked: int = _CHECK_EVERY
+    """The steps since the last search for such a mode."""
     checked_step: float = 0.0
     checked_bound: float = 0.0
+    """The step's length and the bound on the rate of growth at that search."""
 
-    def copy(self) -> "Pace":
-        return replace(self, controller=replace(self.controller))
+    def with_step(self, step: float) -> "StepControl":
+        """A copy that tries a step of this length next."""
+        return replace(self, controller=replace(self.controller, step=step))
 
 
 class Reached(NamedTuple):
+    """The result of a step. Lists and arrays are by species."""
+
     state: State
-    length: float
+    start: float
+    end: float
     data_time: float | None
-    """At which the last stage took the data."""
+    """The time at which the last stage took the data, just before the end."""
+    step_control: StepControl
+    counts: Counts
     storages: Array
-    """∫ ∂m/∂t of each species."""
-    counts: dict[str, int]
+    """∫ ∂m/∂t over the domain."""
+    gross_storages: Array
+    """∫ |∂m/∂t|, by nodes."""
     residuals: dict[int, tuple[Array, Array]]
-    """The minimiser's ε and its squares, by species."""
+    """The minimiser's ε and its squares."""
     shift: float
+    """The σ of the last stage."""
     growth_bounds: Array | None
     """A bound on the rate of growth in each owned cell, while a mode grows."""
     observed: list[Any]
     """What the observer gave for the Runge–Kutta steps that were kept."""
-    gross_storages: Array
-    """∫ |∂m/∂t|, by nodes."""
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
 
 
 #: It is given the kind of solution, its operator and its step, while the step's data are at hand.
 Observer = Callable[[str, Operator, Step], Any]
+
+
+class Request(NamedTuple):
+    """What is asked of a step."""
+
+    tolerance: float
+    """The local error that is allowed, for which the stages are solved too."""
+    scales: Scales
+    fixed: float | None = None
+    """A fixed length, which is split only where Newton's method or a growing mode needs that."""
+    observer: Observer | None = None
+    least_tolerance: float = 0.0
+    """The local error may be this large, even if the tolerance is smaller."""
 
 
 class TimeScheme:
@@ -86,152 +118,128 @@ class TimeScheme:
 
     def __init__(self, model: Model, tolerance: float, should_stop: Callable[[], bool]) -> None:
         self.model, self.schedule = model, Schedule(model, tolerance)
-        self.equations, self.richer = Equations(model), Equations(model, is_richer=True)
+        self.equations, self.enriched = Equations(model), Equations(model, is_enriched=True)
         self.growth = Growth(self.equations)
         self.should_stop = should_stop
 
 
 class Integrator(Owner):
+    """Takes steps on the mesh of one state."""
+
     def __init__(self, scheme: TimeScheme, state: State) -> None:
         super().__init__(scheme.model.comm)
         self._scheme, self._schedule, self._time = scheme, scheme.schedule, state.time
         fit_ramps(scheme.model, state.grid)
         self.discrete = scheme.model.on(state.grid, state.time)
         self._steppers: dict[str, Stepper] = {}
-        self._observer: Observer | None = None
-        self._observed: list[Any] = []
-
-    @cached_property
-    def operator(self) -> Operator:
-        return Operator(self._scheme.equations, self.discrete, self._time)
 
     def stepper(self, kind: str) -> Stepper:
+        """The stepper of one kind of solution. That by half steps shares the operator of u."""
         if kind not in self._steppers:
-            is_own = kind != RICHER
-            operator = (
-                self.operator
-                if is_own
-                else Operator(self._scheme.richer, self.discrete, self._time)
-            )
+            if kind == TIME_ERROR:
+                operator = self.stepper(U).operator
+            else:
+                equations = self._scheme.enriched if kind == ENRICHED else self._scheme.equations
+                operator = Operator(equations, self.discrete, self._time)
             self._steppers[kind] = self.own(Stepper(operator))
         return self._steppers[kind]
 
-    def step(
-        self,
-        state: State,
-        pace: Pace,
-        tolerance: float,
-        scales: Scales,
-        fixed: float | None,
-        observer: Observer | None = None,
-        least: float = 0.0,
-    ) -> Reached:
-        """One of the solutions that the state has. A `fixed` one is split only where it must be.
-
-        Its stages are solved for the tolerance, but its local error may be as large as `least`.
-        """
-        start, schedule, controller = state.time, self._schedule, pace.controller
+    def step(self, state: State, control: StepControl, request: Request) -> Reached:
+        """Take one step of all the solutions that the state has."""
+        start, schedule, fixed = state.time, self._schedule, request.fixed
         assert start is not None
-        u = {kind: self.stepper(kind).operator.owned(each) for kind, each in state.fields.items()}
+        kinds = [kind for kind in state.fields if kind != BOUNDED]
+        u = {kind: self.stepper(kind).operator.owned(state.fields[kind]) for kind in kinds}
         if TIME_ERROR in u:
             u[TIME_ERROR] = u[U] - u[TIME_ERROR]
-        aim, self._observer, observed = self._aim(tolerance), observer, []
+        control = control.with_step(control.controller.step or fixed or schedule.first_step)
         stop = schedule.fixed_end(start, fixed) if fixed else schedule.next_stop(start)
-        controller.step = controller.step or fixed or schedule.first_step
-        time, lead = start, next(iter(u))
+        time, observed = start, []
         while time == start or (fixed and time < stop):
-            bounds = self._check_growth(lead, u[lead], time, pace)
-            time, steps = self._accepted(
-                u, time, stop, pace, None if fixed else max(tolerance, least), aim, scales
-            )
+            bounds = self._check_growth(kinds[0], u[kinds[0]], time, control)
+            time, steps, seen = self._accepted(u, time, stop, control, request)
             u = {kind: step.u for kind, step in steps.items()}
-            observed += self._observed
+            observed += seen
         if TIME_ERROR in u:
             u[TIME_ERROR] = u[U] - u[TIME_ERROR]
-        fields = {kind: self.stepper(kind).operator.fields(each) for kind, each in u.items()}
-        stepper, last = self.stepper(lead), steps[lead]
+        fields = {kind: self.stepper(kind).operator.fields(u[kind]) for kind in kinds}
+        stepper, last = self.stepper(kinds[0]), steps[kinds[0]]
         residuals: dict[int, tuple[Array, Array]] = {}
-        equations = stepper.operator.equations
-        for group in equations.groups if equations.minimises else ():
-            residuals |= stepper.minimiser(group, last.u, last.stage).residuals()
+        if stepper.operator.equations.minimises:
+            for group in stepper.operator.equations.groups:
+                residuals |= stepper.minimiser(group, last.u, last.stage).residuals()
         storage = stepper.operator.test.split(stepper.storage(last))[-1]
         storages, gross = reduce_array(self.comm, [storage.sum(axis=1), abs(storage).sum(axis=1)])
-        reached = replace(state, time=time, fields=fields)
         return Reached(
-            reached,
-            time - start,
+            replace(state, time=time, fields=fields),
+            start,
+            time,
             last.stage.time,
-            storages,
+            control,
             stepper.counts,
+            storages,
+            gross,
             residuals,
             last.stage.shift,
             bounds,
             observed,
-            gross,
         )
 
     def _aim(self, tolerance: float) -> Aim:
         # What is left of a nonlinear amount's equation is mass that is made or lost.
-        is_linear = all(each.data.stored is None for each in self._scheme.model.schemes)
-        imbalance = (_IMBALANCE if is_linear else _NEWTON_SHARE) * tolerance
+        share = _IMBALANCE if self._scheme.equations.are_amounts_linear else _NEWTON_SHARE
+        imbalance = share * tolerance
         return Aim(1e-2, _NEWTON_SHARE * tolerance, imbalance, _CONTRACTION, _MOST_NEWTON_STEPS)
 
-    def repeated(
-        self, u: Array, start: float, end: float, tolerance: float, scales: Scales
-    ) -> list[Step]:
-        """A step that u⁺ has taken before. From another guess, it may have to be split."""
+    def repeated(self, u: Array, start: float, end: float, request: Request) -> list[Step]:
+        """Take a step of u⁺ again. From another guess, it may have to be split."""
         if self._scheme.should_stop():
             raise Interrupted
-        stepper, middle = self.stepper(RICHER), (start + end) / 2
+        stepper, middle = self.stepper(ENRICHED), (start + end) / 2
         try:
-            return [stepper.step(SDIRK4, u, start, end, self._aim(tolerance), scales)]
+            aim = self._aim(request.tolerance)
+            return [stepper.step(SDIRK4, u, start, end, aim, request.scales)]
         except NoSolution as failure:
             if end - start < _SHORTEST * max(abs(end), self._schedule.window):
-                raise self._collapse({RICHER: u}, start, str(failure)) from None
+                raise self._collapse({ENRICHED: u}, start, str(failure)) from None
         stepper.rate = 0.0
-        first = self.repeated(u, start, middle, tolerance, scales)
-        return first + self.repeated(first[-1].u, middle, end, tolerance, scales)
+        first = self.repeated(u, start, middle, request)
+        return first + self.repeated(first[-1].u, middle, end, request)
 
     def _accepted(
-        self,
-        u: dict[str, Array],
-        time: float,
-        stop: float,
-        pace: Pace,
-        tolerance: float | None,
-        aim: Aim,
-        scales: Scales,
-    ) -> tuple[float, dict[str, Step]]:
-        """Try steps until one is accepted, and return its end and its results.
+        self, u: dict[str, Array], time: float, stop: float, control: StepControl, request: Request
+    ) -> tuple[float, dict[str, Step], list[Any]]:
+        """Try steps until one is accepted, and return its end, its results and what was observed.
 
-        If there is no tolerance, any step that Newton's method can solve is accepted.
+        A step of fixed length is accepted whenever Newton's method can solve it.
         """
-        controller, schedule, cause = pace.controller, self._schedule, ""
-        # A mode that is still too small to count must have its share of the tolerance already.
-        reach = min(aim.tolerance / _NEWTON_SHARE / _ERROR_CONSTANT / 2, 1) ** (1 / SDIRK4.order)
+        controller, schedule, cause = control.controller, self._schedule, ""
+        tolerance = None if request.fixed else max(request.tolerance, request.least_tolerance)
+        longest = schedule.window if tolerance else math.inf
+        if control.growth:
+            # A mode that is still too small to count must have its share of the tolerance already.
+            # Its rate may itself rise unseen, as before an ignition.
+            reach = min(request.tolerance / _ERROR_CONSTANT / 2, 1) ** (1 / SDIRK4.order)
+            longest = min(longest / 2, reach / control.frequency)
         while True:
             if self._scheme.should_stop():
                 raise Interrupted
-            # A rate of growth may itself rise unseen, as before an ignition.
-            longest = schedule.window / (2 if pace.growth else 1) if tolerance else math.inf
-            step = min(
-                controller.step, longest, reach / pace.frequency if pace.growth else math.inf
-            )
+            step = min(controller.step, longest)
             if step < _SHORTEST * max(abs(time), 1e-15 * schedule.window):
                 raise self._collapse(u, time, cause)
             end = schedule.end(time, step, stop, tolerance)
             try:
-                steps, error = self._tried(u, time, end, tolerance, aim, scales)
+                steps, observed, error = self._tried(u, time, end, tolerance, request)
             except NoSolution as failure:
                 cause = str(failure)
                 controller.shorten(end - time, _AFTER_FAILURE)
                 continue
             if tolerance is None:
                 controller.step = max(controller.step, 2 * (end - time))
-                return end, steps
+                return end, steps, observed
             if controller.accepts(end - time, error, SDIRK4.order):
                 controller.step = min(controller.step, 2 * schedule.window)
-                return end, steps
+                return end, steps, observed
 
     def _tried(
         self,
@@ -239,35 +247,34 @@ class Integrator(Owner):
         start: float,
         end: float,
         tolerance: float | None,
-        aim: Aim,
-        scales: Scales,
-    ) -> tuple[dict[str, Step], float]:
+        request: Request,
+    ) -> tuple[dict[str, Step], list[Any], float]:
         """Try a step of each kind of solution.
 
         The largest local error over the tolerance is returned too, and the remaining kinds are
         skipped once that ratio is above one.
         """
         steps: dict[str, Step] = {}
-        worst, self._observed = 0.0, []
+        aim, observed, worst = self._aim(request.tolerance), [], 0.0
         for kind, values in u.items():
             stepper = self.stepper(kind)
             equations = stepper.operator.equations
             # Nonlinear solutions drift apart, so that each may meet an ignition in another step.
-            is_judged = tolerance and (not steps or equations.groups != equations.linear_groups)
-            middle = [(start + end) / 2] * (kind == TIME_ERROR)
-            for first, last in zip([start, *middle], [*middle, end], strict=True):
-                steps[kind] = step = stepper.step(SDIRK4, values, first, last, aim, scales)
+            is_judged = not steps or equations.groups != equations.linear_groups
+            times = [start, (start + end) / 2, end] if kind == TIME_ERROR else [start, end]
+            for first, last in pairwise(times):
+                steps[kind] = step = stepper.step(SDIRK4, values, first, last, aim, request.scales)
                 values = step.u
                 if tolerance and is_judged:
-                    worst = max(stepper.local_error(step, scales) / tolerance, worst)
+                    worst = max(stepper.local_error(step, request.scales) / tolerance, worst)
                 if not worst <= 1:
-                    return steps, worst
-                if self._observer:
-                    self._observed.append(self._observer(kind, stepper.operator, step))
-        return steps, worst
+                    return steps, observed, worst
+                if request.observer:
+                    observed.append(request.observer(kind, stepper.operator, step))
+        return steps, observed, worst
 
-    def _check_growth(self, kind: str, u: Array, time: float, pace: Pace) -> Array | None:
-        """Renew `pace.growth` if it is due. While a mode grows, gives each cell's bound."""
+    def _check_growth(self, kind: str, u: Array, time: float, control: StepControl) -> Array | None:
+        """Renew `control.growth` if that is due. While a mode grows, give each cell's bound."""
         scheme, operator = self._scheme, self.stepper(kind).operator
         if not scheme.growth:
             return None
@@ -276,29 +283,26 @@ class Integrator(Owner):
         ]
         bounds = scheme.growth.bounds(scheme.model.frozen(self.discrete.at(time), fields))
         highest = {group: largest(self.comm, each) for group, each in bounds.items()}
-        bound, step, left = (
-            max(highest.values()),
-            pace.controller.step,
-            self._schedule.span.end - time,
-        )
-        pace.unchecked += 1
-        has_changed = step > 2 * pace.checked_step or bound > 2 * pace.checked_bound
+        bound, step = max(highest.values()), control.controller.step
+        left = self._schedule.span.end - time
+        control.unchecked += 1
+        has_changed = step > 2 * control.checked_step or bound > 2 * control.checked_bound
         if bound * left <= 1:
-            pace.growth, pace.checked_bound = 0.0, 0.0
-        elif pace.unchecked > _CHECK_EVERY or (has_changed and bound * step > 1):
+            control.growth, control.checked_bound = 0.0, 0.0
+        elif control.unchecked > _CHECK_EVERY or (has_changed and bound * step > 1):
             values = [
                 rightmost(operator, group, u, time, each, 1 / left)[0]
                 for group, each in bounds.items()
                 if highest[group] * left > 1
             ]
             growing = [value for value in values if value.real * left > 1]
-            pace.growth = max((value.real for value in growing), default=0.0)
-            pace.frequency = max(map(abs, growing), default=0.0)
-            pace.unchecked, pace.checked_step, pace.checked_bound = 0, step, bound
-        return np.max(list(bounds.values()), axis=0) if pace.growth else None
+            control.growth = max((value.real for value in growing), default=0.0)
+            control.frequency = max(map(abs, growing), default=0.0)
+            control.unchecked, control.checked_step, control.checked_bound = 0, step, bound
+        return np.max(list(bounds.values()), axis=0) if control.growth else None
 
     def _collapse(self, u: dict[str, Array], time: float, cause: str) -> RunError:
-        """Why no step is short enough, from how the solution changed in the last one."""
+        """Explain why no step is short enough, from how the solution changed in the last one."""
         names, age = self._scheme.model.names, time - self._schedule.span.start
         for kind, values in u.items():
             rates = self.stepper(kind).rate + 0 * values

@@ -12,11 +12,14 @@ from typing import NamedTuple, Protocol
 from hpc_asfem.errors import RunError
 from hpc_asfem.parallel import Array
 
+# A correction that must be damped below this points nowhere, and continuation does better.
 _LEAST_DAMPING = 1e-3
-_ROUNDING = 1e-10  # Relative to the solution.
-# Relative to the solution. Where u rests at the foot of a ramp, rounding decides which points are
-# on it, and the corrections stop falling at about the root of the rounding error.
+# No tolerance is below this share of the solution, which is what the linear solves leave.
+_ROUNDING = 1e-10
+# Where u rests at the foot of a ramp, rounding decides which points are on it. The corrections then
+# stop falling at this share of the solution, which is about the root of the rounding error.
 _NOISE = 1e-8
+# A failure shows this many of the first residuals, and of the last.
 _SHOWN = 8
 #: A number for each species. For so few, a list is far quicker than an array.
 Sizes = list[float]
@@ -55,10 +58,12 @@ class Equations(Protocol):
 
 @dataclass(frozen=True)
 class Aim:
+    """When Newton's method stops, and when it renews its Jacobian."""
+
     share: float
     """The error that may be left, as a share of the first correction."""
     tolerance: float
-    """And relative to the solution."""
+    """The error that may be left, as a share of the solution."""
     imbalance: float
     """A fast rate is wrong long after the values are right, so the residual must be small too."""
     contraction: float
@@ -81,7 +86,7 @@ class _Point(NamedTuple):
 
 
 def solve(equations: Equations, guess: Array, aim: Aim) -> tuple[Array, int]:
-    """The solution, and the number of steps."""
+    """Solve the equations, and return the solution with the number of steps."""
     return _Iteration(equations, aim).run(guess)
 
 

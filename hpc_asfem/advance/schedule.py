@@ -10,12 +10,18 @@ from hpc_asfem.model.events import SAME_STOP, events, joined, too_short
 from hpc_asfem.model.model import Model
 from hpc_asfem.parallel import Array
 
-WINDOWS = 10  # In a run, at the least. No step is longer than one.
-_FIRST_STEP = 1 / 16  # Of a window.
-_STRETCH = 1.01  # Of a step, to land on a time.
+#: A run has at least this many windows, and no step is longer than one. So a miss is seen, and a
+#: checkpoint can be written, after each tenth of the run.
+WINDOWS = 10
+# The first step tried is this share of a window, from which two growths by 4 reach the longest.
+_FIRST_STEP = 1 / 16
+# A step may be stretched by this factor to land on a time, as that spares a tiny one after it.
+_STRETCH = 1.01
 
 
 class Schedule:
+    """The windows of a run, and the stops at which its steps must end."""
+
     def __init__(self, model: Model, tolerance: float) -> None:
         """Rows of a table that change its integral by less than `tolerance` are no stops."""
         assert model.span is not None

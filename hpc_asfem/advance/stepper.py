@@ -9,19 +9,20 @@ from hpc_asfem.advance.newton import Aim
 from hpc_asfem.advance.tableau import Tableau
 from hpc_asfem.parallel import Array, reduce_array
 
-_RTOL = 1e-7  # Of the residual of a stage's guess.
-_FILTER_RTOL = 1e-6
+# A stage is solved to this share of its guess's residual, and the estimate of its error to the
+# second. The partition then changes no step, as their lengths are rounded by up to 9 %.
+_RTOL, _FILTER_RTOL = 1e-7, 1e-6
 # A guess follows the last step's rate for at most so many of its lengths. After a short pulse, a
 # longer way would lead so far off that the solution is lost in rounding.
 _FURTHEST = 10
 
 
 class Step(NamedTuple):
-    """Arrays are (species, owned values)."""
+    """One Runge–Kutta step of one solution. Arrays are (species, owned values)."""
 
     u: Array
     stage: Stage
-    """The last one."""
+    """The last stage, whose solution is the result."""
     gain: Array
     """The stage's amount less its past."""
     defect: Array
@@ -29,10 +30,12 @@ class Step(NamedTuple):
     length: float
     stages: list[Stage]
     values: list[Array]
-    """At the start, and of each stage."""
+    """The solution at the start, and at each stage."""
 
 
 class Stepper(Implicit):
+    """Takes steps of one solution on one mesh."""
+
     #: The change of the last step over its length.
     rate: Array | float = 0.0
     _last_length = 0.0

@@ -16,15 +16,14 @@ from hpc_asfem.parallel import Array, Comm
 
 @dataclass(frozen=True)
 class SaddleMatrices:
-    """These are the matrices of the inner product g and of the operator a."""
+    """The matrices of the inner product g and of the operator a."""
 
     gram: BlockMatrix
     operator: BlockMatrix
-    cell_grams: None = None
 
 
 class SaddleAssembler:
-    """The assembler builds g on the test space, and a from the trial space to the test space.
+    """Builds g on the test space, and a from the trial space to the test space.
 
     Every function here is collective.
     """
@@ -72,7 +71,7 @@ class SaddleAssembler:
         operator.add(self._operator.chunks(cells, layout.regions))
         return SaddleMatrices(gram, operator)
 
-    def squares(self, layout: Layout, _cell_grams: None, values: Array) -> Array:
+    def squares(self, layout: Layout, values: Array) -> Array:
         """Compute g(v, v) on each owned cell, for v given as (cells, basis functions)."""
         cells = layout.cells.including({self._function: values})
         return np.maximum(self._norm.by_cell(layout.grid, cells, whole_regions(layout.grid)), 0)

@@ -9,21 +9,6 @@ from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.kernel import Cells
 
 
-@dataclass(frozen=True)
-class CellTerms:
-    """The coefficients of a and g on cells, as UFL expressions, and the degree of their rule."""
-
-    velocity: Any
-    reaction: Any
-    diffusion: Any
-    transit_time: Any
-    sigma: Any
-    degree: int
-    weight: Any
-    by_parts: bool
-    """Whether a has -u b·∇v in place of b·∇u v."""
-
-
 class TransportForms(Protocol):
     """A method offers the forms a and g, and the coefficients of a jump term of the usual shape."""
 

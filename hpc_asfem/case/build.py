@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,7 +27,6 @@ from hpc_asfem.groundwater import Fixed, Flow, FlowBoundary, Package, Well
 from hpc_asfem.model.species import check_name
 from hpc_asfem.parallel import Comm, on_root, total
 from hpc_asfem.problem import (
-    CONDITIONS,
     Boundary,
     Curve,
     Dispersion,
@@ -50,7 +48,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _BUNDLED = "example:"
-_AS_GIVEN = ("name", "at", "to", "auxiliary", "takes", "on", "where")
+_AS_GIVEN = ("name", "at", "to", "auxiliary", "takes", "wall", "on", "where")
 _ON_BOUNDARY = ("bn", "nx", "ny", "nz")
 
 
@@ -246,8 +244,10 @@ class _Reader:
         self._report(key, path.name, series)
         if span:
             _check_span(f"{key}: {path.name}", series.times, start, end)
-        with _renaming("", f"{key}: in {path.name}, "):
+        try:
             return time_series(mesh, series.times, series.values)
+        except InputError as error:
+            raise InputError(f"{key}: in {path.name}, {error}") from None
 
     def _report(self, key: str, name: str, series: "Series") -> None:
         if self._say:
@@ -340,13 +340,7 @@ class _Reader:
         return [read(f"{key}[{index}]", table) for index, table in enumerate(tables)]
 
     def boundary(self, key: str, entry: Mapping[str, Any]) -> Boundary:
-        scope, names = self._boundary_scope, entry.keys() & {*CONDITIONS, "ambient"}
-        data = {
-            name: self.coefficient(f"{key}.{name}", entry[name], scope) for name in sorted(names)
-        }
-        data |= self._place(key, entry, scope)
-        with _renaming("boundary", key):
-            return Boundary(**data, wall=entry.get("wall", False))
+        return self._entry(Boundary, (), key, entry)
 
     def source(self, key: str, entry: Mapping[str, Any]) -> tuple[str | None, Source]:
         """Read a point source, and the name of its species."""
@@ -389,8 +383,7 @@ class _Reader:
             for name, value in table.items()
         }
         data |= self._place(key, table, scope)
-        with _renaming(key.partition("[")[0], key):
-            return kind(**data)
+        return kind(**data, key=key)
 
     def curve(self, key: str, entry: Mapping[str, Any]) -> Curve:
         _, zero = _with_keys(key, entry, "on", "zero")
@@ -408,8 +401,7 @@ class _Reader:
         data |= {k: table[k] for k in (*GOAL_ONLY, "well", "over", "mean", "flux") if k in table}
         if "sensitivities" in table:
             data["sensitivities"] = self._parameters
-        with _renaming("goal", key):
-            return Goal(exact=exact, **data)
+        return Goal(exact=exact, key=key, **data)
 
 
 def _parameter_names(tables: Mapping[str, Any]) -> list[str]:
@@ -427,15 +419,6 @@ def _with_keys(key: str, table: Any, *names: str) -> list[tuple[str, Any]]:
     if not isinstance(table, Mapping) or set(table) != set(names):
         raise InputError(f"{key}: got {table!r:.60}. Give it the keys {' and '.join(names)}.")
     return [(f"{key}.{name}", table[name]) for name in names]
-
-
-@contextmanager
-def _renaming(general: str, key: str) -> Iterator[None]:
-    """The API's classes do not know which entry they are."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(key + str(error).removeprefix(general)) from None
 
 
 def _names_table(value: Any) -> bool:

@@ -33,7 +33,7 @@ def check(arguments: Namespace) -> None:
         _show_mesh(domain)
         run = prepare(case, build_problem(case, domain, say))
         model = run.model
-        kept = model.bounds.kept(model.on(model.given, model.start_time).given)
+        kept = model.bounds.kept(model.given_systems)
         for name, scheme, bounds in zip(model.names, model.schemes, kept, strict=True):
             if "species" in case.tables:
                 say(f"species {name}:")

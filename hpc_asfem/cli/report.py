@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hpc_asfem.adapt.verdict import rounded
+from hpc_asfem.adapt.conclusions import rounded
 from hpc_asfem.case.casefile import Case
 from hpc_asfem.cli.answers import say_answers
 from hpc_asfem.cli.common import Column, say

@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpc_asfem import environment
-from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.loop import Run, resolved, starting_degree
-from hpc_asfem.adapt.transient import Opening
+from hpc_asfem.adapt.level import Level, Restart
+from hpc_asfem.adapt.run import Run, starting_degree
 from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import Case
@@ -29,7 +28,7 @@ from hpc_asfem.output.checkpoint import FOLDER
 from hpc_asfem.output.folder import default_folder
 from hpc_asfem.output.history import read_summary
 from hpc_asfem.output.lines import check_lines
-from hpc_asfem.output.packing import on_more_ranks, opening_on_more_ranks
+from hpc_asfem.output.packing import on_more_ranks
 from hpc_asfem.output.results import Results
 from hpc_asfem.output.resume import fingerprint
 from hpc_asfem.parallel import Comm, largest, on_root, total
@@ -91,9 +90,8 @@ class _Job:
         reuse = arguments.resume or arguments.overwrite
         folder = arguments.out or on_root(WORLD, lambda: default_folder(case.name, reuse))
         self.results = Results(folder, case.output, "goal" in case.tables)
-        #: In time, the end of the last window.
-        self._last: Level | None = None
-        self._opening: Opening | None = None
+        #: In time, the last restart that has been recorded, from which a larger team goes on.
+        self._last: Restart | None = None
         self._is_open = self._has_recorded = False
 
     def first_size(self) -> int:
@@ -101,8 +99,7 @@ class _Job:
             return WORLD.size
         topology, case = self._domain.mesh.topology, self.case
         cells, dim = topology.index_map(topology.dim).size_global, topology.dim
-        adapt = resolved(self._problem, case.method, case.adapt)
-        size = cells, starting_degree(self._problem, case.method, adapt)
+        size = cells, starting_degree(self._problem, case.method, case.adapt)
         if self._arguments.resume and self.results.path.exists():
             summary = on_root(WORLD, lambda: read_summary(self.results.path))
             size = summary.get("cells", sys.maxsize), summary.get("degree") or size[1]
@@ -119,8 +116,8 @@ class _Job:
         tables = [each.table for each in series if each.table is not None]
         identity = _identity(case, adaptive_run, problem)
         results.observe(comm, identity, tables, partial(_what_runs, adaptive_run))
-        known = (self._is_open, self._has_recorded, bool(self._last), bool(self._opening))
-        was_open, self._has_recorded, has_last, has_opening = comm.bcast(known)
+        known = (self._is_open, self._has_recorded, bool(self._last))
+        was_open, self._has_recorded, has_last = comm.bcast(known)
         seconds = comm.bcast(self._seconds)
         adaptive_run.clock.seconds += seconds + reading
         if not was_open:
@@ -133,31 +130,27 @@ class _Job:
             if has_last:
                 self._last = on_more_ranks(self._last, results.rows, comm)
                 adaptive_run.clock.seconds -= self._last.seconds
-            if has_opening and not has_last:
-                levels = adaptive_run.levels_from(opening_on_more_ranks(self._opening, comm))
-            else:
-                levels = self._levels(adaptive_run)
+            events = self._events(adaptive_run)
             if not was_open:
                 say_headings(report.columns(problem, case))
-            return self._advance(adaptive_run, levels)
+            return self._advance(adaptive_run, events)
         except Exception as error:
             results.record_failure(error)
             raise
         finally:
             self._seconds = adaptive_run.clock.seconds
 
-    def _levels(self, adaptive_run: Run) -> Iterator[Level]:
-        """Give the levels that are still to be recorded.
+    def _events(self, adaptive_run: Run) -> Iterator[Level | Restart]:
+        """Go on from the checkpoint that was found, or from where a smaller team has stopped."""
+        if (resumed := self.results.load_checkpoint()) is None:
+            return adaptive_run.events(self._last)
+        place = f"level {resumed.level}" if resumed.time is None else f"t = {resumed.time:g}"
+        say(f"resuming after {place}")
+        # A steady level is not held, as the next solve needs its memory.
+        self._last = None if resumed.time is None else resumed.restart
+        return adaptive_run.events(resumed.restart)
 
-        A steady level is not held while the next one is solved.
-        """
-        if resumed := self.results.load_checkpoint():
-            place = f"level {resumed.level}" if resumed.time is None else f"t = {resumed.time:g}"
-            say(f"resuming after {place}")
-            self._last = None if resumed.time is None else resumed
-        return adaptive_run.levels(resumed or self._last, again=True)
-
-    def _advance(self, adaptive_run: Run, levels: Iterator[Level]) -> _Outcome:
+    def _advance(self, adaptive_run: Run, events: Iterator[Level | Restart]) -> _Outcome:
         results, comm, span = self.results, adaptive_run.model.comm, adaptive_run.model.span
         limit, columns = self._arguments.wall_time, report.columns(self._problem, self.case)
         stopper = Stopper(self.case.output.wall_time if limit is None else limit)
@@ -172,28 +165,30 @@ class _Job:
             return stop is not None or size > comm.size
 
         adaptive_run.should_stop = should_stop
-        for level in levels:
+        for event in events:
             if size > comm.size:  # The larger team takes these steps again, in a whole window.
                 continue
-            if span:
-                results.record_step(level)
-            if level.is_inner_step:
-                continue
-            if not level.finished and not stop:
-                stop = _agreed(comm, stopper.after_window() if span else stopper.reason(level.dofs))
-            results.record(level, stopping=bool(stop))
-            if level.remark:
-                say(level.remark)
-            if not level.is_repeat:
-                say_row(columns, level.row() | report.progress(span, results.rows))
-            if not (stop or level.finished) and (stop := _agreed(comm, stopper.signal())):
-                results.record(level, stopping=True)
-            if stop or level.finished:
-                return _Outcome(None if level.finished else stop)
-            self._last, self._has_recorded = level if span else None, True
-            del level
+            if span and isinstance(event, Level):
+                results.record_step(event)
+                if event.is_inner_step:
+                    continue
+            restart = event.restart if isinstance(event, Level) else event
+            is_finished = bool(restart.level and restart.level.finished)
+            if not (is_finished or stop):
+                reason = stopper.after_window() if span else stopper.reason(restart.dofs)
+                stop = _agreed(comm, reason)
+            results.record(restart, stopping=bool(stop))
+            if restart.remark:
+                say(restart.remark)
+            if restart.level:
+                say_row(columns, restart.level.row() | report.progress(span, results.rows))
+            if not (stop or is_finished) and (stop := _agreed(comm, stopper.signal())):
+                results.record(restart, stopping=True)
+            if stop or is_finished:
+                return _Outcome(None if is_finished else stop)
+            self._last, self._has_recorded = restart if span else None, True
+            del event, restart
         if size > comm.size:
-            self._opening = adaptive_run.opening
             return _Outcome(None, size)
         if self._last and self._has_recorded:
             results.record(self._last, stopping=True)

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from functools import partial
 
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.cli.common import WORLD, naming, read_case, say, say_headings, say_row
 from hpc_asfem.output.folder import study_folder

@@ -10,23 +10,23 @@ from hpc_asfem.advance.integrator import Reached, TimeScheme
 from hpc_asfem.advance.stepper import Step
 from hpc_asfem.advance.tableau import SDIRK4
 from hpc_asfem.estimators.balance import ROUNDING
-from hpc_asfem.estimators.budget import Budget, Ledger
+from hpc_asfem.estimators.budget import Amounts, Budget, Ledger
+from hpc_asfem.estimators.calibration import RICHARDSON, WEIGHT_OF_DIFFERENCE
 from hpc_asfem.estimators.estimate import Estimate, Estimator
-from hpc_asfem.estimators.evolution import RICHARDSON
-from hpc_asfem.estimators.goal import WEIGHT_OF_DIFFERENCE
-from hpc_asfem.estimators.line_errors import LineErrors
-from hpc_asfem.estimators.numbers import NumberErrors, Seen
+from hpc_asfem.estimators.figures import GoalResult
+from hpc_asfem.estimators.numbers import Comparison
 from hpc_asfem.model.system import System
 from hpc_asfem.operators.goal import goal_value, reported
 from hpc_asfem.operators.operator import Operator
-from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
+from hpc_asfem.parallel import Array
+from hpc_asfem.state.state import ENRICHED, TIME_ERROR, State, U
 
-_KINDS = (U, RICHER, TIME_ERROR)
+_KINDS = (U, ENRICHED, TIME_ERROR)
 
 
 @dataclass
 class Sums:
-    """Since the start. A checkpoint has them."""
+    """What has been summed since the start. Lists are by species, and a checkpoint has them."""
 
     budgets: list[Budget] = field(default_factory=list)
     goals: list[float] = field(default_factory=lambda: [0.0] * len(_KINDS))
@@ -42,8 +42,25 @@ class Sums:
         budgets, *companions = ([Budget(**each) for each in kind] for kind in kinds)
         return replace(cls(**stored), budgets=budgets, companions=companions)
 
+    def amounts(self, index: int, mass: float, storage: float) -> Amounts:
+        """One species' amounts after the last step. Older checkpoints have no budgets."""
+        if not self.gross_storages:
+            return Amounts(mass, storage)
+        companions = [each[index] for each in self.companions]
+        return Amounts(mass, storage, self.gross_storages[index], self.budgets[index], companions)
+
+
+class Observation(NamedTuple):
+    """What one Runge–Kutta step of one kind of solution adds to the sums."""
+
+    kind: str
+    goal: float
+    rates: Sequence[Array] = ()
+
 
 class GoalErrors(NamedTuple):
+    """A goal in time, and the parts of its error."""
+
     value: float
     space: float
     time: float
@@ -51,95 +68,90 @@ class GoalErrors(NamedTuple):
 
 
 class GoalInTime:
+    """The goal at the end of a run, or its integral over the run."""
+
     def __init__(self, scheme: TimeScheme, steers: bool) -> None:
         """A goal that `steers` the run is taken of u⁺, and corrected by the half steps."""
         self._model = model = scheme.model
-        self._steers = steers
         assert model.problem.goal is not None
-        self._goal, self.is_total = model.problem.goal, model.problem.goal.when == "total"
-        self._own, self.richer = (
-            goal_value(scheme.equations),
-            goal_value(scheme.richer, steers),
-        )
+        self._goal, self.steers = model.problem.goal, steers
+        self.is_total = self._goal.when == "total"
+        self._own = goal_value(model, scheme.equations)
+        self.enriched = goal_value(model, scheme.enriched, steers)
 
-    def observe(self, kind: str, operator: Operator, step: Step) -> tuple[str, float]:
+    def observe(self, kind: str, operator: Operator, step: Step) -> Observation:
         """An `Observer`, which gives the step's part of the total."""
-        value = self.richer if kind == RICHER else self._own
-        values = self.at_stages(value, operator, step) if self.is_total else 0 * SDIRK4.c
-        return kind, step.length * float(SDIRK4.a[-1] @ values)
+        if not self.is_total:
+            return Observation(kind, 0.0)
+        values = self.at_stages(self.enriched if kind == ENRICHED else self._own, operator, step)
+        return Observation(kind, step.length * float(SDIRK4.a[-1] @ values))
 
     @staticmethod
     def at_stages(value: Any, operator: Operator, step: Step) -> Any:
+        """Evaluate a function of the systems and the fields at each stage of a step."""
         pairs = zip(step.stages, step.values[1:], strict=True)
         return np.array(
             [value(operator.discrete.exactly_at(s.time), operator.fields(u)) for s, u in pairs]
         )
 
     @staticmethod
-    def add(sums: Sums, observed: Sequence[tuple[str, float]]) -> None:
-        for kind, part in observed:
-            sums.goals[_KINDS.index(kind)] += part
+    def add(sums: Sums, observed: Sequence[Observation]) -> None:
+        for each in observed:
+            sums.goals[_KINDS.index(each.kind)] += each.goal
 
     def __call__(self, sums: Sums, state: State, systems: Sequence[System]) -> GoalErrors:
         """Give the goal and its errors as if the run ended with this state."""
-        (own, richer, halved), fields = sums.goals, state.fields
+        own, enriched, halved = sums.goals
         value = own
         if not self.is_total:
-            pairs = zip(fields[U], fields[TIME_ERROR], strict=True)
-            halved = self._own(systems, [u._replace(values=u.values - e.values) for u, e in pairs])
-            value = own = self._own(systems, fields[U])
-            if (shown := reported(self._goal, state)) is not fields[U]:
+            halved = self._own(systems, state.by_half_steps())
+            value = own = self._own(systems, state.fields[U])
+            if (shown := reported(self._goal, state)) is not state.fields[U]:
                 value = self._own(systems, shown)
-            richer = self.richer(systems, fields[RICHER])
-        quadrature = systems[self._model.goal_index].goal_quadrature
-        cut = abs(value) * (quadrature.error if quadrature else 0)
-        space, time = abs(richer - value), RICHARDSON * abs(halved - own)
-        if self._steers:
-            corrected = richer + halved - own
-            return GoalErrors(corrected, WEIGHT_OF_DIFFERENCE * space, time, cut)
-        return GoalErrors(value, WEIGHT_OF_DIFFERENCE * space, WEIGHT_OF_DIFFERENCE * time, cut)
+            enriched = self.enriched(systems, state.fields[ENRICHED])
+        cut = abs(value) * systems[self._model.goal_index].goal_cut
+        space, time = WEIGHT_OF_DIFFERENCE * abs(enriched - value), RICHARDSON * abs(halved - own)
+        if self.steers:
+            return GoalErrors(enriched + halved - own, space, time, cut)
+        return GoalErrors(value, space, WEIGHT_OF_DIFFERENCE * time, cut)
 
 
 class Accounts:
+    """Adds each step to the budgets of all three solutions, and to the goal."""
+
     def __init__(
-        self,
-        scheme: TimeScheme,
-        estimators: Sequence[Estimator],
-        errors: Sequence[NumberErrors],
-        lines: Sequence[LineErrors],
-        goal_steers: bool,
+        self, scheme: TimeScheme, estimators: Sequence[Estimator], goal_steers: bool
     ) -> None:
         self._model = model = scheme.model
-        self._errors, answers = errors, [each.answers for each in estimators]
+        self._estimators, answers = estimators, [each.answers for each in estimators]
         self._ledgers = {
             U: Ledger(model, answers),
-            RICHER: Ledger(model, answers, [each.richer_rates for each in lines]),
+            ENRICHED: Ledger(model, answers, [each.lines.enriched_rates for each in estimators]),
             TIME_ERROR: Ledger(model, answers, [each.rates for each in answers]),
         }
         self.goal = GoalInTime(scheme, goal_steers) if model.problem.goal else None
-        self._goal_steers = goal_steers
 
-    def observe(self, kind: str, operator: Operator, step: Step) -> tuple[str, Any, Any]:
+    def observe(self, kind: str, operator: Operator, step: Step) -> Observation:
         """An `Observer`."""
-        rates = self._ledgers[kind].observe(operator, step)
-        return kind, rates, self.goal and self.goal.observe(kind, operator, step)
+        goal = self.goal.observe(kind, operator, step).goal if self.goal else 0.0
+        return Observation(kind, goal, self._ledgers[kind].observe(operator, step))
 
-    def open(self, sums: Sums, state: State, systems: Sequence[System]) -> list[dict[str, Any]]:
-        """Begin the budgets with this state. Gives each species' figures."""
+    def open(self, sums: Sums, state: State, systems: Sequence[System]) -> list[Amounts]:
+        """Begin the budgets with this state."""
         assert state.time is not None
         sums.budgets = [Budget(state.time, mass) for mass in self._masses(state, systems)]
         sums.companions = [sums.budgets, sums.budgets]
-        return [{"mass": each.first_mass, "budget": each} for each in sums.budgets]
+        return [Amounts(each.first_mass, budget=each) for each in sums.budgets]
 
     def add(
         self, sums: Sums, reached: Reached, systems: Sequence[System], estimates: Sequence[Estimate]
-    ) -> None:
-        """A step, whose state is within its bounds. The estimates get its figures."""
+    ) -> GoalResult:
+        """Add a step, give the estimates their amounts, and return the goal so far."""
         state, masses = reached.state, self._masses(reached.state, systems)
         sums.budgets, *sums.companions = (
             self._ledgers[kind].after(
                 budgets,
-                [rates for of, rates, _ in reached.observed if of == kind],
+                [each.rates for each in reached.observed if each.kind == kind],
                 state.grid,
                 masses,
             )
@@ -148,26 +160,16 @@ class Accounts:
         least = ROUNDING * np.abs(masses) / reached.length
         sums.gross_storages = np.maximum(reached.gross_storages, least).tolist()
         for index, estimate in enumerate(estimates):
-            estimate.figures |= self.figures(sums, index)
-            estimate.figures |= {"mass": masses[index], "storage": float(reached.storages[index])}
-        if self.goal:
-            self.goal.add(sums, [each for *_, each in reached.observed])
-            value, *errors = self.goal(sums, state, systems)
-            error, index = sum(errors), self._model.goal_index
-            if not (self._goal_steers or self.goal.is_total):
-                seen = Seen(systems[index], state, estimates[index].pollution)
-                error = max(error, self._errors[index].of_goal(seen, value))
-            estimates[0].figures |= {"goal": value, "goal_estimate": error}
-
-    @staticmethod
-    def figures(sums: Sums, index: int) -> dict[str, Any]:
-        if not sums.gross_storages:
-            return {}
-        return {
-            "budget": sums.budgets[index],
-            "gross_storage": sums.gross_storages[index],
-            "companions": [each[index] for each in sums.companions],
-        }
+            estimate.amounts = sums.amounts(index, masses[index], float(reached.storages[index]))
+        if not self.goal:
+            return GoalResult()
+        self.goal.add(sums, reached.observed)
+        value, *errors = self.goal(sums, state, systems)
+        error, index = sum(errors), self._model.goal_index
+        if not (self.goal.steers or self.goal.is_total):
+            comparison = Comparison(systems[index], state, estimates[index].pollution)
+            error = max(error, self._estimators[index].numbers.of_goal(comparison, value))
+        return GoalResult(goal=value, goal_estimate=error)
 
     def _masses(self, state: State, systems: Sequence[System]) -> list[float]:
         return [

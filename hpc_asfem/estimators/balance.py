@@ -1,6 +1,6 @@
 """Where u comes from and where it goes: fluxes, sources, reaction, and other integrals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import compress
 from typing import Any, NamedTuple
@@ -61,7 +61,7 @@ def gained(sums: Any) -> float:
 
 
 class Rates(NamedTuple):
-    """This rank's, on each boundary facet and on each cell."""
+    """This rank's parts of a balance, on each boundary facet and on each cell."""
 
     facets: Array
     """The outflow's part that is linear in u, its rest, and what the flow alone carries across."""
@@ -107,9 +107,12 @@ class RateIntegrals:
         cells, exchanges = cells[:, :3], cells[:, 3:].sum(axis=0).reshape(-1, 3)
         if len(data.point_sources) and data.comm.rank == 0:
             cells = np.vstack([cells, np.outer(data.point_sources.rates(snapshot.time), [1, 0, 0])])
-        if snapshot.flow and len(data.wells):
-            taps, (waters, values) = snapshot.flow.taps, data.wells.at(snapshot.time)
-            shares, there = taps.sums(np.ones(1)), taps.sums(taps.samples(Field(u, self._degree)))
+        if snapshot.wells and len(data.wells):
+            well_points, (waters, values) = snapshot.wells, data.wells.at(snapshot.time)
+            shares, there = (
+                well_points.sums(np.ones(1)),
+                well_points.sums(well_points.samples(Field(u, self._degree))),
+            )
             gains, losses = waters.clip(0), (-waters).clip(0)
             lines = np.column_stack([gains * values * shares, losses * there, losses * shares])
             sources = data.wells.are_sources * (lines[:, 0] - lines[:, 1])
@@ -136,18 +139,18 @@ class Answers:
         self._tagged = WeakKeyDictionary[Any, tuple[list[str], Array]]()
 
     def by_exchange(self, sums: Array) -> dict[str, dict[str, float]]:
-        """From `Rates.exchanges`, summed over the ranks."""
+        """Give what each exchange brings and takes, from all ranks' `Rates.exchanges`."""
         in_and_out = self._scheme.data.exchanges.in_and_out
         rows = zip(self.exchanges, sums.reshape(-1, 3).tolist(), strict=True)
         return {name: in_and_out(name, brought, taken) for name, (brought, taken, _) in rows}
 
     def _in_wells(self, system: System, u: Field, sums: Array, bounds: Range) -> dict[str, float]:
-        data, flow = self._scheme.data, system.snapshot.flow
+        data, wells = self._scheme.data, system.snapshot.wells
         rows = dict(zip(self.exchanges, sums.tolist(), strict=True))
         found = {name: rows[name][1] / (rows[name][2] or 1) for name in data.exchanges.losses}
         found = {k: float(np.clip(v, *bounds)) if rows[k][2] else v for k, v in found.items()}
-        if flow and len(data.wells):
-            found |= data.wells.of_observed(np.clip(flow.taps.means(system.grid, u), *bounds))
+        if wells and len(data.wells):
+            found |= data.wells.of_observed(np.clip(wells.means(system.grid, u), *bounds))
         return found
 
     def tags(self, grid: Grid) -> tuple[list[str], Array]:
@@ -192,26 +195,11 @@ class Answers:
             fluxes, outflow, source, reaction, divergence, defect, storage, size, exchanges, wells
         )
 
-    def on_request(
-        self, system: System, state: State, bounds: Range | None, *storage: float
-    ) -> dict[str, Callable[[], Any]]:
-        """Rates are those of the unbounded u, which solves the equation. u in a well is bounded."""
-        u, unbounded = state.solution, state.unbounded
-        return {
-            "balance": lambda: self.balance(
-                system, u, self.rates(system, unbounded.values), bounds or UNLIMITED, *storage
-            ),
-            "integrals": lambda: self.integrals(system, u, unbounded, bounds),
-            "flux": lambda: self.flux(system, u),
-            "head": lambda: system.snapshot.flow and system.snapshot.flow.head,
-        }
-
-    def integrals(
-        self, system: System, u: Field, unbounded: Field, bounds: Range | None
-    ) -> dict[str, float]:
+    def integrals(self, system: System, state: State, bounds: Range | None) -> dict[str, float]:
+        """The values of `Problem.integrals`. A flux is that of the unbounded u."""
         found = {}
         for name, functional in self._scheme.integrals.items():
-            field = unbounded if functional.integrands.is_flux else u
+            field = state.unbounded if functional.integrands.is_flux else state.solution
             values = system.nodes.owned_values(field.values, field.degree)
             quadrature = functional.integrands.quadrature(system.snapshot)
             (vector,) = functional.assemble(system.snapshot, system.trial, quadrature)
@@ -232,7 +220,7 @@ def water_balance(scheme: Discretisation) -> dict[str, tuple[float, float]]:
     data, snapshot, across = scheme.data, scheme.given, scheme.forms.normal_flow
     lines = {"boundary": ("boundary", ufl.max_value(-across, 0), ufl.max_value(across, 0))}
     lines |= {line.name: ("cell", line.gain, line.loss) for line in data.exchanges.waters}
-    found, regions = {}, scheme.regions(snapshot, None)
+    found, regions = {}, scheme.regions(snapshot)
     for name, (kind, *both) in lines.items():
         sums = scheme.numbers({kind: both}, 2).local_sums(snapshot.cells, regions)
         found[name] = tuple(reduce_array(data.comm, sums).tolist())

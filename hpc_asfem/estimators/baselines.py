@@ -14,20 +14,21 @@ from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.ranges import Range
 from hpc_asfem.model.system import System
-from hpc_asfem.parallel import Array, largest, smallest
+from hpc_asfem.parallel import Array
 from hpc_asfem.settings import Adapt
 
 
 class Baselines:
+    """The baselines that are given, and the limits of those that are not."""
+
     def __init__(self, model: Model, adapt: Adapt) -> None:
         self._model, self.given = model, adapt.baselines(model.names)
 
     def steady(self, index: int, systems: Sequence[System], u: Field) -> float:
         """The baseline of one species in a steady solution."""
-        model, limits = self._model, self.limits(systems)[:, index]
-        low, high = smallest(model.comm, u.values), largest(model.comm, u.values)
+        limits = self.limits(systems)[:, index]
+        mean, _, low, high = moments(systems[index].snapshot, [u])[:, 0]
         nearest = float(np.clip(np.clip(0, low, high), *limits))
-        mean = moments(systems[index].snapshot, [u])[0, 0]
         # A range that ends at 0 is that of a solute, whose small values matter.
         ambients = [end for end in limits.tolist() if limits.all() and stays_by(end, nearest, mean)]
         return min(ambients, key=lambda end: abs(end - mean), default=nearest)
@@ -37,7 +38,7 @@ class Baselines:
         return self._unless_given(self._model.bounds.allowed(systems))
 
     def starts(self, systems: Sequence[System]) -> Array:
-        """The same for the initial state alone."""
+        """The least and the greatest baseline that the initial state alone allows."""
         return self._unless_given(self._model.initial_ranges(systems))
 
     def _unless_given(self, ranges: Sequence[Range]) -> Array:

@@ -4,7 +4,7 @@ The rates are summed with the stages' own weights, so the budget closes as the e
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -76,16 +76,22 @@ class Budget:
         fluxes = {name: left[name] - entered[name] for name in names}
         rest = {k: getattr(self, k) + more for k, more in zip(_SUMS, totals.tolist(), strict=True)}
         stored = mass - self.first_mass
-        return Budget(
-            self.since,
-            self.first_mass,
-            fluxes,
-            entered,
-            left,
-            **rest,
-            stored=stored,
-            exchanges=exchanges,
-        )
+        by_place = {"fluxes": fluxes, "entered": entered, "left": left, "exchanges": exchanges}
+        return replace(self, stored=stored, **by_place, **rest)
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """How much there is of one species at one time, and how fast that changes."""
+
+    mass: float = 0.0
+    storage: float = 0.0
+    """∫ ∂m/∂t."""
+    gross_storage: float = 0.0
+    """∫ |∂m/∂t|, which counts gains and losses alike."""
+    budget: Budget | None = None
+    companions: Sequence[Budget] = ()
+    """The budgets of u⁺ and of the solution by half steps."""
 
 
 class Ledger:
@@ -129,10 +135,15 @@ class Ledger:
         return found
 
     def _samples(self, operator: Operator, step: Step) -> list[tuple[float, float | None, Array]]:
-        """Weights, times and values. Where the rates are affine in u, its mean will do."""
+        """List the weights, times and values of a step's quadrature.
+
+        Where the rates are affine in u, its mean will do.
+        """
         weights, times = step.length * SDIRK4.a[-1], [stage.time for stage in step.stages]
         data = [operator.discrete.at(time) for time in times]
-        is_affine = all(each.is_affine or not each.slopes for each in operator.equations.species)
+        is_affine = all(
+            each.is_affine or not each.load_derivatives for each in operator.equations.species
+        )
         if is_affine and all(each is data[0] for each in data):
             return [(step.length, times[-1], np.tensordot(SDIRK4.a[-1], step.values[1:], 1))]
         return list(zip(weights.tolist(), times, step.values[1:], strict=True))
@@ -148,7 +159,7 @@ class Ledger:
     def after(
         self,
         budgets: Sequence[Budget],
-        observed: Sequence[list[Array]],
+        observed: Sequence[Sequence[Array]],
         grid: Grid,
         masses: Sequence[float],
     ) -> list[Budget]:

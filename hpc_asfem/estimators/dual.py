@@ -13,26 +13,26 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 
+from hpc_asfem.estimators.calibration import LEFT_OF_DOUBTS, LEFT_OF_SURPLUS
 from hpc_asfem.estimators.estimate import Estimate, Estimator
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
-from hpc_asfem.model.unknowns import slope
+from hpc_asfem.model.unknowns import derivative
 from hpc_asfem.parallel import Array, total
-
-_OF_SURPLUS = 0.02  # The least that degree p + 1 is taken to miss, of the square of what p does.
-_OF_DOUBTS = 0.1  # What u⁺ is taken to keep of the errors of the flow and of the zones' edges.
 
 
 class DualIndicator:
+    """The dual-weighted residual of each cell, summed over the species."""
+
     def __init__(self, model: Model, estimators: Sequence[Estimator]) -> None:
         self._l2, one = [each.l2 for each in estimators], model.binder.constant(1)
         middle = np.full((1, model.dim), 1 / (model.dim + 1))
         self._couplings, self._crossing = [], [s.data.crossing_rate for s in model.schemes]
         for index, scheme in enumerate(model.schemes):
-            slopes = [slope(scheme.data.source, symbol, one) for symbol in model.symbols]
+            slopes = [derivative(scheme.data.source, symbol, one) for symbol in model.symbols]
             if others := [other for other, each in enumerate(slopes) if not is_zero(each)]:
                 rates = ufl.as_vector([abs(slopes[other]) for other in others])
                 self._couplings.append((index, others, point_kernel(model.comm, rates, middle)))
@@ -64,7 +64,7 @@ class DualIndicator:
                 sizes = np.sqrt(snapshot.volumes * np.mean(values[: len(rate)] ** 2, axis=1))
                 crossing = snapshot.cells.data[self._crossing[index]][: len(rate), 0]
                 carried = total(snapshot.grid.comm, crossing * variations * sizes)
-                doubted += np.outer([_OF_DOUBTS, _OF_DOUBTS, 1], carried * snapshot.doubts)
+                doubted += np.outer([LEFT_OF_DOUBTS, LEFT_OF_DOUBTS, 1], carried * snapshot.doubts)
             if l2.energy and (energies := known[index].energies) is not None:
                 of_adjoint = l2.energy(snapshot, system.regions, values)
                 doubted += snapshot.softening * np.sqrt(energies * of_adjoint)
@@ -74,11 +74,14 @@ class DualIndicator:
         return np.asarray(np.einsum("ikj,ikj->kj", residuals, weights) + doubted)
 
 
-def roughness(sums: Sequence[float]) -> float:
+def roughness(model: Model, sums: Sequence[float]) -> float:
     """The share of the goal's error at degree p that degree p + 1 is likely to leave."""
+    # Across a switch u⁺ converges no faster than u, which the adjoint need not show.
+    if model.unknowns.has_switches:
+        return 1.0
     return float(sums[0] / sums[1]) if sums[1] > 0 else 0.0
 
 
-def _three(of_richer: Array, of_own: Array) -> Array:
-    """From the squares of what degrees p + 1 and p miss."""
-    return np.asarray(np.sqrt([of_richer + _OF_SURPLUS * of_own, of_richer, of_own]))
+def _three(of_enriched: Array, of_own: Array) -> Array:
+    """Give the factors of the three products, from the squares that degrees p + 1 and p miss."""
+    return np.asarray(np.sqrt([of_enriched + LEFT_OF_SURPLUS * of_own, of_enriched, of_own]))

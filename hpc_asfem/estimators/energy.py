@@ -15,7 +15,8 @@ from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import Solution
 from hpc_asfem.parallel import Array
 
-_SHARE_OF_VALUES = 0.02  # The estimate is about a seventh of the error; this keeps the scale.
+# The estimate is about a seventh of the error, so misfits in u count with the square of that.
+_SHARE_OF_VALUES = 0.02
 
 
 class ExplicitResidual:
@@ -49,8 +50,8 @@ class BoundaryMisfit:
         """Collective."""
         forms = scheme.forms
         self._u = scheme.coefficient(forms.trial_element)
-        terms = [with_degree(forms.boundary_misfit(self._u, _SHARE_OF_VALUES), 2 * forms.p + 4)]
-        self._integral = scheme.integral(lambda kind: terms * (kind == "boundary"), subdivided=True)
+        term = with_degree(forms.boundary_misfit(self._u, _SHARE_OF_VALUES), 2 * forms.p + 4)
+        self._integral = scheme.integral_on("boundary", term, subdivided=True)
 
     def __call__(self, solution: Solution) -> Array:
         """Give the square of the misfit on each owned cell."""

@@ -1,120 +1,116 @@
-"""The errors of a state in time, and what its mesh fails to resolve. Collective throughout."""
+"""The errors of a state in time, and what its mesh fails to resolve.
+
+Lists are by species. Every function here is collective.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from hpc_asfem.advance.integrator import Integrator, Reached
+from hpc_asfem.advance.integrator import Reached
+from hpc_asfem.estimators.calibration import GROWING_WEIGHT, LEAST_OF_BOTH, RICHARDSON
 from hpc_asfem.estimators.estimate import Estimate, Estimator
+from hpc_asfem.estimators.figures import Errors
 from hpc_asfem.estimators.sizes import Sizes
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import Solution, System
 from hpc_asfem.parallel import Array, reduce_array, total
-from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
+from hpc_asfem.state.state import ENRICHED, TIME_ERROR, State, U
 
-RICHARDSON = 4 / 3  # For order 2, to which stiff parts reduce the scheme; 16/15 would be for 4.
-_LEAST_OF_BOTH = 0.6  # Errors in space and time may cancel, but their estimates not as exactly.
+# A step's change below this share of u is what rounding and the solves leave.
 _ROUNDING = 1e-11
-_GROWING_WEIGHT = 0.25  # An error of a mode's own size shifts it by one e-folding time only.
 
 
 class StepEstimator:
-    """The estimator for the steps that are taken on one mesh."""
+    """Estimates the errors of the steps of one model."""
 
-    def __init__(
-        self,
-        model: Model,
-        estimators: Sequence[Estimator],
-        integrator: Integrator,
-        time: float | None,
-    ) -> None:
-        self._model, self._estimators, self._integrator = model, estimators, integrator
-        systems = integrator.discrete.at(time)
-        self._systems, self._snapshot = systems, systems[0].snapshot
-        self.volume = total(model.comm, self._snapshot.volumes)
+    def __init__(self, model: Model, estimators: Sequence[Estimator]) -> None:
+        self._model, self._estimators = model, estimators
 
     def __call__(
         self, state: State, systems: Sequence[System], sizes: Sizes | None = None
     ) -> list[Estimate]:
-        """A state that has only u⁺ gets only its indicators."""
-        model, richer = self._model, state.fields[RICHER]
+        """Estimate a state's errors. One that has only u⁺ gets only its indicators."""
+        model, enriched = self._model, state.fields[ENRICHED]
         if U not in state.fields:
-            lowered = [each.lowered(model.dim, model.method.p) for each in richer]
-            state = replace(state, fields={U: lowered, **state.fields})
-        estimates = []
+            state = state.including(
+                U, [each.lowered(model.dim, model.method.p) for each in enriched]
+            )
+        volumes, estimates = systems[0].snapshot.volumes, []
         for index, system in enumerate(model.frozen(systems, state.fields[U])):
             part, estimator = state.of(index), self._estimators[index]
             baseline = float(sizes.baselines[index]) if sizes else 0.0
-            l2 = estimator.measure(part, Solution.of_field(system, richer[index]), baseline)
-            estimates.append(Estimate(l2.surplus, l2.surplus, estimator.too_coarse(system), {}, l2))
-            estimates[-1].pollution = l2.pollution
-            if TIME_ERROR in state.fields:
-                figures = self._errors(part, l2.relative * l2.norm, l2.norm)
-                faded = sizes.faded[index] * math.sqrt(self.volume) if sizes else 0.0
-                figures |= l2.from_baseline(figures["l2_estimate"], model.accuracy, faded)
-                estimates[-1].figures = figures
+            l2 = estimator.l2(part, Solution.of_field(system, enriched[index]), baseline)
+            estimate = Estimate(l2.surplus, l2.surplus, estimator.too_coarse(system))
+            estimate.l2, estimate.pollution = l2, l2.pollution
+            if sizes and TIME_ERROR in state.fields:
+                in_space = l2.relative * l2.norm
+                in_time, both = _with_error_in_time(part, volumes, in_space)
+                faded = sizes.faded[index] * math.sqrt(total(model.comm, volumes))
+                errors = Errors(space_error=in_space, time_error=in_time)
+                estimate.errors = l2.added_to(errors, both / (l2.norm or 1), model.accuracy, faded)
+            estimates.append(estimate)
         return estimates
-
-    def surplus(self, richer: Sequence[Field]) -> list[Array]:
-        """The squares of what degree p cannot hold of each function."""
-        pairs = zip(self._estimators, richer, strict=True)
-        return [e.l2.quick_indicator(self._snapshot.volumes, each.values) for e, each in pairs]
-
-    def _errors(self, state: State, in_space: float, norm: float) -> dict[str, float]:
-        grid, (richer,), (halves,) = state.grid, state.fields[RICHER], state.fields[TIME_ERROR]
-        raised, root = (
-            simplex.interpolation(grid.dim, halves.degree, richer.degree),
-            simplex.mass_root(grid.dim, richer.degree),
-        )
-        space = (state.solution.values @ raised - richer.values)[: grid.owned] @ root
-        time = halves.values[: grid.owned] @ (RICHARDSON * raised @ root)
-        sums = [(self._snapshot.volumes @ (time * each)).sum() for each in (time, space)]
-        square, cross = reduce_array(grid.comm, sums).tolist()
-        apart = in_space**2 + square
-        both = math.sqrt(max(apart + 2 * cross, _LEAST_OF_BOTH**2 * apart))
-        errors = {"space_error": in_space, "time_error": math.sqrt(square), "l2_norm": norm}
-        return errors | {"l2_estimate": both / (norm or 1)}
 
     def indicator(
         self,
         before: State,
         reached: Reached,
+        systems: Sequence[System],
         estimates: Sequence[Estimate],
         sizes: Array,
-        growth: float,
     ) -> Array:
-        """The squared error of each owned cell, relative to the species that it is worst for."""
-        assert reached.state.time is not None
-        assert self._model.span is not None
-        span, found = self._model.span, []
-        for index, (estimate, size) in enumerate(zip(estimates, sizes, strict=True)):
-            squares, l2 = estimate.marking, self._estimators[index].l2
+        """The mean squared error that each owned cell gives, relative to the sizes of the species.
+
+        It adds up to that of the species for which the mesh is worst.
+        """
+        span, comm = self._model.span, self._model.comm
+        assert span is not None
+        found = np.zeros((len(sizes), before.grid.owned))
+        for index in np.flatnonzero(sizes > 1e-150).tolist():
+            l2, snapshot, size = self._estimators[index].l2, systems[index].snapshot, sizes[index]
+            squares = estimates[index].marking
             if reached.residuals:
-                rates = (reached.shift, 1 / (span.end - span.start))
-                squares = l2.by_residual(
-                    self._systems[index].snapshot, squares, reached.residuals[index][1], *rates
-                )
-            squares = squares / size / size if size > 1e-150 else 0 * squares
-            if reached.growth_bounds is not None and size > 1e-150:
-                old, new = (
-                    each.fields[RICHER][index].values[: len(squares)]
-                    for each in (before, reached.state)
-                )
-                # What grows is (∂u/∂t) / λ large. It counts if it can reach u's size by the end.
-                mode = (new - old) / (growth * reached.length)
-                least = size * math.exp(-min(growth * (span.end - reached.state.time), 200))
-                own = np.maximum(
-                    np.abs(mode), _ROUNDING / (growth * reached.length) * np.abs(new)
-                ).max(axis=1)
-                relative = l2.quick_indicator(
-                    self._snapshot.volumes, mode / np.maximum(own, least)[:, None]
-                )
-                is_fed = reached.growth_bounds > growth / 2
-                squares = np.maximum(squares, _GROWING_WEIGHT**2 * is_fed * relative)
-            found.append(squares / self.volume)
-        totals = reduce_array(self._model.comm, np.sum(found, axis=1))
-        return np.asarray(np.sum(found, axis=0) * (totals.max() / (totals.sum() or 1)))
+                _, of_residual = reached.residuals[index]
+                slowest = 1 / (span.end - span.start)
+                squares = l2.by_residual(snapshot, squares, of_residual, reached.shift, slowest)
+            found[index] = squares / size / size
+            if reached.growth_bounds is not None:
+                mode = _growing_mode(before, reached, index, size, span.end)
+                is_fed = reached.growth_bounds > reached.step_control.growth / 2
+                of_mode = GROWING_WEIGHT**2 * is_fed * l2.quick_indicator(snapshot.volumes, mode)
+                found[index] = np.maximum(found[index], of_mode)
+        *totals, volume = reduce_array(
+            comm, [*found.sum(axis=1), systems[0].snapshot.volumes.sum()]
+        )
+        return np.asarray(found.sum(axis=0) * (max(totals) / (sum(totals) or 1) / volume))
+
+
+def _with_error_in_time(state: State, volumes: Array, in_space: float) -> tuple[float, float]:
+    """Give the norm of one species' error in time, and that of its whole error.
+
+    With e_t the error in time and e_s = u - u⁺, the whole is ‖e_s‖² + ‖e_t‖² + 2 (e_s, e_t).
+    """
+    grid, (enriched,), (halves,) = state.grid, state.fields[ENRICHED], state.fields[TIME_ERROR]
+    raised = simplex.interpolation(grid.dim, halves.degree, enriched.degree)
+    root = simplex.mass_root(grid.dim, enriched.degree)
+    space = (state.solution.values @ raised - enriched.values)[: grid.owned] @ root
+    time = halves.values[: grid.owned] @ (RICHARDSON * raised @ root)
+    sums = [(volumes @ (time * each)).sum() for each in (time, space)]
+    square, cross = reduce_array(grid.comm, sums).tolist()
+    apart = in_space**2 + square
+    return math.sqrt(square), math.sqrt(max(apart + 2 * cross, LEAST_OF_BOTH**2 * apart))
+
+
+def _growing_mode(before: State, reached: Reached, index: int, size: float, end: float) -> Array:
+    """The part of a species that grows at the rate λ, (∂u/∂t) / λ, over its size in each cell.
+
+    It counts where it can reach the species' `size` by the `end` of the run.
+    """
+    growth, owned = reached.step_control.growth, before.grid.owned
+    old, new = (each.fields[ENRICHED][index].values[:owned] for each in (before, reached.state))
+    least = size * math.exp(-min(growth * (end - reached.end), 200))
+    local = np.maximum(np.abs(new - old), _ROUNDING * np.abs(new)).max(axis=1)
+    return np.asarray((new - old) / np.maximum(local, least * growth * reached.length)[:, None])

@@ -14,7 +14,9 @@ from hpc_asfem.model.forms import Forms
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, total
 
-_RTOL = {1: 1e-3, 2: 1e-3, 3: 2e-2}  # Reached only by a jump; smooth data do far better.
+# The squared errors are integrated to this share, by dimension. Only a jump leaves as much.
+_RTOL = {1: 1e-3, 2: 1e-3, 3: 2e-2}
+# A squared error below this share of the squared norm is rounding, and needs no subdivision.
 _ROUNDING = 1e-26
 
 

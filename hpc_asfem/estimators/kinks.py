@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.integral import Terms
 from hpc_asfem.grid import simplex
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.forms import ratio
@@ -13,9 +12,12 @@ from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, largest, total
 
+# A kink that stands for less than this share of the largest value is what the solves leave.
 _ROUNDING = 1e-11
+# A facet counts as whole if a condition misses about this share of it, as quadrature may do that.
 _SLIVER = 1e-3
-_OFFSET = 0.35  # The typical distance from a change of condition to a facet's end, in its sizes.
+# A change of condition typically lies this many of its facet's sizes from the facet's end.
+_OFFSET = 0.35
 
 
 class Kinks:
@@ -31,8 +33,8 @@ class Kinks:
         # On an interval: the squared norm of the first mode left out, over its squared end slope.
         factor = (1 / (2 * degree + 3) + 1 / (2 * degree - 1)) / (4 * (2 * degree + 1) ** 2)
         weight = factor * scheme.forms.is_smooth * ufl.min_value(height("+"), height("-")) ** 3
-        terms: Terms = [(weight * scheme.forms.kink(self._function) ** 2, 2 * degree - 2)]
-        self._integral = scheme.integral(lambda kind: terms * (kind == "interior"))
+        square = weight * scheme.forms.kink(self._function) ** 2
+        self._integral = scheme.integral_on("interior", (square, 2 * degree - 2))
 
     def __call__(self, snapshot: Snapshot, values: Array) -> Array:
         """The error's square on each owned cell. Collective."""
@@ -70,8 +72,8 @@ class CutFacets:
         )
         densities = (data.has_value, 1 - data.has_value, steepness * penetration(scheme, 1))
         self._integrals = [
-            scheme.integral(lambda kind, f=f: [(f, 2 * degree)] * (kind == "boundary"), [], True)
-            for f in densities
+            scheme.integral_on("boundary", (each, 2 * degree), subdivided=True)
+            for each in densities
         ]
 
     def __call__(self, system: System, values: Array) -> Array:

@@ -8,6 +8,7 @@ the domain, and which u⁺ shares with u. docs/accuracy.md gives the reasons.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,18 @@ import ufl
 
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.integral import Terms
+from hpc_asfem.estimators.calibration import (
+    AT_SWITCHES,
+    JUMP_EXPONENT,
+    L2_SAFETY,
+    ROUGH_CELL,
+    SINGULAR_EXPONENT,
+    WAY,
+)
+from hpc_asfem.estimators.figures import Errors
 from hpc_asfem.estimators.kinks import CutFacets, Kinks, penetration
 from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field
 from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.binding import is_zero, zero_if_nan
 from hpc_asfem.model.discretisation import Discretisation, Energy
@@ -24,20 +35,17 @@ from hpc_asfem.model.forms import ratio
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import Solution, System
 from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.state.state import State
 
-#: The least error, relative to u with its baseline, that a run aims at.
+#: No run aims at an error below this share of u with its baseline, as the solves leave about that.
 NOISE = 1e-8
-_SAFETY = 1.1
-_SLOPE = math.sqrt(12)  # A linear function's rise over an interval, over its standard deviation.
-_WAY = 0.3  # That u has come, of the mesh's diagonal.
-_ROUGH = 0.1  # Where u⁺'s own squared error is more than this share of u's, it is not smooth.
-_SINGULAR_EXPONENT = 0.3  # Of r, at the singular points that the estimate is right for.
-_JUMP_EXPONENT = 0.5  # A jump has just under half a derivative in L².
-# A switch leaves a kink, where u⁺ has about half of u's error, and a flow carries that on.
-_AT_SWITCHES = 2
+# A linear function's rise over an interval is this many times its standard deviation.
+_SLOPE = math.sqrt(12)
 
 
 class L2Estimate(NamedTuple):
+    """The L² error of one species, and where it arises."""
+
     relative: float
     surplus: Array
     """On each owned cell, the square of what degree p cannot hold of the solution there.
@@ -59,19 +67,27 @@ class L2Estimate(NamedTuple):
     energies: Array | None = None
     """With a snapshot's `softening`: the energy of u⁺ on each owned cell."""
 
-    def from_baseline(self, relative: float, accuracy: float, faded: float = 0) -> dict[str, float]:
-        """A level's figures for this error over `norm`, in a run that aims at this accuracy.
+    def added_to(
+        self, errors: Errors, relative: float, accuracy: float, faded: float = 0
+    ) -> Errors:
+        """Add the figures for an error that is `relative` to `norm`, in a run with this accuracy.
 
         In time u may end at its baseline, and is then measured by the norm `faded`. So is a
         species that is used up, as only rounding is left of it.
         """
         most = self.norm if self.norm > NOISE * faded else faded
         size = max(self.signal, min(max(NOISE / accuracy * self.norm, faded), most))
-        return {"baseline": self.baseline, "accuracy": relative * (self.norm / (size or 1))}
+        return replace(
+            errors,
+            l2_estimate=relative,
+            l2_norm=self.norm,
+            baseline=self.baseline,
+            accuracy=relative * (self.norm / (size or 1)),
+        )
 
 
 class L2Estimator:
-    """Every function here is collective."""
+    """Estimates the L² error of one species. Every function here is collective."""
 
     def __init__(self, scheme: Discretisation) -> None:
         self._scheme, dim, degree = scheme, scheme.data.dim, scheme.method.p
@@ -83,10 +99,10 @@ class L2Estimator:
         self.kinks, self._own_kinks = Kinks(scheme, higher), Kinks(scheme, degree)
         # u⁺ - u shows only the share of a spreading error that one more degree removes. These
         # factors give the rest, for a singular point and for a jump that a steady flow carries.
-        removed = 1 - (degree / higher) ** (4 * np.array([_SINGULAR_EXPONENT, _JUMP_EXPONENT]))
-        self._shared = (removed**-2 - _SAFETY**2) * [1, scheme.data.is_steady]
+        removed = 1 - (degree / higher) ** (4 * np.array([SINGULAR_EXPONENT, JUMP_EXPONENT]))
+        self._shared = (removed**-2 - L2_SAFETY**2) * [1, scheme.data.is_steady]
         data = scheme.data
-        self.energy = Energy(scheme, data.richer_diffusion) if data.is_unfitted else None
+        self.energy = Energy(scheme, data.enriched_diffusion) if data.is_unfitted else None
         has_where = data.diffuses and any(place is not None for place in data.conditions.places)
         self._cut_facets = CutFacets(scheme, higher) if has_where else None
         diffusion = data.largest_diffusion * (higher / data.thickness) ** 2
@@ -94,7 +110,7 @@ class L2Estimator:
             [diffusion, diffusion + data.crossing_rate + abs(data.mean_reaction), data.capacity]
         )
         self._rates = point_kernel(scheme.comm, rates, np.full((1, dim), 1 / (dim + 1)))
-        self._richer = data.binder.symbol(higher)
+        self._enriched = data.binder.symbol(higher)
         self._unseen = scheme.integral(self._unseen_squares, subdivided=True)
 
     def _unseen_squares(self, kind: str) -> Terms:
@@ -109,7 +125,7 @@ class L2Estimator:
         decay = data.speed / length + ufl.max_value(data.mean_reaction, 0)
         modes, diffusion = forms.p + 1, forms.normal_diffusion
         mixing = diffusion * (math.pi * modes / data.facet_diameter) ** 2
-        u = self._richer
+        u = self._enriched
         misfit = forms.acting_value - u
         # Diffusion takes its part of a feed, so u differs from that by right.
         is_fed = data.admits_clean_water or any(e.kind == "feed" for e in data.conditions.entries)
@@ -131,7 +147,7 @@ class L2Estimator:
         return [(squares, 2 * modes + 2)]
 
     def _on_boundary(self, system: System, values: Array) -> Array:
-        cells = system.snapshot.cells.including({self._richer: values})
+        cells = system.snapshot.cells.including({self._enriched: values})
         return np.maximum(self._unseen.by_cell(system.snapshot.grid, cells, system.regions), 0)
 
     def rough_indicator(self, system: System, u: Array) -> Array:
@@ -140,9 +156,9 @@ class L2Estimator:
             self._own_kinks(system.snapshot, u) + self._on_boundary(system, u @ self._raise)
         )
 
-    def quick_indicator(self, volumes: Array, richer: Array) -> Array:
+    def quick_indicator(self, volumes: Array, enriched: Array) -> Array:
         """The largest part of `L2Estimate.surplus`, which needs no assembly."""
-        modes = richer[: len(volumes)] @ self._surplus
+        modes = enriched[: len(volumes)] @ self._surplus
         return np.asarray(volumes * np.einsum("ij,ij->i", modes, modes))
 
     def rates(self, snapshot: Snapshot) -> Array:
@@ -170,15 +186,13 @@ class L2Estimator:
         # The bubbles see neither the boundary nor what the flow carries along the mesh.
         return np.asarray(np.maximum(own * (wanted / (found or 1)), surplus / 2))
 
-    def __call__(
-        self, u: Array, richer: Solution, unbounded: Array | None = None, baseline: float = 0
-    ) -> L2Estimate:
-        """u is given by cell, and so is what it was before it was brought within bounds."""
-        snapshot = richer.system.snapshot
-        better = richer.on_cells[: snapshot.grid.owned]
-        unseen = self._on_boundary(richer.system, richer.on_cells)
+    def __call__(self, state: State, enriched: Solution, baseline: float) -> L2Estimate:
+        """Estimate the error of the state of one species."""
+        snapshot = enriched.system.snapshot
+        better = enriched.on_cells[: snapshot.grid.owned]
+        unseen = self._on_boundary(enriched.system, enriched.on_cells)
         if self._cut_facets:
-            unseen += self._cut_facets(richer.system, richer.on_cells)
+            unseen += self._cut_facets(enriched.system, enriched.on_cells)
 
         def squares(modes: Array) -> Array:
             return np.asarray(snapshot.volumes * np.einsum("ij,ij->i", modes, modes))
@@ -190,23 +204,25 @@ class L2Estimator:
             # A cell beside a curved interface holds the profile that belongs a little way off.
             shifts = snapshot.misfit.shifts[: len(better)]
             unseen += (_SLOPE * variations) ** 2 * np.minimum(shifts, shifts**2)
-        distance = squares((better - u[: len(better)] @ self._raise) @ self._root)
+
+        def distance_from(u: Field) -> Array:
+            return squares((better - u.values[: len(better)] @ self._raise) @ self._root)
+
+        distance = distance_from(state.solution)
         surplus = self.quick_indicator(snapshot.volumes, better)
-        kinks = self.kinks(snapshot, richer.on_cells)
+        kinks = self.kinks(snapshot, enriched.on_cells)
         by_diffusion, by_all, _ = self.rates(snapshot)
-        is_rough = kinks > _ROUGH * surplus
+        is_rough = kinks > ROUGH_CELL * surplus
         is_singular = is_rough & (by_diffusion > by_all / 2)
         singular = is_singular * by_diffusion * surplus
         at_jumps = (is_rough & ~is_singular) * (by_all - by_diffusion) * surplus
         if self._scheme.data.binder.unknowns.has_switches:
             # A switch can pin u and u⁺ alike in a whole cell. The kink that this leaves is like a
             # wrong boundary value, which diffusion carries far beyond the cell.
-            reach = _WAY * snapshot.diagonal / snapshot.diameters
+            reach = WAY * snapshot.diagonal / snapshot.diameters
             kinks = kinks * np.maximum(is_singular * reach, 1)
         parts = [distance, surplus, kinks + unseen, singular, at_jumps, by_all * surplus]
-        before = distance
-        if unbounded is not None:
-            before = squares((better - unbounded[: len(better)] @ self._raise) @ self._root)
+        before = distance if state.unbounded is state.solution else distance_from(state.unbounded)
         parts += [squares(better @ self._root), before]
         parts.append(squares((better - baseline) @ self._root) if baseline else parts[-2])
         seen, local, missed, *of_rough, energy, size, seen_before, signal = reduce_array(
@@ -216,18 +232,18 @@ class L2Estimator:
         spread = self._shared * max(seen_before - 2 * local, 0) / (energy or 1)
         spread_error = float(spread @ of_rough)
         relative, relative_before = (
-            math.sqrt((_SAFETY**2 * part + missed + spread_error) / ((size + missed) or 1))
+            math.sqrt((L2_SAFETY**2 * part + missed + spread_error) / ((size + missed) or 1))
             for part in (seen, seen_before)
         )
         beyond = kinks + unseen + spread[0] * singular + np.maximum(distance - before, 0)
         norm, signal = math.sqrt(size + missed), math.sqrt(signal + missed)
-        pollution = math.sqrt(1 + spread_error / (_SAFETY**2 * seen or 1))
-        pollution *= _AT_SWITCHES if self._scheme.data.binder.unknowns.has_switches else 1
+        pollution = math.sqrt(1 + spread_error / (L2_SAFETY**2 * seen or 1))
+        pollution *= AT_SWITCHES if self._scheme.data.binder.unknowns.has_switches else 1
         if (doubts := snapshot.doubts) is not None and variations is not None:
             surplus = surplus + _displaced(snapshot, doubts, variations, signal)
         energies = None
         if self.energy and snapshot.softening is not None:
-            energies = self.energy(snapshot, richer.system.regions, richer.on_cells)
+            energies = self.energy(snapshot, enriched.system.regions, enriched.on_cells)
             beyond = beyond + _softened(snapshot, snapshot.softening, energies, seen, signal)
         return L2Estimate(
             relative,
@@ -261,6 +277,6 @@ def _displaced(snapshot: Snapshot, doubts: Array, variations: Array, signal: flo
     A relative error of the flow changes u by that share, and moves it by that share of its way.
     """
     comm, slopes = snapshot.grid.comm, _SLOPE * variations / snapshot.diameters
-    size = signal**2 + (_WAY * snapshot.diagonal) ** 2 * total(comm, slopes**2)
+    size = signal**2 + (WAY * snapshot.diagonal) ** 2 * total(comm, slopes**2)
     moved = snapshot.flow.shifts * snapshot.diameters * slopes if snapshot.flow else 0
     return np.asarray(doubts * total(comm, doubts) * size + moved**2)

@@ -15,7 +15,10 @@ from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import largest, reduce_array, smallest
 
-_BEYOND_DOUBT = 5  # Times the estimated error.
+# The L² estimate is within a factor of 2 of the error, so five times the estimate is beyond doubt.
+_BEYOND_DOUBT = 5
+# An estimate above the first share is too rough to refuse a run by. A run without an accuracy
+# accepts the second share of u outside its bounds.
 _RELIABLE, _HARMLESS = 0.05, 1e-3
 
 
@@ -25,6 +28,7 @@ class BoundsCheck:
     def __init__(self, scheme: Discretisation) -> None:
         data, forms = scheme.data, scheme.forms
         self._given, self._comm = scheme.method.given_bounds, data.comm
+        self._keys = data.keys
         self._is_steady, self._has_warned = data.is_steady, False
         self._on_boundary: Kernel | None = None
         if self._given and not data.binder.unknowns.used_in(data.value):
@@ -78,14 +82,14 @@ class BoundsCheck:
         low, high = bounds
         if self._given:
             raise InputError(
-                f"method.bounds: the data contradict [{low:g}, {high:g}], as {fault}. Widen the "
-                "bounds, or check the data."
+                f"{self._keys('method.bounds')}: the data contradict [{low:g}, {high:g}], as "
+                f"{fault}. Widen the bounds, or check the data."
             )
-        doubt = f"the data prove the range [{low:g}, {high:g}], but {fault}"
+        doubt = f"{self._keys.prefix}the data prove the range [{low:g}, {high:g}], but {fault}"
         remedy = 'set method.bounds = "none" to get the solution as it is'
         if self._is_steady:
             raise InputError(
-                f"equation: {doubt}. There may be no stable steady state, as when species make "
+                f"{doubt}. There may be no stable steady state, as when species make "
                 f"each other grow without limit. Add [time], or {remedy}."
             )
         if not self._has_warned:

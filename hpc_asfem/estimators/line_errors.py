@@ -10,10 +10,12 @@ from typing import Any
 
 from hpc_asfem.estimators.balance import Answers, Balance, RateIntegrals, exchanged, gained
 from hpc_asfem.estimators.budget import Budget
-from hpc_asfem.estimators.numbers import LEAST_ERROR, SAFETY, Seen
+from hpc_asfem.estimators.calibration import LEAST_ERROR, NUMBER_SAFETY
+from hpc_asfem.estimators.numbers import Comparison
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.operators.equations import Equations
-from hpc_asfem.state.state import RICHER, TIME_ERROR, U
+from hpc_asfem.model.forms import Forms
+from hpc_asfem.model.model import Model
+from hpc_asfem.state.state import ENRICHED, TIME_ERROR, U
 
 _RATES = ("outflow", "source", "reaction", "divergence")
 _IN_BOTH = (*_RATES, "exchanges")
@@ -22,54 +24,52 @@ _IN_BOTH = (*_RATES, "exchanges")
 class LineErrors:
     """The errors of the lines in one species' balance and budget."""
 
-    def __init__(self, richer: Equations, index: int, answers: Answers) -> None:
-        self._model = model = richer.model
+    def __init__(self, model: Model, enriched: Forms, index: int, answers: Answers) -> None:
+        self._model = model
         self._index, self._answers, scheme = index, answers, model.schemes[index]
-        symbols = dict(zip(model.symbols, richer.symbols, strict=True))
-        symbols |= scheme.data.exchanges.zones.richer | model.unknowns.sharper
-        self.richer_rates = RateIntegrals(scheme, richer.species[index].forms, symbols)
+        symbols = model.for_enriched | scheme.data.exchanges.zones.enriched
+        self.enriched_rates = RateIntegrals(scheme, enriched, symbols)
 
     @staticmethod
-    def _companions(seen: Seen) -> list[Sequence[Field]]:
+    def _companions(compared: Comparison) -> list[Sequence[Field]]:
         """All species of u⁺ and, in time, of the solution by half steps."""
-        fields = seen.state.fields
-        if TIME_ERROR not in fields:
-            return [fields[RICHER]]
-        pairs = zip(fields[U], fields[TIME_ERROR], strict=True)
-        return [fields[RICHER], [u._replace(values=u.values - e.values) for u, e in pairs]]
+        state = compared.state
+        enriched = state.fields[ENRICHED]
+        return [enriched, state.by_half_steps()] if TIME_ERROR in state.fields else [enriched]
 
-    def of_balance(self, seen: Seen, balance: Balance) -> dict[str, Any]:
+    def of_balance(self, compared: Comparison, balance: Balance) -> dict[str, Any]:
         """Estimate the errors of a balance, in the shape of `Balance.as_dict`.
 
         `NumberErrors` gives the errors of its fluxes.
         """
         balances = [balance]
-        rates = (self.richer_rates, self._answers.rates)
-        for u, own in zip(self._companions(seen), rates, strict=False):
-            (system,), field = self._model.frozen([seen.system], u), u[self._index]
+        rates = (self.enriched_rates, self._answers.rates)
+        for u, own in zip(self._companions(compared), rates, strict=False):
+            (system,), field = self._model.frozen([compared.system], u), u[self._index]
             balances.append(self._answers.balance(system, field, own(system, field.values)))
         if self._model.span:
             balances = [replace(each, storage=gained(each)) for each in balances]
-        errors = _errors(seen, balances, [*_IN_BOTH, "storage"], LEAST_ERROR * balance.size)
-        unresolved = seen.system.regions["cell"].unresolved * abs(balance.source)
+        errors = _errors(compared, balances, [*_IN_BOTH, "storage"], LEAST_ERROR * balance.size)
+        unresolved = compared.system.regions["cell"].unresolved * abs(balance.source)
         return errors | {"source": errors["source"] + unresolved}
 
-    def of_budget(self, seen: Seen, companions: Sequence[Budget], budget: Budget) -> dict[str, Any]:
+    def of_budget(
+        self, compared: Comparison, companions: Sequence[Budget], budget: Budget
+    ) -> dict[str, Any]:
         """Estimate the errors of a budget, in the shape of `Budget.as_dict`.
 
         The `companions`, of u⁺ and of the half steps, have summed only their rates.
         """
         model, index, budgets = self._model, self._index, [budget]
-        systems = [seen.system] * len(model.names)
-        own = model.mass_with(systems, u := seen.state.fields[U], index, u[index].values)
-        for other, sums in zip(self._companions(seen), companions, strict=True):
+        systems = [compared.system] * len(model.names)
+        own = model.mass_with(systems, u := compared.state.fields[U], index, u[index].values)
+        for other, sums in zip(self._companions(compared), companions, strict=True):
             more = model.mass_with(systems, other, index, other[index].values) - own
             capacity = budget.capacity and budget.capacity + more - gained(sums) + gained(budget)
             budgets.append(replace(sums, stored=budget.stored + more, capacity=capacity))
         keys = [*_IN_BOTH, "fluxes", "entered", "left", "capacity", "stored"]
-        errors = _errors(
-            seen, budgets, keys, (least := max(LEAST_ERROR, budget.defect) * budget.size)
-        )
+        least = max(LEAST_ERROR, budget.defect) * budget.size
+        errors = _errors(compared, budgets, keys, least)
         return _closed(errors, [*_RATES, "capacity", "stored"], least)
 
 
@@ -82,13 +82,17 @@ def _closed(errors: dict[str, Any], keys: Sequence[str], defect: float) -> dict[
     return errors | {key: min(errors[key], max(whole - errors[key], defect)) for key in keys}
 
 
-def _errors(seen: Seen, sums: Sequence[Any], keys: Sequence[str], least: float) -> dict[str, Any]:
+def _errors(
+    compared: Comparison, sums: Sequence[Any], keys: Sequence[str], least: float
+) -> dict[str, Any]:
     """Estimate the errors of some lines, from the `sums` of u, of u⁺ and of the half steps."""
 
     def error(own: Any, *others: Any) -> Any:
         if isinstance(own, Mapping):
             return {key: error(own[key], *(each[key] for each in others)) for key in own}
-        differences = zip(seen.weights.tolist(), others, strict=False)
-        return max(SAFETY * sum(w * abs(each - own) for w, each in differences), least * bool(own))
+        differences = zip(compared.weights.tolist(), others, strict=False)
+        return max(
+            NUMBER_SAFETY * sum(w * abs(each - own) for w, each in differences), least * bool(own)
+        )
 
     return dict(error(*({key: each[key] for key in keys} for each in map(asdict, sums))))

@@ -7,38 +7,41 @@ random signs, or at a point a share of its root mean square in the cell.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpc_asfem.assembly.integral import Integral
 from hpc_asfem.estimators.balance import Answers
-from hpc_asfem.estimators.evolution import RICHARDSON
+from hpc_asfem.estimators.calibration import (
+    COVER_OF_POINTS,
+    COVER_OF_PUMPS,
+    COVER_OF_SUMS,
+    LEAST_ERROR,
+    NUMBER_SAFETY,
+    RICHARDSON,
+)
 from hpc_asfem.estimators.walls import Sliver
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.probes import Located, locate, locate_all
 from hpc_asfem.kernels.kernel import Cells
+from hpc_asfem.model.forms import Forms
 from hpc_asfem.model.goal import GoalIntegrands
+from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
-from hpc_asfem.model.taps import Taps
-from hpc_asfem.model.unknowns import slope
-from hpc_asfem.operators.equations import Equations
+from hpc_asfem.model.unknowns import derivative
+from hpc_asfem.model.weighted_points import WeightedPoints
 from hpc_asfem.parallel import Array, reduce_array, total
-from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
-
-SAFETY, _COVER_OF_SUMS, _COVER_OF_POINTS = 1.3, 0.3, 0.5
-#: Of a number. Rounding and the solvers' tolerances leave up to this in u and u⁺ alike.
-LEAST_ERROR = 1e-9
-_COVER_OF_PUMPS = 0.01  # What a well pumps is a flux, and far better than u beside it.
+from hpc_asfem.state.state import ENRICHED, TIME_ERROR, State, U
 
 
-class Seen(NamedTuple):
-    """What one species' errors are read from."""
+class Comparison(NamedTuple):
+    """The solutions whose differences give the errors of one species' numbers."""
 
     system: System
     state: State
-    """With all species, and u⁺."""
+    """It has all species, with u⁺ and in time the solution by half steps."""
     pollution: float
 
     @property
@@ -50,21 +53,22 @@ class Seen(NamedTuple):
 class NumberErrors:
     """The errors of one species' probes, integrals, fluxes and wells."""
 
-    def __init__(self, richer: Equations, index: int, answers: Answers) -> None:
-        self._model = model = richer.model
+    def __init__(self, model: Model, enriched: Forms, index: int, answers: Answers) -> None:
+        self._model = model
         self._index, self._answers, self._scheme = index, answers, model.schemes[index]
         scheme, degree = self._scheme, model.method.p
         self._time_errors = {symbol: model.binder.symbol(degree) for symbol in model.symbols}
-        own, better = model.symbols[index], richer.symbols[index]
-        both = scheme.forms, richer.species[index].forms
+        own, better = model.symbols[index], model.enriched_symbols[index]
 
         def differences(of: Callable[..., dict[str, Any]], *pieces: Any) -> Integral:
-            plain, richer_ones = of(own, both[0]), of(better, both[1])
+            plain, enriched_ones = of(own, scheme.forms), of(better, enriched)
             integrands = {
                 kind: [
-                    richer_ones[kind] - term,
+                    enriched_ones[kind] - term,
                     # At a stiff wall the species' parts are each huge, and cancel.
-                    sum(slope(term, *pair) for pair in self._time_errors.items() if model.span),
+                    sum(
+                        derivative(term, *pair) for pair in self._time_errors.items() if model.span
+                    ),
                 ]
                 for kind, term in plain.items()
             }
@@ -85,107 +89,116 @@ class NumberErrors:
         self._raise = simplex.interpolation(model.dim, degree, degree + 1)
         self._root = simplex.mass_root(model.dim, degree + 1)
 
-    def on_request(self, seen: Seen) -> dict[str, Callable[..., Any]]:
-        ways: dict[str, Any] = {"flux": self.fluxes, "integral": self.integrals, "point": self.at}
-        ways["well"] = self.wells
-        return {f"{name} errors": partial(way, seen) for name, way in ways.items()}
-
-    def of_goal(self, seen: Seen, value: float) -> float:
+    def of_goal(self, compared: Comparison, value: float) -> float:
         """Estimate the error, at the state's time, of a goal that no adjoint steers."""
         scheme, goal = self._scheme, self._scheme.bound_goal
         assert goal is not None
         if scheme.goal:
-            return self._integral(scheme.goal, seen, value)
+            return self._integral(scheme.goal, compared, value)
         if goal.goal.well is not None:
-            return abs(self._weight(seen.system.snapshot.time)) * self.wells(seen)[goal.goal.well]
+            return (
+                abs(self._weight(compared.system.snapshot.time))
+                * self.wells(compared)[goal.goal.well]
+            )
         points = np.array([goal.goal.at])
-        found = locate_all(seen.state.grid, "goal.at", points, scheme.data.reach)
-        return float(abs(self._weight(seen.system.snapshot.time)) * self.at(seen, points, found)[0])
+        found = locate_all(compared.state.grid, "goal.at", points, scheme.data.reach)
+        return float(
+            abs(self._weight(compared.system.snapshot.time)) * self.at(compared, points, found)[0]
+        )
 
     @cached_property
     def _weight(self) -> Callable[[float | None], float]:
         assert self._scheme.bound_goal is not None
         return self._model.binder.function_of_time(self._scheme.bound_goal.weight)
 
-    def _cells(self, seen: Seen, is_flux: bool) -> Cells:
-        model, index, fields = self._model, self._index, seen.state.fields
+    def _cells(self, compared: Comparison, is_flux: bool) -> Cells:
+        model, index, fields = self._model, self._index, compared.state.fields
         values = dict(zip(model.symbols, (each.values for each in fields[U]), strict=True))
-        values |= zip(model.richer_symbols, (each.values for each in fields[RICHER]), strict=True)
+        values |= zip(
+            model.enriched_symbols, (each.values for each in fields[ENRICHED]), strict=True
+        )
         if not is_flux:
-            values[model.symbols[index]] = seen.state.of(index).solution.values
+            values[model.symbols[index]] = compared.state.of(index).solution.values
         if TIME_ERROR in fields:
             errors = (each.values for each in fields[TIME_ERROR])
             values |= zip(self._time_errors.values(), errors, strict=True)
-        return seen.system.snapshot.cells.including(values)
+        return compared.system.snapshot.cells.including(values)
 
-    def _of_sums(self, seen: Seen, members: Array, parts: Array) -> Array:
+    def _of_sums(self, compared: Comparison, members: Array, parts: Array) -> Array:
         """Estimate the errors of some sums.
 
         Each row of `members` selects the entities of one sum, and `parts` has each entity's
         differences in space and in time.
         """
         sums, squares = reduce_array(self._model.comm, [members @ parts, members @ parts**2])
-        covered = np.maximum(SAFETY * abs(sums), _COVER_OF_SUMS * np.sqrt(squares))
-        return np.asarray(covered @ seen.weights)
+        covered = np.maximum(NUMBER_SAFETY * abs(sums), COVER_OF_SUMS * np.sqrt(squares))
+        return np.asarray(covered @ compared.weights)
 
-    def fluxes(self, seen: Seen, values: dict[str, float]) -> dict[str, float]:
-        names, members = self._answers.tags(seen.state.grid)
-        parts = self._fluxes.by_entity("boundary", self._cells(seen, True), seen.system.regions)
-        errors = zip(names, self._of_sums(seen, members, parts).tolist(), strict=True)
+    def fluxes(self, compared: Comparison, values: dict[str, float]) -> dict[str, float]:
+        names, members = self._answers.tags(compared.state.grid)
+        parts = self._fluxes.by_entity(
+            "boundary", self._cells(compared, True), compared.system.regions
+        )
+        errors = zip(names, self._of_sums(compared, members, parts).tolist(), strict=True)
         return {name: max(error, LEAST_ERROR * abs(values[name])) for name, error in errors}
 
-    def integrals(self, seen: Seen, values: dict[str, float]) -> dict[str, float]:
+    def integrals(self, compared: Comparison, values: dict[str, float]) -> dict[str, float]:
         return {
-            name: self._integral(each.integrands, seen, values[name])
+            name: self._integral(each.integrands, compared, values[name])
             for name, each in self._scheme.integrals.items()
         }
 
-    def _integral(self, of: GoalIntegrands, seen: Seen, value: float) -> float:
-        quadrature, cells = of.pieces(seen.system.snapshot), self._cells(seen, of.is_flux)
+    def _integral(self, of: GoalIntegrands, compared: Comparison, value: float) -> float:
+        quadrature, cells = of.pieces(compared.system.snapshot), self._cells(compared, of.is_flux)
         pieces = quadrature.pieces
         parts = np.vstack([self._integrals[of].by_entity(kind, cells, pieces) for kind in pieces])
-        (error,) = self._of_sums(seen, np.ones((1, len(parts))), parts / quadrature.divisor)
+        (error,) = self._of_sums(compared, np.ones((1, len(parts))), parts / quadrature.divisor)
         error += total(
-            self._model.comm, self._slivers[of](seen.system, seen.state.fields[U][self._index])
+            self._model.comm,
+            self._slivers[of](compared.system, compared.state.fields[U][self._index]),
         )
         return float(error + max(quadrature.error, LEAST_ERROR) * abs(value))
 
-    def wells(self, seen: Seen) -> dict[str, float]:
+    def wells(self, compared: Comparison) -> dict[str, float]:
         """Estimate the errors of `Balance.wells`."""
-        found, flow, regions = {}, seen.system.snapshot.flow, seen.system.regions
+        found, points, regions = {}, compared.system.snapshot.wells, compared.system.regions
         for name, (differences, water) in self._taken.items():
-            parts = differences.by_entity("cell", cells := self._cells(seen, True), regions)
+            parts = differences.by_entity("cell", cells := self._cells(compared, True), regions)
             parts /= total(self._model.comm, water.local_sums(cells, regions)) or 1
-            found[name] = float(self._of_sums(seen, np.ones((1, len(parts))), parts)[0])
-        if flow and len(wells := self._scheme.data.wells):
-            pumps = wells.at(seen.system.snapshot.time)[0] < 0
-            covers = np.where(pumps, _COVER_OF_PUMPS, _COVER_OF_POINTS)
-            found |= wells.of_observed(self._at(seen, flow.taps, covers))
+            found[name] = float(self._of_sums(compared, np.ones((1, len(parts))), parts)[0])
+        if points and len(wells := self._scheme.data.wells):
+            pumps = wells.at(compared.system.snapshot.time)[0] < 0
+            covers = np.where(pumps, COVER_OF_PUMPS, COVER_OF_POINTS)
+            found |= wells.of_observed(self._at(compared, points, covers))
         return found
 
-    def at(self, seen: Seen, points: Array, found: Located) -> Array:
-        """NaN outside the mesh, and infinite on a point source."""
-        errors = np.where(found.hits > 0, self._at(seen, Taps.at(found)), math.nan)
+    def at(self, compared: Comparison, points: Array, found: Located) -> Array:
+        """Estimate the errors at points: NaN outside the mesh, and infinite on a point source."""
+        errors = np.where(found.hits > 0, self._at(compared, WeightedPoints.at(found)), math.nan)
         if (interfaces := self._model.binder.interfaces).are_curved:
             # Beside a curved interface, a point has the value that belongs a little way off.
-            grid, u = seen.state.grid, seen.state.fields[RICHER][self._index]
+            grid, u = compared.state.grid, compared.state.fields[ENRICHED][self._index]
             there = locate(grid, interfaces.counterparts(grid, points, found))
-            errors += SAFETY * np.nan_to_num(abs(there.values(grid, u) - found.values(grid, u)))
-        sources, size = self._scheme.data.point_sources, seen.system.snapshot.diagonal
+            errors += NUMBER_SAFETY * np.nan_to_num(
+                abs(there.values(grid, u) - found.values(grid, u))
+            )
+        sources, size = self._scheme.data.point_sources, compared.system.snapshot.diagonal
         return np.where(sources.coincide(points, size), math.inf, errors)
 
-    def _at(self, seen: Seen, found: Taps, covers: Any = _COVER_OF_POINTS) -> Array:
-        own = seen.state.of(self._index)
-        (richer,), cells = own.fields[RICHER], found.cells
-        differences = [richer.values[cells] - own.solution.values[cells] @ self._raise]
+    def _at(
+        self, compared: Comparison, found: WeightedPoints, covers: Any = COVER_OF_POINTS
+    ) -> Array:
+        own = compared.state.of(self._index)
+        (enriched,), cells = own.fields[ENRICHED], found.cells
+        differences = [enriched.values[cells] - own.solution.values[cells] @ self._raise]
         differences += [each.values[cells] @ self._raise for each in own.fields.get(TIME_ERROR, ())]
-        basis = simplex.basis_at(simplex.lagrange(own.grid.dim, richer.degree), found.weights)
+        basis = simplex.basis_at(simplex.lagrange(own.grid.dim, enriched.degree), found.weights)
         samples: Sequence[Array] = [
             part
             for each in differences
             for part in (np.einsum("ij,ij->i", basis, each), np.hypot.reduce(each @ self._root, 1))
         ]
-        least = LEAST_ERROR * abs(richer.values[cells]).max(axis=1)
+        least = LEAST_ERROR * abs(enriched.values[cells]).max(axis=1)
         least, *means = reduce_array(own.grid.comm, list(map(found.sums, [least, *samples])))
-        errors = np.maximum(SAFETY * np.abs(means[::2]), covers * np.array(means[1::2]))
-        return np.asarray(seen.weights[: len(errors)] @ errors + least)
+        errors = np.maximum(NUMBER_SAFETY * np.abs(means[::2]), covers * np.array(means[1::2]))
+        return np.asarray(compared.weights[: len(errors)] @ errors + least)

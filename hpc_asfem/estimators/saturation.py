@@ -1,4 +1,4 @@
-"""The CIP solution θ_h in the enriched space, which the saturation assumption compares with."""
+"""The CIP solution θ_h in the test space, which the saturation assumption compares with."""
 
 from contextlib import closing
 from itertools import chain
@@ -13,7 +13,7 @@ from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.system import System
 
 
-class EnrichedSolver:
+class ThetaSolver:
     """Solves a(θ, v) = l(v) with θ and v both in the test space, by MUMPS."""
 
     def __init__(self, scheme: Discretisation) -> None:

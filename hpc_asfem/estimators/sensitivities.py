@@ -15,8 +15,9 @@ from hpc_asfem.errors import RunError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
-from hpc_asfem.model.unknowns import slope
+from hpc_asfem.model.unknowns import derivative
 from hpc_asfem.operators.equations import Equation, Equations
 from hpc_asfem.parallel import Array, reduce_array
 from hpc_asfem.state.transfer import Transfer
@@ -46,15 +47,17 @@ def with_defects(
 
 
 class Sensitivities:
-    def __init__(self, richer: Equations) -> None:
-        self._model = model = richer.model
-        self._parameters, self._symbols = model.binder.parameters, richer.symbols
-        self._z, self._species = model.binder.symbol(richer.degree), richer.species
+    """The derivatives of the residual, the amounts and the initial state by the parameters."""
+
+    def __init__(self, model: Model, enriched: Equations) -> None:
+        self._model = model
+        self._parameters, self._symbols = model.binder.parameters, enriched.symbols
+        self._z, self._species = model.binder.symbol(enriched.degree), enriched.species
         self._residuals = self._compiled(self._residual_terms)
         self._amounts = self._compiled(self._amount_terms) if model.span else []
         self._initials = self._compiled(self._initial_terms, ["cell"]) if model.span else []
         self._rates = [
-            list(map(model.binder.slopes_in_time, scheme.data.point_sources.expressions))
+            list(map(model.binder.parameter_derivatives, scheme.data.point_sources.expressions))
             for scheme in model.schemes
         ]
         #: Whether `of_amounts` can be other than zero.
@@ -64,7 +67,9 @@ class Sensitivities:
         model, symbol = self._model, self._parameters.symbol
 
         def slopes(equation: Equation, own: Any, kind: str, direction: Any) -> Terms:
-            found = [(slope(t, symbol, direction), rule) for t, rule in terms(equation, own, kind)]
+            found = [
+                (derivative(t, symbol, direction), rule) for t, rule in terms(equation, own, kind)
+            ]
             return [term for term in found if not is_zero(term[0])]
 
         return [
@@ -84,9 +89,7 @@ class Sensitivities:
         return [*equation.forms.galerkin(kind, self._z, own), *loads]
 
     def _amount_terms(self, equation: Equation, own: Any, kind: str) -> Terms:
-        data = equation.forms.data
-        density = data.capacity * own if data.stored is None else data.stored
-        return equation.forms.amount(kind, self._z, density)
+        return equation.forms.amount(kind, self._z, equation.forms.data.density(own))
 
     def _initial_terms(self, equation: Equation, own: Any, kind: str) -> Terms:
         data, degree = equation.forms.data, 2 * equation.forms.test_degree + 4

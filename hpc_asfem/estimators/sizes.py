@@ -17,8 +17,11 @@ from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, reduce_array
 
-FADED = 0.1  # Once u has fallen below this share of its largest size, errors are held to that.
-_NEGLIGIBLE = 0.01  # So they are before it has reached this share of the largest that it will have.
+#: Once u has fallen below this share of its largest size, errors are relative to that share.
+#: Otherwise a run would spend most of its work on a remainder that nobody sees.
+FADED = 0.1
+# For the same reason, errors are relative to no less than this share of the largest size to come.
+_NEGLIGIBLE = 0.01
 
 
 def moments(snapshot: Snapshot, u: Sequence[Field]) -> Array:
@@ -50,10 +53,12 @@ def _baselines(
 
 @dataclass(frozen=True)
 class Sizes:
+    """The range and the size of each species so far, and those that are forecast."""
+
     low: list[float]
     high: list[float]
     forecast: list[list[float]]
-    """The largest in each window."""
+    """The largest size in each window."""
     present: list[float]
     peaks: list[float]
     noise: list[float]
@@ -68,7 +73,7 @@ class Sizes:
     def forecast_from(
         cls, samples: Iterable[tuple[int, Array]], windows: int, limits: Array, starts: Array
     ) -> "Sizes":
-        """From the `moments` of a rough run, each with its window, and the initial range."""
+        """Forecast from the `moments` of a rough run by window, and from the initial range."""
         places, table = map(np.array, zip(*samples, strict=True))
         low, high = table[:, 2].min(axis=0), table[:, 3].max(axis=0)
         forecast, kept = np.zeros((windows, len(low))), limits.tolist()
@@ -91,6 +96,11 @@ class Sizes:
     @property
     def faded(self) -> list[float]:
         return [FADED * peak for peak in self.peaks]
+
+    def restarted(self) -> "Sizes":
+        """The sizes for a run that starts again, and keeps only what it has learnt of its range."""
+        zeros = [0.0] * len(self.peaks)
+        return replace(self, present=zeros, peaks=zeros)
 
     def within(self, limits: Array) -> "Sizes":
         return replace(self, limits=limits.tolist())

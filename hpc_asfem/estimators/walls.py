@@ -39,7 +39,7 @@ class Sliver:
         if not is_zero(gap) and "cell" in integrands.by_kind:
             density = integrands.of(self._u, scheme.forms)["cell"]
             terms = [(gap * abs(density), 2 * scheme.forms.p + 2)]
-        self._integral = scheme.integral(lambda kind: terms * (kind == "boundary"))
+        self._integral = scheme.integral_on("boundary", *terms)
 
     def __call__(self, system: System, u: Field) -> Array:
         if not self._integral.kernels:
@@ -50,7 +50,7 @@ class Sliver:
 
 
 class Walls:
-    """Both, for a goal with the adjoint of u⁺. Systems are frozen, and lists by species."""
+    """The slivers' errors in a goal and in the equations. Systems are frozen, and by species."""
 
     def __init__(self, model: Model) -> None:
         self._model, scheme = model, model.schemes[model.goal_index]

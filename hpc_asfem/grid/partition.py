@@ -61,7 +61,7 @@ def bisect(comm: Comm, centres: Array, parts: int = 0, weights: Array | None = N
 
     Collective.
     """
-    points = centres @ _TILT
+    points = centres @ _TILT[: centres.shape[1], : centres.shape[1]]
     weights = np.ones(len(points)) if weights is None else weights.astype(float)
     return _bisect(comm, points, weights, parts or comm.size).astype(np.int32)
 
@@ -174,9 +174,7 @@ def _on_one_rank(
 def owned_part(grid: Grid) -> tuple[Array, Array]:
     """This rank's cells, by the global numbers of their nodes, and its points."""
     geometry = grid.mesh.geometry
-    node_map, local_nodes = geometry.index_map(), compat.cell_nodes(grid.mesh)[: grid.owned]
-    cells = node_map.local_to_global(local_nodes.ravel()).reshape(local_nodes.shape)
-    return cells, geometry.x[: node_map.size_local]
+    return grid.node_numbers()[: grid.owned], geometry.x[: geometry.index_map().size_local]
 
 
 def redistributed(grid: Grid, parts: int = 0) -> Grid:

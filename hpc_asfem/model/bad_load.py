@@ -6,11 +6,12 @@ import numpy as np
 
 from hpc_asfem.assembly.integral import Integral, Regions
 from hpc_asfem.errors import InputError, format_point
+from hpc_asfem.model.keys import Keys
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import collectively
 
 
-def report_bad_load(load: Integral, snapshot: Snapshot, regions: Regions) -> NoReturn:
+def report_bad_load(keys: Keys, load: Integral, snapshot: Snapshot, regions: Regions) -> NoReturn:
     """Raise an error that names the key and the place. Collective."""
     grid = snapshot.grid
     with collectively(grid.comm):
@@ -23,7 +24,7 @@ def report_bad_load(load: Integral, snapshot: Snapshot, regions: Regions) -> NoR
                         key, data = f"boundary[{entry}]", "its data, the velocity or the diffusion"
                     centre = grid.vertices[bad[0] // (grid.dim + 1)].mean(axis=0)[: grid.dim]
                     raise InputError(
-                        f"{key}: {data} are not finite near {format_point(centre)}. Look "
+                        f"{keys(key)}: {data} are not finite near {format_point(centre)}. Look "
                         "there for a division by zero or the root of a negative number."
                     )
     raise InputError("equation: the data overflow. Choose units that make them smaller.")

@@ -20,10 +20,11 @@ from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_fields, 
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid
 from hpc_asfem.grid.tags import TagTable
 from hpc_asfem.model.interfaces import Interfaces
+from hpc_asfem.model.keys import general_key
 from hpc_asfem.model.parameters import Parameters
 from hpc_asfem.model.problems import materials
 from hpc_asfem.model.tables import Table
-from hpc_asfem.model.unknowns import ONLY, Unknowns, slope
+from hpc_asfem.model.unknowns import ONLY, Unknowns, derivative
 from hpc_asfem.parallel import Array, largest, smallest
 from hpc_asfem.problem import (
     FUNCTIONS,
@@ -159,12 +160,12 @@ class Binder:
 
         return value
 
-    def slopes_in_time(self, expression: Any) -> Callable[[float | None], Array]:
+    def parameter_derivatives(self, expression: Any) -> Callable[[float | None], Array]:
         """Differentiate a uniform expression by the parameters, as a function of the time."""
         symbol, units = self.parameters.symbol, np.eye(len(self.parameters))
         if not self.parameters.are_in(expression):
             return lambda _time: np.zeros(len(units))
-        slopes = [slope(expression, symbol, self.constant(unit)) for unit in units]
+        slopes = [derivative(expression, symbol, self.constant(unit)) for unit in units]
         functions = list(map(self.function_of_time, slopes))
         return lambda time: np.array([function(time) for function in functions])
 
@@ -222,7 +223,8 @@ class Binder:
         if any(domain != self.ufl_domain for domain in ufl.domain.extract_domains(expression)):
             raise InputError(f"{key}: it is written on another mesh. Use the problem's mesh.")
         if any(isinstance(given, Unknown) for given in replacements):
-            expression = self.unknowns.smoothed(expression, switches="capacity" not in key)
+            is_capacity = general_key(key).startswith("equation.capacity")
+            expression = self.unknowns.smoothed(expression, switches=not is_capacity)
         if any(symbol in self.series for symbol in replacements.values()):
             self.timed.append((key, expression))
         return expression

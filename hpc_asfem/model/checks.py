@@ -17,7 +17,8 @@ from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import NO_ENTRY, Snapshot
 from hpc_asfem.parallel import Array, distinct, total
 
-_LEAST_OUTFLOW = 1e-6  # Of the top speed. The head is solved no better than this.
+# An outflow below this share of the top speed counts as none, as the head is solved no better.
+_LEAST_OUTFLOW = 1e-6
 
 
 def check_entries(data: Data, snapshot: Snapshot) -> None:
@@ -27,7 +28,7 @@ def check_entries(data: Data, snapshot: Snapshot) -> None:
     for index, (entry, markers) in enumerate(
         zip(conditions.entries, conditions.markers, strict=True)
     ):
-        key, place = f"boundary[{index}]", conditions.places[index]
+        key, place = data.keys(f"boundary[{index}]"), conditions.places[index]
         if markers is not None:
             check_on_boundary(data, snapshot, f"{key}.on", entry.on)
         if any(name == f"{key}.where" for name, _ in data.binder.timed):
@@ -40,7 +41,8 @@ def check_entries(data: Data, snapshot: Snapshot) -> None:
             )
         holds = ufl.conditional(ufl.eq(conditions.index, index + 1), 1, 0)
         if index not in used and not _size(data, snapshot, "boundary", holds):
-            warn(f"{key} applies to no facet, because earlier entries come first.")
+            if data.keys.own_entries is None or index < data.keys.own_entries:
+                warn(f"{key} applies to no facet, because earlier entries come first.")
         elif not data.diffuses and entry.kind == "flux" and not is_zero_number(entry.flux):
             raise InputError(
                 f"{key}.flux: only diffusion can carry it in, and there is none. Add diffusion or "
@@ -82,8 +84,8 @@ def check_source(data: Data, snapshot: Snapshot) -> None:
         return
     if polynomial_degree(source) is not None or not _size(data, snapshot, "cell", source):
         raise InputError(
-            "equation.source: it is zero all over the mesh. Check its coordinates against those "
-            "that `check` shows, or write source = 0."
+            f"{data.keys('equation.source')}: it is zero all over the mesh. Check its coordinates "
+            "against those that `check` shows, or write 0."
         )
 
 
@@ -100,7 +102,7 @@ def check_inflow(data: Data, snapshot: Snapshot, is_inflow: Array) -> None:
     if total(data.comm, lacks_value) and not data.admits_clean_water:
         has_other = total(data.comm, snapshot.entries[lacks_value] != NO_ENTRY)
         raise InputError(
-            "boundary: flow enters without a value through "
+            f"{data.keys('boundary')}: flow enters without a value through "
             f"{describe_facets(data, snapshot, lacks_value)}. Add a [[boundary]] entry with a "
             f"`value` or a `feed` for them{', in place of the present one' if has_other else ''}. "
             "If they are walls through which a computed flow leaks, declare that with wall = true."
@@ -124,18 +126,22 @@ def check_anchors(data: Data, snapshot: Snapshot, is_inflow: Array, reacts: Arra
     anchored[grid.facets.boundary[ties, 0] // (grid.dim + 1)] = True
     parts = components(grid)
     tied = distinct(data.comm, parts[anchored])
-    if not tied:
+    if not tied and not data.is_head:  # A closed flow needs its head only up to a constant.
         warn(
-            "the problem has no inflow, no boundary value that acts and no reaction, so it has no "
-            "unique solution. Add a reaction, or a boundary value together with diffusion."
+            f"{data.keys.prefix}the problem has no inflow, no boundary value that acts and no "
+            "reaction, so it has no unique solution. Add a reaction, or a boundary value together "
+            "with diffusion."
         )
-    elif loose := distinct(data.comm, parts[~np.isin(parts, tied)]):
+    if tied and (loose := distinct(data.comm, parts[~np.isin(parts, tied)])):
+        lack = f"no boundary value and no reaction, so nothing determines {data.name}"
+        if data.is_head:
+            lack = "no head, so nothing determines the head"
         chosen = grid.vertices[: grid.owned][parts == loose[0]]
         low, high = bounding_box(data.comm, chosen.reshape(-1, 3)[:, : grid.dim])
         raise InputError(
             f"mesh: the {int(total(data.comm, len(chosen)))} cells between {format_point(low)} and "
-            f"{format_point(high)} are disconnected from the rest, and have no boundary value and "
-            "no reaction, so nothing determines u there. Connect or remove them, or give them one."
+            f"{format_point(high)} are disconnected from the rest, and have {lack} there. "
+            "Connect or remove them, or give them one."
         )
     return bool(tied)
 
@@ -163,9 +169,10 @@ def _check_transfer(data: Data, snapshot: Snapshot) -> None:
     kernel = facet_kernel(data.comm, data.domain, [ufl.min_value(data.transfer, 0)], 5)
     negative = kernel(snapshot.cells, snapshot.grid.facets.boundary)[:, 1] < 0
     for index in distinct(data.comm, snapshot.entries[negative])[-1:]:
+        key = data.keys(f"boundary[{index}].transfer")
         raise InputError(
-            f"boundary[{index}].transfer: it is negative. It takes u towards `ambient` whichever "
-            "is the larger, so give zero or more."
+            f"{key}: it is negative. It draws the solution towards `ambient`, whichever is the "
+            "larger, so give zero or more."
         )
 
 

@@ -9,6 +9,7 @@ import ufl
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.kernels.kernel import Cells, facet_kernel
 from hpc_asfem.model.binding import Binder, choose
+from hpc_asfem.model.keys import Keys
 from hpc_asfem.model.snapshot import NO_ENTRY
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Boundary
@@ -35,7 +36,9 @@ class Conditions:
     The first entry that matches holds at each point, so a `where` may cut through a facet.
     """
 
-    def __init__(self, binder: Binder, entries: Sequence[Boundary], diffuses: bool) -> None:
+    def __init__(
+        self, binder: Binder, keys: Keys, entries: Sequence[Boundary], diffuses: bool
+    ) -> None:
         """Collective."""
         self.entries = list(entries)
         self.markers: list[list[int] | None] = []
@@ -44,19 +47,21 @@ class Conditions:
         #: The first entry without a `where` that holds on a facet.
         self.first_whole = binder.symbol()
         for index, entry in enumerate(self.entries):
-            self._bind_place(binder, f"boundary[{index}]", entry)
+            self._bind_place(binder, keys(f"boundary[{index}]"), entry)
 
         def bound(*names: str) -> list[Any]:
             return [
                 sum(
-                    binder.coefficient(f"boundary[{index}].{name}", getattr(entry, name), [()])
+                    binder.coefficient(
+                        keys(f"boundary[{index}].{name}"), getattr(entry, name), [()]
+                    )
                     for name in names
                     if getattr(entry, name) is not None
                 )
                 for index, entry in enumerate(self.entries)
             ]
 
-        data = [bound(*keys) for keys in (["value", "feed"], ["flux"], ["transfer"], ["ambient"])]
+        data = [bound(*names) for names in (["value", "feed"], ["flux"], ["transfer"], ["ambient"])]
         value, flux, transfer, ambient = map(self._by_entry, data)
         self.bound_entries = [
             self._bound_entry(index, diffuses, *(each[index] for each in data))
@@ -90,7 +95,7 @@ class Conditions:
         return self._by_entry([int(holds(entry)) for entry in self.entries])
 
     def of_facets(self, entries: Array, holds: Callable[[Boundary], bool]) -> Array:
-        """The same for indices of entries, or NO_ENTRY."""
+        """Whether the entry of each facet is such. `entries` has their indices, or NO_ENTRY."""
         return np.asarray(np.array([*map(holds, self.entries), False])[entries])
 
     def _bind_place(self, binder: Binder, key: str, entry: Boundary) -> None:

@@ -23,18 +23,22 @@ from hpc_asfem.model.curves import Curves
 from hpc_asfem.model.dispersion import dispersion_tensor, dispersivities
 from hpc_asfem.model.exchanges import Exchanges, FixedZones, Line
 from hpc_asfem.model.flatness import Flatness
+from hpc_asfem.model.keys import Keys
 from hpc_asfem.model.points import PointSources
 from hpc_asfem.model.resistance import Resistance
 from hpc_asfem.model.site import RECHARGE, carries_water, computes_flow
 from hpc_asfem.model.snapshot import Snapshot, SolvedFlow
-from hpc_asfem.model.unknowns import slope
+from hpc_asfem.model.unknowns import derivative
 from hpc_asfem.model.wells import Wells
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Dispersion, Problem
 from hpc_asfem.settings import check_flag
 
+# A wall that turns by up to a right angle along one facet bulges by less than this share of the
+# cell's height. A point that far outside a cell may still be inside the true domain.
 _CURVED_REACH = 0.3
-_SHORT = 0.01  # Of a run in time.
+# A fixed zone must reach its value at once. Its penalty is set for this share of a run in time.
+_SHORT = 0.01
 _MAY_HOLD_UNKNOWNS = (
     *("source", "diffusion", "diffusion_at_value", "value", "flux", "transfer"),
     *("stored", "integrand"),
@@ -47,7 +51,7 @@ _MAY_HOLD_THE_FLOW = (
 
 
 class ComputedFlow(Protocol):
-    """Lists have that of u, and that of u⁺."""
+    """What the species need of a computed flow. Lists hold an entry for u, and one for u⁺."""
 
     velocities: list[Any]
     normal_flows: list[Any]
@@ -60,8 +64,13 @@ class ComputedFlow(Protocol):
 class Data:
     """A problem in symbols. `snapshot` gives the symbols their values on a level."""
 
-    def __init__(self, problem: Problem, binder: Binder, flow: ComputedFlow | None = None) -> None:
+    is_head = False
+
+    def __init__(
+        self, problem: Problem, keys: Keys, binder: Binder, flow: ComputedFlow | None = None
+    ) -> None:
         """Bind the data of one species, which is the binder's current one. Collective."""
+        self.problem, self.keys = problem, keys
         self.binder, self.name = binder, binder.unknowns.current
         self.comm, self.dim, self.domain = binder.comm, binder.dim, binder.ufl_domain
         dim = self.dim
@@ -86,15 +95,12 @@ class Data:
         self.flow = flow if computes_flow(problem) else None
         #: Whether the flow has all the water that it exchanges, and so keeps mass and constants.
         self.carries_water = carries_water(problem)
-        self._is_richer = False
+        self._is_enriched = False
         self._bind_exchanges(problem)
         self._bind_equation(problem)
-        self.conditions = conditions = Conditions(binder, problem.boundary, self.diffuses)
-        self.value, self.transfer, self.ambient = (
-            conditions.value,
-            conditions.transfer,
-            conditions.ambient,
-        )
+        self.conditions = conditions = Conditions(binder, keys, problem.boundary, self.diffuses)
+        self.value = conditions.value
+        self.transfer, self.ambient = conditions.transfer, conditions.ambient
         #: t in κ∇u·n = t - transfer u.
         self.flux = conditions.flux + self.transfer * self.ambient
         self.has_value = conditions.indicator(lambda entry: entry.kind == "value")
@@ -107,11 +113,11 @@ class Data:
         self.curves = Curves(binder, problem.curves, problem.tagged_domain.shape)
         #: How far outside a cell, in its heights, a point may lie and yet be within a curved wall.
         self.reach = 0.0 if is_zero(self.curves.gap) else _CURVED_REACH
-        self.point_sources = PointSources(binder, problem.sources, self.reach)
+        self.point_sources = PointSources(binder, keys, problem.sources, self.reach)
         if len(self.point_sources) and not self.diffuses:
             raise InputError(
-                "source: without diffusion, a point makes a plume of no width and infinite "
-                "strength. Add diffusion or dispersion, or give equation.source an area."
+                f"{keys('source')}: without diffusion, a point makes a plume of no width and "
+                "infinite strength. Add diffusion or dispersion, or give equation.source an area."
             )
 
         #: κ where u has its boundary value. It holds u there even if κ(u) vanishes.
@@ -158,6 +164,9 @@ class Data:
         if values := self.exchanges.values:
             self._brought = point_kernel(self.comm, ufl.as_vector(values), corners[:1, 1:] + 0.25)
 
+    def _scalar(self, key: str, given: Any) -> Any:
+        return self.binder.coefficient(self.keys(key), given, [()])
+
     def _bind_exchanges(self, problem: Problem) -> None:
         binder = self.binder
         lines = [Line.of(binder, each) for each in problem.exchanges]
@@ -181,17 +190,19 @@ class Data:
         binder, dim = self.binder, self.dim
         velocity = [0] * dim if problem.velocity is None else problem.velocity
         self.velocity = (
-            self.flow.velocities[0] if self.flow else binder.vector("equation.velocity", velocity)
+            self.flow.velocities[0]
+            if self.flow
+            else binder.vector(self.keys("equation.velocity"), velocity)
         )
         self.flows = not is_zero(self.velocity)
         self.diffusion = binder.coefficient(
-            "equation.diffusion", problem.diffusion, [(), (dim, dim)]
+            self.keys("equation.diffusion"), problem.diffusion, [(), (dim, dim)]
         )
         self._bind_rates(problem)
         self._bind_start(problem)
         self.exact: Any = None
         if problem.exact is not None:
-            self.exact = binder.coefficient("equation.exact", problem.exact, [()])
+            self.exact = self._scalar("equation.exact", problem.exact)
         if not self.flows:
             self.velocity = binder.constant(np.zeros(dim))
         binder.velocity = self.velocity
@@ -203,7 +214,7 @@ class Data:
             self._add_dispersion(problem.dispersion)
         self.diffuses = not is_zero(self.diffusion)
         self.diffusion = binder.unknowns.clipped(self.diffusion)
-        check_flag("equation.conservative", problem.conservative)
+        check_flag(self.keys("equation.conservative"), problem.conservative)
         self.is_conservative = problem.conservative
         self._dilation: Any = ufl.zero()
         if problem.conservative:
@@ -216,10 +227,10 @@ class Data:
         self.reaction = self.decay + self._dilation
 
     def _bind_rates(self, problem: Problem) -> None:
-        binder, unknowns = self.binder, self.binder.unknowns
+        unknowns = self.binder.unknowns
         #: μ as it was given. `reaction` also has the div b of the conservative form.
-        self.decay = binder.coefficient("equation.reaction", problem.reaction, [()])
-        source = binder.coefficient("equation.source", problem.source, [()])
+        self.decay = self._scalar("equation.reaction", problem.reaction)
+        source = self._scalar("equation.source", problem.source)
         #: All that may add to u, as it was given.
         self.supplies = [source]
         #: f - μu, as it was given.
@@ -236,14 +247,28 @@ class Data:
         if gates:
             self._replace(("source", "own_source", "consumption"), gates)
 
+    def density(self, u: Any) -> Any:
+        """m(u), the amount in a unit of volume. `u` is the symbol that `stored` is written in."""
+        return self.capacity * u if self.stored is None else self.stored
+
     @property
-    def storage_slope(self) -> Any:
+    def matrices_vary(self) -> bool:
+        """Whether more than the loads depend on the time."""
+        coefficients = [self.velocity, self.reaction, self.diffusion, self.capacity, self.transfer]
+        coefficients += [self.stored, self.weight, *self.conditions.places]
+        coefficients += self.exchanges.zones.places
+        return self.binder.holds_time(*(each for each in coefficients if each is not None))
+
+    @property
+    def storage_derivative(self) -> Any:
         """m′(u)."""
         if self.stored is None:
             return self.capacity
         if self.integrand is not None:
             return self.integrand
-        return slope(self.stored, self.binder.unknowns.symbols[self.name], self.binder.constant(1))
+        return derivative(
+            self.stored, self.binder.unknowns.symbols[self.name], self.binder.constant(1)
+        )
 
     def _bind_start(self, problem: Problem) -> None:
         binder, unknowns = self.binder, self.binder.unknowns
@@ -259,30 +284,31 @@ class Data:
         self.initial: Any = None
         if problem.time is None:
             if has_capacity or problem.storage is not None:
-                key = "capacity" if has_capacity else "storage"
-                warn(f"equation.{key} has no effect, because there is no [time] table.")
+                key = self.keys("equation.capacity" if has_capacity else "equation.storage")
+                warn(f"{key} has no effect, because there is no [time] table.")
             if problem.guess is not None:
-                self.initial = binder.coefficient("equation.guess", problem.guess, [()])
+                self.initial = self._scalar("equation.guess", problem.guess)
             return
         if problem.guess is not None:
-            warn("equation.guess has no effect in time, where each step starts from the last.")
-        self.initial = binder.coefficient("time.initial", problem.time.initial, [()])
+            key = self.keys("equation.guess")
+            warn(f"{key} has no effect in time, where each step starts from the last.")
+        self.initial = self._scalar("time.initial", problem.time.initial)
         self.supplies.append(self.initial)
-        capacity = binder.coefficient("equation.capacity", problem.capacity, [()])
+        capacity = self._scalar("equation.capacity", problem.capacity)
         if problem.storage is not None:
-            stored = binder.coefficient("equation.storage", problem.storage, [()])
-            if has_capacity or any(key.startswith("equation.storage") for key, _ in binder.timed):
-                raise InputError(
-                    "equation.storage: it goes with neither `capacity` nor t. Remove one."
-                )
-            capacity = slope(stored, unknowns.symbols[self.name], binder.constant(1))
+            stored = self._scalar("equation.storage", problem.storage)
+            key = self.keys("equation.storage")
+            if has_capacity or binder.holds_time(stored):
+                raise InputError(f"{key}: it goes with neither `capacity` nor t. Remove one.")
+            capacity = derivative(stored, unknowns.symbols[self.name], binder.constant(1))
             if is_zero(capacity):
-                raise InputError('equation.storage: it must grow with u. Write it as in "0.3*u".')
+                raise InputError(f'{key}: it must grow with u. Write it as in "0.3*u".')
             self.stored = unknowns.extended(stored)
         elif others := [name for name in unknowns.used_in(capacity) if name != self.name]:
             raise InputError(
-                f"equation.capacity: it depends on {others[0]}, so no amount would be kept. Give "
-                "the amount in a unit of volume as `storage`, which may depend on any species."
+                f"{self.keys('equation.capacity')}: it depends on {others[0]}, so no amount would "
+                "be kept. Give the amount in a unit of volume as `storage`, which may depend on "
+                "any species."
             )
         elif unknowns.used_in(capacity):
             self.integrand = unknowns.clipped(capacity)
@@ -293,13 +319,13 @@ class Data:
     def normal_flow(self) -> Any:
         """b·n on the boundary."""
         if self.flow:
-            return self.flow.normal_flows[self._is_richer]
+            return self.flow.normal_flows[self._is_enriched]
         return ufl.dot(self.velocity, self.normal)
 
     @property
     def penalties(self) -> list[Any]:
         """The symbols for the penalties of the fixed zones."""
-        return [pair[self._is_richer] for pair in self.exchanges.zones.richer.items()]
+        return [pair[self._is_enriched] for pair in self.exchanges.zones.enriched.items()]
 
     @property
     def boundary_symbols(self) -> list[Any]:
@@ -318,7 +344,7 @@ class Data:
         return self._resistance.is_needed or self.binder.interfaces.are_curved
 
     @property
-    def richer_diffusion(self) -> Any:
+    def enriched_diffusion(self) -> Any:
         """κ for u⁺, with the resistance that the mesh misses."""
         diffusion = self.diffusion
         if self._resistance.is_needed:
@@ -333,18 +359,18 @@ class Data:
         )
         return self._stretch * back * diffusion * back
 
-    def richer(self) -> "Data":
+    def enriched(self) -> "Data":
         """Give the same data with the flow, the zones and the materials of u⁺."""
-        symbols = dict(self.exchanges.zones.richer)
+        symbols = dict(self.exchanges.zones.enriched)
         if not (symbols or self.flow or self.is_unfitted):
             return self
         other = copy.copy(self)
-        other._is_richer, other.diffusion = True, self.richer_diffusion
+        other._is_enriched, other.diffusion = True, self.enriched_diffusion
         other._correct_volumes()
         if self.flow:
             symbols[self.velocity] = self.flow.velocities[1]
         other._replace(_MAY_HOLD_THE_FLOW, symbols)
-        other.mean_reaction += sum(new - old for old, new in self.exchanges.zones.richer.items())
+        other.mean_reaction += sum(new - old for old, new in self.exchanges.zones.enriched.items())
         return other
 
     def _correct_volumes(self) -> None:
@@ -376,11 +402,10 @@ class Data:
         return other
 
     def _add_dispersion(self, dispersion: Dispersion) -> None:
+        key = self.keys("equation.dispersion")
         if not self.flows:
-            raise InputError(
-                "equation.dispersion: there is no flow. Give a velocity, or remove it."
-            )
-        self.dispersivities = dispersivities(self.binder, dispersion)
+            raise InputError(f"{key}: there is no flow. Give a velocity, or remove it.")
+        self.dispersivities = dispersivities(self.binder, key, dispersion)
         tensor = dispersion_tensor(self.velocity, self.dispersivities.values())
         self._dispersion = self.binder.unknowns.clipped(tensor)
         self.diffusion = self.diffusion * ufl.Identity(self.dim) + tensor
@@ -461,6 +486,7 @@ class Data:
             self.point_sources.locate(grid),
             self._flatness,
             flow,
+            flow.wells if flow else None,
             flow.doubts if flow else None,
         )
         return self._with_reactions(self._with_misfits(snapshot))

@@ -15,46 +15,45 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.linalg.block_ilu import compile_factorisation
 from hpc_asfem.model.binding import Binder, is_zero
-from hpc_asfem.model.data import ComputedFlow, Data
+from hpc_asfem.model.data import Data
 from hpc_asfem.model.forms import Forms, UpwindForms
 from hpc_asfem.model.goal import BoundGoal, GoalFunctional, GoalIntegrands
 from hpc_asfem.model.separation import spatial_parts
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.survey import survey
 from hpc_asfem.model.system import System
-from hpc_asfem.model.unknowns import Unknowns, slope
+from hpc_asfem.model.unknowns import Unknowns, derivative
 from hpc_asfem.parallel import Array
-from hpc_asfem.problem import Problem
 from hpc_asfem.settings import Method, Solver
 
-_QUADRATURE_SHARE = 1e-2  # Of the accuracy, by a bound that is far above the true error.
-_SMOOTH = 1e-3  # Coefficients that the given mesh resolves this well need no subdivision.
+# Quadrature may leave this share of the accuracy, by a bound that is far above its true error.
+_QUADRATURE_SHARE = 1e-2
+# Coefficients that whole cells of the given mesh integrate to this share need no subdivision, as
+# refinement then reduces their error faster than that of u.
+_SMOOTH = 1e-3
 
 
 @dataclass(frozen=True)
 class Posed:
     """One species' problem in symbols, on the given mesh."""
 
-    problem: Problem
     data: Data
     goals: dict[str, BoundGoal]
     given: Snapshot
 
 
-def bind(
-    problem: Problem, binder: Binder, flow: ComputedFlow | None
-) -> tuple[Data, dict[str, BoundGoal]]:
-    """The data, and the goal and integrals by their keys. Collective."""
-    data = Data(problem, binder, flow)
+def bound_goals(data: Data) -> dict[str, BoundGoal]:
+    """Bind one species' goal and integrals, and give them by their keys. Collective."""
+    problem = data.problem
     for name, goal in problem.integrals.items():
         goal.check_as_integral(name)
     goals = {f"output.integral.{name}": goal for name, goal in problem.integrals.items()}
     goals |= {"goal": problem.goal} if problem.goal else {}
-    return data, {key: BoundGoal(data, key, g, problem.tagged_domain) for key, g in goals.items()}
+    return {key: BoundGoal(data, key, g, problem.tagged_domain) for key, g in goals.items()}
 
 
 class Discretisation:
-    """Every function here is collective."""
+    """The forms, spaces and quadrature of one block. Every function here is collective."""
 
     def __init__(
         self,
@@ -66,7 +65,7 @@ class Discretisation:
         is_coupled: bool,
     ) -> None:
         """All species share a quadrature, so that what one loses another gains."""
-        problem, data, bound, snapshot = posed.problem, posed.data, posed.goals, posed.given
+        problem, data, bound, snapshot = posed.data.problem, posed.data, posed.goals, posed.given
         self.problem, self.given, self.minimises = problem, snapshot, method.name != "cip"
         self.data, self.comm = data, data.comm
         self.method = method.resolved(data.dim)
@@ -112,12 +111,14 @@ class Discretisation:
         assert self.goal is not None
         return GoalFunctional(self.data, self.goal, element)
 
-    def system(self, snapshot: Snapshot, trial: Space, test: Space, like: System | None) -> System:
+    def system(
+        self, snapshot: Snapshot, trial: Space, test: Space, others: Sequence[System]
+    ) -> System:
         """Set up the system on a mesh, with the goal's vector.
 
-        `like` is another species' system, whose quadrature it shares.
+        It shares the quadrature of the `others`, which are the systems of the species before it.
         """
-        system = System(snapshot, self.regions(snapshot, like), self.method.p, trial, test)
+        system = System(snapshot, self.regions(snapshot, others), self.method.p, trial, test)
         if not self.goal:
             return system
         quadrature = self.goal.quadrature(snapshot)
@@ -128,6 +129,10 @@ class Discretisation:
         """Compile a form; `subdivided` if it is to be integrated over a system's regions."""
         kinds = self.subdivided if subdivided else ()
         return Integral(self.comm, self.data.domain, terms, elements, kinds, self.data.weight)
+
+    def integral_on(self, kind: str, *terms: tuple[Any, int], subdivided: bool = False) -> Integral:
+        """Compile the integral of some terms, each with its degree, over one kind of entity."""
+        return self.integral(lambda asked: list(terms) if asked == kind else [], (), subdivided)
 
     def numbers(
         self, integrands: Mapping[str, Sequence[Any]], degree: int, pieces: Any = None
@@ -189,16 +194,16 @@ class Discretisation:
         }
 
     def regions(
-        self, snapshot: Snapshot, like: System | None, before: System | None = None
+        self, snapshot: Snapshot, others: Sequence[System] = (), before: System | None = None
     ) -> Regions:
         """The cells and facets, in pieces that resolve the data.
 
-        `like` is another species' system, and `before` this one's at another time.
+        `others` are other species' systems, and `before` is this one's at another time.
         """
         regions = dict(before.regions) if before else snapshot.regions()
         for kind, subdivider in self._subdividers.items():
-            if like and kind == "cell":
-                regions[kind] = like.regions[kind]
+            if others and kind == "cell":
+                regions[kind] = others[0].regions[kind]
             elif subdivider.changes or not before:
                 regions[kind] = snapshot.subdivide(kind, subdivider)
         return regions
@@ -238,8 +243,8 @@ class Energy:
         degree, binder = scheme.method.p + 1, scheme.data.binder
         self._function = w = binder.symbol(degree)
         density = ufl.dot(diffusion * ufl.grad(w), ufl.grad(w))
-        terms = [with_degree(density, 2 * degree)]
-        self._integral = scheme.integral(lambda kind: terms * (kind == "cell"), subdivided=True)
+        term = with_degree(density, 2 * degree)
+        self._integral = scheme.integral_on("cell", term, subdivided=True)
 
     def __call__(self, snapshot: Snapshot, regions: Regions, values: Array) -> Array:
         cells = snapshot.cells.including({self._function: values})
@@ -281,7 +286,7 @@ def _hidden_by_zeros(binder: Binder, data: Sequence[Any]) -> list[Any]:
     """The data's derivatives by parameters of zero, whose shapes the data do not show."""
     parameters = binder.parameters
     return [
-        slope(datum, parameters.symbol, binder.constant(unit))
+        derivative(datum, parameters.symbol, binder.constant(unit))
         for unit in np.eye(len(parameters))[parameters.values == 0]
         for datum in map(ufl.as_ufl, data)
         if parameters.are_in(datum)

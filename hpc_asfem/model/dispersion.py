@@ -13,18 +13,18 @@ from hpc_asfem.problem import Dispersion
 _STAGNANT = 1e-100
 
 
-def dispersivities(binder: Binder, dispersion: Dispersion) -> dict[str, Any]:
+def dispersivities(binder: Binder, key: str, dispersion: Dispersion) -> dict[str, Any]:
     """Bind the dispersion lengths, and give them by their keys."""
     across = 0 if dispersion.transverse is None else dispersion.transverse
     lengths = {"longitudinal": dispersion.longitudinal, "transverse": across}
     if dispersion.vertical is not None and binder.dim == 3:
         lengths["vertical"] = dispersion.vertical
     elif dispersion.vertical is not None:
-        warn("equation.dispersion.vertical has no effect, because the mesh is not 3D.")
+        warn(f"{key}.vertical has no effect, because the mesh is not 3D.")
     if dispersion.transverse is None and binder.dim > 1:
-        raise InputError("equation.dispersion: give it the keys longitudinal and transverse.")
+        raise InputError(f"{key}: give it the keys longitudinal and transverse.")
     return {
-        f"dispersion.{name}": binder.coefficient(f"equation.dispersion.{name}", length, [()])
+        f"dispersion.{name}": binder.coefficient(f"{key}.{name}", length, [()])
         for name, length in lengths.items()
     }
 

@@ -13,7 +13,7 @@ from hpc_asfem.grid import simplex
 
 
 @functools.cache
-def enriched(dim: int, degree: int, bubble_degree: int) -> Any:
+def bubble_element(dim: int, degree: int, bubble_degree: int) -> Any:
     """Make a cell's basis of V, which has the bubbles and then the Lagrange functions of U.
 
     The bubbles are orthonormal and orthogonal to those that U already has.

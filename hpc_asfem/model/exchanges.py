@@ -54,7 +54,7 @@ class FixedZones:
         self.places: list[Any] = []
         self.values: list[Any] = []
         #: The penalties of u⁺, by those of u.
-        self.richer: dict[Any, Any] = {}
+        self.enriched: dict[Any, Any] = {}
         for index, zone in enumerate(zones):
             key, tags = f"fixed[{index}]", binder.cell_tags
             inside = binder.condition(f"{key}.where", zone.where)
@@ -64,7 +64,7 @@ class FixedZones:
             binder.parameters.refuse_in(inside, f"it moves the edge of {key}")
             self.places.append(inside)
             penalty = binder.symbol()
-            self.richer[penalty] = binder.symbol()
+            self.enriched[penalty] = binder.symbol()
             self.values.append(binder.datum(f"{key}.value", zone.value))
             value = choose(ufl.gt(penalty, 0), self.values[-1], 0)
             self.lines.append(Line(str(zone.name), penalty, penalty, value))
@@ -96,7 +96,7 @@ class FixedZones:
         diffusivities = snapshot.diameters**2 * self._rate(cells, grid.cell_slots())[:, 0, 0]
         rates = _largest_beside(grid, diffusivities) / snapshot.diameters**2
         values, doubts, is_free = {}, np.zeros(grid.owned), np.ones((2, grid.owned), bool)
-        for index, pair in enumerate(self.richer.items()):
+        for index, pair in enumerate(self.enriched.items()):
             pieces = snapshot.subdivide("cell", self._cuts[index])
             shares = self._sizes[index].by_cell(grid, cells, regions | {"cell": pieces}) / volumes
             samples = np.column_stack([shares, at_corners[..., index]])

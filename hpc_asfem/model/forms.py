@@ -3,27 +3,38 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import ufl
 from ufl import avg, dot, grad
 
 from hpc_asfem.assembly.degrees import polynomial_degree, with_degree
 from hpc_asfem.assembly.integral import Terms, on_facets
-from hpc_asfem.assembly.terms import CellTerms
+from hpc_asfem.assembly.spaces import Chunks
 from hpc_asfem.grid import simplex
 from hpc_asfem.model.binding import choose, is_zero, zero_if_nan
 from hpc_asfem.model.data import Data
-from hpc_asfem.model.elements import enriched
+from hpc_asfem.model.elements import bubble_element
+from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.survey import Survey
 from hpc_asfem.settings import Method
 
+#: The jump penalty is h² |b| / k^3.5, with the exponent of the paper.
 JUMP_EXPONENT = 3.5
+#: Nitsche's form is coercive with any multiple of the trace constant above 1. A cell at a corner
+#: has up to three facets on the boundary.
 NITSCHE_FACTOR = 4
-# The share of |b| / L in the floor of σ. On closed streamlines, σε acts on u as a false source.
+# σ is at least this share of |b| / L. On closed streamlines σε acts on u as a false source, so the
+# default norm has only enough of it to stay a norm.
 _FLOOR, _GUARDED_FLOOR = 0.1, 1e-8
-# How much more the residual counts against U than against the bubbles, in the weighted norm.
+# In the weighted norm, the residual counts this much more against U than against the bubbles. The
+# balance then closes to a thousandth of the error.
 _TRIAL_WEIGHT = 1000
-_ROUND = {1: 1, 2: 3, 3: 4}  # Up to this diameter over height, a cell's size is its diameter.
+# Bisection makes cells whose diameter is up to this many heights, by dimension. Up to there a
+# cell's size is its diameter, as in the paper.
+_ROUND = {1: 1, 2: 3, 3: 4}
+# An inflow below this share of the top speed is rounding, as along a wall.
 _ROUNDING = 1e-13
+# This share of the tensor's trace keeps n·κn from vanishing where κ is degenerate.
 _DEGENERATE = 1e-10
 
 
@@ -46,8 +57,10 @@ class Forms:
         self.trial_element = simplex.lagrange(data.dim, self.p)
         self.has_bubbles = method.name == "bubble"
         self.trial_weight = _TRIAL_WEIGHT if method.is_guarded and self.has_bubbles else 1
-        own = enriched(data.dim, self.p, self.k) if self.has_bubbles else self.trial_element
+        own = bubble_element(data.dim, self.p, self.k) if self.has_bubbles else self.trial_element
         self.test_element = test_element or own
+        #: The element of the function that is solved for: that of u, or the given one for u⁺.
+        self.solution_element = test_element or self.trial_element
         # The weighted norm needs coercivity on U only, and more penalty worsens unresolved layers.
         on_trial_space = method.is_guarded and test_element is None and not method.saturation
         self._penalised_degree = self.p if on_trial_space else self.test_degree
@@ -155,6 +168,33 @@ class Forms:
             term = self.normal_flow * u * v / 2
         return [with_degree(term, 3 * _degree_of(u) + self.extra_degree[kind])]
 
+    def point_terms(self, snapshot: Snapshot) -> Chunks:
+        """The element matrices of the wells.
+
+        A well adds Q u v if it injects, and nothing if it pumps, as that takes the u that is there.
+        With the skew form's -Q u v / 2, either has |Q| u v / 2.
+        """
+        if not (snapshot.wells and len(self.data.wells)):
+            return []
+        waters, _ = self.data.wells.at(snapshot.time)
+        test, trial = self.test_element, self.solution_element
+        skew = self.without_bubbles(snapshot.wells.matrices(trial, trial, -waters / 2))
+        return [*snapshot.wells.matrices(test, trial, waters.clip(0)), *skew]
+
+    def without_bubbles(self, matrices: Chunks) -> Chunks:
+        """Add rows of zeros for the bubbles to matrices that only trial functions test."""
+        padding = ((0, 0), (self.test_element.dim - self.solution_element.dim, 0), (0, 0))
+        return ((slots, np.pad(tensors, padding)) for slots, tensors in matrices)
+
+    def point_loads(self, snapshot: Snapshot) -> Chunks:
+        """The element vectors of the point sources, and of what the wells inject."""
+        data, element = self.data, self.test_element
+        found = list(data.point_sources.load(snapshot.point_sources, element, snapshot.time))
+        if snapshot.wells and len(data.wells):
+            waters, values = data.wells.at(snapshot.time)
+            found += snapshot.wells.vectors(element, waters.clip(0) * values)
+        return found
+
     def trial_operator(self, kind: str, v: Any, u: Any) -> Terms:
         """a(u, v) for a continuous u."""
         return self.operator(kind, v, u)
@@ -182,20 +222,6 @@ class Forms:
         carried = (1 - data.is_wall) * self.normal_flow
         linear = (carried + imposed + data.transfer) * u - data.has_value * self.flux(u)
         return linear, -(imposed * self.acting_value + data.flux)
-
-    def cell_terms(self) -> CellTerms | None:
-        """The coefficients of `operator` and `gram` on cells."""
-        data = self.data
-        norm = (self.transit_time, self.sigma)
-        return CellTerms(
-            data.velocity,
-            data.decay,
-            data.diffusion,
-            *norm,
-            self.cell_degree,
-            self.weight,
-            data.is_conservative,
-        )
 
     def jump_terms(self) -> tuple[Any, list[Any]] | None:
         """`jump_weights`, if their values in the middle of a facet will do for all of it."""
@@ -388,9 +414,6 @@ class UpwindForms(Forms):
             integrand -= self._crossing_flow * ufl.jump(u) * avg(v)
         integrand -= self._mean_flux(v) * ufl.jump(u) + self._mean_flux(u) * ufl.jump(v)
         return [(integrand, degree)]
-
-    def cell_terms(self) -> None:
-        return None
 
     def jump_terms(self) -> None:
         return None

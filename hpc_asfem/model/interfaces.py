@@ -24,6 +24,7 @@ from hpc_asfem.grid.grid import Field, Grid, extend_to_ghosts
 from hpc_asfem.grid.partition import Sharing
 from hpc_asfem.grid.probes import Located
 from hpc_asfem.grid.refinement import SMALLEST_CELL, refine
+from hpc_asfem.model.keys import general_key
 from hpc_asfem.model.levelsets import (
     ON_THE_SURFACE,
     LevelSet,
@@ -110,14 +111,16 @@ class Interfaces:
 
     def substituted(self, key: str, expression: Any) -> Any:
         """Replace each condition that is fitted by a test of the cell's side."""
-        if key.startswith(_NOT_IN_CELLS):
+        if general_key(key).startswith(_NOT_IN_CELLS):
             return expression
         zones = {}
         for condition in conditions_in_space(expression):
             zone = self._zones.get(condition) or self._zone(key, condition)
             curved = {f for f in functions_in(condition) if not self._levels[f][1].is_flat}
             is_fitted = (
-                curved <= self._of_materials if curved else not key.startswith(_AT_THE_START)
+                curved <= self._of_materials
+                if curved
+                else not general_key(key).startswith(_AT_THE_START)
             )
             if is_fitted and zone.levels:
                 zones[condition] = self._zones[condition] = zone

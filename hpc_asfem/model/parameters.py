@@ -8,6 +8,7 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from hpc_asfem.errors import InputError
+from hpc_asfem.model.keys import general_key
 from hpc_asfem.problem import Goal, Unknown
 
 _REPORTED_ONLY = ("equation.exact", "output.")
@@ -55,12 +56,12 @@ class Parameters:
 
     def check(self, key: str, expression: Any) -> None:
         """Refuse a use whose derivative would be lost."""
-        if key.startswith(_REPORTED_ONLY) or not (found := self._in(expression)):
+        if general_key(key).startswith(_REPORTED_ONLY) or not (found := self._in(expression)):
             return
         self._unused = {c: name for c, name in self._unused.items() if name not in found}
         if key.startswith("mesh."):
             _refuse(found[0], f"it shapes the mesh, in {key}", "Take the difference of two runs")
-        if "capacity" in key and _has_unknown(expression):
+        if general_key(key).startswith("equation.capacity") and _has_unknown(expression):
             _refuse(found[0], f"it is in {key}, which depends on u", "Give the amount as `storage`")
         for condition in extract_type(expression, ufl.classes.BinaryCondition):
             is_smooth = isinstance(condition, Seam) or _has_unknown(condition)

@@ -10,11 +10,13 @@ from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.grid.probes import Located, locate_all
 from hpc_asfem.model.binding import Binder
-from hpc_asfem.model.taps import Taps
+from hpc_asfem.model.keys import Keys
+from hpc_asfem.model.weighted_points import WeightedPoints
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Source
 from hpc_asfem.settings import checked_number
 
+# Points that differ by less than this share of the mesh's size differ only by rounding.
 _SAME_PLACE = 1e-9
 
 
@@ -25,7 +27,7 @@ def checked_point(key: str, given: Any) -> list[float]:
 
 
 def uniform_rate(binder: Binder, key: str, given: Any) -> Any:
-    """Bound. It may depend on the time alone."""
+    """Bind a number that may depend on the time, but not on the place."""
     if not binder.is_uniform(rate := binder.datum(key, given)):
         raise InputError(
             f"{key}: it is one number, so it cannot use x, y, z or fields. Remove them."
@@ -34,10 +36,11 @@ def uniform_rate(binder: Binder, key: str, given: Any) -> Any:
 
 
 class PointSources:
-    """One on a facet or a vertex is shared evenly by the cells around it."""
+    """One species' point sources. One on a facet or a vertex is shared by the cells round it."""
 
-    def __init__(self, binder: Binder, sources: Sequence[Source], reach: float) -> None:
-        self._reach, keyed = reach, {f"source[{i}]": source for i, source in enumerate(sources)}
+    def __init__(self, binder: Binder, keys: Keys, sources: Sequence[Source], reach: float) -> None:
+        self._reach, self._key = reach, keys("source.at")
+        keyed = {keys(f"source[{index}]"): source for index, source in enumerate(sources)}
         self._places = [checked_point(f"{key}.at", each.at) for key, each in keyed.items()]
         self.expressions = [uniform_rate(binder, f"{k}.rate", s.rate) for k, s in keyed.items()]
         self._rates = list(map(binder.function_of_time, self.expressions))
@@ -57,10 +60,10 @@ class PointSources:
 
     def locate(self, grid: Grid) -> Located | None:
         """Collective."""
-        return locate_all(grid, "source.at", self._places, self._reach) if self._places else None
+        return locate_all(grid, self._key, self._places, self._reach) if self._places else None
 
     def load(self, found: Located | None, element: Any, time: float | None) -> Chunks:
         """Element vectors of rate times v at the point."""
         if found is None:
             return []
-        return Taps.at(found).vectors(element, self.rates(time))
+        return WeightedPoints.at(found).vectors(element, self.rates(time))

@@ -23,7 +23,7 @@ from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import Snapshot
-from hpc_asfem.model.unknowns import slope
+from hpc_asfem.model.unknowns import derivative
 from hpc_asfem.parallel import Array, largest, smallest, total
 
 #: The least and the greatest value, either of which may be infinite.
@@ -108,7 +108,7 @@ class _Term:
     def _slope(self) -> Enclosure:
         binder = self._data.binder
         own = binder.unknowns.symbols[self._data.name]
-        return Enclosure(slope(self._expression, own, binder.constant(1)))
+        return Enclosure(derivative(self._expression, own, binder.constant(1)))
 
     @cached_property
     def _unknowns(self) -> list[Any]:

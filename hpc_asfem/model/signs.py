@@ -19,9 +19,10 @@ class Signs:
     """This checks one species' diffusion and capacity. Every function here is collective."""
 
     def __init__(self, data: Data) -> None:
+        self._keys = data.keys
         unknowns, self._name = data.binder.unknowns, data.name
         coefficients = {"diffusion": data.diffusion}
-        coefficients["storage" if data.integrand is None else "capacity"] = data.storage_slope
+        coefficients["storage" if data.integrand is None else "capacity"] = data.storage_derivative
         self._kernels: dict[str, Kernel] = {}
         self._said: set[str] = set()
         for key, value in coefficients.items():
@@ -49,7 +50,8 @@ class Signs:
             below, above = reduce_array(snapshot.grid.comm, extremes, MPI.MAX)
             if below > _SLIGHT * above:
                 found[key] = (
-                    f"equation.{key}: {'its slope' if key == 'storage' else 'it'} falls to "
+                    f"{self._keys(f'equation.{key}')}: "
+                    f"{'its slope' if key == 'storage' else 'it'} falls to "
                     f"{-below:.3g} with the solution. Below zero the problem is ill-posed, so do "
                     f"not trust the result. Give a formula that holds for all of {self._name}'s "
                     "range, or limit it with max()."

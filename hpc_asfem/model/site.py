@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from hpc_asfem.errors import InputError, warn
 from hpc_asfem.groundwater import Exchange, Fixed, Package, Well, check_label
 from hpc_asfem.model.binding import Binder, is_zero_number
 from hpc_asfem.model.points import checked_point
-from hpc_asfem.model.unknowns import ONLY, slope
+from hpc_asfem.model.unknowns import ONLY, derivative
 from hpc_asfem.problem import Problem, Source
 from hpc_asfem.settings import check_choice, check_flag, refuse_clashes
 
@@ -32,16 +31,8 @@ def posed(problem: Problem) -> Problem:
         )
     if problem.packages and not stored:
         raise InputError("package[0]: the mesh is not a MODFLOW model's. Remove the entry.")
-    for index, well in enumerate(problem.wells):
-        check_label(f"well[{index}].name", well.name)
     problem = _with_stored_flow(problem) if stored else _with_wells_for_sources(problem)
     if problem.flow:
-        check_flag("flow.takes", problem.flow.takes)
-        recharge = problem.flow.recharge
-        if not problem.flow.takes and isinstance(recharge, Real) and float(recharge) >= 0:
-            raise InputError(
-                "flow.takes: it has no effect, because flow.recharge is not negative. Remove it."
-            )
         refuse_clashes("flow: it", {"equation.velocity": problem.velocity is not None})
         refuse_clashes(
             "flow: it writes the head, and so", {"species.head": "head" in problem.species}
@@ -241,8 +232,10 @@ def _water_at(binder: Binder, flux: Any, point: Sequence[float], size: float) ->
 def _as_well(binder: Binder, key: str, source: Source, water: float) -> Well:
     rate = binder.coefficient("equation.source", source.rate, [()])  # Which may depend on u.
     if water > 0 and not binder.unknowns.used_in(rate):
-        return Well(name=key, at=source.at, water=water, value=ufl.as_ufl(source.rate) / water)
-    taken = binder.value_of(slope(rate, binder.unknowns.symbols[ONLY], binder.constant(1)))
+        return Well(
+            key=key, name=key, at=source.at, water=water, value=ufl.as_ufl(source.rate) / water
+        )
+    taken = binder.value_of(derivative(rate, binder.unknowns.symbols[ONLY], binder.constant(1)))
     if water < 0 and taken is not None and abs(taken - water) < -_SAME * water:
         return Well(name=key, at=source.at, water=water)
     raise InputError(

@@ -14,17 +14,20 @@ from hpc_asfem.grid.probes import Located
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.model.flatness import Flatness
 from hpc_asfem.model.interfaces import Misfit
-from hpc_asfem.model.taps import Taps
+from hpc_asfem.model.weighted_points import WeightedPoints
 from hpc_asfem.parallel import Array
 
 NO_ENTRY = -1
 
 
 class SolvedFlow(NamedTuple):
+    """A computed flow on one mesh at one time."""
+
     values: Mapping[Any, Array]
     """The values of the symbols in its velocities and normal flows."""
-    taps: Taps
+    wells: WeightedPoints | None
     doubts: Array
+    """Each owned cell's share of the relative error that the flow gives u."""
     shifts: Array
     """How far the velocity's error moves u in each owned cell, over the cell's size."""
     head: Field | None
@@ -52,6 +55,8 @@ class Snapshot:
     point_sources: Located | None
     flatness: Flatness
     flow: SolvedFlow | None = None
+    wells: WeightedPoints | None = None
+    """The points at which the wells of a computed flow act."""
     doubts: Array | None = None
     """Each owned cell's share of the relative error that the flow and the zones' edges give u."""
     misfit: Misfit | None = None

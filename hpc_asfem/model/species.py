@@ -1,17 +1,16 @@
 """A problem with species as one problem for each."""
 
 import keyword
-import re
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import ufl
 
-from hpc_asfem.errors import InputError, reworded, warn
+from hpc_asfem.errors import InputError, warn
 from hpc_asfem.model import site
+from hpc_asfem.model.keys import Keys
 from hpc_asfem.model.problems import expressions_in
 from hpc_asfem.model.unknowns import ONLY
 from hpc_asfem.problem import MAX_SPECIES, Problem, Species, Unknown
@@ -26,7 +25,7 @@ _TAKEN = ("x", "y", "z", "t", "u", "distance", "indicator", "flux", "region", "r
 
 
 def is_coupled(problem: Problem) -> bool:
-    """Whether it has species, or data that depend on the solution."""
+    """Whether a problem has species, or data that depend on the solution."""
     data = [getattr(problem, name) for name in (*_INHERITED, "boundary")]
     symbols = (s for e in expressions_in(data) for s in ufl.algorithms.extract_coefficients(e))
     return bool(problem.species) or any(isinstance(each, Unknown) for each in symbols)
@@ -79,14 +78,11 @@ def _of_species(problem: Problem, name: str, species: Species) -> Problem:
     if own.keys() & {"capacity", "storage"}:
         own = {"capacity": 1, "storage": None} | own
     if not species.mobile:
-        moving = ("velocity", "diffusion", "dispersion")
-        given = [k for k in moving if not _is_nothing(own.get(k))] + ["boundary"] * len(
-            species.boundary
-        )
-        if given:
-            raise InputError(
-                f"{key}.{given[0]}: the species is not mobile. Remove one of the keys."
-            )
+        for moving in ("velocity", "diffusion", "dispersion", "boundary"):
+            if not _is_nothing(getattr(species, moving)):
+                raise InputError(
+                    f"{key}.{moving}: the species is not mobile. Remove one of the keys."
+                )
         own |= {"velocity": None, "diffusion": 0}
     elif site.carries_water(problem) and (key_given := {"velocity", "conservative"} & own.keys()):
         raise InputError(
@@ -113,35 +109,32 @@ def _is_nothing(given: Any) -> bool:
 
 
 def transport_key(problem: Problem) -> str:
-    """Equal for species whose matrices differ only in the reactions."""
+    """A key that is equal for species whose matrices differ only in the reactions."""
     conditions = [(b.kind, b.on, b.where, b.transfer, b.wall) for b in problem.boundary]
     own = (problem.velocity, problem.diffusion, problem.dispersion, problem.conservative)
     return key_of(own, conditions, bool(problem.flow), [zone.name for zone in problem.fixed])
 
 
 def key_of(*given: Any) -> str:
-    """Equal for data that are written alike."""
+    """A key that is equal for data that are written alike."""
     with np.printoptions(floatmode="unique"):
         return repr(given)
 
 
-def speaking_of(problem: Problem, name: str) -> AbstractContextManager[None]:
-    """Errors and warnings of one species' own problem get the keys that the user wrote."""
+def keys(problem: Problem, name: str) -> Keys:
+    """The keys under which the user gave one species' data."""
     if not problem.species:
-        return nullcontext()
-    # That a species' own entries hide the shared ones is what they are for.
-    hidden = rf"^species\.{name}: boundary\[\d+\] applies to no"
-    return reworded(lambda text: _renamed(text, name, problem.species[name]), hidden)
-
-
-def _renamed(text: str, name: str, species: Species) -> str:
-    key = f"species.{name}"
-    if text.startswith("goal"):
-        return text
-    if entry := re.match(r"boundary\[(\d+)\]", text):
-        shared = int(entry[1]) - len(species.boundary)
-        return f"{key}.{text}" if shared < 0 else f"{key}: boundary[{shared}]{text[entry.end() :]}"
-    own = re.match(r"(?:equation|time|method)\.(\w+)", text)
-    if own and getattr(species, own[1], None) is not None:
-        return key + text[text.index(".") :]
-    return f"{key}: {text}"
+        return Keys()
+    species, home = problem.species[name], f"species.{name}"
+    general = [*(f"equation.{key}" for key in _INHERITED), "time.initial", "method.bounds"]
+    written = {
+        key: f"{home}.{own}"
+        for key in general
+        if getattr(species, own := key.partition(".")[2]) is not None
+    }
+    count = len(species.boundary)
+    for index in range(count):
+        written[f"boundary[{index}]"] = f"{home}.boundary[{index}]"
+    for index in range(len(problem.boundary)):
+        written[f"boundary[{count + index}]"] = f"{home}: boundary[{index}]"
+    return Keys(written, f"{home}: ", count)

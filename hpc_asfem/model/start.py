@@ -26,7 +26,7 @@ class Start:
 
     def __init__(self, data: Data, degree: int, given: Snapshot) -> None:
         comm, conditions = data.comm, data.conditions
-        self._kernel, self._is_uniform = None, False
+        self._kernel, self._is_uniform, self._key = None, False, data.keys("equation.guess")
         if data.initial is not None:
             self._is_uniform = data.binder.is_uniform(data.initial)
             points = simplex.just_inside(simplex.nodes(data.dim, degree))[:, 1:].copy()
@@ -55,14 +55,14 @@ class Start:
         return smallest(comm, values), largest(comm, values)
 
     def guess(self, system: System) -> Array:
-        """The owned values."""
+        """The owned values from which Newton's method starts."""
         snapshot, (numbering,) = system.snapshot, system.trial.blocks
         if self._kernel is None:
             return np.full(numbering.owned, self.mean)
         slots, corners = snapshot.grid.cell_slots(), snapshot.grid.dim + 1
         values = self._kernel(snapshot.cells, slots)[..., 0]
         if total(snapshot.grid.comm, ~np.isfinite(values)):
-            raise InputError("equation.guess: it is not finite everywhere. Check the expression.")
+            raise InputError(f"{self._key}: it is not finite everywhere. Check the expression.")
         (sums,), (counts,) = (
             system.trial.assemble([(slots, v)], corners) for v in (values, 0 * values + 1)
         )

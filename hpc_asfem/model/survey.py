@@ -24,8 +24,13 @@ from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, collectively, reduce_array
 
+# The data are sampled on this many cells at a time, which keeps the samples within the cache.
 _CELLS_AT_A_TIME = 8192
+# A tensor may be skew or negative by this share of its size, through the rounding of its entries.
 _NOISE = 1e-10
+# Up to this Péclet number of the whole domain, an ILU along the flow gains too little from the
+# flow.
+_DIFFUSIVE = 30
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Survey:
 
     @property
     def diffusion_dominates(self) -> bool:
-        return self.speed * self.diagonal < 30 * self.diffusion
+        return self.speed * self.diagonal < _DIFFUSIVE * self.diffusion
 
 
 def survey(data: Data, snapshot: Snapshot) -> Survey:
@@ -79,9 +84,8 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
     check_inflow(data, snapshot, is_inflow)
     if data.is_steady:
         check_way_out(data, snapshot, speed)
-    if snapshot.flow:
-        taps = snapshot.flow.taps
-        reacts[taps.cells[data.wells.at(snapshot.time)[0][taps.wells] > 0]] = True
+    if snapshot.flow and (well_points := snapshot.wells):
+        reacts[well_points.cells[data.wells.at(snapshot.time)[0][well_points.wells] > 0]] = True
     is_unique = (
         not data.is_steady or data.feeds_back or check_anchors(data, snapshot, is_inflow, reacts)
     )
@@ -91,9 +95,9 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
     growth = own_growth if data.flow or data.binder.has_field(data.velocity) else growth
     if data.is_steady and growth > 1e-6 * (speed / snapshot.diagonal + reaction):
         warn(
-            f"reaction - div(velocity)/2 falls to {-growth:.3g}. Below zero the problem may be "
-            "ill-posed, or u may grow for ever in place of reaching this steady state. Check that "
-            "the run converges, and that u has the sign that you expect."
+            f"{data.keys.prefix}reaction - div(velocity)/2 falls to {-growth:.3g}. Below zero the "
+            "problem may be ill-posed, or u may grow for ever in place of reaching this steady "
+            "state. Check that the run converges, and that u has the sign that you expect."
         )
     return result
 
@@ -139,7 +143,9 @@ def _extremes(samples: dict[str, Array], data: Data, vertices: Array) -> list[fl
         if bad.any():
             cell, point = np.argwhere(bad.T)[0]
             place = simplex.barycentric(data.sample_points)[point] @ vertices[cell, :, : data.dim]
-            raise InputError(f"equation{key}: {fault.format(format_point(np.round(place, 5)))}")
+            raise InputError(
+                f"{data.keys(f'equation{key}')}: {fault.format(format_point(np.round(place, 5)))}"
+            )
 
     for key, values in samples.items():
         fault = "it is not finite near {}. Look there for a division by zero, an overflow, or "
@@ -169,6 +175,8 @@ def _extremes(samples: dict[str, Array], data: Data, vertices: Array) -> list[fl
     reactions, decays = samples["reaction"]
     if not data.feeds_back and "capacity" not in samples:
         is_idle = ~(speeds.any(axis=0) | reactions.any(axis=0) | most.any(axis=0))
+        if data.is_head:
+            refuse(".diffusion", is_idle[None], "it is zero near {}. Make it positive.")
         fault = "velocity, reaction and diffusion are all zero near {}, so nothing determines u "
         refuse("", is_idle[None], fault + "there. Make one of them nonzero.")
     growth, source = samples["divergence"][0] / 2 - reactions, samples["source"]

@@ -40,7 +40,7 @@ class System:
         return Layout(self.snapshot.grid, self.snapshot.cells, self.regions, self.trial, self.test)
 
     def including(self, values: Mapping[Any, Array]) -> "System":
-        """The same with these values for some symbols."""
+        """The same system, with these values for some symbols."""
         return replace(
             self, snapshot=replace(self.snapshot, cells=self.snapshot.cells.including(values))
         )
@@ -48,6 +48,11 @@ class System:
     @property
     def goal_offset(self) -> float:
         return self.goal_quadrature.offset if self.goal_quadrature else 0.0
+
+    @property
+    def goal_cut(self) -> float:
+        """The relative error that the goal's quadrature leaves in cells which its region cuts."""
+        return self.goal_quadrature.error if self.goal_quadrature else 0.0
 
     @property
     def nodes(self) -> "Nodes":
@@ -139,7 +144,7 @@ def lagrange_space(grid: Grid, degree: int) -> Space:
 
 @dataclass
 class Solution:
-    """The owned values of u; all other functions as (cells, basis functions of the test space)."""
+    """One species' solution. u has the owned values, and the other functions are by cell."""
 
     system: System
     u: Array
@@ -152,8 +157,9 @@ class Solution:
     adjoint_load: float = 0.0
     """l(z)."""
     adjoint_squares: Array | None = None
-    goal: float | None = None
+    """The squared norm of the adjoint's residual on each owned cell."""
     adjoint_goal: float | None = None
+    """The goal as the adjoint gives it."""
 
     @classmethod
     def of_field(cls, system: System, u: Field) -> "Solution":

@@ -17,6 +17,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from hpc_asfem.errors import InputError, suggest
+from hpc_asfem.model.keys import general_key
 from hpc_asfem.parallel import Array
 
 #: The name of the one unknown of a problem without species.
@@ -56,7 +57,7 @@ _TYPICAL, _LEAST_SIZE = 0.97, 1e-30
 
 def check_may_depend(key: str) -> None:
     """Refuse a key that cannot use the solution."""
-    table, name, *_ = (*key.split("."), "")
+    table, name, *_ = (*general_key(key).split("."), "")
     if not table.startswith(("equation", "boundary")) or name not in _MAY_DEPEND:
         raise InputError(
             f"{key}: it cannot depend on the solution; only reaction, source, diffusion, capacity "
@@ -64,7 +65,7 @@ def check_may_depend(key: str) -> None:
         )
 
 
-def slope(expression: Any, symbol: Any, direction: Any) -> Any:
+def derivative(expression: Any, symbol: Any, direction: Any) -> Any:
     """Differentiate by `symbol` in a direction. A derivative that vanishes is a literal zero."""
     if symbol not in extract_coefficients(ufl.as_ufl(expression)):
         return ufl.zero()
@@ -285,7 +286,7 @@ class Unknowns:
         threshold.
         """
         extent = sum(
-            abs(self.typical(slope(margin, self.symbols[name], self._range_symbols[name])))
+            abs(self.typical(derivative(margin, self.symbols[name], self._range_symbols[name])))
             for name in self.used_in(margin)
         )
         threshold = abs(ufl.replace(margin, dict.fromkeys(self.symbols.values(), self._zero)))
@@ -335,7 +336,7 @@ class Unknowns:
     def _along_tangent(self, expression: Any) -> Any:
         clipped = self._clipped_symbols(expression)
         steps = {symbol: self._constant(np.ones(64), self._degree) for symbol in clipped}
-        slopes = {symbol: slope(expression, symbol, step) for symbol, step in steps.items()}
+        slopes = {symbol: derivative(expression, symbol, step) for symbol, step in steps.items()}
         if not self.used_in(*slopes.values()) and not self._has_choice(expression):
             return expression
         result = ufl.replace(expression, clipped)
@@ -354,7 +355,7 @@ class Unknowns:
         for name, rate in net_rates.items() if self.has_switches else ():
             held, symbol = self._held(rate), self.symbols[name]
             by_switches = sum(
-                slope(held, stand_in, self._one) * slope(share, symbol, self._one)
+                derivative(held, stand_in, self._one) * derivative(share, symbol, self._one)
                 for share, stand_in in self._stand_ins.items()
             )
             found[self._gates[name]] = -self.clipped(self._released(by_switches))
@@ -374,7 +375,7 @@ class Unknowns:
 
     def _curvature(self, expression: Any, first: str, second: str) -> Any:
         for name in (first, second):
-            expression = slope(expression, self.symbols[name], self._one)
+            expression = derivative(expression, self.symbols[name], self._one)
         return expression
 
     def _ratio(self, first: str, second: str) -> Any:

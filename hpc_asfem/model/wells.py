@@ -12,7 +12,7 @@ from hpc_asfem.grid.probes import locate_all
 from hpc_asfem.groundwater import Well
 from hpc_asfem.model.binding import Binder
 from hpc_asfem.model.points import checked_point, uniform_rate
-from hpc_asfem.model.taps import Taps
+from hpc_asfem.model.weighted_points import WeightedPoints
 from hpc_asfem.parallel import Array, total
 
 # Of the mesh's size. It moves a screen off the edges and facets that it may run along.
@@ -61,7 +61,7 @@ class Wells:
     def of_observed(self, values: Array) -> dict[str, float]:
         return {name: float(values[self.names.index(name)]) for name in self.observed}
 
-    def locate(self, grid: Grid, factors: Sequence[Array], reach: float) -> Taps:
+    def locate(self, grid: Grid, factors: Sequence[Array], reach: float) -> WeightedPoints:
         """Along a screen the water is shared as the product of the `factors` is. Collective.
 
         Each factor is given at the corners of the owned cells, or by one value in each.
@@ -77,7 +77,7 @@ class Wells:
                 shares = lengths * np.prod([(weights * f[cells]).sum(1) for f in factors], axis=0)
             shares = shares / total(grid.comm, shares)
             parts.append((np.full(len(cells), index), cells, weights, shares))
-        return Taps(len(self), *map(np.concatenate, zip(*parts, strict=True)))
+        return WeightedPoints(len(self), *map(np.concatenate, zip(*parts, strict=True)))
 
     def distances(self, points: Array) -> Array:
         """To the nearest well."""

@@ -18,15 +18,17 @@ from hpc_asfem.grid.grid import Field
 from hpc_asfem.grid.probes import locate_all
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.model.binding import is_zero
+from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
-from hpc_asfem.model.taps import Taps
-from hpc_asfem.model.unknowns import slope
+from hpc_asfem.model.unknowns import derivative
+from hpc_asfem.model.weighted_points import WeightedPoints
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.problem import Goal
 from hpc_asfem.state.state import BOUNDED, State, U
 
-_DEGREE = 6  # Above that of u, for a weight that is no polynomial.
+# The quadrature has this many degrees more than u, for a weight that is no polynomial.
+_DEGREE = 6
 
 
 class GoalValue(Protocol):
@@ -39,11 +41,10 @@ class GoalValue(Protocol):
         """Give the goal's derivatives by the parameters, with u held fixed."""
 
 
-def goal_value(equations: Equations, with_slopes: bool = False) -> GoalValue:
+def goal_value(model: Model, equations: Equations, with_gradient: bool = False) -> GoalValue:
     """Compile the goal for the degree of these equations, and with their flux."""
-    model = equations.model
     kind = _Integral if model.schemes[model.goal_index].goal else _AtPoint
-    return kind(equations, with_slopes)
+    return kind(model, equations, with_gradient)
 
 
 def reported(goal: Goal, state: State) -> Sequence[Field]:
@@ -52,8 +53,10 @@ def reported(goal: Goal, state: State) -> Sequence[Field]:
 
 
 class _Integral:
-    def __init__(self, equations: Equations, with_slopes: bool) -> None:
-        model, self._symbols = equations.model, equations.symbols
+    """The goal as an integral over cells or facets."""
+
+    def __init__(self, model: Model, equations: Equations, with_gradient: bool) -> None:
+        self._symbols = equations.symbols
         self._index, self._comm = model.goal_index, model.comm
         scheme, forms = model.schemes[self._index], equations.species[self._index].forms
         assert scheme.goal is not None
@@ -63,7 +66,7 @@ class _Integral:
         def integral(symbol: Any = None, *element: Any) -> Integral:
             def terms(kind: str, *direction: Any) -> Terms:
                 term = by_kind.get(kind, 0)
-                term = slope(term, symbol, *direction) if direction else term
+                term = derivative(term, symbol, *direction) if direction else term
                 return [] if is_zero(term) else [with_degree(term, equations.degree + _DEGREE)]
 
             pieces, data = self._integrands.subdivided, scheme.data
@@ -71,8 +74,8 @@ class _Integral:
 
         self._value = integral()
         element = simplex.lagrange(model.dim, equations.degree)
-        self._slopes = [integral(symbol, element) for symbol in self._symbols * with_slopes]
-        if with_slopes and parameters:
+        self._derivatives = [integral(symbol, element) for symbol in self._symbols * with_gradient]
+        if with_gradient and parameters:
             self._by_parameters = integral(parameters.symbol, parameters.symbol.ufl_element())
 
     def _on(self, systems: Sequence[System], u: Sequence[Field]) -> tuple[Cells, Any, float]:
@@ -89,7 +92,9 @@ class _Integral:
 
     def gradient(self, systems: Sequence[System], u: Sequence[Field], space: Space) -> Array:
         (cells, pieces, divisor), corners = self._on(systems, u), systems[0].grid.dim + 1
-        rows = [space.assemble(each.chunks(cells, pieces), corners)[0] for each in self._slopes]
+        rows = [
+            space.assemble(each.chunks(cells, pieces), corners)[0] for each in self._derivatives
+        ]
         return np.array(rows) / divisor
 
     def by_parameters(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
@@ -98,21 +103,20 @@ class _Integral:
 
 
 class _AtPoint:
-    """Or in a well."""
+    """The goal at a point, or in a well."""
 
-    def __init__(self, equations: Equations, with_slopes: bool) -> None:
-        model = equations.model
+    def __init__(self, model: Model, equations: Equations, with_gradient: bool) -> None:
         self._index, binder = model.goal_index, model.binder
         scheme = model.schemes[self._index]
         assert scheme.bound_goal is not None
         self._point = scheme.bound_goal.goal.at or []
-        self._reach, self._known = scheme.data.reach, WeakKeyDictionary[Any, Taps]()
+        self._reach, self._known = scheme.data.reach, WeakKeyDictionary[Any, WeightedPoints]()
         self._element = simplex.lagrange(model.dim, equations.degree)
         self._weight = binder.function_of_time(weight := scheme.bound_goal.weight)
-        self._slopes = binder.slopes_in_time(weight)
+        self._derivatives = binder.parameter_derivatives(weight)
         well, wells = scheme.bound_goal.goal.well, scheme.data.wells.names
         self._chosen = np.ones(1) if well is None else np.equal(wells, well).astype(float)
-        self._located(model.on(model.given, model.start_time).given)
+        self._located(model.given_systems)
         sources, size = scheme.data.point_sources, scheme.given.diagonal
         if self._point and sources.coincide(np.array([self._point]), size)[0]:
             raise InputError(
@@ -120,12 +124,12 @@ class _AtPoint:
                 "Move it, or take the mean over a region with `where` and mean = true."
             )
 
-    def _located(self, systems: Sequence[System]) -> Taps:
-        if not self._point and (flow := systems[self._index].snapshot.flow):
-            return flow.taps
+    def _located(self, systems: Sequence[System]) -> WeightedPoints:
+        if not self._point and (wells := systems[self._index].snapshot.wells):
+            return wells
         if (grid := systems[0].grid).mesh not in self._known:
             found = locate_all(grid, "goal.at", [self._point], self._reach)
-            self._known[grid.mesh] = Taps.at(found)
+            self._known[grid.mesh] = WeightedPoints.at(found)
         return self._known[grid.mesh]
 
     def _unweighted(self, systems: Sequence[System], u: Sequence[Field]) -> float:
@@ -142,4 +146,4 @@ class _AtPoint:
         return gradient
 
     def by_parameters(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
-        return self._slopes(systems[0].snapshot.time) * self._unweighted(systems, u)
+        return self._derivatives(systems[0].snapshot.time) * self._unweighted(systems, u)

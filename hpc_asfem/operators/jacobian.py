@@ -18,15 +18,16 @@ from hpc_asfem.operators.operator import Entries, Group, Operator
 from hpc_asfem.parallel import Array, largest, total
 
 Derivatives = dict[tuple[int, int], Entries]
-_WEAK = 1e-2  # Of a row's largest multiplier. Less is not worth the entries that it adds.
+# A multiplier below this share of its row's largest is not worth the entries that it adds.
+_WEAK = 1e-2
 
 
 class Jacobian(Owner):
-    """Takes over the derivatives. Arrays are (species of the group, owned values)."""
+    """A solver that takes over some derivatives. Arrays are (species, owned values)."""
 
     #: The magnitudes of the diagonal, where Newton's method needs them.
     diagonal: Array | float = 0.0
-    #: The outer ones of the last solve, and all inner ones.
+    #: The outer iterations of the last solve, and all inner ones.
     iterations = (0, 0)
 
     def __init__(self, operator: Operator, derivatives: Derivatives, sizes: Array) -> None:
@@ -116,7 +117,7 @@ class SquareJacobian(Jacobian):
 
 
 def _combination(blocks: Array) -> Array:
-    """What makes each node's diagonal block a multiple of the identity.
+    """Find the combination of each node's rows that makes its diagonal block the identity.
 
     A fast reaction makes its rows nearly dependent, which no incomplete factors survive.
     """

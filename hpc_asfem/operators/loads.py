@@ -10,10 +10,12 @@ from hpc_asfem.operators.equations import Equation
 from hpc_asfem.parallel import Array
 
 #: Gives a function that puts the slope by a species, times that species, in an array.
-SlopeProduct = Callable[[int, Array], Callable[[], None]]
+DerivativeProduct = Callable[[int, Array], Callable[[], None]]
 
 
 class Load:
+    """Assembles s(u, t). It keeps what is free of u, and the parts of a load that separates."""
+
     def __init__(self, equation: Equation, sums: Array) -> None:
         """The load is kept in `sums`, a flat vector of the test space."""
         self._equation, self._sums = equation, sums
@@ -22,7 +24,7 @@ class Load:
         self._adders: list[Callable[[], float]] = []
         self._given, self._size = sums, 0.0
 
-    def update(self, system: System, product: SlopeProduct) -> float:
+    def update(self, system: System, product: DerivativeProduct) -> float:
         """Assemble the load for the present unknowns, and return the size of its cell terms."""
         if system is not self._system:
             self._set_up(system, product)
@@ -39,10 +41,12 @@ class Load:
         shape = (len(system.grid.cell_markers), len(weights))
         return system.including({separation.weights: np.broadcast_to(weights, shape)})
 
-    def _set_up(self, system: System, product: SlopeProduct) -> None:
+    def _set_up(self, system: System, product: DerivativeProduct) -> None:
         equation, snapshot, self._system = self._equation, system.snapshot, system
         if equation.is_affine:
-            self._adders = self._adders or [self._by_slope(i, product) for i in equation.slopes]
+            self._adders = self._adders or [
+                self._by_derivative(i, product) for i in equation.load_derivatives
+            ]
         elif equation.varying_kinds:
             self._adders = [self._adder(system, self._sums, equation.varying_kinds)]
         self._given = given = np.zeros_like(self._sums) if self._adders else self._sums
@@ -53,11 +57,11 @@ class Load:
         else:
             given.fill(0)
             self._size = self._add_given(system, given)
-        for slots, vectors in equation.point_loads(snapshot):
+        for slots, vectors in equation.forms.point_loads(snapshot):
             np.add.at(given, system.test.cell_dofs[slots[:, 0] // (system.grid.dim + 1)], vectors)
 
     def _add_given(self, system: System, sums: Array) -> float:
-        """The terms that are free of the unknowns."""
+        """Add the terms that are free of the unknowns, and return the size of those in cells."""
         equation = self._equation
         if not equation.is_affine:
             return self._adder(system, sums, set(KINDS) - equation.varying_kinds)()
@@ -69,7 +73,7 @@ class Load:
         cells, dofs = system.snapshot.cells, system.test.cell_dofs
         return self._equation.load.adder(cells, system.regions, dofs, sums, kinds)
 
-    def _by_slope(self, other: int, product: SlopeProduct) -> Callable[[], float]:
+    def _by_derivative(self, other: int, product: DerivativeProduct) -> Callable[[], float]:
         part, sums = np.empty_like(self._sums), self._sums
         multiply = product(other, part)
 

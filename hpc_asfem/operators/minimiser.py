@@ -17,12 +17,16 @@ from hpc_asfem.operators.operator import Group, Operator
 from hpc_asfem.parallel import Array, total
 
 # The residual left by a solve without `rtol`, relative to that of the plain CIP solution.
-_REDUCTION = 0.05
-_FINE_REDUCTION = 1e-3  # For a goal without the weight, and for the paper's ill-conditioned norm.
-_SMALL_SYSTEM = 2000  # Up to this many dofs, a full solve costs no more than the overhead.
+# u is then as good as the direct solver's (`tests/test_solvers.py`). A goal without the weight, and
+# the paper's ill-conditioned norm, need the second.
+_REDUCTION, _FINE_REDUCTION = 0.05, 1e-3
+# Up to this many dofs, a full solve costs no more than the overhead.
+_SMALL_SYSTEM = 2000
 
 
 class Minimiser(Jacobian):
+    """The saddle-point system of a group of species, linearised at one u."""
+
     def __init__(
         self,
         operator: Operator,
@@ -40,12 +44,10 @@ class Minimiser(Jacobian):
 
         `take` moves the matrices here, so that the operator keeps none.
         """
-        systems = operator.read(group, u, time)
-        saddles = [operator.saddle(index) for index in group]
+        systems, saddles = operator.systems(u, time), operator.saddles(group, u, time)
         derivatives = operator.derivatives(group, u, time, shift, take)
         super().__init__(operator, derivatives, sizes)
         self._group, self._shift, self._systems = group, shift, systems
-        self._cell_grams = [each.cell_grams for each in saddles]
         self._equation = first = operator.equations.species[group[0]]
         self._weight = first.forms.trial_weight if weighted else 1
         grams = [self._norm(i, each.gram, take) for i, each in zip(group, saddles, strict=True)]
@@ -61,7 +63,7 @@ class Minimiser(Jacobian):
                 self._operator_blocks(derivatives),
                 direct=direct,
                 weak_norm=not first.forms.streamline,
-                regime=operator.equations.regimes[group],
+                regime=operator.equations.regime(group),
                 nodes=self._nodes,
                 trial_weight=self._weight,
             )
@@ -118,7 +120,7 @@ class Minimiser(Jacobian):
         index = self._group[row]
         equation, system = self._operator.equations.species[index], self._systems[index]
         assert equation.minimiser is not None
-        squares = equation.minimiser.squares(system.layout, self._cell_grams[row], values)
+        squares = equation.minimiser.squares(system.layout, values)
         if self._shift:
             for slots, masses in equation.test_mass.chunks(
                 system.snapshot.cells, system.snapshot.regions()
@@ -127,14 +129,14 @@ class Minimiser(Jacobian):
                 squares[cells] += self._shift * np.einsum("ci,cij,cj->c", own, masses, own)
         return squares
 
-    def add_adjoint(self, solution: Solution, load: Array, rtol: float | None) -> None:
+    def add_adjoint(self, solution: Solution, load: Array) -> None:
         """Add the goal's adjoint to the solution of one linear equation with this `load`."""
         system: System = solution.system
         scheme, test, equation = self._equation.scheme, system.test, self._equation
         assert system.goal is not None
         loads = test.split(load)
         goal = scheme.on_trial_space(system, system.goal)
-        adjoint, _ = self._solved([np.zeros_like(part) for part in loads], goal, rtol)
+        adjoint, _ = self._solved([np.zeros_like(part) for part in loads], goal, scheme.solver.rtol)
         products = [a @ b for a, b in zip(loads, adjoint, strict=True)]
         solution.adjoint_goal = total(self.comm, products) + system.goal_offset
         if self._weight > 1:

@@ -1,7 +1,8 @@
-"""σ (m(u) - past) + F(u, t) on one mesh, for a shift σ that is zero in a steady problem.
+"""The residual σ (m(u) - past) + F(u, t) on one mesh, and its derivatives.
 
-Functions are (species, owned nodes), and functionals (species, owned test functions). Matrices and
-vectors are kept for as long as the data in them are the same. Every function here is collective.
+The shift σ is zero in a steady problem. Functions are arrays of (species, owned nodes), and
+functionals of (species, owned test functions). Every result depends only on its arguments, though
+matrices and loads are kept for as long as their data are the same. Every function is collective.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -17,7 +18,7 @@ from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
 from hpc_asfem.assembly.saddle import SaddleMatrices
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.bad_load import report_bad_load
-from hpc_asfem.model.model import Discrete
+from hpc_asfem.model.blocks import Discrete
 from hpc_asfem.model.system import System, lagrange_space
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.operators.loads import Load
@@ -41,7 +42,7 @@ class Operator:
     def __init__(self, equations: Equations, discrete: Discrete, time: float | None) -> None:
         self.equations, self.discrete, self.grid = equations, discrete, discrete.grid
         self.comm, self.trial, self.test = self.grid.comm, discrete.trial, discrete.test
-        if equations.is_richer:
+        if equations.is_enriched:
             self.trial = self.test = lagrange_space(self.grid, equations.degree)
         (self.numbering,) = self.trial.blocks
         used = {index for each in equations.species for index in each.reads}
@@ -57,11 +58,24 @@ class Operator:
         self._systems: list[System] = []
         self._matrices: dict[Any, Any] = {}
         self._vectors: dict[Any, Any] = {}
-        self.systems(time)
+        self.everyone: Group = tuple(range(count))
+        self._set_time(time)
         self.nodes = max(self._systems, key=lambda each: each.snapshot.flatness.diffuses).nodes
 
-    def systems(self, time: float | None) -> list[System]:
-        """Give the systems at a time, with this operator's spaces and its latest unknowns."""
+    def systems(self, u: Array, time: float | None) -> list[System]:
+        """Give the systems at u and a time, with this operator's spaces."""
+        self._set(self.everyone, u, time)
+        return self._systems
+
+    def _set(self, group: Group, u: Array, time: float | None) -> None:
+        """Give the kernels and the products the time, and what a group needs of u."""
+        self._set_time(time)
+        needed = self.equations.needed_by[group]
+        self._u[needed] = self.numbering.with_ghosts(u.take(needed, axis=0))
+        for index in self._values.keys() & needed.tolist():
+            self._u[index].take(self.numbering.cell_dofs, out=self._values[index], mode="clip")
+
+    def _set_time(self, time: float | None) -> None:
         if (data := self.discrete.at(time)) is not self._data:
             symbols, degree = self.equations.symbols, self.equations.degree
             values = {symbols[index]: each for index, each in self._values.items()}
@@ -72,7 +86,6 @@ class Operator:
             ]
             if self.equations.model.matrices_vary:
                 self._matrices = {}
-        return self._systems
 
     @cached_property
     def patterns(self) -> Patterns:
@@ -107,8 +120,8 @@ class Operator:
     def residual(
         self, group: Group, u: Array, time: float | None, shift: float, past: Array | None
     ) -> Residual:
-        """The rows of a group of species; `u` and `past` have all."""
-        self._read(group, u, time)
+        """Give the rows of a group of species. `u` and `past` have those of all."""
+        self._set(group, u, time)
         rows, terms = np.array(group), np.array([self._load(index) for index in group])
         for index in group:
             self._product(index, "transport")()
@@ -120,65 +133,63 @@ class Operator:
         gain = shift * (stored if is_linear else stored - past)
         return Residual(carried - loads + gain, terms + np.add.reduce(np.abs(gain), axis=1))
 
-    def assemble(self, time: float | None) -> None:
-        """Ahead of their use, the matrices and loads that are free of the unknowns."""
-        self.systems(time)
-        for index, equation in enumerate(self.equations.species):
+    def assemble(self) -> None:
+        """Assemble each A ahead of its use, so that the time for it is counted apart."""
+        for index in self.everyone:
             self._fixed(index, "transport")
-            if not equation.uses:
-                self._load(index)
 
-    def load(self, index: int) -> Array:
-        """Give one species' load, at the time and the unknowns that the operator last got."""
+    def load(self, index: int, u: Array, time: float | None) -> Array:
+        """Give the load s(u, t) of one species."""
+        self._set(self.everyone, u, time)
         self._load(index)
         return self.test.sum_to_owners(self._loads[index].copy())
 
     def amounts(self, u: Array, time: float | None) -> Array:
-        """What stands for m(u) in linear combinations, and as `past`: u, if m is linear."""
+        """Give m(u) in a form that can be combined linearly. If m is linear, that is u itself."""
         if self.equations.are_amounts_linear:
             return u
-        self._read(everyone := tuple(range(len(u))), u, time)
-        self._store(everyone, u)
+        self._set(self.everyone, u, time)
+        self._store(self.everyone, u)
         return self.test.sum_to_owners(self._stored.copy())
 
     def as_functional(self, amounts: Array, time: float | None) -> Array:
-        """A combination of `amounts`."""
+        """Turn a combination of `amounts` into a functional."""
         if not self.equations.are_amounts_linear:
             return amounts
-        self.systems(time)
-        self._store(tuple(range(len(amounts))), amounts)
+        self._set_time(time)
+        self._store(self.everyone, amounts)
         return self.test.sum_to_owners(self._stored.copy())
 
     def check_loads(self, time: float | None) -> None:
-        """Refuse data that make one infinite, as far as that shows without the solution."""
-        self.systems(time)
+        """Refuse data that make a load infinite, as far as that shows without the solution."""
+        u = np.zeros((len(self.everyone), self.numbering.owned))
         for index, equation in enumerate(self.equations.species):
-            if not equation.uses and self._has_bad_load(index):
-                self.report_bad_load((index,), time)
+            if not equation.uses and self._has_bad_load(index, u, time):
+                self.report_bad_load((index,), u, time)
 
-    def _has_bad_load(self, index: int) -> bool:
-        return total(self.comm, ~np.isfinite(self.load(index))) > 0
+    def _has_bad_load(self, index: int, u: Array, time: float | None) -> bool:
+        return total(self.comm, ~np.isfinite(self.load(index, u, time))) > 0
 
-    def report_bad_load(self, group: Group, time: float | None) -> NoReturn:
-        self.systems(time)
-        index = group[np.argmax(list(map(self._has_bad_load, group)))]
+    def report_bad_load(self, group: Group, u: Array, time: float | None) -> NoReturn:
+        """Raise an error that names the datum which has made a group's residual infinite."""
+        index = max(group, key=lambda index: self._has_bad_load(index, u, time))
         system = self._keepers[index].weighted(self._systems[index])
-        with self.equations.model.speaking_of(index):
-            report_bad_load(self.equations.species[index].load, system.snapshot, system.regions)
+        equation = self.equations.species[index]
+        report_bad_load(equation.scheme.data.keys, equation.load, system.snapshot, system.regions)
 
     def derivatives(
         self, group: Group, u: Array, time: float | None, shift: float, take: bool = False
     ) -> dict[tuple[int, int], Entries]:
         """The blocks of σ m′ + F′ that are not zero. With `take`, A is not kept for later."""
-        self._read(group, u, time)
+        self._set(group, u, time)
         found = {}
         for row, index in enumerate(group):
             equation = self.equations.species[index]
             for column, other in enumerate(group):
                 parts = [(1.0, self._fixed(index, "transport"))] * (other == index)
-                if other in equation.slopes:
-                    parts.append((-1, self._entries(index, equation.slopes[other])))
-                if shift and (storage := self._storage_slope(index, other)):
+                if other in equation.load_derivatives:
+                    parts.append((-1, self._entries(index, equation.load_derivatives[other])))
+                if shift and (storage := self._storage_derivative(index, other)):
                     parts.append((shift, storage))
                 if take and len(parts) == 1 and other == index:
                     found[row, column] = parts[0][1]
@@ -191,14 +202,17 @@ class Operator:
             self._matrices = {}
         return found
 
-    def storage_slopes(self, group: Group) -> Callable[[Array], Array]:
-        """The product with m′ of a group, at the unknowns that were last given."""
+    def storage_derivatives(
+        self, group: Group, u: Array, time: float | None
+    ) -> Callable[[Array], Array]:
+        """Give a function that multiplies by a group's m′(u)."""
+        self._set(group, u, time)
         local, part = np.zeros((len(group), self.numbering.local)), np.zeros(self.test.local)
         products = [
             (row, self._multiplier(entries, local[column], part))
             for row, index in enumerate(group)
             for column, other in enumerate(group)
-            if (entries := self._storage_slope(index, other))
+            if (entries := self._storage_derivative(index, other))
         ]
 
         def times(functions: Array) -> Array:
@@ -212,21 +226,21 @@ class Operator:
         return times
 
     def storage_transposed(self, z: Array, u: Array, time: float | None) -> Array:
-        """The product with the transpose of m′(u)."""
-        self._read(everyone := tuple(range(len(u))), u, time)
-        return self._transposed(z, product(everyone, everyone), self._storage_slope)
+        """Multiply z by the transpose of m′(u)."""
+        self._set(self.everyone, u, time)
+        return self._transposed(z, product(self.everyone, repeat=2), self._storage_derivative)
 
     def coupling_transposed(
         self, group: Group, z: Array, u: Array, time: float | None, shift: float
     ) -> Array:
-        """The same for the group's rows of σ m′ + F′, in the columns of the other species."""
+        """Multiply z by the transpose of the group's rows of σ m′ + F′ in the other columns."""
         species = self.equations.species
         pairs = [(i, j) for i in group for j in sorted(species[i].uses.difference(group))]
         if not pairs:
             return np.zeros_like(z)
-        self._read(group, u, time)
-        stored = self._transposed(z, pairs * bool(shift), self._storage_slope)
-        return np.asarray(shift * stored - self._transposed(z, pairs, self._load_slope))
+        self._set(group, u, time)
+        stored = self._transposed(z, pairs * bool(shift), self._storage_derivative)
+        return np.asarray(shift * stored - self._transposed(z, pairs, self._load_derivative))
 
     def _transposed(
         self, z: Array, pairs: Iterable[tuple[int, int]], block: Callable[..., Entries | None]
@@ -241,20 +255,21 @@ class Operator:
                 sums[column] += np.bincount(pattern.indices, terms, numbering.local)
         return numbering.sum_to_owners(sums)
 
-    def _load_slope(self, index: int, other: int) -> Entries | None:
+    def _load_derivative(self, index: int, other: int) -> Entries | None:
         equation = self.equations.species[index]
-        if other not in equation.slopes:
+        if other not in equation.load_derivatives:
             return None
         store = self._matrices if equation.is_linear_in((other,)) else {}
-        return _kept(store, ("slope", index, other), self._entries, index, equation.slopes[other])
+        return _kept(
+            store, ("slope", index, other), self._entries, index, equation.load_derivatives[other]
+        )
 
-    def read(self, group: Group, u: Array, time: float | None) -> list[System]:
-        """The systems, with what the group needs of u."""
-        self._read(group, u, time)
-        return self._systems
+    def saddles(self, group: Group, u: Array, time: float | None) -> list[SaddleMatrices]:
+        """Give the minimiser's matrices for each species of a group."""
+        self._set(group, u, time)
+        return [self._saddle(index) for index in group]
 
-    def saddle(self, index: int) -> SaddleMatrices:
-        """The minimiser's matrices, at the unknowns that were last given."""
+    def _saddle(self, index: int) -> SaddleMatrices:
         store = {} if self.equations.species[index].transport else self._matrices
         return _kept(store, ("saddle", index), self._assembled_saddle, index)
 
@@ -265,26 +280,18 @@ class Operator:
         found.operator.add(equation.flow_terms(system))
         return found
 
-    def _read(self, group: Group, u: Array, time: float | None) -> None:
-        """Give the kernels and the products what the group needs."""
-        self.systems(time)
-        needed = self.equations.needed_by(group)
-        self._u[needed] = self.numbering.with_ghosts(u.take(needed, axis=0))
-        for index in self._values.keys() & needed.tolist():
-            self._u[index].take(self.numbering.cell_dofs, out=self._values[index], mode="clip")
-
     def _load(self, index: int) -> float:
-        """Bring its row of `_loads` up to date. Gives the size of its cell terms."""
+        """Bring a species' row of `_loads` up to date, and return the size of its cell terms."""
         return self._keepers[index].update(
-            self._systems[index], partial(self._slope_product, index)
+            self._systems[index], partial(self._derivative_product, index)
         )
 
-    def _slope_product(self, index: int, other: int, flat: Array) -> Callable[[], None]:
-        entries = self._entries(index, self.equations.species[index].slopes[other])
+    def _derivative_product(self, index: int, other: int, flat: Array) -> Callable[[], None]:
+        entries = self._entries(index, self.equations.species[index].load_derivatives[other])
         return self._multiplier(entries, self._u[other], flat, drops_zeros=True)
 
     def _store(self, group: Group, functions: Array) -> None:
-        """Fill the group's rows of `_stored`. A nonlinear m is that of the last u."""
+        """Fill the group's rows of `_stored`. A nonlinear m is taken of the u that is set."""
         for index, values in zip(group, self.numbering.with_ghosts(functions), strict=True):
             if integral := self.equations.species[index].stored:
                 self._assemble(index, integral, self._stored[index])
@@ -300,10 +307,10 @@ class Operator:
         sums.fill(0)
         return float(self._vectors[integral]())
 
-    def _storage_slope(self, index: int, other: int) -> Entries | None:
+    def _storage_derivative(self, index: int, other: int) -> Entries | None:
         equation = self.equations.species[index]
-        if other in equation.stored_slopes:
-            return self._entries(index, equation.stored_slopes[other])
+        if other in equation.stored_derivatives:
+            return self._entries(index, equation.stored_derivatives[other])
         return self._fixed(index, "mass") if other == index and not equation.stored else None
 
     def _entries(self, index: int, integral: Integral) -> Entries:
@@ -317,15 +324,15 @@ class Operator:
         return list(matrix.values.values())
 
     def _fixed(self, index: int, kind: str) -> Entries:
-        """A species' "transport" or "mass"."""
+        """Give a species' "transport" or "mass" matrix, which do not depend on u."""
         equation = self.equations.species[index]
         if (integral := getattr(equation, kind)) is None:
-            return list(self.saddle(index).operator.values.values())
+            return list(self._saddle(index).operator.values.values())
         key = (kind, getattr(equation, f"{kind}_key"))
         return _kept(self._matrices, key, self._entries, index, integral)
 
     def _product(self, index: int, kind: str) -> Callable[[], None]:
-        """From `_u` to `_carried`, or from `_to_store` to `_stored`."""
+        """The product that takes `_u` to `_carried`, or `_to_store` to `_stored`."""
         if (key := (kind, index, "product")) not in self._matrices:
             is_mass, entries = kind == "mass", self._fixed(index, kind)
             source, target = (self._to_store, self._stored) if is_mass else (self._u, self._carried)

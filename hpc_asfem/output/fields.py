@@ -29,12 +29,13 @@ def write_fields(folder: Path, level: Level, keep_all: bool) -> None:
     grid = level.state.grid
     fluxes = {
         f"{part.state.name}.flux" if level.species else "flux": np.pad(
-            part.answers["flux"](), ((0, 0), (0, 3 - grid.dim))
+            part.reports.cell_fluxes(), ((0, 0), (0, 3 - grid.dim))
         )
         for part in level.parts
+        if part.reports
     }
     nodal = {part.state.name: part.nodal_values for part in level.parts}
-    for head in list(filter(None, (part.answers["head"]() for part in level.parts)))[:1]:
+    if head := next(filter(None, (part.head_values for part in level.parts)), None):
         nodal["head"] = head
     arrays = (list(nodal), list(fluxes))
     name = f"level-{level.level if level.time is None else level.steps:04d}"
@@ -75,7 +76,7 @@ def _write_piece(
 
     state = level.state
     grid, degree = state.grid, state.solution.degree
-    cell_dofs = level.cell_dofs[: grid.owned]
+    cell_dofs = level.cell_data.dofs[: grid.owned]
     used = np.zeros(cell_dofs.max() + 1, bool)
     used[cell_dofs] = True
     cells = (np.cumsum(used, dtype=np.int32) - 1)[cell_dofs]
@@ -89,7 +90,7 @@ def _write_piece(
     cells[inverted] = cells[inverted][:, simplex.mirrored(grid.dim, degree)]
     order = np.argsort(dolfinx.cpp.io.perm_vtk(grid.mesh.topology.cell_type, cells.shape[1]))
     cell_data = {
-        "indicator": [np.sqrt(level.squares)],
+        "indicator": [np.sqrt(level.cell_data.squares)],
         **{name: [flux] for name, flux in fluxes.items()},
         "region": [grid.cell_markers[: grid.owned]],
         "rank": [np.full(grid.owned, grid.comm.rank, np.int32)],

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from hpc_asfem.adapt.level import Level, of_species
+from hpc_asfem.adapt.level import Level, Restart, of_species
 from hpc_asfem.case.casefile import Output
 from hpc_asfem.errors import NOTICES, AsfemError, InputError, warn
-from hpc_asfem.output import checkpoint, checkpoint_store
+from hpc_asfem.output import checkpoint, checkpoint_arrays, checkpoint_store
 from hpc_asfem.output.fields import write_fields
 from hpc_asfem.output.folder import Folder
 from hpc_asfem.output.history import Row, append_rows, without_species, write_summary, write_table
@@ -19,15 +19,16 @@ from hpc_asfem.output.resume import check_same_columns, check_same_problem, tabl
 from hpc_asfem.output.steps import StepTable
 from hpc_asfem.parallel import Comm, largest, on_root
 
-_CHECKPOINT_SHARE = 0.07  # Of the run's time, besides the last checkpoint.
-_CHECKPOINT_ALLOWANCE = 0.1  # Seconds.
+# Checkpoints besides the last may take this share of the run's time, and a tenth of a second more.
+# With the last, they then cost a run under a tenth of its time.
+_CHECKPOINT_SHARE, _CHECKPOINT_ALLOWANCE = 0.07, 0.1
 # Below this size a checkpoint costs about the same, as opening and syncing files dominate.
 _FIXED_COST_DOFS = 100_000
 
 
 def checkpoints_enabled(settings: Output) -> bool:
     """Whether a run writes checkpoints. Refuses one that asks for them in vain."""
-    if settings.checkpoint is False or checkpoint.library() is not None:
+    if settings.checkpoint is False or checkpoint_arrays.library() is not None:
         return settings.checkpoint is not False
     missing = f"ADIOS2 is missing. {checkpoint.HOW_TO_ENABLE}"
     if settings.checkpoint or settings.checkpoint_every:
@@ -61,7 +62,10 @@ class Results:
     def observe(
         self, comm: Comm, run: dict[str, Any], tables: Sequence[Any], ran: Callable[[], Row]
     ) -> None:
-        """`run` is its case and mesh, and `ran` says what does it. It may go on, on more ranks."""
+        """Begin to observe a run, or go on with it on more ranks.
+
+        `run` has its case and its mesh, and `ran` gives the method and the ranks that it uses.
+        """
         self._comm, self._run, self._tables, self._ran = comm, run, tables, ran
         self.rows, self._saved, self._checkpoint_seconds, self._seconds_per_dof = comm.bcast(
             (self.rows, self._saved, self._checkpoint_seconds, self._seconds_per_dof)
@@ -116,7 +120,7 @@ class Results:
     def record_step(self, level: Level) -> None:
         """Write a step in time. If the step ends a window, call this before `record`."""
         self._go_on()
-        if level.level < len(self.rows) or level.is_repeat:
+        if level.level < len(self.rows):
             return
         self._steps.add(level)
         if not level.is_inner_step:
@@ -125,48 +129,46 @@ class Results:
         if is_due and self._settings.fields != "none":
             write_fields(self.path, level, keep_all=True)
 
-    def record(self, level: Level, stopping: bool) -> None:
-        """Write a level's row, and its fields and checkpoint if they are due."""
+    def record(self, restart: Restart, stopping: bool) -> None:
+        """Write a checkpoint if one is due, and the row and the fields of the restart's level."""
         self._go_on()
-        start, settings = time.perf_counter(), self._settings
-        last = stopping or level.finished is not None
-        is_new = level.level >= len(self.rows)
-        if (
-            self.checkpoints
-            and ((level.level, level.time) != self._saved or (level.is_repeat and not self.rows))
-            and (last or self._is_due(level))
-        ):
-            rows = [*self.rows[: level.level], *[level.row()] * (not level.is_repeat)]
-            run = self._until(rows) | {"notices": self._lasting_notices(level)}
-            checkpoint.save(self.path, level, rows, run)
-            self._saved = (level.level, level.time)
-            seconds = largest(self._comm, time.perf_counter() - start)
-            self._checkpoint_seconds += seconds
-            self._seconds_per_dof = seconds / max(level.dofs, _FIXED_COST_DOFS)
-        if level.is_repeat:
+        start, level = time.perf_counter(), restart.level
+        is_last = stopping or bool(level and level.finished)
+        if self.checkpoints and (is_last or self._is_due(restart)):
+            self._save(restart)
+        if level is None:
             self._write("stopped" if stopping else "running")
             return
-        keeps_all = settings.fields == "all" and level.time is None
-        if keeps_all or (last and settings.fields != "none"):
+        keeps_all = self._settings.fields == "all" and level.time is None
+        if keeps_all or (is_last and self._settings.fields != "none"):
             write_fields(self.path, level, keeps_all)
-        if last:
-            write_lines(self.path, level, settings.line)
+        if is_last:
+            write_lines(self.path, level, self._settings.line)
             self._answers = self._answers_of(level)
-        if is_new:
-            level.seconds_output = largest(self._comm, time.perf_counter() - start)
+        if level.level >= len(self.rows):
+            level.cost.seconds_output = largest(self._comm, time.perf_counter() - start)
         self.rows[level.level :] = [level.row()]
         status = "finished" if level.finished else "stopped" if stopping else "running"
         self._write(status, level.finished)
         self._before_last = self._before_last if level.finished else self._all_notices()
 
+    def _save(self, restart: Restart) -> None:
+        start, level, rows = time.perf_counter(), restart.level, self.rows
+        if level:
+            if (level.level, level.time) == self._saved:
+                return
+            rows, self._saved = [*rows[: level.level], level.row()], (level.level, level.time)
+        # A resumed run judges its last level anew, so it inherits no warnings about that.
+        notices = self._before_last if level and level.finished else self._all_notices()
+        checkpoint.save(self.path, restart, rows, self._until(rows) | {"notices": notices})
+        seconds = largest(self._comm, time.perf_counter() - start)
+        self._checkpoint_seconds += seconds
+        self._seconds_per_dof = seconds / max(restart.dofs, _FIXED_COST_DOFS)
+
     def record_stop(self) -> None:
-        """Before the first new level."""
+        """Note a stop that has come before the first new level."""
         self._go_on()
         on_root(self._comm, lambda: self._summarise("stopped", None))
-
-    def _lasting_notices(self, level: Level) -> list[str]:
-        """List the notices that a resumed run inherits. That run judges its last level anew."""
-        return self._before_last if level.finished else self._all_notices()
 
     def _all_notices(self) -> list[str]:
         return list(dict.fromkeys([*self._notices, *NOTICES]))
@@ -205,11 +207,12 @@ class Results:
             }
         return answers
 
-    def _is_due(self, level: Level) -> bool:
-        if self._settings.checkpoint_every:
-            return level.level % self._settings.checkpoint_every == 0
-        cost = self._checkpoint_seconds + self._seconds_per_dof * max(level.dofs, _FIXED_COST_DOFS)
-        return cost <= _CHECKPOINT_ALLOWANCE + _CHECKPOINT_SHARE * level.seconds
+    def _is_due(self, restart: Restart) -> bool:
+        if every := self._settings.checkpoint_every:
+            return (restart.level.level if restart.level else restart.number) % every == 0
+        dofs = max(restart.dofs, _FIXED_COST_DOFS)
+        cost = self._checkpoint_seconds + self._seconds_per_dof * dofs
+        return cost <= _CHECKPOINT_ALLOWANCE + _CHECKPOINT_SHARE * restart.seconds
 
     def _write(self, status: str, reason: str | None = None) -> None:
         if not self.rows:

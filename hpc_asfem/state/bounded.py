@@ -1,7 +1,6 @@
 """The solution within its bounds, with its mass. Every function here is collective."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.limiter import Limiter
@@ -36,4 +35,4 @@ def within_given_bounds(model: Model, state: State, systems: Sequence[System]) -
         limited(model, state, systems, index) if are_given[index] else u
         for index, u in enumerate(state.fields[U])
     ]
-    return replace(state, fields={**state.fields, BOUNDED: fields})
+    return state.including(BOUNDED, fields)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model.unknowns import ONLY
 
-#: The kinds of field: the solution of the equations, and that within bounds that are given. In time
-#: there are also u⁺, and u less the solution by half steps.
-U, BOUNDED, RICHER, TIME_ERROR = "u", "bounded", "richer", "time error"
+#: The kinds of field, by their names in a checkpoint: the solution of the equations, and that
+#: within given bounds. In time there are also the enriched solution u⁺, and u less the solution by
+#: half steps.
+U, BOUNDED, ENRICHED, TIME_ERROR = "u", "bounded", "richer", "time error"
 
 
 def field_name(species: str, kind: str) -> str:
@@ -18,6 +19,8 @@ def field_name(species: str, kind: str) -> str:
 
 @dataclass(frozen=True)
 class State:
+    """The solution of all species on one mesh at one time, which is None if it is steady."""
+
     grid: Grid
     time: float | None
     names: Sequence[str]
@@ -39,9 +42,17 @@ class State:
         return self.fields[U][0]
 
     def of(self, index: int) -> "State":
-        """One species alone."""
+        """The state of one species alone."""
         fields = {kind: [each[index]] for kind, each in self.fields.items()}
         return replace(self, names=[self.names[index]], fields=fields)
+
+    def including(self, kind: str, fields: Sequence[Field]) -> "State":
+        return replace(self, fields={**self.fields, kind: fields})
+
+    def by_half_steps(self) -> list[Field]:
+        """The solution that half steps in time have given."""
+        pairs = zip(self.fields[U], self.fields[TIME_ERROR], strict=True)
+        return [u._replace(values=u.values - error.values) for u, error in pairs]
 
     def only(self, *kinds: str) -> "State":
         return replace(self, fields={k: each for k, each in self.fields.items() if k in kinds})
@@ -61,7 +72,7 @@ class State:
         rest = dict(grid.fields)
         fields = {
             kind: [rest.pop(field_name(name, kind)) for name in names]
-            for kind in (U, BOUNDED, RICHER, TIME_ERROR)
+            for kind in (U, BOUNDED, ENRICHED, TIME_ERROR)
             if field_name(names[0], kind) in rest
         }
         return cls(grid.with_fields(rest), time, names, fields)

@@ -27,7 +27,7 @@ from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System, lagrange_space
 from hpc_asfem.parallel import Array, smallest, total
 from hpc_asfem.remeshing.sampling import Sampler
-from hpc_asfem.state.state import RICHER, TIME_ERROR, State, U
+from hpc_asfem.state.state import ENRICHED, TIME_ERROR, State, U
 
 
 class _Projection:
@@ -35,6 +35,7 @@ class _Projection:
 
     def __init__(self, scheme: Discretisation, degree: int, old: Any, is_rough: bool) -> None:
         data, self._degree = scheme.data, degree
+        self._key = data.keys("time.initial")
         element, pieces = (
             simplex.lagrange(data.dim, degree),
             ["cell"] * is_rough + scheme.subdivided,
@@ -55,7 +56,7 @@ class _Projection:
         (rhs,) = space.assemble(load.chunks(cells, regions), system.grid.dim + 1)
         if total(system.grid.comm, ~np.isfinite(rhs)):
             raise InputError(
-                "time.initial: it is not finite at the start. Look for a division by zero, as by t."
+                f"{self._key}: it is not finite at the start. Look for a division by zero, as by t."
             )
         return self.solved(system, space, rhs)
 
@@ -71,6 +72,8 @@ class _Projection:
 
 
 class Transfer:
+    """Moves a state to another mesh, and projects the initial data onto any."""
+
     def __init__(self, model: Model) -> None:
         self._model, degree = model, model.method.p
         self._old = model.binder.symbol(degree + 1)
@@ -87,16 +90,16 @@ class Transfer:
                 5,
                 degree=degree,
             )
-            own, richer = (
+            own, enriched = (
                 _Projection(scheme, degree + n, self._old, cut.is_needed) for n in (0, 1)
             )
             self._resolvers.append(cut)
-            self._projections.append({U: own, RICHER: richer, TIME_ERROR: own})
+            self._projections.append({U: own, ENRICHED: enriched, TIME_ERROR: own})
         #: The cells of the last initial state that are too coarse for it.
         self.too_coarse = np.zeros(0, bool)
 
     def __call__(self, state: State, grid: Grid) -> State:
-        """`grid` is new, or has come from `state.packed()` by bisection."""
+        """Move a state to a grid that is new, or has come from `state.packed()` by bisection."""
         model, moved = self._model, State.unpacked(grid, state.time, state.names)
         is_carried = len(moved.fields) == len(state.fields)
         if model.span is None:
@@ -111,7 +114,7 @@ class Transfer:
         if is_carried and all(scheme.data.stored is None for scheme in model.schemes):
             return moved
         before = self._systems(state)
-        masses = {kind: model.masses(before, state.fields[kind]) for kind in (U, RICHER)}
+        masses = {kind: model.masses(before, state.fields[kind]) for kind in (U, ENRICHED)}
         fields = dict(moved.fields if is_carried else self._projected(state, moved))
         for kind, wanted in masses.items():
             fields[kind] = self._with_masses(self._systems(moved), fields[kind], wanted)
@@ -136,14 +139,14 @@ class Transfer:
     def representatives(self, systems: Sequence[System], functionals: Array) -> list[Field]:
         """Give the Riesz representatives of functionals of u⁺, in its projection's product."""
         return [
-            each[RICHER].solved(system, each[RICHER].space(system), rhs)
+            each[ENRICHED].solved(system, each[ENRICHED].space(system), rhs)
             for each, system, rhs in zip(self._projections, systems, functionals, strict=True)
         ]
 
     def initial(self, grid: Grid) -> State:
         """The projection of the initial data."""
         model = self._model
-        fields: dict[str, list[Field]] = {U: [], RICHER: []}
+        fields: dict[str, list[Field]] = {U: [], ENRICHED: []}
         assert model.span is not None
         discrete, self.too_coarse = model.on(grid, model.start_time), np.zeros(grid.owned, bool)
         for index, system in enumerate(self.initial_systems(grid)):
@@ -152,8 +155,7 @@ class Transfer:
             system = replace(system, regions=discrete.at(model.start_time)[index].regions)
             for kind, found in fields.items():
                 project = self._projections[index][kind]
-                with model.speaking_of(index):
-                    found.append(project(system, project.of_initial, cells, regions))
+                found.append(project(system, project.of_initial, cells, regions))
         fields[TIME_ERROR] = [u._replace(values=0 * u.values) for u in fields[U]]
         return State(discrete.grid, model.span.start, model.names, fields)
 

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from hpc_asfem.adapt.level import Level
-from hpc_asfem.adapt.loop import solve
+from hpc_asfem.adapt.run import solve
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import EXAMPLES, load_case
 from hpc_asfem.output.fields import write_fields

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import numpy as np
 
-from hpc_asfem.adapt.loop import Run
+from hpc_asfem.adapt.run import Run
 from hpc_asfem.assembly.matrices import BlockMatrix
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Grid
@@ -30,7 +30,7 @@ def stability(run: Run) -> Iterator[dict[str, float]]:
 
     def eigenvalue(grid: Grid) -> float:
         operator = Operator(equations, model.on(grid, None), None)
-        snapshot, u = operator.systems(None)[0].snapshot, np.zeros((1, operator.numbering.owned))
+        snapshot, u = operator.discrete.given[0].snapshot, np.zeros((1, operator.numbering.owned))
         gram = BlockMatrix(operator.patterns, operator.trial, operator.trial)
         gram.add(trial_gram.chunks(snapshot.cells, snapshot.regions()))
         choices = {"direct": True, "take": True, "weighted": False}

@@ -11,7 +11,7 @@ from hpc_asfem.grid.probes import Located
 from hpc_asfem.parallel import Array, reduce_array
 
 
-class Taps(NamedTuple):
+class WeightedPoints(NamedTuple):
     """Points in owned cells. On all ranks together, the `shares` of each well add up to one."""
 
     size: int
@@ -23,7 +23,7 @@ class Taps(NamedTuple):
     shares: Array
 
     @classmethod
-    def at(cls, found: Located) -> "Taps":
+    def at(cls, found: Located) -> "WeightedPoints":
         """A well at each of some points."""
         shares = 1 / found.hits[found.points]
         return cls(len(found.hits), found.points, found.cells, found.weights, shares)

@@ -1,24 +1,29 @@
-"""The one driver: advance and estimate on a mesh, then mark, refine and move to the next."""
+"""Setting a run up: its defaults, its compiled parts, and the move from one mesh to the next."""
 
 import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from hpc_asfem.adapt.bisection import Bisection, planned_growth
 from hpc_asfem.adapt.choice import Choice
 from hpc_asfem.adapt.clock import Clock
 from hpc_asfem.adapt.degree import first_degree, most_unknowns, unknowns
-from hpc_asfem.adapt.goal_course import GoalCourse
-from hpc_asfem.adapt.level import Level
+from hpc_asfem.adapt.level import Level, Restart
 from hpc_asfem.adapt.refiner import Marks, Refiner
-from hpc_asfem.adapt.steady import SteadyCourse
+from hpc_asfem.adapt.reporter import Reporter
+from hpc_asfem.adapt.steady import steady_levels
+from hpc_asfem.adapt.stepping import Stepping
 from hpc_asfem.adapt.stretching import Stretching
-from hpc_asfem.adapt.transient import Opening, TimeCourse
-from hpc_asfem.advance.integrator import Interrupted
+from hpc_asfem.adapt.sweep import GoalAdjoint
+from hpc_asfem.adapt.transient import check_restart, transient_levels
+from hpc_asfem.advance.flow import head_solver
+from hpc_asfem.advance.steady import SteadySolver
 from hpc_asfem.capacity import Capacity
 from hpc_asfem.errors import InputError, ProblemWarning, RunError, warn
+from hpc_asfem.estimators.minimiser_goal import MinimiserGoal
+from hpc_asfem.estimators.steady import GoalEstimator, SteadyEstimator
+from hpc_asfem.estimators.steady_goal import EnrichedGoal
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.site import computes_flow
 from hpc_asfem.model.species import is_coupled
@@ -28,28 +33,9 @@ from hpc_asfem.settings import AUTO, MAX_DEGREE, Adapt, Method, Solver, refuse_c
 from hpc_asfem.state.state import State
 from hpc_asfem.state.transfer import Transfer
 
-#: Levels, and then what comes next: a state to advance, the marks for another mesh, or the end.
-Leg = Generator[Level, None, State | Marks | None]
-_USUAL_ACCURACY = 1e-4  # Of a steady run that asks for none.
-
-
-class Course(Protocol):
-    """How a steady run, or one in time, uses its meshes. Every function here is collective."""
-
-    @property
-    def degree(self) -> int:
-        """The polynomial degree to use on the next mesh."""
-
-    def start(self) -> State: ...
-
-    def resume(self, level: Level, again: bool) -> Leg:
-        """Go on after a stored level.
-
-        If it ends the run under the present settings, `again` yields it once more.
-        """
-
-    def advance(self, state: State) -> Leg:
-        """Solve for as long as the state's mesh serves, and return what comes next."""
+# A steady run that asks for no accuracy sets its quadrature and its ramps for this one, which is
+# about what its default limit on the dofs reaches.
+_USUAL_ACCURACY = 1e-4
 
 
 def solve(
@@ -65,8 +51,7 @@ def solve(
     In time it gives each step. With `resume`, a level of the same problem, it gives the levels
     after that. Collective on the communicator of the problem's mesh.
     """
-    run = Run(problem, method or Method(), adapt or Adapt(), solver or Solver())
-    return filter(lambda level: not level.is_repeat, run.levels(resume))
+    return Run(problem, method or Method(), adapt or Adapt(), solver or Solver()).levels(resume)
 
 
 class Run:
@@ -76,25 +61,23 @@ class Run:
         abort_on_uncaught_exceptions()
         method = method.for_run(adapt, bool(problem.time), problem.goal and problem.goal.accuracy)
         _check_features(problem, method, adapt)
-        mesh, self.clock = problem.tagged_domain.mesh, Clock(problem.comm)
-        self._problem, self._method, self._solver = problem, method, solver
-        dim, self._capacity = mesh.topology.dim, Capacity(problem.comm)
-        self._asked = adapt
-        self.adapt = adapt = resolved(problem, method, adapt)
-        self._accuracy = _accuracy(problem, adapt)
-        self._rows: list[Mapping[str, Any]] = []
+        self._problem, self._method, self._asked, self._solver = problem, method, adapt, solver
+        self.clock, self._capacity = Clock(problem.comm), Capacity(problem.comm)
+        self.may_raise_degree = method.degree == AUTO
         #: In time this is asked before each step. If it holds, the steps so far end a window.
         self.should_stop: Callable[[], bool] = lambda: False
+        self._compile(starting_degree(problem, method, adapt))
         #: The number of cells of the mesh that the run is on.
-        self.cells = mesh.topology.index_map(dim).size_global
-        self._set_up(starting_degree(problem, method, adapt))
+        self.cells = self.model.given.cell_map.size_global
 
-    def _set_up(self, degree: int) -> None:
-        problem, adapt, clock = self._problem, self.adapt, self.clock
-        method, may_raise_degree = replace(self._method, degree=degree), self._method.degree == AUTO
-        with clock.phase("setup"):
-            self.model = model = Model(problem, method, self._solver, self._accuracy)
+    def _compile(self, degree: int) -> None:
+        problem, method = self._problem, replace(self._method, degree=degree)
+        adapt = resolved(problem, self._method, self._asked)
+        with self.clock.phase("setup"):
+            accuracy = _accuracy(problem, adapt)
+            self.model = model = Model(problem, method, self._solver, accuracy, head_solver)
             discrete = model.on(model.given, model.start_time)
+            #: The dofs on the given mesh.
             self.dofs = discrete.dofs
             self._capacity.check(self.dofs, "mesh: it", InputError)
             if any(scheme.data.is_unfitted for scheme in model.schemes):
@@ -102,91 +85,100 @@ class Run:
             if problem.time or adapt.accuracy or (problem.goal and problem.goal.accuracy):
                 ratio = self.dofs / (len(model.names) * discrete.trial.size)
                 adapt = adapt.up_to(self._capacity.most_dofs(model.dim, bool(problem.time), ratio))
-            self.adapt = adapt
-            self.refiner, self._transfer = _refiner(adapt, model), Transfer(model)
-            self.course: Course = (
-                (GoalCourse if adapt.strategy == "goal" else TimeCourse)(
-                    model,
-                    adapt,
-                    self.refiner,
-                    clock,
-                    may_raise_degree,
-                    self._transfer,
-                    lambda: self.should_stop(),
-                )
-                if problem.time
-                else SteadyCourse(model, adapt, self.refiner, clock, may_raise_degree, self._rows)
-            )
+            self.adapt, self.refiner, self.transfer = adapt, _refiner(adapt, model), Transfer(model)
+            if problem.time:
+                self._compile_in_time()
+            else:
+                self._compile_steady()
 
-    def _take_degree(self, degree: int) -> None:
+    def _compile_steady(self) -> None:
+        model, steers = self.model, self.adapt.strategy == "goal"
+        self.solver = solver = SteadySolver(model)
+        self.reporter = Reporter(model, solver.enriched, self.clock)
+        estimators = self.reporter.estimators
+        goal: GoalEstimator | None = None
+        if model.schemes[0].has_saddle_adjoint:
+            goal = MinimiserGoal(model.schemes[0], solver.enriched.species[0].forms, steers)
+        elif model.problem.goal:
+            goal = EnrichedGoal(model, solver, estimators, steers)
+        self.estimator = SteadyEstimator(model, self.adapt, solver, estimators, goal)
+
+    def _compile_in_time(self) -> None:
+        self.stepping = stepping = Stepping(
+            self.model, self.adapt, self.transfer, self.clock, lambda: self.should_stop()
+        )
+        self.reporter = stepping.reporter
+        if self.adapt.strategy == "goal":
+            self.adjoint = GoalAdjoint(stepping)
+
+    def set_degree(self, degree: int) -> None:
+        """Compile the problem anew if it has another degree. Its warnings have been given."""
         if degree != self.model.method.p:
-            with warnings.catch_warnings(action="ignore", category=ProblemWarning):  # Given before.
-                self._set_up(degree)
+            with warnings.catch_warnings(action="ignore", category=ProblemWarning):
+                self._compile(degree)
 
     def compile_all(self) -> None:
-        """The kernels of every degree that the run may come to. It can then no longer be run."""
-        if self._method.degree == AUTO and self.adapt.strategy == "l2":
+        """Compile every degree that the run may come to. It can then no longer be run."""
+        if self.may_raise_degree and self.adapt.strategy == "l2":
             model = self.model
             cells, most = model.given.cell_map.size_global, most_unknowns(self.adapt, model)
             for degree in range(model.method.p + 1, MAX_DEGREE + 1):
                 if unknowns(cells, model.dim, degree) <= most:
-                    self._take_degree(degree)
+                    self.set_degree(degree)
 
-    def levels(self, resume: Level | None = None, again: bool = False) -> Iterator[Level]:
-        """Yield the levels from the given mesh on, or else the levels after `resume`."""
-        if resume is None:
-            return self._levels(self.course.start)
-        self.clock.seconds += resume.seconds
-        if self._method.degree == AUTO:
-            self._take_degree(resume.state.solution.degree)
-        return self._levels(self.course.resume(resume, again))
-
-    @property
-    def opening(self) -> Opening | None:
-        return self.course.opening if isinstance(self.course, TimeCourse) else None
-
-    def levels_from(self, opening: Opening) -> Iterator[Level]:
-        self._take_degree(opening.degree)
-        assert isinstance(self.course, TimeCourse)
-        return self._levels(partial(self.course.reopen, opening))
-
-    def _levels(self, first: Leg | Callable[[], State]) -> Iterator[Level]:
-        try:
-            following = first() if callable(first) else (yield from first)
-            while following is not None:
-                if self.course.degree != self.model.method.p:
-                    self._take_degree(self.course.degree)
-                    following = self.course.start() if self._problem.time else following
-                if isinstance(following, Marks):
-                    following = self._refined(following)
-                self.cells = following.grid.cell_map.size_global
-                following = yield from self.course.advance(following)
-        except Interrupted:
-            return
-
-    def _refined(self, marks: Marks) -> State:
+    def refined(self, marks: Marks) -> State:
+        """Make the next mesh, and move the state of the marks onto it."""
         with self.clock.phase("refine"):
             plan = self.refiner.plan(marks)
             dofs = marks.dofs * planned_growth(marks.state.grid, plan)
             self._capacity.check(dofs, "the next level", RunError)
-            return self._transfer(marks.state, self.refiner(marks, plan))
+            state = self.transfer(marks.state, self.refiner(marks, plan))
+        self.cells = state.grid.cell_map.size_global
+        return state
+
+    def events(self, restart: Restart | None = None) -> Iterator[Level | Restart]:
+        """Yield the levels from the given mesh on, or from a restart, and the restarts between.
+
+        The level of a restart is yielded once more if it ends the run under the present settings.
+        """
+        if restart:
+            self.clock.seconds += restart.seconds
+            self.cells = restart.state.grid.cell_map.size_global
+            if self.may_raise_degree:
+                self.set_degree(restart.state.solution.degree)
+        if not self._problem.time:
+            return steady_levels(self, restart and restart.level)
+        if restart:
+            check_restart(self, restart)
+        return transient_levels(self, restart)
+
+    def levels(self, resume: Level | None = None) -> Iterator[Level]:
+        """Yield the levels from the given mesh on, or else those after `resume`."""
+        given = resume and (resume.level, resume.time)
+
+        def is_new_level(event: Level | Restart) -> bool:
+            return isinstance(event, Level) and not (
+                event.finished and (event.level, event.time) == given
+            )
+
+        levels: Any = filter(is_new_level, self.events(resume and resume.restart))
+        return iter(levels)
 
 
 def resolved(problem: Problem, method: Method, adapt: Adapt) -> Adapt:
     """Fill in the defaults that suit the problem. In time, sensitivities need the goal's passes."""
     dim, goal = problem.tagged_domain.mesh.topology.dim, problem.goal
-    if not problem.time:
-        adapt = adapt.by_l2() if computes_flow(problem) or problem.fixed else adapt
-        return (
-            adapt.for_goal(method, dim) if goal and goal.accuracy else adapt.resolved(method, dim)
-        )
-    if goal and (goal.accuracy or len(goal.sensitivities) or adapt.strategy == "goal"):
-        return replace(adapt, refinement=adapt.in_time().refinement).for_goal(method, dim)
-    return adapt.in_time().resolved(method, dim)
+    if problem.time:
+        if goal and (goal.accuracy or len(goal.sensitivities) or adapt.strategy == "goal"):
+            return replace(adapt, refinement=adapt.in_time().refinement).for_goal(method, dim)
+        return adapt.in_time().resolved(method, dim)
+    if computes_flow(problem) or problem.fixed:
+        adapt = adapt.by_l2()
+    return adapt.for_goal(method, dim) if goal and goal.accuracy else adapt.resolved(method, dim)
 
 
 def _accuracy(problem: Problem, adapt: Adapt) -> float:
-    """The strictest that is asked for, of u or of the goal."""
+    """The strictest accuracy that is asked for, of u or of the goal."""
     asked = [each for each in (adapt.accuracy, problem.goal and problem.goal.accuracy) if each]
     if problem.time and adapt.strategy == "goal":
         asked.append(Adapt().in_time().accuracy)
@@ -194,7 +186,7 @@ def _accuracy(problem: Problem, adapt: Adapt) -> float:
 
 
 def starting_degree(problem: Problem, method: Method, adapt: Adapt) -> int:
-    """`adapt` has been resolved."""
+    """The degree on the given mesh."""
     if method.degree != AUTO:
         return method.p
     topology = problem.tagged_domain.mesh.topology
@@ -202,7 +194,8 @@ def starting_degree(problem: Problem, method: Method, adapt: Adapt) -> int:
     if topology.dim == 3 and (sources or any(well.to is None for well in problem.wells)):
         return 1  # No degree resolves the 1/r round a point, so a higher one only costs more.
     cells = topology.index_map(topology.dim).size_global
-    return first_degree(cells, topology.dim, _accuracy(problem, adapt), adapt.max_dofs)
+    accuracy = _accuracy(problem, resolved(problem, method, adapt))
+    return first_degree(cells, topology.dim, accuracy, adapt.max_dofs)
 
 
 def _refiner(adapt: Adapt, model: Model) -> Refiner:

@@ -1,0 +1,155 @@
+"""The mesh for the next steps, from a few rough ones of u⁺. Every function here is collective."""
+
+import itertools
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from hpc_asfem.adapt.degree import most_unknowns
+from hpc_asfem.adapt.lookahead import Needs
+from hpc_asfem.adapt.progress import Progress
+from hpc_asfem.adapt.stepping import Step
+from hpc_asfem.advance.integrator import Request
+from hpc_asfem.errors import RunError
+from hpc_asfem.parallel import total
+from hpc_asfem.state.state import ENRICHED, State, U
+
+if TYPE_CHECKING:
+    from hpc_asfem.adapt.run import Run
+
+# A mesh is made for twelve rough steps, and then costs about a third of what they do. After a jump
+# it is made for the whole window, if that takes no more than a hundred.
+_AHEAD, _MOST_AHEAD = 12, 100
+# The rough steps have this many times the tolerance, which makes them 1.4 times as long.
+_ROUGH = 4
+# A step that is this much longer than the last is still recovering from a jump, and does not count.
+_SETTLING = 1.5
+# Steps from an initial state with a larger relative error than this show only that error.
+_LEGIBLE = 0.1
+# After refining for a smaller excess than the first, the true steps need not check the mesh as far
+# as the rough ones have gone. Up to the second, they do from half way; beyond it, rough ones do.
+_TRUSTED, _LIKELY = 2, 20
+
+
+class Fit(NamedTuple):
+    """A mesh that will serve for a while, or the wish for another degree."""
+
+    state: State
+    planned_until: float
+    """The steps up to this time need not check the mesh."""
+    degree: int
+
+
+def may_change_mesh(run: "Run") -> bool:
+    """A run that a goal steers keeps the mesh that its search has found."""
+    return run.adapt.max_levels > 1 and run.adapt.strategy != "goal"
+
+
+def needs_of(run: "Run", step: Step, progress: Progress) -> Needs:
+    """What one step needs of its mesh."""
+    needs = Needs(run.stepping, step.before, progress.control.in_space)
+    needs.add_step(step)
+    return needs
+
+
+def is_unfit(run: "Run", step: Step, progress: Progress) -> bool:
+    """Whether the mesh is too coarse for a step, or much finer than it needs to be."""
+    needs = needs_of(run, step, progress)
+    return needs.is_unmet() or needs.is_wasteful(_TRUSTED**2)
+
+
+def fit_mesh(run: "Run", state: State, progress: Progress) -> Fit:
+    """Refine or coarsen the mesh until it serves the next steps, or a limit is reached.
+
+    The degree may rise instead, but only before the first window has been reported.
+    """
+    adapt, stepping, degree = run.adapt, run.stepping, run.model.method.p
+    time = state.time
+    assert time is not None
+    for tries in itertools.count():
+        dofs = stepping.integrator(state, progress).discrete.dofs
+        needs, until = Needs(stepping, state, progress.control.in_space), time
+        may_refine = dofs < adapt.max_dofs and tries + 1 < adapt.max_levels
+        if time == stepping.span.start:
+            _add_initial_state(run, needs, state, progress)
+        is_legible = not needs.is_unmet()
+        if is_legible or not may_refine:
+            until = _look_ahead(run, needs, state, progress)
+        may_refine &= not adapt.is_out_of_reach(dofs, lambda n=needs, d=dofs: d * n.growth())
+        is_wasteful = tries == 0 and needs.is_wasteful()
+        if not is_wasteful and not (may_refine and needs.is_unmet()):
+            progress.control.is_mesh_limited |= needs.is_unmet()
+            break
+        if run.may_raise_degree and progress.reported_until == stepping.span.start and is_legible:
+            best = needs.outlook().best_degree(most_unknowns(adapt, run.model), in_time=True)
+            if best != degree:
+                stepping.leave_mesh()
+                return Fit(state, time, best)
+        stretches = run.refiner.name == "anisotropic"  # That grows the mesh only slowly.
+        anew, excess = is_wasteful or (stretches and tries == 0), needs.excess()
+        stepping.leave_mesh()
+        state = run.refined(needs.marks(dofs, adapt.max_dofs / dofs, anew))
+        is_likely = excess < (_TRUSTED if stretches else _LIKELY) and not needs.has_coarse_cells()
+        if is_likely and is_legible and not anew:
+            until = until if excess <= _TRUSTED else (time + until) / 2
+            break
+    return Fit(state, max(until, math.nextafter(time, math.inf)), degree)
+
+
+def _add_initial_state(run: "Run", needs: Needs, state: State, progress: Progress) -> None:
+    """The initial state needs the accuracy only if it is an output."""
+    span, tolerance = run.stepping.span, progress.control.in_space
+    volumes = run.model.on(state.grid, state.time).given[0].snapshot.volumes
+    shares = volumes / total(run.model.comm, volumes)
+    sizes = np.maximum(progress.sizes.present, progress.sizes.noise)
+    indicator = sum(
+        estimator.l2.quick_indicator(shares, u.values / (size or 1))
+        for estimator, u, size in zip(
+            run.reporter.estimators, state.fields[ENRICHED], sizes, strict=True
+        )
+    )
+    allowed = tolerance if span.start in span.outputs else max(tolerance, _LEGIBLE)
+    needs.add("start", np.asarray(indicator * (tolerance / allowed) ** 2))
+    needs.too_coarse |= run.transfer.too_coarse
+
+
+def _look_ahead(run: "Run", needs: Needs, state: State, progress: Progress) -> float:
+    """Add some rough steps to the needs, and return the time that they have reached."""
+    stepping, schedule, model = run.stepping, run.stepping.schedule, run.model
+    integrator, time = stepping.integrator(state, progress), state.time
+    assert time is not None
+    # The minimiser's own residual marks the cells, so it needs the steps of u too.
+    state = state.only(ENRICHED, U) if stepping.scheme.equations.minimises else state.only(ENRICHED)
+    sizes, step_control = progress.sizes, progress.step_control
+    # After a jump, a layer is thinner the sooner one looks, so only the window's mean counts.
+    window = schedule.window_of(time)
+    is_after_jump = not window or any(
+        np.greater(sizes.forecast[window], np.multiply(2, sizes.peaks))
+    )
+    counted, last_length = 0, math.inf
+    while time < stepping.span.end:
+        is_settling = is_after_jump and schedule.window_of(time) == window
+        if counted >= (_MOST_AHEAD if is_settling else _AHEAD):
+            break
+        scales = stepping.scales(sizes, time, step_control)
+        request = Request(_ROUGH * progress.control.in_time, scales, stepping.span.step)
+        try:
+            reached = integrator.step(state, step_control, request)
+        except RunError:  # The true steps will find out why.
+            break
+        step = stepping.estimated(state, reached, sizes)
+        needs.add_step(step)
+        state, time, sizes, step_control = (
+            reached.state,
+            reached.end,
+            step.sizes,
+            reached.step_control,
+        )
+        if run.adapt.refinement != "longest-edge":
+            needs.shapes.append(
+                [u.lowered(model.dim, model.method.p) for u in state.fields[ENRICHED]]
+            )
+        counted += reached.length < _SETTLING * last_length
+        last_length = reached.length
+    return time

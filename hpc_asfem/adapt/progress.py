@@ -1,0 +1,56 @@
+"""How far a run in time has come, besides its state. A checkpoint holds this as `control`."""
+
+import copy
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from hpc_asfem.adapt.level import filled
+from hpc_asfem.adapt.search import Pass, Search
+from hpc_asfem.adapt.tolerances import ToleranceControl
+from hpc_asfem.advance.controller import Controller
+from hpc_asfem.advance.integrator import StepControl
+from hpc_asfem.estimators.accounts import Sums
+from hpc_asfem.estimators.sizes import Sizes
+
+
+@dataclass
+class Progress:
+    """All that steers the next step, and all that has been summed over the earlier ones."""
+
+    end: float
+    sizes: Sizes
+    control: ToleranceControl
+    reported_until: float
+    """A pass that has started again is silent up to this time."""
+    planned_until: float
+    """The mesh has been checked by rough steps up to this time."""
+    baselines: list[float | None] | None = None
+    """The baselines that the user has given, by species."""
+    step_control: StepControl = field(default_factory=StepControl)
+    sums: Sums = field(default_factory=Sums)
+    missed: tuple[float, float] | None = None
+    """The first output that misses the accuracy, and its error."""
+    overshoots: dict[str, tuple[float, str]] = field(default_factory=dict)
+    """The largest overshoot of each species, and its warning."""
+    search: Search | None = None
+    """Where a goal steers, the search for the mesh and the steps."""
+
+    def stored(self) -> dict[str, Any]:
+        """Write this in the layout of a checkpoint, which docs/results.md describes."""
+        stored = asdict(self)
+        stored["pace"] = stored.pop("step_control")
+        stored |= stored.pop("control")
+        return stored
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Progress":
+        """Read the layout of any release's checkpoints."""
+        stored = copy.deepcopy(stored)
+        steps = stored["pace"] | {"controller": Controller(**stored["pace"]["controller"])}
+        if search := stored.get("search"):
+            stored["search"] = Search(**search | {"passes": [Pass(**p) for p in search["passes"]]})
+        stored["control"] = filled(ToleranceControl, stored)
+        stored["step_control"] = StepControl(**steps)
+        stored["sizes"] = Sizes(**stored["sizes"])
+        stored["sums"] = Sums.restored(stored.get("sums", {}))
+        return filled(cls, stored)

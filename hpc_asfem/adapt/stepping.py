@@ -1,0 +1,189 @@
+"""Steps in time with their estimates, on whichever mesh a state has.
+
+Lists are by species. Every function here is collective.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_asfem.adapt.clock import Clock
+from hpc_asfem.adapt.progress import Progress
+from hpc_asfem.adapt.reporter import Reporter
+from hpc_asfem.adapt.search import Search
+from hpc_asfem.adapt.tolerances import FIRST_TOLERANCES, ToleranceControl
+from hpc_asfem.advance.forecast import rough_states
+from hpc_asfem.advance.implicit import Scales
+from hpc_asfem.advance.integrator import Integrator, Reached, Request, StepControl, TimeScheme
+from hpc_asfem.advance.schedule import WINDOWS
+from hpc_asfem.estimators.accounts import Accounts
+from hpc_asfem.estimators.baselines import Baselines
+from hpc_asfem.estimators.diagnostics import Diagnostics
+from hpc_asfem.estimators.estimate import Estimate
+from hpc_asfem.estimators.evolution import StepEstimator
+from hpc_asfem.estimators.sizes import Sizes, moments
+from hpc_asfem.model.events import just_before
+from hpc_asfem.model.model import Model
+from hpc_asfem.model.system import System
+from hpc_asfem.operators.operator import Operator
+from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.settings import Adapt
+from hpc_asfem.state.bounded import within_given_bounds
+from hpc_asfem.state.state import TIME_ERROR, State, U
+from hpc_asfem.state.transfer import Transfer
+
+# Where the reactions allow growth, the first tolerance in time is this share of the usual one.
+# Errors then grow too, and a second pass costs more than the shorter steps do.
+_IF_ERRORS_GROW = 0.2
+
+
+class Step(NamedTuple):
+    """A step that has been taken and estimated, but not yet accepted."""
+
+    before: State
+    reached: Reached
+    systems: Sequence[System]
+    """The data at the step's end."""
+    estimates: list[Estimate]
+    sizes: Sizes
+    """The sizes of the species, with those at the step's end."""
+    least_sizes: Array
+    """What the step's errors are relative to."""
+    indicator: Array
+    """The squared relative error that each owned cell gives."""
+
+
+class Stepping:
+    """All that is compiled for a run in time, and the integrator of its present mesh."""
+
+    def __init__(
+        self,
+        model: Model,
+        adapt: Adapt,
+        transfer: Transfer,
+        clock: Clock,
+        should_stop: Callable[[], bool],
+    ) -> None:
+        self.model, self.transfer, self._clock = model, transfer, clock
+        self.scheme = scheme = TimeScheme(model, FIRST_TOLERANCES[1] * model.accuracy, should_stop)
+        self.schedule, self.span = scheme.schedule, scheme.schedule.span
+        self.reporter = Reporter(model, scheme.enriched, clock)
+        estimators, self._goal_steers = self.reporter.estimators, adapt.strategy == "goal"
+        self.accounts = Accounts(scheme, estimators, self._goal_steers)
+        self.estimator, self.baselines = StepEstimator(model, estimators), Baselines(model, adapt)
+        self.diagnostics = [
+            Diagnostics(model, index, estimator, self.schedule.stops)
+            for index, estimator in enumerate(estimators)
+        ]
+        time = model.start_time
+        Operator(scheme.equations, model.on(model.given, time), time).check_loads(time)
+        self._integrator: Integrator | None = None
+
+    def begin(self) -> tuple[State, Progress]:
+        """The initial state on the given mesh, and the progress of a run that has made none."""
+        with self._clock.phase("setup"):
+            state = self.transfer.initial(self.model.given)
+            return state, self.no_progress(self._forecast(state))
+
+    def no_progress(self, sizes: Sizes) -> Progress:
+        accuracy, start = self.model.accuracy, self.span.start
+        shares = FIRST_TOLERANCES * [1, _IF_ERRORS_GROW if self.scheme.growth else 1]
+        tolerances = (shares * accuracy).tolist()
+        control = ToleranceControl(accuracy, tolerances, tolerances)
+        search = Search() if self._goal_steers else None
+        baselines = self.baselines.given
+        return Progress(self.span.end, sizes, control, start, start, baselines, search=search)
+
+    def _forecast(self, state: State) -> Sizes:
+        """Predict the sizes of the species by a rough run from the initial state."""
+        model, time = self.model, self.span.start
+        model.set_typical([each.values for each in state.fields[U]])
+        with closing(Integrator(self.scheme, state)) as integrator:
+            systems = integrator.discrete.at(model.start_time)
+            snapshot = systems[0].snapshot
+            limits, starts = self.baselines.limits(systems), self.baselines.starts(systems)
+            samples = [(0, moments(snapshot, state.fields[U]))]
+            for end, u in rough_states(self.scheme, integrator, state):
+                samples.append((self.schedule.window_of(time), moments(snapshot, u)))
+                systems, time = integrator.discrete.at(just_before(end, end - time)), end
+        is_coarse = total(model.comm, [each.too_coarse() for each in systems]) > 0
+        sizes = Sizes.forecast_from(samples, WINDOWS, limits, starts)
+        return replace(sizes, is_provisional=is_coarse)
+
+    def sizes_with(self, sizes: Sizes, state: State) -> Sizes:
+        """The sizes once the run has reached this state."""
+        snapshot = self.model.on(state.grid, state.time).given[0].snapshot
+        u = next(iter(state.fields.values()))
+        return sizes.after(moments(snapshot, u), self.model.accuracy)
+
+    def scales(self, sizes: Sizes, time: float, step_control: StepControl) -> Scales:
+        """What the errors of a step from this time are relative to."""
+        schedule = self.schedule
+        windows = schedule.window_of(time), schedule.window_of_output(time)
+        least = sizes.to_steer(*windows, step_control.growth * schedule.window)
+        return Scales(sizes.baselines, least, np.subtract(sizes.high, sizes.low))
+
+    def integrator(self, state: State, progress: Progress) -> Integrator:
+        """The integrator on the state's mesh. A new one first brings the sizes up to date."""
+        if self._integrator is None:
+            is_refined = state.grid.mesh is not self.model.given.mesh
+            if progress.sizes.is_provisional and is_refined and state.time == self.span.start:
+                progress.sizes = self._forecast(state)
+            progress.sizes = sizes = self.sizes_with(progress.sizes, state)
+            extremes = list(np.transpose([sizes.low, sizes.high]))
+            self.model.set_typical(
+                extremes, np.max([*sizes.forecast, sizes.peaks], axis=0).tolist()
+            )
+            self._integrator = Integrator(self.scheme, state)
+        return self._integrator
+
+    def leave_mesh(self) -> None:
+        """Free the integrator. This must come before a step on another mesh."""
+        if self._integrator is not None:
+            self._integrator.close()
+        self._integrator = None
+
+    def step(self, state: State, progress: Progress) -> Step:
+        """Take the next step of all three solutions."""
+        time, fixed, step_control = state.time, self.span.step, progress.step_control
+        assert time is not None
+        if progress.search and not fixed:
+            fixed = progress.search.step_from(time)
+            step_control = step_control.with_step(fixed)
+        with self._clock.phase("solve"):
+            integrator = self.integrator(state, progress)
+            scales = self.scales(progress.sizes, time, step_control)
+            request = Request(progress.control.in_time, scales, fixed, self.accounts.observe)
+            reached = integrator.step(state, step_control, request)
+        with self._clock.phase("estimate"):
+            return self.estimated(state, reached, progress.sizes)
+
+    def estimated(self, before: State, reached: Reached, sizes: Sizes) -> Step:
+        """Estimate the errors of a step, which is first brought within any given bounds."""
+        systems = self.model.on(before.grid, before.time).exactly_at(reached.data_time)
+        if TIME_ERROR in before.fields:  # A rough step ahead has only u⁺, which is never bounded.
+            bounded = within_given_bounds(self.model, reached.state, systems)
+            reached = reached._replace(state=bounded)
+        sizes = self.sizes_with(sizes, reached.state)
+        estimates = self.estimator(reached.state, systems, sizes)
+        least = self.scales(sizes, reached.start, reached.step_control).least
+        indicator = self.estimator.indicator(before, reached, systems, estimates, least)
+        return Step(before, reached, systems, estimates, sizes, least, indicator)
+
+    def global_errors(self, step: Step) -> Array:
+        """Give a row of `GlobalErrors` for each species, as root mean squares."""
+        sums = [each.marking.sum() for each in step.estimates]
+        *local, volume = reduce_array(
+            self.model.comm, [*sums, step.systems[0].snapshot.volumes.sum()]
+        )
+        rows = []
+        for estimate, square in zip(step.estimates, local, strict=True):
+            errors = estimate.errors
+            whole = (errors.l2_estimate or 0) * errors.l2_norm
+            built_up = max(errors.space_error - math.sqrt(square), 0)
+            rows.append([errors.space_error, errors.time_error, whole, built_up])
+        return np.array(rows) / math.sqrt(volume)
