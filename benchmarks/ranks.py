@@ -111,7 +111,7 @@ def _job(ranks: int, cases: Sequence[Case]) -> Iterator[Result]:
 
 
 def iterations() -> None:
-    """Inner iterations of the last level or step. One rank is held to an iterative solver."""
+    """Inner iterations of the last level or step."""
     stretched = (
         "mesh.cells=150",
         "adapt.refinement=anisotropic",
@@ -131,10 +131,8 @@ def iterations() -> None:
         "species, linear": ("chain", "mesh.cells=[320, 32]", *further),
         "species, nonlinear": ("flame", "mesh.cells=60", "define.k=100", *further),
     }
-    by_multigrid = ["-transport_pc_type gamg"]
-    alone = [[*c, *by_multigrid * (c[0] in ("corner", "bratu"))] for c in cases.values()]
     table("problem", "dofs", "1 rank", "64 ranks", "with cells", "estimates differ by")
-    jobs = [*_job(1, alone)], _job(64, [*cases.values()])
+    jobs = [*_job(1, [*cases.values()])], _job(64, [*cases.values()])
     for name, *both in zip(cases, *jobs, strict=True):
         one, many = (each["last"] for each in both)
         counts = (int(each["inner_iterations"]) for each in (one, many))

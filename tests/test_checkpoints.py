@@ -280,6 +280,15 @@ def test_a_fixture_from_the_middle_of_a_goals_passes_resumes(ranks, tmp_path):
     assert result["goal"] == pytest.approx(exact, rel=1e-3)
 
 
+def test_a_goals_passes_resume_as_a_run_to_an_accuracy(run_main):
+    shutil.copytree(ROOT / "tests/data/version-3-goal", ".", dirs_exist_ok=True)
+    case = Path("case.toml")
+    case.write_text(case.read_text().replace(", accuracy = 1e-3 }", " }\nadapt.accuracy = 1e-3"))
+    assert run_main("run", case, "--out", "results", "--resume")[0] == 0
+    exact = np.exp(-0.1 * np.pi**2) * np.sin(0.4 * np.pi)
+    assert summary(Path("results"))["goal"] == pytest.approx(exact, rel=3e-3)
+
+
 @pytest.mark.parametrize("fixture", ["version-3-flow", "version-4-parts"])
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.quick("1")

@@ -40,12 +40,6 @@ def most_unknowns(adapt: Adapt, model: Model) -> float:
     return adapt.max_dofs / len(model.names) / (1 + model.schemes[0].minimises)
 
 
-def is_worth_advice(model: Model, cells: int, levels: float) -> bool:
-    """Whether a run has taken some seconds, in about so many levels like its last."""
-    work = levels * cells * cost_of_a_cell(model.dim, model.method.p) * len(model.names)
-    return model.method.is_guarded and work > _NOTICEABLE
-
-
 def first_degree(cells: int, dim: int, accuracy: float, most_dofs: int) -> int:
     """The best degree grows by about one for every two digits that are wanted.
 
@@ -106,11 +100,17 @@ class Outlook:
             for degree, growth in growths.items()
         }
 
-    def advise(self, given_cells: int) -> None:
-        """Say so if a higher degree would have reached the present error much sooner."""
+    def advise(self, model: Model, levels: int) -> None:
+        """Say so if a higher degree would have reached the present error much sooner.
+
+        The run must have taken some seconds, in about so many levels or steps like its last.
+        """
         cells, dim, alike = self.grid.cell_map.size_global, self.grid.dim, replace(self, excess=1)
-        if self.degree == MAX_DEGREE or not total(self.grid.comm, self.squares) > 0:
+        work = levels * cells * cost_of_a_cell(dim, self.degree) * len(model.names)
+        may_gain = model.method.is_guarded and self.degree < MAX_DEGREE and work > _NOTICEABLE
+        if not (may_gain and total(self.grid.comm, self.squares) > 0):
             return
+        given_cells = model.given.cell_map.size_global
         costs = [
             (alike.growth(degree, 0) * _CAUTION + given_cells / cells) * cost_of_a_cell(dim, degree)
             for degree in range(self.degree + 1, MAX_DEGREE + 1)

@@ -55,13 +55,13 @@ def search_for_goal(
             break
         growth = judge.plan_next_pass()
         if growth is None:
-            state = run.transfer.initial(state.grid)
+            state = stepping.initial(state.grid)
         else:
             state = run.refined(_marks(run, state, search, memory, sums, growth))
         memory = None
     search.is_over, search.caps, search.step_errors = True, [], []
     progress = replace(stepping.no_progress(progress.sizes.restarted()), search=search)
-    return run.transfer.initial(state.grid), progress
+    return stepping.initial(state.grid), progress
 
 
 def _new_pass(run: "Run", state: State, progress: Progress, search: Search) -> Memory:
@@ -78,7 +78,9 @@ def _finish_pass(
 ) -> Generator[Restart, None, State]:
     """Go forward to the end and back to the start, and return the state at the end."""
     search, stepping, offered = judge.search, run.stepping, run.clock.seconds
-    sweep = Sweep(run.adjoint, stepping.integrator(state, progress), search, memory)
+    with run.clock.phase("assemble"):
+        sweep = Sweep(run.adjoint, stepping.integrator(state, progress), search, memory)
+    # The cursor is None on the way forward. On the way back it counts the steps that are left.
     while search.cursor != 0:
         if run.clock.seconds > offered + _SECONDS_BETWEEN:
             yield _restart(run, state, progress, memory)

@@ -79,6 +79,10 @@ class Needs:
         cells = total(self._grid.comm, np.maximum(self._counts(), least))
         return cells / int(self._grid.cell_map.size_global)
 
+    def dofs(self, present: int) -> float:
+        """About how many dofs would meet the needs, if this mesh has the `present` number."""
+        return present * self.growth()
+
     def is_wasteful(self, slack: float = 1) -> bool:
         """Whether a new mesh would be much smaller, even for errors `slack` times as large."""
         needed = total(self._grid.comm, np.minimum(self._counts(slack), 1))

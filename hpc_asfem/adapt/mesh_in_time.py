@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -27,8 +28,8 @@ _ROUGH = 4
 _SETTLING = 1.5
 # Steps from an initial state with a larger relative error than this show only that error.
 _LEGIBLE = 0.1
-# After refining for a smaller excess than the first, the true steps need not check the mesh as far
-# as the rough ones have gone. Up to the second, they do from half way; beyond it, rough ones do.
+# A mesh that is refined for an error of up to 2 times the tolerance is trusted as far as the rough
+# steps have gone, and up to 20 times for half of that way. Beyond that, new rough steps check it.
 _TRUSTED, _LIKELY = 2, 20
 
 
@@ -55,8 +56,11 @@ def needs_of(run: "Run", step: Step, progress: Progress) -> Needs:
 
 def is_unfit(run: "Run", step: Step, progress: Progress) -> bool:
     """Whether the mesh is too coarse for a step, or much finer than it needs to be."""
-    needs = needs_of(run, step, progress)
-    return needs.is_unmet() or needs.is_wasteful(_TRUSTED**2)
+    if not may_change_mesh(run):
+        return False
+    with run.clock.phase("estimate"):
+        needs = needs_of(run, step, progress)
+        return needs.is_unmet() or needs.is_wasteful(_TRUSTED**2)
 
 
 def fit_mesh(run: "Run", state: State, progress: Progress) -> Fit:
@@ -64,34 +68,44 @@ def fit_mesh(run: "Run", state: State, progress: Progress) -> Fit:
 
     The degree may rise instead, but only before the first window has been reported.
     """
+    with run.clock.phase("refine"):
+        return _fit(run, state, progress)
+
+
+def _fit(run: "Run", state: State, progress: Progress) -> Fit:
     adapt, stepping, degree = run.adapt, run.stepping, run.model.method.p
     time = state.time
     assert time is not None
     for tries in itertools.count():
+        # Gather what the initial state and the rough steps need of this mesh. Steps from an initial
+        # state that the mesh does not resolve would show only that error, so they wait.
         dofs = stepping.integrator(state, progress).discrete.dofs
         needs, until = Needs(stepping, state, progress.control.in_space), time
         may_refine = dofs < adapt.max_dofs and tries + 1 < adapt.max_levels
         if time == stepping.span.start:
             _add_initial_state(run, needs, state, progress)
-        is_legible = not needs.is_unmet()
-        if is_legible or not may_refine:
+        is_start_resolved = not needs.is_unmet()
+        if is_start_resolved or not may_refine:
             until = _look_ahead(run, needs, state, progress)
-        may_refine &= not adapt.is_out_of_reach(dofs, lambda n=needs, d=dofs: d * n.growth())
+        # Keep the mesh if it meets those needs without much waste, or if it may not grow.
+        may_refine &= not adapt.is_out_of_reach(dofs, partial(needs.dofs, dofs))
         is_wasteful = tries == 0 and needs.is_wasteful()
         if not is_wasteful and not (may_refine and needs.is_unmet()):
             progress.control.is_mesh_limited |= needs.is_unmet()
             break
-        if run.may_raise_degree and progress.reported_until == stepping.span.start and is_legible:
+        stepping.leave_mesh()
+        has_reported = progress.reported_until > stepping.span.start
+        if run.may_raise_degree and is_start_resolved and not has_reported:
             best = needs.outlook().best_degree(most_unknowns(adapt, run.model), in_time=True)
             if best != degree:
-                stepping.leave_mesh()
                 return Fit(state, time, best)
-        stretches = run.refiner.name == "anisotropic"  # That grows the mesh only slowly.
-        anew, excess = is_wasteful or (stretches and tries == 0), needs.excess()
-        stepping.leave_mesh()
-        state = run.refined(needs.marks(dofs, adapt.max_dofs / dofs, anew))
-        is_likely = excess < (_TRUSTED if stretches else _LIKELY) and not needs.has_coarse_cells()
-        if is_likely and is_legible and not anew:
+        # Bisection only adds cells, so a coarser mesh is rebuilt from the given one.
+        stretches = run.refiner.name == "anisotropic"
+        rebuilds, excess = is_wasteful or (stretches and tries == 0), needs.excess()
+        state = run.refined(needs.marks(dofs, adapt.max_dofs / dofs, rebuilds))
+        # After a small excess, the new mesh needs no rough steps of its own.
+        is_small = excess < (_TRUSTED if stretches else _LIKELY) and not needs.has_coarse_cells()
+        if is_small and is_start_resolved and not rebuilds:
             until = until if excess <= _TRUSTED else (time + until) / 2
             break
     return Fit(state, max(until, math.nextafter(time, math.inf)), degree)

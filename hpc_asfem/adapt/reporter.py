@@ -75,11 +75,11 @@ class Reporter:
             cells = CellData(system.trial.cell_dofs, estimate.squares, estimate.marking)
             cells.residual, cells.residual_basis = estimate.residual, self._residual_basis
             cells.theta = estimate.theta
-            values, square = _values(system, own, estimate, bounds)
+            values, square = _values(system, own, estimate, bounds, allowed[index])
             is_proved = bounds and estimator.scheme.method.keeps_proved_range
             part = Level(
                 size=size,
-                values=replace(values, allowed_range=allowed[index]),
+                values=values,
                 errors=replace(estimate.errors, estimate=math.sqrt(square)),
                 goal_result=goal,
                 cost=cost,
@@ -132,7 +132,7 @@ class Reporter:
 
 
 def _values(
-    system: System, state: State, estimate: Estimate, bounds: Range | None
+    system: System, state: State, estimate: Estimate, bounds: Range | None, allowed: Range | None
 ) -> tuple[Values, float]:
     """The values of one species, and the square of its estimate."""
     comm, snapshot, u = state.grid.comm, system.snapshot, state.solution
@@ -142,11 +142,18 @@ def _values(
     negated_least, greatest = reduce_array(comm, extremes, MPI.MAX).tolist()
     unbounded = [0.0 - negated_least, greatest, integral / volume]
     least, greatest, mean = np.clip(unbounded, *(bounds or UNLIMITED)).tolist()
-    amounts = estimate.amounts
-    values = Values(u_min=least, u_max=greatest, u_mean=mean, volume=volume, bounds=bounds)
-    return replace(
-        values, mass=amounts.mass, storage=amounts.storage, budget=amounts.budget
-    ), square
+    values = Values(
+        u_min=least,
+        u_max=greatest,
+        u_mean=mean,
+        volume=volume,
+        mass=estimate.amounts.mass,
+        storage=estimate.amounts.storage,
+        budget=estimate.amounts.budget,
+        allowed_range=allowed,
+        bounds=bounds,
+    )
+    return values, square
 
 
 def _of_all_species(state: State, parts: Sequence[Level]) -> Level:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 from hpc_asfem.adapt.bisection import Bisection, planned_growth
 from hpc_asfem.adapt.choice import Choice
@@ -55,27 +55,37 @@ def solve(
 
 
 class Run:
-    """A checked and compiled problem. Every function here is collective."""
+    """A checked and compiled problem. Every function here is collective.
+
+    Every run has a `model`, a `refiner`, a `transfer` and a `reporter`. A steady one also has a
+    `solver` and an `estimator`. One in time has its `stepping`, and an `adjoint` if a goal steers.
+    """
 
     def __init__(self, problem: Problem, method: Method, adapt: Adapt, solver: Solver) -> None:
         abort_on_uncaught_exceptions()
         method = method.for_run(adapt, bool(problem.time), problem.goal and problem.goal.accuracy)
         _check_features(problem, method, adapt)
-        self._problem, self._method, self._asked, self._solver = problem, method, adapt, solver
+        self._problem, self._method, self._asked = problem, method, adapt
+        self._solver_settings = solver
         self.clock, self._capacity = Clock(problem.comm), Capacity(problem.comm)
         self.may_raise_degree = method.degree == AUTO
         #: In time this is asked before each step. If it holds, the steps so far end a window.
         self.should_stop: Callable[[], bool] = lambda: False
         self._compile(starting_degree(problem, method, adapt))
-        #: The number of cells of the mesh that the run is on.
-        self.cells = self.model.given.cell_map.size_global
+
+    @property
+    def cells(self) -> int:
+        """In time, the number of cells of the mesh that the steps are on."""
+        return int(self.stepping.cells)
 
     def _compile(self, degree: int) -> None:
         problem, method = self._problem, replace(self._method, degree=degree)
         adapt = resolved(problem, self._method, self._asked)
         with self.clock.phase("setup"):
             accuracy = _accuracy(problem, adapt)
-            self.model = model = Model(problem, method, self._solver, accuracy, head_solver)
+            self.model = model = Model(
+                problem, method, self._solver_settings, accuracy, head_solver
+            )
             discrete = model.on(model.given, model.start_time)
             #: The dofs on the given mesh.
             self.dofs = discrete.dofs
@@ -132,9 +142,7 @@ class Run:
             plan = self.refiner.plan(marks)
             dofs = marks.dofs * planned_growth(marks.state.grid, plan)
             self._capacity.check(dofs, "the next level", RunError)
-            state = self.transfer(marks.state, self.refiner(marks, plan))
-        self.cells = state.grid.cell_map.size_global
-        return state
+            return self.transfer(marks.state, self.refiner(marks, plan))
 
     def events(self, restart: Restart | None = None) -> Iterator[Level | Restart]:
         """Yield the levels from the given mesh on, or from a restart, and the restarts between.
@@ -143,7 +151,6 @@ class Run:
         """
         if restart:
             self.clock.seconds += restart.seconds
-            self.cells = restart.state.grid.cell_map.size_global
             if self.may_raise_degree:
                 self.set_degree(restart.state.solution.degree)
         if not self._problem.time:
@@ -161,8 +168,8 @@ class Run:
                 event.finished and (event.level, event.time) == given
             )
 
-        levels: Any = filter(is_new_level, self.events(resume and resume.restart))
-        return iter(levels)
+        # A generator would hold each level, and its memory, while the next is solved.
+        return cast(Iterator[Level], filter(is_new_level, self.events(resume and resume.restart)))
 
 
 def resolved(problem: Problem, method: Method, adapt: Adapt) -> Adapt:

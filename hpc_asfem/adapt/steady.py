@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_asfem.adapt import conclusions, stopping
-from hpc_asfem.adapt.degree import Outlook, is_worth_advice, most_unknowns
+from hpc_asfem.adapt.degree import Outlook, most_unknowns
 from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.refiner import Marks
 from hpc_asfem.adapt.reporter import relative_sum
@@ -118,8 +118,8 @@ def _conclude(run: "Run", result: SteadyResult, level: Level, rows: Sequence[Row
     outlook = _outlook(run, level, result.estimates) if result.enriched else None
     run.refiner.conclude(level, outlook and outlook.squares)
     is_chosen = run.may_raise_degree or adapt.strategy not in ("l2", "energy")
-    if outlook and not is_chosen and is_worth_advice(model, level.cells, 1):
-        outlook.advise(model.given.cell_map.size_global)
+    if outlook and not is_chosen:
+        outlook.advise(model, 1)
 
 
 def _next_state(run: "Run", result: SteadyResult, level: Level, rows: Sequence[Row]) -> State:

@@ -26,6 +26,7 @@ from hpc_asfem.estimators.diagnostics import Diagnostics
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sizes import Sizes, moments
+from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.events import just_before
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
@@ -82,11 +83,19 @@ class Stepping:
         time = model.start_time
         Operator(scheme.equations, model.on(model.given, time), time).check_loads(time)
         self._integrator: Integrator | None = None
+        #: The number of cells of the mesh that the steps are on.
+        self.cells = model.given.cell_map.size_global
+
+    def initial(self, grid: Grid) -> State:
+        """Leave the present mesh, and give the initial state on this one."""
+        self.leave_mesh()
+        with self._clock.phase("refine"):
+            return self.transfer.initial(grid)
 
     def begin(self) -> tuple[State, Progress]:
         """The initial state on the given mesh, and the progress of a run that has made none."""
+        state = self.initial(self.model.given)
         with self._clock.phase("setup"):
-            state = self.transfer.initial(self.model.given)
             return state, self.no_progress(self._forecast(state))
 
     def no_progress(self, sizes: Sizes) -> Progress:
@@ -128,8 +137,12 @@ class Stepping:
         return Scales(sizes.baselines, least, np.subtract(sizes.high, sizes.low))
 
     def integrator(self, state: State, progress: Progress) -> Integrator:
-        """The integrator on the state's mesh. A new one first brings the sizes up to date."""
+        """Give the integrator, which is kept with its factors until `leave_mesh` is called.
+
+        A new one is made for the state's mesh, and first brings the species' sizes up to date.
+        """
         if self._integrator is None:
+            self.cells = state.grid.cell_map.size_global
             is_refined = state.grid.mesh is not self.model.given.mesh
             if progress.sizes.is_provisional and is_refined and state.time == self.span.start:
                 progress.sizes = self._forecast(state)

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from hpc_asfem.adapt.degree import is_worth_advice
 from hpc_asfem.adapt.goal_search import search_for_goal
 from hpc_asfem.adapt.level import Level, Restart
 from hpc_asfem.adapt.mesh_in_time import fit_mesh, is_unfit, may_change_mesh, needs_of
@@ -41,29 +40,37 @@ _HELD = 64
 
 def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Events:
     """Step from a state to the end of the run."""
-    planned_until = progress.planned_until
-    needs_mesh = planned_until == run.stepping.span.start
+    # The mesh is known to serve up to this time, which is the start if none has been fitted yet.
+    serves_until = progress.planned_until
+    needs_mesh = serves_until == run.stepping.span.start
     while state.time != progress.end:
+        # Look ahead by rough steps, and refine or coarsen the mesh for them.
         if needs_mesh and may_change_mesh(run):
-            # Look ahead by rough steps, and refine or coarsen the mesh for them.
-            state, planned_until, degree = fit_mesh(run, state, progress)
-            if degree != run.model.method.p:
+            state, serves_until, degree = fit_mesh(run, state, progress)
+            if degree != run.model.method.p:  # A higher degree pays, so begin again with that.
+                window.drop()
                 run.set_degree(degree)
-                (state, progress), window.held = run.stepping.begin(), []
+                state, progress = run.stepping.begin()
                 continue
         # Take a step of u, of u⁺ and of the solution by half steps, and estimate its errors.
         step = run.stepping.step(state, progress)
-        must_check = may_change_mesh(run) and step.reached.start >= planned_until
-        if needs_mesh := must_check and is_unfit(run, step, progress):
+        # Beyond the look-ahead, a step that the mesh does not suit is taken again on a new one.
+        needs_mesh = step.reached.start >= serves_until and is_unfit(run, step, progress)
+        if needs_mesh:
             continue
-        state, progress.planned_until = step.reached.state, planned_until
+        state, progress.planned_until = step.reached.state, serves_until
         _accept(run, step, progress, window)
-        # At the end of a window, compare the global errors with what the accuracy allows.
-        excess = _judged(run, step, progress, len(window.held))
-        if excess and excess.whole > 1 and (again := _another_pass(run, excess, state, progress)):
-            (state, progress), window.held = again, []
-            needs_mesh, planned_until = True, progress.planned_until
-        elif excess:
+        # At the end of a window, divide the global errors by what the accuracy allows.
+        excess = _excess(run, step, progress, len(window.held))
+        if excess is None:
+            continue
+        # After a miss, start again with tighter tolerances. Otherwise report the window's steps.
+        if excess.whole > 1 and (tighter := _another_pass(run, excess, step, progress)):
+            window.drop()
+            state, progress = run.stepping.initial(run.model.given), tighter
+            needs_mesh, serves_until = True, progress.planned_until
+        else:
+            _advise_on_the_degree(run, step, progress, window)
             yield from window.close()
 
 
@@ -91,7 +98,7 @@ def transient_levels(run: "Run", restart: Restart | None) -> Events:
 
 def _accept(run: "Run", step: Step, progress: Progress, window: Window) -> None:
     """Add a step to the sums of the run, and to its window."""
-    reached, model = step.reached, run.model
+    reached = step.reached
     with run.clock.phase("estimate"):
         # A checkpoint of an older release has no budgets, so they may begin later.
         if not progress.sums.budgets:
@@ -106,13 +113,13 @@ def _accept(run: "Run", step: Step, progress: Progress, window: Window) -> None:
             reached.state, step.systems, estimates, progress, goal, reached.counts, reached.length
         )
     )
+
+
+def _advise_on_the_degree(run: "Run", step: Step, progress: Progress, window: Window) -> None:
+    """After the last step, say so if a higher degree would have been much faster."""
     is_chosen = run.may_raise_degree or progress.search
-    if (
-        reached.end == progress.end
-        and not is_chosen
-        and is_worth_advice(model, run.cells, window.steps)
-    ):
-        needs_of(run, step, progress).outlook().advise(model.given.cell_map.size_global)
+    if step.reached.end == progress.end and not is_chosen:
+        needs_of(run, step, progress).outlook().advise(run.model, window.steps)
 
 
 def _open_budgets(run: "Run", step: Step, progress: Progress, window: Window) -> None:
@@ -130,20 +137,23 @@ def _open_budgets(run: "Run", step: Step, progress: Progress, window: Window) ->
         window.add(Accepted(state, systems, estimates, progress))
 
 
-def _judged(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErrors | None:
-    """If a step ends its window, give the window's errors over what the accuracy allows."""
+def _excess(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErrors | None:
+    """If a step ends its window, give the window's errors over what the accuracy allows.
+
+    A window ends with each tenth of the run, at an output, and when it is full.
+    """
     stepping, schedule, control = run.stepping, run.stepping.schedule, progress.control
     start, time, accuracy = step.reached.start, step.reached.end, control.accuracy
     errors, number = stepping.global_errors(step), schedule.window_of(start)
     control.add(errors, step.sizes.present, step.reached.length)
     sizes = step.sizes.to_judge(number, progress.step_control.growth * schedule.window)
     now, is_output = worst(errors, accuracy * sizes), time in schedule.outputs
-    is_whole = schedule.window_of(time) > number or time == progress.end
+    is_tenth = schedule.window_of(time) > number or time == progress.end
     is_full = held >= (_HELD if now.whole <= _WITHIN else 8 * _HELD)
-    if not (is_whole or is_output or is_full or time == progress.reported_until):
+    if not (is_tenth or is_output or is_full or time == progress.reported_until):
         return None
-    means = control.mean_errors(step.least_sizes, 0 if is_whole else schedule.window)
-    if is_whole:
+    means = control.mean_errors(step.least_sizes, 0 if is_tenth else schedule.window)
+    if is_tenth:
         control.next_window(means, WINDOWS - 1 - number)
     excess = GlobalErrors(*(each / (_WITHIN * accuracy) for each in means))
     if is_output and now.whole > 1:
@@ -151,11 +161,9 @@ def _judged(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErro
     return now if is_output and now.whole > excess.whole else excess
 
 
-def _another_pass(
-    run: "Run", excess: GlobalErrors, state: State, old: Progress
-) -> tuple[State, Progress] | None:
-    """Start again with tighter tolerances, if that would help. A goal's search has set its own."""
-    stepping, time = run.stepping, state.time or 0.0
+def _another_pass(run: "Run", excess: GlobalErrors, step: Step, old: Progress) -> Progress | None:
+    """Plan a pass with tighter tolerances, if that would help. A goal's search has set its own."""
+    stepping, time = run.stepping, step.reached.end
     if old.search:
         return None
     old.control.is_mesh_limited |= run.adapt.max_levels == 1
@@ -166,17 +174,14 @@ def _another_pass(
         f"the errors have grown too large by t = {time:.4g}; "
         "now repeating the steps more accurately."
     )
-    progress = replace(
+    stepping.schedule.add_stop(old.reported_until)
+    return replace(
         stepping.no_progress(old.sizes.restarted()),
         control=control,
         reported_until=old.reported_until,
         missed=old.missed if old.missed and old.missed[0] <= old.reported_until else None,
         overshoots=old.overshoots,
     )
-    stepping.schedule.add_stop(old.reported_until)
-    stepping.leave_mesh()
-    with run.clock.phase("refine"):
-        return run.transfer.initial(run.model.given), progress
 
 
 def check_restart(run: "Run", restart: Restart) -> None:
@@ -203,15 +208,16 @@ def _resumed(run: "Run", restart: Restart) -> tuple[State, Progress]:
     stepping, state, time = run.stepping, restart.state, restart.state.time
     assert time is not None
     progress = Progress.restored(restart.control) if restart.control else None
-    asked = (run.model.accuracy, stepping.span.end, stepping.baselines.given)
+    is_searching = progress and progress.search and not progress.search.is_over
     if progress and run.adapt.strategy == "goal":
         progress.control.accuracy = run.model.accuracy
-        if progress.search and not progress.search.is_over:
+        if is_searching:
             return state, progress
-    elif not progress or (
-        (progress.control.accuracy, progress.end, progress.baselines or asked[2]) != asked
-    ):
-        old, (_, progress) = progress, stepping.begin()
+    elif is_searching:  # The goal no longer steers, and its search has reported nothing.
+        return stepping.begin()
+    elif not (progress and _has_the_same_aim(run, progress)):
+        old = progress
+        _, progress = stepping.begin()
         progress.reported_until = old.reported_until if old else time
         progress.sums = old.sums if old else Sums()
         progress.step_control = progress.step_control.with_step(restart.step.next_step)
@@ -219,6 +225,16 @@ def _resumed(run: "Run", restart: Restart) -> tuple[State, Progress]:
     systems = run.model.on(state.grid, time).exactly_at(just_before(time, restart.step.time_step))
     progress.sizes = progress.sizes.within(stepping.baselines.limits(systems))
     return state, progress
+
+
+def _has_the_same_aim(run: "Run", stored: Progress) -> bool:
+    """Whether a stored run was steered as this one is. Older releases stored no baselines."""
+    return (
+        not stored.search
+        and stored.control.accuracy == run.model.accuracy
+        and stored.end == run.stepping.span.end
+        and stored.baselines in (None, run.stepping.baselines.given)
+    )
 
 
 def _last_level_again(run: "Run", stored: Level, progress: Progress) -> Level:

@@ -58,6 +58,10 @@ class Window:
             self.held[-1] = self.held[-1].lightened()
         self.held.append(accepted)
 
+    def drop(self) -> None:
+        """Forget the steps, as the run starts again."""
+        self.held = []
+
     def close(self) -> Iterator[Level | Restart]:
         """Yield the steps as levels, or only a restart if an earlier pass has reported them."""
         if not self.held:
