@@ -5,6 +5,7 @@ import resource
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -159,7 +160,7 @@ def _values(
 def _of_all_species(state: State, parts: Sequence[Level]) -> Level:
     """Give the dofs of all species, the errors of the worst, and the rest of the first."""
     first, count = parts[0], len(parts)
-    worst = {}
+    worst: dict[str, Any] = {}
     for name in _WORST:
         known = [value for part in parts if (value := getattr(part, name)) is not None]
         worst[name] = max(known, default=None)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import cast
+from typing import TypeGuard
 
 from hpc_asfem.adapt.bisection import Bisection, planned_growth
 from hpc_asfem.adapt.choice import Choice
@@ -154,7 +154,7 @@ class Run:
             if self.may_raise_degree:
                 self.set_degree(restart.state.solution.degree)
         if not self._problem.time:
-            return steady_levels(self, restart and restart.level)
+            return steady_levels(self, restart.level if restart else None)
         if restart:
             check_restart(self, restart)
         return transient_levels(self, restart)
@@ -163,13 +163,13 @@ class Run:
         """Yield the levels from the given mesh on, or else those after `resume`."""
         given = resume and (resume.level, resume.time)
 
-        def is_new_level(event: Level | Restart) -> bool:
+        def is_new_level(event: Level | Restart) -> TypeGuard[Level]:
             return isinstance(event, Level) and not (
                 event.finished and (event.level, event.time) == given
             )
 
         # A generator would hold each level, and its memory, while the next is solved.
-        return cast(Iterator[Level], filter(is_new_level, self.events(resume and resume.restart)))
+        return filter(is_new_level, self.events(resume.restart if resume else None))
 
 
 def resolved(problem: Problem, method: Method, adapt: Adapt) -> Adapt:

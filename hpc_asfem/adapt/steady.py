@@ -116,7 +116,7 @@ def _conclude(run: "Run", result: SteadyResult, level: Level, rows: Sequence[Row
     conclusions.conclude_steady(adapt, level, [*rows, level.row()])
     conclusions.warn_of_divergence(model, adapt, level)
     outlook = _outlook(run, level, result.estimates) if result.enriched else None
-    run.refiner.conclude(level, outlook and outlook.squares)
+    run.refiner.conclude(level, outlook.squares if outlook else None)
     is_chosen = run.may_raise_degree or adapt.strategy not in ("l2", "energy")
     if outlook and not is_chosen:
         outlook.advise(model, 1)

@@ -255,7 +255,8 @@ class Integrator(Owner):
         skipped once that ratio is above one.
         """
         steps: dict[str, Step] = {}
-        aim, observed, worst = self._aim(request.tolerance), [], 0.0
+        observed: list[Any] = []
+        aim, worst = self._aim(request.tolerance), 0.0
         for kind, values in u.items():
             stepper = self.stepper(kind)
             equations = stepper.operator.equations
