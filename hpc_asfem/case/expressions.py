@@ -1,7 +1,6 @@
 """Text to UFL. Python only parses the text; nothing in it is ever run."""
 
 import ast
-import functools
 import graphlib
 import keyword
 import math
@@ -9,6 +8,7 @@ import operator
 import unicodedata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import ufl
@@ -30,13 +30,14 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Div: operator.truediv,
     ast.Pow: power,
 }
+#: Each comparison of a with b follows from whether a is less, and whether it is greater.
 _COMPARISONS: dict[type, Callable[..., Any]] = {
-    ast.Lt: lambda below, a, b: below(a, b),
-    ast.Gt: lambda below, a, b: below(b, a),
-    ast.LtE: lambda below, a, b: negate(below(b, a)),
-    ast.GtE: lambda below, a, b: negate(below(a, b)),
-    ast.NotEq: lambda below, a, b: either(below(a, b), below(b, a)),
-    ast.Eq: lambda below, a, b: negate(either(below(a, b), below(b, a))),
+    ast.Lt: lambda less, _: less,
+    ast.Gt: lambda _, greater: greater,
+    ast.LtE: lambda _, greater: negate(greater),
+    ast.GtE: lambda less, _: negate(less),
+    ast.NotEq: either,
+    ast.Eq: lambda less, greater: negate(either(less, greater)),
 }
 _ALLOWED = (
     "Use numbers, names, + - * / ^, comparisons, and, or, not, `a if c else b` and functions."
@@ -67,26 +68,16 @@ def normal_name(name: str) -> str:
 class Scope:
     """The names that expressions may use."""
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        #: The rounding that a comparison with a number allows, relative to that number.
-        self.rounding = ROUNDING
+    def __init__(self, values: Mapping[str, Any], rounding: float = ROUNDING) -> None:
+        """A comparison with a number allows for `rounding`, relative to that number."""
+        self.rounding = rounding
         given = {"pi": math.pi, "π": math.pi, **values}
         self.terms = {name: v if isinstance(v, Term) else Term(v) for name, v in given.items()}
-
-    def including(self, values: Mapping[str, Any]) -> "Scope":
-        """Make a scope with more names. The names of this scope keep their meaning."""
-        return Scope({**values, **self.terms})
-
-    def replacing(self, name: str, value: Any) -> "Scope":
-        """Make a scope in which one name has another meaning."""
-        scope = Scope({**self.terms, name: value})
-        scope.rounding = self.rounding
-        return scope
 
     def define(
         self,
         definitions: Mapping[str, Any],
-        keys: Mapping[str, str] | None = None,
+        keys: dict[str, str] | None = None,
         stand_in: Callable[[str, Any], Any] = lambda _name, value: value,
     ) -> None:
         """Add names, which may use each other in any order. Only text is parsed.
@@ -94,8 +85,8 @@ class Scope:
         `stand_in` may put something else in the place of a name's value.
         """
         pending = {normal_name(name): text for name, text in definitions.items()}
-        key_of = {name: f"define.{name}" for name in pending} | dict(keys or {})
-        uses = {}
+        key_of = {name: f"define.{name}" for name in pending} | (keys or {})
+        sorter = graphlib.TopologicalSorter[str]()
         for name, text in pending.items():
             if not name.isidentifier() or keyword.iskeyword(name) or name in self.terms:
                 raise InputError(
@@ -103,11 +94,10 @@ class Scope:
                     "letters, digits and underscores."
                 )
             nodes = ast.walk(_parse(key_of[name], text)) if isinstance(text, str) else ()
-            uses[name] = {node.id for node in nodes if isinstance(node, ast.Name)} & pending.keys()
+            mentioned = {node.id for node in nodes if isinstance(node, ast.Name)}
+            sorter.add(name, *sorted(mentioned & pending.keys()))
         try:
-            order = list(
-                graphlib.TopologicalSorter({n: sorted(u) for n, u in uses.items()}).static_order()
-            )
+            order = list(sorter.static_order())
         except graphlib.CycleError as error:
             cycle = error.args[1]
             raise InputError(
@@ -179,11 +169,7 @@ class Scope:
             case ast.Compare(left=left, ops=signs) if _COMPARISONS.keys() >= set(map(type, signs)):
                 sides = [number(side) for side in (left, *node.comparators)]
                 pairs = zip(signs, sides, sides[1:], strict=False)
-                less = functools.partial(below, rounding=self.rounding)
-                tests = [
-                    _apply(functools.partial(_COMPARISONS[type(sign)], less), a, b)
-                    for sign, a, b in pairs
-                ]
+                tests = [_apply(partial(self._compare, sign), a, b) for sign, a, b in pairs]
                 return _balanced(both, tests)
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 choice = condition(test)
@@ -195,6 +181,9 @@ class Scope:
                 first = condition(arguments[0]) if name == "where" else number(arguments[0])
                 return _apply(function, first, *map(number, arguments[1:]))
         raise _Refusal(f"something is not allowed ({type(node).__name__}). {_ALLOWED}")
+
+    def _compare(self, sign: ast.cmpop, a: Any, b: Any) -> Any:
+        return _COMPARISONS[type(sign)](below(a, b, self.rounding), below(b, a, self.rounding))
 
 
 def _parse(key: str, text: str) -> ast.expr:
@@ -214,9 +203,9 @@ def _parse(key: str, text: str) -> ast.expr:
 def _function(name: str, count: int) -> Callable[..., Any]:
     if name not in FUNCTIONS:
         raise _Refusal(f"the function '{name}' is not known. {suggest(name, FUNCTIONS)}")
-    counts, function = FUNCTIONS[name]
-    if count not in counts:
-        wanted = f"{counts[0]}" if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+    (fewest, most), function = FUNCTIONS[name]
+    if not fewest <= count <= most:
+        wanted = fewest if fewest == most else f"{fewest} to {most}"
         raise _Refusal(f"{name} has {count} arguments. Give it {wanted}.")
     return function
 
@@ -233,7 +222,7 @@ def _summands(node: ast.expr) -> list[tuple[ast.expr, bool]]:
 def _balanced(join: Callable[..., Any], terms: Sequence[Term]) -> Term:
     """Join terms as a balanced tree, whose depth grows only as the logarithm of their number."""
     if len(terms) <= 4:
-        return functools.reduce(functools.partial(_apply, join), terms)
+        return reduce(partial(_apply, join), terms)
     half = len(terms) // 2
     return _apply(join, _balanced(join, terms[:half]), _balanced(join, terms[half:]))
 

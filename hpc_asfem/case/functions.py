@@ -78,7 +78,6 @@ _sqrt = _standard("sqrt")
 _log = _either(math.log, ufl.ln)
 _min = _either(min, lambda *values: functools.reduce(ufl.min_value, values))
 _max = _either(max, lambda *values: functools.reduce(ufl.max_value, values))
-_MANY = range(2, 100)
 
 
 def _erfc(x: Any) -> Any:
@@ -93,44 +92,49 @@ def _erfc(x: Any) -> Any:
     return ufl.conditional(Seam(x, 3.7), tail, 1 - ufl.erf(x))
 
 
-_TABLE: dict[str, tuple[Any, Callable[..., Any]]] = {
-    "sin": (1, _standard("sin")),
-    "cos": (1, _standard("cos")),
-    "tan": (1, _standard("tan")),
-    "asin arcsin": (1, _standard("asin")),
-    "acos arccos": (1, _standard("acos")),
-    "atan arctan": (1, _standard("atan")),
-    "atan2 arctan2": (2, _standard("atan2")),
-    "sinh": (1, _standard("sinh")),
-    "cosh": (1, _standard("cosh")),
-    "tanh": (1, _standard("tanh")),
-    "asinh arcsinh": (1, lambda x: _sign(x) * _log(abs(x) + _sqrt(x * x + 1))),
-    "acosh arccosh": (1, lambda x: _log(x + _sqrt(x * x - 1))),
-    "atanh arctanh": (1, lambda x: _log((1 + x) / (1 - x)) / 2),
-    "exp": (1, _standard("exp")),
-    "exp2": (1, lambda x: power(2.0, x)),
-    "expm1": (1, _either(math.expm1, lambda x: 2 * ufl.exp(x / 2) * ufl.sinh(x / 2))),
-    "log ln": (1, _log),
-    "log2": (1, lambda x: _log(x) / math.log(2)),
-    "log10": (1, lambda x: _log(x) / math.log(10)),
-    "log1p": (1, _either(math.log1p, lambda x: ufl.ln(1 + x))),
-    "sqrt": (1, _sqrt),
-    "cbrt": (1, lambda x: _sign(x) * power(abs(x), 1 / 3)),
-    "square": (1, lambda x: power(x, 2)),
-    "pow power": (2, power),
-    "hypot": (range(2, 4), lambda *values: _sqrt(sum(power(x, 2) for x in values))),
-    "abs fabs absolute": (1, abs),
-    "sign": (1, _sign),
-    "erf": (1, _standard("erf")),
-    "erfc": (1, _either(math.erfc, _erfc)),
-    "min fmin minimum": (_MANY, _min),
-    "max fmax maximum": (_MANY, _max),
-    "clip": (3, lambda x, low, high: _min(_max(x, low), high)),
-    "where": (3, select),
+#: The first name of each of these is that of a function in both `math` and UFL.
+_STANDARD = (
+    "sin",
+    "cos",
+    "tan",
+    "asin arcsin",
+    "acos arccos",
+    "atan arctan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "exp",
+    "sqrt",
+    "erf",
+)
+#: The functions are grouped by their fewest and most arguments, and each has one or more names.
+_TABLE: dict[tuple[int, int], dict[str, Callable[..., Any]]] = {
+    (1, 1): {
+        **{names: _standard(names.split()[0]) for names in _STANDARD},
+        "asinh arcsinh": lambda x: _sign(x) * _log(abs(x) + _sqrt(x * x + 1)),
+        "acosh arccosh": lambda x: _log(x + _sqrt(x * x - 1)),
+        "atanh arctanh": lambda x: _log((1 + x) / (1 - x)) / 2,
+        "exp2": lambda x: power(2.0, x),
+        "expm1": _either(math.expm1, lambda x: 2 * ufl.exp(x / 2) * ufl.sinh(x / 2)),
+        "log ln": _log,
+        "log2": lambda x: _log(x) / math.log(2),
+        "log10": lambda x: _log(x) / math.log(10),
+        "log1p": _either(math.log1p, lambda x: ufl.ln(1 + x)),
+        "cbrt": lambda x: _sign(x) * power(abs(x), 1 / 3),
+        "square": lambda x: power(x, 2),
+        "abs fabs absolute": abs,
+        "sign": _sign,
+        "erfc": _either(math.erfc, _erfc),
+    },
+    (2, 2): {"atan2 arctan2": _standard("atan2"), "pow power": power},
+    (2, 3): {"hypot": lambda *values: _sqrt(sum(power(x, 2) for x in values))},
+    (2, 99): {"min fmin minimum": _min, "max fmax maximum": _max},
+    (3, 3): {"clip": lambda x, low, high: _min(_max(x, low), high), "where": select},
 }
-#: Each name's allowed numbers of arguments, and its function.
+#: Each name has its fewest and most arguments, and its function.
 FUNCTIONS = {
-    name: (range(count, count + 1) if isinstance(count, int) else count, function)
-    for names, (count, function) in _TABLE.items()
+    name: (counts, function)
+    for counts, functions in _TABLE.items()
+    for names, function in functions.items()
     for name in names.split()
 }

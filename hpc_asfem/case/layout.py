@@ -6,8 +6,11 @@ from statistics import mode, multimode
 from typing import NamedTuple
 
 from hpc_asfem.case.notation import CLOCK, Column, is_time, is_value
-from hpc_asfem.case.sheets import BLANKS, SAMPLE, WORD, Row
+from hpc_asfem.case.sheets import BLANKS, SAMPLE, WORD, Row, length
 from hpc_asfem.errors import InputError
+
+#: R quotes a row's name, and none of the numbers that follow.
+_QUOTED_NAME = re.compile(r'"[^"]*"(?:"[^"]*"|[^"\d])*+\d')
 
 
 class Table(NamedTuple):
@@ -34,6 +37,8 @@ def arrange(rows: list[Row], separator: str) -> Table:
     has_row_names = data[0].text.lstrip().startswith('"') or (
         separator != "," and counts_rows(row.cells[0] for row in data)
     )
+    if above and separator:
+        _head_row_names(above[-1], data, width, separator)
     headings = []
     for row in reversed(above):
         if row.is_comment and (all(map(is_value, row.cells)) or len(row.cells) != width):
@@ -61,6 +66,27 @@ def counts_rows(cells: Iterable[str]) -> bool:
     """Tell whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     found = list(cells)
     return any(all(cell == str(i) for i, cell in enumerate(found, start)) for start in (0, 1))
+
+
+def _head_row_names(heading: Row, data: list[Row], width: int, separator: str) -> None:
+    """Give R's row names an empty heading, where columns of text hide that they lack one.
+
+    If it could as well be the last column that lacks a heading, the table is refused.
+    """
+    count, first = len(heading.cells), data[0]
+    named = length(heading, separator)
+    if count < width or any(length(row, separator) <= named for row in data[:SAMPLE]):
+        return
+    is_quoted = _QUOTED_NAME.match(first.text)
+    may_be_named = is_quoted or all(row.cells[0] == str(i) for i, row in enumerate(data, 1))
+    if is_quoted and first.cells[0].isdigit():
+        heading.cells.insert(0, "")
+    elif may_be_named and width > 2 and any(len(row.cells) > count for row in data):
+        raise InputError(
+            f"its rows have more cells than line {heading.line} has headings. Either the first "
+            "column lacks one, as R's row names do, or the last. Give each column a heading, "
+            "or in R save it with row.names = FALSE."
+        )
 
 
 def _width(row: Row) -> int:

@@ -62,6 +62,14 @@ def read_rows(path: Path, sheet: Any) -> tuple[list[Row], str]:
     return list(_text_rows(lines, separator)), separator
 
 
+def length(row: Row, separator: str) -> int:
+    """Count the cells in a row of a text file, with the empty ones at its end."""
+    if separator == BLANKS:
+        return len(row.cells)
+    cells = next(csv.reader([row.text], delimiter=separator, skipinitialspace=True))
+    return max(len(cells), len(row.cells))  # The text lacks further lines of a quoted cell.
+
+
 def _check_length(rows: list[Any]) -> None:
     if len(rows) > MAX_ROWS + 1:
         raise InputError(f"it has over {MAX_ROWS:,} rows. Keep fewer, or means over longer times.")

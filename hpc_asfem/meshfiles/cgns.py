@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.meshfiles.cgns_tree import Node, opened
+from hpc_asfem.meshfiles.keys import entity_keys, repeated, ring_edges
 from hpc_asfem.meshfiles.raw import Block, RawMesh, Request, joined, rows_of
 from hpc_asfem.meshfiles.records import record_starts
 from hpc_asfem.parallel import Array
@@ -29,16 +30,15 @@ _MIXED, _POLYGONS = 20, 22
 def read(path: Path, request: Request) -> RawMesh | None:
     """Read the whole mesh, or return None for any other kind of CGNS file."""
     with opened(path) as root:
-        bases = root.all("CGNSBase_t")
-        zones = [zone for base in bases for zone in base.all("Zone_t")]
-        kinds = {kind.text() for zone in zones for kind in zone.all("ZoneType_t")}
-        if kinds != {"Unstructured"} or any(base.read()[0] != 2 for base in bases):
+        kinds = root.texts("CGNSBase_t", "Zone_t", "ZoneType_t")
+        if set(kinds) != {"Unstructured"} or any(b.read()[0] != 2 for b in root.all("CGNSBase_t")):
             return None
-        timed = [each for base in bases for each in base.all("BaseIterativeData_t")]
-        times = timed and timed[0].get("TimeValues")
-        step = request.pick_step(times.read().tolist() if times else ())
+        timed = root.all("CGNSBase_t", "BaseIterativeData_t")
+        step = request.pick_step(
+            list(map(float, timed[0].arrays().get("TimeValues", ()))) if timed else []
+        )
         names = defaultdict[int, dict[str, int]](dict)
-        raw = joined([_zone(zone, step, names) for zone in zones])
+        raw = joined([_zone(zone, step, names) for zone in root.all("CGNSBase_t", "Zone_t")])
     if request.tags:
         raw.tag_by_array(raw.cell_data, request, raw.cell_rows)
     return raw
@@ -46,7 +46,7 @@ def read(path: Path, request: Request) -> RawMesh | None:
 
 def _zone(zone: Node, step: int, names: defaultdict[int, dict[str, int]]) -> RawMesh:
     """Read one zone. An element's row is its number less 1, and all zones share `names`."""
-    coordinates = {each.name: each.read() for each in zone.all("GridCoordinates_t")[0].children()}
+    coordinates = zone.all("GridCoordinates_t")[0].arrays()
     x = coordinates["CoordinateX"]
     points = np.column_stack([coordinates.get(f"Coordinate{axis}", 0 * x) for axis in "XYZ"])
     raw = RawMesh(points, names=names)
@@ -57,9 +57,9 @@ def _zone(zone: Node, step: int, names: defaultdict[int, dict[str, int]]) -> Raw
                 raw.add_named_group(1, section.name, block.rows)
     raw.row_count = max(int(block.rows.max()) for block in raw.blocks) + 1
     raw.add_named_group(2, zone.name, raw.cell_rows)
-    for condition in (each for parent in zone.all("ZoneBC_t") for each in parent.all("BC_t")):
+    for condition in zone.all("ZoneBC_t", "BC_t"):
         if len(rows := _rows_of(raw, condition)):
-            for name in (condition.name, *(each.text() for each in condition.all("FamilyName_t"))):
+            for name in (condition.name, *condition.texts("FamilyName_t")):
                 raw.add_named_group(1, name, rows)
     _add_solution(raw, zone, step)
     return raw
@@ -67,8 +67,8 @@ def _zone(zone: Node, step: int, names: defaultdict[int, dict[str, int]]) -> Raw
 
 def _blocks(section: Node) -> Iterator[Block]:
     """Sort the elements of a section by their shape, and number their nodes from 0."""
-    arrays = {each.name: each.read().astype(np.int64) for each in section.children()}
-    kind, stream = section.read()[0], arrays["ElementConnectivity"]
+    arrays = section.arrays()
+    kind, stream = section.read()[0], arrays["ElementConnectivity"].astype(np.int64)
     first, last = arrays["ElementRange"]
     rows = np.arange(first - 1, last)
     if kind in _ELEMENTS:
@@ -93,8 +93,8 @@ def _blocks(section: Node) -> Iterator[Block]:
 def _rows_of(raw: RawMesh, condition: Node) -> Array:
     """Find the rows of a boundary condition's edges, which it may give by their points."""
     given = next(c for c in condition.children() if c.label in ("IndexRange_t", "IndexArray_t"))
-    places = [each.text() for each in condition.all("GridLocation_t")]
-    numbers: Array = given.read().astype(np.int64) - 1
+    places = condition.texts("GridLocation_t")
+    numbers = given.read().astype(np.int64) - 1
     if "Range" in given.name:
         numbers = np.arange(numbers[0], numbers[-1] + 1)
     if given.name.startswith("Element") or places not in ([], ["Vertex"]):
@@ -107,23 +107,20 @@ def _rows_of(raw: RawMesh, condition: Node) -> Array:
 
 def _outline(raw: RawMesh) -> Array:
     """Find the edges that belong to only one cell."""
-    rings = [block.corners for block in raw.cell_blocks]
-    edges = np.vstack(
-        [np.stack([ring, np.roll(ring, 1, axis=1)], -1).reshape(-1, 2) for ring in rings]
-    )
-    edges, counts = np.unique(np.sort(edges, axis=1), axis=0, return_counts=True)
-    return np.asarray(edges[counts == 1])
+    edges = np.vstack([ring_edges(block.corners) for block in raw.cell_blocks])
+    keys = entity_keys(edges)
+    return edges[~np.isin(keys, repeated(keys))]
 
 
 def _add_solution(raw: RawMesh, zone: Node, step: int) -> None:
     """Add the arrays that a zone has at its points and in its cells at one step."""
     solutions, cells = zone.all("FlowSolution_t"), np.sort(raw.cell_rows)
     for series in zone.all("ZoneIterativeData_t"):
-        if pointers := series.get("FlowSolutionPointers"):
-            name = pointers.read().reshape(-1, 32)[step].tobytes().decode().strip("\0 ")
+        if (pointers := series.arrays().get("FlowSolutionPointers")) is not None:
+            name = pointers.reshape(-1, 32)[step].tobytes().decode().strip("\0 ")
             solutions = [each for each in solutions if each.name == name]
     for solution in solutions:
-        is_by_cell = any(each.text() == "CellCenter" for each in solution.all("GridLocation_t"))
+        is_by_cell = "CellCenter" in solution.texts("GridLocation_t")
         for array in solution.all("DataArray_t"):
             if len(values := array.read()) == len(cells) and is_by_cell:
                 raw.cell_data[array.name] = np.full(raw.row_count, np.nan)

@@ -28,14 +28,20 @@ class Node(NamedTuple):
     """This function reads the node's numbers as a flat array."""
     children: Callable[[], list["Node"]]
 
-    def all(self, label: str) -> list["Node"]:
-        return [child for child in self.children() if child.label == label]
+    def all(self, *labels: str) -> list["Node"]:
+        """List the nodes that are reached from here through children with these labels in turn."""
+        found = [self]
+        for label in labels:
+            found = [child for node in found for child in node.children() if child.label == label]
+        return found
 
-    def get(self, name: str) -> "Node | None":
-        return next((child for child in self.children() if child.name == name), None)
+    def texts(self, *labels: str) -> list[str]:
+        """Read the text of each node that `all` finds."""
+        return [_text(node.read().tobytes()) for node in self.all(*labels)]
 
-    def text(self) -> str:
-        return _text(self.read().tobytes())
+    def arrays(self) -> dict[str, Array]:
+        """Read the numbers of each child, by its name."""
+        return {child.name: child.read() for child in self.children()}
 
 
 @contextmanager

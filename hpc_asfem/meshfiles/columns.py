@@ -29,47 +29,41 @@ class Plan:
 
     def __init__(self, points: Array, starts: Array, corners: Array) -> None:
         """Each polygon's `corners` go anticlockwise from its entry of `starts`."""
-        self._link(starts, corners)
-        #: Each side runs from its corner to the next, and has this length.
-        self.lengths = self._lengths(points)
+        self._link(points, starts, corners)
         if (is_short := self.lengths <= _SAME_POINT * self.sums(self.lengths)[self.columns]).any():
-            points = self._without(is_short, points)
-            self.lengths = self._lengths(points)
-        self._cut(points)
-        self._find_neighbours(len(points))
+            # The two ends of each short side become one point.
+            lowest = lowest_connected(corners[is_short], self._ends[is_short], len(points))
+            kept, merged = np.unique(lowest, return_inverse=True)
+            starts = np.append(0, self.sums(1 - is_short).cumsum())
+            self._link(points[kept], starts, merged[corners[~is_short]])
+        self._find_neighbours()
+        self._cut()
 
-    def _without(self, is_short: Array, points: Array) -> Array:
-        """Join the ends of the short sides, and return the points that are left."""
-        corners = self._corners
-        lowest = lowest_connected(corners[is_short], corners[self._next][is_short], len(points))
-        kept, merged = np.unique(lowest, return_inverse=True)
-        self._link(np.append(0, self.sums(1 - is_short).cumsum()), merged[corners[~is_short]])
-        return np.asarray(points[kept])
-
-    def _link(self, starts: Array, corners: Array) -> None:
-        self._starts, self._corners = starts[:-1], corners
+    def _link(self, points: Array, starts: Array, corners: Array) -> None:
+        """Make the sides, each of which runs from its corner to the next."""
+        self.points, self._starts, self._corners = points, starts[:-1], corners.astype(np.int64)
         #: Each side belongs to this column.
         self.columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         self._next = np.arange(1, len(corners) + 1)
         self._next[starts[1:] - 1] = starts[:-1]
-
-    def _lengths(self, points: Array) -> Array:
-        at = points.take(self._corners, axis=0)
-        return np.asarray(np.sqrt(sum(np.square(at.take(self._next, axis=0) - at).T)))
+        self._ends = self._corners[self._next]
+        self._along = points.take(self._ends, axis=0) - points.take(corners, axis=0)
+        self.lengths = np.sqrt(sum(np.square(self._along).T))
 
     def sums(self, values: Array) -> Array:
         """Sum values over each column's sides, along the last axis."""
         return np.add.reduceat(values, self._starts, axis=-1)
 
-    def _cut(self, points: Array) -> None:
-        at, columns = points.take(self._corners, axis=0), self.columns
-        along = at.take(self._next, axis=0) - at
+    def _cut(self) -> None:
+        """Cut the polygons into triangles, and add the middles that this needs to the points."""
+        points, columns, along = self.points, self.columns, self._along
+        at = points.take(self._corners, axis=0)
 
         def areas(apexes: Array) -> Array:
             out = at - apexes.take(columns, axis=0)
-            return np.asarray((out[:, 0] * along[:, 1] - out[:, 1] * along[:, 0]) / 2)
+            return (out[:, 0] * along[:, 1] - out[:, 1] * along[:, 0]) / 2
 
-        halves, counts = areas(at[self._starts]), self.sums(np.ones(len(at), int))
+        halves, counts = areas(at[self._starts]), np.bincount(columns)
         self.areas = self.sums(halves)
         is_large = halves > _LEAST_HALF * self.areas[columns]
         has_middle = (counts > 4) | (self.sums(1 * is_large) < counts - 2)
@@ -84,9 +78,9 @@ class Plan:
         self.points = np.vstack([points, middles[has_middle]])
         #: Each of these sides makes one of `triangles` with its apex.
         (self.sides,) = np.nonzero(has_middle[columns] | is_large)
-        self.triangles = np.column_stack(
-            [numbers[columns], self._corners, self._corners[self._next]]
-        )[self.sides]
+        #: Each triangle lies in this column.
+        self.parents = columns[self.sides]
+        self.triangles = np.column_stack([numbers[columns], self._corners, self._ends])[self.sides]
         self.triangle_areas = areas(middles)[self.sides]
         if self.triangle_areas.min() <= 0:
             side = self.sides[(self.triangle_areas <= 0).argmax()]
@@ -95,46 +89,48 @@ class Plan:
                 "be cut into triangles, or its vertices go anticlockwise. Mend or split it."
             )
 
-    def _find_neighbours(self, count: int) -> None:
-        first, second = self._corners.astype(np.int64), self._corners[self._next].astype(np.int64)
+    def _find_neighbours(self) -> None:
+        first, second, count = self._corners, self._ends, len(self.points)
         twins = positions(first * count + second, second * count + first)
         #: This column lies across each side; -1 stands for none.
         self.across = np.where(twins < 0, -1, self.columns[twins])
         _, pairs = np.unique(
-            self.columns * (len(self.areas) + 1) + self.across, return_inverse=True
+            self.columns * (len(self._starts) + 1) + self.across, return_inverse=True
         )
         #: Each side has this share of the whole face between its two columns.
         self.face_shares = self.lengths / np.bincount(pairs, self.lengths)[pairs]
 
+    def spread(self, amounts: Array) -> Array:
+        """Share each column's amount among its triangles, by their areas."""
+        return (amounts / self.areas)[self.parents] * self.triangle_areas
+
     def through_triangles(self, outflows: Array, nets: Array) -> Array:
-        """Find the flow out of each triangle through the edge opposite each corner.
+        """Find one layer's flow out of each triangle through the edge opposite each corner.
 
         `outflows` leave the columns by their sides, and `nets` leave the triangles in all.
         """
         surplus = -outflows
-        surplus[:, self.sides] += nets
-        spokes = surplus.cumsum(axis=1) - surplus
-        spokes -= self.sums(self._shares * spokes)[:, self.columns]
-        return np.stack([outflows, spokes[:, self._next], -spokes], axis=-1)[:, self.sides]
+        surplus[self.sides] += nets
+        spokes = surplus.cumsum() - surplus
+        spokes -= self.sums(self._shares * spokes)[self.columns]
+        return np.column_stack([outflows, spokes[self._next], -spokes])[self.sides]
 
 
 class Sheet:
     """A sheet is the 2D mesh of a model with one layer."""
 
     def __init__(self, plan: Plan, is_wet: Array) -> None:
-        self._plan, self._columns = plan, plan.columns[plan.sides]
-        self._kept = is_wet[0, self._columns]
+        self._plan, self._kept = plan, is_wet[0, plan.parents]
         self.points, self.cells = plan.points, plan.triangles[self._kept]
         #: Each simplex lies in this cell, numbered as layer * columns + column.
-        self.parents = self._columns[self._kept]
+        self.parents = plan.parents[self._kept]
         #: Each cell has this measure in the mesh.
         self.measures = plan.areas[None]
 
     def outflows(self, lateral: Array, _down: Array) -> Array:
         """Find the flows out through each simplex's facets, from those by each side."""
-        plan = self._plan
-        nets = (plan.sums(lateral) / plan.areas)[:, self._columns] * plan.triangle_areas
-        return plan.through_triangles(lateral, nets)[0, self._kept]
+        plan, (sides,) = self._plan, lateral
+        return plan.through_triangles(sides, plan.spread(plan.sums(sides)))[self._kept]
 
 
 class Stack:
@@ -143,27 +139,26 @@ class Stack:
     """
 
     def __init__(self, plan: Plan, is_wet: Array, bottom: Array, thickness: Array) -> None:
-        self._plan, self._columns = plan, plan.columns[plan.sides]
-        count = len(plan.points)
+        self._plan, count = plan, len(plan.points)
         self._order = np.argsort(plan.triangles, axis=1)
         corners = np.take_along_axis(plan.triangles, self._order, axis=1)
         levels = self._levels(is_wet, bottom, thickness)
-        self._kept = is_wet[:, self._columns]
+        self._kept = is_wet[:, plan.parents]
         layers, triangles = np.nonzero(self._kept)
         above = layers[:, None] * count + corners[triangles]
         self.points = np.column_stack([np.tile(plan.points, (len(levels), 1)), levels.ravel()])
         self.cells = np.hstack([above + count, above])[:, _TETRAHEDRA].reshape(-1, 4)
-        self.parents = np.repeat(layers * is_wet.shape[1] + self._columns[triangles], 3)
-        self._heights = levels.ravel()[above] - levels.ravel()[above + count]
+        self.parents = np.repeat(layers * is_wet.shape[1] + plan.parents[triangles], 3)
+        heights = levels.take(above) - levels.take(above + count)
         self._volumes = np.zeros(self._kept.shape)
-        self._volumes[self._kept] = plan.triangle_areas[triangles] * self._heights.mean(axis=1)
-        volumes = self._volumes[self._kept]
+        self._volumes[self._kept] = volumes = plan.triangle_areas[triangles] * heights.mean(axis=1)
+        self._heights = np.split(heights, self._kept.sum(axis=1).cumsum())
         self.measures = np.bincount(self.parents[::3], volumes, is_wet.size).reshape(is_wet.shape)
 
     def _levels(self, is_wet: Array, bottom: Array, thickness: Array) -> Array:
         """Find the height of each point on the top of each layer, and under the last layer."""
         plan = self._plan
-        pairs = (plan.triangles.ravel(), np.repeat(self._columns, 3))
+        pairs = (plan.triangles.ravel(), np.repeat(plan.parents, 3))
         touches = coo_array((np.ones(len(pairs[0])), pairs), (len(plan.points), len(plan.areas)))
         touches = touches.tocsr().sign()
         counts, bottoms, depths = (
@@ -175,27 +170,24 @@ class Stack:
         for layer in reversed(range(len(counts))):
             least = levels[layer + 1] + _LEAST_HEIGHT * depths[layer] / np.maximum(counts[layer], 1)
             levels[layer] = np.where(counts[layer], np.maximum(levels[layer], least), levels[layer])
-        return np.asarray(levels)
+        return levels
 
     def outflows(self, lateral: Array, down: Array) -> Array:
         """Find the flows out through each simplex's facets, from those by sides and bottoms."""
         plan, up = self._plan, -np.pad(down[:-1], ((1, 0), (0, 0)))
         divergences = (plan.sums(lateral) + down + up) / np.where(self.measures, self.measures, 1)
-        result, end = np.empty((len(self._heights), 12)), 0
+        found = []
         for layer, kept in enumerate(self._kept):  # One layer's arrays fit into the cache.
-            nets = divergences[layer, self._columns] * self._volumes[layer]
-            below, above = (
-                (each[layer] / plan.areas)[self._columns] * plan.triangle_areas
-                for each in (down, up)
-            )
-            (sides,) = plan.through_triangles(lateral[layer, None], nets - below - above)
+            nets = divergences[layer, plan.parents] * self._volumes[layer]
+            below, above = plan.spread(down[layer]), plan.spread(up[layer])
+            sides = plan.through_triangles(lateral[layer], nets - below - above)
             sides = np.take_along_axis(sides, self._order, 1)[kept]
-            prisms = slice(end, end + len(sides))
-            end = prisms.stop
-            result[prisms] = _through_tetrahedra(
-                sides.T, below[kept], above[kept], nets[kept], self._heights[prisms].T
-            ).T
-        return result.reshape(-1, 4)
+            found.append(
+                _through_tetrahedra(
+                    sides.T, below[kept], above[kept], nets[kept], self._heights[layer].T
+                )
+            )
+        return np.vstack(found).reshape(-1, 4)
 
 
 def _through_tetrahedra(
@@ -207,4 +199,4 @@ def _through_tetrahedra(
     (a, b, c), net = sides / (whole - heights), net / whole
     first, last = (net - a - b) * hc - below, (net - b - c) * ha - above
     lowest = [a * hc, b * hc, first, below]
-    return np.array([*lowest, a * hb, -last, -first, c * hb, above, last, b * ha, c * ha])
+    return np.column_stack([*lowest, a * hb, -last, -first, c * hb, above, last, b * ha, c * ha])

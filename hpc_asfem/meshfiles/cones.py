@@ -6,13 +6,19 @@ The arrays have a row for each triangle, and `cells` says which solid a triangle
 import numpy as np
 import scipy.sparse
 
-from hpc_asfem.meshfiles.keys import entity_keys, equal_pairs, lowest_connected, scrambled
+from hpc_asfem.meshfiles.keys import (
+    entity_keys,
+    equal_pairs,
+    lowest_connected,
+    ring_edges,
+    scrambled,
+)
 from hpc_asfem.parallel import Array
 
 
 def senses(nodes: Array, cells: Array) -> Array:
     """Give each triangle a sign that makes all of a cell's turn one way, as files mix both."""
-    edges = np.stack([nodes, np.roll(nodes, -1, axis=1)], axis=-1).reshape(-1, 2)
+    edges = ring_edges(nodes)
     first, second = equal_pairs(entity_keys(edges) ^ scrambled(~np.repeat(cells, 3)))
     differs = edges[first, 0] == edges[second, 0]
     if not differs.any():
@@ -31,7 +37,7 @@ def best_shifts(areas: Array, volumes: Array, cells: Array) -> Array:
     """
     from scipy.optimize import linprog  # Slow to import.
 
-    count, sizes = int(cells.max()) + 1, np.linalg.norm(areas, axis=1) + 1e-300
+    count, sizes = cells.max() + 1, np.linalg.norm(areas, axis=1) + 1e-300
     lengths = np.bincount(cells, volumes) / np.bincount(cells, sizes)
     entries = np.column_stack([areas / sizes[:, None], np.ones(len(cells))]).ravel()
     places = np.repeat(np.arange(len(cells)), 4), (4 * cells[:, None] + np.arange(4)).ravel()
@@ -50,4 +56,4 @@ def shifted(weights: Array, offsets: Array, cells: Array, shifts: Array) -> Arra
     moments = np.zeros((len(shifts), 3, 3))
     np.add.at(moments, cells, weights[:, None, None] * offsets[:, :, None] * offsets[:, None])
     slopes = (np.linalg.pinv(moments) @ shifts[..., None])[cells, :, 0]
-    return np.asarray(weights * (1 + np.einsum("ij,ij->i", offsets, slopes)))
+    return weights * (1 + np.einsum("ij,ij->i", offsets, slopes))

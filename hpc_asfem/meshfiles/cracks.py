@@ -15,7 +15,7 @@ from hpc_asfem.parallel import Array
 
 def _facet_keys(cells: Array) -> Array:
     mixed = scrambled(cells)
-    return np.asarray(mixed.sum(axis=1, keepdims=True, dtype=np.uint64) - mixed)
+    return mixed.sum(axis=1, keepdims=True) - mixed
 
 
 def _touching(cells: Array, facets: Array, least: int) -> Array:

@@ -39,21 +39,6 @@ class Region(NamedTuple):
     name: str
 
 
-class Patch(NamedTuple):
-    """A patch has the entries of its dictionary in polyMesh/boundary."""
-
-    name: str
-    entries: dict[str, str]
-
-    @property
-    def kind(self) -> str:
-        return self.entries["type"]
-
-    @property
-    def has_faces(self) -> bool:
-        return self.entries.get("nFaces") != "0"
-
-
 def region_of(path: Path) -> Region:
     """Find the mesh that a path stands for: a case, a file in it, or a region's folder."""
     folder = (
@@ -95,14 +80,17 @@ def _meshes_in(case: Path) -> dict[str, Path]:
     found: dict[str, Path] = {}
     for root in (case, case / "processor0", *sorted(case.glob("processors[0-9]*"))):
         for instance in (root / "constant", *times_in(root)):
-            for mesh in (instance / "polyMesh", *instance.glob("*/polyMesh")):
-                if _file(mesh, "faces"):
-                    found.setdefault("" if mesh.parent == instance else mesh.parent.name, mesh)
+            for faces in _files([instance / "polyMesh", *instance.glob("*/polyMesh")], "faces"):
+                mesh = faces.parent
+                found.setdefault("" if mesh.parent == instance else mesh.parent.name, mesh)
     return found
 
 
-def _file(folder: Path, name: str) -> Path | None:
-    return next(filter(Path.is_file, (folder / name, folder / f"{name}.gz")), None)
+def _files(folders: Sequence[Path], name: str) -> list[Path]:
+    """List the file of this name in each folder that has one, which may be compressed."""
+    plain = (folder / name for folder in folders)
+    paths = (path if path.is_file() else path.with_suffix(".gz") for path in plain)
+    return list(filter(Path.is_file, paths))
 
 
 def _content(path: Path) -> bytes:
@@ -129,7 +117,7 @@ def newest_results(region: Region) -> list[Path]:
     choices = [
         folders
         for folders in ([case], *groups.values())
-        if any(_file(mesh, "faces") for mesh in _mesh_folders(folders[0], region.name, np.inf))
+        if _files(_mesh_folders(folders[0], region.name, np.inf), "faces")
     ]
     return max(
         choices,
@@ -149,20 +137,16 @@ def _mesh_folders(root: Path, region: str, time: float) -> list[Path]:
 
 def _mesh_files(root: Path, region: str, time: float) -> list[Path]:
     """Find the mesh at a time. One that only moves has newer points than faces."""
-    folders = _mesh_folders(root, region, time)
-
-    def newest(name: str) -> Path:
-        for folder in folders:
-            if found := _file(folder, name):
-                return found
-        raise InputError(
-            f"{folders[-1]} lacks the file '{name}', and no time up to {time:g} has one. Copy the "
-            "whole case, or pick a later time with mesh.step."
-        )
-
-    files = [newest(name) for name in ("faces", "points", "owner", "boundary")]
-    beside_faces = (_file(files[0].parent, name) for name in ("neighbour", "cellZones"))
-    return [*files, *filter(None, beside_faces)]
+    folders, files = _mesh_folders(root, region, time), []
+    for name in ("faces", "points", "owner", "boundary"):
+        if not (found := _files(folders, name)):
+            raise InputError(
+                f"{folders[-1]} lacks the file '{name}', and no time up to {time:g} has one. Copy "
+                "the whole case, or pick a later time with mesh.step."
+            )
+        files.append(found[0])
+    beside_faces = [files[0].parent]
+    return files + _files(beside_faces, "neighbour") + _files(beside_faces, "cellZones")
 
 
 def stage(region: Region, folders: Sequence[Path], time: str | None, target: Path) -> list[Path]:
@@ -187,8 +171,11 @@ def stage(region: Region, folders: Sequence[Path], time: str | None, target: Pat
 
 
 def _without_meshes(folder: Path) -> list[Path]:
-    found = (path for path in folder.glob("*") if path.name not in ("polyMesh", "lagrangian"))
-    return [path for path in found if not (path / "polyMesh").is_dir()]
+    return [
+        path
+        for path in folder.glob("*")
+        if path.name not in ("polyMesh", "lagrangian") and not (path / "polyMesh").is_dir()
+    ]
 
 
 def _link(path: Path, folder: Path) -> None:
@@ -217,49 +204,50 @@ def _pieces(content: bytes) -> Iterator[bytes]:
 
 def is_incompressible(meshes: Sequence[Path]) -> bool:
     """Tell whether a staged case has its pressure in m²/s², as only a constant density allows."""
-    files = (_file(time, "p") for time in times_in(meshes[0].parents[1]))
-    return any(_KINEMATIC.search(_content(path)[:4000]) for path in files if path)
+    files = _files(times_in(meshes[0].parents[1]), "p")
+    return any(_KINEMATIC.search(_content(path)[:4000]) for path in files)
 
 
-def patches_of(meshes: Sequence[Path]) -> list[Patch]:
-    """Read the patches of all ranks' polyMesh folders."""
-    found = []
-    for path in filter(None, (_file(mesh, "boundary") for mesh in meshes)):
+def _patches(meshes: Sequence[Path]) -> Iterator[tuple[str, dict[str, str]]]:
+    """Yield the name and the entries of each patch in all ranks' polyMesh folders."""
+    for path in _files(meshes, "boundary"):
         text = _COMMENT.sub(b"", _content(path)).decode("utf-8", "replace")
         for name, body in re.findall(r"([^\s{}();]+)\s*\{((?:[^{}]|\{[^{}]*\})*)\}", text):
             flat = re.sub(r"\w*\s*\{[^{}]*\}", "", body)
             entries = dict(re.findall(r'(\w+)\s+"?([^;]*?)"?\s*;', flat))
             if "type" in entries:
-                found.append(Patch(name, entries))
-    return found
+                yield name, entries
 
 
-def check_patches(patches: Sequence[Patch], ranks: int, request: Request) -> list[str]:
-    """Refuse patches that join two places, and return warnings of those that only copy values."""
-    coupled, mapped = {}, {}
-    for patch in patches:
-        if int(patch.entries.get("neighbProcNo", 0)) >= ranks or (
-            patch.kind == "processor" and ranks == 1
-        ):
+def patch_types(meshes: Sequence[Path], request: Request) -> tuple[dict[str, str], list[str]]:
+    """Read the type of each patch that has faces, and refuse patches that join two places.
+
+    The second result has a warning if some patches copy their values from another place.
+    """
+    types, coupled, mapped, ranks = {}, {}, {}, len(meshes)
+    for name, entries in _patches(meshes):
+        kind = entries["type"]
+        if int(entries.get("neighbProcNo", 0)) >= ranks or (kind == "processor" and ranks == 1):
             raise InputError(
-                f"it is only a part of a decomposed case: its patch '{patch.name}' leads to a "
+                f"it is only a part of a decomposed case: its patch '{name}' leads to a "
                 "rank that is missing. Give the folder that holds all the processor folders."
             )
+        if has_faces := entries.get("nFaces") != "0":
+            types[name] = kind
         # A non-conformal patch gets its faces from its original patch only when OpenFOAM runs.
-        if patch.has_faces or "originalPatch" in patch.entries:
-            name = patch.entries.get("originalPatch", patch.name)
-            has_partner = patch.entries.keys() & {"neighbourPatch", "shadowPatch"}
-            if "mapped" in patch.kind.lower():
-                mapped[name] = patch.kind
-            elif _COUPLED.search(patch.kind) or has_partner:
-                coupled[name] = patch.kind
+        if has_faces or "originalPatch" in entries:
+            name = entries.get("originalPatch", name)
+            if "mapped" in kind.lower():
+                mapped[name] = kind
+            elif _COUPLED.search(kind) or entries.keys() & {"neighbourPatch", "shadowPatch"}:
+                coupled[name] = kind
     if coupled:
         request.lose(
             "cyclic", f"{_listed(coupled)}, which is not supported: nothing would pass between them"
         )
     if not mapped:
-        return []
-    return [
+        return types, []
+    return types, [
         f"{_listed(mapped)}, so OpenFOAM takes their values from another place. Here they are "
         "ordinary boundaries. Give each the condition that it should have."
     ]
@@ -277,7 +265,7 @@ def label_points(meshes: Sequence[Path]) -> Array:
     on, so `labelled` can look up the exact ones afterwards.
     """
     found, count = [], 0
-    for path in filter(None, (_file(mesh, "points") for mesh in meshes)):
+    for path in _files(meshes, "points"):
         found.append(points := _points(_content(path)))
         labels = np.zeros(points.shape, "<f8")
         labels[:, 0], labels[:, 1] = np.divmod(count + np.arange(len(points)), _LABEL_BASE)
@@ -293,7 +281,7 @@ def label_points(meshes: Sequence[Path]) -> Array:
 def labelled(points: Array, labels: Array) -> Array:
     """Look up the coordinates of the points whose numbers `label_points` gave to VTK."""
     high, low = labels[:, :2].astype(np.int64).T
-    return np.asarray(points[high * _LABEL_BASE + low])
+    return points[high * _LABEL_BASE + low]
 
 
 def _points(content: bytes) -> Array:

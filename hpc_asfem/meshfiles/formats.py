@@ -1,10 +1,14 @@
 """These functions tell the formats apart, and explain why a file cannot be read."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.parallel import Comm, collectively
@@ -61,7 +65,22 @@ def guarded() -> Iterator[None]:
         ) from None
 
 
-def read_on_root(comm: Comm, read: Callable[..., T], *arguments: Any) -> T | None:
-    """Run a reader on rank 0, while the other ranks sleep and get None. Collective."""
-    with collectively(comm, slow=True), guarded():
-        return read(*arguments) if comm.rank == 0 else None
+def read_on_root(comm: Comm, read: Callable[..., T], *arguments: Any) -> T:
+    """Run a reader on rank 0, while the other ranks sleep. Collective.
+
+    They get its result too, but with no rows in any array.
+    """
+    # Python's warnings are ignored, because flopy turns on every library's notices of deprecation.
+    with collectively(comm, slow=True), guarded(), warnings.catch_warnings(action="ignore"):
+        result: Any = read(*arguments) if comm.rank == 0 else None
+    empty = comm.bcast(_without_rows(result))
+    return result or empty
+
+
+def _without_rows(value: Any) -> Any:
+    """Empty an array, or the arrays within a dictionary or a dataclass."""
+    if is_dataclass(kind := type(value)):
+        return kind(**_without_rows(vars(value)))
+    if isinstance(value, dict):
+        return {key: _without_rows(each) for key, each in value.items()}
+    return value[:0] if isinstance(value, np.ndarray) else value

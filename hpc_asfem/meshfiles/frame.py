@@ -23,9 +23,10 @@ def axes_of(comm: Comm, vertices: Array) -> Array:
         return np.eye(3)
     points = vertices.reshape(-1, 3)
     low, high = bounding_box(comm, points)
-    slack = min(_FLATNESS * np.abs([low, high]).max(), 1e-3 * (high - low).max())
-    if (high - low).min() <= min(slack, 1e-3 * np.median(high - low)):
-        flat = int((high - low).argmin())
+    extent = high - low
+    slack = min(_FLATNESS * np.abs([low, high]).max(), 1e-3 * extent.max())
+    if extent.min() <= min(slack, 1e-3 * np.median(extent)):
+        flat = extent.argmin()
         first, second = np.delete(list("xyz"), flat)
         if flat != 2 or abs(low[2]) > slack:
             notify(
@@ -41,9 +42,9 @@ def axes_of(comm: Comm, vertices: Array) -> Array:
             "Gmsh put that in a physical group."
         )
     # The file's two axes that lie nearest to the plane, projected into it.
-    kept = np.delete(np.eye(3), 2 - int(np.round(np.abs(normal[::-1]), 6).argmax()), axis=0)
+    kept = np.delete(np.eye(3), 2 - np.round(np.abs(normal[::-1]), 6).argmax(), axis=0)
     basis, triangle = np.linalg.qr((kept - np.outer(kept @ normal, normal)).T)
-    axes: Array = (basis * np.sign(np.diag(triangle))).T
+    axes = (basis * np.sign(np.diag(triangle))).T
     notify(
         f"the mesh lies in a tilted plane. The problem's x and y are the components along "
         f"{format_point(np.round(axes[0], 9))} and {format_point(np.round(axes[1], 9))}, of "
@@ -70,7 +71,7 @@ def as_tensors(values: Array, axes: Array) -> Array | None:
         return values @ axes.T if picked is None else values[:, picked]
     if components == 9:
         full = values.reshape(-1, 3, 3)
-        return np.asarray(axes @ full @ axes.T if picked is None else full[:, picked][..., picked])
+        return axes @ full @ axes.T if picked is None else full[:, picked][..., picked]
     shape = {1: (), dim: (dim,), dim * dim: (dim, dim)}.get(components)
     return None if shape is None else values.reshape(len(values), *shape)
 
@@ -79,12 +80,10 @@ def thin_axis(parts: MeshParts) -> int | None:
     """Find an axis along which a whole 3D mesh is one cell thick, as in OpenFOAM's 2D cases."""
     if parts.cells.shape[1] < 4:
         return None
-    # A sample of the cells rules out most meshes at almost no cost.
     for axis in (2, 1, 0):
-        if all(
-            _is_on_two_planes(parts.points[:, axis][cells])
-            for cells in (parts.cells[::997], parts.cells)
-        ):
+        x = parts.points[:, axis]
+        # A sample of the cells rules out most meshes at almost no cost.
+        if _is_on_two_planes(x[parts.cells[::997]]) and _is_on_two_planes(x[parts.cells]):
             return axis
     return None
 
@@ -99,7 +98,7 @@ def _is_on_two_planes(x: Array) -> bool:
 
 def flattened(parts: MeshParts) -> MeshParts:
     """Take one side of a whole mesh that is one cell thick, with its tags and data."""
-    if (axis := thin_axis(parts)) is None or parts.to_lagrange is not None:
+    if (axis := thin_axis(parts)) is None or parts.to_lagrange:
         raise InputError(
             "mesh.flatten needs a first-order 3D mesh that is one cell thick along x, y or z. "
             "Remove the key."
@@ -123,13 +122,10 @@ def half_section(parts: MeshParts) -> MeshParts:
         )
     sides = [np.unique(facets[facets[:, -1] == number, :-1]) for number in numbers]
     middles = np.array([points[side].mean(axis=0) for side in sides])
-    normals = np.array(
-        [
-            np.linalg.svd(points[s] - m, full_matrices=False)[2][2]
-            for s, m in zip(sides, middles, strict=True)
-        ]
-    )
-    axis = np.cross(*normals) / np.linalg.norm(np.cross(*normals))
+    spreads = (points[side] - points[side].mean(axis=0) for side in sides)
+    normals = np.array([np.linalg.svd(each, full_matrices=False)[2][2] for each in spreads])
+    axis = np.cross(*normals)
+    axis /= np.linalg.norm(axis)
     axis *= np.sign(axis[np.abs(axis).argmax()])
     axis = np.round(axis) if np.abs(axis).max() > 1 - 1e-8 else axis
     origin = np.linalg.solve([*normals, axis], [*np.einsum("ij,ij->i", normals, middles), 0])
@@ -165,9 +161,9 @@ def _side(parts: MeshParts, on_side: Array) -> MeshParts:
     """Make a 2D mesh of the facets whose points are all `on_side`."""
 
     def faces(nodes: Array) -> tuple[Array, Array]:
-        rows, opposite = np.nonzero(
-            ~on_side[nodes] & (on_side[nodes].sum(axis=1) == nodes.shape[1] - 1)[:, None]
-        )
+        """Give the row and the corners of the faces that lie on the side."""
+        is_off = ~on_side[nodes]
+        rows, opposite = np.nonzero(is_off & (is_off.sum(axis=1, keepdims=True) == 1))
         return rows[:, None], simplex.facet_corners(nodes.shape[1] - 1)[opposite]
 
     tagged = {}

@@ -5,6 +5,7 @@ refuses parametric coordinates.
 """
 
 import re
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,25 +14,23 @@ import numpy as np
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.meshfiles.keys import positions
-from hpc_asfem.meshfiles.raw import Block, RawMesh, Request, rows_of
-from hpc_asfem.meshfiles.records import record_starts
+from hpc_asfem.meshfiles.raw import RawMesh, Request
+from hpc_asfem.meshfiles.records import CellTypes, record_starts
 from hpc_asfem.parallel import Array
 from hpc_asfem.text import decode
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)")
 _SECTION_START = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
-#: For each shape, Gmsh's numbers of element types map to their numbers of nodes.
-_TYPES = {
-    "point": {15: 1},
-    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
-    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
-    "quadrilateral": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12},
-    "tetrahedron": {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 137: 16},
-    "hexahedron": {5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 99: 32},
-    "prism": {6: 6, 13: 18, 18: 15, 90: 40, 111: 24},
-    "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 125: 21},
-}
-_BY_NUMBER = {kind: (shape, n) for shape, kinds in _TYPES.items() for kind, n in kinds.items()}
+_TYPES = CellTypes(
+    point={15: 1},
+    line={1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
+    triangle={2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
+    quadrilateral={3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12},
+    tetrahedron={4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 137: 16},
+    hexahedron={5: 8, 12: 27, 17: 20, 92: 64, 93: 125, 99: 32},
+    prism={6: 6, 13: 18, 18: 15, 90: 40, 111: 24},
+    pyramid={7: 5, 14: 14, 19: 13, 118: 30, 125: 21},
+)
 _CUT_SHORT = "it is truncated or damaged: {}. Copy or save it again."
 
 
@@ -40,62 +39,61 @@ class _Numbers:
 
     def __init__(self, body: bytes, is_ascii: bool, size: int) -> None:
         self._types = {"i": "i4", "n": f"u{size}", "d": "f8"}
-        self._text = np.array(body.split(), float) if is_ascii else None
-        self._body, self._place = body, 0
+        self.is_ascii, self._place = is_ascii, 0
+        self._source: Any = np.array(body.split(), float) if is_ascii else body
 
     def take(self, kind: str, count: Any) -> Array:
-        count, dtype = int(count), np.dtype(self._types[kind])
-        source = self._body if self._text is None else self._text
-        end = self._place + count * (dtype.itemsize if self._text is None else 1)
-        if not self._place <= end <= len(source):
+        dtype = np.dtype(self._types[kind])
+        end = self._place + int(count) * (1 if self.is_ascii else dtype.itemsize)
+        if not self._place <= end <= len(self._source):
             raise InputError(_CUT_SHORT.format("a section has fewer numbers than it announces"))
-        part, self._place = source[self._place : end], end
-        values = np.frombuffer(part, dtype) if isinstance(part, bytes) else part
+        part, self._place = self._source[self._place : end], end
+        values = part if self.is_ascii else np.frombuffer(part, dtype)
         return values if kind == "d" else values.astype(np.int64)
 
     def size(self) -> int:
-        return int(self.take("n", 1)[0])
+        return self.take("n", 1).item()
 
     def numbered(self, count: int, width: int) -> tuple[Array, Array]:
         """Read `count` rows, each of an int and `width` doubles."""
-        if self._text is not None:
+        if self.is_ascii:
             table = self.take("d", count * (width + 1)).reshape(count, width + 1)
             return table[:, 0].astype(np.int64), table[:, 1:]
-        records = np.frombuffer(self._body, [("number", "i4"), ("values", "f8", (width,))], count)
+        records = np.frombuffer(self._source, [("number", "i4"), ("values", "f8", (width,))], count)
         return records["number"], records["values"]
 
     def all_integers(self) -> Array:
-        return self.take("i", len(self._body) // 4 if self._text is None else len(self._text))
+        return self.take("i", len(self._source) // (1 if self.is_ascii else 4))
 
 
 def read(path: Path, request: Request) -> RawMesh:
     """Read the whole mesh."""
     version, is_ascii, size, sections = _sections(path.read_bytes())
-
     numbers = partial(_Numbers, is_ascii=is_ascii, size=size)
+    nodes, elements = sections["Nodes"][0], sections["Elements"][0]
     if version == "4.1":
-        node_numbers, points = _nodes_4(numbers(sections["Nodes"][0]))
+        node_numbers, points = _nodes_4(numbers(nodes))
         raw = RawMesh(points)
-        groups = _entities(numbers(sections["Entities"][0])) if "Entities" in sections else {}
-        element_numbers = _elements_4(numbers(sections["Elements"][0]), groups, raw)
+        groups = _entities(numbers(sections["Entities"][0])) if sections["Entities"] else {}
+        element_numbers = _elements_4(numbers(elements), groups, raw)
     else:
-        nodes, node_rows = sections["Nodes"][0].split(b"\n", 1)
-        elements, element_rows = sections["Elements"][0].split(b"\n", 1)
-        node_numbers, points = numbers(node_rows).numbered(int(nodes), 3)
-        raw = RawMesh(points)
-        element_numbers = _elements_2(numbers(element_rows), int(elements), is_ascii, raw)
+        length, nodes = nodes.split(b"\n", 1)
+        node_numbers, points = numbers(nodes).numbered(int(length), 3)
+        length, elements = elements.split(b"\n", 1)
+        raw = RawMesh(points, row_count=int(length))
+        element_numbers = _elements_2(numbers(elements), raw)
     raw.blocks = [block._replace(nodes=_places(node_numbers, block.nodes)) for block in raw.blocks]
-    names = decode(b"".join(sections.get("PhysicalNames", [])))
+    names = decode(b"".join(sections["PhysicalNames"]))
     for dim, number, name in re.findall(r'(?m)^(\d)\s+(\d+)\s+"(.*)"', names):
         raw.names[int(dim)][name] = int(number)
-    if b"".join(sections.get("Periodic", [])).strip(b"0\0 \n"):
+    if b"".join(sections["Periodic"]).strip(b"0\0 \n"):
         raw.warnings.append(
             "its $Periodic section is ignored: nothing crosses those sides. Give them values, or "
             "mesh several periods."
         )
 
     owners = {"NodeData": node_numbers, "ElementData": element_numbers}
-    views = [(kind, *_view(body)) for kind in owners for body in sections.get(kind, [])]
+    views = [(kind, *_view(body)) for kind in owners for body in sections[kind]]
     times = sorted({time for _, _, time, *_ in views})
     step = request.pick_step(times)
     for kind, name, time, width, count, body in sorted(views, key=lambda view: view[2]):
@@ -126,30 +124,31 @@ def _sections(content: bytes) -> tuple[str, bool, int, dict[str, list[bytes]]]:
         if content.startswith(b"("):
             message += " Fluent's meshes end in .msh too; export CGNS instead."
         raise InputError(message)
-    version = header[1].decode()
+    version, is_ascii = header[1].decode(), header[2] == b"0"
     if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
         raise InputError(f"it has Gmsh's format {version}. Save it as version 4.1 or 2.2.")
-    sections: dict[str, list[bytes]] = {}
+    sections = defaultdict(list)
     position = header.start()
     while start := _SECTION_START.match(content, position):
         closing = b"$End" + start[1]
         if (end := content.find(closing, start.end())) < 0:
             raise InputError(_CUT_SHORT.format(f"{closing.decode()} is missing"))
-        sections.setdefault(start[1].decode(), []).append(content[start.end() : end])
+        sections[start[1].decode()].append(content[start.end() : end])
         position = end + len(closing)
     if "PartitionedEntities" in sections:
         raise InputError("Gmsh has partitioned it. Save it without partitions.")
     if "ParametricNodes" in sections:
-        sections["Nodes"] = [_without_parameters(sections["ParametricNodes"][0], header[2] == b"0")]
-    if content[position:].strip() or not {"Nodes", "Elements"} <= sections.keys():
+        if not is_ascii:
+            raise InputError(
+                "it is binary 2.2 with parametric coordinates. Save it as version 4.1."
+            )
+        # Each line keeps its number and its three coordinates.
+        sections["Nodes"] = [
+            re.sub(rb"(?m)^((?:\S+ +){3}\S+) .*$", rb"\1", sections["ParametricNodes"][0])
+        ]
+    if content[position:].strip() or not (sections["Nodes"] and sections["Elements"]):
         raise InputError(_CUT_SHORT.format("it lacks $Nodes or $Elements, or ends within a line"))
-    return version, header[2] == b"0", int(header[3]), sections
-
-
-def _without_parameters(body: bytes, is_ascii: bool) -> bytes:
-    if not is_ascii:
-        raise InputError("it is binary 2.2 with parametric coordinates. Save it as version 4.1.")
-    return re.sub(rb"(?m)^((?:\S+ +){3}\S+) .*$", rb"\1", body)
+    return version, is_ascii, int(header[3]), sections
 
 
 def _entities(numbers: _Numbers) -> dict[tuple[int, int], Array]:
@@ -159,7 +158,7 @@ def _entities(numbers: _Numbers) -> dict[tuple[int, int], Array]:
         for _ in range(count):
             (number,) = numbers.take("i", 1)
             numbers.take("d", 6 if dim else 3)
-            groups[dim, int(number)] = np.abs(numbers.take("i", numbers.size()))
+            groups[dim, number] = np.abs(numbers.take("i", numbers.size()))
             if dim:
                 numbers.take("i", numbers.size())
     return groups
@@ -183,51 +182,44 @@ def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], Array], raw: Ra
     for _ in range(numbers.take("n", 4)[0]):
         dim, entity, kind = numbers.take("i", 3)
         count = numbers.size()
-        shape, width = _type(kind)
-        table = numbers.take("n", count * (width + 1)).reshape(count, width + 1)
-        rows = raw.add_block(shape, table[:, 1:])
+        if kind not in _TYPES.shapes:
+            raise InputError(
+                f"it has elements of Gmsh's type {kind}. Save it with Mesh.ElementOrder=2."
+            )
+        width = 1 + _TYPES.widths(kind)
+        table = numbers.take("n", count * width).reshape(count, width)
+        rows = raw.add_block(_TYPES.shapes[kind], table[:, 1:])
         for number in groups.get((dim, entity), ()):
             raw.add_group(rows, number)
         found.append(table[:, 0])
     return np.concatenate(found)
 
 
-def _elements_2(numbers: _Numbers, count: int, is_ascii: bool, raw: RawMesh) -> Array:
+def _elements_2(numbers: _Numbers, raw: RawMesh) -> Array:
     """Add the elements of format 2.2 and their groups to `raw`, and return their numbers."""
     values = np.append(numbers.all_integers(), [0, 0])
-    widths = np.zeros(max(_BY_NUMBER) + 2, np.int64)
-    widths[list(_BY_NUMBER)] = [width for _, width in _BY_NUMBER.values()]
     first, second, third = values[:-2], values[1:-1], values[2:]
-    if is_ascii:  # Each element has its number, type, count of tags, tags and nodes.
-        nodes = widths.take(second, mode="clip")
-        starts = record_starts(np.where(nodes > 0, 3 + third + nodes, 0), count)
-        kinds, tag_counts, tags = second[starts], third[starts], starts + 3
+    if numbers.is_ascii:  # Each element has its number, type, count of tags, tags and nodes.
+        nodes = _TYPES.widths(second)
+        heads = starts = record_starts(np.where(nodes > 0, 3 + third + nodes, 0), raw.row_count)
+        kinds, tags = second[heads], starts + 3
     else:  # Type, count and count of tags come before a run of elements.
-        nodes = widths.take(first, mode="clip")
+        nodes = _TYPES.widths(first)
         sizes = 1 + third + nodes
         runs = record_starts(np.where(nodes > 0, 3 + second * sizes, 0))
         heads = np.repeat(runs, second[runs])
         within = np.arange(len(heads)) - np.searchsorted(heads, heads)
         starts = heads + 3 + within * sizes[heads]
-        kinds, tag_counts, tags = first[heads], third[heads], starts + 1
-    if len(starts) < count:
+        kinds, tags = first[heads], starts + 1
+    if len(starts) < raw.row_count:
         raise InputError("it has fewer elements of known types than it announces. Save it as 4.1.")
-    raw.row_count = count
-    for kind in np.unique(kinds):
-        shape, width = _type(kind)
-        rows = np.flatnonzero(kinds == kind)
-        raw.blocks.append(Block(shape, rows_of(values, tags[rows] + tag_counts[rows], width), rows))
-        rows = rows[(tag_counts[rows] > 0) & (values[tags[rows]] != 0)]
+    tag_counts = third[heads]
+    raw.blocks = _TYPES.blocks(values, kinds, tags + tag_counts, nodes[heads])
+    has_group = (tag_counts > 0) & (values[tags] != 0)
+    for block in raw.blocks:
+        rows = block.rows[has_group[block.rows]]
         raw.add_group(rows, values[tags[rows]])
-    return np.asarray(values[starts])
-
-
-def _type(kind: Any) -> tuple[str, int]:
-    if kind not in _BY_NUMBER:
-        raise InputError(
-            f"it has elements of Gmsh's type {kind}. Save it with Mesh.ElementOrder=2."
-        )
-    return _BY_NUMBER[kind]
+    return values[starts]
 
 
 def _places(numbers: Array, wanted: Array) -> Array:

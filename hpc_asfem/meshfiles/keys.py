@@ -23,6 +23,11 @@ def scrambled(nodes: Array) -> Array:
     return mixed
 
 
+def ring_edges(polygons: Array) -> Array:
+    """List the edges of polygons, each as a row of its start and its end."""
+    return np.stack([polygons, np.roll(polygons, -1, axis=1)], axis=-1).reshape(-1, 2)
+
+
 def positions(keys: Array, wanted: Array) -> Array:
     """Find the first place of each wanted key in `keys`, or -1 if it is not there."""
     if not len(keys):
@@ -42,11 +47,11 @@ def equal_pairs(keys: Array) -> tuple[Array, Array]:
 def repeated(keys: Array) -> Array:
     """List the keys that occur more than once."""
     ascending = np.sort(keys, axis=None)
-    return np.asarray(ascending[1:][np.diff(ascending) == 0])
+    return ascending[1:][np.diff(ascending) == 0]
 
 
 def lowest_connected(first: Array, second: Array, count: int) -> Array:
     """Give each of `count` items the lowest number that the links (first, second) lead to."""
     graph = coo_array((np.ones(len(first)), (first, second)), (count, count))
     _, labels = connected_components(graph, directed=False)
-    return np.asarray(np.unique(labels, return_index=True)[1][labels])
+    return np.unique(labels, return_index=True)[1][labels]

@@ -2,11 +2,11 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,11 +22,12 @@ from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.meshfiles import formats
 from hpc_asfem.meshfiles.columns import Plan
 from hpc_asfem.meshfiles.modflow_files import STORAGE, FlowModel, Step
-from hpc_asfem.meshfiles.modflow_flows import WetCells
+from hpc_asfem.meshfiles.modflow_flows import Flows, WetCells
 from hpc_asfem.meshfiles.modflow_periods import Periods
 from hpc_asfem.meshfiles.raw import Request, whole_numbers
-from hpc_asfem.parallel import Array, Comm
-from hpc_asfem.problem import Domain, Tag, time_series
+from hpc_asfem.meshfiles.tags import Names
+from hpc_asfem.parallel import Array, Comm, total
+from hpc_asfem.problem import Domain, time_series
 from hpc_asfem.settings import refuse_clashes
 from hpc_asfem.text import decode
 
@@ -35,49 +36,50 @@ _SAME_FLOW = 1e-10
 Fields = dict[Any, Field]
 
 
-class _Outline(NamedTuple):
-    """Every rank needs these few facts about the model."""
+@dataclass
+class _Outline:
+    """An outline has all that does not change in time. Only rank 0 has rows in its arrays."""
 
-    cell_count: int
-    dim: int
-    names: dict[Tag, list[int]]
+    points: Array
+    cells: Array
+    parents: Array
+    """Each simplex lies in this cell of the model. `markers` and `arrays` are by those cells."""
+    markers: Array
+    arrays: dict[str, Array]
+    names: Names
     times: list[float]
     water_table_moves: bool
     evaporating: set[str]
     sinks: list[str]
 
 
-class _Whole:
-    """Rank 0 reads the whole model, and cuts its wet cells into simplices."""
-
-    def __init__(self, path: Path, request: Request, given: Mapping[str, Any]) -> None:
-        model = FlowModel(path)
-        steps, plan = model.steps(), Plan(model.points, model.starts, model.corners)
-        periods = Periods(model, plan.areas, steps)
-        if request.wants_all_steps:
-            self.steps = _distinct(periods.in_time())
-        elif len(_distinct(steps)) == 1:
-            self.steps = [periods.alone(steps[-1])]
-        else:
-            self.steps = [periods.alone(steps[request.pick_step([s.time for s in steps])])]
-        self.wet = WetCells(model, plan, self.steps)
-        arrays = _arrays(model, self.steps[-1], request, given)
-        self.markers, names = _tags(self.wet.is_wet, model.zones, arrays, request.tags)
-        self.arrays = {
-            name: values
-            for name, values in arrays.items()
-            if request.fields is None or name in request.fields
-        }
-        self.warnings = [periods.imbalance.warning, *_unfollowed(model)]
-        self.outline = _Outline(
-            len(self.wet.mesh.cells),
-            self.wet.mesh.points.shape[1],
-            names,
-            [step.time for step in self.steps],
-            self.wet.moves,
-            model.evaporating,
-            [name for name, kind in model.types.items() if kind in ("evt", "drn")],
-        )
+def _contents(path: Path, request: Request, given: Mapping[str, Any]) -> Iterator[Any]:
+    """Read a whole model, and yield its outline, the flows of each step, and then its warnings."""
+    model = FlowModel(path)
+    steps, plan = model.steps(), Plan(model.points, model.starts, model.corners)
+    periods = Periods(model, plan.areas, steps)
+    if request.wants_all_steps:
+        steps = _distinct(periods.in_time())
+    else:
+        index = request.pick_step([s.time for s in steps]) if len(_distinct(steps)) > 1 else -1
+        steps = [periods.alone(steps[index])]
+    wet = WetCells(model, plan, steps)
+    arrays = _arrays(model, steps[-1], request, given)
+    markers, names = _tags(wet.is_wet, model.zones, arrays, request.tags)
+    yield _Outline(
+        wet.mesh.points,
+        wet.mesh.cells,
+        wet.mesh.parents,
+        markers,
+        {name: arrays[name] for name in arrays if request.fields is None or name in request.fields},
+        names,
+        [step.time for step in steps],
+        wet.moves,
+        model.evaporating,
+        [name for name, kind in model.types.items() if kind in ("evt", "drn")],
+    )
+    yield from map(wet.flows, steps)
+    yield [periods.imbalance.warning, *_unfollowed(model), wet.imbalance.warning]
 
 
 def _arrays(
@@ -100,13 +102,13 @@ def _arrays(
 
 def _tags(
     is_wet: Array, idomain: Array, arrays: dict[str, Array], tags: Sequence[str]
-) -> tuple[Array, dict[Tag, list[int]]]:
+) -> tuple[Array, Names]:
     """Give each pair of layer and zone a marker. Zones are those of IDOMAIN, or of a tag array."""
     zones = whole_numbers(tags[0], arrays[tags[0]][is_wet]) if tags else idomain[is_wet]
     values, which = np.unique(zones, return_inverse=True)
     markers = np.zeros(is_wet.shape, np.int32)
     markers[is_wet] = np.nonzero(is_wet)[0] * len(values) + which + 1
-    names: dict[Tag, list[int]] = {}
+    names: Names = {}
     for marker in np.unique(markers[is_wet]).tolist():
         layer, zone = divmod(marker - 1, len(values))
         names.setdefault(f"layer{layer + 1}", []).append(marker)
@@ -137,11 +139,14 @@ def _distinct(steps: Sequence[Step]) -> list[Step]:
     """Keep the last of each run of steps with the same flow."""
 
     def parts(step: Step) -> dict[Any, Array]:
-        found: dict[Any, Array] = dict(
-            enumerate([step.connections, step.first_thickness, step.thickness])
-        )
+        found: dict[Any, Array] = {
+            "connections": step.connections,
+            "first thickness": step.first_thickness,
+            "thickness": step.thickness,
+        }
         for name, water in step.waters.items():
-            found |= {(name, k): v for k, v in (*enumerate(water[:2]), *water.auxiliaries.items())}
+            found |= {(name, "gain"): water.gain, (name, "loss"): water.loss}
+            found |= {(name, "auxiliary", key): each for key, each in water.auxiliaries.items()}
         return {key: each for key, each in found.items() if each is not None}
 
     def is_same(first: dict[Any, Array], second: dict[Any, Array]) -> bool:
@@ -156,14 +161,13 @@ def _distinct(steps: Sequence[Step]) -> list[Step]:
 
 def _array(name: str, given: Any, shape: tuple[int, int]) -> Array:
     """Read an array that has a number for each cell, each column or each layer."""
-    values = given
     if isinstance(given, str | os.PathLike):
         formats.check_file(path := Path(given))
-        values = np.load(path) if path.suffix == ".npy" else _numbers(name, path)
-    values = np.asarray(values, float).ravel()
+        given = np.load(path) if path.suffix == ".npy" else _numbers(name, path)
+    values = np.asarray(given, float)
     for layout in (shape, (1, shape[1]), (shape[0], 1)):
         if values.size == np.prod(layout):
-            return np.array(np.broadcast_to(values.reshape(layout), shape))
+            return np.full(shape, values.reshape(layout))
     raise InputError(
         f"mesh.arrays.{name} has {values.size} numbers. Give {shape[0] * shape[1]} for the cells, "
         f"{shape[1]} for the columns or {shape[0]} for the layers."
@@ -194,46 +198,33 @@ def read(comm: Comm, path: Path, request: Request, arrays: Mapping[str, Any]) ->
         "mesh.flatten": request.flatten,
     }
     refuse_clashes("a MODFLOW model", clashes)
-    # flopy turns on every library's notices of deprecation.
-    with warnings.catch_warnings(action="ignore"):
-        whole: Any = formats.read_on_root(comm, _Whole, path, request, arrays)
-    outline: _Outline = comm.bcast(whole and whole.outline)
-    Capacity(comm).check(outline.cell_count, "it", InputError)
-    dim = outline.dim
-    cells = np.asarray(whole.wet.mesh.cells if whole else np.zeros((0, dim + 1)), np.int64)
-    points = whole.wet.mesh.points if whole else np.zeros((0, dim))
+    contents = _contents(path, request, arrays)
+    outline: _Outline = formats.read_on_root(comm, next, contents)
+    points, cells = outline.points, outline.cells
+    Capacity(comm).check(total(comm, len(cells)), "it", InputError)
     # Halfway along an edge is near enough to the centre.
     centres = (points.take(cells[:, 0], axis=0) + points.take(cells[:, -1], axis=0)) / 2
     mesh, move = distribute(comm, cells, points, centres)
-    parents = move(whole.wet.mesh.parents if whole else np.zeros(0, np.int64))
-    fetch = RowFetcher(comm, whole.wet.is_wet.size if whole else 0, parents)
+    fetch = RowFetcher(comm, outline.markers.size, move(outline.parents))
 
-    def on_simplices(by_cell: Any) -> Fields:
+    def on_simplices(by_cell: dict[Any, Array]) -> Fields:
         """Give each simplex the values that rank 0 has for the model's cell around it."""
-        return {
-            key: Field(fetch(by_cell[key].reshape(-1, 1) if whole else np.zeros((0, 1))), 0)
-            for key in comm.bcast(whole and list(by_cell))
-        }
+        return {key: Field(fetch(values.reshape(-1, 1)), 0) for key, values in by_cell.items()}
 
     steps = []
-    for index in range(len(outline.times)):
-        with warnings.catch_warnings(action="ignore"):
-            flows = formats.read_on_root(comm, lambda i: whole.wet.flows(whole.steps[i]), index)
-        step = on_simplices(flows and flows.by_cell)
-        outflows = move(flows.outflows if flows else np.zeros((0, dim + 1)))
+    for _ in outline.times:
+        flows: Flows = formats.read_on_root(comm, next, contents)
+        step, outflows = on_simplices(flows.by_cell), move(flows.outflows)
         if not outline.water_table_moves:
             outflows /= step["weight",].values
         steps.append(step | {("velocity",): _velocity(comm, mesh, outflows)})
-    for message in filter(
-        None, comm.bcast(whole and [*whole.warnings, whole.wet.imbalance.warning])
-    ):
+    for message in filter(None, formats.read_on_root(comm, next, contents)):
         warn(f"{path.name}: {message}")
-    fields = on_simplices(whole and whole.arrays)
-    markers = fetch(whole.markers.ravel() if whole else np.zeros(0, np.int32))
+    fields = on_simplices(outline.arrays)
     changes = outline.water_table_moves or len(steps) > 1
     return Domain(
         mesh,
-        to_tags(mesh, dim, markers),
+        to_tags(mesh, mesh.topology.dim, fetch(outline.markers.ravel())),
         cell_names=outline.names,
         fields={name: to_function(mesh, field, name) for name, field in fields.items()},
         flow=_stored_flow(comm, mesh, steps, outline),

@@ -1,12 +1,13 @@
 """One rank reads a finished MODFLOW 6 simulation's files into arrays of (layers, columns)."""
 
 import re
+from collections import defaultdict
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby, takewhile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,12 @@ _QUIET = 1e-3
 _WORD = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")
 #: These packages hold water of their own, in which MODFLOW's transport mixes what they take.
 _BODIES = {"maw": "a multi-aquifer well", "lak": "a lake", "sfr": "a stream"}
+#: Each line of an input file is a list of words.
+Lines = list[list[str]]
 
 
-class Water(NamedTuple):
+@dataclass
+class Water:
     """A package gives this water to each cell, and takes this water from it, in unit time."""
 
     gain: Array
@@ -68,14 +72,15 @@ def _words(line: str) -> list[str]:
     return ["".join(w) for w in takewhile(lambda w: not w[2].startswith(("#", "!", "//")), found)]
 
 
-def blocks(path: Path, until: str = "") -> dict[str, list[list[str]]]:
+def blocks(path: Path, until: str = "") -> dict[str, Lines]:
     """Read the words of each line in each block of an input file.
 
     As in MODFLOW, text outside the blocks does not count. A period's block is named "period 2".
+    A block that is not there has no lines.
     Reading stops at the first block that is not `until`, if that is given.
     """
-    found: dict[str, list[list[str]]] = {}
-    lines: list[list[str]] | None = None
+    found = defaultdict[str, Lines](list)
+    lines: Lines | None = None
     with _existing(path).open(encoding="utf-8-sig", errors="replace") as file:
         for words in filter(None, map(_words, file)):
             if words[1:] and words[0].lower() == "begin":
@@ -103,7 +108,7 @@ def _existing(path: Path, advice: str = "Copy the model's whole folder.") -> Pat
 
 
 def _written_file(path: Path, kind: str) -> str | None:
-    options = blocks(path, "options").get("options", [])
+    options = blocks(path, "options")["options"]
     lines = (words for words in options if [w.lower() for w in words[:2]] == [kind, "fileout"])
     return next((words[2] for words in lines), None)
 
@@ -125,7 +130,17 @@ class FlowModel:
                 f"there is no {SIMULATION} beside it. Only MODFLOW 6 is supported: convert an "
                 "older model with mf5to6, and run it."
             )
-        self._name_file, self._name = self._flow_model()
+        if len(models := self._entries(SIMULATION, "models", "gwf6")) != 1:
+            raise InputError(
+                f"it has {len(models)} GWF models, and only one is supported, without GWF-GWF "
+                "exchanges. Join nested grids into one DISV grid."
+            )
+        if self._entries(SIMULATION, "exchanges", "gwf6-gwf6"):
+            raise InputError(
+                "it joins its model to itself, and GWF-GWF exchanges are not supported. Put "
+                "boundary packages in their place."
+            )
+        self._name_file, self._name, *_ = models[0]
         packages = self._lines(self._name_file, "packages")
         self._packages = [(words[0].lower().rstrip("6"), words[1]) for words in packages]
         #: Each type of package maps to the input file of the last such package.
@@ -134,6 +149,7 @@ class FlowModel:
         self.types: dict[str, str] = {}
         #: These packages give back water that they took from the aquifer; the values say how.
         self.bodies: dict[str, str] = {}
+        self._transport_models = self._entries(SIMULATION, "models", "gwt6")
         self._mixed = self._mixed_sinks()
         #: In the transport model, the water of these packages takes no solute, or only some.
         self.evaporating, self.partly_evaporating = set(self._mixed), set[str]()
@@ -141,10 +157,10 @@ class FlowModel:
         self._timing = self._lines(SIMULATION, "timing")[0][1]
         self._period_count = int(self._lines(self._timing, "dimensions")[0][1])
 
-    def _lines(self, name: str, block: str) -> list[list[str]]:
+    def _lines(self, name: str, block: str) -> Lines:
         """Read the lines of a block, with those of any file that it includes by OPEN/CLOSE."""
-        found: list[list[str]] = []
-        for words in blocks(self._folder / name).get(block, []):
+        found: Lines = []
+        for words in blocks(self._folder / name)[block]:
             if words[0].lower() == "open/close":
                 text = _existing(self._folder / words[1]).read_text("utf-8-sig", "replace")
                 found += filter(None, map(_words, text.splitlines()))
@@ -152,36 +168,23 @@ class FlowModel:
                 found.append(words)
         return found
 
-    def _models(self, kind: str) -> list[list[str]]:
-        return [w[1:] for w in self._lines(SIMULATION, "models") if w[0].lower() == kind]
-
-    def _flow_model(self) -> tuple[str, str]:
-        """Return the name file and the name of the only flow model."""
-        if len(models := self._models("gwf6")) != 1:
-            raise InputError(
-                f"it has {len(models)} GWF models, and only one is supported, without GWF-GWF "
-                "exchanges. Join nested grids into one DISV grid."
-            )
-        if any(words[0].lower() == "gwf6-gwf6" for words in self._lines(SIMULATION, "exchanges")):
-            raise InputError(
-                "it joins its model to itself, and GWF-GWF exchanges are not supported. Put "
-                "boundary packages in their place."
-            )
-        return models[0][0], models[0][1]
+    def _entries(self, name: str, block: str, kind: str) -> Lines:
+        """Read the rest of each line of a block that begins with the word `kind`."""
+        return [words[1:] for words in self._lines(name, block) if words[0].lower() == kind]
 
     def _mixed_sinks(self) -> dict[str, str]:
         """Map each package that a lone GWT model lists as AUXMIXED to its variable."""
-        models = self._models("gwt6")
+        models = self._transport_models
         if len(models) != 1 or not _find(self._folder / models[0][0]):
             return {}
-        files = [w[1] for w in self._lines(models[0][0], "packages") if w[0].lower() == "ssm6"]
+        files = [words[0] for words in self._entries(models[0][0], "packages", "ssm6")]
         lines = [w for f in files if _find(self._folder / f) for w in self._lines(f, "sources")]
         return {w[0].lower(): w[2].lower() for w in lines if w[1].lower() == "auxmixed"}
 
     def options(self, *kinds: str) -> set[str]:
         """Collect the options of the packages of these types, whose files may be absent."""
         paths = (_find(self._folder / name) for kind, name in self._packages if kind in kinds)
-        found = (blocks(path, "options").get("options", []) for path in paths if path)
+        found = (blocks(path, "options")["options"] for path in paths if path)
         return {words[0].lower() for lines in found for words in lines}
 
     @cached_property
@@ -206,7 +209,7 @@ class FlowModel:
         given = blocks(self._folder / self.files["sto"])
         found, is_transient = set(), True
         for period in range(1, len(self.period_ends)):
-            for words in given.get(f"period {period}", []):
+            for words in given[f"period {period}"]:
                 is_transient = words[0].lower() == "transient"
             if is_transient:
                 found.add(period)
@@ -288,9 +291,10 @@ class FlowModel:
                 "package, `SAVE BUDGET ALL` to its first period, and SAVE_FLOWS to "
                 f"{self._name_file}. Then run MODFLOW again."
             )
-        if not _existing(path, "Run MODFLOW first.").stat().st_size:
+        path = _existing(path, "Run MODFLOW first.")
+        if not path.stat().st_size:
             raise self._unsaved("flows")
-        return self._flopy.utils.CellBudgetFile(_existing(path), precision="double")
+        return self._flopy.utils.CellBudgetFile(path, precision="double")
 
     def _unsaved(self, what: str) -> InputError:
         return InputError(
@@ -305,7 +309,7 @@ class FlowModel:
             # A period of no length ends when the one before does, so times cannot name the steps.
             keys = records[["kper", "kstp"]].tolist()
             steps = [
-                self._step([(records[i], budget.get_record(i)) for i in indices])
+                self._step([(records[i], np.asarray(budget.get_record(i))) for i in indices])
                 for _, indices in groupby(range(len(records)), keys.__getitem__)
             ]
         self._check_records(records)
@@ -313,7 +317,7 @@ class FlowModel:
         lengths = np.diff([0, *(step.time for step in steps)])
         least = _QUIET * (lengths @ sums) / (steps[-1].time or 1)
         for step, own in zip(steps, sums, strict=True):
-            step.throughput = float(max(own, least))
+            step.throughput = max(own, least)
         return steps
 
     def _check_records(self, records: Array) -> None:
@@ -361,7 +365,7 @@ class FlowModel:
             # MODFLOW saves all seepage as UZF-GWD, and the mover's part of it once more.
             elif not kind.startswith(("flow-ja-face", "data-", "uzf-gwd to-mvr")):
                 self._add(step.waters, name := _text(record["paknam2"]), values)
-                self._classify(name, kind[:3], np.asarray(values))
+                self._classify(name, kind[:3], values)
             if kind == "chd":
                 step.is_held |= self._by_cell(values, np.ones(len(values))) > 0
         return step
@@ -387,19 +391,19 @@ class FlowModel:
 
     def _add(self, waters: dict[str, Water], name: str, entries: Array) -> None:
         """Add a record to a package's water. There may be several, as one for the mover."""
-        columns, entries = entries.dtype.names or (), np.asarray(entries)
+        columns = entries.dtype.names or ()
         rates = entries["q"] if columns else entries
         gain, loss = np.maximum(rates, 0), np.maximum(-rates, 0)
-        known = waters.get(name, Water(np.zeros(self.shape), np.zeros(self.shape), {}))
+        known = waters.setdefault(name, Water(np.zeros(self.shape), np.zeros(self.shape), {}))
         for column in columns[3:]:
             brought, key = self._by_cell(entries, gain * entries[column]), column.strip().lower()
             known.auxiliaries[key] = known.auxiliaries.get(key, 0) + brought
-        gain, loss = (self._by_cell(entries, each) for each in (gain, loss))
-        waters[name] = Water(known.gain + gain, known.loss + loss, known.auxiliaries)
+        known.gain += self._by_cell(entries, gain)
+        known.loss += self._by_cell(entries, loss)
 
     def porosity(self) -> Array | None:
         """Read the porosity of the simulation's transport model, if it has one."""
-        models = self._models("gwt6")
+        models = self._transport_models
         return self.inputs("mst", "porosity", model=models[0][1])[0] if models else None
 
 

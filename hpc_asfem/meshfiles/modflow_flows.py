@@ -1,8 +1,9 @@
 """One rank puts a MODFLOW model's flows on the cells that hold or pass on water."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,8 @@ class Imbalance:
             self._share, self.warning = share, message
 
 
-class Flows(NamedTuple):
+@dataclass
+class Flows:
     """These are the flows of one saved step on the simplices."""
 
     outflows: Array
@@ -65,8 +67,7 @@ class WetCells:
         #: This is true if the water table moves within any step.
         self.moves = any((step.first_thickness != step.thickness).any() for step in steps)
         least = reduce(np.minimum, (np.minimum(s.first_thickness, s.thickness) for s in steps))
-        means = ((step.first_thickness + step.thickness) / 2 for step in steps)
-        mean = reduce(np.add, means) / len(steps)
+        mean: Any = sum(step.first_thickness + step.thickness for step in steps) / (2 * len(steps))
         if not mean.any():
             raise InputError("all of its cells are dry or inactive. Check the model's heads.")
         self._film = _DRY * np.minimum(model.height, mean[mean > 0].mean())
@@ -86,8 +87,7 @@ class WetCells:
         plan, passes = self._plan, np.zeros(is_dry.shape, bool)
         for step in steps:
             lateral, down = map(np.abs, self._through_faces(step))
-            through = plan.sums(lateral) + down + np.roll(down, 1, axis=0)
-            through += step.turnover()
+            through = plan.sums(lateral) + down + np.roll(down, 1, axis=0) + step.turnover()
             passes |= is_dry & (through > _NEGLIGIBLE * step.throughput)
         if not passes.any():
             return
@@ -108,22 +108,22 @@ class WetCells:
         # Water is also lost if it enters and leaves dry cells that have no wet one under them.
         gross = step.turnover()
         lost += np.abs((gross - self._lowered(gross)).sum(axis=0))
-        return np.asarray(lost > _NEGLIGIBLE * step.throughput + 2 * np.abs(given).sum(axis=0))
+        return lost > _NEGLIGIBLE * step.throughput + 2 * np.abs(given).sum(axis=0)
 
     def _net(self, lateral: Array, down: Array) -> Array:
-        return np.asarray(self._plan.sums(lateral) + down - np.roll(down, 1, axis=0))
+        return self._plan.sums(lateral) + down - np.roll(down, 1, axis=0)
 
     def _through_faces(self, step: Step) -> tuple[Array, Array]:
         """Return the water that leaves each cell by each side, and by its bottom."""
         outward = np.append(-step.connections, 0)
         return outward[self._lateral] * self._plan.face_shares, outward[self._down]
 
-    def _lowered(self, given: Array | float) -> Array:
+    def _lowered(self, given: Any) -> Array:
         """Move the amounts in dry cells down to the next wet cell."""
         amounts = np.full(self.is_wet.shape, given, float)
         for layer in range(len(amounts) - 1):
             amounts[layer + 1] += amounts[layer] * ~self.is_wet[layer]
-        return np.asarray(amounts * self.is_wet)
+        return amounts * self.is_wet
 
     def _between_wet_cells(self, step: Step) -> tuple[Array, Array]:
         """Return the flows through the faces, with dry cells' moved down a layer."""

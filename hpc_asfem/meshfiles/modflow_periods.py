@@ -34,22 +34,22 @@ class Periods:
 
         The last saved step of a stress period holds to the end of that period, and no further.
         """
-        done: list[Step] = []
+        ends, done = self._model.period_ends, []
+        before = None
         for period, steps in self._steps.items():
-            end, number = self._model.period_ends[period], 0
+            number = 0
             for saved in steps:
                 step, is_whole = replace(saved), saved.number == number + 1
-                if saved is steps[-1] and saved.time < end * (1 - _SAME_TIME):
-                    step.time, is_whole = end, False
+                if saved is steps[-1] and saved.time < ends[period] * (1 - _SAME_TIME):
+                    step.time, is_whole = ends[period], False
                     self._move_to_the_end(step)
                 if not is_whole:
-                    self._check_gap(step, done[-1] if done else None)
+                    self._check_gap(step, before)
                 if step.thickness is None:
                     step.thickness = self._thickness(saved)
-                self._set_first_thickness(step, done[-1] if done else None)
+                self._set_first_thickness(step, before)
                 done.append(step)
-                number = saved.number
-        ends = self._model.period_ends
+                before, number = step, saved.number
         return [step for step in done if ends[step.period] > ends[step.period - 1]] or done[-1:]
 
     def _is_constant(self, period: int) -> bool:
@@ -80,7 +80,7 @@ class Periods:
         """
         model, steps = self._model, self._steps[step.period]
         if step.thickness is not None:
-            return np.asarray(step.thickness)
+            return step.thickness
         if (thickness := model.thickness(self._head(step))) is not None:
             return thickness
         known = [each for each in steps if each.thickness is not None]
@@ -94,7 +94,7 @@ class Periods:
                 yields = self._storage[0] * self._areas
                 fall = model.converts * drained / np.where(yields, yields, np.inf)
                 fall *= np.sign(nearest.number - step.number)
-                return np.asarray(np.clip(nearest.thickness + fall, 0, model.height))
+                return np.clip(nearest.thickness + fall, 0, model.height)
         raise InputError(
             f"it has a water table, and saves no heads at t = {step.time:g}. Add `HEAD FILEOUT "
             "flow.hds` and `SAVE HEAD ALL` to its OC package, and run MODFLOW again."

@@ -1,8 +1,9 @@
 """A file's cells become simplices here, in arrays of which each rank holds a range of rows."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,11 +13,16 @@ from hpc_asfem.grid.grid import UNTAGGED
 from hpc_asfem.meshfiles import cracks
 from hpc_asfem.meshfiles.keys import entity_keys, lowest_connected
 from hpc_asfem.meshfiles.raw import SHAPES, RawMesh, Request
-from hpc_asfem.meshfiles.simplices import Pieces, split_cells
+from hpc_asfem.meshfiles.simplices import Pieces, joined_pieces, split_cells
 from hpc_asfem.parallel import Array
 
 #: Pieces of a mesh that are written with seven digits agree to this share of their coordinates.
 _SAME_POINT = 1e-6
+#: A field of the cells gets this ending if one of the points has the same name.
+BY_CELL = " (cells)"
+_COMPONENT = re.compile(r"(.+?)[ _.:\[-]*([xyzXYZ0-3])\]?")
+#: These sets of suffixes make a vector. A file may leave out a component in which it is flat.
+_VECTORS = ("xyz", "xy", "xz", "yz", "012", "01", "123", "12")
 
 
 @dataclass
@@ -32,20 +38,36 @@ class MeshParts:
     names: dict[int, dict[str, int]]
     point_data: dict[str, Array]
     cell_data: dict[str, Array]
-    warnings: list[str] = field(default_factory=list)
-    to_lagrange: Array | None = None
-    """In cells of higher order, this matrix takes values at `data_nodes` to Lagrange's nodes."""
+    warnings: Sequence[str] = ()
+    to_lagrange: list[Array] | None = None
+    """In cells of higher order, the matrix with these rows takes values at `data_nodes` to
+    Lagrange's nodes. It is a list, because every rank needs all of its rows."""
     is_single: bool = False
     patch_types: dict[str, str] | None = None
     is_axisymmetric: bool = False
     is_incompressible: bool = False
 
-    def without_rows(self) -> "MeshParts":
-        """Make the share of a rank that has read nothing."""
-        empty = {name: getattr(self, name)[:0] for name in ("points", "cells", "data_nodes")}
-        for name in ("tagged", "point_data", "cell_data"):
-            empty[name] = {key: values[:0] for key, values in getattr(self, name).items()}
-        return replace(self, **empty)
+    def named_arrays(self) -> dict[str, tuple[bool, list[Array]]]:
+        """Map each field's name to whether it is given by cell, and to its columns."""
+        found = {name: (False, arrays) for name, arrays in _with_vectors(self.point_data).items()}
+        for name, arrays in _with_vectors(self.cell_data).items():
+            found[name + BY_CELL if name in found else name] = (True, arrays)
+        return found
+
+
+def _with_vectors(arrays: dict[str, Array]) -> dict[str, list[Array]]:
+    """List each array as one column. Arrays such as U_x and U_y also make the vector U."""
+    found = {name: [values] for name, values in arrays.items()}
+    stems: dict[str, dict[str, Array]] = {}
+    for name, values in arrays.items():
+        if (match := _COMPONENT.fullmatch(name)) and values.shape[1:] in ((), (1,)):
+            stems.setdefault(match[1], {})[match[2].lower()] = values.ravel()
+    for stem, components in stems.items():
+        if (present := "".join(sorted(components))) in _VECTORS:
+            zero = np.zeros(len(components[present[0]]))
+            suffixes = "xyz" if "z" in present else present
+            found.setdefault(stem, [components.get(suffix, zero) for suffix in suffixes])
+    return found
 
 
 def from_share(raw: RawMesh) -> MeshParts:
@@ -75,12 +97,12 @@ def from_whole(raw: RawMesh, request: Request) -> MeshParts:
     points, keys = splitter.points, splitter.keys
     copies = np.zeros(0, np.int64)
     cells, others = keys[data_nodes], [Pieces(keys[nodes], own) for nodes, own in others]
-    if is_foam and others:
-        facets, own = map(np.concatenate, zip(*others, strict=True))
+    if not is_foam:
+        _check_fractures(raw, cells, others, request)
+    elif others:
+        facets, own = joined_pieces(others)
         copies, cells, facets = cracks.opened(points, cells, facets)
         others = [Pieces(facets, own)]
-    elif not is_foam:
-        _check_fractures(raw, cells, others, request)
 
     def extended(values: Array) -> Array:
         values = splitter.extended(values)
@@ -164,7 +186,7 @@ def _in_double_precision(points: Array) -> Array:
 
 def merging_distance(points: Array, shortest_edge: float) -> float:
     """Return the distance within which points are one, which stays far below any edge."""
-    return min(_SAME_POINT * float(np.abs(points).max(initial=0)), 1e-3 * shortest_edge)
+    return min(_SAME_POINT * np.abs(points).max(initial=0), 1e-3 * shortest_edge)
 
 
 def edges_of(raw: RawMesh, points: Array) -> Iterator[Array]:
@@ -198,7 +220,8 @@ def _node_keys(raw: RawMesh, points: Array, merge: bool) -> Array:
             notify(f"merged {count:,} repeated points. For a real crack, set mesh.merge = false.")
     (loose,) = np.nonzero(in_any & ~in_cells)
     gaps, nearest = tree.query(points[loose], distance_upper_bound=2 * distance + 1e-300)
-    keys[loose[np.isfinite(gaps)]] = keys[used[nearest[np.isfinite(gaps)]]]
+    is_near = np.isfinite(gaps)
+    keys[loose[is_near]] = keys[used[nearest[is_near]]]
     return keys
 
 
@@ -219,19 +242,19 @@ def _tagged(raw: RawMesh, pieces: list[Pieces]) -> dict[int, Array]:
     return {dim: np.concatenate(arrays) for dim, arrays in found.items()}
 
 
-def lagrange_degree(dim: int, node_count: int) -> int | None:
-    """Find the degree above 1, if any, at which a Lagrange simplex has so many nodes."""
-    return next((p for p in range(2, 9) if math.comb(p + dim, dim) == node_count), None)
+def lagrange_degree(dim: int, node_count: int) -> int:
+    """Find the degree at which a Lagrange simplex has so many nodes, or else return 1."""
+    return next((p for p in range(2, 9) if math.comb(p + dim, dim) == node_count), 1)
 
 
-def _to_lagrange(points: Array, nodes: Array, dim: int) -> Array | None:
+def _to_lagrange(points: Array, nodes: Array, dim: int) -> list[Array] | None:
     """Find the matrix from a cell's nodes to Lagrange's, or None for an incomplete cell.
 
     Formats number the nodes in different ways, so their places are read from a sample of the cells.
     """
     from scipy.optimize import linear_sum_assignment  # Slow to import.
 
-    if (degree := lagrange_degree(dim, nodes.shape[1])) is None:
+    if (degree := lagrange_degree(dim, nodes.shape[1])) == 1:
         return None
     x = points[nodes[:: math.ceil(len(nodes) / 200)]]
     x = x - x[:, :1]
@@ -240,5 +263,5 @@ def _to_lagrange(points: Array, nodes: Array, dim: int) -> Array | None:
     nearest = linear_sum_assignment(((lattice[:, None] - typical) ** 2).sum(axis=2))[1]
     is_even = np.abs(typical[nearest] - lattice).max() < 1e-4
     if not is_even and np.abs(weights - typical).max() < 1e-6 and typical.min() > -1e-6:
-        return np.linalg.inv(simplex.basis_at(simplex.lagrange(dim, degree), typical))
-    return np.asarray(np.eye(len(lattice))[nearest])
+        return list(np.linalg.inv(simplex.basis_at(simplex.lagrange(dim, degree), typical)))
+    return list(np.eye(len(lattice))[nearest])

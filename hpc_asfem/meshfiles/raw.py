@@ -171,7 +171,7 @@ class RawMesh:
         self.row_count += other.row_count
 
     def add_group(self, rows: Array, numbers: Any) -> None:
-        self.groups.append((rows, np.broadcast_to(numbers, len(rows)).astype(np.int64)))
+        self.groups.append((rows, np.full(len(rows), numbers, np.int64)))
 
     def add_named_group(self, dim: int, name: str, rows: Array, taken: Sequence[int] = ()) -> None:
         """Tag rows with the number of a name. A new name gets a number above all in `taken`."""
@@ -275,4 +275,4 @@ def _candidates(arrays: Mapping[str, Array]) -> list[str]:
 
 def rows_of(values: Array, starts: Array, width: int) -> Array:
     """Gather `width` consecutive values from each of `starts` into a row."""
-    return np.asarray(values[starts[:, None] + np.arange(width)])
+    return values[starts[:, None] + np.arange(width)]

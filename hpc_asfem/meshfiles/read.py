@@ -21,19 +21,13 @@ from hpc_asfem.grid.convert import to_domain, to_field, to_function
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid, cell_vertices
 from hpc_asfem.grid.partition import distribute
 from hpc_asfem.meshfiles import cgns, formats, frame, gmsh, isolated, modflow, survey, xdmf
-from hpc_asfem.meshfiles.fields import named_arrays
 from hpc_asfem.meshfiles.foam import UnreadableFieldError
 from hpc_asfem.meshfiles.parts import MeshParts, from_share, from_whole, lagrange_degree
 from hpc_asfem.meshfiles.raw import LOSSES, Request
-from hpc_asfem.meshfiles.tags import match_tags
+from hpc_asfem.meshfiles.tags import Names, match_tags
 from hpc_asfem.parallel import Array, Comm, collectively, first_row, largest, on_root, total
-from hpc_asfem.problem import Domain, Tag, time_series
-from hpc_asfem.settings import (
-    check_choice,
-    check_flag,
-    checked_integer,
-    checked_number,
-)
+from hpc_asfem.problem import Domain, time_series
+from hpc_asfem.settings import check_choice, check_flag, checked_integer, checked_number
 
 #: A larger mesh is refused even if it fits in memory, as all other ranks wait while one reads it.
 SERIAL_LIMIT = 50_000_000
@@ -46,7 +40,6 @@ _SINGLE_ROUNDING = 3e-7
 #: Rounding by more than this share of a cell's width changes its shape visibly.
 _COARSE_ROUNDING = 0.02
 ALL = "all"
-Names = dict[Tag, list[int]]
 
 
 def read_mesh(
@@ -152,9 +145,7 @@ def _read(comm: Comm, path: Path, request: Request) -> Domain:
     if parts:
         grid, names = _to_grid(comm, parts, request)
     if not parts or (request.merge and survey.has_repeated_points(grid)):
-        whole = formats.read_on_root(comm, _whole, path, request)
-        empty: MeshParts = comm.bcast(whole and whole.without_rows())
-        parts = whole or empty
+        parts = formats.read_on_root(comm, _whole, path, request)
         grid, names = _to_grid(comm, parts, request)
     survey.check_parts(grid, may_touch=not request.merge or parts.patch_types is not None)
     for message in parts.warnings:
@@ -214,13 +205,14 @@ def _to_grid(comm: Comm, parts: MeshParts, request: Request) -> tuple[Grid, tupl
     if count == 0:
         raise InputError("it has no cells. Mesh the geometry before saving.")
     at_nodes = _node_fetcher(comm, len(parts.points), cells)
+    vertices = at_nodes(parts.points)
     if parts.is_single:
-        _warn_of_rounding(comm, at_nodes(parts.points))
-    axes = frame.axes_of(comm, at_nodes(parts.points))
+        _warn_of_rounding(comm, vertices)
+    axes = frame.axes_of(comm, vertices)
     points = np.pad(parts.points @ axes.T * request.scale, ((0, 0), (0, 3 - dim)))
     vertices = at_nodes(points)
     survey.check_cells(comm, cells, vertices)
-    cell_markers, cell_names = match_tags(comm, parts.tagged[dim], cells, parts.names[dim])
+    cell_markers, cell_names = match_tags(comm, parts.tagged[dim], cells, parts.names.get(dim, {}))
     facet_markers, facet_names = _facet_markers(comm, parts, at_nodes)
     mesh, move = distribute(comm, cells, points, np.einsum("ijk->ik", vertices) / (dim + 1))
     fields = _fields(comm, parts, axes, request.fields, points[:, :dim])
@@ -263,7 +255,7 @@ def _facet_markers(
     markers = np.full(cells.shape, UNTAGGED, np.int32)
     facets = cells[candidates[:, None], corners[local]]
     markers[candidates, local], names = match_tags(
-        comm, parts.tagged[dim - 1], facets, parts.names[dim - 1]
+        comm, parts.tagged[dim - 1], facets, parts.names.get(dim - 1, {})
     )
     return markers, names
 
@@ -276,13 +268,13 @@ def _fields(
     A curved mesh has its shape among the fields.
     """
     at_nodes, dim = _node_fetcher(comm, len(points), parts.data_nodes), len(axes)
-    degree = lagrange_degree(dim, parts.data_nodes.shape[1]) or 1
+    degree = lagrange_degree(dim, parts.data_nodes.shape[1])
 
     def nodal(tensors: Array) -> Array:
         values = at_nodes(frame.as_rows(tensors))
-        return values if parts.to_lagrange is None else parts.to_lagrange @ values
+        return np.matmul(parts.to_lagrange, values) if parts.to_lagrange else values
 
-    arrays, fields = named_arrays(parts), {}
+    arrays, fields = parts.named_arrays(), {}
     for name in arrays if wanted is None else sorted(wanted):
         if name not in arrays:
             raise InputError(f"it has no field '{name}'. {suggest(name, arrays)}")

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from hpc_asfem.grid import simplex
 from hpc_asfem.meshfiles import cones
-from hpc_asfem.meshfiles.keys import entity_keys, positions, repeated
+from hpc_asfem.meshfiles.keys import entity_keys, positions, repeated, ring_edges
 from hpc_asfem.meshfiles.raw import Block
 from hpc_asfem.parallel import Array
 
@@ -77,7 +77,7 @@ class Splitter:
 
     def _add_nodes(self, weights: Array, owners: Array, nodes: Array) -> Array:
         """Add nodes as weighted means, in which each weight joins an owner to an old node."""
-        shape = (int(owners.max(initial=-1)) + 1, len(self.points))
+        shape = (owners.max(initial=-1) + 1, len(self.points))
         self._means.append(scipy.sparse.csr_array((weights, (owners, nodes)), shape))
         numbers = len(self.points) + np.arange(shape[0])
         self.points = np.concatenate([self.points, self._means[-1] @ self.points])
@@ -126,20 +126,22 @@ class Splitter:
                     else:
                         found += self._solids(block.shape, corners[part], block.rows[part])
         if faces:
-            found.append(self._from_the_middle(_joined(faces)))
+            found.append(self._from_the_middle(joined_pieces(faces)))
         return found
 
     def _flat(self, polygons: Array, rows: Array) -> Pieces:
         """Cut polygons into triangles, and drop the triangles that have collapsed."""
         fans = self._fan_of(polygons)
         is_fan = fans >= 0
-        rings = polygons[is_fan]
-        hubs = np.broadcast_to(self._hubs[fans[is_fan], None], rings.shape)
-        about_hubs = np.stack([hubs, rings, np.roll(rings, -1, axis=1)], -1)
-        parts = [(self._triangles(polygons[~is_fan]), rows[~is_fan]), (about_hubs, rows[is_fan])]
-        nodes, rows = _joined(
-            [Pieces(t.reshape(-1, 3), np.repeat(r, t.shape[1])) for t, r in parts]
+        width = polygons.shape[1]
+        hubs = np.repeat(self._hubs[fans[is_fan]], width)
+        nodes = np.vstack(
+            [
+                self._triangles(polygons[~is_fan]).reshape(-1, 3),
+                np.column_stack([hubs, ring_edges(polygons[is_fan])]),
+            ]
         )
+        rows = np.append(np.repeat(rows[~is_fan], width - 2), np.repeat(rows[is_fan], width))
         proper = _distinct(self.keys[nodes])
         return Pieces(nodes[proper], rows[proper])
 
@@ -164,7 +166,7 @@ class Splitter:
             cells, chosen = np.nonzero(proper & ~(fits | is_fanned)[:, None])
             rest = [self._flat(face[is_fanned], rows[is_fanned]) for face in faces]
             rest.append(Pieces(triangles[cells, chosen], rows[cells]))
-            found.append(self._from_the_middle(_joined(rest)))
+            found.append(self._from_the_middle(joined_pieces(rest)))
         return found
 
     def _from_the_middle(self, surface: Pieces) -> Pieces:
@@ -232,7 +234,7 @@ class Splitter:
         before, after = np.roll(x, 1, axis=1), np.roll(x, -1, axis=1)
 
         def area(a: Array, b: Array, c: Array) -> Array:
-            return np.asarray(np.einsum("ijk,ik->ij", np.cross(b - a, c - a), normals))
+            return np.einsum("ijk,ik->ij", np.cross(b - a, c - a), normals)
 
         ears = area(before, x, after)
         sides = ((before, x), (x, after), (after, before))
@@ -250,10 +252,10 @@ class Splitter:
 def _distinct(keys: Array) -> Array:
     """Tell whether triangles have three nodes, as some of a collapsed hexahedron do not."""
     a, b, c = np.moveaxis(keys, -1, 0)
-    return np.asarray((a != b) & (b != c) & (c != a))
+    return (a != b) & (b != c) & (c != a)
 
 
-def _joined(pieces: Sequence[Pieces]) -> Pieces:
+def joined_pieces(pieces: Sequence[Pieces]) -> Pieces:
     return Pieces(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
@@ -283,7 +285,7 @@ def split_cells(
             fans = list(_warped_outside(points, keys, [each.nodes for each in faces]))
         else:
             fans += [each.nodes[np.isin(each.rows, splitter.unfit)] for each in faces]
-    return splitter, _joined(pieces)
+    return splitter, joined_pieces(pieces)
 
 
 def _warped_outside(points: Array, keys: Array, faces: Sequence[Array]) -> Iterator[Array]:

@@ -7,7 +7,6 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from hpc_asfem import compat
 from hpc_asfem.errors import InputError, format_point
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
@@ -71,7 +70,7 @@ def _sided_facets(cells: Array, is_positive: Array) -> Array:
     sides[1::2] ^= True
     for i, j in combinations(range(len(nodes)), 2):
         sides[[k for k in range(len(nodes)) if k not in (i, j)]] ^= nodes[i] > nodes[j]
-    return np.asarray(((mixed.sum(axis=0, dtype=np.uint64) - mixed) & ~np.uint64(1) | sides).T)
+    return ((mixed.sum(axis=0) - mixed) & ~np.uint64(1) | sides).T
 
 
 def _cells_near(grid: Grid, points: Array) -> Array:
@@ -84,9 +83,8 @@ def _cells_near(grid: Grid, points: Array) -> Array:
     across = int(grid.owned ** (1 / dim)) + 1
 
     def voxels(x: Array) -> Array:
-        return np.asarray(
-            ((x[:, :dim] - start) * (across / (end - start))).clip(0, across - 1).astype(np.int32).T
-        )
+        places = (x[:, :dim] - start) * (across / (end - start))
+        return places.clip(0, across - 1).astype(np.int32).T
 
     counts = np.zeros((across + 1,) * dim, np.int32)
     counts[*voxels(points) + 1] = 1
@@ -104,8 +102,7 @@ def _cells_near(grid: Grid, points: Array) -> Array:
 def has_repeated_points(grid: Grid) -> bool:
     """Tell whether two nodes of the boundary are in one place. Collective."""
     corners = grid.facet_vertices(grid.facets.boundary)
-    cells, facets = np.divmod(grid.facets.boundary[:, 0], grid.dim + 1)
-    nodes = compat.cell_nodes(grid.mesh)[cells[:, None], simplex.facet_corners(grid.dim)[facets]]
+    nodes = grid.facet_nodes(grid.facets.boundary[:, 0])
     numbers = grid.mesh.geometry.index_map().local_to_global(nodes.ravel())
     _, first = np.unique(_gathered(grid.comm, numbers), return_index=True)
     points = _gathered(grid.comm, corners.reshape(-1, 3))[first]
@@ -113,7 +110,7 @@ def has_repeated_points(grid: Grid) -> bool:
     from scipy.spatial import KDTree  # Slow to import.
 
     gaps = KDTree(points).query(points, k=[2])[0]
-    return bool(gaps.min() <= merging_distance(points, shortest))
+    return gaps.min() <= merging_distance(points, shortest)
 
 
 def check_parts(grid: Grid, may_touch: bool) -> None:

@@ -9,6 +9,9 @@ from hpc_asfem.meshfiles.keys import entity_keys, scrambled
 from hpc_asfem.parallel import Array, Comm, distinct
 from hpc_asfem.problem import Tag
 
+#: Each tag, which is a name or a number, stands for these markers.
+Names = dict[Tag, list[int]]
+
 
 def meeting(comm: Comm, keys: Array) -> Route:
     """Make a route on which equal keys reach the same rank. Collective."""
@@ -17,7 +20,7 @@ def meeting(comm: Comm, keys: Array) -> Route:
 
 def match_tags(
     comm: Comm, tagged: Array, entities: Array, names: dict[str, int]
-) -> tuple[Array, dict[Tag, list[int]]]:
+) -> tuple[Array, Names]:
     """Find the marker of each of `entities`, and the markers of each tag. Collective.
 
     `tagged` has rows of nodes with a tag's number last. An entity in one group has that number as
@@ -41,11 +44,11 @@ def match_tags(
     overlaps = sorted({groups for own in comm.allgather(local) for groups in own if groups[1:]})
     marker_of: dict[tuple[int, ...], int] = {(number,): number for number in numbers}
     marker_of |= {groups: marker for marker, groups in enumerate(overlaps, numbers[-1] + 1)}
-    markers_of: dict[Tag, list[int]] = {}
+    markers_of: Names = {}
     for groups, marker in marker_of.items():
         for number in groups:
             markers_of.setdefault(number, []).append(marker)
-    named: dict[Tag, list[int]] = {
+    named: Names = {
         name: markers_of[number] for name, number in names.items() if number in markers_of
     }
     markers = np.array([marker_of.get(groups, UNTAGGED) for groups in local], np.int32)

@@ -1,10 +1,14 @@
-"""VTK's data sets become a `RawMesh` here."""
+"""The output of any of VTK's readers becomes a `RawMesh` here."""
 
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.meshfiles.keys import positions, scrambled
@@ -37,7 +41,7 @@ _POLYHEDRON = 42
 
 
 class Leaf(NamedTuple):
-    """A leaf is a data set, with the names of the nested blocks that it is in."""
+    """A leaf is a data set that has cells, with the names of the nested blocks that it is in."""
 
     path: tuple[str, ...]
     data: Any
@@ -47,9 +51,55 @@ class Leaf(NamedTuple):
         return self.path[-1] if self.path else ""
 
 
+def times_of(reader: Any) -> list[float]:
+    reader.UpdateInformation()
+    return list(
+        reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS()) or ()
+    )
+
+
+def walk(data: Any, path: tuple[str, ...] = ()) -> Iterator[Leaf]:
+    """Yield the data sets within a reader's output, except those without cells."""
+    if data is None:
+        return
+    if data.IsA("vtkDataSet"):
+        if data.GetNumberOfCells():
+            yield Leaf(path, data)
+    elif data.IsA("vtkDataObjectTree"):
+        children = data.NewTreeIterator()
+        children.VisitOnlyLeavesOff()
+        children.TraverseSubTreeOff()
+        children.InitTraversal()
+        while not children.IsDoneWithTraversal():
+            name = children.GetCurrentMetaData().Get(data.NAME())
+            # The partitions of a block share its name.
+            has_name = name and name != "Internal" and not data.IsA("vtkPartitionedDataSet")
+            yield from walk(children.GetCurrentDataObject(), (*path, name) if has_name else path)
+            children.GoToNextItem()
+    else:
+        raise InputError(f"it holds a {data.GetClassName()}. Save it as an unstructured grid.")
+
+
+@contextmanager
+def refusing_errors() -> Iterator[None]:
+    """Raise VTK's first error in a block, as VTK only prints it and goes on."""
+    window, before = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    vtkOutputWindow.SetInstance(window)
+    try:
+        yield
+    finally:
+        vtkOutputWindow.SetInstance(before)
+    for message in window.GetOutput().split("\n\n"):
+        if re.match(r"\s*ERROR", message) or re.search("Error reading|[Uu]nexpected EOF", message):
+            cause = re.sub(r"^\s*\w[^\n]*line \d+\s*(\w+ \(0x\w+\): )?", "", message)
+            raise InputError(
+                f"VTK cannot read it, and so ParaView cannot: {' '.join(cause.split()):.300}"
+            )
+
+
 def to_raw(leaves: list[Leaf], request: Request) -> RawMesh:
     """Join data sets into one mesh. Their names make the groups, unless an array has the tags."""
-    leaves = [leaf for leaf in leaves if leaf.data.GetNumberOfCells()]
     if not leaves:
         raise InputError("it has no cells. Save the mesh with its results, not the points alone.")
     pieces = [_piece(_unstructured(leaf.data)) for leaf in leaves]
@@ -74,10 +124,9 @@ def to_raw(leaves: list[Leaf], request: Request) -> RawMesh:
 
 def add_zones(raw: RawMesh, leaves: list[Leaf], zones: list[Leaf]) -> None:
     """Add a group for each zone, which is a data set that repeats some cells of the `leaves`."""
-    zones = [zone for zone in zones if zone.data.GetNumberOfCells()]
     if not zones:
         return
-    keys = np.concatenate([_cell_keys(leaf) for leaf in leaves if leaf.data.GetNumberOfCells()])
+    keys = np.concatenate([_cell_keys(leaf) for leaf in leaves])
     taken = [int(numbers.max(initial=0)) for _, numbers in raw.groups]
     for zone in zones:
         rows = positions(keys, _cell_keys(zone))
@@ -171,10 +220,10 @@ def _cell_types(grid: Any) -> Any:
         return grid.GetCellTypesArray()
 
 
-def _ragged(cells: Any) -> tuple[Array, Array]:
+def _ragged(cells: Any) -> list[Array]:
+    """Give the offsets and the values of a `vtkCellArray`."""
     arrays = (cells.GetOffsetsArray(), cells.GetConnectivityArray())
-    offsets, values = (vtk_to_numpy(array).astype(np.int64, copy=False) for array in arrays)
-    return offsets, values
+    return [vtk_to_numpy(array).astype(np.int64, copy=False) for array in arrays]
 
 
 def _unstructured(data: Any) -> Any:

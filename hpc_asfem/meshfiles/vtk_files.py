@@ -12,9 +12,8 @@ from xml.etree import ElementTree
 from hpc_asfem.errors import InputError
 from hpc_asfem.meshfiles import formats
 from hpc_asfem.meshfiles.raw import RawMesh, Request
-from hpc_asfem.meshfiles.vtk_data import Leaf, to_raw
+from hpc_asfem.meshfiles.vtk_data import Leaf, refusing_errors, times_of, to_raw, walk
 from hpc_asfem.meshfiles.vtk_foam import read_case
-from hpc_asfem.meshfiles.vtk_reading import refusing_errors, times_of, walk
 
 
 def read(path: Path, request: Request) -> RawMesh:

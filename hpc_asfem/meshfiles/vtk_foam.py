@@ -9,11 +9,9 @@ from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
 
 from hpc_asfem.errors import InputError, notify
 from hpc_asfem.meshfiles import foam
-from hpc_asfem.meshfiles.fields import BY_CELL
-from hpc_asfem.meshfiles.parts import edges_of
+from hpc_asfem.meshfiles.parts import BY_CELL, edges_of
 from hpc_asfem.meshfiles.raw import RawMesh, Request
-from hpc_asfem.meshfiles.vtk_data import Leaf, add_zones, to_raw
-from hpc_asfem.meshfiles.vtk_reading import refusing_errors, times_of, walk
+from hpc_asfem.meshfiles.vtk_data import Leaf, add_zones, refusing_errors, times_of, to_raw, walk
 
 #: Single precision serves if it resolves these shares of the mesh's extent and of each edge. The
 #: first is about what OpenFOAM's default of six digits resolves; the second keeps cells in shape.
@@ -28,8 +26,7 @@ def read_case(path: Path, request: Request) -> RawMesh:
     step = request.pick_step([float(each.name) for each in times] or [0.0])
     with tempfile.TemporaryDirectory() as scratch:
         meshes = foam.stage(region, folders, times[step].name if times else None, Path(scratch))
-        patches = foam.patches_of(meshes)
-        warnings = foam.check_patches(patches, len(meshes), request)
+        types, warnings = foam.patch_types(meshes, request)
         points, is_incompressible = foam.label_points(meshes), foam.is_incompressible(meshes)
         try:
             leaves, zones = _leaves(Path(scratch), folders[0] != region.case, request)
@@ -40,9 +37,7 @@ def read_case(path: Path, request: Request) -> RawMesh:
     raw.points = foam.labelled(points, raw.points)
     if _single_precision_serves(raw):
         raw.points = raw.points.astype(np.float32)
-    raw.patch_types = {patch.name: patch.kind for patch in patches if patch.has_faces}
-    raw.warnings += warnings
-    raw.is_incompressible = is_incompressible
+    raw.patch_types, raw.warnings, raw.is_incompressible = types, warnings, is_incompressible
     return raw
 
 

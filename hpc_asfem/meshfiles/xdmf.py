@@ -6,16 +6,17 @@ Each rank can read its own rows of one grid of first-order simplices.
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from hpc_asfem.errors import InputError
-from hpc_asfem.meshfiles.raw import SHAPES, Block, RawMesh, Request, joined, rows_of
-from hpc_asfem.meshfiles.records import record_starts
-from hpc_asfem.meshfiles.xdmf_data import Document, Share, dimensions
+from hpc_asfem.meshfiles.raw import SHAPES, RawMesh, Request, joined
+from hpc_asfem.meshfiles.records import CellTypes, record_starts
+from hpc_asfem.meshfiles.xdmf_data import WHOLE, Document, Share, dimensions
 from hpc_asfem.parallel import Array
 
 _TAG_SUFFIXES = ("boundaries", "subdomains", "facets", "cells")
@@ -32,32 +33,25 @@ _NAMES = {
     "mixed": "mixed",
 }
 _SHAPE_OF = {name: shape for shape, names in _NAMES.items() for name in names.split()}
-#: Each code of a mixed topology has this shape and number of nodes. For 0, the file has the number.
-_CODES = {
-    1: ("point", 0),
-    2: ("line", 0),
-    3: ("polygon", 0),
-    4: ("triangle", 3),
-    5: ("quadrilateral", 4),
-    6: ("tetrahedron", 4),
-    7: ("pyramid", 5),
-    8: ("prism", 6),
-    9: ("hexahedron", 8),
-    34: ("line", 3),
-    35: ("quadrilateral", 9),
-    36: ("triangle", 6),
-    37: ("quadrilateral", 8),
-    38: ("tetrahedron", 10),
-    39: ("pyramid", 13),
-    40: ("prism", 15),
-    41: ("prism", 18),
-    48: ("hexahedron", 20),
-    49: ("hexahedron", 24),
-    50: ("hexahedron", 27),
-}
+#: These kinds of cells make up a mixed topology. For 0 nodes, the file has their number.
+_MIXED = CellTypes(
+    point={1: 0},
+    line={2: 0, 34: 3},
+    polygon={3: 0},
+    triangle={4: 3, 36: 6},
+    quadrilateral={5: 4, 35: 9, 37: 8},
+    tetrahedron={6: 4, 38: 10},
+    pyramid={7: 5, 39: 13},
+    prism={8: 6, 40: 15, 41: 18},
+    hexahedron={9: 8, 48: 20, 49: 24, 50: 27},
+)
+_POLYHEDRON = 16
 
 
-class _Grid(NamedTuple):
+@dataclass
+class _Grid:
+    """A grid has cells and arrays, of which its methods read the document's share."""
+
     document: Document
     element: Element
     topology: Element
@@ -76,13 +70,75 @@ class _Grid(NamedTuple):
     def dim(self) -> float:
         return math.inf if self.shape == "mixed" else SHAPES[self.shape][0]
 
+    def is_plain(self) -> bool:
+        """Tell whether this is a table of first-order simplices, which can be read in shares."""
+        sizes = dimensions(self.document.items(self.topology)[0])
+        return self.shape in ("line", "triangle", "tetrahedron") and sizes[1:] == [self.dim + 1]
+
+    def source(self, part: Any) -> tuple[Document, list[list[str]]]:
+        """Tell where the topology or the geometry is stored, as grids may share that place."""
+        items = self.document.items(part)
+        return self.document, ["".join(item.itertext()).split() for item in items]
+
+    def point_count(self) -> int | None:
+        if self.geometry is None:
+            return None
+        items = self.document.items(self.geometry)
+        kind = self.geometry.get("GeometryType", self.geometry.get("Type", "XYZ"))
+        sizes = dimensions(items[0])
+        width = 1 if len(items) > 1 else sizes[-1] if len(sizes) > 1 else len(kind)
+        return math.prod(sizes) // width
+
+    def cell_count(self) -> int | None:
+        given = self.topology.get("NumberOfElements") or self.topology.get("Dimensions")
+        sizes = dimensions(self.document.items(self.topology)[0])
+        if self.shape == "mixed":
+            return int(given) if given else None
+        if len(sizes) > 1:
+            return math.prod(sizes[:-1])
+        return int(given or sizes[0] // (SHAPES[self.shape][1] or 1))
+
+    def points(self) -> Array:
+        assert self.geometry is not None
+        items = self.document.items(self.geometry)
+        points = np.hstack([self.document.array(item, self.point_count()) for item in items])
+        if points.dtype.kind != "f":
+            points = points.astype(float)
+        return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+    def cells(self, points: Array) -> RawMesh:
+        """Read the cells, and make a mesh of them on these points."""
+        (item,) = self.document.items(self.topology)
+        base, raw = int(self.topology.get("BaseOffset", 0)), RawMesh(points)
+        if self.shape == "mixed":
+            _add_mixed(raw, self.document.array(item).ravel().astype(np.int64), base)
+        else:
+            nodes = self.document.array(item, self.cell_count()).astype(np.int64)
+            raw.add_block(self.shape, nodes - base)
+        return raw
+
+    def arrays(self, centre: str) -> dict[str, Array]:
+        """Read the arrays that belong to each "Node", or to each "Cell"."""
+        found = {}
+        for attribute in self.element.findall("Attribute"):
+            is_function = attribute.get("ItemType") == "FiniteElementFunction"
+            if attribute.get("Center", "Node") == centre and not is_function:
+                item = self.document.items(attribute)[0]
+                rows = self.point_count() if centre == "Node" else self.cell_count()
+                values = self.document.array(item, rows)
+                if values.shape[1:] == (6,) and attribute.get("AttributeType") == "Tensor6":
+                    values = values[:, [0, 3, 5, 1, 4, 2]]  # XDMF has xx, xy, xz, yy, yz, zz.
+                if math.prod(dimensions(item)) % (rows or 1) == 0:
+                    found[attribute.get("Name", "")] = values
+        return found
+
 
 def read(path: Path, request: Request, share: Share | None = None) -> RawMesh | None:
     """Read the whole mesh, or a share of it. Return None if it cannot be read in shares."""
     if (tag_files := request.tag_files) is None:
         beside = (path.with_stem(f"{path.stem}_{suffix}") for suffix in _TAG_SUFFIXES)
         tag_files = [file for file in beside if file.is_file()]
-    documents = [Document(file) for file in (path, *tag_files)]
+    documents = [Document(file, share or WHOLE) for file in (path, *tag_files)]
     series = documents[0].root.iterfind(".//Grid[@CollectionType='Temporal']")
     times = sorted({time for grid in series for time, _ in _steps(grid)})
     time = (times or [math.inf])[request.pick_step(times)]
@@ -92,13 +148,13 @@ def read(path: Path, request: Request, share: Share | None = None) -> RawMesh | 
         raise InputError("it has no grid of cells in 2D or 3D. Give the file with the cells.")
     main = max(meshes, key=lambda grid: (grid.dim, grid.in_series))
     pieces = [grid for grid in meshes if grid.is_piece] if main.is_piece else [main]
-    if share and (len(pieces) > 1 or not all(map(_is_plain, grids))):
+    if share and (len(pieces) > 1 or not all(map(_Grid.is_plain, grids))):
         return None
 
-    raw = joined([_piece(grid, request, share) for grid in pieces])
+    raw = joined([_piece(grid, request) for grid in pieces])
     for grid in grids:
         if grid not in pieces:
-            _add_data(raw, grid, main, request, share)
+            _add_data(raw, grid, main, request)
     for document in documents:
         for note in document.root.iter("Information"):
             for dim, name, number in re.findall(r'dim="(\d)" key="(.*?)">(\d+)', note.text or ""):
@@ -140,133 +196,50 @@ def _grids(document: Document, time: float) -> Iterator[_Grid]:
         yield from walk(domain, False, False)
 
 
-def _is_plain(grid: _Grid) -> bool:
-    """Tell whether a grid is a table of first-order simplices, which can be read in shares."""
-    sizes = dimensions(grid.document.items(grid.topology)[0])
-    return grid.shape in ("line", "triangle", "tetrahedron") and sizes[1:] == [grid.dim + 1]
-
-
-def _piece(grid: _Grid, request: Request, share: Share | None) -> RawMesh:
+def _piece(grid: _Grid, request: Request) -> RawMesh:
     """Read the main grid, or one of its pieces."""
-    count, blocks = _cells(grid, share)
-    piece = RawMesh(_points(grid, share), blocks, *_attributes(grid, share), row_count=count)
+    piece = grid.cells(grid.points())
+    piece.point_data, piece.cell_data = grid.arrays("Node"), grid.arrays("Cell")
     piece.tag_by_array(piece.cell_data, request)
     return piece
 
 
-def _add_data(
-    raw: RawMesh, grid: _Grid, main: _Grid, request: Request, share: Share | None
-) -> None:
+def _add_data(raw: RawMesh, grid: _Grid, main: _Grid, request: Request) -> None:
     """Add the fields of another grid on the same nodes, or its tags for some cells or facets."""
-    at_points, at_cells = _attributes(grid, share)
+    at_points, at_cells = grid.arrays("Node"), grid.arrays("Cell")
     if not (at_points or at_cells):
         return
-    has_own_points = grid.geometry is not None and not _same(grid, main, "geometry")
-    if has_own_points and not np.array_equal(_points(grid, share), raw.points):
+    if (
+        grid.geometry is not None
+        and grid.source(grid.geometry) != main.source(main.geometry)
+        and not np.array_equal(grid.points(), raw.points)
+    ):
         raise InputError(
             f"the grid '{grid.element.get('Name')}' in {grid.document.path.name} has other "
             "nodes than the mesh. Write both from one mesh; for a file of tags, set "
             "mesh.tag_files = [] to do without."
         )
     raw.point_data |= at_points
-    if _same(grid, main, "topology"):
+    if grid.source(grid.topology) == main.source(main.topology):
         raw.cell_data |= at_cells
         raw.tag_by_array(at_cells, request)
     elif at_cells:
-        count, blocks = _cells(grid, share)
-        blocks = [block._replace(tags_only=True) for block in blocks]
-        tags = RawMesh(raw.points, blocks, row_count=count)
+        tags = grid.cells(raw.points)
+        tags.blocks = [block._replace(tags_only=True) for block in tags.blocks]
         tags.tag_by_array(at_cells, request)
         raw.append_cells(tags, 0)
 
 
-def _points(grid: _Grid, share: Share | None) -> Array:
-    assert grid.geometry is not None
-    items = grid.document.items(grid.geometry)
-    points = np.hstack([grid.document.array(item, _point_count(grid), share) for item in items])
-    if points.dtype.kind != "f":
-        points = points.astype(float)
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-
-
-def _cells(grid: _Grid, share: Share | None) -> tuple[int, list[Block]]:
-    """Read the number of a grid's cells, and their blocks."""
-    (item,) = grid.document.items(grid.topology)
-    base = int(grid.topology.get("BaseOffset", 0))
-    if grid.shape == "mixed":
-        return _mixed(grid.document.array(item).ravel().astype(np.int64), base)
-    nodes = grid.document.array(item, _cell_count(grid), share).astype(np.int64)
-    return len(nodes), [Block(grid.shape, nodes - base, np.arange(len(nodes)))]
-
-
-def _attributes(grid: _Grid, share: Share | None) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Read the arrays that a grid has at its points, and those in its cells."""
-    found: dict[str, dict[str, Array]] = {"Node": {}, "Cell": {}}
-    for attribute in grid.element.findall("Attribute"):
-        name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
-        if centre in found and attribute.get("ItemType") != "FiniteElementFunction":
-            item = grid.document.items(attribute)[0]
-            rows = _point_count(grid) if centre == "Node" else _cell_count(grid)
-            values = grid.document.array(item, rows, share)
-            if values.shape[1:] == (6,) and attribute.get("AttributeType") == "Tensor6":
-                values = values[:, [0, 3, 5, 1, 4, 2]]  # XDMF has xx, xy, xz, yy, yz, zz.
-            if math.prod(dimensions(item)) % (rows or 1) == 0:
-                found[centre][name] = values
-    return found["Node"], found["Cell"]
-
-
-def _same(grid: _Grid, other: _Grid, part: str) -> bool:
-    """Tell whether two grids of a file point at the same topology or geometry."""
-    texts = [
-        ["".join(item.itertext()).split() for item in g.document.items(getattr(g, part))]
-        for g in (grid, other)
-    ]
-    return grid.document is other.document and texts[0] == texts[1]
-
-
-def _point_count(grid: _Grid) -> int | None:
-    if grid.geometry is None:
-        return None
-    items = grid.document.items(grid.geometry)
-    kind = grid.geometry.get("GeometryType", grid.geometry.get("Type", "XYZ"))
-    sizes = dimensions(items[0])
-    width = 1 if len(items) > 1 else sizes[-1] if len(sizes) > 1 else len(kind)
-    return math.prod(sizes) // width
-
-
-def _cell_count(grid: _Grid) -> int | None:
-    topology = grid.topology
-    given = topology.get("NumberOfElements") or topology.get("Dimensions")
-    sizes = dimensions(grid.document.items(topology)[0])
-    if grid.shape == "mixed":
-        return int(given) if given else None
-    if len(sizes) > 1:
-        return math.prod(sizes[:-1])
-    return int(given or sizes[0] // (SHAPES[grid.shape][1] or 1))
-
-
-def _mixed(values: Array, base: int) -> tuple[int, list[Block]]:
-    """Read the number of cells and the blocks of a mixed topology, whose nodes count from
-    `base`.
-    """
-    widths = np.full(max(_CODES) + 2, -1)
-    widths[list(_CODES)] = [width for _, width in _CODES.values()]
-    fixed = widths.take(values, mode="clip")
+def _add_mixed(raw: RawMesh, values: Array, base: int) -> None:
+    """Give an empty mesh the cells of a mixed topology, whose nodes count from `base`."""
+    fixed = _MIXED.widths(values)
     lengths = np.where(fixed == 0, 2 + np.append(values[1:], 0), 1 + fixed)
     starts = record_starts(lengths)
-    if (end := int(lengths[starts].sum())) != len(values):
-        kind = (
-            "polyhedra" if end < len(values) and values[end] == 16 else "cells of an unknown type"
-        )
+    if (end := lengths[starts].sum()) != len(values):
+        kind = "polyhedra" if _POLYHEDRON in values[end : end + 1] else "cells of an unknown type"
         raise InputError(f"its mixed topology has {kind}. Save it from ParaView as .vtu.")
-    codes, blocks = values[starts] * 1000 + lengths[starts], []
-    for code in np.unique(codes):
-        shape, width = _CODES[code // 1000]
-        rows = np.flatnonzero(codes == code)
-        skipped = 1 if width else 2
-        blocks.append(
-            Block(
-                shape, rows_of(values, starts[rows] + skipped, code % 1000 - skipped) - base, rows
-            )
-        )
-    return len(starts), blocks
+    heads = np.where(fixed[starts], 1, 2)
+    raw.blocks = _MIXED.blocks(
+        values - base, values[starts], starts + heads, lengths[starts] - heads
+    )
+    raw.row_count = len(starts)

@@ -3,6 +3,7 @@
 import math
 import re
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -14,14 +15,15 @@ from hpc_asfem.text import decode
 
 #: A share of the rows is given by a rank and the number of ranks.
 Share = tuple[int, int]
+WHOLE = (0, 1)
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
 class Document:
     """A document is an XDMF file whose references and internal includes are resolved."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, share: Share) -> None:
+        self.path, self._share = path, share
         text = re.sub(r"^\s*<\?xml.*?\?>", "", decode(path.read_bytes()))
         # Entities are written out once, so that none can expand into others.
         entities = dict(re.findall(r'<!ENTITY\s+(\w+)\s+"([^"<&]{0,500})"', text))
@@ -76,21 +78,22 @@ class Document:
         return items
 
     def array(self, item: Element, rows: int | None = None, share: Share | None = None) -> Array:
-        """Read an item's values, as `rows` rows if it has a multiple of that many numbers."""
+        """Read an item's values, as `rows` rows if it has a multiple of that many numbers.
+
+        The default `share` is the document's.
+        """
         kind, storage = item.get("ItemType", item.get("Type", "Uniform")), item.get("Format", "XML")
         text, shape = (item.text or "").strip(), dimensions(item)
         if rows and math.prod(shape) % rows == 0:
             shape = [rows, math.prod(shape) // rows]
-        wanted = (
-            slice(*(shape[0] * (share[0] + end) // share[1] for end in (0, 1)))
-            if share
-            else slice(None)
-        )
+        rank, size = share or self._share
+        wanted = slice(shape[0] * rank // size, shape[0] * (rank + 1) // size)
         if kind == "HyperSlab":
-            selection, whole = map(self.array, self.items(item))
-            values = whole[_slab(*selection.reshape(3, -1))]
+            selection, whole = (self.array(part, share=WHOLE) for part in self.items(item))
+            values = whole[_slab(selection.reshape(3, -1))]
         elif kind == "Function" and item.get("Function", "").upper().startswith("JOIN"):
-            values = np.column_stack([self.array(part).ravel() for part in self.items(item)])
+            parts = [self.array(part, share=WHOLE).ravel() for part in self.items(item)]
+            values = np.column_stack(parts)
         elif kind != "Uniform":
             raise InputError(f"it has a <DataItem> of the type {kind}. Save it from ParaView.")
         elif storage == "HDF":
@@ -124,11 +127,9 @@ class Document:
                 raise InputError(f"{path.name} lacks the array {key}. Write both files again.")
             data = file[key]
             if selection:
-                data = data[
-                    _slab(*(np.array(part.split(), int) for part in selection.split(":")[:3]))
-                ]
+                data = data[_slab([part.split() for part in selection.split(":")[:3]])]
             if data.shape[0] == shape[0] and data.size == math.prod(shape):
-                return np.asarray(data[wanted]).reshape(-1, *shape[1:])
+                return data[wanted].reshape(-1, *shape[1:])
             return _shaped(np.asarray(data), shape, path.name)[wanted]
 
 
@@ -136,8 +137,9 @@ def dimensions(element: Element) -> list[int]:
     return [int(size) for size in element.get("Dimensions", "").split()]
 
 
-def _slab(starts: Array, strides: Array, counts: Array) -> tuple[slice, ...]:
-    triples = np.column_stack([starts, strides, counts]).astype(int).tolist()
+def _slab(selection: Any) -> tuple[slice, ...]:
+    """Convert three rows, of starts, strides and counts, to a slice for each axis."""
+    triples = np.array(selection, int).T
     return tuple(slice(start, start + stride * count, stride) for start, stride, count in triples)
 
 
