@@ -159,17 +159,17 @@ def test_refusals(text, message):
 
 def test_definitions_in_any_order_and_any_alphabet():
     names = scope()
-    names.define({"twice": "2*µ", "µ": "δ + x", "δ": 1.0})
+    names.define({"define.twice": "2*µ", "define.µ": "δ + x", "define.δ": 1.0})
     assert at_point(names.number("key", "twice")) == pytest.approx(2.6)
 
 
 def test_a_circle_of_definitions_is_refused():
     with pytest.raises(InputError, match="depends on itself"):
-        scope().define({"a": "b + 1", "b": "a"})
+        scope().define({"define.a": "b + 1", "define.b": "a"})
 
 
 @pytest.mark.parametrize("step", ["{0} + {0}", "sign({0})", "{0}*sin({0})"])
 def test_a_doubling_chain_is_refused_before_it_grows(step):
-    chain = {f"a{i + 1}": step.format(f"a{i}") for i in range(200)}
+    chain = {f"define.a{i + 1}": step.format(f"a{i}") for i in range(200)}
     with pytest.raises(InputError, match="written out"):
-        scope().define({"a0": "x", **chain})
+        scope().define({"define.a0": "x", **chain})

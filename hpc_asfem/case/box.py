@@ -15,7 +15,7 @@ from hpc_asfem.grid.convert import to_domain, to_grid
 from hpc_asfem.grid.grid import cell_vertices
 from hpc_asfem.grid.partition import distribute
 from hpc_asfem.parallel import Array, Comm
-from hpc_asfem.problem import Domain, Tag
+from hpc_asfem.problem import Domain
 from hpc_asfem.settings import checked_integer
 
 SIDES = ("left", "right", "bottom", "top", "front", "back")
@@ -24,7 +24,7 @@ SIDES = ("left", "right", "bottom", "top", "front", "back")
 def box_domain(comm: Comm, corners: Any, cells: Any) -> Domain:
     """Mesh a box, whose sides are tagged from 1 in the order of SIDES. Collective."""
     check_points("mesh.box", corners)
-    if len(corners) != 2 or [len(corner) for corner in corners] not in ([1, 1], [2, 2], [3, 3]):
+    if [len(corner) for corner in corners] not in ([1, 1], [2, 2], [3, 3]):
         raise InputError("mesh.box: give two corners with 1 to 3 coordinates, as [[0, 0], [1, 1]].")
     box = np.array(corners, float)
     dim = box.shape[1]
@@ -45,8 +45,7 @@ def box_domain(comm: Comm, corners: Any, cells: Any) -> Domain:
     # How far each facet is from each side, in the order of SIDES.
     distances = (np.abs(vertices[..., None] - box.T) / (box[1] - box[0])[:, None]).max(axis=1)
     grid.facet_markers.ravel()[slots[:, 0]] = distances.reshape(-1, 2 * dim).argmin(axis=1) + 1
-    names: dict[Tag, int] = {name: number for number, name in enumerate(SIDES[: 2 * dim], 1)}
-    return to_domain(grid, {}, names, [])
+    return to_domain(grid, {}, {name: tag for tag, name in enumerate(SIDES[: 2 * dim], 1)}, [])
 
 
 def _create(comm: Comm, box: Array, counts: Array) -> dolfinx.mesh.Mesh:

@@ -187,16 +187,13 @@ class _Reader:
             check_name(name, (*defined, *Scope(names).terms, *_ON_BOUNDARY, "exact"))
             names.setdefault(normal_name(name), unknown(domain.mesh, name))
         self._scope = Scope(names)
-        definitions = {
-            name: self._definition(f"define.{name}", value) for name, value in defined.items()
-        }
-        keys = {}
+        definitions = {f"define.{name}": value for name, value in defined.items()}
         self._exact = tables["equation"].get("exact")
-        if "exact" not in definitions and isinstance(self._exact, str | int | float):
-            keys["exact"] = "equation.exact"
-            definitions["exact"] = self._definition("equation.exact", self._exact)
+        if "exact" not in defined and isinstance(self._exact, str | int | float):
+            definitions["equation.exact"] = self._exact
+        definitions = {key: self._definition(key, value) for key, value in definitions.items()}
         self._parameters = dict.fromkeys(_parameter_names(tables))
-        self._scope.define(definitions, keys, self._stand_in)
+        self._scope.define(definitions, self._stand_in)
         on_boundary = [normal_velocity(domain.mesh), *ufl.FacetNormal(domain.mesh), 0.0, 0.0]
         names = dict(zip(_ON_BOUNDARY, on_boundary, strict=False))
         # A boundary must be found at x = 0.1 even if the file has that in single precision.

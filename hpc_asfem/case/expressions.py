@@ -9,7 +9,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import ufl
 
@@ -44,18 +44,6 @@ _ALLOWED = (
 )
 
 
-class Term(NamedTuple):
-    """A number, truth value or UFL expression, with its size once all names are written out."""
-
-    value: Any
-    size: int = 1
-    depth: int = 1
-
-    @property
-    def is_condition(self) -> bool:
-        return isinstance(self.value, bool | ufl.classes.Condition)
-
-
 class _Refusal(Exception):
     """What is wrong with an expression, for a message that also names its key."""
 
@@ -66,36 +54,35 @@ def normal_name(name: str) -> str:
 
 
 class Scope:
-    """The names that expressions may use."""
+    """A scope has the names that expressions may use, each for a number, a bool or UFL."""
 
     def __init__(self, values: Mapping[str, Any], rounding: float = ROUNDING) -> None:
         """A comparison with a number allows for `rounding`, relative to that number."""
         self.rounding = rounding
-        given = {"pi": math.pi, "π": math.pi, **values}
-        self.terms = {name: v if isinstance(v, Term) else Term(v) for name, v in given.items()}
+        self.terms = {"pi": math.pi, "π": math.pi, **values}
 
     def define(
         self,
         definitions: Mapping[str, Any],
-        keys: dict[str, str] | None = None,
         stand_in: Callable[[str, Any], Any] = lambda _name, value: value,
     ) -> None:
         """Add names, which may use each other in any order. Only text is parsed.
 
-        `stand_in` may put something else in the place of a name's value.
+        Each definition stands under its key, such as "define.k" for the name k. `stand_in` may put
+        something else in the place of a name's value.
         """
-        pending = {normal_name(name): text for name, text in definitions.items()}
-        key_of = {name: f"define.{name}" for name in pending} | (keys or {})
+        key_of = {normal_name(key.partition(".")[2]): key for key in definitions}
         sorter = graphlib.TopologicalSorter[str]()
-        for name, text in pending.items():
+        for name, key in key_of.items():
+            text = definitions[key]
             if not name.isidentifier() or keyword.iskeyword(name) or name in self.terms:
                 raise InputError(
-                    f"{key_of[name]}: '{name}' is reserved or not a name. Choose another, made of "
+                    f"{key}: '{name}' is reserved or not a name. Choose another, made of "
                     "letters, digits and underscores."
                 )
-            nodes = ast.walk(_parse(key_of[name], text)) if isinstance(text, str) else ()
+            nodes = ast.walk(_parse(key, text)) if isinstance(text, str) else ()
             mentioned = {node.id for node in nodes if isinstance(node, ast.Name)}
-            sorter.add(name, *sorted(mentioned & pending.keys()))
+            sorter.add(name, *sorted(mentioned & key_of.keys()))
         try:
             order = list(sorter.static_order())
         except graphlib.CycleError as error:
@@ -105,37 +92,37 @@ class Scope:
                 "Break the circle."
             ) from None
         for name in order:
-            text = pending[name]
-            term = self._term(key_of[name], text) if isinstance(text, str) else Term(text)
-            self.terms[name] = term._replace(value=stand_in(name, term.value))
+            given = definitions[key_of[name]]
+            value = self._term(key_of[name], given) if isinstance(given, str) else given
+            self.terms[name] = stand_in(name, value)
 
     def number(self, key: str, text: str) -> Any:
         """Parse text into a float or a scalar UFL expression. A condition counts as 1 or 0."""
-        return _as_number(self._term(key, text)).value
+        return _as_number(self._term(key, text))
 
     def condition(self, key: str, text: str) -> Any:
         """Parse text into a bool or a UFL condition."""
         term = self._term(key, text)
-        if not term.is_condition:
+        if not _is_condition(term):
             raise InputError(f"{key}: {text!r:.80} is not a condition. Write one such as x < 0.5.")
-        return term.value
+        return term
 
-    def _term(self, key: str, text: str) -> Term:
+    def _term(self, key: str, text: str) -> Any:
         try:
             return self._visit(_parse(key, text), 0)
         except _Refusal as refusal:
             raise InputError(f"{key}: in {text!r:.80}, {refusal}") from None
 
-    def _visit(self, node: ast.expr, depth: int) -> Term:
+    def _visit(self, node: ast.expr, depth: int) -> Any:
         if depth > MAX_DEPTH:
             raise _Refusal(f"the nesting is deeper than {MAX_DEPTH}. Simplify it.")
 
-        def number(child: ast.expr) -> Term:
+        def number(child: ast.expr) -> Any:
             return _as_number(self._visit(child, depth + 1))
 
-        def condition(child: ast.expr) -> Term:
+        def condition(child: ast.expr) -> Any:
             term = self._visit(child, depth + 1)
-            if not term.is_condition:
+            if not _is_condition(term):
                 raise _Refusal(
                     "a number stands where a condition belongs. Compare it, as in x > 0."
                 )
@@ -143,9 +130,9 @@ class Scope:
 
         match node:
             case ast.Constant(value=bool(value)):
-                return Term(value)
+                return value
             case ast.Constant(value=int(value) | float(value)):
-                return _apply(float, Term(value))
+                return _apply(float, value)
             case ast.Name(id=name):
                 if name not in self.terms:
                     raise _Refusal(f"the name '{name}' is not defined. {suggest(name, self.terms)}")
@@ -173,8 +160,8 @@ class Scope:
                 return _balanced(both, tests)
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 choice = condition(test)
-                if isinstance(choice.value, bool):
-                    return number(body if choice.value else otherwise)
+                if isinstance(choice, bool):
+                    return number(body if choice else otherwise)
                 return _apply(select, choice, number(body), number(otherwise))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 function = _function(name, len(arguments))
@@ -219,7 +206,7 @@ def _summands(node: ast.expr) -> list[tuple[ast.expr, bool]]:
     return [(node, False), *reversed(found)]
 
 
-def _balanced(join: Callable[..., Any], terms: Sequence[Term]) -> Term:
+def _balanced(join: Callable[..., Any], terms: Sequence[Any]) -> Any:
     """Join terms as a balanced tree, whose depth grows only as the logarithm of their number."""
     if len(terms) <= 4:
         return reduce(partial(_apply, join), terms)
@@ -227,13 +214,18 @@ def _balanced(join: Callable[..., Any], terms: Sequence[Term]) -> Term:
     return _apply(join, _balanced(join, terms[:half]), _balanced(join, terms[half:]))
 
 
-def _as_number(term: Term) -> Term:
-    return _apply(select, term, Term(1.0), Term(0.0)) if term.is_condition else term
+def _is_condition(term: Any) -> bool:
+    return isinstance(term, bool | ufl.classes.Condition)
 
 
-def _apply(function: Callable[..., Any], *terms: Term) -> Term:
+def _as_number(term: Any) -> Any:
+    return _apply(select, term, 1.0, 0.0) if _is_condition(term) else term
+
+
+def _apply(function: Callable[..., Any], *terms: Any) -> Any:
+    """Call a function, and refuse a result that is not finite or is too large an expression."""
     try:
-        value = function(*(term.value for term in terms))
+        value = function(*terms)
         if isinstance(value, ufl.classes.ScalarValue | ufl.classes.Zero):
             value = float(value)
         if isinstance(value, int | float) and not math.isfinite(value):
@@ -243,20 +235,23 @@ def _apply(function: Callable[..., Any], *terms: Term) -> Term:
             "a value is not finite. Look for a division by zero, an overflow, or the root or "
             "logarithm of a negative number."
         ) from None
-    if isinstance(value, int | float):
-        return Term(value)
-    size, depth = _extent(value, {id(term.value): term for term in terms})
-    if size > MAX_SIZE or depth > MAX_DEPTH:
-        raise _Refusal(
-            f"there are more than {MAX_SIZE} operations or {MAX_DEPTH} levels of nesting once "
-            "the definitions are written out. Simplify it, or use a nodal field."
+    _check_extent(value)
+    return value
+
+
+def _check_extent(expression: Any) -> None:
+    """Walk an expression as a tree, level by level, and refuse it if it is too large or deep."""
+    level, size = [expression], 0
+    for _ in range(MAX_DEPTH):
+        if (size := size + len(level)) > MAX_SIZE:
+            break
+        # A component, such as x, counts as a single name.
+        operations = (
+            each for each in level if not isinstance(each, int | float | ufl.classes.Indexed)
         )
-    return Term(value, size, depth)
-
-
-def _extent(expression: Any, known: Mapping[int, Term]) -> tuple[int, int]:
-    """Give an expression's size and depth as a tree, where an argument counts at each use."""
-    if (term := known.get(id(expression))) is not None:
-        return term.size, term.depth
-    operands = [_extent(operand, known) for operand in expression.ufl_operands]
-    return 1 + sum(size for size, _ in operands), 1 + max((d for _, d in operands), default=0)
+        if not (level := [operand for each in operations for operand in each.ufl_operands]):
+            return
+    raise _Refusal(
+        f"there are more than {MAX_SIZE} operations or {MAX_DEPTH} levels of nesting once "
+        "the definitions are written out. Simplify it, or use a nodal field."
+    )

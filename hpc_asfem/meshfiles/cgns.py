@@ -34,9 +34,7 @@ def read(path: Path, request: Request) -> RawMesh | None:
         if set(kinds) != {"Unstructured"} or any(b.read()[0] != 2 for b in root.all("CGNSBase_t")):
             return None
         timed = root.all("CGNSBase_t", "BaseIterativeData_t")
-        step = request.pick_step(
-            list(map(float, timed[0].arrays().get("TimeValues", ()))) if timed else []
-        )
+        step = request.pick_step([*timed[0].arrays().get("TimeValues", ())] if timed else [])
         names = defaultdict[int, dict[str, int]](dict)
         raw = joined([_zone(zone, step, names) for zone in root.all("CGNSBase_t", "Zone_t")])
     if request.tags:

@@ -35,7 +35,7 @@ class _Child:
         # Both ends stay open here: PETSc would end the run at a write to a broken pipe.
         reading, writing = os.pipe()
         self._ends = os.fdopen(reading, "rb"), os.fdopen(writing, "wb")
-        self._process = subprocess.Popen(
+        self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", _PROGRAM, *sys.path],
             stdin=self._ends[0],
             stdout=subprocess.PIPE,
@@ -47,7 +47,6 @@ class _Child:
         """Send a question and wait for the answer. None means that the process had left."""
         pickle.dump(question, self._ends[1])
         self._ends[1].flush()
-        assert self._process.stdout is not None
         try:
             return pickle.load(self._process.stdout)
         except (EOFError, pickle.UnpicklingError):
@@ -79,7 +78,6 @@ def read(path: Path, request: Request) -> RawMesh:
         notify(notice.getMessage())
     if isinstance(raw, InputError):
         raise raw
-    assert isinstance(raw, RawMesh)
     return raw
 
 

@@ -340,7 +340,7 @@ class FlowModel:
         if not path or not (count := path.stat().st_size // (layer.itemsize * self.shape[0])):
             return {}
         return {
-            (int(each["period"][0]), int(each["step"][0])): (each["times"][0, 1], each["head"])
+            (each["period"][0], each["step"][0]): (each["times"][0, 1], each["head"])
             for each in np.asarray(np.memmap(path, layer, "r", shape=(count, self.shape[0])))
         }
 

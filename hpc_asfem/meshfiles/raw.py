@@ -1,5 +1,6 @@
 """The readers return a mesh as its file has it: cells of any shape, with their groups and data."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -30,21 +31,9 @@ SHAPES = {
 #: mesh.without can accept the loss of these features of a file.
 LOSSES = ("cyclic", "fractures")
 #: Writers put these words into the names of integer arrays that number cells, ranks or levels.
-_NOT_TAGS = (
-    "geometrical",
-    "entityids",
-    "partition",
-    "ghost",
-    "original",
-    "rank",
-    "process",
-    "proc_id",
-    "bulk_",
-    "_ids",
-    "file_id",
-    "cellid",
-    "element_side",
-    "level",
+_NOT_TAGS = re.compile(
+    "(?i:geometrical|entityids|partition|ghost|original|rank|process|proc_id|bulk_|_ids|file_id"
+    "|cellid|element_side|level)|^ids$|^object_id$"
 )
 #: An array whose name has one of these words is preferred as the tags, and earlier words win.
 _LIKELY_TAGS = (
@@ -91,7 +80,7 @@ class Request:
                 f"mesh.step is {self.step}, but the file has {count} time step(s). Give an index "
                 f"from 0 to {count - 1}, or -1 for the last."
             )
-        self.times[:] = times
+        self.times[:] = map(float, times)
         if count > 1 and not self.wants_all_steps:
             notify(f"of the file's {count} time steps, took that at t = {times[self.step]:g}.")
         return self.step % count
@@ -267,8 +256,7 @@ def _candidates(arrays: Mapping[str, Array]) -> list[str]:
     names = [
         name
         for name, values in arrays.items()
-        if values.dtype.kind in "iu" and not any(word in name.lower() for word in _NOT_TAGS)
-        if name not in ("ids", "object_id")
+        if values.dtype.kind in "iu" and not _NOT_TAGS.search(name)
     ]
     return sorted(names, key=rank) or [name for name in arrays if name == "CellEntityIds"]
 

@@ -20,19 +20,23 @@ from hpc_asfem.meshfiles.xdmf_data import WHOLE, Document, Share, dimensions
 from hpc_asfem.parallel import Array
 
 _TAG_SUFFIXES = ("boundaries", "subdomains", "facets", "cells")
-_NAMES = {
-    "point": "polyvertex",
-    "line": "polyline edge",
-    "triangle": "triangle tri",
-    "quadrilateral": "quadrilateral quad",
+_SHAPE_OF = {
+    "polyvertex": "point",
+    "polyline": "line",
+    "edge": "line",
+    "triangle": "triangle",
+    "tri": "triangle",
+    "quadrilateral": "quadrilateral",
+    "quad": "quadrilateral",
     "polygon": "polygon",
-    "tetrahedron": "tetrahedron tet",
+    "tetrahedron": "tetrahedron",
+    "tet": "tetrahedron",
     "pyramid": "pyramid",
-    "prism": "wedge",
-    "hexahedron": "hexahedron hex",
+    "wedge": "prism",
+    "hexahedron": "hexahedron",
+    "hex": "hexahedron",
     "mixed": "mixed",
 }
-_SHAPE_OF = {name: shape for shape, names in _NAMES.items() for name in names.split()}
 #: These kinds of cells make up a mixed topology. For 0 nodes, the file has their number.
 _MIXED = CellTypes(
     point={1: 0},
@@ -166,7 +170,7 @@ def _steps(series: Element) -> list[tuple[float, Element]]:
     """List the time and the grid of each step of a temporal collection."""
     grids, listed = series.findall("Grid"), series.findtext("Time/DataItem", "").split()
     given = [grid.find("Time") for grid in grids]
-    times = listed if len(listed) == len(grids) else list(map(str, range(len(grids))))
+    times: Any = listed if len(listed) == len(grids) else range(len(grids))
     return [
         (float(time if own is None else own.get("Value", time)), grid)
         for time, own, grid in zip(times, given, grids, strict=True)
