@@ -152,6 +152,7 @@ def test_each_kind_is_read_right(tmp_path, text, options):
             {"column": "c"},
             "more cells than line 1.*R's row names",
         ),
+        ('"t","c","note"\n"1",0,8,\n"2",4,9,\n', {"column": "c"}, "R's row names"),
         ("t,c,note\n1,0,8,\n2,4,9,off\n", {"column": "c"}, "R's row names"),
         ('"t" "c" "note"\n"a" 0 8 "on"\n"b" 4 9 "off"\n', {"column": "c"}, "R's row names"),
         ("t,c\n", {}, "no row of numbers"),

@@ -173,19 +173,19 @@ class _Reader:
 
     def __init__(self, case: Case, domain: Domain, say: Callable[[str], None] | None) -> None:
         self._case, self._domain, self._say = case, domain, say
-        self._mesh: Any = domain.mesh
-        tables = case.tables
+        mesh: Any = domain.mesh
+        self._mesh, tables = mesh, case.tables
         self._origins: dict[Any, str] = {}
         self.used_fields: set[str] = set()
-        coordinates = [*ufl.SpatialCoordinate(domain.mesh), 0.0, 0.0]
+        coordinates = [*ufl.SpatialCoordinate(mesh), 0.0, 0.0]
         defined, self._species = tables.get("define", {}), tables.get("species", {})
         # A case may define these two names for itself.
-        own = {"t": current_time(domain.mesh), "u": unknown(domain.mesh)}
+        own = {"t": current_time(mesh), "u": unknown(mesh)}
         names: dict[str, Any] = {name: value for name, value in own.items() if name not in defined}
         names.update(zip("xyz", coordinates, strict=False))
         for name in self._species:
             check_name(name, (*defined, *Scope(names).terms, *_ON_BOUNDARY, "exact"))
-            names.setdefault(normal_name(name), unknown(domain.mesh, name))
+            names.setdefault(normal_name(name), unknown(mesh, name))
         self._scope = Scope(names)
         definitions = {f"define.{name}": value for name, value in defined.items()}
         self._exact = tables["equation"].get("exact")
@@ -194,7 +194,7 @@ class _Reader:
         definitions = {key: self._definition(key, value) for key, value in definitions.items()}
         self._parameters = dict.fromkeys(_parameter_names(tables))
         self._scope.define(definitions, self._stand_in)
-        on_boundary = [normal_velocity(domain.mesh), *ufl.FacetNormal(domain.mesh), 0.0, 0.0]
+        on_boundary = [normal_velocity(mesh), *ufl.FacetNormal(mesh), 0.0, 0.0]
         names = dict(zip(_ON_BOUNDARY, on_boundary, strict=False))
         # A boundary must be found at x = 0.1 even if the file has that in single precision.
         self._boundary_scope = Scope(names | self._scope.terms, domain.rounding)

@@ -78,10 +78,13 @@ def _head_row_names(heading: Row, data: list[Row], width: int, separator: str) -
     if count < width or any(length(row, separator) <= named for row in data[:SAMPLE]):
         return
     is_quoted = _QUOTED_NAME.match(first.text)
+    is_numbered = is_quoted and first.cells[0].isdigit()
     may_be_named = is_quoted or all(row.cells[0] == str(i) for i, row in enumerate(data, 1))
-    if is_quoted and first.cells[0].isdigit():
+    # Without any text in the last cell, the rows may just end with their separator.
+    has_text = any(len(row.cells) > count or row.text.endswith('""') for row in data)
+    if is_numbered and has_text:
         heading.cells.insert(0, "")
-    elif may_be_named and width > 2 and any(len(row.cells) > count for row in data):
+    elif is_numbered or (may_be_named and has_text and width > 2):
         raise InputError(
             f"its rows have more cells than line {heading.line} has headings. Either the first "
             "column lacks one, as R's row names do, or the last. Give each column a heading, "
