@@ -149,10 +149,10 @@ class Stack:
         self.points = np.column_stack([np.tile(plan.points, (len(levels), 1)), levels.ravel()])
         self.cells = np.hstack([above + count, above])[:, _TETRAHEDRA].reshape(-1, 4)
         self.parents = np.repeat(layers * is_wet.shape[1] + plan.parents[triangles], 3)
-        heights = levels.take(above) - levels.take(above + count)
+        self._heights = levels.take(above) - levels.take(above + count)
         self._volumes = np.zeros(self._kept.shape)
-        self._volumes[self._kept] = volumes = plan.triangle_areas[triangles] * heights.mean(axis=1)
-        self._heights = np.split(heights, self._kept.sum(axis=1).cumsum())
+        volumes = plan.triangle_areas[triangles] * self._heights.mean(axis=1)
+        self._volumes[self._kept] = volumes
         self.measures = np.bincount(self.parents[::3], volumes, is_wet.size).reshape(is_wet.shape)
 
     def _levels(self, is_wet: Array, bottom: Array, thickness: Array) -> Array:
@@ -176,18 +176,18 @@ class Stack:
         """Find the flows out through each simplex's facets, from those by sides and bottoms."""
         plan, up = self._plan, -np.pad(down[:-1], ((1, 0), (0, 0)))
         divergences = (plan.sums(lateral) + down + up) / np.where(self.measures, self.measures, 1)
-        found = []
+        result, end = np.empty((len(self._heights), 12)), 0
         for layer, kept in enumerate(self._kept):  # One layer's arrays fit into the cache.
             nets = divergences[layer, plan.parents] * self._volumes[layer]
             below, above = plan.spread(down[layer]), plan.spread(up[layer])
             sides = plan.through_triangles(lateral[layer], nets - below - above)
             sides = np.take_along_axis(sides, self._order, 1)[kept]
-            found.append(
-                _through_tetrahedra(
-                    sides.T, below[kept], above[kept], nets[kept], self._heights[layer].T
-                )
-            )
-        return np.vstack(found).reshape(-1, 4)
+            prisms = slice(end, end + len(sides))
+            end = prisms.stop
+            result[prisms] = _through_tetrahedra(
+                sides.T, below[kept], above[kept], nets[kept], self._heights[prisms].T
+            ).T
+        return result.reshape(-1, 4)
 
 
 def _through_tetrahedra(
@@ -199,4 +199,4 @@ def _through_tetrahedra(
     (a, b, c), net = sides / (whole - heights), net / whole
     first, last = (net - a - b) * hc - below, (net - b - c) * ha - above
     lowest = [a * hc, b * hc, first, below]
-    return np.column_stack([*lowest, a * hb, -last, -first, c * hb, above, last, b * ha, c * ha])
+    return np.array([*lowest, a * hb, -last, -first, c * hb, above, last, b * ha, c * ha])

@@ -144,10 +144,7 @@ def _distinct(steps: Sequence[Step]) -> list[Step]:
             "first thickness": step.first_thickness,
             "thickness": step.thickness,
         }
-        for name, water in step.waters.items():
-            found |= {(name, "gain"): water.gain, (name, "loss"): water.loss}
-            found |= {(name, "auxiliary", key): each for key, each in water.auxiliaries.items()}
-        return {key: each for key, each in found.items() if each is not None}
+        return {key: each for key, each in found.items() if each is not None} | step.waters
 
     def is_same(first: dict[Any, Array], second: dict[Any, Array]) -> bool:
         return first.keys() == second.keys() and all(
@@ -218,7 +215,8 @@ def read(comm: Comm, path: Path, request: Request, arrays: Mapping[str, Any]) ->
         if not outline.water_table_moves:
             outflows /= step["weight",].values
         steps.append(step | {("velocity",): _velocity(comm, mesh, outflows)})
-    for message in filter(None, formats.read_on_root(comm, next, contents)):
+    messages: list[str] = formats.read_on_root(comm, next, contents)
+    for message in filter(None, messages):
         warn(f"{path.name}: {message}")
     fields = on_simplices(outline.arrays)
     changes = outline.water_table_moves or len(steps) > 1

@@ -28,16 +28,6 @@ Lines = list[list[str]]
 
 
 @dataclass
-class Water:
-    """A package gives this water to each cell, and takes this water from it, in unit time."""
-
-    gain: Array
-    loss: Array
-    auxiliaries: dict[str, Array]
-    """Each auxiliary variable is stored times the gain."""
-
-
-@dataclass
 class Step:
     """A step has the flows of one saved time. `modflow_periods` says for how long they hold."""
 
@@ -57,13 +47,19 @@ class Step:
     """The specific yield releases this water in each cell in unit time."""
     is_held: Any = False
     """A cell that is held has a constant head, and so stores no water."""
-    waters: dict[str, Water] = field(default_factory=dict)
+    waters: dict[tuple[str, ...], Array] = field(default_factory=dict)
+    """In unit time, a package gives each cell (name, "gain") and takes (name, "loss"). Each of its
+    (name, "auxiliary", variable) is stored times the gain."""
     throughput: float = 0.0
     """This water passes through the model in unit time, and is the scale for errors."""
 
-    def turnover(self) -> Array:
+    def total(self, way: str) -> Any:
+        """Sum the "gain" or the "loss" of all packages in each cell."""
+        return sum(water for key, water in self.waters.items() if key[1] == way)
+
+    def turnover(self) -> Any:
         """Sum the water that all packages give to each cell and take from it, in unit time."""
-        return np.asarray(sum(water.gain + water.loss for water in self.waters.values()))
+        return self.total("gain") + self.total("loss")
 
 
 def _words(line: str) -> list[str]:
@@ -313,7 +309,7 @@ class FlowModel:
                 for _, indices in groupby(range(len(records)), keys.__getitem__)
             ]
         self._check_records(records)
-        sums = [step.turnover().sum() / 2 for step in steps]
+        sums = [np.sum(step.turnover()) / 2 for step in steps]
         lengths = np.diff([0, *(step.time for step in steps)])
         least = _QUIET * (lengths @ sums) / (steps[-1].time or 1)
         for step, own in zip(steps, sums, strict=True):
@@ -361,10 +357,10 @@ class FlowModel:
             step.drained = np.reshape(named["sto-sy"], self.shape)
         for record, values in data:
             if (kind := _text(record["text"])).startswith(("sto-", "csub-")):
-                self._add(step.waters, STORAGE, values)
+                self._add(step, STORAGE, values)
             # MODFLOW saves all seepage as UZF-GWD, and the mover's part of it once more.
             elif not kind.startswith(("flow-ja-face", "data-", "uzf-gwd to-mvr")):
-                self._add(step.waters, name := _text(record["paknam2"]), values)
+                self._add(step, name := _text(record["paknam2"]), values)
                 self._classify(name, kind[:3], values)
             if kind == "chd":
                 step.is_held |= self._by_cell(values, np.ones(len(values))) > 0
@@ -389,17 +385,16 @@ class FlowModel:
             return np.reshape(values, self.shape)
         return np.bincount(entries["node"] - 1, values, self.bottom.size).reshape(self.shape)
 
-    def _add(self, waters: dict[str, Water], name: str, entries: Array) -> None:
+    def _add(self, step: Step, name: str, entries: Array) -> None:
         """Add a record to a package's water. There may be several, as one for the mover."""
         columns = entries.dtype.names or ()
         rates = entries["q"] if columns else entries
-        gain, loss = np.maximum(rates, 0), np.maximum(-rates, 0)
-        known = waters.setdefault(name, Water(np.zeros(self.shape), np.zeros(self.shape), {}))
+        gain = np.maximum(rates, 0)
+        waters: dict[Any, Array] = {(name, "gain"): gain, (name, "loss"): gain - rates}
         for column in columns[3:]:
-            brought, key = self._by_cell(entries, gain * entries[column]), column.strip().lower()
-            known.auxiliaries[key] = known.auxiliaries.get(key, 0) + brought
-        known.gain += self._by_cell(entries, gain)
-        known.loss += self._by_cell(entries, loss)
+            waters[name, "auxiliary", column.strip().lower()] = gain * entries[column]
+        for key, water in waters.items():
+            step.waters[key] = step.waters.get(key, 0) + self._by_cell(entries, water)
 
     def porosity(self) -> Array | None:
         """Read the porosity of the simulation's transport model, if it has one."""

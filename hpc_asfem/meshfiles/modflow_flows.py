@@ -44,8 +44,8 @@ class Flows:
     outflows: Array
     """This water leaves each simplex through each of its facets."""
     by_cell: dict[tuple[str, ...], Array]
-    """The keys are ("weight",) for the step's end, ("first weight",) for its start, and for each
-    package (name, "gain"), (name, "loss") and (name, "auxiliary", variable)."""
+    """The keys are ("weight",) for the step's end, ("first weight",) for its start, and those
+    of `Step.waters`."""
 
 
 class WetCells:
@@ -101,7 +101,7 @@ class WetCells:
 
     def _columns_that_lose(self, step: Step) -> Array:
         """Tell whether leaving out the dry cells changes each column's balance."""
-        gained = sum(water.gain - water.loss for water in step.waters.values())
+        gained = step.total("gain") - step.total("loss")
         given = self._net(*self._through_faces(step)) - gained
         left = self._net(*self._between_wet_cells(step)) - self._lowered(gained)
         lost = np.abs(left - self._lowered(given)).sum(axis=0)
@@ -147,13 +147,11 @@ class WetCells:
             found[key,] = volumes / measures
         # Where the saturated volume changes within the step, the caller divides by the weight.
         sizes = measures if self.moves else volumes
-        missing = self._net(lateral, down)
-        for name, water in step.waters.items():
-            gain, loss = self._lowered(water.gain), self._lowered(water.loss)
-            found |= {(name, "gain"): gain / sizes, (name, "loss"): loss / sizes}
-            for key, brought in water.auxiliaries.items():
-                found[name, "auxiliary", key] = self._lowered(brought) / np.where(gain, gain, 1)
-            missing -= gain - loss
+        waters = {key: self._lowered(water) for key, water in step.waters.items()}
+        for key, water in waters.items():
+            gain = waters[key[0], "gain"]
+            found[key] = water / (np.where(gain, gain, 1) if key[1] == "auxiliary" else sizes)
+        missing = self._net(lateral, down) - self._lowered(step.total("gain") - step.total("loss"))
         scale = step.throughput or np.abs(lateral).sum() or 1
         share = np.abs(missing).sum() / scale
         self.imbalance.note(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,11 @@ from hpc_asfem.parallel import Array
 
 _SAME_TIME = 1e-10  # MODFLOW sums its steps, so its times are off by about this share.
 _SAVE_ALL = "Put `SAVE BUDGET ALL` and `SAVE HEAD ALL` in its OC package, and run MODFLOW again"
+
+
+def _storage_flows(step: Step) -> list[Any]:
+    """Give the water that storage releases in each cell in unit time, and the water it takes."""
+    return [step.waters.get((STORAGE, way), 0) for way in ("gain", "loss")]
 
 
 class Periods:
@@ -104,9 +110,7 @@ class Periods:
         """A water table moves evenly where water is stored. Elsewhere it jumps, as in MODFLOW."""
         model = self._model
         step.first_thickness = step.thickness
-        if (stored := step.waters.get(STORAGE)) is None:
-            return
-        if (moves := model.converts & (stored.gain + stored.loss > 0)).any():
+        if (moves := model.converts & (sum(_storage_flows(step)) > 0)).any():
             first = before.thickness if before else model.depth(model.first_head)
             step.first_thickness = np.where(moves, first, step.thickness)
 
@@ -124,8 +128,8 @@ class Periods:
             raise InputError(f"{fault}, which is transient. {advice}")
         length = step.time - (before.time if before else 0)
         rise = np.where(step.is_held, 0, self._stored(step.head) - self._stored(first))
-        water = step.waters.get(STORAGE)
-        missing = rise - length * (water.loss - water.gain if water else 0)
+        released, stored = _storage_flows(step)
+        missing = rise - length * (stored - released)
         share = np.abs(missing).sum() / (max(length * step.throughput, np.abs(rise).sum()) or 1)
         self.imbalance.note(
             share,

@@ -15,6 +15,7 @@ from hpc_asfem.text import decode
 
 #: A share of the rows is given by a rank and the number of ranks.
 Share = tuple[int, int]
+#: The only rank has all rows.
 WHOLE = (0, 1)
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
