@@ -13,7 +13,7 @@ class CellTypes:
     """A format gives a number to each kind of cell, which has a shape and a number of nodes."""
 
     def __init__(self, **by_shape: dict[int, int]) -> None:
-        """For each shape, the numbers of its kinds map to their numbers of nodes."""
+        """Each shape maps the numbers of its kinds to their numbers of nodes."""
         self.shapes = {kind: shape for shape, kinds in by_shape.items() for kind in kinds}
         self._widths = np.full(max(self.shapes) + 2, -1)
         for kind, shape in self.shapes.items():
