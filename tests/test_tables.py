@@ -188,6 +188,13 @@ def test_a_gap_in_the_first_row_does_not_move_the_origin(tmp_path):
     assert read(tmp_path, text, column="a", unit="d") == ([1, 3], [7, 8])
 
 
+def test_a_heading_in_a_code_page_is_refused_for_its_encoding(tmp_path):
+    content = "t;p;Leitfähigkeit\n0;1;2\n1;3;4\n".encode("cp1252")
+    with pytest.raises(InputError, match="save it as CSV UTF-8"):
+        read(tmp_path, content, column="Leitfähigkeit")
+    assert list(read(tmp_path, content, column=2)[1]) == [2, 4]
+
+
 def test_a_table_that_is_too_long_is_refused(tmp_path):
     with pytest.raises(InputError, match="over 2,000,000 rows"):
         read(tmp_path, "0,1\n" * 2_000_002)

@@ -102,6 +102,15 @@ ENTRY_KEYS = {
     "output.line": ["name", "from", "to", "points"],
     "output.integral": ["name", *_INTEGRAL_KEYS],
 }
+#: Other programs' words for the flow. Some are keys of the transport, and mean something else there.
+_MEANT = {
+    ("flow.boundary", "flux"): "`inflow`, the water that enters through a unit of area",
+    ("flow.boundary", "value"): "`head`; the solute's value belongs under [[boundary]]",
+    ("well", "rate"): "`water`, the volume in unit time, which is negative where it pumps",
+    ("flow", "well"): "each well under [[well]]",
+    ("flow", "transmissivity"): "`conductivity`, and mesh.thickness",
+    ("flow", "porosity"): "it as equation.capacity",
+}
 
 
 @dataclass(frozen=True)
@@ -245,8 +254,7 @@ def _check_structure(tables: dict[str, Any]) -> None:
     known = [*KEYS, "define", "species"]
     for name, table in tables.items():
         if name not in known:
-            homes = [home for home, keys in KEYS.items() if name in keys]
-            advice = f"Put it under [{homes[0]}]." if homes else suggest(name, known)
+            advice = f"Put it under {_homes(name)[0]}." if _homes(name) else suggest(name, known)
             raise InputError(f"{name}: this table is not known. {advice}")
         if name in ENTRY_KEYS:
             _check_entries(name, table)
@@ -280,14 +288,27 @@ def _check_entries(name: str, entries: Any, kind: str | None = None) -> None:
         _check_keys(f"{name}[{index}]", entry, ENTRY_KEYS[kind or name])
 
 
+def _homes(key: str) -> list[str]:
+    """The headings of the tables that have this key."""
+    tables = [name for name, keys in (KEYS | ENTRY_KEYS).items() if key in keys]
+    return [f"[[{name}]]" if name in ENTRY_KEYS else f"[{name}]" for name in tables]
+
+
+def _advice(table: str, key: str, known: Sequence[str]) -> str:
+    """Say what to write in place of an unknown key."""
+    if meant := _MEANT.get((table.partition("[")[0], key)):
+        return f"Give {meant}."
+    if homes := _homes(key):
+        return f"It is a key of {' and '.join(homes)}. This table has: {', '.join(known)}."
+    return suggest(key, known)
+
+
 def _check_keys(name: str, table: Any, known: Sequence[str] | None) -> None:
     if not isinstance(table, dict):
         raise InputError(f"{name}: got {table!r:.60}. Make it a table of keys and values.")
     for key, value in table.items():
         if known is not None and key not in known:
-            homes = [f"[{home}]" for home, keys in KEYS.items() if key in keys]
-            advice = f"It belongs under {' or '.join(homes)}." if homes else suggest(key, known)
-            raise InputError(f"{name}.{key}: this key is not known. {advice}")
+            raise InputError(f"{name}.{key}: this key is not known. {_advice(name, key, known)}")
         if f"{name}.{key}" in ENTRY_KEYS:
             _check_entries(f"{name}.{key}", value)
         try:

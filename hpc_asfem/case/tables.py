@@ -15,6 +15,7 @@ from hpc_asfem.case.notation import CLOCK, Column, dates, durations, is_time, is
 from hpc_asfem.case.sheets import BLANKS, read_rows
 from hpc_asfem.errors import InputError, suggest
 from hpc_asfem.settings import check_choice
+from hpc_asfem.text import UNREADABLE
 
 _TIME_HEADING = re.compile(
     r"(t|(?i:times?|timestamp|date|datetime|days?|hours?|years?|seconds|elapsed|zeit|datum|temps|"
@@ -154,6 +155,8 @@ def _named(table: Table, key: str, given: Any) -> Column:
 
 def _suggestion(given: Any, columns: list[Column]) -> str:
     names = [name for column in columns for name in column.headings if name]
+    if UNREADABLE in "".join(names):
+        return "Its headings are in an unknown encoding. To use them, save it as CSV UTF-8."
     return suggest(given, names) if names else ""
 
 
