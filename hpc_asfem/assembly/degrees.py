@@ -29,7 +29,7 @@ def polynomial_degree(expression: Any) -> int | None:
 
 def _degree(node: Any, operands: list[int]) -> int | None:
     if isinstance(node, classes.FormArgument):
-        return int(node.ufl_element().embedded_superdegree)
+        return node.ufl_element().embedded_superdegree
     if isinstance(node, classes.GeometricQuantity):
         return int(not node.is_cellwise_constant())
     if not any(operands):

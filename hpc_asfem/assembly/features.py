@@ -37,21 +37,22 @@ class FeatureSearch:
     def hidden(
         self,
         cells: Cells,
-        roots: Array,
-        corners: Array | None,
+        slots: Array,
+        corners: Array,
         means: Array,
         typical: Array,
         weighty: Array,
     ) -> Array:
         """Estimate how far each datum may stray from its samples on each piece, or 0 if not far.
 
-        Without `corners` the entities are whole. `means` are the data's mean magnitudes on the
-        pieces, and `typical` those on the whole mesh. A datum of the size `weighty` on a piece
-        would have the whole mesh's integral there.
+        The last of the `slots` are pieces with these `corners`, and the others are whole. `means`
+        are the data's mean magnitudes on each, and `typical` those on the whole mesh. A datum of
+        the size `weighty` on a piece would have the whole mesh's integral there.
         """
         size = cells.vertices.shape[1]
-        parents, facets = np.divmod(roots[:, 0], size)
-        vertices = cells.vertices[parents] if corners is None else corners @ cells.vertices[parents]
+        parents, facets = np.divmod(slots, size)
+        vertices, whole = cells.vertices[parents], len(slots) - len(corners)
+        vertices[whole:] = corners @ vertices[whole:]
         if self._on_facets:
             vertices = simplex.facet_vertices(vertices, facets)
         low, high = extremes(vertices.swapaxes(0, 1))
@@ -111,7 +112,7 @@ def are_spikes(heights: Array, measures: Array, totals: Array, volume: float) ->
     The bounds must also be far above the data's means, as those of a long formula are loose.
     """
     is_tall = _NEGLIGIBLE * heights > totals / volume
-    return np.asarray(is_tall & (heights * measures[:, None] > _NEGLIGIBLE * totals))
+    return is_tall & (heights * measures[:, None] > _NEGLIGIBLE * totals)
 
 
 def least_fill(dim: int, degree: int) -> float:
@@ -134,5 +135,4 @@ def concentrated(roots: Array, shares: Array, sizes: Array, totals: Array, fill:
         mass, square = (np.bincount(which, shares * np.abs(deviations) ** n) for n in (1, 2))
         # For a spike, mass² / square is four times the share that it takes.
         found |= (mass > 2 * _NEGLIGIBLE) & (mass**2 < 4 * fill * square)
-    small: Array = slots[found]
-    return small
+    return slots[found]

@@ -127,7 +127,7 @@ class Integral:
     def local_sums(self, cells: Cells, regions: Regions) -> Array:
         """Integrate each component of an element of degree 0 over this rank's entities."""
         sums = (np.ones(len(values)) @ values for _, values in self.chunks(cells, regions))
-        return np.asarray(sum(sums, np.zeros(self._elements[0].dim)))
+        return sum(sums, np.zeros(self._elements[0].dim))
 
     def by_entity(self, kind: str, cells: Cells, regions: Regions) -> Array:
         """Give the integrals on each cell or boundary facet in turn, for an element of degree 0."""

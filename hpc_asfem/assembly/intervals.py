@@ -89,10 +89,7 @@ def _component(node: Any) -> tuple[Any, int]:
 
 
 def _hull(*values: Any) -> Interval:
-    low = high = values[0]
-    for value in values[1:]:
-        low, high = np.fmin(low, value), np.fmax(high, value)
-    return low, high
+    return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
 def _monotone(
@@ -149,7 +146,7 @@ def _angle(y: Interval, x: Interval) -> Interval:
 def _erf(values: Array) -> Array:
     from scipy.special import erf  # Slow to import.
 
-    return np.asarray(erf(values))
+    return erf(values)
 
 
 def _less(a: Interval, b: Interval) -> Interval:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from hpc_asfem import compat
 from hpc_asfem.assembly.matrices import BlockMatrix
 from hpc_asfem.assembly.terms import Layout
 from hpc_asfem.grid import simplex
@@ -44,7 +43,7 @@ class JumpAssembler:
         grid, trial = layout.grid, layout.trial.blocks[0]
         matrices = addresses([matrix.csr(*block) for block in matrix.values])
         work = np.empty(max(block.local for block in layout.test.blocks), np.int32)
-        fixed = (compat.cell_nodes(grid.mesh), trial.cell_dofs, self._gradients, matrices, work)
+        fixed = (grid.nodes, trial.cell_dofs, self._gradients, matrices, work)
         for slots, directions in self._directions.chunks(layout.cells, grid.facets.interior):
             self._loops.call("add_jumps", len(slots), slots, directions, *fixed)
 

@@ -1,6 +1,5 @@
 """Element matrices summed into CSR arrays that PETSc then uses in place."""
 
-import ctypes
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -89,25 +88,23 @@ class Patterns:
         return self._built[key]
 
     def _build(self, rows: Numbering, columns: Numbering, across_facets: bool) -> Pattern:
-        neighbours = self._neighbours if across_facets else np.full_like(self._neighbours, -1)
-        ends = np.empty(columns.local + 1, np.int64)
-        found = self.loops.call(
-            "find_pattern",
-            len(rows.cell_dofs),
-            self.corners,
-            neighbours,
-            *(rows.local, rows.width, rows.cell_dofs),
-            *(columns.local, columns.width, columns.cell_dofs),
-            ends,
-            returns=ctypes.c_void_p,
-        )
-        if not found or ends[-1] >= 2**31:
+        dofs, facets = columns.cell_dofs, self.corners if across_facets else 0
+        cells_of = self._transposed(np.arange(len(dofs) + 1) * columns.width, dofs, columns.local)
+        # Memory that the pattern does not reach is never touched, so it costs nothing.
+        found = np.empty(dofs.size * (facets + 1) * rows.width + 1, np.int32)
+        starts = np.zeros(columns.local + 1, np.int64)
+        couplings = (facets, self._neighbours, rows.width, rows.cell_dofs)
+        work = np.zeros(rows.local, np.int32), np.zeros(len(dofs), np.int32)
+        self.loops.call("find_pattern", columns.local, *cells_of, *couplings, *work, starts, found)
+        if starts[-1] >= 2**31:
             raise RunError("one rank's share of the matrix is too large. Run on more ranks.")
-        starts, indices = np.zeros(rows.local + 2, np.int32), np.empty(ends[-1], np.int32)
-        self.loops.call(
-            "transpose_pattern", found, columns.local, ends, rows.local, starts, indices
-        )
-        return Pattern(rows, columns, starts[:-1], indices)
+        return Pattern(rows, columns, *self._transposed(starts, found, rows.local))
+
+    def _transposed(self, starts: Array, indices: Array, width: int) -> tuple[Array, Array]:
+        """Transpose a CSR pattern that has `width` columns, which sorts it too."""
+        new = np.zeros(width + 2, np.int32), np.empty(starts[-1], np.int32)
+        self.loops.call("transpose_pattern", len(starts) - 1, starts, indices, width, *new)
+        return new[0][:-1], new[1]
 
     def matrix(self, pattern: Pattern, values: Array) -> PETSc.Mat:
         """Sum all ranks' entries into a PETSc matrix, which takes over the values. Collective."""
@@ -162,9 +159,12 @@ class BlockMatrix:
                     np.ascontiguousarray(slots, np.int32),
                     self._patterns.corners,
                     tensors.ravel()[row_offsets[i] * line + column_offsets[j] :],
-                    *(self._rows.width, self._columns.width),
-                    *(pattern.rows.width, pattern.rows.cell_dofs),
-                    *(pattern.columns.width, pattern.columns.cell_dofs),
+                    self._rows.width,
+                    self._columns.width,
+                    pattern.rows.width,
+                    pattern.rows.cell_dofs,
+                    pattern.columns.width,
+                    pattern.columns.cell_dofs,
                     *self.csr(i, j),
                     work,
                 )

@@ -16,21 +16,22 @@ def owned_rows(loops: Loops, rows: Numbering, columns: Numbering, csr: Csr) -> O
     """
     if rows.comm.size == 1:
         return OwnRows(for_petsc(*csr))
-    _, indices, values = csr
-    found = np.empty((2, len(values) + 1), np.int32)
-    count = loops.call("outer_entries", rows.owned, rows.local, columns.owned, *csr, *found)
-    row, places = found[:, :count]
-    entries = (row, columns.to_global(indices.take(places)), values.take(places))
-    stays = np.searchsorted(row, rows.owned)
-    route, sent = Route(rows.comm, rows.owners(row[stays:])), [each[stays:] for each in entries]
-    row, column, value = map(route.send, (rows.to_global(sent[0]), *sent[1:]))
+    starts, indices, values = csr
+
+    def entries(places: Array) -> tuple[Array, Array, Array]:
+        """Give the local rows, the global columns and the values of the entries at these places."""
+        row = np.searchsorted(starts, places.astype(np.int32), side="right") - 1
+        return row, columns.to_global(indices.take(places)), values.take(places)
+
+    end = starts[rows.owned]
+    staying = entries(np.flatnonzero(indices[:end] >= columns.owned))
+    row, *rest = entries(end + np.flatnonzero(values[end:] != 0))
+    route = Route(rows.comm, rows.index_map.owners[(row - rows.owned) // rows.block_size])
+    row, column, value = map(route.send, (rows.to_global(row), *rest))
     row = (row - rows.first).astype(np.int32)
     is_own = (columns.first <= column) & (column < columns.first + columns.owned)
     inner = (row[is_own], (column[is_own] - columns.first).astype(np.int32), value[is_own])
-    outer = (
-        np.append(own[:stays], theirs[~is_own])
-        for own, theirs in zip(entries, (row, column, value), strict=True)
-    )
+    outer = map(np.append, staying, (row[~is_own], column[~is_own], value[~is_own]))
     return OwnRows(
         _inner(loops, rows.owned, columns.owned, csr, *inner),
         _outer(rows.owned, columns.size, *outer),
@@ -42,25 +43,26 @@ def _inner(loops: Loops, count: int, width: int, csr: Csr, *entries: Array) -> C
     *pattern, values = csr
     is_new = np.empty(len(entries[0]), bool)
     loops.call("add_entries", len(is_new), *entries, *csr, is_new)
-    row, column, value = (each[is_new] for each in entries)
-    keys, sums = _summed(row.astype(np.int64) * width + column, value)
+    keys, sums = _summed(width, *(each[is_new] for each in entries))
     room = pattern[0][count] + len(keys)
     values = values if room <= len(values) else np.resize(values, room)
     starts, indices = np.empty(count + 1, np.int32), np.empty(room, np.int32)
-    new = (len(keys), keys, sums)
-    loops.call("owned_block", count, width, *pattern, values, *new, starts, indices)
+    loops.call(
+        "owned_block", count, width, *pattern, values, len(keys), keys, sums, starts, indices
+    )
     return for_petsc(starts, indices[: starts[-1]], values[: starts[-1]])
 
 
-def _outer(count: int, width: int, rows: Array, columns: Array, values: Array) -> Csr:
+def _outer(count: int, width: int, *entries: Array) -> Csr:
     """Build the off-diagonal block from entries that may repeat."""
-    keys, sums = _summed(rows.astype(np.int64) * width + columns, values)
+    keys, sums = _summed(width, *entries)
     rows, columns = np.divmod(keys, width)
     return for_petsc(np.bincount(rows + 1, minlength=count + 1).cumsum(), columns, sums)
 
 
-def _summed(keys: Array, values: Array) -> tuple[Array, Array]:
-    """Give the distinct keys in order, each with the sum of its values."""
+def _summed(width: int, rows: Array, columns: Array, values: Array) -> tuple[Array, Array]:
+    """Give the distinct keys row * width + column in order, each with the sum of its values."""
+    keys = rows.astype(np.int64) * width + columns
     keys = keys.take(order := np.argsort(keys))
     (firsts,) = np.nonzero(np.diff(keys, prepend=-1))
     return keys.take(firsts), np.add.reduceat(values.take(order), firsts)

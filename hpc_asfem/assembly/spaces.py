@@ -34,7 +34,7 @@ class Numbering:
     @classmethod
     def of(cls, space: dolfinx.fem.FunctionSpace) -> "Numbering":
         """Take the numbering of a scalar DOLFINx space."""
-        return cls(space.mesh.comm, np.asarray(space.dofmap.list), space.dofmap.index_map)
+        return cls(space.mesh.comm, space.dofmap.list, space.dofmap.index_map)
 
     @classmethod
     def cell_by_cell(cls, grid: Grid, width: int) -> "Numbering":
@@ -44,7 +44,7 @@ class Numbering:
 
     @property
     def width(self) -> int:
-        return int(self.cell_dofs.shape[1])
+        return self.cell_dofs.shape[1]
 
     def repeated(self, count: int) -> "Numbering":
         """Give the numbering that has `count` unknowns side by side in the place of each one."""
@@ -57,36 +57,29 @@ class Numbering:
         """Find a cell, and a node of that cell, for each owned unknown."""
         slots = np.empty(self.local, np.int32)
         slots[self.cell_dofs.ravel()] = np.arange(self.cell_dofs.size, dtype=np.int32)
-        cells, nodes = np.divmod(slots[: self.owned], self.width)
-        return cells, nodes
+        return np.divmod(slots[: self.owned], self.width)
 
     @cached_property
     def owned(self) -> int:
-        return int(self.index_map.size_local * self.block_size)
+        return self.index_map.size_local * self.block_size
 
     @cached_property
     def local(self) -> int:
         """Count the owned unknowns and the ghosts."""
-        return int(self.owned + self.index_map.num_ghosts * self.block_size)
+        return self.owned + self.index_map.num_ghosts * self.block_size
 
     @property
     def size(self) -> int:
-        return int(self.index_map.size_global * self.block_size)
+        return self.index_map.size_global * self.block_size
 
     @property
     def first(self) -> int:
         """Give the global index of the first owned unknown."""
-        return int(self.index_map.local_range[0] * self.block_size)
+        return self.index_map.local_range[0] * self.block_size
 
     def to_global(self, local: Array) -> Array:
         blocks, within = np.divmod(local.astype(np.int32), self.block_size)
-        indices: Array = self.index_map.local_to_global(blocks) * self.block_size + within
-        return indices
-
-    def owners(self, local: Array) -> Array:
-        """Give the rank that owns each of these unknowns."""
-        ghosts = np.maximum((local - self.owned) // self.block_size + 1, 0)
-        return np.asarray(np.concatenate([[self.comm.rank], self.index_map.owners])[ghosts])
+        return self.index_map.local_to_global(blocks) * self.block_size + within
 
     def _exchange(self, shape: tuple[int, ...]) -> tuple[Any, Array]:
         """Give a ghosted vector for several functions, and a view of it with the unknowns last."""

@@ -96,6 +96,10 @@ class _Pieces(NamedTuple):
     sums: Array
     """For the whole entities and then the pieces: each datum's defect and magnitude in turn."""
 
+    def slots(self) -> Array:
+        """Give the slot of each row of `sums`."""
+        return np.append(self.whole, self.roots)
+
 
 class Subdivider:
     """A subdivider cuts entities until some scalar expressions are resolved to `rtol`."""
@@ -160,24 +164,25 @@ class Subdivider:
         pieces, unsearched = self._searched(cells, start)
         pieces, unresolved = self._resolved(cells, pieces, floor)
 
-        totals = reduce_array(self._comm, pieces.sums.sum(axis=0))
-        magnitudes = pieces.sums[len(pieces.whole) :, 1::2]
-        shares = np.abs(np.linalg.det(pieces.corners))
-        coarse = concentrated(pieces.roots, shares, magnitudes, totals[1::2], self._least_fill)
-        refined = pieces is not start
-        sizes = totals[::2] + totals[1::2]
-        needed = self._rejoined(
-            cells, pieces, shares, self._rtol * sizes / total(self._comm, len(slots))
-        )
+        defects, magnitudes = self._totals(pieces.sums)
+        on_pieces = pieces.sums[len(pieces.whole) :, 1::2]
+        shares, sizes = np.abs(np.linalg.det(pieces.corners)), defects + magnitudes
+        coarse = concentrated(pieces.roots, shares, on_pieces, magnitudes, self._least_fill)
+        allowed = self._rtol * sizes / total(self._comm, len(slots))
+        needed, refined = self._rejoined(cells, pieces, shares, allowed), pieces is not start
         return Subdivision(*needed, unresolved, refined, sizes, np.union1d(coarse, unsearched))
+
+    def _totals(self, sums: Array) -> Array:
+        """Sum the data's defects and their magnitudes over all ranks, as two rows."""
+        return reduce_array(self._comm, sums.sum(axis=0)).reshape(-1, 2).T
 
     def _rejoined(
         self, cells: Cells, pieces: _Pieces, shares: Array, allowed: Array
     ) -> tuple[Array, Array, Array]:
         """Make an entity whole again if its first pieces show nothing that one rule would miss."""
         assert self._kernel is not None
-        slots, which, counts = np.unique(pieces.roots, return_inverse=True, return_counts=True)
-        roots, which = slots[:, None], which.ravel()
+        slots, which = np.unique(pieces.roots[:, 0], return_inverse=True)
+        roots, counts = slots[:, None], np.bincount(which)
         defects = np.abs(self._kernel(cells, roots))[:, ::2]
         np.add.at(defects, which, pieces.sums[len(pieces.whole) :, ::2])
         is_even = np.bincount(which, np.abs(shares * counts[which] - 1), len(roots)) < 1e-6
@@ -195,30 +200,24 @@ class Subdivider:
         if (search := self._search) is None:
             return pieces, left
         comm, spare, before = self._comm, _SEARCH_PIECES, pieces
-        measures, fresh = self._measures(cells, pieces), len(pieces.roots)
+        measures, fresh = self._measures(cells, pieces), len(pieces.sums)
         volume = total(comm, measures)
-        typical = reduce_array(comm, pieces.sums[:, 1::2].sum(axis=0)) / volume
+        typical = self._totals(pieces.sums)[1] / volume
         for depth in range(_MAX_DEPTH + 1):
-            totals = reduce_array(comm, pieces.sums.sum(axis=0)).reshape(-1, 2).sum(axis=1)
-            means, weighty = pieces.sums[:, 1::2] / measures[:, None], totals / measures[:, None]
-            hidden = np.zeros(means.shape)
-            # The whole entities come first, and the pieces that are not yet searched come last.
-            count, first = len(pieces.whole), len(means) - fresh
-            if pieces is before:
-                hidden[:count] = search.hidden(
-                    cells, pieces.whole, None, means[:count], typical, weighty[:count]
-                )
-            roots, corners = pieces.roots[first - count :], pieces.corners[first - count :]
-            hidden[first:] = search.hidden(
-                cells, roots, corners, means[first:], typical, weighty[first:]
-            )
+            totals = self._totals(pieces.sums).sum(axis=0)
+            # The rows that are not yet searched come last.
+            count, first = len(pieces.whole), len(measures) - fresh
+            slots, corners = pieces.slots(), pieces.corners[max(first - count, 0) :]
+            sizes, hidden = measures[first:, None], np.zeros((len(measures), len(totals)))
+            means, weighty = pieces.sums[first:, 1::2] / sizes, totals / sizes
+            hidden[first:] = search.hidden(cells, slots[first:], corners, means, typical, weighty)
             chosen = np.asarray(hidden.any(axis=1))
             fresh = 2**self._dim * int(chosen.sum())
             if not (cost := int(total(comm, fresh))):
                 break
             if cost > spare or depth == _MAX_DEPTH:
                 is_lost = are_spikes(hidden, measures, totals, volume) & search.are_continuous
-                left = np.concatenate([pieces.whole, pieces.roots])[is_lost.any(axis=1), 0]
+                left = slots[is_lost.any(axis=1)]
                 if depth == _MAX_DEPTH:
                     self._refuse(cells, pieces, is_lost[count:].any(axis=1))
                 break
@@ -233,10 +232,10 @@ class Subdivider:
 
     def _refuse(self, cells: Cells, pieces: _Pieces, is_lost: Array) -> None:
         """Raise an error if any of the smallest pieces still hides a feature."""
-        vertices = cells.vertices[pieces.roots[is_lost, 0] // (self._cell_dim + 1)]
         with collectively(self._comm):
             if is_lost.any():
-                corners = pieces.corners[is_lost][0] @ vertices[0]
+                cell = pieces.roots[is_lost][0, 0] // (self._cell_dim + 1)
+                corners = pieces.corners[is_lost][0] @ cells.vertices[cell]
                 point = format_point(corners[:, : self._cell_dim].mean(axis=0))
                 raise InputError(
                     f"a source or another datum has a spike near {point} that is narrower than "
@@ -249,13 +248,13 @@ class Subdivider:
         comm = self._comm
         spare = _SPARE_PIECES + total(comm, len(pieces.whole))
         for depth in range(_MAX_DEPTH + 1):
-            totals = reduce_array(comm, np.append(pieces.sums.sum(axis=0), len(pieces.sums)))
-            defects, scales = totals[:-1:2], totals[:-1:2] + totals[1::2]
+            defects, magnitudes = self._totals(pieces.sums)
+            scales = defects + magnitudes
             allowed = self._rtol * scales + floor + 1e-300
             # Data that are not finite end the search; the assembled vectors report them.
-            if not (defects > allowed).any() or not np.isfinite(totals).all():
+            if not (defects > allowed).any() or not np.isfinite(scales).all():
                 return pieces, 0.0
-            excess = (pieces.sums[:, ::2] / allowed).max(axis=1) * totals[-1]
+            excess = (pieces.sums[:, ::2] / allowed).max(axis=1) * total(comm, len(pieces.sums))
             threshold = max(1.0, float((defects / allowed).max()) / 8)
             while (cost := 2**self._dim * total(comm, excess > threshold)) > spare:
                 threshold *= 2
@@ -281,21 +280,19 @@ class Subdivider:
         )
 
     def _measures(self, cells: Cells, pieces: _Pieces) -> Array:
-        slots = np.concatenate([pieces.whole, pieces.roots])[:, 0]
-        parents, facets = np.divmod(slots, self._cell_dim + 1)
+        parents, facets = np.divmod(pieces.slots(), self._cell_dim + 1)
         vertices = cells.vertices[parents]
         if self._dim < self._cell_dim:
             vertices = simplex.facet_vertices(vertices, facets)
         shares = np.append(np.ones(len(pieces.whole)), np.abs(np.linalg.det(pieces.corners)))
-        measures: Array = simplex.measures(vertices) * shares
-        return measures
+        return simplex.measures(vertices) * shares
 
     def defect(self, cells: Cells, slots: Array) -> float:
         """Measure the quadrature error on whole entities, in units of the tolerance. Collective."""
         if self._kernel is None:
             return 0.0
-        totals = reduce_array(self._comm, np.abs(self._kernel(cells, slots)).sum(axis=0))
-        return float((totals[::2] / (self._rtol * totals[1::2] + 1e-300)).max())
+        defects, magnitudes = self._totals(np.abs(self._kernel(cells, slots)))
+        return float((defects / (self._rtol * magnitudes + 1e-300)).max())
 
     def _unsplit(self, count: int) -> Array:
         return np.tile(np.eye(self._cell_dim + 1), (count, 1, 1))

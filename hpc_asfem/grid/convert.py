@@ -28,8 +28,7 @@ def to_grid(domain: Domain, functions: Mapping[str, dolfinx.fem.Function]) -> Gr
     else:
         facets = cell_entities(mesh, dim - 1)
         facet_markers = _markers(mesh, domain.facet_tags, dim - 1, "facet_tags")[facets]
-    comm: Any = mesh.comm
-    return Grid(comm, mesh, cell_markers, facet_markers, to_fields(domain, functions))
+    return Grid(mesh.comm, mesh, cell_markers, facet_markers, to_fields(domain, functions))
 
 
 def to_fields(domain: Domain, functions: Mapping[str, dolfinx.fem.Function]) -> dict[str, Field]:
@@ -73,16 +72,15 @@ def as_function(key: str, mesh: dolfinx.mesh.Mesh, given: Any) -> dolfinx.fem.Fu
         raise InputError(f"{key}: its function must return a Function or a UFL expression.")
     degree = min(ufl.algorithms.estimate_total_polynomial_degree(given), 3)
     element = simplex.lagrange(mesh.topology.dim, degree, given.ufl_shape)
-    function: Any = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
+    function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
     points = simplex.nodes(mesh.topology.dim, degree)[:, 1:].copy()
     function.interpolate(dolfinx.fem.Expression(given, points, comm=mesh.comm))
-    result: dolfinx.fem.Function = function
-    return result
+    return function
 
 
 def to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function | CellValues) -> Field:
     """Convert a function to a field. This is exact, as it is a polynomial on each straight cell."""
-    degree, shape = function.ufl_element().embedded_superdegree, tuple(function.ufl_shape)
+    degree, shape = function.ufl_element().embedded_superdegree, function.ufl_shape
     if isinstance(function, CellValues):
         return Field(function.values, degree, shape)
     if function.function_space.mesh._cpp_object is not mesh._cpp_object:
@@ -92,18 +90,17 @@ def to_field(mesh: dolfinx.mesh.Mesh, function: dolfinx.fem.Function | CellValue
         )
     element = simplex.lagrange(mesh.topology.dim, degree, shape)
     function.x.scatter_forward()
-    if function.ufl_element() == element:
-        return Field(cell_values(function), degree, shape)
-    broken: Any = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
-    broken.interpolate(function)
-    broken.x.scatter_forward()
-    return Field(cell_values(broken), degree, shape)
+    if function.ufl_element() != element:
+        given, function = function, dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element))
+        function.interpolate(given)
+        function.x.scatter_forward()
+    return Field(cell_values(function), degree, shape)
 
 
 def cell_values(function: dolfinx.fem.Function) -> Array:
     """Gather a Lagrange function's coefficients as (cells, nodes * components)."""
     dofmap = function.function_space.dofmap
-    values: Array = function.x.array.reshape(-1, dofmap.bs).take(dofmap.list, axis=0)
+    values = function.x.array.reshape(-1, dofmap.bs).take(dofmap.list, axis=0)
     return values.reshape(len(values), dofmap.list.shape[1] * dofmap.bs)
 
 
@@ -112,13 +109,12 @@ def to_function(
 ) -> dolfinx.fem.Function:
     """Convert a field, whose values cover at least the owned cells, to a function. Collective."""
     element = simplex.lagrange(mesh.topology.dim, field.degree, field.shape, continuous)
-    function: Any = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), name=name)
+    function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), name=name)
     dofmap = function.function_space.dofmap
     dofs = dofmap.list[: len(field.values)]
     function.x.array.reshape(-1, dofmap.bs)[dofs] = field.values.reshape(*dofs.shape, dofmap.bs)
     function.x.scatter_forward()
-    result: dolfinx.fem.Function = function
-    return result
+    return function
 
 
 def to_coefficient(mesh: dolfinx.mesh.Mesh, field: Field) -> CellValues:

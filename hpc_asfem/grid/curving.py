@@ -1,7 +1,5 @@
 """Moving new vertices onto curved walls."""
 
-from typing import Any
-
 import dolfinx
 import numpy as np
 
@@ -31,9 +29,7 @@ def planes_at_nodes(grid: Grid, slots: Array) -> Array:
     A node stays in the planes of all these facets if it moves within the null space of its sum.
     """
     cells, facets = np.divmod(slots, grid.dim + 1)
-    normals = simplex.outward_normals(
-        grid.mesh.geometry.x[compat.cell_nodes(grid.mesh)[cells]], facets
-    )
+    normals = simplex.outward_normals(grid.points[grid.nodes[cells]], facets)
     squares = (normals[:, :, None] * normals[:, None]).reshape(-1, 1, 9)
     return summed_at_nodes(grid.mesh, grid.facet_nodes(slots), squares).reshape(-1, 3, 3)
 
@@ -47,13 +43,12 @@ def move_vertices(mesh: dolfinx.mesh.Mesh, targets: Array, freedom: Array | None
     start, before = x.copy(), simplex.signed_volumes(cell_vertices(mesh))
     steps = targets - start
     steps[np.abs(steps) < 1e-13 * np.abs(start).max(axis=1, keepdims=True)] = 0
-    comm: Any = mesh.comm
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    comm, owned = mesh.comm, mesh.topology.index_map(mesh.topology.dim).size_local
 
     def crushed() -> Array:
         x[:] = start + steps
         shares = simplex.signed_volumes(x[nodes[:owned]]) / before[:owned]
-        return np.asarray(nodes[:owned][shares < _LEAST_VOLUME])
+        return nodes[:owned][shares < _LEAST_VOLUME]
 
     # Thin cells along a wall are pushed ahead of it, layer by layer.
     while freedom is not None and total(comm, len(cells := crushed())):

@@ -10,10 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_asfem import compat
-from hpc_asfem.exchange import Route
 from hpc_asfem.grid.curving import move_vertices, planes_at_nodes
-from hpc_asfem.grid.grid import UNTAGGED, Field, Grid, cell_entities, is_among, summed_at_nodes
+from hpc_asfem.grid.grid import (
+    UNTAGGED,
+    Field,
+    Grid,
+    cell_entities,
+    is_among,
+    largest_of_each,
+    summed_at_nodes,
+)
+from hpc_asfem.grid.joining import route_by_blocks
 from hpc_asfem.grid.partition import Sharing, distribute
 from hpc_asfem.grid.refinement import longest_first, marked_edges, split_edges
 from hpc_asfem.parallel import Array, distinct, largest, total
@@ -35,7 +42,7 @@ def cut(grid: Grid, values: Array, needed: Array, sharing: Sharing) -> Grid:
     degrees. All cells agree on this order, so the mesh conforms and does not depend on the
     partition.
     """
-    at_corners = values[compat.cell_nodes(grid.mesh)[: grid.owned]]
+    at_corners = values[grid.nodes[: grid.owned]]
     changes_sign = np.sign(at_corners[needed])[:, EDGE_ENDS[grid.dim]].prod(axis=2) < 0
     edges = cell_entities(grid.mesh, 1)[: grid.owned][needed]
     crossed = marked_edges(grid, edges[changes_sign])
@@ -67,7 +74,7 @@ class Snapper:
         self.grid, markers = grid, grid.facet_markers.ravel()
         outer, inner = grid.facets.boundary[:, 0], grid.facets.interior
         #: The sum of n nᵀ over the planes in which each node must stay.
-        self._planes = np.zeros((len(grid.mesh.geometry.x), 3, 3))
+        self._planes = np.zeros((len(grid.points), 3, 3))
         counts = np.zeros(len(self._planes), int)
         for marker in distinct(grid.comm, markers[outer]):
             planes = planes_at_nodes(grid, outer[markers[outer] == marker])
@@ -81,7 +88,7 @@ class Snapper:
 
     def hold(self, at: Callable[[Array], Array], slope: Callable[[Array], Array]) -> None:
         """Keep the nodes on the zero set of `at` there. `slope` is the gradient of `at`."""
-        x = np.asarray(self.grid.mesh.geometry.x)
+        x = self.grid.points
         normals = slope(x[is_on := at(x) == 0])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
         self._planes[is_on] += normals[:, :, None] * normals[:, None]
@@ -90,9 +97,9 @@ class Snapper:
         self, needed: Array, at: Callable[[Array], Array], slope: Callable[[Array], Array]
     ) -> None:
         """Move the `needed` cells' nodes that are near the zero set of `at` there for good."""
-        grid, x = self.grid, np.array(self.grid.mesh.geometry.x)
-        ends = compat.cell_nodes(grid.mesh)[: grid.owned][needed][:, EDGE_ENDS[grid.dim]]
-        ends = np.vstack([ends.reshape(-1, 2), ends.reshape(-1, 2)[:, ::-1]])
+        grid, x = self.grid, np.array(self.grid.points)
+        ends = grid.nodes[: grid.owned][needed][:, EDGE_ENDS[grid.dim]].reshape(-1, 2)
+        ends = np.vstack([ends, ends[:, ::-1]])
         near, far = at(x)[ends].T
         is_close = (near * far < 0) & (abs(near) < _NEAR * abs(near - far))
         ends = ends[is_close]
@@ -134,21 +141,14 @@ def uncut(
     `fields` gives the names and the shapes of the fields that `as_parents` has packed.
     """
     comm, corners, rows = grid.comm, grid.dim + 1, grid.fields[PARENT].values[: grid.owned]
-
-    def gathered(numbers: Array) -> tuple[Route, int]:
-        """Route each number to the rank of its block, and give the size of the equal blocks."""
-        block = int(largest(comm, numbers)) // comm.size + 1
-        return Route(comm, numbers // block), block
-
-    route, _ = gathered(rows[:, 0].astype(np.int64))
+    route, _ = route_by_blocks(comm, rows[:, 0].astype(np.int64))
     rows, values = route.send(rows), route.send(values)
-    order = np.lexsort([-values, rows[:, 0]])
-    order = order[np.diff(rows[order, 0], prepend=-1) > 0]
+    order = largest_of_each(rows[:, 0], values)
     names = sorted(fields)
     widths = [1, 1, corners, corners, 3 * corners, *(fields[n].values.shape[1] for n in names)]
     _, markers, facets, cells, x, *rest = np.hsplit(rows[order], np.cumsum(widths[:-1]))
     cells, x = cells.astype(np.int64), x.reshape(-1, corners, 3)
-    route, block = gathered(cells.ravel())
+    route, block = route_by_blocks(comm, cells.ravel())
     points = np.zeros((block, 3))
     points[route.send(cells.ravel()) % block] = route.send(x.reshape(-1, 3))
     parts = sharing.parts(comm, total(comm, len(cells)))

@@ -61,7 +61,7 @@ class Grid:
 
     @property
     def dim(self) -> int:
-        return int(self.mesh.topology.dim)
+        return self.mesh.topology.dim
 
     @property
     def cell_map(self) -> Any:
@@ -70,7 +70,17 @@ class Grid:
     @property
     def owned(self) -> int:
         """Count the cells that this rank owns."""
-        return int(self.cell_map.size_local)
+        return self.cell_map.size_local
+
+    @property
+    def nodes(self) -> Array:
+        """Give the rows of `points` that are each cell's corners."""
+        return compat.cell_nodes(self.mesh)
+
+    @property
+    def points(self) -> Array:
+        """Give the mesh's own array of coordinates, as (nodes, 3)."""
+        return self.mesh.geometry.x
 
     @cached_property
     def vertices(self) -> Array:
@@ -79,7 +89,7 @@ class Grid:
 
     def measures(self) -> Array:
         """Compute the lengths, areas or volumes of the owned cells."""
-        nodes, x = compat.cell_nodes(self.mesh)[: self.owned], np.asarray(self.mesh.geometry.x)
+        nodes, x = self.nodes[: self.owned], self.points
         parts = np.array_split(nodes, len(nodes) // _CELLS_IN_CACHE + 1)
         return np.concatenate([simplex.measures(x.take(part, axis=0)) for part in parts])
 
@@ -103,24 +113,23 @@ class Grid:
 
     def node_numbers(self) -> Array:
         """Give the global numbers of each cell's nodes."""
-        nodes = compat.cell_nodes(self.mesh)
-        numbers = self.mesh.geometry.index_map().local_to_global(nodes.ravel())
-        return np.reshape(numbers, nodes.shape)
+        numbers = self.mesh.geometry.index_map().local_to_global(self.nodes.ravel())
+        return numbers.reshape(self.nodes.shape)
 
     def facet_nodes(self, slots: Array) -> Array:
         """Give the local nodes of the facets in a flat array of slots, as (facets, dim)."""
         cells, facets = np.divmod(slots, self.dim + 1)
         corners = simplex.facet_corners(self.dim)[facets]
-        return np.asarray(compat.cell_nodes(self.mesh)[cells[:, None], corners])
+        return self.nodes[cells[:, None], corners]
 
     def facet_vertices(self, slots: Array) -> Array:
         """Give the coordinates of the facets' corners, as (facets, dim, 3)."""
-        return np.asarray(self.mesh.geometry.x).take(self.facet_nodes(slots[:, 0]), axis=0)
+        return self.points.take(self.facet_nodes(slots[:, 0]), axis=0)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """Give the corners of the bounding box. Collective."""
-        return bounding_box(self.comm, self.mesh.geometry.x[:, : self.dim])
+        return bounding_box(self.comm, self.points[:, : self.dim])
 
     def diagonal(self) -> float:
         """Give the length of the bounding box's diagonal. Collective."""
@@ -138,7 +147,7 @@ _FACETS: WeakKeyDictionary[dolfinx.mesh.Mesh, Facets] = WeakKeyDictionary()
 
 def _facets_of(grid: Grid) -> Facets:
     corners, topology = grid.dim + 1, grid.mesh.topology
-    nodes = np.asarray(topology.connectivity(grid.dim, 0).array)
+    nodes = topology.connectivity(grid.dim, 0).array
     work = np.zeros(nodes.max(initial=-1) + 1, np.int32), np.empty((len(nodes) + 1, 2), np.int64)
     across = np.empty_like(nodes)
     Loops(grid.comm).call("pair_facets", len(nodes) // corners, corners, nodes, *work, across)
@@ -188,9 +197,15 @@ def is_among(mesh: dolfinx.mesh.Mesh, nodes: Array) -> Array:
     return summed_at_nodes(mesh, nodes, np.ones(1))[:, 0] > 0
 
 
+def largest_of_each(groups: Array, values: Array) -> Array:
+    """Find the place of the largest value in each group, in the order of the groups' numbers."""
+    order = np.lexsort([-values, groups])
+    return order[np.diff(groups[order], prepend=-1) > 0]
+
+
 def cell_vertices(mesh: dolfinx.mesh.Mesh) -> Array:
     """Give the coordinates of the cells' corners, as (cells, dim + 1, 3)."""
-    return np.asarray(mesh.geometry.x).take(compat.cell_nodes(mesh), axis=0)
+    return mesh.geometry.x.take(compat.cell_nodes(mesh), axis=0)
 
 
 def cell_entities(mesh: dolfinx.mesh.Mesh, dim: int) -> Array:
@@ -200,5 +215,5 @@ def cell_entities(mesh: dolfinx.mesh.Mesh, dim: int) -> Array:
         return np.arange(len(compat.cell_nodes(mesh)), dtype=np.int32)[:, None]
     topology.create_entities(dim)
     per_cell = math.comb(topology.dim + 1, dim + 1)
-    entities = np.asarray(topology.connectivity(topology.dim, dim).array).reshape(-1, per_cell)
+    entities = topology.connectivity(topology.dim, dim).array.reshape(-1, per_cell)
     return entities if dim else np.ascontiguousarray(entities[:, ::-1])

@@ -32,10 +32,16 @@ class Mover(Protocol):
         """Bring the rows of the piece's cells, `rows[chosen]`, to the cells of the mesh."""
 
 
-def whole_mesh(comm: Comm, piece: Piece) -> tuple[dolfinx.mesh.Mesh, Mover]:
-    """Make a mesh of a single piece, on a communicator of one rank."""
-    maps = (dolfinx.common.IndexMap(comm, len(each)) for each in piece[:2])
-    mesh = compat.mesh_of(comm, piece.cells, piece.points, *maps)
+def route_by_blocks(comm: Comm, numbers: Array) -> tuple[Route, int]:
+    """Route each number to the rank of its block, and give the size of the equal blocks."""
+    block = int(max(largest(comm, numbers), 0)) // comm.size + 1
+    return Route(comm, numbers // block), block
+
+
+def whole_mesh(comm: Comm, cells: Array, points: Array) -> tuple[dolfinx.mesh.Mesh, Mover]:
+    """Make a mesh on a communicator of one rank."""
+    maps = (dolfinx.common.IndexMap(comm, len(each)) for each in (cells, points))
+    mesh = compat.mesh_of(comm, cells, points, *maps)
     return mesh, lambda rows, chosen=None: rows if chosen is None else rows.take(chosen, axis=0)
 
 
@@ -103,7 +109,7 @@ def _with_shared_points(
     is_own[piece.cells[: cell_map.size_local]] = is_shared[piece.cells[on_rim]] = True
     (shared,) = np.nonzero(is_shared)
     keys = piece.keys[shared]
-    route = Route(comm, keys // (int(max(largest(comm, keys), 0)) // comm.size + 1))
+    route, _ = route_by_blocks(comm, keys)
     distinct, which = np.unique(route.send(keys), return_inverse=True)
 
     def least(offers: Array) -> Array:

@@ -13,7 +13,7 @@ import ufl
 from hpc_asfem import compat
 from hpc_asfem.exchange import Route, RowFetcher
 from hpc_asfem.grid.grid import Grid
-from hpc_asfem.grid.joining import SAME, Piece, whole_mesh
+from hpc_asfem.grid.joining import SAME, whole_mesh
 from hpc_asfem.grid.simplex import CELL_TYPES
 from hpc_asfem.parallel import Array, Comm, first_row, largest, reduce_array, total
 
@@ -148,7 +148,7 @@ def distribute(
     domain = ufl.Mesh(basix.ufl.element("Lagrange", CELL_TYPES[dim], 1, shape=(dim,)))
     placement = _partitioner(comm, bisect(comm, centres, parts))
     mesh = compat.create_mesh(comm, cells, np.array(points[:, :dim]), domain, placement)
-    return mesh, RowFetcher(comm, len(cells), np.asarray(mesh.topology.original_cell_index))
+    return mesh, RowFetcher(comm, len(cells), mesh.topology.original_cell_index)
 
 
 def _on_one_rank(
@@ -167,7 +167,7 @@ def _on_one_rank(
     order, is_used = np.argsort(tiles, kind="stable"), np.zeros(len(points), bool)
     is_used[cells] = True
     nodes = (np.cumsum(is_used, dtype=np.int32) - 1).take(cells.take(order, axis=0))
-    mesh, _ = whole_mesh(comm, Piece(nodes, points[is_used], np.flatnonzero(is_used)))
+    mesh, _ = whole_mesh(comm, nodes, points[is_used])
     return mesh, RowFetcher(comm, len(cells), order)
 
 

@@ -37,16 +37,15 @@ class Located(NamedTuple):
         basis = simplex.basis_at(simplex.lagrange(grid.dim, field.degree), self.weights)
         own = np.einsum("ij,ij->i", basis, field.values[self.cells])
         sums = reduce_array(grid.comm, np.bincount(self.points, own, len(self.hits)))
-        return np.asarray(sums / np.where(self.hits > 0, self.hits, np.nan))
+        return sums / np.where(self.hits > 0, self.hits, np.nan)
 
 
 class CellBoxes:
     """This is a search tree of the owned cells' bounding boxes, each widened by `padding`."""
 
     def __init__(self, grid: Grid, padding: float) -> None:
-        bb_tree: Any = dolfinx.geometry.bb_tree
         owned = np.arange(grid.owned, dtype=np.int32)
-        self._tree = bb_tree(grid.mesh, grid.dim, entities=owned, padding=padding)
+        self._tree = dolfinx.geometry.bb_tree(grid.mesh, grid.dim, entities=owned, padding=padding)
 
     def around(self, points: Array) -> tuple[Array, Array]:
         """List each pair of a point's index and a cell whose box holds the point."""
@@ -54,7 +53,7 @@ class CellBoxes:
         return np.repeat(np.arange(len(points)), np.diff(near.offsets)), np.array(near.array)
 
 
-def locate(grid: Grid, points: Array, reach: float = 0) -> Located:
+def locate(grid: Grid, points: Any, reach: float = 0) -> Located:
     """Find the cells that hold the points. Collective.
 
     A point outside the mesh counts for its nearest cell if it is within `reach` times the cell's
@@ -86,8 +85,7 @@ def _with_nearest(grid: Grid, points: Array, found: Located, reach: float) -> Lo
     """Add the nearest cells of points outside, as a curved wall bulges past its facets."""
     (missing,) = np.nonzero(found.hits == 0)
     cells = np.unique(grid.facets.boundary[:, 0] // (grid.dim + 1))
-    shape = (len(cells), len(missing), 3)
-    weights = simplex.locate(grid.vertices[cells], np.broadcast_to(points[missing], shape))
+    weights = simplex.locate(grid.vertices[cells], points[missing])
     outside = -weights.min(axis=2)
     least = reduce_array(grid.comm, outside.min(axis=0, initial=np.inf), MPI.MIN)
     rows, which = np.nonzero((outside <= least + 1e-9) & (outside < reach))
@@ -104,7 +102,7 @@ def locate_all(
     for point in points:
         if len(point) != grid.dim:
             raise InputError(f"{key}: give {format_point(point)} {grid.dim} coordinates.")
-    found = locate(grid, np.array(points, float), reach)
+    found = locate(grid, points, reach)
     if not found.hits.all():
         outside = format_point(points[int(found.hits.argmin())])
         raise InputError(f"{key}: {outside} is outside the mesh. Move it or remove it.")
@@ -117,4 +115,4 @@ def probe(
     """Evaluate a continuous scalar field at the points, alike on every rank. Collective."""
     if len(points) == 0:
         return []
-    return list(map(float, locate_all(grid, "output.probes", points, reach).values(grid, field)))
+    return locate_all(grid, "output.probes", points, reach).values(grid, field).tolist()

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from hpc_asfem import compat
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.curving import follow_shape
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Grid, cell_entities, summed_over_ranks
@@ -65,7 +64,7 @@ def split_edges(
         corners = _divided(places, distances[parents])
         piece.points[piece.cells] = _positions(corners, grid.vertices[parents])
     if comm.size == 1:
-        mesh, move = whole_mesh(comm, piece)
+        mesh, move = whole_mesh(comm, piece.cells, piece.points)
     else:
         owners = sharing.owners(grid, np.bincount(parents, minlength=grid.owned))
         across = _inherited(owners_across(grid, owners).take(parents, axis=0), corners, SAME)
@@ -87,15 +86,13 @@ def _divided(places: Array, distances: Array) -> Array:
     near, far = (np.take_along_axis(distances, end, axis=1) for end in (first, second))
     near, far = (np.where(first == second, 1, each)[..., None] for each in (near, far))
     units = np.eye(places.shape[1])
-    return np.asarray((far * units[first] + near * units[second]) / (near + far))
+    return (far * units[first] + near * units[second]) / (near + far)
 
 
 def _positions(corners: Array, vertices: Array) -> Array:
     """Place each corner by a step from its edge's nearer end, so that flat sides stay flat."""
     nearer = np.take_along_axis(vertices, corners.argmax(axis=2)[..., None], axis=1)
-    return np.asarray(
-        nearer + (corners[..., None] * (vertices[:, None] - nearer[:, :, None])).sum(2)
-    )
+    return nearer + (corners[..., None] * (vertices[:, None] - nearer[:, :, None])).sum(2)
 
 
 def marked_edges(grid: Grid, chosen: Array) -> Array:
@@ -109,13 +106,13 @@ def marked_edges(grid: Grid, chosen: Array) -> Array:
 def _children(grid: Grid, order: Array, split: Array) -> tuple[Piece, Array, Array]:
     """Split the cells, and give each child's parent and the places of its corners in the parent."""
     mesh, (cut,) = grid.mesh, np.nonzero(split)
-    node_map, count = mesh.geometry.index_map(), len(mesh.geometry.x)
+    node_map, count = mesh.geometry.index_map(), len(grid.points)
     midpoints = np.full(len(split), -1, np.int32)
     midpoints[cut] = count + np.arange(len(cut))
-    points = np.pad(mesh.geometry.x, ((0, len(cut)), (0, 0)))
+    points = np.pad(grid.points, ((0, len(cut)), (0, 0)))
     room = (2**grid.dim * grid.owned, grid.dim + 1)
     found = (np.empty(room[0], np.int32), np.empty(room, np.int32), np.empty(room, np.uint8))
-    given = (compat.cell_nodes(mesh), cell_entities(mesh, 1), order, midpoints, points)
+    given = (grid.nodes, cell_entities(mesh, 1), order, midpoints, points)
     used = Loops(grid.comm, "refine").call("split_cells", grid.owned, grid.dim, *given, *found)
     parents, cells, places = (each[:used] for each in found)
     keys = [
@@ -143,4 +140,4 @@ def are_smallest(grid: Grid, cells: Array) -> Array:
     found = np.einsum("ij,ij->i", edges, edges) < least**2
     # A cut can leave one short edge in a cell that is long.
     found[found] = np.ptp(grid.vertices[cells[found]], axis=1).max(axis=1) < 4 * least
-    return np.asarray(found)
+    return found

@@ -35,8 +35,7 @@ def quadrature(
     """Give Basix's points and weights on a simplex, which may be a single point."""
     if dim == 0:
         return np.zeros((1, 0)), np.ones(1)
-    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, family)
-    return np.asarray(points), np.asarray(weights)
+    return basix.make_quadrature(CELL_TYPES[dim], degree, family)
 
 
 def barycentric(points: Array) -> Array:
@@ -55,7 +54,7 @@ def mirrored(dim: int, degree: int) -> Array:
     """List the Lagrange nodes in the order of the cell with its first two corners swapped."""
     lattice = nodes(dim, degree)
     swapped = lattice[:, [1, 0, *range(2, dim + 1)]]
-    return np.asarray(np.abs(swapped[:, None] - lattice).sum(axis=2).argmin(axis=1))
+    return np.abs(swapped[:, None] - lattice).sum(axis=2).argmin(axis=1)
 
 
 def basis_at(element: Any, weights: Array) -> Array:
@@ -63,8 +62,7 @@ def basis_at(element: Any, weights: Array) -> Array:
     points = np.ascontiguousarray(weights[..., 1:]).reshape(-1, weights.shape[-1] - 1)
     if len(points) == 0:
         return np.empty((*weights.shape[:-1], element.dim))
-    table: Array = element.basix_element.tabulate(0, points)
-    return table.reshape(*weights.shape[:-1], element.dim)
+    return element.basix_element.tabulate(0, points).reshape(*weights.shape[:-1], element.dim)
 
 
 @functools.cache
@@ -79,7 +77,7 @@ def bernstein(dim: int, degree: int) -> Array:
     lattice = nodes(dim, degree)
     powers = np.rint(degree * lattice).astype(int)
     counts = math.factorial(degree) / np.vectorize(math.factorial)(powers).prod(axis=1)
-    return np.asarray(counts * (lattice[:, None] ** powers).prod(axis=2))
+    return counts * (lattice[:, None] ** powers).prod(axis=2)
 
 
 @functools.cache
@@ -94,13 +92,13 @@ def mass_root(dim: int, degree: int) -> Array:
 def moments(dim: int, degree: int) -> Array:
     """Compute the mean of each Lagrange basis function times each barycentric coordinate."""
     root = mass_root(dim, degree)
-    return np.asarray(root @ root.T @ nodes(dim, degree))
+    return root @ root.T @ nodes(dim, degree)
 
 
 def basis_on_subcells(element: Any, corners: Array) -> Array:
     """Tabulate a basis at the Lagrange nodes of sub-cells, as (sub-cells, nodes, functions)."""
     table, which = _distinct_bases(element, corners)
-    return np.asarray(table[which])
+    return table[which]
 
 
 def _distinct_bases(element: Any, corners: Array) -> tuple[Array, Array]:
@@ -124,7 +122,7 @@ def restrict(values: Array, degree: int, corners: Array) -> Array:
     element = lagrange(corners.shape[-1] - 1, degree)
     nodal = values.reshape(len(values), element.dim, values.shape[1] // element.dim)
     if degree == 1:
-        return np.asarray(corners @ nodal).reshape(values.shape)
+        return (corners @ nodal).reshape(values.shape)
     (table, which), restricted = _distinct_bases(element, corners), np.empty(nodal.shape)
     for start in range(0, len(values), step := _CACHED // element.dim**2):
         part = slice(start, start + step)
@@ -133,7 +131,7 @@ def restrict(values: Array, degree: int, corners: Array) -> Array:
 
 
 def locate(vertices: Array, points: Array) -> Array:
-    """Find the barycentric coordinates of points (cells, points, 3) in their cells."""
+    """Find the barycentric coordinates of points (cells, points, 3) or (points, 3) in cells."""
     dim = vertices.shape[1] - 1
     origin = vertices[:, :1, :dim]
     return barycentric((points[..., :dim] - origin) @ np.linalg.inv(vertices[:, 1:, :dim] - origin))
@@ -145,10 +143,10 @@ def signed_volumes(vertices: Array) -> Array:
     A volume is positive if its cell turns anticlockwise, or is right-handed.
     """
     if vertices.shape[1] == 2:
-        return np.asarray(vertices[:, 1, 0] - vertices[:, 0, 0])
+        return vertices[:, 1, 0] - vertices[:, 0, 0]
     a, b, *c = (vertices[:, i] - vertices[:, 0] for i in range(1, vertices.shape[1]))
     if not c:
-        return np.asarray((a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2)
+        return (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
     terms = ((a[:, i - 2] * b[:, i - 1] - a[:, i - 1] * b[:, i - 2]) * c[0][:, i] for i in range(3))
     return np.asarray(sum(terms) / 6)
 
@@ -161,8 +159,7 @@ def measures(vertices: Array) -> Array:
     if (dim := edges.shape[1]) == 0:
         return np.ones(len(vertices))
     span = edges[:, 0] if dim == 1 else np.cross(edges[:, 0], edges[:, 1])
-    sizes: Array = np.sqrt(np.einsum("ij,ij->i", span, span)) / math.factorial(dim)
-    return sizes
+    return np.sqrt(np.einsum("ij,ij->i", span, span)) / dim
 
 
 @functools.cache
@@ -185,8 +182,7 @@ def outward_normals(vertices: Array, facets: Array) -> Array:
     sides = [*edges.swapaxes(0, 1), *np.tile(np.eye(3)[dim:, None], (1, len(cells), 1))]
     normals = np.cross(*sides)
     outward = np.einsum("ij,ij->i", normals, corners[:, 0] - vertices[cells, facets])
-    unit: Array = normals * (np.sign(outward) / np.linalg.norm(normals, axis=1))[:, None]
-    return unit
+    return normals * (np.sign(outward) / np.linalg.norm(normals, axis=1))[:, None]
 
 
 def just_inside(weights: Array) -> Array:

@@ -5,7 +5,6 @@
  */
 #include <math.h>
 #include <stdint.h>
-#include <stdlib.h>
 #ifdef __AVX2__
 #include <immintrin.h>
 #endif
@@ -84,19 +83,17 @@ static inline block_t inverse(block_t a, float small) {
 
 /* Factorise the sum of `parts`, in which unknown j has moved to `place[j]`; `members` is the inverse.
  * A block is dropped if its norm is below its group's `drop` times the largest entry of its rows.
- * L and U each have room for `capacity` blocks; returns 0 if they need more. */
+ * L and U each have room for `capacity` blocks; returns 0 if they need more. `row` and the bits of
+ * `present` have a place for each group. They begin as zeros, and end so if the factors fit. */
 int factorise_incomplete(int64_t size, int64_t part_count, const csr_t *parts,
                          const int32_t (*members)[GROUP],
                          const uint32_t *place, const double *drop, int64_t capacity,
-                         const triangle_t triangles[2], block_t *inverse_pivots) {
+                         const triangle_t triangles[2], block_t *inverse_pivots,
+                         block_t *restrict row, uint64_t *restrict present) {
   const triangle_t lower = triangles[0], upper = triangles[1];
-  char *memory = calloc(size + 2, sizeof(block_t));
-  block_t *row = (block_t *)(memory + -(uintptr_t)memory % sizeof(block_t));
-  uint64_t *present = calloc(size / 64 + 1, sizeof *present);
-  int ok = memory && present;
   int64_t lower_count = 0, upper_count = 0;
   lower.starts[0] = upper.starts[0] = 0;
-  for (int64_t i = 0; ok && i < size; ++i) {
+  for (int64_t i = 0; i < size; ++i) {
     int64_t first = i, last = i;
     float largest = 1e-15f;
     present[i / 64] |= 1ull << i % 64;
@@ -117,8 +114,8 @@ int factorise_incomplete(int64_t size, int64_t part_count, const csr_t *parts,
       if (members[i][m] == NOBODY) row[i].column[m][m] = largest;
 
     const float small = drop[i] * largest;
-    for (int64_t word = first / 64; ok && word <= last / 64; ++word)
-      while (ok && present[word]) {
+    for (int64_t word = first / 64; word <= last / 64; ++word)
+      while (present[word]) {
         const int64_t k = 64 * word + __builtin_ctzll(present[word]);
         const block_t block = row[k];
         present[word] &= present[word] - 1;
@@ -141,14 +138,12 @@ int factorise_incomplete(int64_t size, int64_t part_count, const csr_t *parts,
             last = j > last ? j : last;
           }
         }
-        ok = lower_count < capacity && upper_count < capacity;
+        if (lower_count == capacity || upper_count == capacity) return 0;
       }
     lower.starts[i + 1] = lower_count;
     upper.starts[i + 1] = upper_count;
   }
-  free(memory);
-  free(present);
-  return ok;
+  return 1;
 }
 
 /* Both backward sweeps also read each row backwards, which keeps memory access in one direction. */

@@ -5,7 +5,6 @@
  */
 #include <math.h>
 #include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
 
 /* To be compiled anew for each constant number of dimensions. */
@@ -112,34 +111,29 @@ void multiply(int64_t rows, const int32_t *starts, const int32_t *columns, const
   }
 }
 
-/* The sparsity pattern that couples each cell with itself and with its `neighbours` (-1: none), by
- * columns and in no order. Fills `starts`; returns the rows for `transpose_pattern`, or NULL if
- * memory ran out. */
-int32_t *find_pattern(int64_t cells, int64_t corners, const int32_t *neighbours, int64_t rows,
-                      int64_t row_width, const int32_t *row_dofs, int64_t columns,
-                      int64_t column_width, const int32_t *column_dofs, int64_t *starts) {
-  int64_t used = starts[0] = 0, capacity = cells * row_width * column_width + 1024;
-  int64_t *first = calloc(columns + 2, sizeof *first);
-  int32_t *cells_of = malloc((cells * column_width + 1) * sizeof(int32_t));
-  int32_t *seen_in = calloc(rows + cells + 1, sizeof(int32_t)), *cell_seen_in = seen_in + rows;
-  int32_t *found = malloc(capacity * sizeof(int32_t));
-  if (!first || !cells_of || !seen_in || !found) goto failed;
+/* The transpose of a sparsity pattern, whose rows come out sorted. `new_starts` begins as zeros,
+ * and has room for one more. */
+void transpose_pattern(int64_t rows, const int64_t *starts, const int32_t *indices, int64_t columns,
+                       int32_t *restrict new_starts, int32_t *restrict new_indices) {
+  for (int64_t at = 0; at < starts[rows]; ++at) ++new_starts[indices[at] + 2];
+  for (int64_t column = 0; column < columns; ++column)
+    new_starts[column + 2] += new_starts[column + 1];
+  for (int64_t row = 0; row < rows; ++row)
+    for (int64_t at = starts[row]; at < starts[row + 1]; ++at)
+      new_indices[new_starts[indices[at] + 1]++] = row;
+}
 
-  for (int64_t i = 0; i < cells * column_width; ++i) ++first[column_dofs[i] + 2];
-  for (int64_t column = 0; column < columns; ++column) first[column + 2] += first[column + 1];
-  for (int64_t cell = 0; cell < cells; ++cell)
-    for (int64_t i = 0; i < column_width; ++i)
-      cells_of[first[column_dofs[cell * column_width + i] + 1]++] = cell;
-
-  for (int64_t column = 0; column < columns; starts[++column] = used) {
+/* The sparsity pattern that couples each cell with itself and with its `facets` `neighbours`
+ * (-1: none), by columns and in no order. `first` and `cells_of` list the cells of each column.
+ * `seen_in`, `cell_seen_in` and `starts` begin as zeros. */
+void find_pattern(int64_t columns, const int32_t *first, const int32_t *cells_of, int64_t facets,
+                  const int32_t *neighbours, int64_t row_width, const int32_t *row_dofs,
+                  int32_t *restrict seen_in, int32_t *restrict cell_seen_in, int64_t *starts,
+                  int32_t *restrict found) {
+  for (int64_t column = 0, used = 0; column < columns; starts[++column] = used) {
     const int32_t *own = cells_of + first[column], mark = column + 1;
     const int64_t around = first[column + 1] - first[column];
-    if (used + around * (corners + 1) * row_width >= capacity) {
-      capacity = 2 * (used + around * (corners + 1) * row_width);
-      int32_t *grown = realloc(found, capacity * sizeof(int32_t));
-      if (!grown) goto failed;
-      found = grown;
-    }
+    /* A column with the same cells as the last one has the same rows. */
     if (column && around == first[column] - first[column - 1] &&
         !memcmp(own, own - around, around * sizeof(int32_t))) {
       const int64_t length = used - starts[column - 1];
@@ -148,8 +142,8 @@ int32_t *find_pattern(int64_t cells, int64_t corners, const int32_t *neighbours,
       continue;
     }
     for (int64_t i = 0; i < around; ++i)
-      for (int64_t facet = -1; facet < corners; ++facet) {
-        const int64_t cell = facet < 0 ? own[i] : neighbours[own[i] * corners + facet];
+      for (int64_t facet = -1; facet < facets; ++facet) {
+        const int64_t cell = facet < 0 ? own[i] : neighbours[own[i] * facets + facet];
         if (cell < 0 || cell_seen_in[cell] == mark) continue;
         cell_seen_in[cell] = mark;
         for (int64_t j = 0; j < row_width; ++j) {
@@ -159,27 +153,6 @@ int32_t *find_pattern(int64_t cells, int64_t corners, const int32_t *neighbours,
         }
       }
   }
-  goto done;
-failed:
-  free(found);
-  found = NULL;
-done:
-  free(first);
-  free(cells_of);
-  free(seen_in);
-  return found;
-}
-
-/* The result of `find_pattern` by rows, which sorts it, and release that. `starts` begins as zeros,
- * and has room for one more. */
-void transpose_pattern(int32_t *found, int64_t columns, const int64_t *column_starts, int64_t rows,
-                       int32_t *restrict starts, int32_t *restrict indices) {
-  for (int64_t at = 0; at < column_starts[columns]; ++at) ++starts[found[at] + 2];
-  for (int64_t row = 0; row < rows; ++row) starts[row + 2] += starts[row + 1];
-  for (int64_t column = 0; column < columns; ++column)
-    for (int64_t at = column_starts[column]; at < column_starts[column + 1]; ++at)
-      indices[starts[found[at] + 1]++] = column;
-  free(found);
 }
 
 /* Add one block of the element tensors to a CSR matrix. `tensors` points at the block's first
@@ -192,10 +165,7 @@ void scatter(int64_t count, int64_t sides, const int32_t *slots, int64_t corners
   const int64_t line = sides * tensor_columns;
   for (int64_t e = 0; e < count; ++e, tensors += sides * tensor_rows * line) {
     int64_t cell[2];
-    for (int64_t side = 0; side < sides; ++side) {
-      const int32_t slot = slots[e * sides + side];
-      cell[side] = cell_of(slot, corners);
-    }
+    for (int64_t side = 0; side < sides; ++side) cell[side] = cell_of(*slots++, corners);
     for (int64_t row_side = 0; row_side < sides; ++row_side)
       for (int64_t i = 0; i < row_width; ++i) {
         const int32_t row = row_dofs[cell[row_side] * row_width + i];
@@ -208,21 +178,6 @@ void scatter(int64_t count, int64_t sides, const int32_t *slots, int64_t corners
         }
       }
   }
-}
-
-/* The places of the entries, in the first `rows` rows, whose columns are `width` or more, and of
- * those in the rest that are not zero. Returns their number. */
-int outer_entries(int64_t rows, int64_t all_rows, int64_t width, const int32_t *starts,
-                  const int32_t *columns, const double *values, int32_t *found_rows,
-                  int32_t *places) {
-  int count = 0;
-  for (int64_t row = 0; row < all_rows; ++row)
-    for (int32_t at = starts[row + 1] - 1; at >= starts[row]; --at) {
-      if (row < rows && columns[at] < width) break;
-      found_rows[count] = row, places[count] = at;
-      count += row < rows || values[at] != 0;
-    }
-  return count;
 }
 
 /* Add entries to a CSR matrix, and tell those that have no place in it. */

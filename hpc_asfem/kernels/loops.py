@@ -23,11 +23,9 @@ class Loops:
         source = macros + source_of(f"{name}.c")
         self._library = _prebuilt(name) or library(comm, source, lambda: source)
 
-    def call(self, name: str, *arguments: int | Array, returns: Any = ctypes.c_int) -> Any:
+    def call(self, name: str, *arguments: int | Array) -> int:
         """Call a function by name."""
-        function = getattr(self._library, name)
-        function.restype = returns
-        return function(*map(_converted, arguments))
+        return getattr(self._library, name)(*map(_converted, arguments))
 
     def bound(self, name: str, *first: int | Array) -> Callable[..., Any]:
         """Prepare a function for many calls, with its first arguments fixed and kept alive."""
@@ -40,7 +38,7 @@ def address(array: Array) -> int:
     try:  # This is several times quicker than `ctypes.data`, but needs memory to write to.
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
     except (TypeError, ValueError):
-        return int(array.ctypes.data)
+        return array.ctypes.data
 
 
 def addresses(structs: Sequence[Sequence[Array]]) -> Array:

@@ -4,7 +4,7 @@ They jump between clusters, and the fine stabilisation penalises that as dG's up
 the Galerkin product is stable, which on a coarser mesh's continuous functions it is not.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,28 +36,16 @@ class Unknowns:
     are_nodal: bool = False
     """Whether the unknowns are values at the nodes of a mesh."""
 
-    @classmethod
-    def at(
-        cls, sites: Array, positions: Array, constants: Array, count: int, flatness: Array | None
-    ) -> "Unknowns":
-        """Describe the finest level's unknowns, with `count` species side by side at a node."""
-        modes = constants[:, None] * np.column_stack([np.ones(len(positions)), positions])
-        nodes, species = np.divmod(np.arange(len(modes)), count)
-        return cls(modes, nodes, species, sites[::count].copy(), flatness, are_nodal=True)
-
     @property
     def numbering(self) -> "Unknowns":
         return self
 
     @property
     def dim(self) -> int:
-        return int(self.modes.shape[1] - 1)
+        return self.modes.shape[1] - 1
 
     def sites(self) -> Array:
         return self.node_sites.take(self.nodes, axis=0)
-
-    def scaled(self, factors: Array) -> "Unknowns":
-        return replace(self, modes=self.modes / factors[:, None])
 
 
 def coarsened(comm: Comm, matrix: Any, fine: Unknowns) -> tuple[Csr, Unknowns]:

@@ -1,6 +1,5 @@
 """An incomplete LU of one rank's transport matrix, in blocks ordered along the flow."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,7 +36,7 @@ class BlockIlu:
         The last unknowns have their right-hand side in `further`, and their solution is not wanted.
         Collective, only because the C files may have to be compiled.
         """
-        self._loops = Loops(comm, "block_ilu")
+        loops = Loops(comm, "block_ilu")
         size, groups = len(parts[0][0]) - 1, len(members)
         place = np.empty(size + 1, np.int32)  # The last is for the places that groups leave empty.
         place[members.ravel()] = np.arange(members.size)
@@ -48,20 +47,16 @@ class BlockIlu:
             (np.empty(groups + 1, np.int64), np.empty(capacity, np.int32), _blocks(capacity))
             for _ in "LU"
         ]
-        factors = (addresses(self._triangles), _blocks(groups))
-        matrix = (len(parts), addresses(parts))
-        drops = np.append(drop, 1)[members].min(axis=1) if np.ndim(drop) else np.full(groups, drop)
-        arguments = (groups, *matrix, members, place, drops, capacity)
-        #: False if the factors grew too large; they must not be used then.
-        self.fits = bool(self._loops.call("factorise_incomplete", *arguments, *factors))
-        work = _blocks(math.ceil(groups / _GROUP))
+        work, present = _blocks(groups), np.zeros(groups // 64 + 1, np.uint64)
         work[:] = 0
+        factors = (addresses(self._triangles), _blocks(groups), work)
+        drops = np.append(drop, 1)[members].min(axis=1) if np.ndim(drop) else np.full(groups, drop)
+        arguments = (groups, len(parts), addresses(parts), members, place, drops, capacity)
+        #: False if the factors grew too large; they must not be used then.
+        self.fits = bool(loops.call("factorise_incomplete", *arguments, *factors, present))
         given = (groups, size - len(further), len(further), further, place)
-        self._solve = self._loops.bound("solve_incomplete", *given, *factors, work)
-
-    def solve(self, transpose: bool, rhs: Array, solution: Array) -> None:
-        """Apply the inverse of the factors, or of their transpose. The arrays may be the same."""
-        self._solve(transpose, rhs, solution)
+        #: `solve(transpose, rhs, solution)` applies the inverse of the factors or their transpose.
+        self.solve = loops.bound("solve_incomplete", *given, *factors)
 
 
 def neighbour_groups(comm: Comm, parts: Sequence[Csr], sites: Array) -> tuple[Array, Array, Array]:

@@ -36,17 +36,11 @@ def factorise(
     """
     if (package := direct_package()) == "mumps":
         return owner.own(_with_mumps(matrix, prefix, symmetric, quick))
-    if package == "scipy":
-        return _preonly(owner, matrix, ReplicatedFactors(owner.comm, matrix))
-    return _preonly(owner, matrix, _SuperLu(owner.comm, matrix, prefix))
-
-
-def _preonly(owner: Owner, matrix: Any, context: Preconditioner) -> Any:
-    ksp = owner.own(PETSc.KSP().create(owner.comm))
-    ksp.setOperators(matrix)
-    ksp.setType("preonly")
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(owner.own(context))
+    comm = owner.comm
+    factors = (
+        ReplicatedFactors(comm, matrix) if package == "scipy" else _SuperLu(comm, matrix, prefix)
+    )
+    ksp = owner.krylov("preonly", matrix, owner.own(factors))
     ksp.setUp()
     return ksp
 

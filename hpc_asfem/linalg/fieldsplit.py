@@ -17,7 +17,8 @@ from hpc_asfem.linalg.factorisation import factorise
 from hpc_asfem.linalg.petsc import Blocks, Owner
 from hpc_asfem.linalg.transport import TransportSolver
 
-# In the paper's norm G_bb is nearly singular, so this is added to its unit diagonal.
+# In the paper's norm G_bb is nearly singular, although the Schur complement is not. So it is
+# preconditioned by the factors of a copy with this added to its unit diagonal.
 _CELL_BLOCK_SHIFT = 0.02
 # The default solve reduces the residual to 5 %, which two digits in the bubbles give in one step.
 _BUBBLE_RTOL = 1e-2
@@ -39,12 +40,15 @@ def configure_bubble_split(
 
     G_bb is solved by its cell "blocks", by "cg" with those, or by shifted "factors".
     """
-    splits = _schur_split(ksp, ("bubbles", "trial"), "lower", PETSc.PC.FieldSplitSchurPreType.A11)
+    lower = PETSc.PC.FieldSplitSchurFactType.LOWER
+    splits = _schur_split(ksp, ("bubbles", "trial"), lower, PETSc.PC.FieldSplitSchurPreType.A11)
     if not splits:
         return
     bubbles, trial = splits
     if on_bubbles == "factors":
-        _use_shifted_factors(owner, bubbles)
+        shifted = owner.own(bubbles.getOperators()[0].copy())
+        shifted.shift(_CELL_BLOCK_SHIFT)
+        bubbles.setPC(factorise(owner, shifted, "bubbles_", symmetric=True).getPC())
     else:
         bubbles.getPC().setType("pbjacobi")
     if on_bubbles == "cg":
@@ -53,53 +57,45 @@ def configure_bubble_split(
         bubbles.setTolerances(rtol=_BUBBLE_RTOL, atol=1e-300, max_it=500)
     bubbles.setFromOptions()
 
-    pc = trial.getPC()
-    pc.setType("fieldsplit")
-    pc.setFieldSplitType(PETSc.PC.CompositeType.MULTIPLICATIVE)
-    fields = trial.getOperators()[1].getNestISs()[0]
-    pc.setFieldSplitIS(*zip(("residual", "solution"), fields, strict=True))
-    trial.setFromOptions()
-    if pc.getType() == "fieldsplit":
-        pc.setUp()
-        for inner, transpose in zip(pc.getFieldSplitSubKSP(), (True, False), strict=True):
-            inner.setType("preonly")
-            transport.attach(inner.getPC(), transpose)
-            inner.setFromOptions()
+    split_nest(trial, ("residual", "solution"), PETSc.PC.CompositeType.MULTIPLICATIVE)
+    for inner, transpose in zip(_inner_solvers(trial), (True, False), strict=False):
+        transport.attach(inner.getPC(), transpose)
+        inner.setFromOptions()
 
 
 def configure_upwind_split(owner: Owner, ksp: Any) -> None:
     """Set up `ksp` for [G B; B^T 0], with B^T diag(G)⁻¹ B for the Schur complement. Collective."""
-    selfp = PETSc.PC.FieldSplitSchurPreType.SELFP
-    for split in _schur_split(ksp, ("test", "trial"), "full", selfp):
+    full, selfp = PETSc.PC.FieldSplitSchurFactType.FULL, PETSc.PC.FieldSplitSchurPreType.SELFP
+    for split in _schur_split(ksp, ("test", "trial"), full, selfp):
         operators = split.getOperators()
-        split.setPC(factorise(owner, split.getOperators()[1], split.getOptionsPrefix()).getPC())
+        split.setPC(factorise(owner, operators[1], split.getOptionsPrefix()).getPC())
         split.setOperators(*operators)
         split.setFromOptions()
 
 
-def _schur_split(ksp: Any, names: tuple[str, str], factorisation: str, schur: Any) -> list[Any]:
-    """The two inner solvers; none if the user's options ask for another preconditioner."""
+def split_nest(ksp: Any, names: tuple[str, str], kind: Any) -> Any:
+    """Make the preconditioner a field split into the two blocks of its nested matrix."""
     pc = ksp.getPC()
     pc.setType("fieldsplit")
-    pc.setFieldSplitType(PETSc.PC.CompositeType.SCHUR)
-    pc.setFieldSplitSchurFactType(getattr(PETSc.PC.FieldSplitSchurFactType, factorisation.upper()))
+    pc.setFieldSplitType(kind)
+    pc.setFieldSplitIS(*zip(names, ksp.getOperators()[1].getNestISs()[0], strict=True))
+    return pc
+
+
+def _schur_split(ksp: Any, names: tuple[str, str], factorisation: Any, schur: Any) -> list[Any]:
+    pc = split_nest(ksp, names, PETSc.PC.CompositeType.SCHUR)
+    pc.setFieldSplitSchurFactType(factorisation)
     pc.setFieldSplitSchurPreType(schur)
-    pc.setFieldSplitIS(*zip(names, ksp.getOperators()[0].getNestISs()[0], strict=True))
+    return _inner_solvers(ksp)
+
+
+def _inner_solvers(ksp: Any) -> list[Any]:
+    """Give the solvers of the two splits, or none if the user asks for another preconditioner."""
     ksp.setFromOptions()
-    if pc.getType() != "fieldsplit":
+    if (pc := ksp.getPC()).getType() != "fieldsplit":
         return []
     pc.setUp()
-    splits: list[Any] = pc.getFieldSplitSubKSP()
+    splits = pc.getFieldSplitSubKSP()
     for split in splits:
         split.setType("preonly")
     return splits
-
-
-def _use_shifted_factors(owner: Owner, ksp: Any) -> None:
-    """Precondition the bubbles' block with the factors of a shifted copy.
-
-    The paper's norm makes G_bb nearly singular, although the Schur complement is not.
-    """
-    shifted = owner.own(ksp.getOperators()[0].copy())
-    shifted.shift(_CELL_BLOCK_SHIFT)
-    ksp.setPC(factorise(owner, shifted, "bubbles_", symmetric=True).getPC())

@@ -3,6 +3,7 @@
 Every function here is collective.
 """
 
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from petsc4py import PETSc
 from hpc_asfem.linalg import aggregation
 from hpc_asfem.linalg.aggregation import Unknowns
 from hpc_asfem.linalg.overlap import OWN_ROWS, Csr, OwnRows, for_petsc
-from hpc_asfem.linalg.petsc import Owner, Preconditioner, scale, unit_diagonal_scale
+from hpc_asfem.linalg.petsc import Owner, Preconditioner, equilibrate, scale
 from hpc_asfem.linalg.schwarz import Schwarz, Sited
 from hpc_asfem.parallel import Array
 
@@ -58,8 +59,11 @@ def multilevel(
 
     def unknowns(nodes: Nodes, constants: Array) -> Unknowns:
         flatness = None if smoother.flatness is None else nodes.flatness()
-        species = nodes.numbering.block_size
-        return Unknowns.at(nodes.sites(), nodes.positions(), constants, species, flatness)
+        modes = constants[:, None] * np.column_stack([np.ones(len(constants)), nodes.positions()])
+        count = nodes.numbering.block_size  # The species of a node stand side by side.
+        node, species = np.divmod(np.arange(len(modes)), count)
+        sites = nodes.sites()[::count].copy()
+        return Unknowns(modes, node, species, sites, flatness, are_nodal=True)
 
     if lowers_degree:
         linear, columns, weights = nodes.linear()
@@ -85,19 +89,16 @@ class _Level(Preconditioner):
             PETSc.Mat().createAIJ(sizes, csr=for_petsc(*weights), comm=self.comm)
         )
         coarse = self.own(matrix.ptap(self._prolongation))
-        factors = unit_diagonal_scale(coarse)
-        scale(coarse, factors, factors)
+        factors = equilibrate(coarse)
         scale(self._prolongation, np.ones(rows), factors)
         coarse.setAttr(OWN_ROWS, OwnRows.of(coarse))
         self._coarse_vectors = [self.own(vector) for vector in coarse.createVecs()]
         self._fine_vectors = [self.own(vector) for vector in matrix.createVecs()]
-        self._ksp = ksp = self.own(PETSc.KSP().create(self.comm))
-        ksp.setOperators(coarse)
-        ksp.setType("fgmres")
-        ksp.setGMRESRestart(_COARSE_ITERATIONS)
-        ksp.setTolerances(rtol=_COARSE_RTOL, atol=1e-300, divtol=1e30, max_it=_COARSE_ITERATIONS)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(self._below(coarse, unknowns.scaled(factors)))
+        below = self._below(coarse, replace(unknowns, modes=unknowns.modes / factors[:, None]))
+        self._ksp = self.krylov(
+            "fgmres", coarse, below, rtol=_COARSE_RTOL, max_it=_COARSE_ITERATIONS
+        )
+        self._ksp.setGMRESRestart(_COARSE_ITERATIONS)
 
     def _below(self, coarse: Any, unknowns: Unknowns) -> Preconditioner:
         """The preconditioner of the coarse matrix: another level, or the smoother alone."""

@@ -39,6 +39,22 @@ class Owner:
         values = np.concatenate(parts)
         return self.own(PETSc.Vec().createWithArray(values, (len(values), None), comm=self.comm))
 
+    def krylov(
+        self, kind: str, matrix: Any = None, context: Any = None, **tolerances: float
+    ) -> Any:
+        """Make a KSP that stops only by these tolerances. Collective.
+
+        The `context` is that of a Python preconditioner.
+        """
+        ksp = self.own(PETSc.KSP().create(self.comm))
+        ksp.setType(kind)
+        ksp.setOperators(matrix)
+        ksp.setTolerances(atol=1e-300, divtol=1e30, **tolerances)
+        if context:
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(context)
+        return ksp
+
     def nest(self, rows: Sequence[Sequence[Any]]) -> Any:
         """A MatNest that works on ordinary vectors. Collective."""
         matrix = self.own(PETSc.Mat().createNest(rows, comm=self.comm))
@@ -104,11 +120,18 @@ def scale(matrix: Any, rows: Array, columns: Array) -> None:
     right.destroy()
 
 
+def equilibrate(matrix: Any) -> Array:
+    """Scale a matrix in place to a diagonal of ±1, and give the factors. Collective."""
+    factors = unit_diagonal_scale(matrix)
+    scale(matrix, factors, factors)
+    return factors
+
+
 def _residual_norm(matrix: Any, rhs: Any, solution: Any) -> float:
     residual = rhs.duplicate()
     matrix.mult(solution, residual)
     residual.axpy(-1, rhs)
-    norm = float(residual.norm())
+    norm = residual.norm()
     residual.destroy()
     return norm
 
@@ -118,7 +141,7 @@ def is_solved(matrix: Any, rhs: Any, solution: Any, rtol: float, atol: float = 0
     size = rhs.norm()
     # The cap on what rounding may leave keeps the huge solution of a singular system from passing.
     rounding = 1e-13 * size + min(1e-12 * solution.norm(), 1e-6 * size)
-    return bool(_residual_norm(matrix, rhs, solution) <= 10 * max(rtol * size, atol) + rounding)
+    return _residual_norm(matrix, rhs, solution) <= 10 * max(rtol * size, atol) + rounding
 
 
 def solve_checked(ksp: Any, rhs: Any, solution: Any, what: str, advice: str) -> int:
@@ -133,7 +156,7 @@ def solve_checked(ksp: Any, rhs: Any, solution: Any, what: str, advice: str) -> 
         iterations += ksp.getIterationNumber()
         if reason > 0 and is_solved(matrix, rhs, solution, ksp.rtol, ksp.atol):
             ksp.setInitialGuessNonzero(has_guess)
-            return int(iterations)
+            return iterations
         if reason <= 0 or ksp.getType() == "preonly":
             break
         ksp.setInitialGuessNonzero(True)

@@ -76,7 +76,7 @@ class ReplicatedLu:
         left, given, found = np.abs([residual, whole, solution]).max(axis=1).tolist()
         if not left <= _RTOL * (given + self._size * found):
             raise RunError(f"the direct solve left a large residual. {SINGULAR}")
-        return np.asarray((solution * self._scales)[self._replica.owned])
+        return (solution * self._scales)[self._replica.owned]
 
 
 class ReplicatedFactors(Preconditioner):

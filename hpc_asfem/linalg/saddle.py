@@ -71,6 +71,7 @@ class SaddleSolver(Owner):
         self._trial_scale = self._scale_operator()
         self._transport: TransportSolver | None = None
         self._ksp: Any = None
+        self._inner_error = 0.0
         self.iterations = self.inner_iterations = 0
 
     def _scale_operator(self) -> Array:
@@ -85,10 +86,10 @@ class SaddleSolver(Owner):
         block.scale(1 / size)
         return ones / size
 
-    def _gram_rows(self) -> list[list[Any]]:
+    def _gram_rows(self, copy: bool = True) -> list[list[Any]]:
         gram, count = self._gram, self._count
         return [
-            [gram[i, j] if i <= j else self.transposed(gram[j, i], copy=True) for j in range(count)]
+            [gram[i, j] if i <= j else self.transposed(gram[j, i], copy) for j in range(count)]
             for i in range(count)
         ]
 
@@ -98,19 +99,18 @@ class SaddleSolver(Owner):
         return [*rows, [*(self.transposed(block, copy=True) for block in columns), None]]
 
     def _set_up(self, is_brief: bool) -> Any:
-        ksp = self.own(PETSc.KSP().create(self.comm))
-        ksp.setType("fgmres")
         slow = self._weak_norm or self._count == 1
+        ksp = self.krylov("fgmres", max_it=2000 if slow else _PATIENCE)
         # PETSc makes vectors ten at a time, and with a weight the default solve needs one.
         ksp.setGMRESRestart(400 if slow else 3 if is_brief and self._weight > 1 else 60)
-        ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=2000 if slow else _PATIENCE)
-        if self._direct or PETSc.Options().getString("pc_type", "") in ("lu", "cholesky"):
+        given = PETSc.Options().getString("pc_type", "")
+        if self._direct or given in ("lu", "cholesky"):
             self._direct = True
             matrix = self.merged(self._symmetric_rows())
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             ksp.setOperators(matrix)
             # On the large fronts of 3D, LU is the faster although it has twice the operations.
-            symmetric = PETSc.Options().getString("pc_type", "" if self._planar else "lu") != "lu"
+            symmetric = given != "lu" if given else self._planar
             # With bubbles, the quick ordering delays so many pivots that it costs ten times more.
             quick = self._planar and self._count == 1
             ksp.setPC(factorise(self, matrix, "direct_", symmetric, quick).getPC())
@@ -127,9 +127,16 @@ class SaddleSolver(Owner):
             ksp.setInitialGuessNonzero(True)
             bubbles = "factors" if self._weak_norm else "cg" if self._weight > 1 else "blocks"
             fieldsplit.configure_bubble_split(self, ksp, transport, bubbles)
-            # With a weight, what these solves give reaches u and the bubbles divided by it.
-            ksp.setMonitor(_InnerTolerance(transport, _INNER_ACCURACY * max(self._weight / 3, 1)))
+            ksp.setMonitor(self._loosen_inner_solves)
         return ksp
+
+    def _loosen_inner_solves(self, _ksp: Any, iteration: int, residual: float) -> None:
+        """Raise the tolerance of the transport solver as the outer residual falls."""
+        assert self._transport is not None
+        if iteration == 0:
+            # With a weight, what these solves give reaches u and the bubbles divided by it.
+            self._inner_error = _INNER_ACCURACY * max(self._weight / 3, 1) * residual
+        self._transport.rtol = min(self._inner_error / (residual or 1), 1e-2)
 
     def solve(
         self, load: Sequence[Array], goal: Array, rtol: float | None, reduction: float
@@ -204,17 +211,15 @@ class SaddleSolver(Owner):
             u.axpy(1, step)
             self._operator[0, 0].multAdd(step, left, left)
         solution.array[len(parts[0]) :] = np.concatenate([residual.array_r, u.array_r])
-        return float(left.norm())
+        return left.norm()
 
     def solve_gram(self, load: Sequence[Array]) -> list[Array]:
         """The Riesz representative G⁻¹ load; with a weight, among the bubbles alone."""
         parts = [part * factors for part, factors in zip(load, self._test_scales, strict=True)]
         unused = [np.zeros_like(parts.pop())] if self._weight > 1 else []
-        ksp = self.own(PETSc.KSP().create(self.comm))
+        ksp = self.krylov("cg", rtol=1e-8, max_it=20_000)
         ksp.setOptionsPrefix("gram_")
-        ksp.setType("cg")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setTolerances(rtol=1e-8, atol=1e-300, divtol=1e30, max_it=20_000)
         if self._count == 1 or self._weak_norm:
             matrix = self.merged(self._gram_rows())
             ksp.setOperators(matrix)
@@ -232,27 +237,12 @@ class SaddleSolver(Owner):
         return split_like(values, load)
 
     def _split_gram(self, ksp: Any) -> None:
-        gram, pc = self._gram, ksp.getPC()
-        matrix = self.nest([[gram[0, 0], gram[0, 1]], [self.transposed(gram[0, 1]), gram[1, 1]]])
-        ksp.setOperators(matrix)
-        pc.setType("fieldsplit")
-        pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
-        pc.setFieldSplitIS(*zip(("bubbles", "trial"), matrix.getNestISs()[0], strict=True))
+        ksp.setOperators(self.nest(self._gram_rows(copy=False)))
+        pc = fieldsplit.split_nest(ksp, ("bubbles", "trial"), PETSc.PC.CompositeType.ADDITIVE)
         pc.setUp()
         bubbles, trial = pc.getFieldSplitSubKSP()
         bubbles.getPC().setType("pbjacobi")
         if self._planar:
-            trial.setPC(factorise(self, gram[1, 1], "gram_factors_", True, self._planar).getPC())
+            trial.setPC(factorise(self, self._gram[1, 1], "gram_factors_", True, True).getPC())
         else:
             trial.getPC().setType("sor")
-
-
-class _InnerTolerance:
-    """A KSP monitor that loosens the inner solves as the outer residual falls."""
-
-    def __init__(self, transport: TransportSolver, accuracy: float) -> None:
-        self._transport, self._accuracy, self._first = transport, accuracy, 0.0
-
-    def __call__(self, _ksp: Any, iteration: int, residual: float) -> None:
-        self._first = self._first if iteration else residual
-        self._transport.rtol = min(self._accuracy * self._first / (residual or 1), 1e-2)

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_asfem.linalg.multilevel import Nodes
-from hpc_asfem.linalg.petsc import Owner, is_solved, scale, solve_checked, unit_diagonal_scale
+from hpc_asfem.linalg.petsc import Owner, equilibrate, is_solved, solve_checked
 from hpc_asfem.linalg.transport import Regime, TransportSolver
 from hpc_asfem.parallel import Array, Comm, largest
 
@@ -22,17 +22,13 @@ def solve_mass(comm: Comm, matrix: Any, load: Array) -> Array:
     Collective.
     """
     with closing(Owner(comm)) as work:
-        factors = unit_diagonal_scale(work.own(matrix))
-        scale(matrix, factors, factors)
+        factors = equilibrate(work.own(matrix))
         size = largest(comm, np.abs(load * factors)) or 1
-        ksp = work.own(PETSc.KSP().create(comm))
-        ksp.setOperators(matrix)
-        ksp.setType("cg")
+        ksp = work.krylov("cg", matrix, rtol=1e-14, max_it=2000)
         ksp.getPC().setType("none")
-        ksp.setTolerances(rtol=1e-14, atol=1e-300, max_it=2000)
         rhs, solution = work.vector([load * factors / size]), work.vector([0 * load])
         solve_checked(ksp, rhs, solution, "a projection", "Check that the capacity is positive.")
-        return np.asarray(solution.array_r * factors * size)
+        return solution.array_r * factors * size
 
 
 class SquareSolver(Owner):
@@ -42,8 +38,7 @@ class SquareSolver(Owner):
         """Take over the matrix, which is factorised if there is no regime."""
         super().__init__(comm)
         self._matrix = self.own(matrix)
-        self._factors = unit_diagonal_scale(matrix)
-        scale(matrix, self._factors, self._factors)
+        self._factors = equilibrate(matrix)
         self._rhs, self._solution = map(self.own, matrix.createVecs())
         self._transposed = self.transposed(matrix)
         self._has_options = any(name.startswith("ksp_") for name in PETSc.Options().getAll())
@@ -70,15 +65,12 @@ class SquareSolver(Owner):
             self.iterations = 1
             if not is_solved(matrix, rhs, solution, rtol):
                 self.iterations += self._iterate(matrix, rtol, transpose)
-        return np.asarray(solution.array_r * self._factors)
+        return solution.array_r * self._factors
 
     def _iterate(self, matrix: Any, rtol: float, transpose: bool) -> int:
         """Improve the solution by GMRES round the transport solver, and count its iterations."""
         with closing(Owner(self.comm)) as work:
-            ksp = work.own(PETSc.KSP().create(self.comm))
-            ksp.setOperators(matrix)
-            ksp.setType("fgmres")
-            ksp.setTolerances(rtol=2 * rtol, atol=1e-300, divtol=1e30, max_it=20)
+            ksp = work.krylov("fgmres", matrix, rtol=2 * rtol, max_it=20)
             ksp.setInitialGuessNonzero(True)
             self.transport.attach(ksp.getPC(), transpose)
             ksp.setFromOptions()

@@ -56,7 +56,7 @@ def first_solver(regime: Regime | None, size: int) -> str:
         return ILU
     if name := given.getString("solver", ""):
         check_choice(f"-{PREFIX}solver", name, (DIRECT, ILU, MULTILEVEL))
-        return str(name)
+        return name
     if size <= SMALL and not regime.in_time:
         return DIRECT
     return MULTILEVEL if regime.diffusion_dominates else ILU
@@ -88,17 +88,13 @@ class TransportSolver(Owner):
             with options({f"{PREFIX}pc_type": "lu", f"{PREFIX}ksp_type": "preonly"}, forced=True):
                 self.ksp = factorise(self, self._matrix, PREFIX, quick=is_planar)
             return
-        self.ksp = ksp = self.own(PETSc.KSP().create(self.comm))
-        ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(self._matrix)
-        ksp.setType("fgmres")
-        ksp.setGMRESRestart(100)
-        ksp.setTolerances(atol=1e-300)
-        ksp.setConvergenceTest(self._converged)
         flatness = self._flatness() if name == MULTILEVEL else None
-        if not PETSc.Options(PREFIX).hasName("pc_type"):
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(self._preconditioner(regime, flatness))
+        is_users = PETSc.Options(PREFIX).hasName("pc_type")
+        preconditioner = None if is_users else self._preconditioner(regime, flatness)
+        self.ksp = ksp = self.krylov("fgmres", self._matrix, preconditioner)
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setGMRESRestart(100)
+        ksp.setConvergenceTest(self._converged)
         # Where ranks share a line of strong couplings, Schwarz leaves jumps along it. They make the
         # Krylov vectors so nearly parallel that one pass of Gram and Schmidt is too few.
         twice = {f"{PREFIX}ksp_gmres_cgs_refinement_type": "refine_always"}
@@ -134,9 +130,9 @@ class TransportSolver(Owner):
         if iteration == 0:
             self._first_residual = residual
         if residual <= max(ksp.rtol * self._first_residual, ksp.atol):
-            return int(reasons.CONVERGED_RTOL)
+            return reasons.CONVERGED_RTOL
         allowed = self._first_residual * 10 ** (_LAG - iteration / _PATIENCE[self._name])
-        return int(reasons.ITERATING if residual < allowed else reasons.DIVERGED_MAX_IT)
+        return reasons.ITERATING if residual < allowed else reasons.DIVERGED_MAX_IT
 
     def solve(self, rhs: Any, solution: Any, transpose: bool = False) -> None:
         """Solve to the relative residual `rtol`."""

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import basix
 import numpy as np
 
-from hpc_asfem import compat
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid, summed_at_nodes
 from hpc_asfem.parallel import Array, total
@@ -45,13 +44,13 @@ def cell_counts(grid: Grid, squares: Array, decay: float, growth: float) -> Arra
     low, high = 0.0, 1e3
 
     def counts(factor: float) -> Array:
-        return np.asarray(np.clip(factor * shares, _FEWEST, _MOST))
+        return np.clip(factor * shares, _FEWEST, _MOST)
 
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         is_enough = total(grid.comm, counts(middle)) >= growth * cells
         low, high = (low, middle) if is_enough else (middle, high)
-    return np.asarray(counts(high) * max(growth * cells / total(grid.comm, counts(high)), 1))
+    return counts(high) * max(growth * cells / total(grid.comm, counts(high)), 1)
 
 
 def metric(grid: Grid, functions: Sequence[Field], counts: Array, longest: Array) -> Field:
@@ -88,7 +87,7 @@ def _shapes(grid: Grid, functions: Sequence[Field], mean: "_VertexMean", most: f
     offsets = vertices - vertices.mean(axis=1, keepdims=True)
     present = _power(mean(offsets.swapaxes(1, 2) @ offsets), 0.5)
     derivatives = [_transformed(_next_derivatives(grid, u, mean), present) for u in functions]
-    return np.asarray(present @ _best_stretch(derivatives, most))
+    return present @ _best_stretch(derivatives, most)
 
 
 def _limited(lengths: Array, shortest: float, longest: Array) -> Array:
@@ -97,27 +96,21 @@ def _limited(lengths: Array, shortest: float, longest: Array) -> Array:
     for axis in range(dim - 1):
         excess = np.maximum(lengths[:, axis] / longest, 1)
         lengths[:, axis + 1 :] *= excess[:, None] ** (1 / (dim - 1 - axis))
-    return np.asarray(np.clip(lengths, shortest, longest[:, None]))
+    return np.clip(lengths, shortest, longest[:, None])
 
 
 class _VertexMean:
-    """This averages values from the owned cells to their vertices, weighted by volume."""
+    """This averages values from all ranks' owned cells to the vertices, weighted by volume."""
 
     def __init__(self, grid: Grid) -> None:
-        self._mesh = grid.mesh
-        self._all_nodes = compat.cell_nodes(grid.mesh)[: grid.owned]
-        self._used, nodes = np.unique(self._all_nodes, return_inverse=True)
-        #: For each owned cell, its rows in the means.
-        self.nodes = nodes.reshape(self._all_nodes.shape)
-        self.volumes = grid.measures()
+        self._mesh, self.nodes, self.volumes = grid.mesh, grid.nodes[: grid.owned], grid.measures()
 
     def __call__(self, values: Array) -> Array:
         width = math.prod(values.shape[1:])
         rows = np.column_stack([values.reshape(len(values), width), np.ones(len(values))])
         weighted = rows * self.volumes[:, None]
-        sums = summed_at_nodes(self._mesh, self._all_nodes, weighted[:, None])
-        means: Array = sums[self._used, :-1] / sums[self._used, -1:]
-        return means.reshape(len(means), *values.shape[1:])
+        sums = summed_at_nodes(self._mesh, self.nodes, weighted[:, None])
+        return (sums[:, :-1] / sums[:, -1:]).reshape(len(sums), *values.shape[1:])
 
 
 def _next_derivatives(grid: Grid, u: Field, mean: _VertexMean) -> Array:
@@ -138,7 +131,7 @@ def _highest_derivatives(dim: int, degree: int) -> Array:
         basix.index(*(axes.count(axis) for axis in range(dim)))
         for axes in itertools.product(range(dim), repeat=degree)
     ]
-    return np.asarray(table[rows, 0, :, 0].T.reshape(-1, *[dim] * degree))
+    return table[rows, 0, :, 0].T.reshape(-1, *[dim] * degree)
 
 
 def _transformed(tensors: Array, matrices: Array) -> Array:
@@ -167,11 +160,11 @@ def _best_stretch(derivatives: Sequence[Array], most: float) -> Array:
         stretch /= np.linalg.det(stretch)[:, None, None] ** (1 / dim)
     directions, factors, _ = np.linalg.svd(stretch)
     needed = np.abs(np.log(factors)).max(axis=1, keepdims=True) / math.log(most)
-    return np.asarray(directions * (factors ** (1 / np.maximum(needed, 1)))[:, None])
+    return directions * (factors ** (1 / np.maximum(needed, 1)))[:, None]
 
 
 def _power(matrices: Array, exponent: float) -> Array:
     """Raise symmetric positive definite matrices to a power."""
     values, vectors = np.linalg.eigh(matrices)
     values = np.maximum(values, 1e-15 * values[:, -1:])
-    return np.asarray(vectors * values[:, None] ** exponent @ vectors.swapaxes(1, 2))
+    return vectors * values[:, None] ** exponent @ vectors.swapaxes(1, 2)

@@ -76,10 +76,9 @@ def remesh(piece: Piece, diagonal: float) -> Remeshed:
 def _call(old: Remeshed, frozen: Array, diagonal: float) -> Remeshed:
     dim = old.cells.shape[1] - 1
     cell, facet = ("triangles", "edges") if dim == 2 else ("tetrahedra", "triangles")
-    sides = old.cells[:, simplex.facet_corners(dim)]
-    chosen = old.facets > 0
+    sides, chosen = _sides(old.cells), old.facets > 0
     facets, first = np.unique(np.sort(sides[chosen]), axis=0, return_index=True)
-    (held,) = np.nonzero(np.isin(np.arange(len(old.points)), sides[frozen]))
+    held = np.unique(sides[frozen])
     labels = np.zeros(len(old.points), np.int64)
     labels[held] = _FIRST_LABEL + held
     cells = old.cells.copy()
@@ -97,8 +96,8 @@ def _call(old: Remeshed, frozen: Array, diagonal: float) -> Remeshed:
     getattr(mesh, f"set_{facet}")(facets.astype(np.int32), numbers)
     getattr(mesh, f"set_required_{facet}")(np.flatnonzero(frozen[chosen][first]).astype(np.int32))
     mesh.set_required_vertices(held.astype(np.int32))
-    upper = np.triu_indices(dim)
-    mesh["tensor"] = np.ascontiguousarray(old.metric[:, upper[0], upper[1]] * diagonal**2)
+    rows, columns = np.triu_indices(dim)
+    mesh["tensor"] = np.ascontiguousarray(old.metric[:, rows, columns] * diagonal**2)
     options = {"hgrad": _GRADATION[dim], "hgradreq": -1.0, "nosizreq": 1, "hausd": 1.0}
     has_inner_facets = len(facets) < chosen.sum()
     report = mesh.remesh(verbose=-1, ar=_FLAT_ANGLE, opnbdy=int(has_inner_facets), **options)
@@ -108,7 +107,7 @@ def _call(old: Remeshed, frozen: Array, diagonal: float) -> Remeshed:
     scaled, labels = mesh.get_vertices_with_refs()
     points = np.pad(scaled * diagonal, ((0, 0), (0, 3 - dim))) + origin
     metric = np.empty((len(points), dim, dim))
-    metric[:, upper[0], upper[1]] = metric[:, upper[1], upper[0]] = mesh["tensor"] / diagonal**2
+    metric[:, rows, columns] = metric[:, columns, rows] = mesh["tensor"] / diagonal**2
     nodes, is_held = np.full(len(points), NEW), labels >= _FIRST_LABEL
     before = labels[is_held] - _FIRST_LABEL
     points[is_held], nodes[is_held] = old.points[before], old.nodes[before]
@@ -122,17 +121,21 @@ def _call(old: Remeshed, frozen: Array, diagonal: float) -> Remeshed:
     return Remeshed(points, nodes, metric, cells, regions - _FIRST_REGION, numbers)
 
 
+def _sides(cells: Array) -> Array:
+    """List the points of each cell's facets, as (cells, facets, dim)."""
+    return cells[:, simplex.facet_corners(cells.shape[1] - 1)]
+
+
 def _metric_of_cells(points: Array, cells: Array) -> Array:
     """Find the metric at each vertex in which the tetrahedra around it have unit edges."""
     offsets = points[cells] - points[cells].mean(axis=1, keepdims=True)
     sums = np.zeros((len(points), 3, 3))
     np.add.at(sums, cells, 2 * (offsets.swapaxes(1, 2) @ offsets)[:, None])
-    return np.asarray(np.linalg.inv(sums) * np.bincount(cells.ravel())[:, None, None])
+    return np.linalg.inv(sums) * np.bincount(cells.ravel())[:, None, None]
 
 
 def _numbers_of_facets(cells: Array, facets: Array, numbers: Array) -> Array:
-    dim = facets.shape[1]
-    sides = cells[:, simplex.facet_corners(dim)].reshape(-1, dim)
+    sides = _sides(cells).reshape(-1, facets.shape[1])
     (near,) = np.nonzero(np.isin(sides, facets).all(axis=1))
     both = np.sort(np.vstack([facets, sides[near]]))
     classes = np.unique(both, axis=0, return_inverse=True)[1].ravel()
@@ -143,8 +146,7 @@ def _numbers_of_facets(cells: Array, facets: Array, numbers: Array) -> Array:
 
 
 def _check(old: Remeshed, new: Remeshed, frozen: Array) -> None:
-    dim = old.cells.shape[1] - 1
-    held = old.nodes[np.unique(old.cells[:, simplex.facet_corners(dim)][frozen])]
+    held = old.nodes[np.unique(_sides(old.cells)[frozen])]
     if not np.array_equal(np.sort(new.nodes[new.nodes != NEW]), held):
         raise RunError("it changed the facets between the ranks")
     if not (simplex.signed_volumes(new.points[new.cells]) > 0).all():
@@ -155,7 +157,7 @@ def _check(old: Remeshed, new: Remeshed, frozen: Array) -> None:
 
 
 def _measures(mesh: Remeshed) -> tuple[Array, Array]:
-    sides = mesh.cells[:, simplex.facet_corners(mesh.cells.shape[1] - 1)][mesh.facets > 0]
+    sides = _sides(mesh.cells)[mesh.facets > 0]
     return (
         np.bincount(mesh.regions, simplex.measures(mesh.points[mesh.cells])),
         np.bincount(mesh.facets[mesh.facets > 0], simplex.measures(mesh.points[sides])),

@@ -11,7 +11,7 @@ import numpy as np
 from hpc_asfem.exchange import Route
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.directory import Directory
-from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.grid import Field, Grid, largest_of_each
 from hpc_asfem.grid.probes import CellBoxes
 from hpc_asfem.parallel import Array, reduce_array
 
@@ -27,7 +27,7 @@ class Sampler:
         corners = source.vertices[: source.owned]
         self._boxes = CellBoxes(source, 0.0)
         # A curved wall bulges out of the source.
-        margins = np.ptp(corners, axis=1, keepdims=True).max(axis=2, keepdims=True) / 2
+        margins = np.ptp(corners, axis=1).max(axis=1)[:, None, None] / 2
         box = [
             (corners - margins).min(axis=(0, 1), initial=np.inf),
             (corners + margins).max(axis=(0, 1), initial=-np.inf),
@@ -53,14 +53,13 @@ class Sampler:
         corners, width = grid.vertices[: grid.owned], math.prod(field.shape)
         points = (weights @ corners).reshape(-1, 3)
         inside = (simplex.just_inside(weights) @ corners).reshape(-1, 3)
-        route, which = self._route(inside)
-        cells, depths = self._cells_of(route.send(inside[which]))
+        route, which, cells, depths = self._search(inside)
         source, element = self._source, simplex.lagrange(grid.dim, field.degree)
         places = simplex.locate(source.vertices[cells], route.send(points[which])[:, None])[:, 0]
         nodal = field.values[cells].reshape(len(cells), element.dim, width)
         values = route.reply(np.einsum("ij,ijk->ik", simplex.basis_at(element, places), nodal))
-        best = _deepest(which, route.reply(depths))
-        return np.asarray(values[best].reshape(grid.owned, len(weights) * width))
+        best = largest_of_each(which, route.reply(depths))
+        return values[best].reshape(grid.owned, len(weights) * width)
 
     def fitted(self, fields: Sequence[Field], grid: Grid, degree: int) -> list[Array]:
         """Project each scalar field onto the polynomials of a degree, on each owned cell."""
@@ -78,16 +77,19 @@ class Sampler:
 
     def least(self, points: Array, values: Array) -> Array:
         """Give each owned cell of the source the least value of all ranks' points in it."""
-        route, which = self._route(points)
-        cells, depths = self._cells_of(route.send(points[which]))
+        route, which, cells, depths = self._search(points)
         found, inside = np.full(self._source.owned, np.inf), depths > -_NEARLY_INSIDE
         np.minimum.at(found, cells[inside], route.send(values[which])[inside])
         return found
 
-    def _route(self, points: Array) -> tuple[Route, Array]:
-        """Route the points to the ranks that may hold them, and give the point of each row."""
+    def _search(self, points: Array) -> tuple[Route, Array, Array, Array]:
+        """Send the points to the ranks that may hold them.
+
+        This gives the route, the point of each row sent, and the cell and depth of each received.
+        """
         ranks, which = self._directory.candidates(points)
-        return Route(self._source.comm, ranks), which
+        route = Route(self._source.comm, ranks)
+        return route, which, *self._cells_of(route.send(points[which]))
 
     def misfit(self, field: Field, sampled: Field, grid: Grid) -> float:
         """Estimate the relative L² distance between a field and its interpolant `sampled`."""
@@ -110,11 +112,5 @@ class Sampler:
             which = np.concatenate([which, outside])
             cells = np.concatenate([cells, self._centres.query(points[outside])[1]])
         depths = simplex.locate(self._source.vertices[cells], points[which, None])[:, 0].min(axis=1)
-        best = _deepest(which, depths)
+        best = largest_of_each(which, depths)
         return cells[best], depths[best]
-
-
-def _deepest(points: Array, depths: Array) -> Array:
-    """Choose for each point in turn the candidate cell that it lies deepest in."""
-    order = np.lexsort([-depths, points])
-    return np.asarray(order[np.diff(points[order], prepend=-1) > 0])
