@@ -57,7 +57,7 @@ class Sharing:
 
 
 def bisect(comm: Comm, centres: Array, parts: int = 0, weights: Array | None = None) -> Array:
-    """One of the first `parts` ranks for each cell, by recursive coordinate bisection.
+    """Choose one of the first `parts` ranks for each cell, by recursive coordinate bisection.
 
     Collective.
     """
@@ -91,7 +91,7 @@ def _bisect(comm: Comm, points: Array, weights: Array, parts: int) -> Array:
 
 
 def _above_quantile(comm: Comm, position: Array, weights: Array, wanted: float) -> Array:
-    """Whether a position in (0, 1) is past the lowest that weigh `wanted`, by nested histograms."""
+    """Tell which positions in (0, 1) lie above the lowest ones that together weigh `wanted`."""
     above, undecided = np.ones(len(position), bool), np.arange(len(position))
     for _ in range(_ROUNDS):
         position, bins = np.modf(position * _BINS)
@@ -105,7 +105,7 @@ def _above_quantile(comm: Comm, position: Array, weights: Array, wanted: float) 
 
 
 def owners_across(grid: Grid, owners: Array) -> Array:
-    """What `joined` needs to know of the owned cells' facets. Collective."""
+    """Give the owner behind each facet of the owned cells, as `joined` needs it. Collective."""
     corners, facets = grid.dim + 1, grid.facets
     everyone = grid.with_ghosts(owners[:, None])[:, 0].astype(np.int32)
     across = np.full(len(everyone) * corners, SAME, np.int32)
@@ -118,7 +118,7 @@ def owners_across(grid: Grid, owners: Array) -> Array:
 
 
 def _partitioner(comm: Comm, owners: Array) -> Any:
-    """A DOLFINx partitioner that sends cells to `owners`, and adds the ghosts."""
+    """Make a DOLFINx partitioner that sends cells to `owners`, and adds the ghosts."""
     if comm.size == 1:
         return None
 
@@ -138,7 +138,7 @@ def _partitioner(comm: Comm, owners: Array) -> Any:
 def distribute(
     comm: Comm, cells: Array, points: Array, centres: Array, parts: int = 0
 ) -> tuple[dolfinx.mesh.Mesh, RowFetcher]:
-    """A balanced, ghosted mesh from the ranks' cells and points, and a mover of cell data.
+    """Make a balanced, ghosted mesh from the ranks' cells and points, and a mover of cell data.
 
     Collective.
     """
@@ -172,13 +172,13 @@ def _on_one_rank(
 
 
 def owned_part(grid: Grid) -> tuple[Array, Array]:
-    """This rank's cells, by the global numbers of their nodes, and its points."""
+    """Give this rank's cells, by the global numbers of their nodes, and its points."""
     geometry = grid.mesh.geometry
     return grid.node_numbers()[: grid.owned], geometry.x[: geometry.index_map().size_local]
 
 
 def redistributed(grid: Grid, parts: int = 0) -> Grid:
-    """The same grid, partitioned afresh. Collective."""
+    """Partition the grid afresh. Collective."""
     centres = np.einsum("ijk->ik", grid.vertices[: grid.owned])
     mesh, move = distribute(grid.comm, *owned_part(grid), centres, parts)
     fields = {name: f._replace(values=move(f.values)) for name, f in grid.fields.items()}
@@ -186,7 +186,7 @@ def redistributed(grid: Grid, parts: int = 0) -> Grid:
 
 
 def balanced(grid: Grid, sharing: Sharing) -> Grid:
-    """The grid itself, or a redistributed one if it lacks ghosts or is uneven. Collective."""
+    """Redistribute the grid if it lacks ghosts or is uneven. Collective."""
     if (comm := grid.comm).size == 1:
         return grid
     parts = sharing.parts(comm, grid.cell_map.size_global)

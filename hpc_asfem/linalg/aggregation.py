@@ -49,7 +49,7 @@ class Unknowns:
 
 
 def coarsened(comm: Comm, matrix: Any, fine: Unknowns) -> tuple[Csr, Unknowns]:
-    """The prolongation with global columns, and the coarse unknowns. Collective.
+    """Build the prolongation with global columns, and the coarse unknowns. Collective.
 
     Small parts are merged, which leaves the last ranks empty.
     """
@@ -90,7 +90,7 @@ def _clusters(comm: Comm, csr: Csr, fine: Unknowns) -> tuple[Array, Array]:
 
 
 def _orthonormal(modes: Array, blocks: Array, count: int) -> tuple[Array, Array]:
-    """Q and R on each block of rows, by Gram and Schmidt twice. A dependent column becomes zero."""
+    """Find Q and R on each block of rows, by Gram-Schmidt twice. A dependent column becomes 0."""
     basis, factors = modes.T.copy(), np.zeros((count, modes.shape[1], modes.shape[1]))
     for k, column in enumerate(basis):
         before = np.bincount(blocks, column**2, count)

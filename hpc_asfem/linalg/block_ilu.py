@@ -47,6 +47,7 @@ class BlockIlu:
             (np.empty(groups + 1, np.int64), np.empty(capacity, np.int32), _blocks(capacity))
             for _ in "LU"
         ]
+        # The factorisation leaves `work` as zeros, so the solves use it too.
         work, present = _blocks(groups), np.zeros(groups // 64 + 1, np.uint64)
         work[:] = 0
         factors = (addresses(self._triangles), _blocks(groups), work)
@@ -60,7 +61,7 @@ class BlockIlu:
 
 
 def neighbour_groups(comm: Comm, parts: Sequence[Csr], sites: Array) -> tuple[Array, Array, Array]:
-    """The unknowns of each group, the group of each unknown, and the groups' sites. Collective.
+    """Give the unknowns of each group, the group of each unknown, and their sites. Collective.
 
     `sites` has the position and the flow's direction at each row. -1 fills up a small group.
     """
@@ -71,7 +72,7 @@ def neighbour_groups(comm: Comm, parts: Sequence[Csr], sites: Array) -> tuple[Ar
 
 
 def groups_along_the_flow(comm: Comm, parts: Sequence[Csr], sites: Array) -> Array:
-    """The unknowns of the `neighbour_groups`, each after those upstream of it. Collective."""
+    """List the unknowns of the `neighbour_groups`, each after those upstream of it. Collective."""
     loops, groups = Loops(comm, "downwind"), neighbour_groups(comm, parts, sites)
     count, entries = len(groups[0]), sum(len(part[1]) for part in parts)
     links = (np.empty(count + 1, np.int32), np.empty(entries + 1, np.int32))
@@ -83,7 +84,7 @@ def groups_along_the_flow(comm: Comm, parts: Sequence[Csr], sites: Array) -> Arr
 
 
 def _blocks(count: int) -> Array:
-    """Room for blocks, each on a cache line of its own."""
+    """Allocate blocks, each on a cache line of its own."""
     memory = np.empty((count + 1) * _CACHE_LINE, np.uint8)
     start = -address(memory) % _CACHE_LINE
     return memory[start : start + count * _CACHE_LINE].view(np.float32)

@@ -20,7 +20,7 @@ _QUICK_ORDERING_UP_TO = 200_000
 
 
 def direct_package() -> str:
-    """MUMPS, SuperLU_DIST, or SciPy's SuperLU on a copy of the matrix on each rank."""
+    """Choose MUMPS, SuperLU_DIST, or SciPy's SuperLU on a copy of the matrix on each rank."""
     present = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
     chosen = os.environ.get("HPC_ASFEM_DIRECT") or [*present, "scipy"][0]
     check_choice("HPC_ASFEM_DIRECT", chosen, [*present, "scipy"])
@@ -30,16 +30,16 @@ def direct_package() -> str:
 def factorise(
     owner: Owner, matrix: Any, prefix: str, symmetric: bool = False, quick: bool = False
 ) -> Any:
-    """A KSP that holds the factors, which `owner` destroys. Collective.
+    """Make a KSP that holds the factors, which `owner` destroys. Collective.
 
     `quick` is an ordering for 2D meshes. Options -mat_mumps_*, with or without the prefix, win.
     """
     if (package := direct_package()) == "mumps":
         return owner.own(_with_mumps(matrix, prefix, symmetric, quick))
-    comm = owner.comm
-    factors = (
-        ReplicatedFactors(comm, matrix) if package == "scipy" else _SuperLu(comm, matrix, prefix)
-    )
+    if package == "scipy":
+        factors: Preconditioner = ReplicatedFactors(owner.comm, matrix)
+    else:
+        factors = _SuperLu(owner.comm, matrix, prefix)
     ksp = owner.krylov("preonly", matrix, owner.own(factors))
     ksp.setUp()
     return ksp

@@ -25,7 +25,7 @@ _BUBBLE_RTOL = 1e-2
 
 
 def bubble_matrix(owner: Owner, gram: Blocks, operator: Blocks) -> Any:
-    """The nested matrix above, without copies. Collective."""
+    """Make the nested matrix above, without copies. Collective."""
     plain, coupling = operator[1, 0], operator[0, 0]
     upper = owner.nest([[gram[0, 1], coupling]])
     lower = owner.nest([[owner.transposed(coupling)], [owner.transposed(gram[0, 1])]])

@@ -101,7 +101,7 @@ class _Level(Preconditioner):
         self._ksp.setGMRESRestart(_COARSE_ITERATIONS)
 
     def _below(self, coarse: Any, unknowns: Unknowns) -> Preconditioner:
-        """The preconditioner of the coarse matrix: another level, or the smoother alone."""
+        """Make the preconditioner of the coarse matrix: another level, or the smoother alone."""
         size = coarse.getSize()[0]
         is_small = size < 2 * aggregation.LEAST_PART
         drop = _NEARLY_EXACT if is_small else self._smoother.drop
@@ -132,7 +132,7 @@ class _Level(Preconditioner):
 
 
 def _interpolation(columns: Array, weights: Array) -> Csr:
-    """The sparse matrix whose rows combine `columns` with `weights`, without its zeros."""
+    """Build the sparse matrix whose rows combine `columns` with `weights`, without its zeros."""
     order = np.argsort(columns, axis=1)
     columns, weights = (np.take_along_axis(array, order, axis=1) for array in (columns, weights))
     used = np.abs(weights) > 1e-9 * np.abs(weights).max(axis=1, keepdims=True)

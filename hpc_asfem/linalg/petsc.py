@@ -35,14 +35,14 @@ class Owner:
             thing.close() if isinstance(thing, Owner) else thing.destroy()
 
     def vector(self, parts: Sequence[Array]) -> Any:
-        """A vector whose local part is these arrays in turn. Collective."""
+        """Make a vector whose local part is these arrays in turn. Collective."""
         values = np.concatenate(parts)
         return self.own(PETSc.Vec().createWithArray(values, (len(values), None), comm=self.comm))
 
     def krylov(
         self, kind: str, matrix: Any = None, context: Any = None, **tolerances: float
     ) -> Any:
-        """Make a KSP that stops only by these tolerances. Collective.
+        """Make a KSP with no absolute tolerance and no test for divergence. Collective.
 
         The `context` is that of a Python preconditioner.
         """
@@ -56,19 +56,19 @@ class Owner:
         return ksp
 
     def nest(self, rows: Sequence[Sequence[Any]]) -> Any:
-        """A MatNest that works on ordinary vectors. Collective."""
+        """Make a MatNest that works on ordinary vectors. Collective."""
         matrix = self.own(PETSc.Mat().createNest(rows, comm=self.comm))
         matrix.setVecType("standard")
         return matrix
 
     def transposed(self, matrix: Any, copy: bool = False) -> Any:
-        """The transpose; without `copy` it only applies the matrix the other way. Collective."""
+        """Make the transpose, which without `copy` shares the matrix's entries. Collective."""
         return self.own(
             matrix.transpose(PETSc.Mat()) if copy else PETSc.Mat().createTranspose(matrix)
         )
 
     def merged(self, rows: Sequence[Sequence[Any]]) -> Any:
-        """The blocks as one AIJ matrix. Collective."""
+        """Copy the blocks into one AIJ matrix. Collective."""
         nest = PETSc.Mat().createNest(rows, comm=self.comm)
         matrix = self.own(nest.convert("aij", PETSc.Mat()))
         nest.destroy()
@@ -104,7 +104,7 @@ def split_like(values: Array, parts: Sequence[Array]) -> list[Array]:
 
 
 def unit_diagonal_scale(matrix: Any) -> Array:
-    """The factors for rows and columns alike that make the diagonal ±1. Collective."""
+    """Find the factors for rows and columns alike that make the diagonal ±1. Collective."""
     diagonal = matrix.getDiagonal()
     sizes = np.abs(diagonal.array_r)
     diagonal.destroy()
@@ -137,7 +137,7 @@ def _residual_norm(matrix: Any, rhs: Any, solution: Any) -> float:
 
 
 def is_solved(matrix: Any, rhs: Any, solution: Any, rtol: float, atol: float = 0) -> bool:
-    """Whether the true residual is within ten times the tolerance, or rounding. Collective."""
+    """Tell whether the true residual is within ten times the tolerance, or rounding. Collective."""
     size = rhs.norm()
     # The cap on what rounding may leave keeps the huge solution of a singular system from passing.
     rounding = 1e-13 * size + min(1e-12 * solution.norm(), 1e-6 * size)

@@ -214,7 +214,7 @@ class SaddleSolver(Owner):
         return left.norm()
 
     def solve_gram(self, load: Sequence[Array]) -> list[Array]:
-        """The Riesz representative G⁻¹ load; with a weight, among the bubbles alone."""
+        """Solve for the Riesz representative G⁻¹ load; with a weight, among the bubbles alone."""
         parts = [part * factors for part, factors in zip(load, self._test_scales, strict=True)]
         unused = [np.zeros_like(parts.pop())] if self._weight > 1 else []
         ksp = self.krylov("cg", rtol=1e-8, max_it=20_000)
@@ -243,6 +243,8 @@ class SaddleSolver(Owner):
         bubbles, trial = pc.getFieldSplitSubKSP()
         bubbles.getPC().setType("pbjacobi")
         if self._planar:
-            trial.setPC(factorise(self, self._gram[1, 1], "gram_factors_", True, True).getPC())
+            trial.setPC(
+                factorise(self, self._gram[1, 1], "gram_factors_", True, quick=True).getPC()
+            )
         else:
             trial.getPC().setType("sor")

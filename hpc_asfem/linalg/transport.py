@@ -103,7 +103,7 @@ class TransportSolver(Owner):
         ksp.setUp()
 
     def _flatness(self) -> Array | None:
-        """The flatness of the cells at each owned unknown, or None if the cells are ordinary."""
+        """Give the cells' flatness at each owned unknown, or None if the cells are ordinary."""
         flatness = self._nodes.flatness()
         count = total(self.comm, flatness > _FLAT)
         return flatness if count > _SHARE_OF_NODES * self._matrix.getSize()[0] else None
