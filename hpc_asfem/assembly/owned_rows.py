@@ -16,18 +16,16 @@ def owned_rows(loops: Loops, rows: Numbering, columns: Numbering, csr: Csr) -> O
     """
     if rows.comm.size == 1:
         return OwnRows(for_petsc(*csr))
-    starts, indices, values = csr
-
-    def entries(places: Array) -> tuple[Array, Array, Array]:
-        """Give the local rows, the global columns and the values of the entries at these places."""
-        row = np.searchsorted(starts, places.astype(np.int32), side="right") - 1
-        return row, columns.to_global(indices.take(places)), values.take(places)
-
-    end = starts[rows.owned]
-    staying = entries(np.flatnonzero(indices[:end] >= columns.owned))
-    row, *rest = entries(end + np.flatnonzero(values[end:] != 0))
-    route = Route(rows.comm, rows.index_map.owners[(row - rows.owned) // rows.block_size])
-    row, column, value = map(route.send, (rows.to_global(row), *rest))
+    _, indices, values = csr
+    found = np.empty((2, len(values) + 1), np.int32)
+    count = loops.call("outer_entries", rows.owned, rows.local, columns.owned, *csr, *found)
+    row, places = found[:, :count]
+    entries = (row, columns.to_global(indices.take(places)), values.take(places))
+    stays = np.searchsorted(row, rows.owned)
+    staying = [each[:stays] for each in entries]
+    ghosts, *rest = (each[stays:] for each in entries)
+    route = Route(rows.comm, rows.index_map.owners[(ghosts - rows.owned) // rows.block_size])
+    row, column, value = map(route.send, (rows.to_global(ghosts), *rest))
     row = (row - rows.first).astype(np.int32)
     is_own = (columns.first <= column) & (column < columns.first + columns.owned)
     inner = (row[is_own], (column[is_own] - columns.first).astype(np.int32), value[is_own])

@@ -180,6 +180,21 @@ void scatter(int64_t count, int64_t sides, const int32_t *slots, int64_t corners
   }
 }
 
+/* The places of the entries, in the first `rows` rows, whose columns are `width` or more, and of
+ * those in the rest that are not zero. Returns their number. */
+int outer_entries(int64_t rows, int64_t all_rows, int64_t width, const int32_t *starts,
+                  const int32_t *columns, const double *values, int32_t *found_rows,
+                  int32_t *places) {
+  int count = 0;
+  for (int64_t row = 0; row < all_rows; ++row)
+    for (int32_t at = starts[row + 1] - 1; at >= starts[row]; --at) {
+      if (row < rows && columns[at] < width) break;
+      found_rows[count] = row, places[count] = at;
+      count += row < rows || values[at] != 0;
+    }
+  return count;
+}
+
 /* Add entries to a CSR matrix, and tell those that have no place in it. */
 void add_entries(int64_t count, const int32_t *rows, const int32_t *wanted, const double *extra,
                  const int32_t *starts, const int32_t *columns, double *values, uint8_t *missed) {
