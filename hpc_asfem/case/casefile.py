@@ -102,7 +102,7 @@ ENTRY_KEYS = {
     "output.line": ["name", "from", "to", "points"],
     "output.integral": ["name", *_INTEGRAL_KEYS],
 }
-#: Other programs' words for the flow. Some are keys of the transport, and mean something else there.
+#: Other programs' words for the flow, some of which mean something else in the transport's tables.
 _MEANT = {
     ("flow.boundary", "flux"): "`inflow`, the water that enters through a unit of area",
     ("flow.boundary", "value"): "`head`; the solute's value belongs under [[boundary]]",
