@@ -10,17 +10,18 @@ import numpy as np
 import ufl
 
 from hpc_asfem.assembly.integral import on_facets
+from hpc_asfem.estimators.cellwise import at_midpoints
 from hpc_asfem.grid.grid import Field, Grid
-from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.forms import Forms
 from hpc_asfem.model.ranges import UNLIMITED, Range
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, reduce_array, total
-from hpc_asfem.state.state import State
 
 #: A sum below this share of its parts is little more than what solvers leave.
 ROUNDING = 1e-6
+#: The lines that both a balance and a budget have, besides those of the exchanges.
+LINES = ("outflow", "source", "reaction", "divergence")
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,16 @@ class Rates(NamedTuple):
     exchanges: Array
     """For each: the u that it brings and takes, and the water that it takes."""
 
+    @property
+    def outflows(self) -> Array:
+        return self.facets[:, 0] + self.facets[:, 1]
+
+    @property
+    def lines(self) -> list[float]:
+        """The sums that `LINES` names."""
+        source, reaction, carried = self.cells.sum(axis=0)
+        return [self.outflows.sum(), source, reaction, self.facets[:, 2].sum() - carried]
+
 
 class RateIntegrals:
     """Gives the `Rates` of u or of u⁺, as its forms are. Collective."""
@@ -108,11 +119,9 @@ class RateIntegrals:
         if len(data.point_sources) and data.comm.rank == 0:
             cells = np.vstack([cells, np.outer(data.point_sources.rates(snapshot.time), [1, 0, 0])])
         if snapshot.wells and len(data.wells):
-            well_points, (waters, values) = snapshot.wells, data.wells.at(snapshot.time)
-            shares, there = (
-                well_points.sums(np.ones(1)),
-                well_points.sums(well_points.samples(Field(u, self._degree))),
-            )
+            points, (waters, values) = snapshot.wells, data.wells.at(snapshot.time)
+            shares = points.sums(np.ones(1))
+            there = points.sums(points.samples(Field(u, self._degree)))
             gains, losses = waters.clip(0), (-waters).clip(0)
             lines = np.column_stack([gains * values * shares, losses * there, losses * shares])
             sources = data.wells.are_sources * (lines[:, 0] - lines[:, 1])
@@ -132,10 +141,7 @@ class Answers:
             *data.exchanges.names,
             *compress(data.wells.names, ~data.wells.are_sources),
         ]
-        middle = np.full((1, data.dim), 1 / (data.dim + 1))
-        self._flux = point_kernel(
-            data.comm, data.velocity * u - data.diffusion * ufl.grad(u), middle
-        )
+        self._flux = at_midpoints(scheme, data.velocity * u - data.diffusion * ufl.grad(u))
         self._tagged = WeakKeyDictionary[Any, tuple[list[str], Array]]()
 
     def by_exchange(self, sums: Array) -> dict[str, dict[str, float]]:
@@ -146,9 +152,11 @@ class Answers:
 
     def _in_wells(self, system: System, u: Field, sums: Array, bounds: Range) -> dict[str, float]:
         data, wells = self._scheme.data, system.snapshot.wells
-        rows = dict(zip(self.exchanges, sums.tolist(), strict=True))
-        found = {name: rows[name][1] / (rows[name][2] or 1) for name in data.exchanges.losses}
-        found = {k: float(np.clip(v, *bounds)) if rows[k][2] else v for k, v in found.items()}
+        found = {
+            name: float(np.clip(taken / water, *bounds)) if water else taken
+            for name, (_, taken, water) in zip(self.exchanges, sums.tolist(), strict=True)
+            if name in data.exchanges.losses
+        }
         if wells and len(data.wells):
             found |= data.wells.of_observed(np.clip(wells.means(system.grid, u), *bounds))
         return found
@@ -174,45 +182,25 @@ class Answers:
         storage: float = 0,
         gross_storage: float = 0,
     ) -> Balance:
-        (facets, cells, lines), (names, members) = rates, self.tags(system.grid)
-        outflows = facets[:, 0] + facets[:, 1]
-        lines = reduce_array(self._scheme.comm, lines) if len(lines) else lines
-        exchanges = self.by_exchange(lines)
-        gross = [abs(outflows).sum(), *abs(cells[:, :2]).sum(axis=0), abs(facets).sum()]
-        own = [outflows.sum(), *cells.sum(axis=0), facets[:, 2].sum(), *gross, *members @ outflows]
-        outflow, source, reaction, carried, across, *rest = reduce_array(
-            self._scheme.comm, own
-        ).tolist()
-        (*gross, parts), fluxes = rest[:4], dict(zip(names, rest[4:], strict=True))
-        divergence, (brought, lost) = across - carried, exchanged(exchanges)
-        terms = (*fluxes.values(), outflow, source, reaction, divergence, storage, brought, lost)
+        comm, (names, members) = self._scheme.comm, self.tags(system.grid)
+        lines = reduce_array(comm, [*rates.lines, *members @ rates.outflows]).tolist()
+        outflow, source, reaction, divergence, *fluxes = lines
+        own = [abs(rates.outflows).sum(), *abs(rates.cells[:, :2]).sum(axis=0)]
+        *gross, parts = reduce_array(comm, [*own, abs(rates.facets).sum()]).tolist()
+        sums = reduce_array(comm, rates.exchanges)
+        brought, lost = exchanged(exchanges := self.by_exchange(sums))
+        terms = (*lines, storage, brought, lost)
         size = max(*map(abs, terms), max(*gross, gross_storage) / 2, ROUNDING * parts)
-        defect = abs(outflow - source + reaction - divergence + storage - brought + lost) / (
-            size or 1
-        )
-        wells = self._in_wells(system, u, lines, bounds)
+        left = outflow - source + reaction - divergence + storage - brought + lost
+        by_tag, defect = dict(zip(names, fluxes, strict=True)), abs(left) / (size or 1)
+        wells = self._in_wells(system, u, sums, bounds)
         return Balance(
-            fluxes, outflow, source, reaction, divergence, defect, storage, size, exchanges, wells
+            by_tag, outflow, source, reaction, divergence, defect, storage, size, exchanges, wells
         )
-
-    def integrals(self, system: System, state: State, bounds: Range | None) -> dict[str, float]:
-        """The values of `Problem.integrals`. A flux is that of the unbounded u."""
-        found = {}
-        for name, functional in self._scheme.integrals.items():
-            field = state.unbounded if functional.integrands.is_flux else state.solution
-            values = system.nodes.owned_values(field.values, field.degree)
-            quadrature = functional.integrands.quadrature(system.snapshot)
-            (vector,) = functional.assemble(system.snapshot, system.trial, quadrature)
-            value = total(self._scheme.comm, vector @ values) + quadrature.offset
-            found[name] = self._scheme.problem.integrals[name].clipped(value, bounds)
-        return found
 
     def flux(self, system: System, u: Field) -> Array:
         """b u - κ∇u in the middle of each owned cell."""
-        snapshot = system.snapshot
-        return self._flux(
-            snapshot.cells.including({self._u: u.values}), snapshot.grid.cell_slots()
-        )[:, 0]
+        return self._flux(system.including({self._u: u.values}).snapshot)
 
 
 def water_balance(scheme: Discretisation) -> dict[str, tuple[float, float]]:
@@ -232,15 +220,14 @@ def relative_divergence(scheme: Discretisation) -> float:
     """∫|div b|, with the jumps of b·n, over the flow through or round the mesh. Collective."""
     data, snapshot = scheme.data, scheme.given
 
-    def integral(**terms: Any) -> float:
-        compiled = scheme.integral(lambda kind: [(terms[kind], 4)] if kind in terms else [])
+    def integral(kind: str, integrand: Any) -> float:
+        compiled = scheme.integral_on(kind, (integrand, 4))
         return total(data.comm, compiled.local_sum(snapshot.cells, snapshot.regions()))
 
-    made = integral(
-        cell=abs(data.divergence(data.velocity)),
-        interior=abs(ufl.jump(data.weight * data.velocity, data.normal)) / on_facets(data.weight),
-    )
-    through = integral(boundary=abs(scheme.forms.normal_flow) / 2)
-    around = integral(cell=ufl.sqrt(ufl.dot(data.velocity, data.velocity))) / snapshot.diagonal
-    made = max(made, abs(integral(boundary=scheme.forms.normal_flow)))
+    jump = ufl.jump(data.weight * data.velocity, data.normal)
+    made = integral("cell", abs(data.divergence(data.velocity)))
+    made += integral("interior", abs(jump) / on_facets(data.weight))
+    through = integral("boundary", abs(scheme.forms.normal_flow) / 2)
+    around = integral("cell", ufl.sqrt(ufl.dot(data.velocity, data.velocity))) / snapshot.diagonal
+    made = max(made, abs(integral("boundary", scheme.forms.normal_flow)))
     return made / (max(through, around) or 1)

@@ -44,4 +44,4 @@ class Baselines:
     def _unless_given(self, ranges: Sequence[Range]) -> Array:
         pairs = zip(self.given, ranges, strict=True)
         ends = [own if given is None else (given, given) for given, own in pairs]
-        return np.asarray(np.clip(np.transpose(ends), -1e300, 1e300))  # JSON has no infinity.
+        return np.clip(np.transpose(ends), -1e300, 1e300)  # JSON has no infinity.

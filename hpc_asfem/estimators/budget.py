@@ -3,7 +3,7 @@
 The rates are summed with the stages' own weights, so the budget closes as the equations do.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -11,13 +11,21 @@ import numpy as np
 
 from hpc_asfem.advance.stepper import Step
 from hpc_asfem.advance.tableau import SDIRK4
-from hpc_asfem.estimators.balance import ROUNDING, Answers, RateIntegrals, exchanged, gained
+from hpc_asfem.estimators.balance import (
+    LINES,
+    ROUNDING,
+    Answers,
+    RateIntegrals,
+    Rates,
+    exchanged,
+    gained,
+)
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.model import Model
 from hpc_asfem.operators.operator import Operator
 from hpc_asfem.parallel import Array, reduce_array
 
-_SUMS = ("outflow", "source", "reaction", "divergence", "capacity")
+_SUMS = (*LINES, "capacity")
 
 
 @dataclass(frozen=True)
@@ -61,23 +69,21 @@ class Budget:
     def after(self, sums: Array, answers: Answers, grid: Grid, mass: float) -> "Budget":
         """Give the budget after one more step, whose sums come from the `Ledger`."""
         names, _ = answers.tags(grid)
-        totals, *by_tag, lines = np.split(sums, len(_SUMS) + len(names) * np.arange(3))
-        exchanges = {
-            name: {way: self.exchanges.get(name, {}).get(way, 0) + new[way] for way in new}
-            for name, new in answers.by_exchange(lines).items()
+        totals, entering, leaving, lines = np.split(sums, len(_SUMS) + len(names) * np.arange(3))
+        new = _added(vars(self), _SUMS, totals)
+        new["entered"] = entered = _added(self.entered, names, entering)
+        new["left"] = left = _added(self.left, names, leaving)
+        new["fluxes"] = {name: left[name] - entered[name] for name in names}
+        new["exchanges"] = {
+            name: _added(self.exchanges.get(name, {}), ways, ways.values())
+            for name, ways in answers.by_exchange(lines).items()
         }
-        entered, left = (
-            {
-                name: known.get(name, 0) + more
-                for name, more in zip(names, new.tolist(), strict=True)
-            }
-            for known, new in zip((self.entered, self.left), by_tag, strict=True)
-        )
-        fluxes = {name: left[name] - entered[name] for name in names}
-        rest = {k: getattr(self, k) + more for k, more in zip(_SUMS, totals.tolist(), strict=True)}
-        stored = mass - self.first_mass
-        by_place = {"fluxes": fluxes, "entered": entered, "left": left, "exchanges": exchanges}
-        return replace(self, stored=stored, **by_place, **rest)
+        return replace(self, stored=mass - self.first_mass, **new)
+
+
+def _added(known: Mapping[str, Any], names: Iterable[str], more: Iterable[float]) -> dict[str, Any]:
+    """Add some numbers to the sums of these names, which start at zero."""
+    return {name: known.get(name, 0) + float(x) for name, x in zip(names, more, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -113,40 +119,37 @@ class Ledger:
 
     def observe(self, operator: Operator, step: Step) -> list[Array]:
         """Sum this rank's rates over a step, for each species."""
-        model, discrete = self._model, operator.discrete
-        found: list[Array] = []
+        weights, times, values = self._samples(operator, step)
         samples = [
-            (weight, model.frozen(discrete.at(time), u := operator.fields(values)), u)
-            for weight, time, values in self._samples(operator, step)
+            (self._model.frozen(operator.discrete.at(time), u), u)
+            for time, u in zip(times, map(operator.fields, values), strict=True)
         ]
-        for index, answers in enumerate(self._answers):
-            facets, cells, lines = np.zeros((1, 3)), np.zeros(3), np.zeros((1, 3))
-            for weight, systems, u in samples:
-                rates = self._rates[index](systems[index], u[index].values)
-                facets, cells = facets + weight * rates.facets, cells + weight * rates.cells.sum(0)
-                lines = lines + weight * rates.exchanges
-            outflows, (_, members) = facets[:, 0] + facets[:, 1], answers.tags(operator.grid)
-            sums = [outflows.sum(), *cells[:2], facets[:, 2].sum() - cells[2], 0]
-            by_sign = [members @ np.maximum(sign * outflows, 0) for sign in (-1, 1)]
-            found.append(np.concatenate([sums, *by_sign, lines.ravel()]))
+        found, storages = [], np.zeros(len(step.u))
         if self._has_changing_capacity:
-            for sums_of, stored in zip(found, self._storages(operator, step), strict=True):
-                sums_of[_SUMS.index("capacity")] = -stored
+            storages = self._storages(operator, step)
+        for index, (answers, rates) in enumerate(zip(self._answers, self._rates, strict=True)):
+            by_sample = [rates(systems[index], u[index].values) for systems, u in samples]
+            parts = zip(*by_sample, strict=True)
+            summed = Rates(*(np.einsum("i,ijk", weights, each) for each in parts))
+            _, members = answers.tags(operator.grid)
+            by_sign = [members @ np.maximum(sign * summed.outflows, 0) for sign in (-1, 1)]
+            lines = [*summed.lines, -storages[index], *by_sign, summed.exchanges.ravel()]
+            found.append(np.hstack(lines))
         return found
 
-    def _samples(self, operator: Operator, step: Step) -> list[tuple[float, float | None, Array]]:
+    def _samples(self, operator: Operator, step: Step) -> tuple[Any, Any, Any]:
         """List the weights, times and values of a step's quadrature.
 
         Where the rates are affine in u, its mean will do.
         """
-        weights, times = step.length * SDIRK4.a[-1], [stage.time for stage in step.stages]
+        times = [stage.time for stage in step.stages]
         data = [operator.discrete.at(time) for time in times]
         is_affine = all(
             each.is_affine or not each.load_derivatives for each in operator.equations.species
         )
         if is_affine and all(each is data[0] for each in data):
-            return [(step.length, times[-1], np.tensordot(SDIRK4.a[-1], step.values[1:], 1))]
-        return list(zip(weights.tolist(), times, step.values[1:], strict=True))
+            return [step.length], times[-1:], [np.tensordot(SDIRK4.a[-1], step.values[1:], 1)]
+        return step.length * SDIRK4.a[-1], times, step.values[1:]
 
     @staticmethod
     def _storages(operator: Operator, step: Step) -> Array:

@@ -55,9 +55,7 @@ class Diagnostics:
         has_faded = (errors.accuracy or 0) < (errors.l2_estimate or 0)
         if bounds and l2 and not has_faded and not total(model.comm, estimate.too_coarse):
             error = l2.unbounded + errors.time_error / (l2.norm or 1)
-            self._estimator.bounds.check_solution(
-                bounds, frozen.snapshot, state.unbounded, error, model.accuracy
-            )
+            self._estimator.bounds.check_solution(bounds, frozen, state, error, model.accuracy)
         self._check_capacity(state, frozen)
         self._estimator.signs.check(frozen.snapshot)
 

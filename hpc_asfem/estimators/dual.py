@@ -14,9 +14,9 @@ import numpy as np
 import ufl
 
 from hpc_asfem.estimators.calibration import LEFT_OF_DOUBTS, LEFT_OF_SURPLUS
+from hpc_asfem.estimators.cellwise import at_midpoints
 from hpc_asfem.estimators.estimate import Estimate, Estimator
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
@@ -29,13 +29,12 @@ class DualIndicator:
 
     def __init__(self, model: Model, estimators: Sequence[Estimator]) -> None:
         self._l2, one = [each.l2 for each in estimators], model.binder.constant(1)
-        middle = np.full((1, model.dim), 1 / (model.dim + 1))
         self._couplings, self._crossing = [], [s.data.crossing_rate for s in model.schemes]
         for index, scheme in enumerate(model.schemes):
             slopes = [derivative(scheme.data.source, symbol, one) for symbol in model.symbols]
             if others := [other for other, each in enumerate(slopes) if not is_zero(each)]:
                 rates = ufl.as_vector([abs(slopes[other]) for other in others])
-                self._couplings.append((index, others, point_kernel(model.comm, rates, middle)))
+                self._couplings.append((index, others, at_midpoints(scheme, rates)))
 
     def __call__(
         self,
@@ -53,12 +52,12 @@ class DualIndicator:
         residuals, weights, doubted = [], [], np.zeros(missed.shape[1:])
         for index, (l2, system) in enumerate(zip(self._l2, systems, strict=True)):
             snapshot, values = system.snapshot, z[index].values
-            _, rate, capacity = l2.rates(snapshot)
+            _, rate, capacity = l2.rates(snapshot).T
             residuals.append(rate * missed[index])
             if changes:
                 share = known[index].beyond / (known[index].surplus + 1e-300)
                 residuals[index] += capacity * _three(share * changes[index], changes[index])
-            kinks = l2.kinks(snapshot, values)
+            kinks = l2.kinks(system, values)
             weights.append(_three(kinks, kinks + l2.quick_indicator(snapshot.volumes, values)))
             if (variations := known[index].variations) is not None and snapshot.doubts is not None:
                 sizes = np.sqrt(snapshot.volumes * np.mean(values[: len(rate)] ** 2, axis=1))
@@ -68,10 +67,10 @@ class DualIndicator:
             if l2.energy and (energies := known[index].energies) is not None:
                 of_adjoint = l2.energy(snapshot, system.regions, values)
                 doubted += snapshot.softening * np.sqrt(energies * of_adjoint)
-        for index, others, kernel in self._couplings:
-            rates = kernel(systems[index].snapshot.cells, systems[index].grid.cell_slots())[:, 0]
+        for index, others, coupling in self._couplings:
+            rates = coupling(systems[index].snapshot)
             residuals[index] += np.einsum("ij,jki->ki", rates, missed[others])
-        return np.asarray(np.einsum("ikj,ikj->kj", residuals, weights) + doubted)
+        return np.einsum("ikj,ikj->kj", residuals, weights) + doubted
 
 
 def roughness(model: Model, sums: Sequence[float]) -> float:
@@ -84,4 +83,4 @@ def roughness(model: Model, sums: Sequence[float]) -> float:
 
 def _three(of_enriched: Array, of_own: Array) -> Array:
     """Give the factors of the three products, from the squares that degrees p + 1 and p miss."""
-    return np.asarray(np.sqrt([of_enriched + LEFT_OF_SURPLUS * of_own, of_enriched, of_own]))
+    return np.sqrt([of_enriched + LEFT_OF_SURPLUS * of_own, of_enriched, of_own])

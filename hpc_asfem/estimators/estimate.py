@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpc_asfem.errors import RunError
+from hpc_asfem.estimators import energy
 from hpc_asfem.estimators.balance import Answers
 from hpc_asfem.estimators.budget import Amounts
-from hpc_asfem.estimators.energy import BoundaryMisfit, Clipping, ExplicitResidual
 from hpc_asfem.estimators.exact import ExactError
 from hpc_asfem.estimators.figures import Errors
 from hpc_asfem.estimators.l2 import L2Estimate, L2Estimator
@@ -56,11 +56,11 @@ class Estimator:
         self._explicit = self._clipping = self._misfit = None
         if scheme.data.is_steady:
             if not scheme.minimises:
-                self._explicit = ExplicitResidual(scheme)
+                self._explicit = energy.explicit_residual(scheme)
             elif scheme.method.is_guarded:
-                self._misfit = BoundaryMisfit(scheme)
+                self._misfit = energy.boundary_misfit(scheme)
             if scheme.method.given_bounds:
-                self._clipping = Clipping(scheme)
+                self._clipping = energy.squared_change(scheme)
         forms = enriched.species[index].forms
         self.numbers = NumberErrors(model, forms, index, self.answers)
         self.lines = LineErrors(model, forms, index, self.answers)
@@ -75,21 +75,21 @@ class Estimator:
             self._errors = [ExactError(forms, degree, system.snapshot) for degree in degrees]
 
     def too_coarse(self, system: System) -> Array:
-        return np.asarray(system.too_coarse() & self.scheme.method.is_guarded)
+        return system.too_coarse() & self.scheme.method.is_guarded
 
     def energy(self, solution: Solution, state: State) -> Estimate:
         """Estimate the error of a steady solution in the method's own norm."""
-        system, comm = solution.system, self.scheme.comm
-        squares = self._explicit(solution) if self._explicit else solution.squares
+        system, comm, u = solution.system, self.scheme.comm, solution.on_cells
+        squares = self._explicit(system, u) if self._explicit else solution.squares
         assert squares is not None
         if not math.isfinite(total(comm, squares)):
             raise RunError("the estimate is not finite. Choose units that make the data smaller.")
         if self._clipping:
-            change = state.solution.values - state.unbounded.values
-            squares = squares + self._clipping(system.snapshot, change)
+            clipped = self._clipping(system, state.solution.values - u)
+            squares = squares + energy.SHARE_OF_VALUES * clipped
         estimate = Estimate(squares, squares, self.too_coarse(system), residual=solution.residual)
         if self._misfit:
-            on_boundary = self._misfit(solution)
+            on_boundary = self._misfit(system, u)
             estimate.marking = squares + on_boundary
             estimate.errors.boundary_misfit = math.sqrt(total(comm, on_boundary))
         return estimate
@@ -102,10 +102,10 @@ class Estimator:
         if not self._errors:
             return
         of_u, of_theta = self._errors[0], self._errors[-1]
-        errors.l2_error, energy, absolute = of_u(snapshot, u)
+        errors.l2_error, relative, absolute = of_u(snapshot, u)
         if state.time is not None:  # The exact solution's norm is that at the present time.
             errors.l2_error /= of_u(snapshot, np.zeros_like(u))[0] or 1
             return
-        errors.energy_error, errors.energy_error_absolute = energy, absolute
+        errors.energy_error, errors.energy_error_absolute = relative, absolute
         if estimate.theta and absolute:
             errors.saturation = of_theta(snapshot, estimate.theta.values)[2] / absolute

@@ -15,7 +15,7 @@ from hpc_asfem.estimators.figures import Errors
 from hpc_asfem.estimators.sizes import Sizes
 from hpc_asfem.grid import simplex
 from hpc_asfem.model.model import Model
-from hpc_asfem.model.system import Solution, System
+from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import ENRICHED, TIME_ERROR, State, U
 
@@ -42,7 +42,7 @@ class StepEstimator:
         for index, system in enumerate(model.frozen(systems, state.fields[U])):
             part, estimator = state.of(index), self._estimators[index]
             baseline = float(sizes.baselines[index]) if sizes else 0.0
-            l2 = estimator.l2(part, Solution.of_field(system, enriched[index]), baseline)
+            l2 = estimator.l2(part, system, enriched[index].values, baseline)
             estimate = Estimate(l2.surplus, l2.surplus, estimator.too_coarse(system))
             estimate.l2, estimate.pollution = l2, l2.pollution
             if sizes and TIME_ERROR in state.fields:
@@ -85,7 +85,7 @@ class StepEstimator:
         *totals, volume = reduce_array(
             comm, [*found.sum(axis=1), systems[0].snapshot.volumes.sum()]
         )
-        return np.asarray(found.sum(axis=0) * (max(totals) / (sum(totals) or 1) / volume))
+        return found.sum(axis=0) * (max(totals) / (sum(totals) or 1) / volume)
 
 
 def _with_error_in_time(state: State, volumes: Array, in_space: float) -> tuple[float, float]:
@@ -113,4 +113,4 @@ def _growing_mode(before: State, reached: Reached, index: int, size: float, end:
     old, new = (each.fields[ENRICHED][index].values[:owned] for each in (before, reached.state))
     least = size * math.exp(-min(growth * (end - reached.end), 200))
     local = np.maximum(np.abs(new - old), _ROUNDING * np.abs(new)).max(axis=1)
-    return np.asarray((new - old) / np.maximum(local, least * growth * reached.length)[:, None])
+    return (new - old) / np.maximum(local, least * growth * reached.length)[:, None]

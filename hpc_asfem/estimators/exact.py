@@ -1,6 +1,7 @@
 """Errors against a known solution."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import ufl
@@ -28,54 +29,34 @@ class ExactError:
 
     def __init__(self, forms: Forms, degree: int, initial: Snapshot) -> None:
         """Collective."""
-        data = forms.data
-        self._comm, self._approximation = data.comm, data.binder.symbol(degree)
-        self._gradient = ufl.as_vector([zero_if_nan(entry) for entry in _gradient(data)])
-        error = data.exact - self._approximation
-        error_gradient = self._gradient - ufl.grad(self._approximation)
-
-        def integrands(kind: str) -> list[Any]:
+        data, rule = forms.data, 2 * degree + 4
+        self._comm = data.comm
+        self._approximation = u = data.binder.symbol(degree)
+        entries = ufl.zero(data.dim) if is_zero(data.exact) else ufl.grad(data.exact)
+        error, gradient = data.exact - u, ufl.as_vector(list(map(zero_if_nan, entries)))
+        self._subdividers, energy_terms = {}, {"interior": forms.gram("interior", u, u)}
+        for kind, square in ("cell", error**2), ("boundary", 0):
             energy = sum(integrand for integrand, _ in forms.gram(kind, error, error))
-            energy = ufl.replace(energy, {ufl.grad(error): error_gradient})
-            return [error**2, energy] if kind == "cell" else [0, energy]
-
-        def integral(which: int) -> Integral:
-            def terms(kind: str) -> Terms:
-                if kind == "interior":
-                    return forms.gram(kind, *[self._approximation] * 2) if which else []
-                return [with_degree(integrands(kind)[which], 2 * degree + 4)]
-
-            return Integral(data.comm, data.domain, terms, [], self._subdividers, data.weight)
-
-        self._subdividers = {
-            kind: Subdivider(
-                data.comm, data.domain, kind, watched, _RTOL[data.dim], 2 * degree + 3, search=False
+            energy = ufl.replace(energy, {ufl.grad(error): gradient - ufl.grad(u)})
+            energy_terms[kind] = [with_degree(energy, rule)]
+            watched, rtol = [square, energy], _RTOL[data.dim]
+            self._subdividers[kind] = Subdivider(
+                data.comm, data.domain, kind, watched, rtol, rule - 1, search=False
             )
-            for kind, watched in (
-                ("cell", integrands("cell")),
-                ("boundary", integrands("boundary")),
-            )
-        }
-        self._integrals = [integral(0), integral(1)]
-        self._norms = self._exact_norms(forms, initial)
+        l2_terms = {"cell": [with_degree(error**2, rule)]}
+        self._integrals = [_in_pieces(data, l2_terms), _in_pieces(data, energy_terms)]
 
-    def _exact_norms(self, forms: Forms, snapshot: Snapshot) -> tuple[float, float]:
-        data, u = forms.data, forms.data.exact
-        stiffness = ufl.dot(data.diffusion * self._gradient, self._gradient)
-        squares = []
-        for kind, integrand in (
-            ("cell", u**2),
-            ("cell", forms.sigma * u**2 + stiffness),
-            ("boundary", abs(forms.normal_flow) / 2 * u**2),
-        ):
+        def integrated(kind: str, integrand: Any) -> float:
             subdivider = Subdivider(data.comm, data.domain, kind, [integrand], 1e-5, 5)
-            terms = {kind: [with_degree(integrand, 8)]}
-            integral = Integral(
-                data.comm, data.domain, lambda k, t=terms: t.get(k, []), [], [kind], data.weight
-            )
-            pieces = {kind: snapshot.subdivide(kind, subdivider)}
-            squares.append(total(data.comm, integral.local_sum(snapshot.cells, pieces)))
-        return math.sqrt(squares[0]) or 1.0, math.sqrt(squares[1] + squares[2]) or 1.0
+            integral = _in_pieces(data, {kind: [with_degree(integrand, 8)]})
+            pieces = {kind: initial.subdivide(kind, subdivider)}
+            return total(data.comm, integral.local_sum(initial.cells, pieces))
+
+        square, stiffness = data.exact**2, ufl.dot(data.diffusion * gradient, gradient)
+        in_l2 = integrated("cell", square)
+        in_cells = integrated("cell", forms.sigma * square + stiffness)
+        on_boundary = integrated("boundary", abs(forms.normal_flow) / 2 * square)
+        self._norms = math.sqrt(in_l2) or 1.0, math.sqrt(in_cells + on_boundary) or 1.0
 
     def __call__(self, snapshot: Snapshot, values: Array) -> tuple[float, float, float]:
         """Relative L² error, relative energy error and absolute energy error. Collective."""
@@ -91,5 +72,7 @@ class ExactError:
         return l2 / self._norms[0], energy / self._norms[1], energy
 
 
-def _gradient(data: Data) -> Any:
-    return ufl.zero(data.dim) if is_zero(data.exact) else ufl.grad(data.exact)
+def _in_pieces(data: Data, terms: Mapping[str, Terms]) -> Integral:
+    """Compile an integral of terms by kind, over subdivided cells and boundary facets."""
+    kinds = ["cell", "boundary"]
+    return Integral(data.comm, data.domain, lambda k: terms.get(k, []), [], kinds, data.weight)

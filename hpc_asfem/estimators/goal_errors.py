@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from hpc_asfem.estimators.calibration import ROUGH_GOAL, WEIGHT_OF_CORRECTION, WEIGHT_OF_PREVIOUS
@@ -60,17 +61,12 @@ def corrected_error(
     rough = _rough_share(roughness)
     slowest = (2 - rough) / model.dim
     fastest = (1 - rough) * goal_rate(model.method.p + 1, model.dim) + rough * slowest
-
-    def growth(place: int) -> float:
-        return max(meshes[place].dofs / meshes[place - 1].dofs, _LEAST_GROWTH)
-
-    def by_change(place: int) -> float:
-        change = meshes[place].goal - meshes[place - 1].goal
-        return float(abs(change) / (growth(place) ** slowest - 1))
-
-    earlier = by_change(-2) if len(meshes) > 2 else meshes[0].error
-    carried = max(WEIGHT_OF_PREVIOUS, rough) * earlier / growth(-1) ** fastest
-    return float(max(by_change(-1), carried, max(WEIGHT_OF_CORRECTION, roughness) * uncorrected))
+    errors = [meshes[0].error]
+    for before, mesh in pairwise(meshes):
+        growth = max(mesh.dofs / before.dofs, _LEAST_GROWTH)
+        errors.append(abs(mesh.goal - before.goal) / (growth**slowest - 1))
+    carried = max(WEIGHT_OF_PREVIOUS, rough) * errors[-2] / growth**fastest
+    return float(max(errors[-1], carried, max(WEIGHT_OF_CORRECTION, roughness) * uncorrected))
 
 
 def sensitivity_errors(

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import ufl
 
+from hpc_asfem.estimators.cellwise import CellIntegral
 from hpc_asfem.grid import simplex
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.forms import ratio
-from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, largest, total
 
@@ -29,29 +29,25 @@ class Kinks:
 
     def __init__(self, scheme: Discretisation, degree: int) -> None:
         """Collective."""
-        self._function, height = scheme.data.binder.symbol(degree), scheme.data.height
+        u, height = scheme.data.binder.symbol(degree), scheme.data.height
         # On an interval: the squared norm of the first mode left out, over its squared end slope.
         factor = (1 / (2 * degree + 3) + 1 / (2 * degree - 1)) / (4 * (2 * degree + 1) ** 2)
         weight = factor * scheme.forms.is_smooth * ufl.min_value(height("+"), height("-")) ** 3
-        square = weight * scheme.forms.kink(self._function) ** 2
-        self._integral = scheme.integral_on("interior", (square, 2 * degree - 2))
+        square = weight * scheme.forms.kink(u) ** 2
+        self._squares = CellIntegral(scheme, [u], {"interior": [(square, 2 * degree - 2)]})
 
-    def __call__(self, snapshot: Snapshot, values: Array) -> Array:
+    def __call__(self, system: System, values: Array) -> Array:
         """The error's square on each owned cell. Collective."""
-        cells = snapshot.cells.including({self._function: values})
-        squares = self._integral.by_cell(snapshot.grid, cells, snapshot.regions())
-        noise = snapshot.volumes * (_ROUNDING * largest(snapshot.grid.comm, np.abs(values))) ** 2
+        squares, size = self._squares(system, values), largest(system.grid.comm, np.abs(values))
+        noise = system.snapshot.volumes * (_ROUNDING * size) ** 2
         return np.where(squares > noise, squares, 0)
 
 
-def penetration(scheme: Discretisation, share: float) -> Any:
-    """How deep a disturbance reaches by diffusion; at most `share` of volume over surface.
-
-    Collective.
-    """
+def penetration(scheme: Discretisation) -> Any:
+    """How deep a disturbance reaches by diffusion; at most volume over surface. Collective."""
     data, grid = scheme.data, scheme.given.grid
     surface = total(scheme.comm, simplex.measures(grid.facet_vertices(grid.facets.boundary)))
-    depth = share * total(scheme.comm, grid.measures()) / surface
+    depth = total(scheme.comm, grid.measures()) / surface
     depth, length = data.binder.constant([depth, scheme.survey.diagonal])
     decay = data.speed / length + abs(data.mean_reaction) + data.largest_diffusion / depth**2
     return ufl.sqrt(ratio(data.largest_diffusion, decay))
@@ -67,26 +63,17 @@ class CutFacets:
         """Collective."""
         data = scheme.data
         self._function = u = data.binder.symbol(degree)
-        steepness = (_OFFSET * data.facet_diameter / degree) ** 2 * ufl.dot(
-            ufl.grad(u), ufl.grad(u)
-        )
-        densities = (data.has_value, 1 - data.has_value, steepness * penetration(scheme, 1))
-        self._integrals = [
-            scheme.integral_on("boundary", (each, 2 * degree), subdivided=True)
-            for each in densities
-        ]
+        offset = _OFFSET * data.facet_diameter / degree
+        steepness = offset**2 * ufl.dot(ufl.grad(u), ufl.grad(u))
+        densities = [data.has_value, 1 - data.has_value, steepness * penetration(scheme)]
+        # `numbers` adds the degrees that the equations' data need, which an estimate does not.
+        rule = 2 * degree - scheme.forms.extra_degree["boundary"]
+        self._integrals = scheme.numbers({"boundary": densities}, rule)
 
     def __call__(self, system: System, values: Array) -> Array:
         """The square of the L² error that each owned cell causes. Collective."""
-        grid, cells = (
-            system.snapshot.grid,
-            system.snapshot.cells.including({self._function: values}),
-        )
-        sums = np.zeros((3, grid.owned * (grid.dim + 1)))
-        for row, integral in zip(sums, self._integrals, strict=True):
-            for slots, parts in integral.chunks(cells, system.regions):
-                np.add.at(row, slots[:, 0], parts)
-        given, free, squares = sums
+        grid, cells = system.grid, system.snapshot.cells.including({self._function: values})
+        given, free, squares = self._integrals.by_entity("boundary", cells, system.regions).T
         share = given / np.maximum(given + free, 1e-300)
-        squares *= np.maximum(4 * share * (1 - share) - _SLIVER, 0)
-        return np.asarray((squares).reshape(-1, grid.dim + 1).sum(axis=1))
+        squares = squares * np.maximum(4 * share * (1 - share) - _SLIVER, 0)
+        return np.bincount(grid.facets.boundary[:, 0] // (grid.dim + 1), squares, grid.owned)

@@ -15,7 +15,6 @@ import numpy as np
 import ufl
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.integral import Terms
 from hpc_asfem.estimators.calibration import (
     AT_SWITCHES,
     JUMP_EXPONENT,
@@ -24,16 +23,16 @@ from hpc_asfem.estimators.calibration import (
     SINGULAR_EXPONENT,
     WAY,
 )
+from hpc_asfem.estimators.cellwise import CellIntegral, at_midpoints
 from hpc_asfem.estimators.figures import Errors
 from hpc_asfem.estimators.kinks import CutFacets, Kinks, penetration
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field
-from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.binding import is_zero, zero_if_nan
 from hpc_asfem.model.discretisation import Discretisation, Energy
 from hpc_asfem.model.forms import ratio
 from hpc_asfem.model.snapshot import Snapshot
-from hpc_asfem.model.system import Solution, System
+from hpc_asfem.model.system import System
 from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.state import State
 
@@ -90,8 +89,8 @@ class L2Estimator:
     """Estimates the L² error of one species. Every function here is collective."""
 
     def __init__(self, scheme: Discretisation) -> None:
-        self._scheme, dim, degree = scheme, scheme.data.dim, scheme.method.p
-        higher = degree + 1
+        self._comm, data, degree = scheme.comm, scheme.data, scheme.method.p
+        dim, higher, self._unknowns = data.dim, degree + 1, data.binder.unknowns
         self._root = simplex.mass_root(dim, higher)
         self._raise = simplex.interpolation(dim, degree, higher)
         kept = simplex.interpolation(dim, higher, degree) @ self._raise
@@ -100,70 +99,23 @@ class L2Estimator:
         # u⁺ - u shows only the share of a spreading error that one more degree removes. These
         # factors give the rest, for a singular point and for a jump that a steady flow carries.
         removed = 1 - (degree / higher) ** (4 * np.array([SINGULAR_EXPONENT, JUMP_EXPONENT]))
-        self._shared = (removed**-2 - L2_SAFETY**2) * [1, scheme.data.is_steady]
-        data = scheme.data
+        self._shared = (removed**-2 - L2_SAFETY**2) * [1, data.is_steady]
         self.energy = Energy(scheme, data.enriched_diffusion) if data.is_unfitted else None
         has_where = data.diffuses and any(place is not None for place in data.conditions.places)
         self._cut_facets = CutFacets(scheme, higher) if has_where else None
         diffusion = data.largest_diffusion * (higher / data.thickness) ** 2
-        rates = ufl.as_vector(
-            [diffusion, diffusion + data.crossing_rate + abs(data.mean_reaction), data.capacity]
-        )
-        self._rates = point_kernel(scheme.comm, rates, np.full((1, dim), 1 / (dim + 1)))
-        self._enriched = data.binder.symbol(higher)
-        self._unseen = scheme.integral(self._unseen_squares, subdivided=True)
-
-    def _unseen_squares(self, kind: str) -> Terms:
-        """What u⁺ misses of a value is carried downstream, or makes a layer too thin to see.
-
-        Nor does it know that a curved wall is not where the facets are.
-        """
-        if kind != "boundary":
-            return []
-        forms, data = self._scheme.forms, self._scheme.data
-        length = data.binder.constant(self._scheme.survey.diagonal)
-        decay = data.speed / length + ufl.max_value(data.mean_reaction, 0)
-        modes, diffusion = forms.p + 1, forms.normal_diffusion
-        mixing = diffusion * (math.pi * modes / data.facet_diameter) ** 2
-        u = self._enriched
-        misfit = forms.acting_value - u
-        # Diffusion takes its part of a feed, so u differs from that by right.
-        is_fed = data.admits_clean_water or any(e.kind == "feed" for e in data.conditions.entries)
-        if data.diffuses and is_fed:
-            misfit = data.has_value * misfit + ratio(forms.flux_misfit(u), forms.inflow)
-        squares = ratio(forms.inflow, decay + mixing) / 2 * misfit**2
-        if data.diffuses:
-            # The layer is κ over this speed thick, and a misfit of the flux over it strong.
-            speed = abs(forms.normal_flow) + ufl.sqrt(abs(diffusion) * decay)
-            speed += diffusion * modes**2 / data.height
-            strength = data.has_value * (data.value - u)
-            strength += ratio(forms.flux_misfit(u), speed + data.transfer)
-            squares += ratio(diffusion, speed) / 2 * strength**2
-        if not is_zero(data.curves.gap):
-            value = data.has_value * data.value
-            slope = ufl.grad(u - value if polynomial_degree(value) != 0 else u)
-            shift = data.curves.gap**2 * zero_if_nan(ufl.dot(slope, slope))
-            squares += shift * penetration(self._scheme, 1)
-        return [(squares, 2 * modes + 2)]
-
-    def _on_boundary(self, system: System, values: Array) -> Array:
-        cells = system.snapshot.cells.including({self._enriched: values})
-        return np.maximum(self._unseen.by_cell(system.snapshot.grid, cells, system.regions), 0)
+        rate = diffusion + data.crossing_rate + abs(data.mean_reaction)
+        #: How fast each owned cell loses its finest mode, by diffusion and in all; its capacity.
+        self.rates = at_midpoints(scheme, ufl.as_vector([diffusion, rate, data.capacity]))
+        self._unseen = _unseen_on_boundary(scheme)
 
     def rough_indicator(self, system: System, u: Array) -> Array:
         """A stand-in for `L2Estimate.surplus` that needs no u⁺."""
-        return np.asarray(
-            self._own_kinks(system.snapshot, u) + self._on_boundary(system, u @ self._raise)
-        )
+        return self._own_kinks(system, u) + self._unseen(system, u @ self._raise)
 
     def quick_indicator(self, volumes: Array, enriched: Array) -> Array:
         """The largest part of `L2Estimate.surplus`, which needs no assembly."""
-        modes = enriched[: len(volumes)] @ self._surplus
-        return np.asarray(volumes * np.einsum("ij,ij->i", modes, modes))
-
-    def rates(self, snapshot: Snapshot) -> Array:
-        """How fast each owned cell loses its finest mode, by diffusion and in all; its capacity."""
-        return np.asarray(self._rates(snapshot.cells, snapshot.grid.cell_slots())[:, 0].T)
+        return _squares(volumes, enriched[: len(volumes)] @ self._surplus)
 
     def by_residual(
         self,
@@ -178,55 +130,55 @@ class L2Estimator:
         A residual causes an error that is as large as it is over the rate at which the cell
         forgets, and no rate is below `slowest`. `shift` is that of the stage.
         """
-        _, rate, capacity = self.rates(snapshot)
-        own = (
-            squares * (rate + shift * capacity) / np.maximum(rate + slowest * capacity, 1e-150) ** 2
-        )
-        wanted, found = reduce_array(self._scheme.comm, [surplus.sum(), own.sum()])
+        _, rate, capacity = self.rates(snapshot).T
+        forgetting = np.maximum(rate + slowest * capacity, 1e-150)
+        own = squares * (rate + shift * capacity) / forgetting**2
+        wanted, found = reduce_array(self._comm, [surplus.sum(), own.sum()])
         # The bubbles see neither the boundary nor what the flow carries along the mesh.
-        return np.asarray(np.maximum(own * (wanted / (found or 1)), surplus / 2))
+        return np.maximum(own * (wanted / (found or 1)), surplus / 2)
 
-    def __call__(self, state: State, enriched: Solution, baseline: float) -> L2Estimate:
-        """Estimate the error of the state of one species."""
-        snapshot = enriched.system.snapshot
-        better = enriched.on_cells[: snapshot.grid.owned]
-        unseen = self._on_boundary(enriched.system, enriched.on_cells)
+    def __call__(
+        self, state: State, system: System, enriched: Array, baseline: float
+    ) -> L2Estimate:
+        """Estimate the error of the state of one species, from the values of u⁺ by cell."""
+        snapshot, better = system.snapshot, enriched[: system.grid.owned]
+        unseen = self._unseen(system, enriched)
         if self._cut_facets:
-            unseen += self._cut_facets(enriched.system, enriched.on_cells)
+            unseen += self._cut_facets(system, enriched)
 
-        def squares(modes: Array) -> Array:
-            return np.asarray(snapshot.volumes * np.einsum("ij,ij->i", modes, modes))
+        def squares(values: Array) -> Array:
+            return _squares(snapshot.volumes, values @ self._root)
 
         variations = None
         if snapshot.doubts is not None or snapshot.softening is not None:
-            variations = np.sqrt(squares((better - better.mean(axis=1)[:, None]) @ self._root))
+            variations = np.sqrt(squares(better - better.mean(axis=1)[:, None]))
         if snapshot.misfit and variations is not None:
             # A cell beside a curved interface holds the profile that belongs a little way off.
             shifts = snapshot.misfit.shifts[: len(better)]
             unseen += (_SLOPE * variations) ** 2 * np.minimum(shifts, shifts**2)
 
         def distance_from(u: Field) -> Array:
-            return squares((better - u.values[: len(better)] @ self._raise) @ self._root)
+            return squares(better - u.values[: len(better)] @ self._raise)
 
         distance = distance_from(state.solution)
         surplus = self.quick_indicator(snapshot.volumes, better)
-        kinks = self.kinks(snapshot, enriched.on_cells)
-        by_diffusion, by_all, _ = self.rates(snapshot)
+        kinks = self.kinks(system, enriched)
+        by_diffusion, by_all, _ = self.rates(snapshot).T
         is_rough = kinks > ROUGH_CELL * surplus
         is_singular = is_rough & (by_diffusion > by_all / 2)
         singular = is_singular * by_diffusion * surplus
         at_jumps = (is_rough & ~is_singular) * (by_all - by_diffusion) * surplus
-        if self._scheme.data.binder.unknowns.has_switches:
+        if self._unknowns.has_switches:
             # A switch can pin u and u⁺ alike in a whole cell. The kink that this leaves is like a
             # wrong boundary value, which diffusion carries far beyond the cell.
             reach = WAY * snapshot.diagonal / snapshot.diameters
             kinks = kinks * np.maximum(is_singular * reach, 1)
         parts = [distance, surplus, kinks + unseen, singular, at_jumps, by_all * surplus]
         before = distance if state.unbounded is state.solution else distance_from(state.unbounded)
-        parts += [squares(better @ self._root), before]
-        parts.append(squares((better - baseline) @ self._root) if baseline else parts[-2])
+        parts += [squares(better), before]
+        parts.append(squares(better - baseline) if baseline else parts[-2])
         seen, local, missed, *of_rough, energy, size, seen_before, signal = reduce_array(
-            self._scheme.comm, [part.sum() for part in parts]
+            self._comm, [part.sum() for part in parts]
         )
         # A singular point spreads its error over the domain, and u⁺ removes only part of that.
         spread = self._shared * max(seen_before - 2 * local, 0) / (energy or 1)
@@ -238,12 +190,12 @@ class L2Estimator:
         beyond = kinks + unseen + spread[0] * singular + np.maximum(distance - before, 0)
         norm, signal = math.sqrt(size + missed), math.sqrt(signal + missed)
         pollution = math.sqrt(1 + spread_error / (L2_SAFETY**2 * seen or 1))
-        pollution *= AT_SWITCHES if self._scheme.data.binder.unknowns.has_switches else 1
+        pollution *= AT_SWITCHES if self._unknowns.has_switches else 1
         if (doubts := snapshot.doubts) is not None and variations is not None:
             surplus = surplus + _displaced(snapshot, doubts, variations, signal)
         energies = None
         if self.energy and snapshot.softening is not None:
-            energies = self.energy(snapshot, enriched.system.regions, enriched.on_cells)
+            energies = self.energy(snapshot, system.regions, enriched)
             beyond = beyond + _softened(snapshot, snapshot.softening, energies, seen, signal)
         return L2Estimate(
             relative,
@@ -259,6 +211,44 @@ class L2Estimator:
         )
 
 
+def _squares(volumes: Array, modes: Array) -> Array:
+    """Give the squared L² norm on each cell of a function in an orthonormal basis."""
+    return volumes * np.einsum("ij,ij->i", modes, modes)
+
+
+def _unseen_on_boundary(scheme: Discretisation) -> CellIntegral:
+    """Compile the squared error that the boundary gives u⁺.
+
+    What u⁺ misses of a value is carried downstream, or makes a layer too thin to see. Nor does it
+    know that a curved wall is not where the facets are.
+    """
+    forms, data = scheme.forms, scheme.data
+    length = data.binder.constant(scheme.survey.diagonal)
+    decay = data.speed / length + ufl.max_value(data.mean_reaction, 0)
+    modes, diffusion = forms.p + 1, forms.normal_diffusion
+    mixing = diffusion * (math.pi * modes / data.facet_diameter) ** 2
+    u = data.binder.symbol(modes)
+    misfit = forms.acting_value - u
+    # Diffusion takes its part of a feed, so u differs from that by right.
+    is_fed = data.admits_clean_water or any(e.kind == "feed" for e in data.conditions.entries)
+    if data.diffuses and is_fed:
+        misfit = data.has_value * misfit + ratio(forms.flux_misfit(u), forms.inflow)
+    squares = ratio(forms.inflow, decay + mixing) / 2 * misfit**2
+    if data.diffuses:
+        # The layer is κ over this speed thick, and a misfit of the flux over it strong.
+        speed = abs(forms.normal_flow) + ufl.sqrt(abs(diffusion) * decay)
+        speed += diffusion * modes**2 / data.height
+        strength = data.has_value * (data.value - u)
+        strength += ratio(forms.flux_misfit(u), speed + data.transfer)
+        squares += ratio(diffusion, speed) / 2 * strength**2
+    if not is_zero(data.curves.gap):
+        value = data.has_value * data.value
+        slope = ufl.grad(u - value if polynomial_degree(value) != 0 else u)
+        shift = data.curves.gap**2 * zero_if_nan(ufl.dot(slope, slope))
+        squares += shift * penetration(scheme)
+    return CellIntegral(scheme, [u], {"boundary": [(squares, 2 * modes + 2)]})
+
+
 def _softened(
     snapshot: Snapshot, softening: Array, energies: Array, seen: float, signal: float
 ) -> Array:
@@ -268,7 +258,7 @@ def _softened(
     """
     changes, comm = softening * energies, snapshot.grid.comm
     change, energy = reduce_array(comm, [changes.sum(), energies.sum()])
-    return np.asarray(changes / (change or 1) * min((change / (energy or 1) * signal) ** 2, seen))
+    return changes / (change or 1) * min((change / (energy or 1) * signal) ** 2, seen)
 
 
 def _displaced(snapshot: Snapshot, doubts: Array, variations: Array, signal: float) -> Array:
@@ -279,4 +269,4 @@ def _displaced(snapshot: Snapshot, doubts: Array, variations: Array, signal: flo
     comm, slopes = snapshot.grid.comm, _SLOPE * variations / snapshot.diameters
     size = signal**2 + (WAY * snapshot.diagonal) ** 2 * total(comm, slopes**2)
     moved = snapshot.flow.shifts * snapshot.diameters * slopes if snapshot.flow else 0
-    return np.asarray(doubts * total(comm, doubts) * size + moved**2)
+    return doubts * total(comm, doubts) * size + moved**2

@@ -7,13 +7,12 @@ import ufl
 
 from hpc_asfem.errors import InputError, warn
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.grid import Field
-from hpc_asfem.kernels.kernel import Kernel, facet_kernel
+from hpc_asfem.kernels.kernel import facet_kernel
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.ranges import Range
-from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.system import System
 from hpc_asfem.parallel import largest, reduce_array, smallest
+from hpc_asfem.state.state import State
 
 # The L² estimate is within a factor of 2 of the error, so five times the estimate is beyond doubt.
 _BEYOND_DOUBT = 5
@@ -30,7 +29,7 @@ class BoundsCheck:
         self._given, self._comm = scheme.method.given_bounds, data.comm
         self._keys = data.keys
         self._is_steady, self._has_warned = data.is_steady, False
-        self._on_boundary: Kernel | None = None
+        self._on_boundary = None
         if self._given and not data.binder.unknowns.used_in(data.value):
             strength = data.has_value * (forms.inflow + forms.normal_diffusion)
             watched = [ufl.conditional(ufl.gt(strength, 0), 1, 0), forms.acting_value]
@@ -62,18 +61,16 @@ class BoundsCheck:
             self._refuse(self._given, f"{what} run from {least:.4g} to {greatest:.4g}")
 
     def check_solution(
-        self, bounds: Range, snapshot: Snapshot, unbounded: Field, error: float, accuracy: float
+        self, bounds: Range, system: System, state: State, error: float, accuracy: float
     ) -> None:
         """Refuse a u that is further outside the bounds than its relative error explains.
 
         In time a proved range is beyond doubt, so there this only warns of the error figures.
         """
-        grid, root = snapshot.grid, simplex.mass_root(snapshot.grid.dim, unbounded.degree)
-        u = unbounded.values[: grid.owned]
+        grid, volumes = state.grid, system.snapshot.volumes
+        u, root = state.unbounded.values[: grid.owned], simplex.mass_root(grid.dim, system.degree)
         parts = (u - np.clip(u, *bounds), u)
-        outside, size = reduce_array(
-            grid.comm, [snapshot.volumes @ ((part @ root) ** 2).sum(axis=1) for part in parts]
-        )
+        outside, size = reduce_array(grid.comm, [(volumes @ (p @ root) ** 2).sum() for p in parts])
         share = math.sqrt(outside / (size or 1))
         if error < _RELIABLE and share > _BEYOND_DOUBT * error + (accuracy or _HARMLESS) / 2:
             self._refuse(bounds, f"{100 * share:.2g} % of the solution (in L2) is truly outside")

@@ -1,7 +1,6 @@
 """The goal of one steady, linear equation, by the minimiser's own adjoint as in the paper."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from hpc_asfem.estimators.calibration import (
 )
 from hpc_asfem.estimators.figures import GoalResult, Row
 from hpc_asfem.estimators.goal_errors import goal_rate
-from hpc_asfem.estimators.steady import SteadyResult
+from hpc_asfem.estimators.steady import GoalEstimator, SteadyResult
 from hpc_asfem.estimators.walls import moved_walls
 from hpc_asfem.model.discretisation import Discretisation
 from hpc_asfem.model.forms import Forms
@@ -20,11 +19,8 @@ from hpc_asfem.operators.goal import reported
 from hpc_asfem.parallel import total
 
 
-class MinimiserGoal:
-    """A `GoalEstimator`. Every function here is collective."""
-
-    gradient = None
-    needs_enriched = True
+class MinimiserGoal(GoalEstimator):
+    """The estimator of the paper. Every function here is collective."""
 
     def __init__(self, scheme: Discretisation, forms: Forms, steers: bool) -> None:
         """The forms are those of u⁺."""
@@ -35,8 +31,7 @@ class MinimiserGoal:
         self._action = scheme.integral(
             lambda kind: scheme.forms.galerkin(kind, self._adjoint, self._u), subdivided=True
         )
-        walls = partial(moved_walls, scheme, self._u, self._adjoint)
-        self._geometry = scheme.integral(walls, subdivided=True)
+        self._walls = moved_walls(scheme, scheme.forms.adjoint_degree)
 
     def __call__(self, result: SteadyResult, rows: Sequence[Row]) -> GoalResult:
         """Compare q(u) with q(u⁺) + l(z) - a(u⁺, z), whose error is that of u⁺ times that of z.
@@ -49,11 +44,8 @@ class MinimiserGoal:
             return result.goal
         scheme, comm = self._scheme, self._scheme.comm
         (solution,), (enriched,), (estimate,) = result.solutions, result.enriched, result.estimates
-        system, goal, quadrature = (
-            solution.system,
-            scheme.problem.goal,
-            enriched.system.goal_quadrature,
-        )
+        system, goal = solution.system, scheme.problem.goal
+        quadrature = enriched.system.goal_quadrature
         assert goal and quadrature and system.goal is not None
         assert solution.adjoint is not None and solution.adjoint_squares is not None
         (u,) = reported(goal, result.state)
@@ -77,7 +69,7 @@ class MinimiserGoal:
             previous *= (rows[-1]["dofs"] / scheme.dofs(system)) ** rate
             floor = WEIGHT_OF_PREVIOUS * min(cover, previous)
         error = max(WEIGHT_OF_DIFFERENCE * difference, floor) + quadrature.error * abs(value)
-        walls = self._geometry.by_cell(snapshot.grid, cells, regions)
+        walls = self._walls(enriched.system, enriched.on_cells, solution.adjoint)
         if self._steers:
             # The products have no scale of their own, so the walls get their share of the estimate.
             estimate.marking = products + walls * (cover / error if cover and error else 1)

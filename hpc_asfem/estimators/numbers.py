@@ -7,7 +7,6 @@ random signs, or at a point a share of its root mean square in the cell.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from hpc_asfem.estimators.calibration import (
 )
 from hpc_asfem.estimators.walls import Sliver
 from hpc_asfem.grid import simplex
+from hpc_asfem.grid.grid import Field
 from hpc_asfem.grid.probes import Located, locate, locate_all
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.model.forms import Forms
@@ -49,30 +49,34 @@ class Comparison(NamedTuple):
         """The factors that turn the differences in space and in time into errors."""
         return np.array([self.pollution, RICHARDSON])
 
+    @property
+    def companions(self) -> list[Sequence[Field]]:
+        """All species of u⁺ and, in time, of the solution by half steps."""
+        state = self.state
+        enriched = state.fields[ENRICHED]
+        return [enriched, state.by_half_steps()] if TIME_ERROR in state.fields else [enriched]
+
 
 class NumberErrors:
     """The errors of one species' probes, integrals, fluxes and wells."""
 
     def __init__(self, model: Model, enriched: Forms, index: int, answers: Answers) -> None:
-        self._model = model
-        self._index, self._answers, self._scheme = index, answers, model.schemes[index]
-        scheme, degree = self._scheme, model.method.p
-        self._time_errors = {symbol: model.binder.symbol(degree) for symbol in model.symbols}
-        own, better = model.symbols[index], model.enriched_symbols[index]
+        self._model, self._index, self._answers = model, index, answers
+        self._scheme = scheme = model.schemes[index]
+        degree = model.method.p
+        in_time = {symbol: model.binder.symbol(degree) for symbol in model.symbols if model.span}
+        self._symbols = {U: model.symbols, ENRICHED: model.enriched_symbols}
+        self._symbols[TIME_ERROR] = list(in_time.values())
 
-        def differences(of: Callable[..., dict[str, Any]], *pieces: Any) -> Integral:
-            plain, enriched_ones = of(own, scheme.forms), of(better, enriched)
+        def differences(of: Callable[..., dict[str, Any]], pieces: Any = None) -> Integral:
+            """Compile an integral's change from u to u⁺, and that by the error in time."""
+            better = of(model.enriched_symbols[index], enriched)
+            # At a stiff wall the species' parts of the second are each huge, and cancel.
             integrands = {
-                kind: [
-                    enriched_ones[kind] - term,
-                    # At a stiff wall the species' parts are each huge, and cancel.
-                    sum(
-                        derivative(term, *pair) for pair in self._time_errors.items() if model.span
-                    ),
-                ]
-                for kind, term in plain.items()
+                kind: [better[kind] - term, sum(derivative(term, *e) for e in in_time.items())]
+                for kind, term in of(model.symbols[index], scheme.forms).items()
             }
-            return scheme.numbers(integrands, 2 * degree + 2, *pieces)
+            return scheme.numbers(integrands, 2 * degree + 2, pieces)
 
         self._fluxes = differences(lambda u, forms: {"boundary": sum(forms.outward_flux(u))})
         given = [each.integrands for each in scheme.integrals.values()]
@@ -96,32 +100,24 @@ class NumberErrors:
         if scheme.goal:
             return self._integral(scheme.goal, compared, value)
         if goal.goal.well is not None:
-            return (
-                abs(self._weight(compared.system.snapshot.time))
-                * self.wells(compared)[goal.goal.well]
-            )
-        points = np.array([goal.goal.at])
-        found = locate_all(compared.state.grid, "goal.at", points, scheme.data.reach)
-        return float(
-            abs(self._weight(compared.system.snapshot.time)) * self.at(compared, points, found)[0]
-        )
-
-    @cached_property
-    def _weight(self) -> Callable[[float | None], float]:
-        assert self._scheme.bound_goal is not None
-        return self._model.binder.function_of_time(self._scheme.bound_goal.weight)
+            error = self.wells(compared)[goal.goal.well]
+        else:
+            points = np.array([goal.goal.at])
+            found = locate_all(compared.state.grid, "goal.at", points, scheme.data.reach)
+            error = self.at(compared, points, found).item()
+        weight = self._model.binder.function_of_time(goal.weight)
+        return abs(weight(compared.system.snapshot.time)) * error
 
     def _cells(self, compared: Comparison, is_flux: bool) -> Cells:
-        model, index, fields = self._model, self._index, compared.state.fields
-        values = dict(zip(model.symbols, (each.values for each in fields[U]), strict=True))
-        values |= zip(
-            model.enriched_symbols, (each.values for each in fields[ENRICHED]), strict=True
-        )
+        """Give the kernels all three solutions. Only a flux is that of the unbounded u."""
+        state = compared.state
+        values = {
+            symbol: field.values
+            for kind, symbols in self._symbols.items()
+            for symbol, field in zip(symbols, state.fields.get(kind, ()), strict=False)
+        }
         if not is_flux:
-            values[model.symbols[index]] = compared.state.of(index).solution.values
-        if TIME_ERROR in fields:
-            errors = (each.values for each in fields[TIME_ERROR])
-            values |= zip(self._time_errors.values(), errors, strict=True)
+            values[self._model.symbols[self._index]] = state.of(self._index).solution.values
         return compared.system.snapshot.cells.including(values)
 
     def _of_sums(self, compared: Comparison, members: Array, parts: Array) -> Array:
@@ -132,7 +128,7 @@ class NumberErrors:
         """
         sums, squares = reduce_array(self._model.comm, [members @ parts, members @ parts**2])
         covered = np.maximum(NUMBER_SAFETY * abs(sums), COVER_OF_SUMS * np.sqrt(squares))
-        return np.asarray(covered @ compared.weights)
+        return covered @ compared.weights
 
     def fluxes(self, compared: Comparison, values: dict[str, float]) -> dict[str, float]:
         names, members = self._answers.tags(compared.state.grid)
@@ -152,11 +148,9 @@ class NumberErrors:
         quadrature, cells = of.pieces(compared.system.snapshot), self._cells(compared, of.is_flux)
         pieces = quadrature.pieces
         parts = np.vstack([self._integrals[of].by_entity(kind, cells, pieces) for kind in pieces])
-        (error,) = self._of_sums(compared, np.ones((1, len(parts))), parts / quadrature.divisor)
-        error += total(
-            self._model.comm,
-            self._slivers[of](compared.system, compared.state.fields[U][self._index]),
-        )
+        error = self._of_sums(compared, np.ones(len(parts)), parts / quadrature.divisor)
+        slivers = self._slivers[of](compared.system, compared.state.fields[U][self._index])
+        error = error + total(self._model.comm, slivers)
         return float(error + max(quadrature.error, LEAST_ERROR) * abs(value))
 
     def wells(self, compared: Comparison) -> dict[str, float]:
@@ -165,7 +159,7 @@ class NumberErrors:
         for name, (differences, water) in self._taken.items():
             parts = differences.by_entity("cell", cells := self._cells(compared, True), regions)
             parts /= total(self._model.comm, water.local_sums(cells, regions)) or 1
-            found[name] = float(self._of_sums(compared, np.ones((1, len(parts))), parts)[0])
+            found[name] = float(self._of_sums(compared, np.ones(len(parts)), parts))
         if points and len(wells := self._scheme.data.wells):
             pumps = wells.at(compared.system.snapshot.time)[0] < 0
             covers = np.where(pumps, COVER_OF_PUMPS, COVER_OF_POINTS)
@@ -193,12 +187,10 @@ class NumberErrors:
         differences = [enriched.values[cells] - own.solution.values[cells] @ self._raise]
         differences += [each.values[cells] @ self._raise for each in own.fields.get(TIME_ERROR, ())]
         basis = simplex.basis_at(simplex.lagrange(own.grid.dim, enriched.degree), found.weights)
-        samples: Sequence[Array] = [
-            part
-            for each in differences
-            for part in (np.einsum("ij,ij->i", basis, each), np.hypot.reduce(each @ self._root, 1))
-        ]
+        at_points = np.einsum("ij,kij->ki", basis, differences)
+        in_cells = np.hypot.reduce(np.matmul(differences, self._root), 2)
         least = LEAST_ERROR * abs(enriched.values[cells]).max(axis=1)
-        least, *means = reduce_array(own.grid.comm, list(map(found.sums, [least, *samples])))
-        errors = np.maximum(NUMBER_SAFETY * np.abs(means[::2]), covers * np.array(means[1::2]))
-        return np.asarray(compared.weights[: len(errors)] @ errors + least)
+        sums = reduce_array(own.grid.comm, list(map(found.sums, [least, *at_points, *in_cells])))
+        means, sizes = np.split(sums[1:], 2)
+        errors = np.maximum(NUMBER_SAFETY * abs(means), covers * sizes)
+        return compared.weights[: len(errors)] @ errors + sums[0]

@@ -10,7 +10,7 @@ from hpc_asfem.estimators.estimate import Estimator
 from hpc_asfem.estimators.numbers import Comparison
 from hpc_asfem.model.ranges import UNLIMITED, Range
 from hpc_asfem.model.system import System
-from hpc_asfem.parallel import Array
+from hpc_asfem.parallel import Array, total
 from hpc_asfem.state.state import State
 
 
@@ -37,7 +37,16 @@ class Reports:
 
     @cached_property
     def integrals(self) -> dict[str, float]:
-        return self.estimator.answers.integrals(self.system, self.state, self.bounds)
+        """The values of `Problem.integrals`. A flux is that of the unbounded u."""
+        found, scheme, system = {}, self.estimator.scheme, self.system
+        for name, functional in scheme.integrals.items():
+            u = self.state.unbounded if functional.integrands.is_flux else self.state.solution
+            quadrature = functional.integrands.quadrature(system.snapshot)
+            (vector,) = functional.assemble(system.snapshot, system.trial, quadrature)
+            value = total(scheme.comm, vector @ system.nodes.owned_values(u.values, u.degree))
+            goal = scheme.problem.integrals[name]
+            found[name] = goal.clipped(value + quadrature.offset, self.bounds)
+        return found
 
     def cell_fluxes(self) -> Array:
         """b u - κ∇u in the middle of each owned cell."""

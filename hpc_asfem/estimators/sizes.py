@@ -43,14 +43,6 @@ def stays_by(value: Any, other: Any, mean: Any) -> Any:
     return abs(mean - value) < abs(mean - other) / 2
 
 
-def _baselines(
-    low: Any, high: Any, limits: list[list[float]] | None, undisturbed: list[float | None] | None
-) -> Array:
-    known = np.array(undisturbed or [None], float)
-    found = np.where(np.isnan(known), np.minimum(np.maximum(low, 0), high), known)
-    return np.asarray(np.minimum(np.maximum(found, limits[0]), limits[1]) if limits else found)
-
-
 @dataclass(frozen=True)
 class Sizes:
     """The range and the size of each species so far, and those that are forecast."""
@@ -75,23 +67,24 @@ class Sizes:
     ) -> "Sizes":
         """Forecast from the `moments` of a rough run by window, and from the initial range."""
         places, table = map(np.array, zip(*samples, strict=True))
-        low, high = table[:, 2].min(axis=0), table[:, 3].max(axis=0)
-        forecast, kept = np.zeros((windows, len(low))), limits.tolist()
-        nearest = _baselines(low, high, kept, None)
+        low, high = table[:, 2].min(axis=0).tolist(), table[:, 3].max(axis=0).tolist()
+        zeros, forecast = [0.0] * len(low), np.zeros((windows, len(low)))
+        sizes = cls(low, high, [], zeros, zeros, zeros, limits.tolist())
         # If the data lead to 0, that is the absence of a solute, and small values matter.
         is_kept = (starts[0] == starts[1]) & limits.all(axis=0)
-        is_kept &= stays_by(starts[0], nearest, table[-1, 0])
+        is_kept &= stays_by(starts[0], sizes.baselines, table[-1, 0])
         undisturbed = [u if k else None for u, k in zip(starts[0].tolist(), is_kept, strict=True)]
-        offsets = table[:, 0] - _baselines(low, high, kept, undisturbed)
-        np.maximum.at(forecast, places, np.hypot(offsets, table[:, 1]))
+        sizes = replace(sizes, undisturbed=undisturbed)
+        np.maximum.at(forecast, places, np.hypot(table[:, 0] - sizes.baselines, table[:, 1]))
         forecast[places[-1] :] = forecast[places[-1]]
-        present, peaks, noise = np.zeros((3, len(low))).tolist()
-        sizes = cls(low.tolist(), high.tolist(), forecast.tolist(), present, peaks, noise, kept)
-        return replace(sizes, undisturbed=undisturbed)
+        return replace(sizes, forecast=forecast.tolist())
 
     @property
     def baselines(self) -> Array:
-        return _baselines(self.low, self.high, self.limits, self.undisturbed)
+        """Each species' undisturbed value, or else its value nearest to 0, within the limits."""
+        known = np.array(self.undisturbed or [None], float)
+        found = np.where(np.isnan(known), np.clip(0.0, self.low, self.high), known)
+        return np.clip(found, self.limits[0], self.limits[1]) if self.limits else found
 
     @property
     def faded(self) -> list[float]:
@@ -108,14 +101,13 @@ class Sizes:
     def after(self, found: Array, accuracy: float) -> "Sizes":
         """Update the sizes with the `moments` of a new state."""
         mean, deviation, low, high = found
-        low, high = np.minimum(self.low, low), np.maximum(self.high, high)
-        baselines = _baselines(low, high, self.limits, self.undisturbed)
+        low, high = np.minimum(self.low, low).tolist(), np.maximum(self.high, high).tolist()
+        wider = replace(self, low=low, high=high)
+        baselines = wider.baselines
         present = np.hypot(mean - baselines, deviation)
         earlier = self.peaks + np.abs(baselines - self.baselines)
         return replace(
-            self,
-            low=low.tolist(),
-            high=high.tolist(),
+            wider,
             present=present.tolist(),
             peaks=np.maximum(earlier, present).tolist(),
             noise=(min(NOISE / accuracy, 1) * np.hypot(mean, deviation)).tolist(),
@@ -127,7 +119,7 @@ class Sizes:
         Later sizes count for less if errors grow by exp(`amplification`) in each window.
         """
         future = _NEGLIGIBLE * self._largest(window, len(self.forecast), amplification)
-        return np.asarray(np.max([self.present, self.faded, future, self.noise], axis=0))
+        return np.max([self.present, self.faded, future, self.noise], axis=0)
 
     def to_steer(self, window: int, output: int, amplification: float) -> Array:
         """Give the sizes by which the errors are steered.
@@ -135,10 +127,8 @@ class Sizes:
         A u that rises towards an output in a later window is measured by the size that it rises to.
         """
         rise = self._largest(window, output + 1, amplification)
-        return np.asarray(
-            np.maximum(self.to_judge(window, amplification), rise * (rise > self.peaks))
-        )
+        return np.maximum(self.to_judge(window, amplification), rise * (rise > self.peaks))
 
     def _largest(self, first: int, end: int, amplification: float) -> Array:
         discounts = np.exp(-amplification * np.arange(1.0, end - first + 1))
-        return np.asarray((discounts[:, None] * self.forecast[first:end]).max(axis=0))
+        return (discounts[:, None] * self.forecast[first:end]).max(axis=0)

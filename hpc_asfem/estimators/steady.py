@@ -5,7 +5,6 @@ Lists are by species. Every function here is collective.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from hpc_asfem.advance.growth import Growth, rightmost
 from hpc_asfem.advance.implicit import Counts
@@ -51,19 +50,17 @@ class SteadyResult:
         return self.state.including(ENRICHED, enriched) if enriched else self.state
 
 
-class GoalEstimator(Protocol):
+class GoalEstimator:
     """Gives the goal of a result, and sets the result's marking if the goal steers the run."""
 
-    @property
-    def gradient(self) -> Callable[..., Array] | None:
-        """The goal's gradient, if the adjoint of u⁺ is needed."""
-
-    @property
-    def needs_enriched(self) -> bool:
-        """Whether every level needs u⁺."""
+    #: The goal's gradient, if the adjoint of u⁺ is needed.
+    gradient: Callable[..., Array] | None = None
+    #: Whether every level needs u⁺.
+    needs_enriched = True
 
     def __call__(self, result: SteadyResult, rows: Sequence[Row]) -> GoalResult:
         """`rows` are those of the levels before."""
+        raise NotImplementedError
 
 
 class SteadyEstimator:
@@ -113,19 +110,15 @@ class SteadyEstimator:
         rtol = _TO_STEER if gradient or self._adapt.strategy == "l2" else _TO_REPORT
         result.enriched = self._solver.solve_enriched(state, rtol, gradient)
         for index, bounds in enumerate(model.bounds.kept(result.systems)):
-            estimator, estimate, part = (
-                self._estimators[index],
-                result.estimates[index],
-                state.of(index),
-            )
+            estimator, estimate = self._estimators[index], result.estimates[index]
+            part, enriched = state.of(index), result.enriched[index]
             baseline = self._baselines.steady(index, result.systems, part.solution)
-            estimate.l2 = l2 = estimator.l2(part, result.enriched[index], baseline)
+            estimate.l2 = l2 = estimator.l2(part, enriched.system, enriched.on_cells, baseline)
             estimate.pollution = l2.pollution
             estimate.errors = l2.added_to(estimate.errors, l2.relative, model.accuracy)
             if bounds and not total(model.comm, estimate.too_coarse):
-                snapshot, accuracy = result.systems[index].snapshot, self._adapt.accuracy
                 estimator.bounds.check_solution(
-                    bounds, snapshot, part.unbounded, l2.unbounded, accuracy
+                    bounds, result.systems[index], part, l2.unbounded, self._adapt.accuracy
                 )
         if self._goal:
             result.goal = self._goal(result, rows)

@@ -1,8 +1,8 @@
 """The goal of a steady level, with its error and its sensitivities, by u⁺ and its adjoint."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from hpc_asfem.estimators.figures import SENSITIVITY, GoalResult, Row
 from hpc_asfem.estimators.goal_errors import GoalOnMesh
 from hpc_asfem.estimators.numbers import Comparison
 from hpc_asfem.estimators.sensitivities import Sensitivities, with_defects
-from hpc_asfem.estimators.steady import SteadyResult
+from hpc_asfem.estimators.steady import GoalEstimator, SteadyResult
 from hpc_asfem.estimators.walls import Walls, with_walls
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.model import Model
@@ -24,8 +24,8 @@ from hpc_asfem.parallel import reduce_array
 from hpc_asfem.state.state import ENRICHED
 
 
-class EnrichedGoal:
-    """A `GoalEstimator` for any problem. Every function here is collective.
+class EnrichedGoal(GoalEstimator):
+    """The estimator for any problem. Every function here is collective.
 
     A goal that steers the run, or has an accuracy, is corrected: it is that of u⁺.
     """
@@ -40,7 +40,6 @@ class EnrichedGoal:
         self.needs_enriched = self._is_corrected or bool(model.binder.parameters)
         self._own = goal_value(model, solver.equations)
         self._enriched = goal_value(model, solver.enriched, self.needs_enriched)
-        self.gradient = None
         if self.needs_enriched:
             self.gradient = self._enriched.gradient
             self._indicator, self._walls = DualIndicator(model, estimators), Walls(model)
@@ -48,7 +47,7 @@ class EnrichedGoal:
             self._sensitivities = Sensitivities(model, solver.enriched)
 
     def __call__(self, result: SteadyResult, rows: Sequence[Row]) -> GoalResult:
-        model, state = self._model, result.state
+        model, state, names = self._model, result.state, self._model.binder.parameters.names
         systems = [each.system for each in result.enriched] or result.systems
         own = self._own(systems, reported(self._goal, state))
         if not result.enriched:
@@ -62,7 +61,7 @@ class EnrichedGoal:
             sums = reduce_array(model.comm, np.sum([marking, walls, *parts], axis=1)).tolist()
             rough, of_walls = roughness(model, sums[2:]), sums[1]
 
-        earlier = _earlier_meshes(rows, model.binder.parameters.names)
+        earlier = _earlier_meshes(rows, names)
         dofs, error = model.on(state.grid, None).dofs, WEIGHT_OF_DIFFERENCE * abs(better - own)
         if earlier and self._is_corrected:
             meshes = [*earlier, GoalOnMesh(dofs, better)]
@@ -75,46 +74,36 @@ class EnrichedGoal:
         if self._steers:
             for estimate in result.estimates:
                 estimate.marking = with_walls(marking, walls, sums, error)
-        mesh = GoalOnMesh(dofs, own, error)
-        if self._is_corrected:
-            mesh = GoalOnMesh(dofs, better, error + of_walls)
+        value, error = (better, error + of_walls) if self._is_corrected else (own, error)
 
-        errors: dict[str, float] = {}
-        if names := model.binder.parameters.names:
-            terms = with_defects(partial(self._enriched.by_parameters, systems), model.dim, u)
-            terms -= with_defects(
-                partial(self._sensitivities.of_residual, systems), model.dim, u, z
-            )
+        found = GoalResult(goal=value, goal_estimate=error)
+        mesh = GoalOnMesh(dofs, value, error)
+        if names:
+            of_goal = partial(self._enriched.by_parameters, systems)
+            of_residual = partial(self._sensitivities.of_residual, systems)
+            terms = with_defects(of_goal, model.dim, u) - with_defects(of_residual, model.dim, u, z)
             values, *defects = terms.tolist()
-            mesh = mesh._replace(sensitivities=dict(zip(names, values, strict=True)))
-            meshes = [*earlier, mesh]
-            errors = goal_errors.sensitivity_errors(model, meshes, defects, rough, self._steers)
-        return self._judged(mesh, errors, has_earlier=bool(earlier))
-
-    def _judged(self, mesh: GoalOnMesh, errors: dict[str, float], has_earlier: bool) -> GoalResult:
-        """Add what `Goal.accuracy` asks for, and whether the sensitivities meet that."""
-        found = GoalResult(
-            goal=mesh.goal,
-            goal_estimate=mesh.error,
-            sensitivities=dict(mesh.sensitivities),
-            sensitivity_errors=errors,
-        )
-        if not (accuracy := self._goal.accuracy):
-            return found
-        allowed = goal_errors.allowed_errors(self._model, mesh, errors, accuracy)
-        is_settled = has_earlier and all(errors[name] <= allowed[name] for name in errors)
-        return replace(found, goal_aim=goal_errors.aim(accuracy, mesh.goal), is_settled=is_settled)
+            found.sensitivities = dict(zip(names, values, strict=True))
+            mesh = mesh._replace(sensitivities=found.sensitivities)
+            found.sensitivity_errors = goal_errors.sensitivity_errors(
+                model, [*earlier, mesh], defects, rough, self._steers
+            )
+        if accuracy := self._goal.accuracy:
+            errors = found.sensitivity_errors
+            allowed = goal_errors.allowed_errors(model, mesh, errors, accuracy)
+            found.goal_aim = goal_errors.aim(accuracy, value)
+            found.is_settled = bool(earlier) and all(errors[n] <= allowed[n] for n in names)
+        return found
 
 
 def _earlier_meshes(rows: Sequence[Row], names: Sequence[str]) -> list[GoalOnMesh]:
-    """What the last two levels have given, as far as they have estimated the goal's error."""
-    return [
-        GoalOnMesh(
-            row["dofs"],
-            row["goal"],
-            row["goal_estimate"],
-            {name: row[SENSITIVITY + name] for name in names},
-        )
-        for row in rows[-2:]
-        if row["goal_estimate"] is not None
-    ]
+    """Give those of the last two levels that have the goal's error and all its sensitivities.
+
+    A resumed history lacks the sensitivities that its own run did not ask for.
+    """
+    meshes = []
+    for row in rows[-2:]:
+        sensitivities: dict[str, Any] = {name: row.get(SENSITIVITY + name) for name in names}
+        if None not in (row["goal_estimate"], *sensitivities.values()):
+            meshes.append(GoalOnMesh(row["dofs"], row["goal"], row["goal_estimate"], sensitivities))
+    return meshes

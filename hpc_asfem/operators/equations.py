@@ -51,7 +51,12 @@ class Equation:
         self.minimiser = None
         if self.scheme.minimises and not is_enriched:
             self.minimiser = SaddleAssembler(model.comm, data.domain, forms, self.scheme.subdivided)
-            self._compile_minimiser(model)
+            if model.span or model.is_coupled:
+                self.test_mass = self.scheme.integral(forms.mass, [forms.test_element] * 2)
+            if self.scheme.has_saddle_adjoint:
+                self.adjoint = adjoint = model.binder.symbol(forms.adjoint_degree)
+                #: a(v, adjoint).
+                self.adjoint_action = self._vector(lambda kind, v: forms.operator(kind, adjoint, v))
         #: A, unless the minimiser assembles it along with g.
         self.transport = self.jumps = None
         jump_terms = None if self.minimiser or "interior" in self._nonlinear else forms.jump_terms()
@@ -112,15 +117,6 @@ class Equation:
         if separation := Separation.of(model.binder, given):
             forms.data, (data.source, data.value, data.flux) = data, separation.data
         return separation, forms
-
-    def _compile_minimiser(self, model: Blocks) -> None:
-        forms = self.forms
-        if model.span or model.is_coupled:
-            self.test_mass = self.scheme.integral(forms.mass, [forms.test_element] * 2)
-        if self.scheme.has_saddle_adjoint:
-            self.adjoint = adjoint = model.binder.symbol(forms.adjoint_degree)
-            #: a(v, adjoint).
-            self.adjoint_action = self._vector(lambda kind, v: forms.operator(kind, adjoint, v))
 
     def flow_terms(self, system: System) -> Chunks:
         """The element matrices that a computed flow adds to A: its wells, and the skew part."""

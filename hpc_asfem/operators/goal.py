@@ -4,7 +4,7 @@ Systems are by species, and have the data of the time at which the goal is taken
 """
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -31,20 +31,13 @@ from hpc_asfem.state.state import BOUNDED, State, U
 _DEGREE = 6
 
 
-class GoalValue(Protocol):
-    def __call__(self, systems: Sequence[System], u: Sequence[Field]) -> float: ...
-
-    def gradient(self, systems: Sequence[System], u: Sequence[Field], space: Space) -> Array:
-        """Give the goal's derivative by the nodal values, as (species, owned nodes)."""
-
-    def by_parameters(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
-        """Give the goal's derivatives by the parameters, with u held fixed."""
-
-
-def goal_value(model: Model, equations: Equations, with_gradient: bool = False) -> GoalValue:
+def goal_value(
+    model: Model, equations: Equations, with_gradient: bool = False
+) -> "_Integral | _AtPoint":
     """Compile the goal for the degree of these equations, and with their flux."""
-    kind = _Integral if model.schemes[model.goal_index].goal else _AtPoint
-    return kind(model, equations, with_gradient)
+    if model.schemes[model.goal_index].goal:
+        return _Integral(model, equations, with_gradient)
+    return _AtPoint(model, equations)
 
 
 def reported(goal: Goal, state: State) -> Sequence[Field]:
@@ -91,6 +84,7 @@ class _Integral:
         return value / divisor
 
     def gradient(self, systems: Sequence[System], u: Sequence[Field], space: Space) -> Array:
+        """Give the goal's derivative by the nodal values, as (species, owned nodes)."""
         (cells, pieces, divisor), corners = self._on(systems, u), systems[0].grid.dim + 1
         rows = [
             space.assemble(each.chunks(cells, pieces), corners)[0] for each in self._derivatives
@@ -98,23 +92,24 @@ class _Integral:
         return np.array(rows) / divisor
 
     def by_parameters(self, systems: Sequence[System], u: Sequence[Field]) -> Array:
+        """Give the goal's derivatives by the parameters, with u held fixed."""
         cells, pieces, divisor = self._on(systems, u)
         return reduce_array(self._comm, self._by_parameters.local_sums(cells, pieces)) / divisor
 
 
 class _AtPoint:
-    """The goal at a point, or in a well."""
+    """The goal at a point, or in a well. It has the same methods as `_Integral`."""
 
-    def __init__(self, model: Model, equations: Equations, with_gradient: bool) -> None:
+    def __init__(self, model: Model, equations: Equations) -> None:
         self._index, binder = model.goal_index, model.binder
         scheme = model.schemes[self._index]
-        assert scheme.bound_goal is not None
-        self._point = scheme.bound_goal.goal.at or []
+        bound = scheme.bound_goal
+        assert bound is not None
+        self._point, well, wells = bound.goal.at or [], bound.goal.well, scheme.data.wells.names
         self._reach, self._known = scheme.data.reach, WeakKeyDictionary[Any, WeightedPoints]()
         self._element = simplex.lagrange(model.dim, equations.degree)
-        self._weight = binder.function_of_time(weight := scheme.bound_goal.weight)
-        self._derivatives = binder.parameter_derivatives(weight)
-        well, wells = scheme.bound_goal.goal.well, scheme.data.wells.names
+        self._weight = binder.function_of_time(bound.weight)
+        self._derivatives = binder.parameter_derivatives(bound.weight)
         self._chosen = np.ones(1) if well is None else np.equal(wells, well).astype(float)
         self._located(model.given_systems)
         sources, size = scheme.data.point_sources, scheme.given.diagonal

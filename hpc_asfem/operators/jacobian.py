@@ -7,8 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_asfem.assembly.matrices import Pattern
-from hpc_asfem.assembly.spaces import Numbering
 from hpc_asfem.errors import RunError
 from hpc_asfem.linalg.petsc import Owner
 from hpc_asfem.linalg.replicated import ReplicatedLu
@@ -40,10 +38,6 @@ class Jacobian(Owner):
     def solve(self, rhs: Array, rtol: float | None) -> Array:
         raise NotImplementedError
 
-    def _pattern(self, rows: Numbering) -> Pattern:
-        operator = self._operator
-        return operator.patterns.get(rows, operator.numbering, operator.equations.is_across_facets)
-
     def _by_node(self, derivatives: Derivatives, block: int) -> Array:
         """Arrange the derivatives as (entries of the pattern, species, species)."""
         if len(sizes := self._sizes[:, 0]) == 1:
@@ -68,7 +62,7 @@ class SquareJacobian(Jacobian):
         """Set up the solver, which factorises the matrix if there is no regime."""
         super().__init__(operator, derivatives, sizes)
         numbering, count, equations = operator.numbering, len(sizes), operator.equations
-        pattern, entries = self._pattern(numbering), self._by_node(derivatives, 0)
+        pattern, entries = operator.pattern(numbering), self._by_node(derivatives, 0)
         self._combination: Array | None = None
         self._small = self._solver = None
         is_linear = group in equations.linear_groups
@@ -94,13 +88,13 @@ class SquareJacobian(Jacobian):
         rhs = (rhs / self._sizes).T
         if self._combination is not None:
             rhs = np.einsum("ijk,ik->ij", self._combination, rhs)
-        return np.asarray(self._solved(rhs, rtol, transpose=False).T * self._sizes)
+        return self._solved(rhs, rtol, transpose=False).T * self._sizes
 
     def solve_transposed(self, rhs: Array, rtol: float | None) -> Array:
         solution = self._solved((rhs * self._sizes).T, rtol, transpose=True)
         if self._combination is not None:
             solution = np.einsum("ikj,ik->ij", self._combination, solution)
-        return np.asarray(solution.T / self._sizes)
+        return solution.T / self._sizes
 
     def _solved(self, rhs: Array, rtol: float | None, transpose: bool) -> Array:
         """Solve for a right-hand side that has the shape (owned nodes, species)."""
@@ -124,8 +118,6 @@ def _combination(blocks: Array) -> Array:
     magnitudes = np.abs(blocks).max(axis=2, keepdims=True) + 1e-300
     blocks, identity = blocks / magnitudes, np.eye(blocks.shape[1])
     inverses = np.linalg.inv(np.where(np.linalg.det(blocks)[:, None, None] != 0, blocks, identity))
-    inverses = np.where(
-        np.abs(inverses) > _WEAK * np.abs(inverses).max(axis=2, keepdims=True), inverses, 0
-    )
+    inverses[np.abs(inverses) <= _WEAK * np.abs(inverses).max(axis=2, keepdims=True)] = 0
     inverses /= magnitudes.swapaxes(1, 2)
-    return np.asarray(inverses / np.abs(inverses).max(axis=(1, 2), keepdims=True))
+    return inverses / np.abs(inverses).max(axis=(1, 2), keepdims=True)

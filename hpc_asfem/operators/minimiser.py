@@ -5,14 +5,14 @@ the weight of the L² term in its norm. Every function here is collective.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from hpc_asfem.assembly.matrices import BlockMatrix
+from hpc_asfem.assembly.spaces import Chunks
 from hpc_asfem.linalg.saddle import SaddleSolver
-from hpc_asfem.model.system import Solution, System
-from hpc_asfem.operators.jacobian import Derivatives, Jacobian
+from hpc_asfem.model.system import Solution
+from hpc_asfem.operators.jacobian import Jacobian
 from hpc_asfem.operators.operator import Group, Operator
 from hpc_asfem.parallel import Array, total
 
@@ -53,14 +53,19 @@ class Minimiser(Jacobian):
         grams = [self._norm(i, each.gram, take) for i, each in zip(group, saddles, strict=True)]
         structure, matrix = saddles.pop().gram.structure, operator.patterns.matrix
         del saddles
+        gram = {
+            key: matrix(*pattern.interleaved(_diagonal([each.pop(key) for each in grams])))
+            for key, pattern in structure.items()
+        }
+        blocks = {
+            (i, 0): matrix(*operator.pattern(rows).interleaved(self._by_node(derivatives, i)))
+            for i, rows in enumerate(operator.test.blocks)
+        }
         self.solver = self.own(
             SaddleSolver(
                 self.comm,
-                {
-                    key: matrix(*pattern.interleaved(_diagonal([each.pop(key) for each in grams])))
-                    for key, pattern in structure.items()
-                },
-                self._operator_blocks(derivatives),
+                gram,
+                blocks,
                 direct=direct,
                 weak_norm=not first.forms.streamline,
                 regime=operator.equations.regime(group),
@@ -73,38 +78,29 @@ class Minimiser(Jacobian):
     def _norm(self, index: int, steady: BlockMatrix, take: bool) -> dict[tuple[int, int], Array]:
         if not self._shift:
             return steady.values if take else {k: v.copy() for k, v in steady.values.items()}
-        operator, system = self._operator, self._systems[index]
+        operator = self._operator
         mass = BlockMatrix(operator.patterns, operator.test, operator.test, symmetric=True)
-        integral = operator.equations.species[index].test_mass
-        mass.add(integral.chunks(system.snapshot.cells, system.snapshot.regions()))
+        mass.add(self._test_masses(index))
         return {key: steady.values[key] + self._shift * each for key, each in mass.values.items()}
 
-    def _operator_blocks(self, derivatives: Derivatives) -> dict[tuple[int, int], object]:
-        blocks = {}
-        for block, rows in enumerate(self._operator.test.blocks):
-            entries = self._by_node(derivatives, block)
-            blocks[block, 0] = self._operator.patterns.matrix(
-                *self._pattern(rows).interleaved(entries)
-            )
-        return blocks
-
-    @cached_property
-    def _reduction(self) -> float:
-        is_delicate = self._systems[0].goal or not self._equation.forms.streamline
-        return _FINE_REDUCTION if self._weight == 1 and is_delicate else _REDUCTION
+    def _test_masses(self, index: int) -> Chunks:
+        snapshot, equation = self._systems[index].snapshot, self._operator.equations.species[index]
+        return equation.test_mass.chunks(snapshot.cells, snapshot.regions())
 
     def _solved(
         self, load: Sequence[Array], goal: Array, rtol: float | None
     ) -> tuple[list[Array], Array]:
         if rtol is None and self._operator.discrete.dofs <= _SMALL_SYSTEM:
             rtol = 1e-12
-        return self.solver.solve(load, goal, rtol, self._reduction)
+        is_delicate = self._systems[0].goal or not self._equation.forms.streamline
+        reduction = _FINE_REDUCTION if self._weight == 1 and is_delicate else _REDUCTION
+        return self.solver.solve(load, goal, rtol, reduction)
 
     def solve(self, rhs: Array, rtol: float | None) -> Array:
         load = [part.T.ravel() for part in self._operator.test.split(rhs / self._sizes)]
         self._multiplier, u = self._solved(load, np.zeros(self._nodes.numbering.owned), rtol)
         self.iterations = (self.solver.iterations, self.solver.inner_iterations)
-        return np.asarray(u.reshape(-1, len(self._group)).T * self._sizes)
+        return u.reshape(-1, len(self._group)).T * self._sizes
 
     def residuals(self) -> dict[int, tuple[Array, Array]]:
         """Give each species' ε of the last solve on the cells, and g(ε, ε) on each owned cell."""
@@ -113,26 +109,23 @@ class Minimiser(Jacobian):
         found = {}
         for row, index in enumerate(self._group):
             values = self._operator.test.on_cells([block[row] for block in blocks])
-            found[index] = values, self._squares(row, values)
+            found[index] = values, self._squares(index, values)
         return found
 
-    def _squares(self, row: int, values: Array) -> Array:
-        index = self._group[row]
+    def _squares(self, index: int, values: Array) -> Array:
         equation, system = self._operator.equations.species[index], self._systems[index]
         assert equation.minimiser is not None
         squares = equation.minimiser.squares(system.layout, values)
         if self._shift:
-            for slots, masses in equation.test_mass.chunks(
-                system.snapshot.cells, system.snapshot.regions()
-            ):
+            for slots, masses in self._test_masses(index):
                 own = values[cells := slots[:, 0] // (system.grid.dim + 1)]
                 squares[cells] += self._shift * np.einsum("ci,cij,cj->c", own, masses, own)
         return squares
 
     def add_adjoint(self, solution: Solution, load: Array) -> None:
         """Add the goal's adjoint to the solution of one linear equation with this `load`."""
-        system: System = solution.system
-        scheme, test, equation = self._equation.scheme, system.test, self._equation
+        system, equation = solution.system, self._equation
+        scheme, test = equation.scheme, system.test
         assert system.goal is not None
         loads = test.split(load)
         goal = scheme.on_trial_space(system, system.goal)
@@ -156,4 +149,4 @@ class Minimiser(Jacobian):
 def _diagonal(by_species: list[Array]) -> Array:
     if len(by_species) == 1:
         return by_species[0][:, None, None]
-    return np.asarray(np.transpose(by_species)[:, :, None] * np.eye(len(by_species)))
+    return np.transpose(by_species)[:, :, None] * np.eye(len(by_species))

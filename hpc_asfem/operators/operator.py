@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import product
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from hpc_asfem.assembly.integral import Integral
-from hpc_asfem.assembly.matrices import BlockMatrix, Patterns
+from hpc_asfem.assembly.matrices import BlockMatrix, Pattern, Patterns
 from hpc_asfem.assembly.saddle import SaddleMatrices
+from hpc_asfem.assembly.spaces import Numbering
 from hpc_asfem.grid.grid import Field
 from hpc_asfem.model.bad_load import report_bad_load
 from hpc_asfem.model.blocks import Discrete
@@ -24,7 +25,6 @@ from hpc_asfem.operators.equations import Equations
 from hpc_asfem.operators.loads import Load
 from hpc_asfem.parallel import Array, reduce_array, total
 
-T = TypeVar("T")
 Group = tuple[int, ...]
 #: This rank's entries of a matrix, by block of the test space.
 Entries = list[Array]
@@ -57,7 +57,7 @@ class Operator:
         self._data: Sequence[System] = ()
         self._systems: list[System] = []
         self._matrices: dict[Any, Any] = {}
-        self._vectors: dict[Any, Any] = {}
+        self._adders: dict[int, Any] = {}
         self.everyone: Group = tuple(range(count))
         self._set_time(time)
         self.nodes = max(self._systems, key=lambda each: each.snapshot.flatness.diffuses).nodes
@@ -79,7 +79,7 @@ class Operator:
         if (data := self.discrete.at(time)) is not self._data:
             symbols, degree = self.equations.symbols, self.equations.degree
             values = {symbols[index]: each for index, each in self._values.items()}
-            self._data, self._vectors = data, {}
+            self._data, self._adders = data, {}
             self._systems = [
                 replace(system, degree=degree, trial=self.trial, test=self.test).including(values)
                 for system in data
@@ -91,6 +91,10 @@ class Operator:
     def patterns(self) -> Patterns:
         return Patterns(self.grid)
 
+    def pattern(self, rows: Numbering) -> Pattern:
+        """Give the sparsity pattern of the matrices' rows in one block of the test space."""
+        return self.patterns.get(rows, self.numbering, self.equations.is_across_facets)
+
     @cached_property
     def volumes(self) -> Array:
         """Each node's share of the mesh's volume; they add up to one."""
@@ -99,7 +103,7 @@ class Operator:
 
     def mean_around(self, values: Array) -> Array:
         """Average a value on each owned cell over the cells round each node."""
-        return np.asarray(self._summed(values) / self._summed(np.ones(len(values))))
+        return self._summed(values) / self._summed(np.ones(len(values)))
 
     def _summed(self, values: Array) -> Array:
         nodes = self.numbering.cell_dofs[: self.grid.owned].ravel()
@@ -109,7 +113,7 @@ class Operator:
     def sizes(self, functions: Array, units: Array) -> Array:
         """Root mean squares along the last axis. `units` keep the squares from underflowing."""
         squares = np.square(functions / units[:, None]) @ self.volumes
-        return np.asarray(units * np.sqrt(reduce_array(self.comm, squares)))
+        return units * np.sqrt(reduce_array(self.comm, squares))
 
     def owned(self, fields: Sequence[Field]) -> Array:
         return np.array([self.nodes.owned_values(each.values, each.degree) for each in fields])
@@ -240,14 +244,14 @@ class Operator:
             return np.zeros_like(z)
         self._set(group, u, time)
         stored = self._transposed(z, pairs * bool(shift), self._storage_derivative)
-        return np.asarray(shift * stored - self._transposed(z, pairs, self._load_derivative))
+        return shift * stored - self._transposed(z, pairs, self._load_derivative)
 
     def _transposed(
         self, z: Array, pairs: Iterable[tuple[int, int]], block: Callable[..., Entries | None]
     ) -> Array:
         """Multiply z by the transposes of some blocks. The test space must be the trial space."""
-        numbering, across = self.numbering, self.equations.is_across_facets
-        pattern, local = self.patterns.get(numbering, numbering, across), numbering.with_ghosts(z)
+        numbering = self.numbering
+        pattern, local = self.pattern(numbering), numbering.with_ghosts(z)
         sums = np.zeros_like(local)
         for row, column in pairs:
             for values in block(row, column) or ():
@@ -260,9 +264,9 @@ class Operator:
         if other not in equation.load_derivatives:
             return None
         store = self._matrices if equation.is_linear_in((other,)) else {}
-        return _kept(
-            store, ("slope", index, other), self._entries, index, equation.load_derivatives[other]
-        )
+        if (key := ("slope", index, other)) not in store:
+            store[key] = self._entries(index, equation.load_derivatives[other])
+        return store[key]
 
     def saddles(self, group: Group, u: Array, time: float | None) -> list[SaddleMatrices]:
         """Give the minimiser's matrices for each species of a group."""
@@ -270,15 +274,14 @@ class Operator:
         return [self._saddle(index) for index in group]
 
     def _saddle(self, index: int) -> SaddleMatrices:
-        store = {} if self.equations.species[index].transport else self._matrices
-        return _kept(store, ("saddle", index), self._assembled_saddle, index)
-
-    def _assembled_saddle(self, index: int) -> SaddleMatrices:
         equation, system = self.equations.species[index], self._systems[index]
-        assert equation.minimiser is not None
-        found = equation.minimiser(system.layout, self.patterns, self.equations.is_across_facets)
-        found.operator.add(equation.flow_terms(system))
-        return found
+        store = {} if equation.transport else self._matrices
+        if (key := ("saddle", index)) not in store:
+            assert equation.minimiser is not None
+            across = self.equations.is_across_facets
+            store[key] = equation.minimiser(system.layout, self.patterns, across)
+            store[key].operator.add(equation.flow_terms(system))
+        return store[key]
 
     def _load(self, index: int) -> float:
         """Bring a species' row of `_loads` up to date, and return the size of its cell terms."""
@@ -294,18 +297,15 @@ class Operator:
         """Fill the group's rows of `_stored`. A nonlinear m is taken of the u that is set."""
         for index, values in zip(group, self.numbering.with_ghosts(functions), strict=True):
             if integral := self.equations.species[index].stored:
-                self._assemble(index, integral, self._stored[index])
+                system, sums = self._systems[index], self._stored[index]
+                if index not in self._adders:
+                    cells, dofs = system.snapshot.cells, self.test.cell_dofs
+                    self._adders[index] = integral.adder(cells, system.regions, dofs, sums)
+                sums.fill(0)
+                self._adders[index]()
             else:
                 self._to_store[index] = values
                 self._product(index, "mass")()
-
-    def _assemble(self, index: int, integral: Integral, sums: Array) -> float:
-        if integral not in self._vectors:
-            system = self._systems[index]
-            cells, dofs = system.snapshot.cells, self.test.cell_dofs
-            self._vectors[integral] = integral.adder(cells, system.regions, dofs, sums)
-        sums.fill(0)
-        return float(self._vectors[integral]())
 
     def _storage_derivative(self, index: int, other: int) -> Entries | None:
         equation = self.equations.species[index]
@@ -328,8 +328,9 @@ class Operator:
         equation = self.equations.species[index]
         if (integral := getattr(equation, kind)) is None:
             return list(self._saddle(index).operator.values.values())
-        key = (kind, getattr(equation, f"{kind}_key"))
-        return _kept(self._matrices, key, self._entries, index, integral)
+        if (key := (kind, getattr(equation, f"{kind}_key"))) not in self._matrices:
+            self._matrices[key] = self._entries(index, integral)
+        return self._matrices[key]
 
     def _product(self, index: int, kind: str) -> Callable[[], None]:
         """The product that takes `_u` to `_carried`, or `_to_store` to `_stored`."""
@@ -337,8 +338,7 @@ class Operator:
             is_mass, entries = kind == "mass", self._fixed(index, kind)
             source, target = (self._to_store, self._stored) if is_mass else (self._u, self._carried)
             self._matrices[key] = self._multiplier(entries, source[index], target[index], is_mass)
-        found: Callable[[], None] = self._matrices[key]
-        return found
+        return self._matrices[key]
 
     def _multiplier(
         self, entries: Entries, local: Array, flat: Array, drops_zeros: bool = False
@@ -346,7 +346,7 @@ class Operator:
         """A function that puts the product with the local values in a flat vector."""
         products, loops = [], self.patterns.loops
         for rows, values in zip(self.test.blocks, entries, strict=True):
-            pattern = self.patterns.get(rows, self.numbering, self.equations.is_across_facets)
+            pattern = self.pattern(rows)
             csr = (pattern.starts, pattern.indices, values)
             if drops_zeros and 2 * np.count_nonzero(values) < len(values):
                 (places,) = np.nonzero(values)
@@ -360,10 +360,3 @@ class Operator:
                 each()
 
         return multiply
-
-
-def _kept(store: dict[Any, Any], key: Any, make: Callable[..., T], *arguments: Any) -> T:
-    if key not in store:
-        store[key] = make(*arguments)
-    found: T = store[key]
-    return found

@@ -4,7 +4,7 @@ Bisection carries the fields exactly. Onto any other mesh a steady state, which 
 interpolated if Newton's method needs it, and one in time is projected in L² and keeps its mass.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -36,10 +36,8 @@ class _Projection:
     def __init__(self, scheme: Discretisation, degree: int, old: Any, is_rough: bool) -> None:
         data, self._degree = scheme.data, degree
         self._key = data.keys("time.initial")
-        element, pieces = (
-            simplex.lagrange(data.dim, degree),
-            ["cell"] * is_rough + scheme.subdivided,
-        )
+        element = simplex.lagrange(data.dim, degree)
+        pieces = ["cell"] * is_rough + scheme.subdivided
 
         def terms(kind: str, v: Any, u: Any) -> Terms:
             rule = 2 * degree + scheme.forms.extra_degree["cell"]
@@ -80,16 +78,9 @@ class Transfer:
         self._resolvers: list[Subdivider] = []
         self._projections: list[dict[str, _Projection]] = []
         for scheme in model.schemes if model.span else ():
-            data = scheme.data
-            cut = Subdivider(
-                data.comm,
-                data.domain,
-                "cell",
-                [data.capacity * data.initial],
-                scheme.cell_rtol,
-                5,
-                degree=degree,
-            )
+            data, rtol = scheme.data, scheme.cell_rtol
+            amount = data.capacity * data.initial
+            cut = Subdivider(data.comm, data.domain, "cell", [amount], rtol, 5, degree=degree)
             own, enriched = (
                 _Projection(scheme, degree + n, self._old, cut.is_needed) for n in (0, 1)
             )
@@ -103,11 +94,11 @@ class Transfer:
         model, moved = self._model, State.unpacked(grid, state.time, state.names)
         is_carried = len(moved.fields) == len(state.fields)
         if model.span is None:
-            sample = Sampler(state.grid) if model.is_coupled and not is_carried else None
-            lost = {
-                k: [sample(f, grid) for f in each] for k, each in state.fields.items() if sample
-            }
-            return replace(moved, fields=lost or moved.fields)
+            if is_carried or not model.is_coupled:
+                return moved
+            sample = Sampler(state.grid)
+            fields = {k: [sample(f, grid) for f in each] for k, each in state.fields.items()}
+            return replace(moved, fields=fields)
         if state.time == model.span.start:
             return self.initial(moved.grid)
         # The quadrature of an amount that is not linear changes with the mesh.
@@ -115,10 +106,12 @@ class Transfer:
             return moved
         before = self._systems(state)
         masses = {kind: model.masses(before, state.fields[kind]) for kind in (U, ENRICHED)}
-        fields = dict(moved.fields if is_carried else self._projected(state, moved))
+        systems = self._systems(moved)
+        if not is_carried:
+            moved = self._projected(state, moved, systems)
         for kind, wanted in masses.items():
-            fields[kind] = self._with_masses(self._systems(moved), fields[kind], wanted)
-        return replace(moved, fields=fields)
+            moved = moved.including(kind, self._with_masses(systems, moved.fields[kind], wanted))
+        return moved
 
     def _systems(self, state: State) -> list[System]:
         return self._model.on(state.grid, state.time).exactly_at(state.time)
@@ -130,10 +123,10 @@ class Transfer:
         systems = model.on(grid, model.start_time).at(model.start_time)
         for system, resolver in zip(systems, self._resolvers, strict=True):
             system = system.including(model.binder.values_at(grid, model.span.start))
-            cut = (
-                {"cell": system.snapshot.subdivide("cell", resolver)} if resolver.is_needed else {}
-            )
-            found.append(replace(system, regions={**system.regions, **cut}))
+            if resolver.is_needed:
+                pieces = system.snapshot.subdivide("cell", resolver)
+                system = replace(system, regions={**system.regions, "cell": pieces})
+            found.append(system)
         return found
 
     def representatives(self, systems: Sequence[System], functionals: Array) -> list[Field]:
@@ -159,19 +152,18 @@ class Transfer:
         fields[TIME_ERROR] = [u._replace(values=0 * u.values) for u in fields[U]]
         return State(discrete.grid, model.span.start, model.names, fields)
 
-    def _projected(self, state: State, moved: State) -> Iterator[tuple[str, list[Field]]]:
-        systems, sample = self._systems(moved), Sampler(state.grid)
+    def _projected(self, state: State, moved: State, systems: Sequence[System]) -> State:
+        """Give the `moved` state the projections of all fields of the old one."""
         everyone = [each for fields in state.fields.values() for each in fields]
-        fits = iter(sample.fitted(everyone, moved.grid, self._model.method.p + 1))
+        fits = iter(Sampler(state.grid).fitted(everyone, moved.grid, self._model.method.p + 1))
         for kind in state.fields:
             fields = []
             for system, projections in zip(systems, self._projections, strict=True):
-                cells, project = (
-                    system.snapshot.cells.including({self._old: next(fits)}),
-                    projections[kind],
-                )
+                cells = system.snapshot.cells.including({self._old: next(fits)})
+                project = projections[kind]
                 fields.append(project(system, project.of_old, cells, system.regions))
-            yield kind, fields
+            moved = moved.including(kind, fields)
+        return moved
 
     def _with_masses(
         self, systems: list[System], u: Sequence[Field], wanted: Sequence[float]
