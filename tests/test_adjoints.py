@@ -27,6 +27,7 @@ from hpc_asfem import Adapt, Boundary, Goal, Method, Problem, Solver, Source, Sp
 from hpc_asfem.adapt import search, sweep
 from hpc_asfem.adapt.run import Run
 from hpc_asfem.estimators import accounts
+from hpc_asfem.output import checkpoint
 from hpc_asfem.output.history import read_table
 
 ONE_PASS = Adapt(max_levels=1)
@@ -65,6 +66,19 @@ def test_a_steady_point_value_and_its_derivatives(name):
     problem = Problem(domain, None, given["rate"], given["k"], boundary=inlet, goal=goal)
     level, exact = last_level(problem, Method(name)), math.exp(-8.4)
     assert level.finished == "goal"
+    assert_within(level, exact, 1e-3, [exact * 4.2 / 0.25, -exact * 4.2 / 4])
+
+
+def test_a_resumed_run_may_ask_for_derivatives_that_its_history_lacks(tmp_path):
+    """u = exp(-x √(μ/κ)), as above."""
+    domain, _ = box([4, 0.5], [8, 1], SELF)
+    given = constants(domain, {"k": 0.25, "rate": 4})
+    goal, inlet = Goal(at=(2.1, 0.2), accuracy=1e-3), [Boundary(on="left", value=1)]
+    problem = Problem(domain, None, given["rate"], given["k"], boundary=inlet, goal=goal)
+    levels = list(itertools.islice(asfem.solve(problem), 2))
+    checkpoint.save(tmp_path, levels[-1].restart, [each.row() for each in levels], {})
+    problem = replace(problem, goal=replace(goal, sensitivities=given))
+    level, exact = last_level(problem, resume=asfem.load_result(tmp_path, SELF)), math.exp(-8.4)
     assert_within(level, exact, 1e-3, [exact * 4.2 / 0.25, -exact * 4.2 / 4])
 
 
