@@ -6,6 +6,7 @@ import ufl
 from support import ONE_LEVEL, case_rows, column, unit_mesh, unresolved
 
 from hpc_asfem import Adapt, Boundary, Goal, InputError, Problem, normal_velocity, solve
+from hpc_asfem.advance.steady import SteadySolver
 
 
 def linear_problem(domain, goal):
@@ -86,6 +87,17 @@ def test_a_ufl_functional_follows_the_refinement():
     goal = Goal(functional=lambda u: x * u * ufl.dx + u.dx(1) * outer(4))
     levels = solve(linear_problem(domain, goal), adapt=Adapt("uniform", max_levels=3))
     assert [level.goal for level in levels] == pytest.approx([1 / 3 + 1 / 2 + 2] * 3, rel=1e-10)
+
+
+def test_a_resumed_level_is_not_solved_again(monkeypatch):
+    domain, _ = unit_mesh(2, 4)
+    problem = Problem(domain, (1, 2), 1, boundary=[Boundary(value=1)], goal=Goal())
+    adapt = Adapt(strategy="goal", max_levels=2)
+    first, second = solve(problem, adapt=adapt)
+    calls, original = [], SteadySolver.solve_enriched
+    monkeypatch.setattr(SteadySolver, "solve_enriched", lambda *a: calls.append(1) or original(*a))
+    (resumed,) = solve(problem, adapt=adapt, resume=first)
+    assert (len(calls), resumed.goal) == (1, pytest.approx(second.goal))
 
 
 def test_a_nonlinear_functional_is_refused():

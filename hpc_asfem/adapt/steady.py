@@ -90,7 +90,7 @@ def _judged(run: "Run", result: SteadyResult, number: int, rows: Sequence[Row]) 
             state, systems, estimates = result.with_enriched, result.systems, result.estimates
             return run.reporter.level(number, state, systems, estimates, result.goal, result.counts)
 
-    level = report(run.estimator.needs_enriched)
+    level = report(run.estimator.needs_enriched(result))
     norm = math.sqrt(run.model.schemes[0].survey.sigma(0.1) * level.volume)
     is_zero = level.estimate <= _ROUNDING * norm * max(-level.u_min, level.u_max)
     if is_zero:  # Only u⁺ can tell an exact solution from one whose error the bubbles do not see.

@@ -76,12 +76,17 @@ class SteadyEstimator:
     ) -> None:
         self._model, self._adapt, self._solver = model, adapt, solver
         self._estimators, self._goal, self._baselines = estimators, goal, Baselines(model, adapt)
-        #: Whether every level needs u⁺, and not only the last.
-        self.needs_enriched = bool(
-            adapt.accuracy or adapt.strategy == "l2" or (goal and goal.needs_enriched)
-        )
         self._growth = Growth(solver.equations) if model.is_coupled else None
         self._check_boundary(model.given_systems)
+
+    def needs_enriched(self, result: SteadyResult) -> bool:
+        """Whether a level needs u⁺ even if it is not the last.
+
+        A resumed level has lost the minimiser's adjoint, so that goal has no use for u⁺ there.
+        """
+        goal = self._goal
+        for_goal = goal and goal.needs_enriched and (result.solutions or goal.gradient)
+        return bool(self._adapt.accuracy or self._adapt.strategy == "l2" or for_goal)
 
     def _check_boundary(self, systems: Sequence[System]) -> None:
         for estimator, system in zip(self._estimators, systems, strict=True):
@@ -99,7 +104,7 @@ class SteadyEstimator:
         )
         estimates = [e.energy(solutions[i], state.of(i)) for i, e in enumerate(self._estimators)]
         result = SteadyResult(state, systems, estimates, counts, solutions)
-        if self._goal and not self.needs_enriched:
+        if self._goal and not self.needs_enriched(result):
             result.goal = self._goal(result, rows)
         return result
 
