@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import TracebackType
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 from mpi4py import MPI
@@ -48,11 +48,10 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
     """Run `action` on rank 0 and give all ranks its result or its error. Collective."""
     with collectively(comm):
         result = action() if comm.rank == 0 else None
-    shared: T = comm.bcast(result)
-    return shared
+    return comm.bcast(result)
 
 
-def abort(status: int = 1, message: str = "") -> NoReturn:
+def abort(status: int, message: str = "") -> NoReturn:
     """End every rank from this one. If all have failed alike, rank 0 is the one to say so."""
     time.sleep(1.0 * (MPI.COMM_WORLD.rank > 0))
     if message:
@@ -63,21 +62,16 @@ def abort(status: int = 1, message: str = "") -> NoReturn:
     MPI.COMM_WORLD.Abort(status)
 
 
-class _AbortingHook:
-    def __init__(self) -> None:
-        self.report = sys.excepthook
-
-    def __call__(
-        self, kind: type[BaseException], error: BaseException, trace: TracebackType | None
-    ) -> None:
-        self.report(kind, error, trace)
-        abort(getattr(error, "exit_status", 1))
+def _report_and_abort(report: Callable[..., Any], kind: Any, error: Any, trace: Any) -> None:
+    report(kind, error, trace)
+    abort(getattr(error, "exit_status", 1))
 
 
 def abort_on_uncaught_exceptions() -> None:
     """Keep the other ranks from waiting for ever on one that has raised."""
-    if MPI.COMM_WORLD.size > 1 and not isinstance(sys.excepthook, _AbortingHook):
-        sys.excepthook = _AbortingHook()
+    is_installed = isinstance(sys.excepthook, partial) and sys.excepthook.func is _report_and_abort
+    if MPI.COMM_WORLD.size > 1 and not is_installed:
+        sys.excepthook = partial(_report_and_abort, sys.excepthook)
 
 
 def reduce_array(comm: Comm, values: Any, op: MPI.Op = MPI.SUM) -> Array:

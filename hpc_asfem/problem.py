@@ -16,7 +16,14 @@ import ufl
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.groundwater import Exchange, Fixed, Flow, Package, StoredFlow, Well
-from hpc_asfem.settings import GOAL_ONLY, check_choice, check_flag, checked_number, refuse_clashes
+from hpc_asfem.settings import (
+    GOAL_ONLY,
+    check_accuracy,
+    check_choice,
+    check_flag,
+    checked_number,
+    refuse_clashes,
+)
 
 Tag: TypeAlias = str | int
 #: A number, a UFL expression, a (nested) sequence of them, a mapping from cell tags to those,
@@ -28,7 +35,14 @@ SAME_TIME = 1e-10
 # Nearer to zero than this share of the run, a time is no better resolved than one at that distance,
 # because a step must be allowed to fail at some length.
 _NEAR_ZERO = 1e-14
+# Larger counts are taken for mistakes, as such a run would hardly end.
 MAX_STEPS, MAX_SPECIES = 10_000_000, 200
+
+
+def _symbol_space(mesh: dolfinx.mesh.Mesh, degree: int) -> Any:
+    """Give the UFL space of a scalar symbol, which has no dofs of its own."""
+    element = basix.ufl.element("DG", mesh.basix_cell(), degree)
+    return ufl.FunctionSpace(mesh.ufl_domain(), element)
 
 
 class NormalVelocity(ufl.Coefficient):
@@ -37,8 +51,7 @@ class NormalVelocity(ufl.Coefficient):
 
 def normal_velocity(mesh: dolfinx.mesh.Mesh) -> Any:
     """b·n, for boundary data and goals; it works for a velocity given per region too."""
-    element = basix.ufl.element("DG", mesh.basix_cell(), 0)
-    return NormalVelocity(ufl.FunctionSpace(mesh.ufl_domain(), element))
+    return NormalVelocity(_symbol_space(mesh, 0))
 
 
 class CellValues(ufl.Coefficient):
@@ -65,8 +78,7 @@ class TimeSeries(ufl.Coefficient):
 
 def current_time(mesh: dolfinx.mesh.Mesh) -> Any:
     """t, for the expressions of a problem with a `Time`."""
-    element = basix.ufl.element("DG", mesh.basix_cell(), 0)
-    return TimeSeries(ufl.FunctionSpace(mesh.ufl_domain(), element))
+    return TimeSeries(_symbol_space(mesh, 0))
 
 
 def time_series(mesh: dolfinx.mesh.Mesh, times: Sequence[float], values: Sequence[Any]) -> Any:
@@ -98,8 +110,7 @@ class Unknown(ufl.Coefficient):
 
 def unknown(mesh: dolfinx.mesh.Mesh, species: str | None = None) -> Any:
     """u, or the species of this name, for coefficients that depend on the solution."""
-    element = basix.ufl.element("DG", mesh.basix_cell(), 1)
-    symbol = Unknown(ufl.FunctionSpace(mesh.ufl_domain(), element))
+    symbol = Unknown(_symbol_space(mesh, 1))
     symbol.species = species
     return symbol
 
@@ -117,7 +128,7 @@ class Time:
 
     def __post_init__(self) -> None:
         for key in ("start", "end"):
-            object.__setattr__(self, key, checked_number(f"time.{key}", getattr(self, key), -1e300))
+            object.__setattr__(self, key, checked_number(f"time.{key}", getattr(self, key)))
         span = self.end - self.start
         if not span > 1e-6 * abs(self.end):
             raise InputError(
@@ -136,8 +147,7 @@ class Time:
         for time in self.outputs:
             checked_number("time.outputs", time, self.start - slack, self.end + slack)
         # Times that differ by rounding are one time.
-        times = np.sort(np.array(self.outputs, float))
-        times = times.clip(self.start, self.end)
+        times = np.sort(np.array(self.outputs, float)).clip(self.start, self.end)
         for end in (self.start, self.end):
             times[np.abs(times - end) <= SAME_TIME * self.magnitude(end)] = end
         is_new = np.diff(times, prepend=-np.inf) > SAME_TIME * self.magnitude(times)
@@ -288,17 +298,12 @@ class Goal:
                 raise InputError(f"output.integral.{name}: `{key}` is for a goal. Remove it.")
 
     def __post_init__(self, key: str) -> None:
-        if checked_number(f"{key}.accuracy", self.accuracy, 0) >= 1:
-            raise InputError(
-                f"{key}.accuracy: {self.accuracy!r} is no relative error. For 1 %, give 0.01."
-            )
+        check_accuracy(f"{key}.accuracy", self.accuracy)
         check_choice(f"{key}.when", "end" if self.when is None else self.when, ("end", "total"))
         if self.at is not None:
             if not isinstance(self.at, list | tuple | np.ndarray) or not len(self.at):
                 raise InputError(f"{key}.at: give a point, as [6, 0.5].")
-            object.__setattr__(
-                self, "at", [checked_number(f"{key}.at", x, -1e300) for x in self.at]
-            )
+            object.__setattr__(self, "at", [checked_number(f"{key}.at", x) for x in self.at])
         if self.at is not None or self.well is not None:
             others = ("functional", *["on", "where", "well"] * (self.at is not None))
             clashes = {name: getattr(self, name) is not None for name in others}

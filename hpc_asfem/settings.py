@@ -4,12 +4,16 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import cast
+from typing import Any
 
 from hpc_asfem.errors import InputError, suggest
 
+# The work on a cell goes with the square of its number of nodes, which bounds the useful degree.
+# Bubbles of degree 8 leave room above the highest degree, for which the paper's k = p + 2 is 7.
 MAX_DEGREE, MAX_BUBBLE_DEGREE = 5, 8
 AUTO, NO_BOUNDS = "auto", "none"
+# Marking can seize on one singular point and add only a few cells. If each level has a tenth more
+# cells than the last, all levels together have at most eleven times the cells of the final one.
 LEAST_GROWTH = 1.1
 #: A steady level of this size takes a few seconds. A run without an accuracy ends with it.
 USUAL_DOFS = 200_000
@@ -33,17 +37,15 @@ def check_flag(key: str, value: object) -> None:
 
 def refuse_clashes(feature: str, clashes: Mapping[str, object]) -> None:
     """`feature` starts the message, and does not go with any of `clashes` that is true."""
-    for other in (name for name, clash in clashes.items() if clash):
-        raise InputError(f"{feature} does not go with {other}. Remove one of them.")
+    for other, does_clash in clashes.items():
+        if does_clash:
+            raise InputError(f"{feature} does not go with {other}. Remove one of them.")
 
 
-def checked_number(key: str, value: object, low: float, high: float = math.inf) -> float:
+def checked_number(key: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite number from `low` to `high`."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not -1e300 < cast(float, value) < 1e300
-    ):
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and -1e300 < value < 1e300):
         raise InputError(f"{key}: {value!r} is not a finite number. Give one, without quotes.")
     if not low <= float(value) <= high:
         allowed = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
@@ -59,6 +61,12 @@ def checked_integer(key: str, value: object, low: int, high: float = math.inf) -
     return int(number)
 
 
+def check_accuracy(key: str, value: object) -> None:
+    """Refuse a value that is not a relative error."""
+    if checked_number(key, value, 0) >= 1:
+        raise InputError(f"{key}: {value!r} is no relative error. For 1 %, give 0.01.")
+
+
 def checked_bounds(key: str, bounds: object) -> tuple[float, float] | str | None:
     """The least and the greatest value, of which one may be infinite; "none" if both are."""
     if bounds is None or (isinstance(bounds, str) and bounds == NO_BOUNDS):
@@ -68,8 +76,7 @@ def checked_bounds(key: str, bounds: object) -> tuple[float, float] | str | None
             f'{key}: got {bounds!r:.60}. Give two numbers, as [0, 1] or [0, inf], or "none".'
         )
     low, high = (
-        float(end) if end in (-math.inf, math.inf) else checked_number(key, end, -1e300)
-        for end in bounds
+        float(end) if end in (-math.inf, math.inf) else checked_number(key, end) for end in bounds
     )
     if not low < high:
         raise InputError(f"{key}: {low:g} is not below {high:g}. Give the lower bound first.")
@@ -192,13 +199,12 @@ class Adapt:
     """`accuracy` is relative to u less this. By default, the undisturbed state."""
 
     def __post_init__(self) -> None:
-        given = self.baseline if isinstance(self.baseline, Mapping) else {"": self.baseline}
-        for value in given.values() if self.baseline is not None else ():
-            checked_number("adapt.baseline", value, -1e300)
-        if checked_number("adapt.accuracy", self.accuracy, 0) >= 1:
-            raise InputError(
-                f"adapt.accuracy: {self.accuracy!r} is no relative error. For 1 %, give 0.01."
-            )
+        if isinstance(self.baseline, Mapping):
+            for value in self.baseline.values():
+                checked_number("adapt.baseline", value)
+        elif self.baseline is not None:
+            checked_number("adapt.baseline", self.baseline)
+        check_accuracy("adapt.accuracy", self.accuracy)
         if self.strategy is None:
             object.__setattr__(self, "strategy", _Unnamed("l2" if self.accuracy else "energy"))
         check_choice("adapt.strategy", self.strategy, ("energy", "l2", "goal", "uniform"))

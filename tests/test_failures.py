@@ -4,7 +4,6 @@ import json
 import os
 import re
 import sys
-from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -12,7 +11,7 @@ from support import ROOT, assert_same_run, cli, execute, history, on_call, summa
 
 from hpc_asfem.environment import mpirun, without_launcher
 from hpc_asfem.output import checkpoint_arrays
-from hpc_asfem.output.folder import Folder
+from hpc_asfem.output.folder import lock
 
 RUN = ["run", "arc-layer", "--set", "adapt.max_levels=4", "--set", "output.checkpoint_every=1"]
 
@@ -63,7 +62,7 @@ def test_an_unwritable_folder(run_main):
 
 
 def test_two_jobs_on_one_folder(tmp_path):
-    with closing(Folder(tmp_path)):
+    with lock(tmp_path):
         result = cli(*RUN, "--out", tmp_path, "--resume", ranks=2, status=2)
     assert result.stderr.count("another run is using") == 1
 

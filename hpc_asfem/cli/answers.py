@@ -3,9 +3,10 @@
 import json
 import math
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any
 
-from hpc_asfem.case.casefile import Case
+from hpc_asfem.case.casefile import Output
 from hpc_asfem.cli.common import say
 
 _BALANCE_ROWS, _PROBES = 12, 10  # So many lines fit on a screen. The rest are in summary.json.
@@ -34,12 +35,12 @@ def with_error(value: float, error: float | None) -> str:
     return " ± ".join(f"{x / 10.0**size:.{size - place}f}e{size:+03d}" for x in (value, error))
 
 
-def say_answers(case: Case, summary: Mapping[str, Any]) -> None:
+def say_answers(output: Output, summary: Mapping[str, Any]) -> None:
     """Print the answers of a run from the entries of its summary.json."""
     for name, own in summary.get("species", {"u": summary}).items():
         if name != "u":
             say(f"\nspecies {name}")
-        _Species(case, name, own).say()
+        _say_species(output, name, own)
     if summary["goal"] is not None:
         if "species" in summary:
             say("")
@@ -54,86 +55,78 @@ def _is_lost(value: float, error: float | None) -> bool:
     return error is not None and error > abs(value)
 
 
-class _Species:
-    """Prints the answers for one species."""
+def _say_species(output: Output, name: str, summary: Mapping[str, Any]) -> None:
+    errors = {kind: each or {} for kind, each in summary["errors"].items()}
+    if summary["l2_estimate"] is not None:
+        baseline, error = summary.get("baseline") or 0, summary.get("accuracy")
+        shows = abs(baseline) > _NEGLIGIBLE * (summary["u_max"] - summary["u_min"])
+        size = f"{name} {'+' if baseline < 0 else '-'} {abs(baseline):.6g}" if shows else name
+        error = summary["l2_estimate"] if error is None else error
+        say(
+            f"estimated error: {100 * error:.2g} % of {size}, as a root mean square "
+            "(relative L2 error)"
+        )
+    say(f"range of {name}: {summary['u_min']:.6g} to {summary['u_max']:.6g}")
+    probes = list(zip_longest(output.probes, summary["probes"], errors["probes"]))
+    for point, value, error in probes[:_PROBES]:
+        _say_number(name, f"{name}{tuple(point)} =", value, error, {"at": point})
+    _say_rest(len(probes) - _PROBES, "probes", "")
+    for entry in output.integral:
+        label = entry["name"]
+        keys = {k: v for k, v in entry.items() if k not in ("name", "exact")}
+        value, error = summary["integrals"][label], errors["integrals"].get(label)
+        _say_number(name, f"{label} =", value, error, keys)
+    for well, value in summary["wells"].items():
+        _say_number(name, f"{name} in '{well}' =", value, errors["wells"].get(well), {"well": well})
+    _say_balance(name, summary["balance"], errors)
+    if budget := summary.get("budget"):
+        _say_budget(budget, errors["budget"])
 
-    def __init__(self, case: Case, name: str, summary: Mapping[str, Any]) -> None:
-        self._case, self._name, self._summary = case, name, summary
 
-    def say(self) -> None:
-        name, summary, output = self._name, self._summary, self._case.output
-        errors = summary["errors"]
-        if summary["l2_estimate"] is not None:
-            baseline, error = summary.get("baseline") or 0, summary.get("accuracy")
-            shows = abs(baseline) > _NEGLIGIBLE * (summary["u_max"] - summary["u_min"])
-            size = f"{name} {'+' if baseline < 0 else '-'} {abs(baseline):.6g}" if shows else name
-            error = summary["l2_estimate"] if error is None else error
-            say(
-                f"estimated error: {100 * error:.2g} % of {size}, as a root mean square "
-                "(relative L2 error)"
-            )
-        say(f"range of {name}: {summary['u_min']:.6g} to {summary['u_max']:.6g}")
-        for index, (point, value) in enumerate(
-            zip(output.probes[:_PROBES], summary["probes"], strict=False)
-        ):
-            error = errors["probes"] and errors["probes"][index]
-            self._number(f"{name}{tuple(point)} = ", value, error, {"at": point})
-        _say_rest(len(output.probes) - _PROBES, "probes", "")
-        for entry in output.integral:
-            label = entry["name"]
-            keys = {k: v for k, v in entry.items() if k not in ("name", "exact")}
-            error = (errors["integrals"] or {}).get(label)
-            self._number(f"{label} = ", summary["integrals"][label], error, keys)
-        for well, value in summary["wells"].items():
-            error = (errors["wells"] or {}).get(well)
-            self._number(f"{name} in '{well}' = ", value, error, {"well": well})
-        self._balance(summary["balance"], errors["fluxes"] or {}, errors["balance"])
-        if budget := summary.get("budget"):
-            self._budget(budget, errors["budget"])
+def _say_number(
+    species: str, lead: str, value: float, error: float | None, keys: dict[str, Any]
+) -> None:
+    """Print a number. If its error exceeds it, suggest a goal with these `keys`."""
+    say(f"{lead} {with_error(value, error)}")
+    if error == math.inf:
+        say("    it lies on a point source, where the true value is infinite. Move it.")
+    elif keys and _is_lost(value, error):
+        goal = keys | ({} if species == "u" else {"species": species}) | {"accuracy": 0.01}
+        table = ", ".join(f"{key} = {_as_toml(each)}" for key, each in goal.items())
+        say(f"    its error exceeds it. To resolve it, ask for it as goal = {{ {table} }}")
 
-    def _number(
-        self, lead: str, value: float, error: float | None, keys: Mapping[str, Any]
-    ) -> None:
-        """Print a number. If its error exceeds it, suggest a goal with these `keys`."""
-        say(lead + with_error(value, error))
-        if error == math.inf:
-            say("    it lies on a point source, where the true value is infinite. Move it.")
-        elif keys and _is_lost(value, error):
-            species = {} if self._name == "u" else {"species": self._name}
-            keys = {**keys, **species, "accuracy": 0.01}
-            table = ", ".join(f"{key} = {_as_toml(each)}" for key, each in keys.items())
-            say(f"    its error exceeds it. To resolve it, ask for it as goal = {{ {table} }}")
 
-    def _balance(
-        self,
-        balance: Mapping[str, Any],
-        errors: Mapping[str, float],
-        of_rest: Mapping[str, Any] | None,
-    ) -> None:
-        fluxes, least = balance["fluxes"], _NEGLIGIBLE * balance["size"]
-        rates = {k: rate for k, rate in _rates(balance).items() if abs(rate) > 1e3 * least}
-        sizes = {name: max(abs(flux), errors.get(name, 0)) for name, flux in fluxes.items()}
-        shown = [name for name in sorted(sizes, key=lambda n: -sizes[n]) if sizes[name] > least]
-        if not (shown or rates) or max(*sizes.values(), *map(abs, rates.values()), 0) < 1e3 * least:
-            say("balance: nothing enters, leaves or reacts, beyond rounding.")
-            return
-        say(f"balance (relative defect {balance['defect']:.1e}):")
-        for name in (name for name in fluxes if name in shown[:_BALANCE_ROWS]):
-            keys = {"over": "boundary", "on": name, "flux": True}
-            keys = {} if name == "untagged" else keys  # No goal can select those facets.
-            self._number(f"  {'out through ' + name:<28} ", fluxes[name], errors.get(name), keys)
-        _say_rest(len(shown) - _BALANCE_ROWS, "smaller fluxes", "  ")
-        _say_lines(rates, _rates(of_rest) if of_rest else {})
+def _say_balance(species: str, balance: Mapping[str, Any], errors: Mapping[str, Any]) -> None:
+    fluxes, least = balance["fluxes"], _NEGLIGIBLE * balance["size"]
+    rates = {k: rate for k, rate in _rates(balance).items() if abs(rate) > 1e3 * least}
+    sizes = {tag: max(abs(flux), errors["fluxes"].get(tag, 0)) for tag, flux in fluxes.items()}
+    sizes = {tag: size for tag, size in sizes.items() if size > least}
+    if not rates and all(size < 1e3 * least for size in sizes.values()):
+        say("balance: nothing enters, leaves or reacts, beyond rounding.")
+        return
+    say(f"balance (relative defect {balance['defect']:.1e}):")
+    for tag in _largest(sizes):
+        # No goal can select the facets without a tag.
+        keys = {} if tag == "untagged" else {"over": "boundary", "on": tag, "flux": True}
+        lead = f"  {'out through ' + tag:<28}"
+        _say_number(species, lead, fluxes[tag], errors["fluxes"].get(tag), keys)
+    _say_rest(len(sizes) - _BALANCE_ROWS, "smaller fluxes", "  ")
+    _say_lines(rates, errors["balance"] and _rates(errors["balance"]))
 
-    @staticmethod
-    def _budget(budget: Mapping[str, Any], errors: Mapping[str, Any] | None) -> None:
-        least = 1e3 * _NEGLIGIBLE * budget["size"]
-        rows = {name: amount for name, amount in _amounts(budget).items() if abs(amount) > least}
-        shown = sorted(rows, key=lambda name: -abs(rows[name]))[:_BALANCE_ROWS]
-        if shown:
-            say(f"budget since t = {budget['since']:g} (relative defect {budget['defect']:.1e}):")
-        _say_lines({k: rows[k] for k in rows if k in shown}, _amounts(errors) if errors else {})
-        _say_rest(len(rows) - len(shown), "smaller lines", "  ")
+
+def _say_budget(budget: Mapping[str, Any], errors: dict[str, Any]) -> None:
+    least = 1e3 * _NEGLIGIBLE * budget["size"]
+    rows = {name: amount for name, amount in _amounts(budget).items() if abs(amount) > least}
+    if rows:
+        say(f"budget since t = {budget['since']:g} (relative defect {budget['defect']:.1e}):")
+    _say_lines(_largest(rows), errors and _amounts(errors))
+    _say_rest(len(rows) - _BALANCE_ROWS, "smaller lines", "  ")
+
+
+def _largest(values: Mapping[str, float]) -> dict[str, float]:
+    """Keep as many of the largest values as are printed, in their given order."""
+    kept = sorted(values, key=lambda name: -abs(values[name]))[:_BALANCE_ROWS]
+    return {name: value for name, value in values.items() if name in kept}
 
 
 def _say_lines(values: Mapping[str, float], errors: Mapping[str, float]) -> None:

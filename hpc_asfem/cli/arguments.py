@@ -122,12 +122,9 @@ def _parser() -> argparse.ArgumentParser:
         )
         commands[name].epilog = "Options with one dash, such as -ksp_monitor, go to PETSc."
     for name in ("run", "stability", "scaling", "reproduce"):
-        commands[name].add_argument(
-            "--out", type=Path, metavar="DIR", help="default: under results/"
-        )
-        commands[name].add_argument(
-            "--overwrite", action="store_true", help="replace results in DIR"
-        )
+        add = commands[name].add_argument
+        add("--out", type=Path, metavar="DIR", help="default: under results/")
+        add("--overwrite", action="store_true", help="replace results in DIR")
 
     add = commands["run"].add_argument
     add("--resume", action="store_true", help="continue from the checkpoint in DIR, if any")
@@ -141,11 +138,10 @@ def _parser() -> argparse.ArgumentParser:
         help="use them even while the mesh is small",
     )
     commands["examples"].add_argument("name", nargs="?", metavar="NAME")
-    commands["plot"].add_argument("folder", type=Path, metavar="DIR")
-    commands["plot"].add_argument("--out", type=Path, metavar="FILE", help="default: DIR/plot.png")
-    commands["plot"].add_argument(
-        "--slice", type=_slice, action="append", default=[], metavar="z=0.5", help="a cut in 3D"
-    )
+    add = commands["plot"].add_argument
+    add("folder", type=Path, metavar="DIR")
+    add("--out", type=Path, metavar="FILE", help="default: DIR/plot.png")
+    add("--slice", type=_slice, action="append", default=[], metavar="z=0.5", help="a cut in 3D")
     commands["reproduce"].add_argument("--quick", action="store_true", help="on small meshes")
     add = commands["scaling"].add_argument
     add("--ranks", type=_count, nargs="+", default=[1, 2], metavar="N", help="default: 1 2")

@@ -1,5 +1,6 @@
 """`check`: all that can be known about a case without solving it."""
 
+import math
 from argparse import Namespace
 
 import numpy as np
@@ -26,7 +27,10 @@ _MEASURES = {0: "count", 1: "length", 2: "area", 3: "volume"}
 
 
 def check(arguments: Namespace) -> None:
-    """The mesh is shown first, so that its tags can be seen when the rest is wrong. Collective."""
+    """Check and compile a case. Collective.
+
+    The mesh is shown first, so that its tags can be seen when the rest is wrong.
+    """
     with naming(arguments.case):
         case = read_case(arguments.case, arguments.set)
         domain = build_domain(case, WORLD, all_fields=True)
@@ -69,7 +73,7 @@ def _show_mesh(domain: Domain) -> None:
         _show_tags(kind, markers, _facet_measures(grid, slots), dim - 1, domain.facet_names)
     for name, field in domain.fields.items():
         kind = "nodal" if field.ufl_element().embedded_superdegree else "cell"
-        say(f"{kind} field '{name}' with {int(np.prod(field.ufl_shape))} component(s)")
+        say(f"{kind} field '{name}' with {math.prod(field.ufl_shape)} component(s)")
 
 
 def _show_tags(kind: str, markers: Array, measures: Array, dim: int, names: Names) -> None:
@@ -96,25 +100,25 @@ def _facet_measures(grid: Grid, slots: Array) -> Array:
 
 def _show_boundary(scheme: Discretisation) -> None:
     data, snapshot, inflow = scheme.data, scheme.given, scheme.survey.is_inflow
-    measures = _facet_measures(snapshot.grid, snapshot.grid.facets.boundary)
     if total(WORLD, inflow):
-        size = f"{_MEASURES[data.dim - 1]} {total(WORLD, measures[inflow]):.10g}"
+        measures = _facet_measures(snapshot.grid, snapshot.grid.facets.boundary)[inflow]
+        size = f"{_MEASURES[data.dim - 1]} {total(WORLD, measures):.10g}"
         say(f"inflow: {describe_facets(data, snapshot, inflow)}, {size}")
     else:
         say("inflow: none")
-    for index, entry in [*enumerate(data.conditions.entries), (NO_ENTRY, None)]:
+    labels = {i: f"boundary[{i}].{entry.kind}" for i, entry in enumerate(data.conditions.entries)}
+    for index, label in (labels | {NO_ENTRY: "no entry"}).items():
         if total(WORLD, chosen := snapshot.entries == index):
-            given = "no entry"
-            if entry is not None:
-                given = f"boundary[{index}].{entry.kind}"
-            say(f"{given}: {describe_facets(data, snapshot, chosen)}")
+            say(f"{label}: {describe_facets(data, snapshot, chosen)}")
 
 
 def _show_divergence(scheme: Discretisation) -> None:
     if not scheme.data.flows:
         return
     if scheme.data.carries_water:
-        _show_water(scheme)
+        say("water, in unit time:")
+        for name, (gained, lost) in water_balance(scheme).items():
+            say(f"  {name:<24} in {gained:<14.6g} out {lost:.6g}")
         return
     share = relative_divergence(scheme)
     if share < 1e-9:
@@ -126,14 +130,8 @@ def _show_divergence(scheme: Discretisation) -> None:
     say(f"velocity: |div b| adds up to {100 * share:.2g} % of the throughflow; {advice}")
 
 
-def _show_water(scheme: Discretisation) -> None:
-    say("water, in unit time:")
-    for name, (gained, lost) in water_balance(scheme).items():
-        say(f"  {name:<24} in {gained:<14.6g} out {lost:.6g}")
-
-
 def _show_unknowns(scheme: Discretisation) -> None:
-    data, unknowns = scheme.data, scheme.data.binder.unknowns
+    data = scheme.data
     terms = (data.source, data.diffusion, data.value, data.flux, data.transfer, data.stored)
-    if used := unknowns.used_in(*(term for term in terms if term is not None)):
+    if used := data.binder.unknowns.used_in(*(term for term in terms if term is not None)):
         say(f"the data depend on {', '.join(used)}")

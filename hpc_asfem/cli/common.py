@@ -16,7 +16,7 @@ WORLD = MPI.COMM_WORLD
 Column = tuple[str, str, int, str]
 
 
-def say(text: str = "") -> None:
+def say(text: str) -> None:
     """Print from rank 0, at once, so that a log shows the progress."""
     if WORLD.rank == 0:
         encoding = sys.stdout.encoding or "utf-8"  # It may lack ±, or a user's letters.
@@ -33,7 +33,7 @@ def say_row(columns: Sequence[Column], row: Mapping[str, Any]) -> None:
 
 
 def read_case(name: str, overrides: Sequence[str]) -> Case:
-    """Collective."""
+    """Read a case on rank 0, and give it to all. Collective."""
     return on_root(WORLD, lambda: load_case(name, overrides))
 
 

@@ -5,6 +5,7 @@ import platform
 import subprocess
 import sys
 from argparse import Namespace
+from collections import defaultdict
 from typing import NamedTuple
 
 from hpc_asfem import __version__, environment
@@ -23,6 +24,7 @@ class _Part(NamedTuple):
     probe: str
     """Python that prints a description, run in a process of its own in case it crashes."""
     fix: str
+    launcher: tuple[str, ...] = ()
 
 
 _PARTS = [
@@ -93,14 +95,15 @@ _PARTS = [
         "if a.collective_writer() else 'one file for each rank')",
         "Run `pip install adios2`, or load your site's ADIOS2 2.10 or later.",
     ),
+    _Part(
+        "mpirun",
+        False,
+        _MPI + "n = MPI.COMM_WORLD.allreduce(1); assert n == 2, 'it belongs to another MPI'; "
+        "MPI.COMM_WORLD.rank or print('starts 2 ranks')",
+        "Use the mpirun that goes with this Python's mpi4py. A login node may forbid it.",
+        (environment.mpirun(), "-n", "2"),
+    ),
 ]
-_LAUNCHER = _Part(
-    "mpirun",
-    False,
-    _MPI + "n = MPI.COMM_WORLD.allreduce(1); assert n == 2, 'it belongs to another MPI'; "
-    "MPI.COMM_WORLD.rank or print('starts 2 ranks')",
-    "Use the mpirun that goes with this Python's mpi4py. A login node may forbid it.",
-)
 
 
 def probe(code: str, launcher: tuple[str, ...] = ()) -> tuple[bool, str]:
@@ -114,7 +117,6 @@ def probe(code: str, launcher: tuple[str, ...] = ()) -> tuple[bool, str]:
             capture_output=True,
             text=True,
             timeout=_TIMEOUT,
-            check=False,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         return False, type(error).__name__
@@ -136,14 +138,14 @@ def doctor(_arguments: Namespace) -> int:
         f"{os.cpu_count()} cores, {environment.node_memory() / 1e9:.0f} GB; "
         f"cache in {environment.cache_folder()}"
     )
-    missing = []
-    for part in [*_PARTS, _LAUNCHER]:
-        launcher = (environment.mpirun(), "-n", "2") if part is _LAUNCHER else ()
-        works, detail = probe(part.probe, launcher)
+    status, fixes = 0, defaultdict(list)
+    for part in _PARTS:
+        works, detail = probe(part.probe, part.launcher)
         state = "ok" if works else "MISSING" if part.required else "missing"
         print(f"  {part.name:<13}{state:<9}{detail}", flush=True)
         if not works:
-            missing.append(part)
-    for fix in dict.fromkeys(part.fix for part in missing):
-        print(f"\n{', '.join(part.name for part in missing if part.fix == fix)}: {fix}")
-    return int(any(part.required for part in missing))
+            fixes[part.fix].append(part.name)
+            status |= part.required
+    for fix, names in fixes.items():
+        print(f"\n{', '.join(names)}: {fix}")
+    return status

@@ -1,14 +1,13 @@
 """Arguments, exit statuses and error reports. Starts without MPI or DOLFINx."""
 
 import gc
-import importlib
 import logging
 import os
+import pkgutil
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, TextIO
 
 from hpc_asfem import environment
@@ -17,18 +16,20 @@ from hpc_asfem.cli.stack import start_stack
 from hpc_asfem.cli.stopping import watch_signals
 from hpc_asfem.errors import NOTICES, AsfemError, ProblemWarning
 
-#: Each command's module and function, and whether it runs on all ranks with DOLFINx.
+#: The function of each command. Its module is imported only once the command is known.
 _COMMANDS = {
-    "run": ("run", "run", True),
-    "check": ("check", "check", True),
-    "stability": ("studies", "stability", True),
-    "reproduce": ("studies", "reproduce", True),
-    "scaling": ("tools", "scaling", False),
-    "examples": ("tools", "examples", False),
-    "plot": ("tools", "plot", False),
-    "doctor": ("doctor", "doctor", False),
-    "setup-checkpoints": ("setup_checkpoints", "setup_checkpoints", False),
+    "run": "run:run",
+    "check": "check:check",
+    "stability": "studies:stability",
+    "reproduce": "studies:reproduce",
+    "scaling": "tools:scaling",
+    "examples": "tools:examples",
+    "plot": "tools:plot",
+    "doctor": "doctor:doctor",
+    "setup-checkpoints": "setup_checkpoints:setup_checkpoints",
 }
+#: These commands run on all ranks, with DOLFINx.
+_PARALLEL = ("run", "check", "stability", "reproduce")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,18 +37,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     _report_warnings_plainly()
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
-        module, function, parallel = _COMMANDS[arguments.command]
-        if arguments.command == "run":
+        name = arguments.command
+        if name == "run":
             watch_signals()
-        with _uncollected():
-            if parallel:
+        # The garbage collector would go through the imported modules again and again.
+        gc.disable()
+        try:
+            if name in _PARALLEL:
                 start_stack(arguments.petsc_options)
-            elif not is_speaker():
+            elif not _is_speaker():
                 return 0
-            command = getattr(importlib.import_module(f"hpc_asfem.cli.{module}"), function)
-        return int(command(arguments) or 0)
+            command = pkgutil.resolve_name(f"hpc_asfem.cli.{_COMMANDS[name]}")
+        finally:
+            gc.freeze()
+            gc.enable()
+        return command(arguments) or 0
     except AsfemError as error:
-        if is_speaker():
+        if _is_speaker():
             print(f"error: {error}", file=sys.stderr, flush=True)
         return error.exit_status
     except KeyboardInterrupt:
@@ -59,27 +65,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail_alone(_explain(error))
 
 
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """Keep the garbage collector from going through the imported modules again and again."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 def _world() -> Any:
-    return getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)
+    """Give the world's communicator if MPI has started with several ranks, and else None."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.COMM_WORLD.size > 1 else None
 
 
-def is_speaker() -> bool:
+def _is_speaker() -> bool:
     """Tell whether this is the one process that prints."""
     world = _world()
-    if world is not None and world.size > 1:
-        return bool(world.rank == 0)
-    return environment.launched_as()[0] == 0
+    return (world.rank if world else environment.launched_as()[0]) == 0
 
 
 def _report_warnings_plainly() -> None:
@@ -88,7 +83,7 @@ def _report_warnings_plainly() -> None:
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, ProblemWarning):
             _give_notice("warning", str(message), sys.stderr)
-        elif is_speaker():
+        elif _is_speaker():
             default(message, category, *place, **more)
 
     NOTICES.clear()
@@ -106,7 +101,7 @@ class _Notes(logging.Handler):
 def _give_notice(kind: str, message: str, stream: TextIO) -> None:
     if message not in NOTICES:
         NOTICES.append(message)
-        if is_speaker():
+        if _is_speaker():
             print(f"{kind}: {message}", file=stream, flush=True)
 
 
@@ -124,11 +119,9 @@ def _explain(error: Exception) -> str:
 
 def _fail_alone(message: str, status: int = 1) -> int:
     """Report a failure that the other ranks may not know of, and end them all."""
-    world = _world()
-    if world is None or world.size == 1:
-        print(f"error: {message}", file=sys.stderr, flush=True)
-        return status
-    importlib.import_module("hpc_asfem.parallel").abort(
-        status, f"error on rank {world.rank}: {message}"
-    )
+    if world := _world():
+        from hpc_asfem.parallel import abort
+
+        abort(status, f"error on rank {world.rank}: {message}")
+    print(f"error: {message}", file=sys.stderr, flush=True)
     return status

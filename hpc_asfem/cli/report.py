@@ -22,52 +22,64 @@ _REASONS = {
     "exact": "the estimate is zero to rounding",
 }
 
-
+_STEADY: list[Column] = [
+    ("level", "level", 5, "d"),
+    ("degree", "p", 3, "d"),
+    ("cells", "cells", 12, ",d"),
+    ("dofs", "dofs", 13, ",d"),
+    ("estimate", "estimate", 11, ".3e"),
+    ("accuracy", "L2 est.", 11, ".3e"),
+    ("l2_error", "L2 error", 11, ".3e"),
+    ("goal", "goal", 17, ".9e"),
+    ("goal_estimate", "goal est.", 11, ".2e"),
+    ("goal_error", "rel. error", 11, ".2e"),
+    ("newton_steps", "Newton", 8, "d"),
+    ("iterations", "its", 5, "d"),
+    ("seconds", "seconds", 9, ".2f"),
+]
 _IN_TIME: list[Column] = [
     ("time", "time", 12, ".6g"),
     ("steps", "steps", 8, ",d"),
     ("time_step", "step", 11, ".3g"),
+    ("degree", "p", 3, "d"),
     ("dofs", "dofs", 12, ",d"),
     ("accuracy", "L2 est.", 11, ".2e"),
     ("mass", "mass", 14, ".7g"),
+    ("goal", "goal", 14, ".6g"),
     ("seconds", "seconds", 9, ".1f"),
     ("seconds_left", "left", 8, ".0f"),
 ]
 
 
-def progress(span: Time | None, rows: Sequence[Mapping[str, Any]]) -> dict[str, float | None]:
+def seconds_left(span: Time | None, rows: Sequence[Mapping[str, Any]]) -> float | None:
     """Estimate the seconds that a run in time has left, at the pace of its last windows."""
     first, last = rows[-4:][0], rows[-1]
     if span is None or first is last:
-        return {"seconds_left": None}
+        return None
     pace = (last["seconds"] - first["seconds"]) / (last["time"] - first["time"])
-    return {"seconds_left": pace * (span.end - last["time"])}
+    return pace * (span.end - last["time"])
 
 
 def columns(problem: Problem, case: Case) -> list[Column]:
-    adapt, degree = case.adapt, [("degree", "p", 3, "d")] * (case.method.degree == AUTO)
-    if problem.time is not None:
-        found = [column for column in _IN_TIME if column[0] != "mass" or not problem.species]
-        goal = [("goal", "goal", 14, ".6g")] * (problem.goal is not None)
-        return [*found[:3], *degree, *found[3:-2], *goal, *found[-2:]]
-    found = [("level", "level", 5, "d"), *degree, ("cells", "cells", 12, ",d")]
-    found += [("dofs", "dofs", 13, ",d"), ("estimate", "estimate", 11, ".3e")]
-    if adapt.accuracy or adapt.strategy == "l2":
-        found.append(("accuracy", "L2 est.", 11, ".3e"))
-    if problem.exact is not None or any(s.exact is not None for s in problem.species.values()):
-        found.append(("l2_error", "L2 error", 11, ".3e"))
-    if problem.goal is not None:
-        found += [("goal", "goal", 17, ".9e"), ("goal_estimate", "goal est.", 11, ".2e")]
-        if problem.goal.exact is not None:
-            found.append(("goal_error", "rel. error", 11, ".2e"))
-    found += [("newton_steps", "Newton", 8, "d")] * is_coupled(problem)
-    return [*found, ("iterations", "its", 5, "d"), ("seconds", "seconds", 9, ".2f")]
+    """Choose the columns that this case has figures for."""
+    adapt, goal = case.adapt, problem.goal
+    is_shown = {
+        "degree": case.method.degree == AUTO,
+        "accuracy": problem.time or adapt.accuracy or adapt.strategy == "l2",
+        "l2_error": any(each.exact is not None for each in (problem, *problem.species.values())),
+        "mass": not problem.species,
+        "goal": goal,
+        "goal_estimate": goal,
+        "goal_error": goal and goal.exact is not None,
+        "newton_steps": is_coupled(problem),
+    }
+    return [each for each in (_IN_TIME if problem.time else _STEADY) if is_shown.get(each[0], True)]
 
 
 def result(case: Case, summary: Mapping[str, Any]) -> None:
-    """From the entries of summary.json."""
+    """Print why the run has ended and its answers, from the entries of summary.json."""
     shortfall = f", but {' or '.join(summary['missed'])} is not met" * bool(summary["missed"])
     if summary["needed_dofs"]:
         shortfall += f", which takes about {rounded(summary['needed_dofs'])} dofs"
     say(f"finished: {_REASONS[summary['reason']]}{shortfall}.")
-    say_answers(case, summary)
+    say_answers(case.output, summary)

@@ -97,7 +97,6 @@ def _pip(log: Path, *arguments: str, **variables: str) -> None:
             env=environment.without_launcher() | {"PATH": path, **variables},
             stdout=output,
             stderr=subprocess.STDOUT,
-            check=False,
         ).returncode
     if status:
         raise RunError(

@@ -1,6 +1,6 @@
 """Starting MPI, PETSc and DOLFINx in the order that they need."""
 
-import importlib.util
+import itertools
 import os
 from collections.abc import Sequence
 
@@ -17,12 +17,10 @@ HOW_TO_GET_DOLFINX = (
 def start_stack(petsc_options: Sequence[str]) -> None:
     """Start MPI, PETSc and DOLFINx, and refuse builds that cannot run a case. Collective."""
     try:
-        if importlib.util.find_spec("dolfinx") is None:
-            raise ImportError("No module named 'dolfinx'")
         from mpi4py import MPI
 
         _check_launcher(MPI.COMM_WORLD.size)
-        for option, value in zip(petsc_options, [*petsc_options[1:], ""], strict=False):
+        for option, value in itertools.pairwise([*petsc_options, ""]):
             if option == "-options_file" and not os.path.isfile(value):
                 raise InputError(f"-options_file: there is no file '{value}'. Check its name.")
         import petsc4py
@@ -36,7 +34,7 @@ def start_stack(petsc_options: Sequence[str]) -> None:
 
     if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 9):
         raise RunError(f"DOLFINx {dolfinx.__version__} is too old. {HOW_TO_GET_DOLFINX}")
-    if np.dtype(PETSc.ScalarType) != np.float64:
+    if PETSc.ScalarType is not np.float64:
         raise RunError("PETSc is not built for real double precision. Load a build that is.")
 
 

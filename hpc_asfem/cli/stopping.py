@@ -1,6 +1,7 @@
 """Signals and the wall-time budget, which end a run after the level or step that it is on."""
 
 import atexit
+import math
 import os
 import signal
 import time
@@ -9,7 +10,7 @@ from types import FrameType
 from hpc_asfem.environment import launched_as
 
 STARTED = time.perf_counter()
-#: The names of those that this rank knows of.
+#: The names of the signals that this rank knows of.
 SIGNALS: list[str] = []
 
 
@@ -31,32 +32,23 @@ def watch_signals() -> None:
 
 
 class Stopper:
-    """This rank's reason to stop, if it has one."""
+    """A stopper gives a reason to stop once the wall time runs out, and else an empty string."""
 
     def __init__(self, wall_time: float | None) -> None:
-        self._wall_time = wall_time
+        self._wall_time = math.inf if wall_time is None else wall_time
         self._last_time, self._last_dofs = time.perf_counter(), 0
         # A run that begins with no time left still ends a window, so that resuming it gets on.
-        self._owes_a_level = wall_time is not None and self._last_time - STARTED > wall_time
+        self._owes_a_level = self._last_time - STARTED > self._wall_time
 
-    def before_step(self) -> str | None:
+    def before_step(self) -> str:
         """Call before each step in time."""
-        return self.signal() if self._owes_a_level else self.reason(1)
+        return "" if self._owes_a_level else self.after_level(1)
 
-    def after_window(self) -> str | None:
-        self._owes_a_level = False
-        return self.reason(1)
-
-    def reason(self, dofs: int) -> str | None:
-        """Call once at the end of each level, with its size."""
+    def after_level(self, dofs: int) -> str:
+        """Call once at the end of each level, with its size. In time all count as of size 1."""
         now = time.perf_counter()
         growth = max(dofs / (self._last_dofs or dofs), 1)
         # The next level grows as this one did, and then needs time for its files.
         next_level = 1.5 * growth * (now - self._last_time)
-        self._last_time, self._last_dofs = now, dofs
-        if self._wall_time is not None and now - STARTED + next_level > self._wall_time:
-            return "the wall-time budget"
-        return self.signal()
-
-    def signal(self) -> str | None:
-        return SIGNALS[0] if SIGNALS else None
+        self._last_time, self._last_dofs, self._owes_a_level = now, dofs, False
+        return "the wall-time budget" if now - STARTED + next_level > self._wall_time else ""

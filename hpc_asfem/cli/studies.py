@@ -1,7 +1,6 @@
 """`stability` and `reproduce`."""
 
 from argparse import Namespace
-from functools import partial
 
 from hpc_asfem.adapt.run import Run
 from hpc_asfem.case.build import build_domain, build_problem
@@ -22,25 +21,26 @@ _STABILITY_COLUMNS = [
 
 
 def stability(arguments: Namespace) -> None:
-    """Collective."""
+    """Print and write the inf-sup constant of each level. Collective."""
     with naming(arguments.case):
         case = read_case(arguments.case, [f"adapt.max_dofs={_STABILITY_DOFS}", *arguments.set])
         problem = build_problem(case, build_domain(case, WORLD))
         run = Run(problem, case.method, case.adapt, case.solver)
         name = f"{case.name}-stability"
         folder = on_root(WORLD, lambda: study_folder(arguments.out, name, arguments.overwrite))
+        path = folder / "stability.csv"
         rows: list[dict[str, float]] = []
         for row in stability_study.stability(run):
             if not rows:
                 say_headings(_STABILITY_COLUMNS)
             rows.append(row)
             say_row(_STABILITY_COLUMNS, row)
-            on_root(WORLD, partial(write_table, folder / "stability.csv", rows))
-    say(f"wrote {folder / 'stability.csv'}")
+            on_root(WORLD, lambda: write_table(path, rows))
+    say(f"wrote {path}")
 
 
 def reproduce(arguments: Namespace) -> None:
-    """Collective."""
+    """Rerun the experiments of the paper. Collective."""
     from hpc_asfem.studies import reproduce as study
 
     folder = on_root(WORLD, lambda: study_folder(arguments.out, "paper", arguments.overwrite))

@@ -1,16 +1,15 @@
 """The ranks that work. On a small mesh in time, more would only add latency to each step."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import cast
 
 from mpi4py import MPI
 
 from hpc_asfem.cli.common import WORLD
 from hpc_asfem.cli.stopping import SIGNALS
 from hpc_asfem.grid import partition
-from hpc_asfem.parallel import Comm, collectively
+from hpc_asfem.parallel import Comm, T, collectively
 
-T = TypeVar("T")
 _SIGNAL_TAG = 7100
 
 
@@ -25,7 +24,10 @@ def grown_size(size: int, work: float) -> int:
 
 
 def on_first_ranks(size: int, action: Callable[[Comm], T]) -> T:
-    """What it gives on rank 0. The other ranks sleep, and pass on a signal. Collective."""
+    """Run an action on the first ranks, and give all the result of rank 0. Collective.
+
+    The other ranks sleep, and pass on a signal that they get.
+    """
     if size == WORLD.size:
         return action(WORLD)
     works, has_told = WORLD.rank < size, False
@@ -39,13 +41,11 @@ def on_first_ranks(size: int, action: Callable[[Comm], T]) -> T:
 
     with collectively(WORLD, slow=True, meanwhile=pass_signal):
         result = action(comm) if works else None
-    shared: T = WORLD.bcast(result)
-    return shared
+    return WORLD.bcast(result)
 
 
-def passed_signal() -> str | None:
-    """Return a signal that a sleeping rank has passed on. Only rank 0 receives those."""
-    if WORLD.rank == 0 and WORLD.size > 1 and WORLD.iprobe(tag=_SIGNAL_TAG):
+def first_signal() -> str:
+    """Name the first signal that this rank has had, if any. Rank 0 also has the sleeping ranks'."""
+    if WORLD.rank == 0 and WORLD.iprobe(tag=_SIGNAL_TAG):
         SIGNALS.append(WORLD.recv(tag=_SIGNAL_TAG))
-        return SIGNALS[0]
-    return None
+    return SIGNALS[0] if SIGNALS else ""

@@ -67,9 +67,7 @@ def write_shared(comm: Comm, folder: Path, u: dolfinx.fem.Function, cell_data: A
         collective_writer().write_function(folder / _STATE_FILE, u, name="u")
         # The rows are a plain array, because a function would bring a dofmap of its own size.
         with _writer(folder / _CELLS_FILE, comm) as stream:
-            if len(cell_data):
-                shape = [count, cell_data.shape[1]]
-                stream.write("cell_data", cell_data, shape, [first, 0], [*cell_data.shape])
+            _write_rows(stream, "cell_data", cell_data, first, count)
     except _ADIOS2_ERRORS as error:
         # The other ranks may be waiting inside ADIOS2, so this is an error that aborts them.
         raise OSError(f"cannot write a checkpoint in {folder.parent}: {_cause(error)}") from None
@@ -79,7 +77,9 @@ def write_parts(comm: Comm, folder: Path, own: Arrays) -> list[list[int]]:
     """Write a file for each rank, and return each one's numbers of points and cells. Collective."""
     with _failing_together(comm, f"cannot write a checkpoint in {folder.parent}"):
         if len(own.cells) or len(own.points):
-            _write_part(_part_path(folder, comm.rank), own)
+            with _writer(_part_path(folder, comm.rank), MPI.COMM_SELF) as stream:
+                for name, rows in own._asdict().items():
+                    _write_rows(stream, name, rows, 0, len(rows))
     return comm.allgather([len(own.points), len(own.cells)])
 
 
@@ -106,16 +106,14 @@ def read_parts(comm: Comm, folder: Path, counts: Sequence[Sequence[int]]) -> Arr
     point_counts, cell_counts = zip(*counts, strict=True)
     with _failing_together(comm, f"cannot read the checkpoint {folder}"):
         (points,) = _read_across(comm, folder, point_counts, ["points"])
-        cells, u, cell_data = _read_across(comm, folder, cell_counts, ["cells", "u", "cell_data"])
-    return Arrays(points, cells, u, cell_data)
+        return Arrays(points, *_read_across(comm, folder, cell_counts, ["cells", "u", "cell_data"]))
 
 
-def _write_part(path: Path, own: Arrays) -> None:
-    with _writer(path, MPI.COMM_SELF) as stream:
-        for name, rows in own._asdict().items():
-            if len(rows):
-                shape = [*rows.shape]
-                stream.write(name, np.ascontiguousarray(rows), shape, [0, 0], shape)
+def _write_rows(stream: Any, name: str, rows: Array, first: int, count: int) -> None:
+    """Write the rows from `first` on of an array that has `count` in all."""
+    if len(rows):
+        shape = [count, rows.shape[1]]
+        stream.write(name, np.ascontiguousarray(rows), shape, [first, 0], [*rows.shape])
 
 
 def _read_across(comm: Comm, folder: Path, counts: Sequence[int], names: list[str]) -> list[Array]:

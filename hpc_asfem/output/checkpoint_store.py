@@ -2,6 +2,7 @@
 
 import errno
 import json
+import operator
 import os
 import shutil
 import zlib
@@ -38,20 +39,19 @@ def commit(
     on_root(comm, prepare)
     manifest = {"format_version": FORMAT_VERSION, **write(partial)}
     comm.Barrier()
-    names = on_root(comm, lambda: _file_names(partial))
+    files = on_root(comm, lambda: sorted(filter(Path.is_file, partial.rglob("*"))))
+    own = {}
     with collectively(comm), writing(final):
-        for name in names[comm.rank :: comm.size]:
-            sync(partial / name)
-        own = {name: _checksum(partial / name) for name in names[comm.rank :: comm.size]}
-    manifest["checksums"] = {
-        name: crc for part in comm.allgather(own) for name, crc in part.items()
-    }
+        for path in files[comm.rank :: comm.size]:
+            sync(path)
+            own[path.relative_to(partial).as_posix()] = _checksum(path)
+    manifest["checksums"] = comm.allreduce(own, operator.or_)
 
     def publish() -> None:
         content = json.loads(to_json(manifest))
         replace_text(partial / MANIFEST, to_json(content | {"checksum": _digest(content)}))
         with writing(final):
-            for path in (*(p for p in partial.iterdir() if p.is_dir()), partial):
+            for path in (*filter(Path.is_dir, partial.iterdir()), partial):
                 sync(path)
             # Checkpoints at this level or above are repeats, or were found damaged on resuming.
             older = _hidden([path for path in _newest_first(store) if _level_of(path) >= level])
@@ -101,12 +101,6 @@ def _checksum(path: Path) -> int | None:
     except OSError:
         return None
     return crc
-
-
-def _file_names(folder: Path) -> list[str]:
-    return sorted(
-        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
-    )
 
 
 def _level_of(path: Path) -> int:

@@ -1,17 +1,14 @@
 """Curves in time and along lines, each within a band of its error."""
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from hpc_asfem.errors import format_point
 from hpc_asfem.output.drawing import Rows, legend
-from hpc_asfem.output.history import read_table
 
-Panel = Callable[[Any], None]
 _IDLE = 1e-6  # A line of a budget below this share of the largest would not show in the plot.
 #: The label for each prefix of a budget's columns.
 _BUDGET = {
@@ -26,8 +23,8 @@ _BUDGET = {
 }
 
 
-def panels_in_time(steps: Rows, case: Mapping[str, Any]) -> list[Panel]:
-    """Give the panels of curves in time. Each species has its own, as their sizes may differ."""
+def draw_in_time(figure: Figure, steps: Rows, case: Mapping[str, Any]) -> None:
+    """Add the panels of curves in time. Each species has its own, as their sizes may differ."""
     points, panels = case.get("output", {}).get("probes", []), []
     for species in case.get("species") or [""]:
         prefix, of = (f"{species}.", f" of {species}") if species else ("", "")
@@ -45,7 +42,9 @@ def panels_in_time(steps: Rows, case: Mapping[str, Any]) -> list[Panel]:
         ]
     if "goal" in case and "goal" in steps[0]:
         panels.append(("goal", {"goal": ""}))
-    return [partial(_draw, rows=steps, along="time", title=t, labels=c) for t, c in panels if c]
+    for title, labels in panels:
+        if labels:
+            draw_columns(figure.add_subplot(), steps, "time", title, labels)
 
 
 def _labels(names: Iterable[str], prefix: str, label: str = "") -> dict[str, str]:
@@ -61,13 +60,9 @@ def _budget(steps: Rows, prefix: str) -> dict[str, str]:
     return {name: labels[name] for name in labels if sizes[name] > _IDLE * max(sizes.values())}
 
 
-def draw_line(axes: Any, path: Path, case: Mapping[str, Any], time: float | None) -> None:
-    labels = {name: name for name in case.get("species") or ["u"]}
-    title = f"along '{path.stem}'" + ("" if time is None else f" at t = {time:g}")
-    _draw(axes, read_table(path), "distance", title, labels)
+def draw_columns(axes: Any, rows: Rows, along: str, title: str, labels: Mapping[str, str]) -> None:
+    """Draw the labelled columns of a table against the column `along`."""
 
-
-def _draw(axes: Any, rows: Rows, along: str, title: str, labels: Mapping[str, str]) -> None:
     def column(name: str) -> Any:
         return np.array([row.get(name) for row in rows], float)
 

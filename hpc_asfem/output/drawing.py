@@ -3,9 +3,8 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import meshio
@@ -18,12 +17,19 @@ from hpc_asfem.errors import InputError
 from hpc_asfem.output.files import writing
 
 _POINTS_A_LINE = 30_000  # Longer lines are drawn in parts, as Agg limits the size of a path.
+#: The place and the size of a colour bar beside its panel, in shares of the panel.
+COLOUR_BAR = (1.03, 0, 0.04, 1)
+#: The edges of a tetrahedron that a plane crosses, in turn, by the number of corners below it.
+_CROSSED_EDGES = {
+    1: [(0, 1), (0, 2), (0, 3)],
+    2: [(0, 2), (0, 3), (1, 3), (1, 2)],
+    3: [(0, 3), (1, 3), (2, 3)],
+}
 Array = NDArray[Any]
 Rows = Sequence[Mapping[str, Any]]
 
 
-@dataclass(frozen=True)
-class Picture:
+class Picture(NamedTuple):
     """Flat triangles as (count, 3, [x, y, u]), and the mesh's edges as (count, 2, [x, y])."""
 
     triangles: Array
@@ -36,14 +42,20 @@ class Picture:
 
 def read_fields(index: Path) -> dict[str, Array]:
     """Read each field of a .pvtu file, as an array (cells, nodes, [x, y, z, value])."""
-    tree = ElementTree.parse(index)
-    pieces = [meshio.vtu.read(index.parent / each.attrib["Source"]) for each in tree.iter("Piece")]
-    return {
-        name: np.concatenate(
-            [np.column_stack([p.points, p.point_data[name]])[p.cells[0].data] for p in pieces]
-        )
-        for name in (array.attrib["Name"] for array in tree.iterfind(".//PPointData/*"))
-    }
+    try:
+        entries = ElementTree.parse(index).iter("Piece")
+        pieces = [meshio.vtu.read(index.parent / each.attrib["Source"]) for each in entries]
+        return {
+            name: np.concatenate(
+                [np.column_stack([p.points, p.point_data[name]])[p.cells[0].data] for p in pieces]
+            )
+            for name in pieces[0].point_data
+        }
+    except Exception as error:
+        raise InputError(
+            f"{index}: it or a file that it lists is missing or damaged ({error!s:.80}). "
+            "Run again with --resume to rewrite them."
+        ) from None
 
 
 def is_solid(cells: Array) -> bool:
@@ -71,8 +83,8 @@ def picture_of(cells: Array, axis: int = 1, plane: float | None = None) -> Pictu
 
 
 def _cut(cells: Array, axis: int, plane: float | None) -> Picture:
-    kept = [other for other in range(3) if other != axis]
-    cells = cells[..., [kept[0], axis, kept[1], 3]]
+    first, second = (other for other in range(3) if other != axis)
+    cells = cells[..., [first, axis, second, 3]]
     low, high = cells[..., 1].min(), cells[..., 1].max()
     plane = (low + high) / 2 if plane is None else plane
     caption = f" at {'xyz'[axis]} = {plane:{'.3g' if abs(plane) < 1e3 else '.0f'}}"
@@ -82,25 +94,19 @@ def _cut(cells: Array, axis: int, plane: float | None) -> Picture:
     plane += (high - low) * (1.23e-5 if plane < high else -1.23e-5)
     cells = np.take_along_axis(cells, cells[..., 1].argsort(axis=1)[..., None], axis=1)
     below = (cells[..., 1] < plane).sum(axis=1)
-    crossed_edges = {
-        1: [(0, 1), (0, 2), (0, 3)],
-        2: [(0, 2), (0, 3), (1, 3), (1, 2)],
-        3: [(0, 3), (1, 3), (2, 3)],
-    }
     triangles, edges = [], []
-    for count, pairs in crossed_edges.items():
+    for count, pairs in _CROSSED_EDGES.items():
         start, end = cells[below == count][:, np.transpose(pairs)].swapaxes(0, 1)
         share = (plane - start[..., 1:2]) / (end[..., 1:2] - start[..., 1:2])
         polygon = (start + share * (end - start))[..., [0, 2, 3]]
         corners = range(len(pairs))
         triangles += [polygon[:, [0, i, i + 1]] for i in corners[1:-1]]
         edges += [polygon[:, pair, :2] for pair in itertools.pairwise([*corners, 0])]
-    return Picture(
-        np.concatenate(triangles), np.concatenate(edges), "".join("xyz"[i] for i in kept), caption
-    )
+    names = "xyz"[first] + "xyz"[second]
+    return Picture(np.concatenate(triangles), np.concatenate(edges), names, caption)
 
 
-def draw_solution(axes: Any, picture: Picture, title: str) -> None:
+def draw_solution(axes: Any, picture: Picture, title: str, has_contours: bool = False) -> None:
     if picture.profile is not None:
         axes.plot(*picture.profile.T)
         axes.set(title=title, xlabel="x")
@@ -112,18 +118,11 @@ def draw_solution(axes: Any, picture: Picture, title: str) -> None:
     x, y, u = picture.triangles.reshape(-1, 3).T
     triangles = np.arange(len(u)).reshape(-1, 3)
     colours = axes.tripcolor(x, y, triangles, u, shading="gouraud", rasterized=True)
-    axes.figure.colorbar(colours, cax=axes.inset_axes([1.03, 0, 0.04, 1]))
+    axes.figure.colorbar(colours, cax=axes.inset_axes(COLOUR_BAR))
+    if has_contours:  # Their range leaves out the cones of wells in a head.
+        levels = np.unique(np.linspace(*np.quantile(u, [0.01, 0.99]), num=15))
+        axes.tricontour(x, y, triangles, u, levels, colors="white", linewidths=0.6)
     _frame(axes, picture, title)
-
-
-def draw_head(axes: Any, picture: Picture, title: str) -> None:
-    """Draw the head with its contours, whose range leaves out the cones of wells."""
-    draw_solution(axes, picture, title)
-    if len(picture.triangles):
-        x, y, head = picture.triangles.reshape(-1, 3).T
-        levels = np.unique(np.linspace(np.quantile(head, 0.01), np.quantile(head, 0.99), 15))
-        triangles = np.arange(len(head)).reshape(-1, 3)
-        axes.tricontour(x, y, triangles, head, levels, colors="white", linewidths=0.6)
 
 
 def draw_mesh(axes: Any, picture: Picture, title: str) -> None:
@@ -176,6 +175,17 @@ def draw_slope(axes: Any, curve: Any, rate: float) -> None:
         line = 0.6 * values[-1] * (ends / ends[1]) ** -rate
         label = f"slope -{rate:.3g}"  # Legends show plain text, for the sake of users' names.
         axes.loglog(ends, line, ":", color=curve.get_color(), label=label)
+
+
+def tiled(figure: Figure, most_columns: int = 3) -> Figure:
+    """Lay out in rows the panels that `add_subplot` has added, and size the figure to suit."""
+    columns = min(len(figure.axes), most_columns)
+    rows = math.ceil(len(figure.axes) / columns)
+    places = figure.add_gridspec(rows, columns)
+    for index, axes in enumerate(figure.axes):
+        axes.set_subplotspec(places[index])
+    figure.set(size_inches=(max(5 * columns, 6), 4.6 * rows), layout_engine="constrained")
+    return figure
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -1,21 +1,15 @@
 """history.csv and summary.json."""
 
 import csv
-import importlib
 import io
 import json
-import os
-import platform
-import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import hpc_asfem
 from hpc_asfem.errors import InputError
-from hpc_asfem.output.files import replace_text, to_json, writing
+from hpc_asfem.output.files import replace_text, sync, writing
 
-FORMAT_VERSION = 1
 Row = Mapping[str, Any]
 
 
@@ -30,12 +24,10 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
 
 def append_rows(path: Path, rows: Sequence[Row]) -> None:
     """Append rows to a CSV file that has the same columns."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(row.values() for row in rows)
-    with writing(path), path.open("a", encoding="utf-8") as file:
-        file.write(text.getvalue())
-        file.flush()
-        os.fsync(file.fileno())
+    with writing(path):
+        with path.open("a", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows(row.values() for row in rows)
+        sync(path)
 
 
 def read_table(path: Path) -> list[dict[str, float | None]]:
@@ -67,29 +59,9 @@ def without_species(row: Row) -> dict[str, Any]:
     return {key: value for key, value in row.items() if "." not in key}
 
 
-def write_summary(folder: Path, rows: Sequence[Row], **entries: Any) -> None:
-    """Write summary.json from the last row, the `entries` and the versions."""
-    summary = {
-        "format_version": FORMAT_VERSION,
-        **without_species(rows[-1] if rows else {}),
-        "levels": len(rows),
-    }
-    replace_text(folder / "summary.json", to_json(summary | entries | {"versions": versions()}))
-
-
 def read_summary(folder: Path) -> dict[str, Any]:
     """Read a run's summary.json. The result is empty if there is none."""
     try:
         return dict(json.loads((folder / "summary.json").read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError):
         return {}
-
-
-def versions() -> dict[str, str]:
-    """Give the versions of this package and of the loaded parts of the stack."""
-    found = {"hpc_asfem": hpc_asfem.__version__, "python": platform.python_version()}
-    for name in ("dolfinx", "basix", "ffcx", "ufl", "petsc4py", "mpi4py", "numpy", "adios2"):
-        if name in sys.modules:
-            found[name] = str(getattr(sys.modules[name], "__version__", "unknown"))
-    library = importlib.import_module("mpi4py.MPI").Get_library_version()
-    return found | {"mpi": " ".join(library.splitlines()[0].strip("\0").split())}

@@ -17,11 +17,12 @@ from hpc_asfem.parallel import Array, on_root
 from hpc_asfem.text import unused
 
 Lines = Sequence[Mapping[str, Any]]
+# A plot shows a line across some 500 pixels, so with this many points its curve looks smooth.
 _POINTS = 200
 
 
 def check_lines(grid: Grid, lines: Lines) -> None:
-    """Collective."""
+    """Refuse a line that has the wrong dimension, or misses the mesh. Collective."""
     for index, line in enumerate(lines):
         if {len(line["from"]), len(line["to"])} != {grid.dim}:
             raise InputError(f"output.line[{index}]: give `from` and `to` {grid.dim} coordinates.")
@@ -30,27 +31,27 @@ def check_lines(grid: Grid, lines: Lines) -> None:
 
 
 def write_lines(folder: Path, level: Level, lines: Lines) -> None:
-    """Outside the mesh, as in a hole, u is left empty. Collective."""
+    """Write u along each line. Outside the mesh, as in a hole, it is left empty. Collective."""
     grid = level.state.grid
     for line in lines:
         points = _points(line)
         found = locate(grid, points, level.reach)
-        columns = {"distance": np.linalg.norm(points - points[0], axis=1)}
+        columns: dict[str, Any] = {"distance": np.linalg.norm(points - points[0], axis=1)}
         columns |= dict(zip("xyz", points.T, strict=False))
         for part in level.parts:
             values = found.values(grid, part.state.solution)
-            columns[part.state.name] = np.array(part.within_bounds(values))
+            columns[part.state.name] = part.within_bounds(values)
         for part in level.parts:
             if errors := part.probe_errors(points, found):
-                columns[unused(f"{part.state.name}_error", columns)] = np.array(errors)
+                columns[unused(f"{part.state.name}_error", columns)] = errors
         on_root(grid.comm, partial(_write, folder / "lines" / f"{line['name']}.csv", columns))
 
 
 def _points(line: Mapping[str, Any]) -> Array:
-    return np.linspace(np.array(line["from"], float), line["to"], int(line.get("points", _POINTS)))
+    return np.linspace(line["from"], line["to"], int(line.get("points", _POINTS)))
 
 
-def _write(path: Path, columns: Mapping[str, Array]) -> None:
+def _write(path: Path, columns: Mapping[str, Any]) -> None:
     with writing(path):
         path.parent.mkdir(exist_ok=True)
     table = np.transpose(list(columns.values()))

@@ -4,30 +4,29 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-import dolfinx
 import numpy as np
 
 from hpc_asfem.adapt.level import CellData, Labels, Level, Restart, of_species
 from hpc_asfem.estimators.figures import Row
+from hpc_asfem.exchange import RowFetcher
 from hpc_asfem.grid.convert import Names
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.partition import distribute, owned_part
 from hpc_asfem.model.system import lagrange_space
 from hpc_asfem.model.unknowns import ONLY
+from hpc_asfem.output.checkpoint_arrays import Arrays
 from hpc_asfem.output.history import without_species
-from hpc_asfem.parallel import Array, Comm
+from hpc_asfem.parallel import Comm
 from hpc_asfem.state.state import BOUNDED, ENRICHED, TIME_ERROR, State, U
 
 
-def packed(restart: Restart, history: Sequence[Row]) -> tuple[Field, Array, dict[str, Any]]:
-    """Give the solution, a row for each owned cell, and the description of all but the mesh."""
+def packed(restart: Restart, history: Sequence[Row]) -> tuple[Field, Arrays, dict[str, Any]]:
+    """Give the solution as a field, this rank's share of the arrays, and their description."""
     state, labels, level = restart.state, restart.labels, restart.level
     parts = level.parts if level else []
     written = [part.nodal_values for part in parts] or state.fields[U]
     # The array `u` holds the limited field. With bounds, the unlimited one is stored as a field.
-    kinds = (
-        (ENRICHED, TIME_ERROR, U) if any(part.bounds for part in parts) else (ENRICHED, TIME_ERROR)
-    )
+    kinds = [ENRICHED, TIME_ERROR] + [U] * any(part.bounds for part in parts)
     grid, species = state.only(*kinds).packed(), [name for name in state.names if name != ONLY]
     columns = {
         "cell_markers": Field(grid.cell_markers[:, None], 0),
@@ -64,18 +63,20 @@ def packed(restart: Restart, history: Sequence[Row]) -> tuple[Field, Array, dict
         # JSON has no number for an infinite bound, but its text reads back.
         "bounds": {part.state.name: list(map(str, part.bounds or ())) for part in parts},
     }
-    return written[0], rows, description
+    (cells, points), u = owned_part(grid), written[0]
+    return u, Arrays(points[:, : grid.dim], cells, u.values[: grid.owned], rows), description
 
 
-def unpacked(
-    comm: Comm, mesh: dolfinx.mesh.Mesh, rows: Array, u: Array, manifest: Mapping[str, Any]
-) -> Level:
-    """Rebuild a level from rows and values of the solution, which the ghost cells have too."""
-    ends = np.cumsum([width for _, width, _, _ in manifest["columns"]])
-    columns = {
-        name: Field(np.array(rows[:, end - width : end]), degree, tuple(shape))
-        for (name, width, degree, shape), end in zip(manifest["columns"], ends, strict=True)
-    }
+def unpacked(comm: Comm, own: Arrays, manifest: Mapping[str, Any]) -> Level:
+    """Rebuild a level, on a balanced mesh, from any division of its arrays among the ranks."""
+    points, cells, u, rows = own
+    dim = points.shape[1]
+    vertices = RowFetcher(comm, len(points), cells.ravel())(points).reshape(*cells.shape, dim)
+    mesh, move = distribute(comm, cells, points, np.pad(vertices.mean(1), ((0, 0), (0, 3 - dim))))
+    u, rows = move(u), move(rows)
+    columns = {}
+    for name, width, degree, shape in manifest["columns"]:
+        columns[name], rows = Field(rows[:, :width].copy(), degree, tuple(shape)), rows[:, width:]
     grid = Grid(
         comm,
         mesh,
@@ -93,7 +94,9 @@ def unpacked(
         pairs = zip(state.names, fields[U], strict=True)
         fields[BOUNDED] = [own if name in proved else written[name] for name, own in pairs]
     state = replace(state, fields=fields)
-    names = (dict(manifest["cell_names"]), dict(manifest["facet_names"]), manifest["field_names"])
+    labels = Labels(
+        dict(manifest["cell_names"]), dict(manifest["facet_names"]), manifest["field_names"]
+    )
     cell_dofs = lagrange_space(grid, manifest["degree"]).cell_dofs
 
     def level(state: State, suffix: str, own: Row) -> Level:
@@ -102,16 +105,16 @@ def unpacked(
             columns[key].values[: grid.owned, 0] if key in columns else np.zeros(grid.owned)
             for key in (f"squares{suffix}", f"marking{suffix}")
         )
-        cells = CellData(cell_dofs, squares, marking)
+        cell_data = CellData(cell_dofs, squares, marking)
         if residual := columns.get(f"residual{suffix}"):
-            cells.residual = residual.values
-            cells.residual_basis = np.array(manifest["residual_basis"]), residual.degree
+            cell_data.residual = residual.values
+            cell_data.residual_basis = np.array(manifest["residual_basis"]), residual.degree
         bounds = tuple(map(float, manifest.get("bounds", {}).get(state.name, ())))
         return Level.from_row(
             figures | {**own, "bounds": bounds or None, "finished": manifest["finished"]},
             state=state,
-            labels=Labels(*names),
-            cell_data=cells,
+            labels=labels,
+            cell_data=cell_data,
             limiter=(lambda: written[state.name]) if state.name in proved else None,
             control=manifest.get("control"),
             history=manifest["history"],
@@ -128,18 +131,12 @@ def unpacked(
 
 def on_more_ranks(restart: Restart | None, history: Sequence[Row], comm: Comm) -> Restart:
     """Spread the restart that the first ranks of `comm` have over all, as a checkpoint would."""
-    own, manifest = [], None
-    if restart is not None:
-        u, rows, manifest = packed(restart, history)
-        grid = restart.state.grid
-        centres = grid.vertices[: grid.owned].mean(axis=1)
-        own = [*owned_part(grid), centres, rows, u.values[: grid.owned]]
-    empties = comm.bcast([each[:0] for each in own])
-    cells, points, centres, rows, values = own or empties
-    mesh, move = distribute(comm, cells, points, centres)
-    return unpacked(comm, mesh, move(rows), move(values), comm.bcast(manifest)).restart
+    _, own, manifest = packed(restart, history) if restart else (None, (), None)
+    # A rank that joins has no rows, but needs the widths and the types of the arrays.
+    empty, manifest = comm.bcast(([each[:0] for each in own], manifest))
+    return unpacked(comm, own or Arrays(*empty), manifest).restart
 
 
 def _as_pairs(names: Names) -> list[tuple[Any, Any]]:
-    """JSON would turn the keys that are numbers into text."""
+    """List the tags with their markers, as JSON would turn keys that are numbers into text."""
     return [(tag, np.atleast_1d(markers).tolist()) for tag, markers in names.items()]

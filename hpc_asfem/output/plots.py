@@ -1,9 +1,7 @@
 """The picture of a run: solution, adapted mesh and convergence."""
 
 import io
-import math
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +10,14 @@ from PIL import Image
 
 from hpc_asfem.errors import InputError
 from hpc_asfem.output import drawing
-from hpc_asfem.output.curves import Panel, draw_line, panels_in_time
+from hpc_asfem.output.curves import draw_columns, draw_in_time
 from hpc_asfem.output.files import read_collection, writing
 from hpc_asfem.output.history import read_history, read_summary, read_table
 
 #: The axis and the position of each cut through a 3D result.
 Slices = Sequence[tuple[int, float | None]]
+#: The name and the picture of each field.
+Pictures = list[tuple[str, drawing.Picture]]
 _LABELS = {
     "estimate": "estimate",
     "energy_error_absolute": "energy error",
@@ -30,32 +30,28 @@ _LABELS = {
 
 def plot(folder: Path, target: Path | None = None, slices: Slices = ()) -> Path:
     """Draw a results folder: what it has of fields, convergence and lines."""
-    rows, summary = read_history(folder), read_summary(folder)
-    case = summary.get("case", {})
-    time = rows[-1].get("time")
-    first, more = _field_panels(folder, slices, "" if time is None else f" at t = {time:g}")
-    dim = 3 if more or slices else summary.get("dimension", 2)
-    curves: list[Panel] = [partial(_draw_convergence, rows=rows, case=case, dim=dim)]
+    rows, summary, figure = read_history(folder), read_summary(folder), Figure()
+    case, time = summary.get("case", {}), rows[-1].get("time")
+    when = "" if time is None else f" at t = {time:g}"
+    # The first cut stands with its mesh before the curves, and any others come after them.
+    cuts = _cuts(folder / "solution.pvtu", slices)
+    for pictures in cuts[:1]:
+        _draw_fields(figure, pictures, when)
+        drawing.draw_mesh(figure.add_subplot(), pictures[0][1], "adapted mesh" + when)
     if "time" in case:
-        curves = panels_in_time(read_table(folder / "steps.csv"), case)
-    panels: list[Panel] = [*first, *curves, *more]
-    panels += [
-        partial(draw_line, path=path, case=case, time=time)
-        for path in sorted(folder.glob("lines/*.csv"))
-    ]
-    figure, places = _figure(len(panels))
-    for draw, axes in zip(panels, places, strict=True):
-        draw(axes)
+        draw_in_time(figure, read_table(folder / "steps.csv"), case)
+    else:
+        dim = 3 if cuts[1:] or slices else summary.get("dimension", 2)
+        _draw_convergence(figure.add_subplot(), rows, case, dim)
+    for pictures in cuts[1:]:
+        _draw_fields(figure, pictures, when)
+    labels = {name: name for name in case.get("species") or ["u"]}
+    for path in sorted(folder.glob("lines/*.csv")):
+        title = f"along '{path.stem}'{when}"
+        draw_columns(figure.add_subplot(), read_table(path), "distance", title, labels)
     target = target or folder / "plot.png"
-    drawing.save(figure, target)
+    drawing.save(drawing.tiled(figure), target)
     return target
-
-
-def _figure(count: int) -> tuple[Figure, list[Any]]:
-    columns = min(count, 3)
-    height = math.ceil(count / columns)
-    figure = Figure(figsize=(max(5 * columns, 6), 4.6 * height), layout="constrained")
-    return figure, [figure.add_subplot(height, columns, place + 1) for place in range(count)]
 
 
 def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
@@ -65,61 +61,47 @@ def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
         return None
     steps, frames = read_table(folder / "steps.csv"), []
     for time, file in files.items():
-        fields = _read_fields(folder / file)
+        fields, figure = drawing.read_fields(folder / file), Figure()
         if "head.u_min" not in steps[0]:
             fields.pop("head", None)
-        figure, panels = _figure(len(fields) + 1)
-        for (name, cells), axes in zip(fields.items(), panels, strict=False):
-            picture = drawing.picture_of(cells, *(slices or [(1, None)])[0])
+        for name, cells in fields.items():
+            axes, picture = (
+                figure.add_subplot(),
+                drawing.picture_of(cells, *(slices[0] if slices else ())),
+            )
             drawing.draw_solution(axes, picture, f"{name} at t = {time:g}")
+            # All frames have the range of the whole run.
             prefix = f"{name}." if f"{name}.u_min" in steps[0] else ""
-            low, high = ([row[prefix + key] or 0 for row in steps] for key in ("u_min", "u_max"))
-            if picture.profile is not None and min(low) < max(high):
-                axes.set_ylim(min(low), max(high))
+            low = min(row[f"{prefix}u_min"] or 0 for row in steps)
+            high = max(row[f"{prefix}u_max"] or 0 for row in steps)
+            if picture.profile is not None and low < high:
+                axes.set_ylim(low, high)
             for colours in axes.collections:
-                colours.set_clim(min(low), max(high))
-        drawing.draw_mesh(panels[-1], picture, "adapted mesh")
-        figure.savefig(image := io.BytesIO(), format="png", dpi=90)
+                colours.set_clim(low, high)
+        drawing.draw_mesh(figure.add_subplot(), picture, "adapted mesh")
+        drawing.tiled(figure).savefig(image := io.BytesIO(), format="png", dpi=90)
         frames.append(Image.open(image))
     with writing(target):
         frames[0].save(target, save_all=True, append_images=frames[1:], duration=400, loop=0)
     return target
 
 
-def _read_fields(index: Path) -> dict[str, Any]:
-    try:
-        return drawing.read_fields(index)
-    except Exception as error:
-        raise InputError(
-            f"{index}: it or a file that it lists is missing or damaged ({error!s:.80}). "
-            "Run again with --resume to rewrite them."
-        ) from None
-
-
-def _field_panels(folder: Path, slices: Slices, when: str) -> tuple[list[Panel], list[Panel]]:
-    """Give the panels of the solution and its mesh, and apart from them any further slices."""
-    if not (index := folder / "solution.pvtu").exists():
-        return [], []
-    fields = _read_fields(index)
-    cells = next(iter(fields.values()))
-    if slices and not drawing.is_solid(cells):
+def _cuts(index: Path, slices: Slices) -> list[Pictures]:
+    """Give the pictures of all fields on each cut. A result that is not 3D is its own one cut."""
+    if not index.exists():
+        return []
+    fields = drawing.read_fields(index)
+    is_solid = drawing.is_solid(next(iter(fields.values())))
+    if slices and not is_solid:
         raise InputError("--slice: the result is not 3D. Leave it out, or add an [[output.line]].")
-    cuts = slices or [(axis, None) for axis in ((1, 0, 2) if drawing.is_solid(cells) else (1,))]
-    pictures = [
-        ("solution" if name == "u" else name, drawing.picture_of(values, *cut))
-        for cut in cuts
-        for name, values in fields.items()
-    ]
-    panels: list[Panel] = [
-        partial(
-            drawing.draw_head if title == "head" else drawing.draw_solution,
-            picture=p,
-            title=title + when,
-        )
-        for title, p in pictures
-    ]
-    mesh = partial(drawing.draw_mesh, picture=pictures[0][1], title="adapted mesh" + when)
-    return [*panels[: len(fields)], mesh], panels[len(fields) :]
+    cuts = slices or [(axis, None) for axis in ((1, 0, 2) if is_solid else (1,))]
+    return [[(name, drawing.picture_of(u, *cut)) for name, u in fields.items()] for cut in cuts]
+
+
+def _draw_fields(figure: Figure, pictures: Pictures, when: str) -> None:
+    for name, picture in pictures:
+        title = ("solution" if name == "u" else name) + when
+        drawing.draw_solution(figure.add_subplot(), picture, title, has_contours=name == "head")
 
 
 def _draw_convergence(axes: Any, rows: drawing.Rows, case: dict[str, Any], dim: int) -> None:

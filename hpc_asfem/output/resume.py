@@ -1,11 +1,14 @@
 """Whether a checkpoint belongs to the case that wants to continue it."""
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from hpc_asfem.adapt.level import Labels
+from hpc_asfem.adapt.run import Run
+from hpc_asfem.case.casefile import Case
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.parallel import Array
@@ -35,8 +38,18 @@ _NEW_DEFAULT = ("method.norm", "streamline", "weighted")  # Version 1 stored the
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def fingerprint(grid: Grid, names: Any) -> dict[str, Any]:
-    """Hashes of the given mesh's parts that do not depend on its partition. Collective."""
+def identity(case: Case, run: Run) -> dict[str, Any]:
+    """Give the resolved case, and the fingerprint of its mesh file if it has one. Collective."""
+    grid = run.model.uncut
+    tables = case.resolved(grid.dim)
+    tables["adapt"]["max_dofs"] = int(run.adapt.max_dofs)
+    mesh = _fingerprint(grid, run.reporter.labels) if "file" in tables["mesh"] else {}
+    return {"case": tables, "mesh": mesh}
+
+
+def _fingerprint(grid: Grid, labels: Labels) -> dict[str, Any]:
+    """Hash each part of the given mesh, in a way that its partition cannot change. Collective."""
+    names = [sorted(map(str, table.items())) for table in (labels.cell_names, labels.facet_names)]
     shape = grid.vertices[: grid.owned].reshape(grid.owned, 3 * (grid.dim + 1))
     parts = {
         "its cells": [],
@@ -49,7 +62,7 @@ def fingerprint(grid: Grid, names: Any) -> dict[str, Any]:
         hashes = of_shape
         for values in arrays:
             hashes = _hash_rows(hashes, values[: grid.owned])
-        result[name] = f"{sum(grid.comm.allgather(int(hashes.sum()))) % 2**64:016x}"
+        result[name] = f"{grid.comm.allreduce(int(hashes.sum())) % 2**64:016x}"
     return result
 
 
@@ -60,10 +73,11 @@ def _hash_rows(hashes: Array, rows: Array) -> Array:
     return hashes
 
 
-def tables_until(tables: Sequence[tuple[Array, Array]], time: float | None) -> list[int]:
-    """A checksum of each table's past. Its future may change."""
+def tables_until(run: Run, time: float | None) -> list[int]:
+    """Give a checksum of the past of each table in time. Its future may change."""
     if time is None:
         return []
+    tables = [each.table for each in run.model.binder.series.values() if each.table]
     pasts = [
         np.append([t[t < time], v[t < time]], np.interp(np.nextafter(time, -np.inf), t, v))
         for t, v in tables
@@ -93,30 +107,22 @@ def check_same_problem(stored: Mapping[str, Any], current: Mapping[str, Any]) ->
         changes.append("the species are in another order")
     if not changes and stored.get("tables", current["tables"]) != current["tables"]:
         changes.append("a table differs at times that the run has passed")
-    if not changes:
-        changed = [name for name, old in stored["mesh"].items() if current["mesh"].get(name) != old]
-        changes = [
-            f"the mesh file differs in {name}"
-            for name in changed[-1:]
-            if "its cells" not in changed
-        ]
-        changes += ["the mesh file differs in its cells"] * ("its cells" in changed)
+    parts = [name for name, old in stored["mesh"].items() if current["mesh"].get(name) != old]
+    if not changes and parts:
+        # Other cells change the hashes of all parts.
+        part = "its cells" if "its cells" in parts else parts[-1]
+        changes.append(f"the mesh file differs in {part}")
     if changes:
         raise InputError(
             f"--resume: the problem has changed: {'; '.join(changes[:5])}. "
             "Undo that, or start a new run in another --out folder."
         )
-
-
-def check_same_columns(stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
-    """Refuse to go on with the rows of a run in time if a column would change its meaning."""
+    # The rows of a run in time cannot go on if a column would change its meaning.
     if not any("time" in row for row in stored["history"]):
         return
     for key in ("probes", "integral"):
         old, new = (each["case"]["output"].get(key) or [] for each in (stored, current))
-        if len(old) != len(new) or any(
-            _differences("", dict(enumerate(old)), dict(enumerate(new)))
-        ):
+        if any(_differences("", dict(enumerate(old)), dict(enumerate(new)))):
             raise InputError(
                 f"--resume: output.{key} was {_shown(old)} and is now {_shown(new)}, but steps.csv "
                 "has a column for each from the start. Undo that, or start a new run in another "

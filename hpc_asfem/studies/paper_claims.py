@@ -1,19 +1,17 @@
 """Each claim of the paper's section 5, beside what the runs of `reproduce` measure."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 
 import numpy as np
 
-from hpc_asfem.output.drawing import Rows
+from hpc_asfem.output.drawing import Array, Rows
 
 
-def _fit(rows: Rows, column: str) -> tuple[float, float]:
+def _fit(rows: Rows, column: str) -> Array:
     """Fit a line in log-log over the last factor of 30 in dofs. Give its slope and intercept."""
     late = [row for row in rows if 30 * row["dofs"] >= rows[-1]["dofs"] and row[column] > 0]
     dofs, values = np.log([[row["dofs"], row[column]] for row in late]).T
-    slope, intercept = np.polyfit(dofs, values, 1)
-    return float(slope), float(intercept)
+    return np.polyfit(dofs, values, 1)
 
 
 def _dofs_ratio(rows: Rows, reference: Rows, column: str) -> str:
@@ -24,7 +22,12 @@ def _dofs_ratio(rows: Rows, reference: Rows, column: str) -> str:
     return f"{np.exp((error - intercept) / slope - dofs):.2f} times"
 
 
-def _range(values: list[float]) -> str:
+def _slope(rows: Rows, column: str) -> str:
+    return f"{_fit(rows, column)[0]:.2f}"
+
+
+def _range(rows: Rows, column: str, divisor: str | None = None) -> str:
+    values = [row[column] / (row[divisor] if divisor else 1) for row in rows]
     below = sum(value < 1 for value in values)
     return f"{min(values):.2f} to {max(values):.2f}; below 1 on {below} of {len(values)} levels"
 
@@ -33,46 +36,24 @@ def claims(histories: Mapping[str, Rows]) -> str:
     """Make a Markdown table of each claim and its measurement in both norms."""
     lines = ["| the paper's claim | paper's norm | streamline norm |", "| --- | --- | --- |"]
 
-    def add(claim: str, run: str, measure: Callable[[Rows], str]) -> None:
-        measured = [measure(histories[run.format(norm)]) for norm in ("paper", "default")]
-        lines.append(f"| {claim} | {' | '.join(measured)} |")
+    def add(claim: str, case: str, p: int, measure: Callable[..., str], *arguments: object) -> None:
+        paper = measure(histories[f"{case}-paper-p{p}"], *arguments)
+        streamline = measure(histories[f"{case}-default-p{p}"], *arguments)
+        lines.append(f"| {claim} | {paper} | {streamline} |")
 
     plain = histories["layer-cip-p1"]
-    add(
-        f"L² slope -1 or steeper, and steeper than plain CIP's ({_fit(plain, 'l2_error')[0]:.2f})",
-        "layer-{}-p1",
-        lambda rows: f"{_fit(rows, 'l2_error')[0]:.2f}",
-    )
-    add(
-        "more dofs than plain CIP for the same L² error",
-        "layer-{}-p1",
-        partial(_dofs_ratio, reference=plain, column="l2_error"),
-    )
+    claim = f"L² slope -1 or steeper, and steeper than plain CIP's ({_slope(plain, 'l2_error')})"
+    add(claim, "layer", 1, _slope, "l2_error")
+    claim = "more dofs than plain CIP for the same L² error"
+    add(claim, "layer", 1, _dofs_ratio, plain, "l2_error")
     for p in (1, 2):
-        add(
-            f"estimate / energy error ≤ 1, p = {p}",
-            f"layer-{{}}-p{p}",
-            lambda rows: _range([row["estimate"] / row["energy_error_absolute"] for row in rows]),
-        )
-        add(
-            f"S < 1, p = {p}",
-            f"layer-{{}}-p{p}",
-            lambda rows: _range([r["saturation"] for r in rows]),
-        )
+        claim = f"estimate / energy error ≤ 1, p = {p}"
+        add(claim, "layer", p, _range, "estimate", "energy_error_absolute")
+        add(f"S < 1, p = {p}", "layer", p, _range, "saturation")
     for p, saving in ((1, "fewer dofs than"), (2, "as many dofs as")):
         upwind = histories[f"goal-dg-p{p}"]
-        add(
-            f"goal's slope {-p - 0.5} or steeper, p = {p} (dG: {_goal_slope(upwind)})",
-            f"goal-{{}}-p{p}",
-            _goal_slope,
-        )
-        add(
-            f"{saving} dG for the same goal error, p = {p}",
-            f"goal-{{}}-p{p}",
-            partial(_dofs_ratio, reference=upwind, column="goal_error"),
-        )
+        claim = f"goal's slope {-p - 0.5} or steeper, p = {p} (dG: {_slope(upwind, 'goal_error')})"
+        add(claim, "goal", p, _slope, "goal_error")
+        claim = f"{saving} dG for the same goal error, p = {p}"
+        add(claim, "goal", p, _dofs_ratio, upwind, "goal_error")
     return "\n".join(lines)
-
-
-def _goal_slope(rows: Rows) -> str:
-    return f"{_fit(rows, 'goal_error')[0]:.2f}"

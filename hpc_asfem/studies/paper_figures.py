@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpc_asfem.output import drawing
-from hpc_asfem.output.drawing import Picture, Rows
+from hpc_asfem.output.drawing import (
+    COLOUR_BAR,
+    Picture,
+    Rows,
+    draw_curve,
+    draw_mesh,
+    draw_slope,
+    read_picture,
+    save,
+    tiled,
+)
 from hpc_asfem.output.files import writing
 
 DELTAS = (1e-2, 1e-3, 1e-4)
@@ -23,79 +31,74 @@ def draw_figures(folder: Path, histories: Mapping[str, Rows]) -> None:
     _meshes(folder, "layer-meshes.png", layer, histories)
     _meshes(folder, "goal-meshes.png", {"goal-paper-p1": "bubble", "goal-dg-p1": "dG"}, histories)
 
-    figure, (axes,) = _figure(1)
-    for name, label in {
-        **layer,
-        "layer-default-p1": "residual minimisation, streamline norm",
-    }.items():
-        curve = drawing.draw_curve(axes, histories[name], "l2_error", label)
-    drawing.draw_slope(axes, curve, 1)
-    _finish(figure, folder / "l2-error.png", "relative $L^2$ error, p = 1")
+    figure = Figure()
+    axes = figure.add_subplot(title="relative $L^2$ error, p = 1")
+    layer["layer-default-p1"] = "residual minimisation, streamline norm"
+    for name, label in layer.items():
+        curve = draw_curve(axes, histories[name], "l2_error", label)
+    draw_slope(axes, curve, 1)
+    _save_with_legends(figure, folder / "l2-error.png")
 
-    figure, (errors, ratios) = _figure(2)
-    for p in (1, 2):
-        rows, style = histories[f"layer-paper-p{p}"], {"color": f"C{p - 1}"}
-        drawing.draw_curve(errors, rows, "energy_error_absolute", f"error, p = {p}", **style)
-        drawing.draw_curve(errors, rows, "estimate", f"estimate, p = {p}", linestyle="--", **style)
-        drawing.draw_curve(ratios, rows, "saturation", f"p = {p}", **style)
-        rows = histories[f"layer-default-p{p}"]
-        drawing.draw_curve(
-            ratios, rows, "saturation", f"p = {p}, streamline norm", linestyle=":", **style
+    figure = Figure()
+    errors = figure.add_subplot(title="energy norm")
+    ratios = figure.add_subplot(title="saturation ratio S")
+    for p, colour in ((1, "C0"), (2, "C1")):
+        rows, streamline = histories[f"layer-paper-p{p}"], histories[f"layer-default-p{p}"]
+        draw_curve(errors, rows, "energy_error_absolute", f"error, p = {p}", color=colour)
+        draw_curve(errors, rows, "estimate", f"estimate, p = {p}", color=colour, linestyle="--")
+        draw_curve(ratios, rows, "saturation", f"p = {p}", color=colour)
+        draw_curve(
+            ratios,
+            streamline,
+            "saturation",
+            f"p = {p}, streamline norm",
+            color=colour,
+            linestyle=":",
         )
     ratios.axhline(1, color="black", linewidth=0.8)
     ratios.set_yscale("linear")
-    _finish(figure, folder / "estimate-and-saturation.png", "energy norm", "saturation ratio S")
+    _save_with_legends(figure, folder / "estimate-and-saturation.png")
 
-    figure, panels = _figure(2)
-    for p, axes in enumerate(panels, 1):
-        for name, label in {
-            "paper": "bubble",
-            "default": "bubble, streamline norm",
-            "dg": "dG",
-        }.items():
-            curve = drawing.draw_curve(axes, histories[f"goal-{name}-p{p}"], "goal_error", label)
-        drawing.draw_slope(axes, curve, p + 0.5)
-    _finish(figure, folder / "goal-error.png", *(f"relative goal error, p = {p}" for p in (1, 2)))
+    figure = Figure()
+    methods = {"paper": "bubble", "default": "bubble, streamline norm", "dg": "dG"}
+    for p in (1, 2):
+        axes = figure.add_subplot(title=f"relative goal error, p = {p}")
+        for name, label in methods.items():
+            curve = draw_curve(axes, histories[f"goal-{name}-p{p}"], "goal_error", label)
+        draw_slope(axes, curve, p + 0.5)
+    _save_with_legends(figure, folder / "goal-error.png")
 
 
-def _figure(panels: int) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(5.2 * panels, 4.6), layout="constrained")
-    return figure, figure.subplots(1, panels, squeeze=False)[0]
-
-
-def _finish(figure: Figure, path: Path, *titles: str) -> None:
-    for axes, title in zip(figure.axes, titles, strict=True):
-        axes.set_title(title)
+def _save_with_legends(figure: Figure, path: Path) -> None:
+    for axes in figure.axes:
         axes.legend(fontsize="small")
-    drawing.save(figure, path)
+    save(tiled(figure), path)
 
 
 def _exact_solutions(folder: Path) -> None:
     x, y = np.meshgrid(*[np.linspace(0, 1, 501)] * 2)
     r = np.hypot(x, y + 1)
-    values = np.array(
-        [np.exp(0.1 * r * np.arctan2(y + 1, x)) * np.arctan((r - 1.5) / d) for d in DELTAS]
-    )
-    figure, panels = _figure(3)
-    for axes, delta, u in zip(panels, DELTAS, values, strict=True):
-        figure.colorbar(axes.imshow(u, origin="lower", extent=(0, 1, 0, 1)), shrink=0.8)
-        axes.set(title=f"exact solution, δ = {delta:g}", xlabel="x", ylabel="y")
-    drawing.save(figure, folder / "exact-solutions.png")
-    with writing(folder / "exact-solutions.npz"):
-        np.savez_compressed(
-            folder / "exact-solutions.npz", x=x[0], y=y[:, 0], delta=DELTAS, u=values
-        )
+    values = [np.exp(0.1 * r * np.arctan2(y + 1, x)) * np.arctan((r - 1.5) / d) for d in DELTAS]
+    figure = Figure()
+    for delta, u in zip(DELTAS, values, strict=True):
+        axes = figure.add_subplot(title=f"exact solution, δ = {delta:g}", xlabel="x", ylabel="y")
+        image = axes.imshow(u, origin="lower", extent=(0, 1, 0, 1))
+        figure.colorbar(image, cax=axes.inset_axes(COLOUR_BAR))
+    save(tiled(figure), folder / "exact-solutions.png")
+    with writing(path := folder / "exact-solutions.npz"):
+        np.savez_compressed(path, x=x[0], y=y[:, 0], delta=DELTAS, u=values)
 
 
 def _meshes(
     folder: Path, file: str, runs: Mapping[str, str], histories: Mapping[str, Rows]
 ) -> None:
-    figure, (first, *others) = _figure(3)
-    corners = np.stack(np.meshgrid(*[np.arange(10)] * 2), axis=-1).reshape(-1, 1, 1, 2)
+    figure, corners = Figure(), np.mgrid[:10, :10].T.reshape(-1, 1, 1, 2)
     edges = (corners + np.array([[[0, 0], end] for end in ([1, 0], [0, 1], [1, 1])])) / 10
-    drawing.draw_mesh(first, Picture(np.empty((0, 3, 3)), edges.reshape(-1, 2, 2)), "start mesh")
-    for axes, (name, label) in zip(others, runs.items(), strict=True):
+    draw_mesh(
+        figure.add_subplot(), Picture(np.empty((0, 3, 3)), edges.reshape(-1, 2, 2)), "start mesh"
+    )
+    for name, label in runs.items():
         dofs = next(row["dofs"] for row in histories[name] if row["drawn"])
-        picture = drawing.read_picture(folder / name / "solution.pvtu")
-        drawing.draw_mesh(axes, picture, f"{label}, {dofs:,} dofs")
-    drawing.save(figure, folder / file)
+        picture = read_picture(folder / name / "solution.pvtu")
+        draw_mesh(figure.add_subplot(), picture, f"{label}, {dofs:,} dofs")
+    save(tiled(figure), folder / file)

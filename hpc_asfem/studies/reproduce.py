@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
-from hpc_asfem.adapt.level import Level
 from hpc_asfem.adapt.run import solve
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import EXAMPLES, load_case
+from hpc_asfem.output.drawing import Rows
 from hpc_asfem.output.fields import write_fields
 from hpc_asfem.output.files import replace_text
-from hpc_asfem.output.history import Row, write_table
+from hpc_asfem.output.history import write_table
 from hpc_asfem.parallel import Comm, on_root
 from hpc_asfem.settings import Adapt, Method
 from hpc_asfem.studies.paper_claims import claims
@@ -19,7 +18,7 @@ from hpc_asfem.studies.paper_figures import draw_figures
 
 # The figures show the meshes nearest to these sizes (docs/paper.md).
 LAYER_DOFS, GOAL_DOFS = 143_000, 110_000
-_QUICK_DOFS = 2000
+_QUICK_DOFS = 2000  # This gives enough levels to fit a slope, and little more.
 _NORMS = {"paper": "cip", "default": "streamline"}
 
 
@@ -51,21 +50,21 @@ def reproduce(comm: Comm, folder: Path, quick: bool, say: Callable[[str], None])
     return on_root(comm, report)
 
 
-def _run(comm: Comm, folder: Path, example: str, method: Method, dofs: int) -> list[Row]:
+def _run(comm: Comm, folder: Path, example: str, method: Method, dofs: int) -> Rows:
     """Refine to at least `dofs`. Write the history, and the nearest level's fields. Collective."""
     case = load_case(str(EXAMPLES / f"{example}.toml"))
     problem = build_problem(case, build_domain(case, comm))
     if problem.goal is not None:
         problem = replace(problem, exact=None)
     adapt = Adapt(case.adapt.strategy, max_dofs=dofs, max_levels=500, refinement="all-edges")
-    rows: list[Row] = []
-    nearest: Level | None = None
-    for level in solve(problem, method, adapt):
+    levels = solve(problem, method, adapt)
+    nearest = next(levels)
+    rows = [nearest.row()]
+    for level in levels:
         rows.append(level.row())
-        if nearest is None or abs(level.dofs - dofs) < abs(nearest.dofs - dofs):
-            nearest = level
-    assert nearest is not None
+        nearest = min(nearest, level, key=lambda each: abs(each.dofs - dofs))
     write_fields(folder, nearest, keep_all=False)
-    marked = [{**row, "drawn": int(row["level"] == nearest.level)} for row in rows]
-    on_root(comm, partial(write_table, folder / "history.csv", marked))
-    return list(marked)
+    for row in rows:
+        row["drawn"] = int(row["level"] == nearest.level)
+    on_root(comm, lambda: write_table(folder / "history.csv", rows))
+    return rows

@@ -1,9 +1,11 @@
 """Strong and weak scaling: the runs of a series are the folders DIR/strong/* or DIR/weak/*."""
 
+import itertools
 import shlex
 import subprocess
 import sys
 from collections.abc import Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from matplotlib.figure import Figure
 
 from hpc_asfem import environment
 from hpc_asfem.errors import InputError, RunError, warn
-from hpc_asfem.output.drawing import save
+from hpc_asfem.output.drawing import save, tiled
 from hpc_asfem.output.history import read_history, read_summary, write_table
 
 MODES = ("strong", "weak")
@@ -30,6 +32,13 @@ _FORMATS = {
     "imbalance": ".2f",
     "peak_mb": ".0f",
 }
+#: The title and the columns of each panel besides that of the times.
+_CURVES = {
+    "efficiency": ["efficiency"],
+    "iterations on the last level": ["iterations", "inner"],
+    "largest rank over the mean": ["imbalance"],
+    "peak MB a rank": ["peak_mb"],
+}
 
 
 def run(
@@ -37,18 +46,13 @@ def run(
 ) -> None:
     """Launch one run of a series. A run of the weak series has `dofs` for each rank."""
     budget = dofs * (ranks if mode == "weak" else 1)
-    overrides = [
-        f"adapt.max_dofs={budget}",
-        "adapt.tolerance=0",
-        "output.checkpoint=false",
-        'output.fields="none"',
-    ]
     command = [*launcher, str(ranks), sys.executable, "-m", "hpc_asfem", "run", *case]
     command += ["--out", str(folder / mode / f"ranks-{ranks}"), "--overwrite", "--all-ranks"]
-    command += [word for override in overrides for word in ("--set", override)]
+    command += [f"--set=adapt.max_dofs={budget}", "--set=adapt.tolerance=0"]
+    command += ["--set=output.checkpoint=false", '--set=output.fields="none"']
     try:
         result = subprocess.run(
-            command, env=environment.without_launcher(), capture_output=True, text=True, check=False
+            command, env=environment.without_launcher(), capture_output=True, text=True
         )
     except OSError as error:
         raise InputError(f"--launcher: cannot start {launcher[0]} ({error.strerror}).") from None
@@ -59,12 +63,14 @@ def run(
 
 def report(folder: Path) -> str:
     """Write scaling.csv and scaling.png, and return the table."""
-    series = {mode: rows for mode in MODES if (rows := _collect(folder / mode, mode))}
-    if not series:
+    rows = [row for mode in MODES for row in _collect(folder / mode, mode)]
+    if not rows:
         raise InputError(f"--collect: {folder} has no finished runs in strong/*/ or weak/*/.")
-    rows = [row for of_mode in series.values() for row in of_mode]
     write_table(folder / "scaling.csv", rows)
-    _draw(series, folder / "scaling.png")
+    figure = Figure()
+    for mode, series in itertools.groupby(rows, itemgetter("series")):
+        _draw(figure, mode, list(series))
+    save(tiled(figure, len(_CURVES) + 1), folder / "scaling.png")
     lines = [
         list(_FORMATS),
         *([f"{row[key]:{form}}" for key, form in _FORMATS.items()] for row in rows),
@@ -104,30 +110,21 @@ def _collect(folder: Path, mode: str) -> list[dict[str, Any]]:
         )
     for row in rows:
         row["efficiency"] = costs[min(costs)] / costs[row["ranks"]]
-    return sorted(rows, key=lambda row: row["ranks"])
+    return sorted(rows, key=itemgetter("ranks"))
 
 
-def _draw(series: dict[str, list[dict[str, Any]]], path: Path) -> None:
-    figure = Figure(figsize=(16, 3.4 * len(series)), layout="constrained")
-    panels: Any = figure.subplots(len(series), 5, squeeze=False)
-    for (mode, rows), (times, *others) in zip(series.items(), panels, strict=True):
-        ranks, below = [str(row["ranks"]) for row in rows], np.zeros(len(rows))
-        for phase in PHASES:
-            seconds = [row[phase] for row in rows]
-            times.bar(ranks, seconds, bottom=below, label=phase)
-            below += seconds
-        times.set(title=f"{mode}: seconds by phase", xlabel="ranks")
-        times.legend(fontsize="small")
-        curves = {
-            "efficiency": ["efficiency"],
-            "iterations on the last level": ["iterations", "inner"],
-            "largest rank over the mean": ["imbalance"],
-            "peak MB a rank": ["peak_mb"],
-        }
-        for axes, (title, keys) in zip(others, curves.items(), strict=True):
-            for key in keys:
-                axes.plot(ranks, [row[key] for row in rows], "o-", label=key)
-            axes.set(title=title, xlabel="ranks", ylim=(0, 1.15 * axes.get_ylim()[1]))
-            if len(keys) > 1:
-                axes.legend(["outer", "inner"], fontsize="small")
-    save(figure, path)
+def _draw(figure: Figure, mode: str, rows: list[dict[str, Any]]) -> None:
+    """Add the panels of one series."""
+    ranks, below = [str(row["ranks"]) for row in rows], np.zeros(len(rows))
+    axes = figure.add_subplot(title=f"{mode}: seconds by phase", xlabel="ranks")
+    for phase in PHASES:
+        seconds = [row[phase] for row in rows]
+        axes.bar(ranks, seconds, bottom=below, label=phase)
+        below += seconds
+    axes.legend(fontsize="small")
+    for title, keys in _CURVES.items():
+        axes = figure.add_subplot(title=title, xlabel="ranks")
+        axes.plot(ranks, [[row[key] for key in keys] for row in rows], "o-")
+        axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
+        if len(keys) > 1:
+            axes.legend(["outer", "inner"], fontsize="small")
