@@ -55,14 +55,14 @@ def test_more_ranks_join_as_the_mesh_grows(step, is_late, case, run_main):
 @pytest.mark.slow
 def test_more_ranks_join_a_resumed_run_before_its_first_window(case, run_main):
     """The source sets in just after the checkpoint, so the mesh grows at once."""
-    run = ["run", case, "--set", "time.step=0.02"]
+    run = ["run", case, "--set", "time.step=0.02", "--accuracy", "2e-2"]
     for out in ("alone", "team"):
         run_main(*run, "--out", out, "--set", "time.end=0.4")
     run_main(*run, "--out", "alone", "--resume")
     words = [*run, "--out", "team", "--resume"]
-    output = cli(*words, ranks=3, before=work_of_a_rank(50), timeout=120).stdout
+    output = cli(*words, ranks=3, before=work_of_a_rank(50)).stdout
     before = output[output.index("on 1 of the 3") : output.index("on 3 of the 3")]
-    assert len(before.splitlines()) == 2  # Only the headings stand between the two.
+    assert before.count("\n") == 2  # Only the headings stand between the two.
     found, expected = (read_table(case.parent / out / "steps.csv") for out in ("team", "alone"))
     assert column(found, "mass") == pytest.approx(column(expected, "mass"), rel=1e-6)
 

@@ -5,7 +5,6 @@ import platform
 import subprocess
 import sys
 from argparse import Namespace
-from collections import defaultdict
 from typing import NamedTuple
 
 from hpc_asfem import __version__, environment
@@ -138,13 +137,14 @@ def doctor(_arguments: Namespace) -> int:
         f"{os.cpu_count()} cores, {environment.node_memory() / 1e9:.0f} GB; "
         f"cache in {environment.cache_folder()}"
     )
-    status, fixes = 0, defaultdict(list)
+    status = 0
+    fixes: dict[str, list[str]] = {}
     for part in _PARTS:
         works, detail = probe(part.probe, part.launcher)
         state = "ok" if works else "MISSING" if part.required else "missing"
         print(f"  {part.name:<13}{state:<9}{detail}", flush=True)
         if not works:
-            fixes[part.fix].append(part.name)
+            fixes.setdefault(part.fix, []).append(part.name)
             status |= part.required
     for fix, names in fixes.items():
         print(f"\n{', '.join(names)}: {fix}")

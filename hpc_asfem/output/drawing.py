@@ -120,7 +120,7 @@ def draw_solution(axes: Any, picture: Picture, title: str, has_contours: bool = 
     colours = axes.tripcolor(x, y, triangles, u, shading="gouraud", rasterized=True)
     axes.figure.colorbar(colours, cax=axes.inset_axes(COLOUR_BAR))
     if has_contours:  # Their range leaves out the cones of wells in a head.
-        levels = np.unique(np.linspace(*np.quantile(u, [0.01, 0.99]), num=15))
+        levels = np.unique(np.linspace(np.quantile(u, 0.01), np.quantile(u, 0.99), 15))
         axes.tricontour(x, y, triangles, u, levels, colors="white", linewidths=0.6)
     _frame(axes, picture, title)
 

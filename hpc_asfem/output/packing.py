@@ -74,7 +74,7 @@ def unpacked(comm: Comm, own: Arrays, manifest: Mapping[str, Any]) -> Level:
     vertices = RowFetcher(comm, len(points), cells.ravel())(points).reshape(*cells.shape, dim)
     mesh, move = distribute(comm, cells, points, np.pad(vertices.mean(1), ((0, 0), (0, 3 - dim))))
     u, rows = move(u), move(rows)
-    columns = {}
+    columns: dict[str, Field] = {}
     for name, width, degree, shape in manifest["columns"]:
         columns[name], rows = Field(rows[:, :width].copy(), degree, tuple(shape)), rows[:, width:]
     grid = Grid(
@@ -131,10 +131,12 @@ def unpacked(comm: Comm, own: Arrays, manifest: Mapping[str, Any]) -> Level:
 
 def on_more_ranks(restart: Restart | None, history: Sequence[Row], comm: Comm) -> Restart:
     """Spread the restart that the first ranks of `comm` have over all, as a checkpoint would."""
-    _, own, manifest = packed(restart, history) if restart else (None, (), None)
+    own, manifest = None, None
+    if restart:
+        _, own, manifest = packed(restart, history)
     # A rank that joins has no rows, but needs the widths and the types of the arrays.
-    empty, manifest = comm.bcast(([each[:0] for each in own], manifest))
-    return unpacked(comm, own or Arrays(*empty), manifest).restart
+    empty = comm.bcast([each[:0] for each in own or ()])
+    return unpacked(comm, own or Arrays(*empty), comm.bcast(manifest)).restart
 
 
 def _as_pairs(names: Names) -> list[tuple[Any, Any]]:

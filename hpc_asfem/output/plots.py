@@ -65,10 +65,8 @@ def animate(folder: Path, target: Path, slices: Slices = ()) -> Path | None:
         if "head.u_min" not in steps[0]:
             fields.pop("head", None)
         for name, cells in fields.items():
-            axes, picture = (
-                figure.add_subplot(),
-                drawing.picture_of(cells, *(slices[0] if slices else ())),
-            )
+            axes = figure.add_subplot()
+            picture = drawing.picture_of(cells, *(slices or [(1, None)])[0])
             drawing.draw_solution(axes, picture, f"{name} at t = {time:g}")
             # All frames have the range of the whole run.
             prefix = f"{name}." if f"{name}.u_min" in steps[0] else ""
