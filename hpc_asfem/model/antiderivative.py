@@ -37,12 +37,9 @@ def antiderivative(binder: Binder, capacity: Any, name: str) -> Any:
 
     def has_closed_part(term: Any) -> bool:
         """Tell whether sums and constant factors lead to a power that has a closed integral."""
-        varying = [operand for operand in term.ufl_operands if unknowns.used_in(operand)]
-        is_scaled = isinstance(term, classes.Product | classes.Division) and len(varying) == 1
-        if is_scaled and isinstance(term, classes.Division):
-            is_scaled = varying[0] is term.ufl_operands[0]
-        is_linear = is_scaled or isinstance(term, classes.Sum)
-        return term in unknowns.primitives or (is_linear and any(map(has_closed_part, varying)))
+        if isinstance(core := unknowns.unscaled(term), classes.Sum):
+            return any(map(has_closed_part, core.ufl_operands))
+        return core in unknowns.primitives
 
     def integral(term: Any) -> Any:
         """Integrate a term, keeping factors that depend on place or time outside the tables."""
@@ -131,7 +128,7 @@ def _integrals(bounds: Bounds, starts: Array, ends: Array) -> tuple[Array, Array
 def _allowed(ends: Array, sums: Array) -> Array:
     """Scale the tolerance by the integral a bit further on, so a peak's foot counts little."""
     totals = np.cumsum(np.nan_to_num(np.abs(sums), posinf=0))
-    return np.asarray(_RTOL * totals[np.minimum(np.searchsorted(ends, 2 * ends), len(ends) - 1)])
+    return _RTOL * totals.take(np.searchsorted(ends, 2 * ends), mode="clip")
 
 
 @np.errstate(all="ignore")
@@ -160,4 +157,4 @@ def _panels(bounds: Bounds) -> Array:
         if is_right.all() or not is_right[0]:
             break
         kept.append(first + int(is_right.argmin()))
-    return np.asarray(edges[kept])
+    return edges[kept]

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
 from hpc_asfem.assembly.degrees import polynomial_degree
+from hpc_asfem.assembly.integral import Integral, Terms
 from hpc_asfem.assembly.intervals import Enclosure, Interval, extremes, nodal_range
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.convert import as_function, to_domain, to_field, to_fields, to_grid
 from hpc_asfem.grid.grid import SHAPE, UNTAGGED, Field, Grid
 from hpc_asfem.grid.tags import TagTable
+from hpc_asfem.kernels.kernel import Kernel, point_kernel
+from hpc_asfem.model.expressions import indicator, rebuilt, replaced, symbols_in
 from hpc_asfem.model.interfaces import Interfaces
 from hpc_asfem.model.keys import general_key
 from hpc_asfem.model.parameters import Parameters
-from hpc_asfem.model.problems import materials
 from hpc_asfem.model.tables import Table
-from hpc_asfem.model.unknowns import ONLY, Unknowns, derivative
+from hpc_asfem.model.unknowns import ONLY, Unknowns
 from hpc_asfem.parallel import Array, largest, smallest
 from hpc_asfem.problem import (
     FUNCTIONS,
@@ -35,6 +38,8 @@ from hpc_asfem.problem import (
     TimeSeries,
     Unknown,
 )
+
+Shapes = Sequence[tuple[int, ...]]
 
 
 class Binder:
@@ -63,14 +68,18 @@ class Binder:
         self.velocity: Any = ufl.zero(self.dim)
         self._domain = domain
         self._functions = dict(domain.fields)
+        #: The symbol of each function and series that has been bound.
+        self._symbols: dict[Any, Any] = {}
         self._field_names: dict[Any, str] = {}
+        #: The symbols that have one value in all cells: constants, and series of numbers.
+        self._uniform: set[Any] = set()
         self._recomputed: dict[str, tuple[str, Callable[[Domain], Any]]] = {}
         self._constants: dict[Any, Array] = {}
         self._selections: dict[Any, tuple[str, list[int]]] = {}
         self._steps: dict[Any, list[Any]] = {}
         self._computed: Any = weakref.WeakKeyDictionary()
         self.degree, self._fits = degree, fits
-        self.interfaces = Interfaces(self.symbol, materials(problem), domain.rounding)
+        self.interfaces = Interfaces(self.symbol, problem)
         self.parameters = Parameters(problem.goal, self.view)
         self.unknowns = Unknowns([*problem.species] or [ONLY], degree, self.view, self.value_of)
 
@@ -87,6 +96,7 @@ class Binder:
         """Make a symbol that follows the array, as a tensor or as the nodal values of a degree."""
         symbol = self.symbol(0, values.shape) if degree is None else self.symbol(degree)
         self._constants[symbol] = values.reshape(-1)[: symbol.ufl_element().dim]
+        self._uniform.add(symbol)
         return symbol
 
     def selection(self, kind: str, markers: list[int]) -> Any:
@@ -95,8 +105,15 @@ class Binder:
         self._selections[symbol] = (kind, markers)
         return symbol
 
-    def coefficient(self, key: str, given: Coefficient, shapes: Sequence[tuple[int, ...]]) -> Any:
-        """Bind a coefficient, which must have one of the `shapes`."""
+    def region(self, key: str, entry: Any, tags: TagTable) -> Any:
+        """Bind an entry's `on` and `where`, as 1 where both hold and 0 elsewhere."""
+        inside = self.condition(f"{key}.where", entry.where)
+        if entry.on is not None:
+            inside *= self.selection(tags.kind, tags.select(f"{key}.on", entry.on))
+        return inside
+
+    def coefficient(self, key: str, given: Coefficient, shapes: Shapes = ((),)) -> Any:
+        """Bind a coefficient, which must have one of the `shapes`. By default it is a scalar."""
         if isinstance(given, Mapping):
             return self._by_region(key, given, shapes)
         expression = self._as_ufl(key, given)
@@ -117,7 +134,7 @@ class Binder:
 
     def datum(self, key: str, given: Coefficient) -> Any:
         """Bind a scalar that must be free of the unknowns."""
-        self.refuse_unknowns(key, expression := self.coefficient(key, given, [()]))
+        self.refuse_unknowns(key, expression := self.coefficient(key, given))
         return expression
 
     def refuse_unknowns(self, key: str, expression: Any) -> None:
@@ -126,19 +143,30 @@ class Binder:
 
     def evaluator(self, key: str, expression: Any) -> Callable[[Array], Array]:
         """Turn a bound expression in the coordinates and numbers into a function of points."""
-        if not self._constants.keys() >= set(extract_coefficients(expression)):
+        if symbols_in(expression) - self._constants.keys():
             raise InputError(f"{key}: it cannot use fields, regions or t. Write it without them.")
         enclosure = Enclosure(expression)
-        return lambda points: np.asarray(
-            enclosure(points, points, lambda s, i: (self._constants[s][i],) * 2)[0]
-        )
+        return lambda points: enclosure(points, points, self._at_time(None))[0]
+
+    def sampler(self, expressions: Any, points: Array) -> Kernel:
+        """Compile the values of some scalars at points of the reference cell. Collective."""
+        return point_kernel(self.comm, ufl.as_vector(expressions), points.copy())
+
+    def over_cells(self, integrand: Any, rule: int, *elements: Any) -> Integral:
+        """Compile ∫ integrand over subdivided cells, times a basis function of each element.
+
+        Collective.
+        """
+
+        def terms(kind: str, *arguments: Any) -> Terms:
+            return [(math.prod(arguments, start=integrand), rule)] if kind == "cell" else []
+
+        return Integral(self.comm, self.ufl_domain, terms, elements, ["cell"])
 
     def is_uniform(self, expression: Any) -> bool:
         """Tell whether a bound expression is the same everywhere. It may depend on the time."""
-        return not extract_type(expression, ufl.classes.GeometricQuantity) and all(
-            symbol not in self._steps if symbol in self.series else symbol in self._constants
-            for symbol in extract_coefficients(expression)
-        )
+        has_place = extract_type(ufl.as_ufl(expression), ufl.classes.GeometricQuantity)
+        return not has_place and symbols_in(expression) <= self._uniform
 
     def is_free_of_place(self, expression: Any) -> bool:
         """Tell whether a bound expression is uniform and free of the unknowns."""
@@ -146,28 +174,30 @@ class Binder:
 
     def holds_time(self, *expressions: Any) -> bool:
         """Tell whether any of the bound expressions depends on the time."""
-        return any(
-            s in self.series for e in expressions for s in extract_coefficients(ufl.as_ufl(e))
-        )
+        return not symbols_in(expressions).isdisjoint(self.series)
 
     def function_of_time(self, expression: Any) -> Callable[[float | None], float]:
         """Turn an expression that is the same everywhere into a Python function of the time."""
         enclosure, nowhere = Enclosure(expression, is_strict=True), np.zeros((1, 3))
 
         def value(time: float | None) -> float:
-            ends = enclosure(nowhere, nowhere, lambda s, i: (self.number_of(s, i, time),) * 2)
-            return float(ends[0][0]) if ends[0][0] == ends[1][0] else math.nan
+            (least,), (most,) = enclosure(nowhere, nowhere, self._at_time(time))
+            return float(least) if least == most else math.nan
 
         return value
 
+    def functions_of_time(self, expressions: Iterable[Any]) -> Callable[[float | None], Array]:
+        """Turn uniform expressions into one function of the time, which gives all their values."""
+        functions = list(map(self.function_of_time, expressions))
+        return lambda time: np.array([function(time) for function in functions])
+
+    def _at_time(self, time: float | None) -> Callable[[Any, int], Interval]:
+        """Make the leaves of an `Enclosure` of uniform symbols."""
+        return lambda symbol, component: (self.number_of(symbol, component, time),) * 2
+
     def parameter_derivatives(self, expression: Any) -> Callable[[float | None], Array]:
         """Differentiate a uniform expression by the parameters, as a function of the time."""
-        symbol, units = self.parameters.symbol, np.eye(len(self.parameters))
-        if not self.parameters.are_in(expression):
-            return lambda _time: np.zeros(len(units))
-        slopes = [derivative(expression, symbol, self.constant(unit)) for unit in units]
-        functions = list(map(self.function_of_time, slopes))
-        return lambda time: np.array([function(time) for function in functions])
+        return self.functions_of_time(self.parameters.slopes([expression]))
 
     def value_of(self, expression: Any) -> float | None:
         """Evaluate an expression that is free of place, time and parameters.
@@ -186,8 +216,7 @@ class Binder:
 
     def is_smooth(self, expression: Any) -> bool:
         """Tell whether a bound expression has no condition and no piecewise constant field."""
-        fields = set(extract_coefficients(expression)) - self._constants.keys()
-        fields -= self.series.keys() - self._steps.keys()
+        fields = symbols_in(expression) - self._uniform
         by_cell = any(field.ufl_element().embedded_superdegree == 0 for field in fields)
         return not by_cell and not extract_type(expression, ufl.classes.Condition)
 
@@ -197,18 +226,16 @@ class Binder:
             return ufl.as_ufl(int(given is not False))
         if not isinstance(given, ufl.classes.Condition):
             raise InputError(f"{key}: this is not a condition. Give one such as x[0] < 0.5.")
-        return self.bound(key, ufl.conditional(given, 1, 0))
+        return self.bound(key, indicator(given))
 
     def bound(self, key: str, expression: Any) -> Any:
         """Replace the functions and constants in any UFL expression by symbols."""
-        replacements, stand_ins = {}, self.parameters.stand_ins
+        replacements = dict(self.parameters.stand_ins)
         self.parameters.check(key, expression)
         expression = self.interfaces.substituted(key, expression) if self._fits else expression
         for constant in sorted(extract_type(expression, ufl.Constant), key=lambda c: c.count()):
-            is_own = constant in stand_ins
-            replacements[constant] = (
-                stand_ins[constant] if is_own else self.constant(constant.value)
-            )
+            if constant not in replacements:
+                replacements[constant] = self.constant(constant.value)
         for function in extract_coefficients(expression):
             if isinstance(function, FUNCTIONS):
                 replacements[function] = self._field_symbol(function)
@@ -218,8 +245,7 @@ class Binder:
                 replacements[function] = self._series_symbol(key, function)
             elif isinstance(function, Unknown):
                 replacements[function] = self.unknowns.symbol(key, function.species)
-        expression = self._without_numbers(expression)
-        expression = ufl.replace(expression, replacements) if replacements else expression
+        expression = replaced(self._without_numbers(expression), replacements)
         if any(domain != self.ufl_domain for domain in ufl.domain.extract_domains(expression)):
             raise InputError(f"{key}: it is written on another mesh. Use the problem's mesh.")
         if any(isinstance(given, Unknown) for given in replacements):
@@ -232,15 +258,15 @@ class Binder:
     def _series_symbol(self, key: str, series: TimeSeries) -> Any:
         if self._span is None:
             raise InputError(f"{key}: it depends on t, but the case is steady. Add a [time] table.")
-        symbol = next((s for s, other in self.series.items() if other is series), None)
-        if symbol is None:
-            symbol = self._like(series)
-            self.series[symbol] = series
-            if series.table and not series.functions:
-                self.tables[symbol] = Table(*series.table, self._span)
+        if series not in self._symbols:
+            self.series[symbol := self._new_symbol(series)] = series
             if series.functions:
                 self._steps[symbol] = list(map(self._field_symbol, series.functions))
-        return symbol
+            else:
+                self._uniform.add(symbol)
+                if series.table:
+                    self.tables[symbol] = Table(*series.table, self._span)
+        return self._symbols[series]
 
     def at(self, symbol: Any, time: float | None) -> float:
         """Give a series' value at a time, or the fractional index among the series' functions."""
@@ -249,9 +275,9 @@ class Binder:
 
     def number_of(self, symbol: Any, component: int, time: float | None) -> Any:
         """Give the value of a uniform symbol, or None for any other symbol."""
-        if symbol in self.series and symbol not in self._steps:
-            return np.float64(self.at(symbol, time))
-        return self._constants[symbol][component] if symbol in self._constants else None
+        if symbol in self._constants:
+            return self._constants[symbol][component]
+        return np.float64(self.at(symbol, time)) if symbol in self._uniform else None
 
     def range_of(self, symbol: Any, component: int, grid: Grid) -> Interval:
         """Bound a symbol at the nodes of this one mesh, over the whole run. Collective."""
@@ -275,7 +301,7 @@ class Binder:
             return np.hstack(extremes(each for each in steps if each is not None))
         if symbol in self._selections:
             chosen = self._value(grid, symbol)
-            return np.asarray(chosen[(cells, facets)[: chosen.ndim - 1]])
+            return chosen[(cells, facets)[: chosen.ndim - 1]]
         if (name := self._field_names.get(symbol)) is not None and name not in self._recomputed:
             return _bernstein_coefficients(self.dim, grid.fields[name], cells)
         return self._uniform_values(symbol)
@@ -288,46 +314,46 @@ class Binder:
             return np.append(series.at(ends), values[(ends[0] <= times) & (times <= ends[1])])
         return self._constants.get(symbol)
 
-    def is_never_negative(self, expression: Any, grid: Grid) -> bool:
-        """Tell whether interval arithmetic proves that an expression is never negative.
+    def enclosed(self, expression: Any, grid: Grid, known: Mapping[Any, Interval]) -> Interval:
+        """Bound an expression on a mesh, given the ranges of the `known` symbols. Collective."""
 
-        Collective.
-        """
-        box = [np.pad(x, (0, 3 - grid.dim))[None] for x in grid.bounds]
-        least, _ = Enclosure(expression)(box[0], box[1], partial(self.range_of, grid=grid))
-        return bool(least[0] >= 0)
+        def leaf(symbol: Any, component: int) -> Interval:
+            return known.get(symbol) or self.range_of(symbol, component, grid)
+
+        low, high = (np.pad(x, (0, 3 - grid.dim))[None] for x in grid.bounds)
+        (least,), (most,) = Enclosure(expression)(low, high, leaf)
+        return least, most
+
+    def is_never_negative(self, expression: Any, grid: Grid) -> bool:
+        """Tell whether interval arithmetic proves an expression never negative. Collective."""
+        return bool(self.enclosed(expression, grid, {})[0] >= 0)
 
     def _without_numbers(self, expression: Any) -> Any:
         """Replace numbers by a symbol. Exponents stay, as they decide what is a polynomial."""
-        nodes = list(unique_post_traversal(expression))
-        numbers = list(
-            dict.fromkeys(
-                float(n) for node in nodes for n in node.ufl_operands if _is_free_number(node, n)
-            )
-        )
-        if not numbers:
+        nodes = unique_post_traversal(expression)
+        found = (float(n) for node in nodes for n in node.ufl_operands if _is_free_number(node, n))
+        if not (numbers := list(dict.fromkeys(found))):
             return expression
         symbol = self.constant(numbers)
-        rebuilt: dict[Any, Any] = {}
-        for node in nodes:
-            operands = [rebuilt[operand] for operand in node.ufl_operands]
-            for place, operand in enumerate(node.ufl_operands):
-                if _is_free_number(node, operand):
-                    operands[place] = symbol[numbers.index(float(operand))]
-            rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
-        return rebuilt[expression]
+
+        def rule(node: Any, *operands: Any) -> Any:
+            pairs = zip(node.ufl_operands, operands, strict=True)
+            with_symbols = [
+                symbol[numbers.index(float(old))] if _is_free_number(node, old) else new
+                for old, new in pairs
+            ]
+            return rebuilt(node, with_symbols)
+
+        return map_expr_dag(rule, expression)
 
     def has_field(self, expression: Any) -> bool:
         """Tell whether a bound expression holds a function on the mesh."""
-        symbols = extract_coefficients(expression)
-        return any(symbol in self._field_names or symbol in self._steps for symbol in symbols)
+        return not symbols_in(expression).isdisjoint(self._field_names | self._steps)
 
     def has_zero_factor(self, expression: Any) -> bool:
         """Tell whether the expression holds a field, or a constant that is zero at present."""
-        symbols = extract_coefficients(expression)
-        return self.has_field(expression) or not all(
-            np.all(self._constants.get(s, 1)) for s in symbols
-        )
+        constants = (self._constants.get(symbol, 1) for symbol in symbols_in(expression))
+        return self.has_field(expression) or not all(map(np.all, constants))
 
     def initial_grid(self) -> Grid:
         """Give the problem's mesh, with every function bound so far as a field. Collective."""
@@ -403,21 +429,18 @@ class Binder:
         )
 
     def _field_symbol(self, function: Any) -> Any:
-        known = (name for name, other in self._functions.items() if other is function)
-        name = next(known, f"coefficient {len(self._functions)}")
-        self._functions[name] = function
-        symbol = next((s for s, other in self._field_names.items() if other == name), None)
-        if symbol is None:
-            symbol = self._like(function)
-            self._field_names[symbol] = name
-        return symbol
+        if function not in self._symbols:
+            known = (name for name, other in self._functions.items() if other is function)
+            name = next(known, f"coefficient {len(self._functions)}")
+            self._functions[name] = function
+            self._field_names[self._new_symbol(function)] = name
+        return self._symbols[function]
 
-    def _like(self, function: Any) -> Any:
-        return self.symbol(function.ufl_element().embedded_superdegree, tuple(function.ufl_shape))
+    def _new_symbol(self, function: Any) -> Any:
+        symbol = self.symbol(function.ufl_element().embedded_superdegree, function.ufl_shape)
+        return self._symbols.setdefault(function, symbol)
 
-    def _by_region(
-        self, key: str, table: Mapping[Any, Any], shapes: Sequence[tuple[int, ...]]
-    ) -> Any:
+    def _by_region(self, key: str, table: Mapping[Any, Any], shapes: Shapes) -> Any:
         if not table:
             raise InputError(f"{key}: the table is empty. Give a value for each region.")
         markers = [self.cell_tags.select(key, tag) for tag in table]
@@ -452,9 +475,9 @@ class _Values(dict[Any, Array]):
 def _bernstein_coefficients(dim: int, field: Field, cells: Array) -> Array:
     """Give a field's Bernstein coefficients, which bound the field between its nodes too."""
     if field.degree < 2:
-        return np.asarray(field.values[cells])
+        return field.values[cells]
     inverse = np.linalg.inv(simplex.bernstein(dim, field.degree))
-    return np.asarray(field.values[cells] @ np.kron(inverse.T, np.eye(math.prod(field.shape))))
+    return field.values[cells] @ np.kron(inverse.T, np.eye(math.prod(field.shape)))
 
 
 def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
@@ -464,11 +487,11 @@ def choose(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return ufl.conditional(condition, chosen, otherwise)
 
 
-def zero_if_nan(derivative: Any) -> Any:
+def zero_if_nan(slope: Any) -> Any:
     """Replace NaN by 0, as derivatives of tanh and the like give inf/inf far from a layer."""
-    if polynomial_degree(derivative) is not None:
-        return derivative
-    return ufl.conditional(ufl.ge(abs(derivative), 0), derivative, 0)
+    if polynomial_degree(slope) is not None:
+        return slope
+    return ufl.conditional(ufl.ge(abs(slope), 0), slope, 0)
 
 
 def is_zero_number(given: Any) -> bool:

@@ -30,7 +30,7 @@ class Bounds:
             tuple(each.data.admits_clean_water for each in schemes)
         )
         self._by_mesh = WeakKeyDictionary[Any, list[Range]]()
-        self._crossings: list[Kernel | None] = []
+        self._crossings: list[Kernel] = []
         # Where the entries move in time, any part of the boundary may be without one.
         is_fixed = not any(each.data.binder.holds_time(_bare(each.data)) for each in schemes)
         if is_fixed and self._if_clean_water_enters != self._prove((False,) * len(schemes)):
@@ -59,14 +59,11 @@ class Bounds:
             for method, proved in zip(self._methods, ranges, strict=True)
         ]
 
-    def _enters(self, crossing: Kernel | None, system: System) -> bool:
+    def _enters(self, crossing: Kernel, system: System) -> bool:
         """Tell whether clean water enters. A changing flow may do so wherever it crosses at all."""
-        if crossing is None:
-            return False
-        grid = system.grid
-        _, inflow, is_open = crossing(system.snapshot.cells, grid.facets.boundary).T
+        _, inflow, is_open = system.snapshot.on_boundary(crossing)
         # No inflow is too small to count: the little that enters a clay decides all of its u.
-        return total(grid.comm, (is_open > 0) & ((inflow > 0) | self._is_flow_timed)) > 0
+        return total(system.grid.comm, (is_open > 0) & ((inflow > 0) | self._is_flow_timed)) > 0
 
 
 def _bare(data: Data) -> Any:
@@ -76,9 +73,7 @@ def _bare(data: Data) -> Any:
     return data.flow.is_open * (data.admits_flow - data.conditions.indicator(admits_flow))
 
 
-def _crossing(data: Data) -> Kernel | None:
+def _crossing(data: Data) -> Kernel:
     """Compile the inflow through the bare part of each facet, and the area of the bare part."""
-    if not data.admits_clean_water:
-        return None
     terms = [-_bare(data) * data.normal_flow, _bare(data)]
     return facet_kernel(data.comm, data.domain, terms, 2 * data.binder.degree)

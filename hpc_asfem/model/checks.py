@@ -6,16 +6,17 @@ import numpy as np
 import ufl
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.subdivision import Subdivider
+from hpc_asfem.assembly.subdivision import Subdivider, Subdivision
 from hpc_asfem.errors import InputError, format_point, warn
 from hpc_asfem.grid.components import components
 from hpc_asfem.grid.grid import UNTAGGED, bounding_box
-from hpc_asfem.kernels.kernel import facet_kernel
 from hpc_asfem.model.binding import is_zero, is_zero_number
 from hpc_asfem.model.conditions import admits_flow
 from hpc_asfem.model.data import Data
+from hpc_asfem.model.expressions import indicator
 from hpc_asfem.model.snapshot import NO_ENTRY, Snapshot
 from hpc_asfem.parallel import Array, distinct, total
+from hpc_asfem.problem import Boundary
 
 # An outflow below this share of the top speed counts as none, as the head is solved no better.
 _LEAST_OUTFLOW = 1e-6
@@ -25,21 +26,19 @@ def check_entries(data: Data, snapshot: Snapshot) -> None:
     conditions = data.conditions
     _check_transfer(data, snapshot)
     used = distinct(data.comm, snapshot.entries)
-    for index, (entry, markers) in enumerate(
-        zip(conditions.entries, conditions.markers, strict=True)
-    ):
+    for index, entry in enumerate(conditions.entries):
         key, place = data.keys(f"boundary[{index}]"), conditions.places[index]
-        if markers is not None:
+        if entry.on is not None:
             check_on_boundary(data, snapshot, f"{key}.on", entry.on)
         if any(name == f"{key}.where" for name, _ in data.binder.timed):
             continue
         if index not in used and place is not None and not _size(data, snapshot, "boundary", place):
-            facets = "the boundary" if markers is None else f"the facets {entry.on!r}"
+            facets = "the boundary" if entry.on is None else f"the facets {entry.on!r}"
             raise InputError(
                 f"{key}.where: it holds nowhere on {facets}"
                 ", or at single points only. Compare it with the mesh that `check` shows."
             )
-        holds = ufl.conditional(ufl.eq(conditions.index, index + 1), 1, 0)
+        holds = indicator(ufl.eq(conditions.index, index + 1))
         if index not in used and not _size(data, snapshot, "boundary", holds):
             if data.keys.own_entries is None or index < data.keys.own_entries:
                 warn(f"{key} applies to no facet, because earlier entries come first.")
@@ -54,17 +53,18 @@ def check_entries(data: Data, snapshot: Snapshot) -> None:
 
 def check_way_out(data: Data, snapshot: Snapshot, top_speed: float) -> None:
     """Refuse a steady case in which all the water evaporates, and nothing else removes u."""
-    exchanges, conditions = data.exchanges, data.conditions
-    if is_zero(exchanges.evaporation):
+    exchanges = data.exchanges
+    if (
+        is_zero(exchanges.evaporation)
+        or (data.diffuses and any(map(_holds_u, data.conditions.entries)))
+        or exchanges.zones.lines
+        or not is_zero(data.own_decay)
+        or data.feeds_back
+        or (data.wells.at(None)[0] < 0).any()
+        or any(line.takes and not is_zero(line.loss) for line in exchanges.waters)
+    ):
         return
-    holds_u = data.diffuses and any(e.kind in ("value", "transfer") for e in conditions.entries)
-    has_sink = bool(exchanges.zones.lines) or not is_zero(data.own_decay) or data.feeds_back
-    has_sink = has_sink or bool((data.wells.at(None)[0] < 0).any())
-    has_sink = has_sink or any(line.takes and not is_zero(line.loss) for line in exchanges.waters)
-    if holds_u or has_sink:
-        return
-    across = facet_kernel(data.comm, data.domain, [data.normal_flow], 5)
-    areas, flows = across(snapshot.cells, snapshot.grid.facets.boundary).T
+    areas, flows = data.facet_integrals(snapshot, data.normal_flow)
     if not total(data.comm, flows > _LEAST_OUTFLOW * top_speed * areas):
         name = next(line.name for line in exchanges.waters if not line.takes)
         raise InputError(
@@ -74,26 +74,32 @@ def check_way_out(data: Data, snapshot: Snapshot, top_speed: float) -> None:
         )
 
 
+def _holds_u(entry: Boundary) -> bool:
+    """Tell whether an entry ties u to a level, given that there is diffusion."""
+    return entry.kind in ("value", "transfer")
+
+
 def check_source(data: Data, snapshot: Snapshot) -> None:
     """A source that is confined to some place must be found there."""
     source = data.own_source
-    is_zoned = data.binder.interfaces.are_in(source)
-    if (polynomial_degree(source) is not None and not is_zoned) or data.binder.has_zero_factor(
-        source
-    ):
+    is_confined = polynomial_degree(source) is None or data.binder.interfaces.are_in(source)
+    if not is_confined or data.binder.has_zero_factor(source):
         return
-    if polynomial_degree(source) is not None or not _size(data, snapshot, "cell", source):
+    if not _size(data, snapshot, "cell", source):
         raise InputError(
             f"{data.keys('equation.source')}: it is zero all over the mesh. Check its coordinates "
             "against those that `check` shows, or write 0."
         )
 
 
+def _pieces(data: Data, snapshot: Snapshot, kind: str, datum: Any) -> Subdivision:
+    """Subdivide roughly, but so as to find the datum however small its place is."""
+    return snapshot.subdivide(kind, Subdivider(data.comm, data.domain, kind, [datum], 0.1, 5))
+
+
 def _size(data: Data, snapshot: Snapshot, kind: str, datum: Any) -> float:
-    """∫|datum|, roughly, however small the place where it is not zero. Collective."""
-    subdivider = Subdivider(data.comm, data.domain, kind, [datum], 0.1, 5)
-    pieces = snapshot.subdivide(kind, subdivider)
-    return float(pieces.sizes.sum()) if subdivider.is_needed else 0.0
+    """Estimate ∫|datum|. A datum that is a polynomial on each entity gives zero."""
+    return _pieces(data, snapshot, kind, datum).sizes.sum()
 
 
 def check_inflow(data: Data, snapshot: Snapshot, is_inflow: Array) -> None:
@@ -115,12 +121,9 @@ def check_anchors(data: Data, snapshot: Snapshot, is_inflow: Array, reacts: Arra
     admits = conditions.of_facets(snapshot.entries, admits_flow) | data.admits_clean_water
     ties = admits & is_inflow
     if data.diffuses:
-        ties |= conditions.of_facets(snapshot.entries, lambda e: e.kind in ("value", "transfer"))
-    if any(place is not None for place in conditions.places) and data.diffuses:
-        holds = conditions.indicator(lambda entry: entry.kind in ("value", "transfer"))
-        pieces = snapshot.subdivide(
-            "boundary", Subdivider(data.comm, data.domain, "boundary", [holds], 0.1, 5)
-        )
+        ties |= conditions.of_facets(snapshot.entries, _holds_u)
+    if data.diffuses and conditions.may_cut_facets:
+        pieces = _pieces(data, snapshot, "boundary", conditions.indicator(_holds_u))
         ties |= np.isin(grid.facets.boundary[:, 0], pieces.too_coarse)
     anchored = reacts.copy()
     anchored[grid.facets.boundary[ties, 0] // (grid.dim + 1)] = True
@@ -151,7 +154,7 @@ def check_on_boundary(data: Data, snapshot: Snapshot, key: str, tags: Any) -> No
     grid, table = snapshot.grid, data.binder.facet_tags
     markers = grid.facet_markers.ravel()
     outer, inner = (set(distinct(data.comm, markers[s[:, 0]])) for s in grid.facets[:2])
-    for tag in np.atleast_1d(np.array(tags, object)).tolist():
+    for tag in np.array(tags, object).ravel().tolist():
         own = set(table.select(key, tag))
         if not own & outer:
             raise InputError(
@@ -166,9 +169,8 @@ def check_on_boundary(data: Data, snapshot: Snapshot, key: str, tags: Any) -> No
 def _check_transfer(data: Data, snapshot: Snapshot) -> None:
     if is_zero(data.transfer):
         return
-    kernel = facet_kernel(data.comm, data.domain, [ufl.min_value(data.transfer, 0)], 5)
-    negative = kernel(snapshot.cells, snapshot.grid.facets.boundary)[:, 1] < 0
-    for index in distinct(data.comm, snapshot.entries[negative])[-1:]:
+    _, negative_part = data.facet_integrals(snapshot, ufl.min_value(data.transfer, 0))
+    for index in distinct(data.comm, snapshot.entries[negative_part < 0])[-1:]:
         key = data.keys(f"boundary[{index}].transfer")
         raise InputError(
             f"{key}: it is negative. It draws the solution towards `ambient`, whichever is the "

@@ -34,7 +34,7 @@ class Curves:
             key = f"mesh.curve[{index}]"
             if shape is not None:
                 raise InputError(f"{key}: the mesh is of higher order, and has its own. Remove it.")
-            zero = binder.coefficient(f"{key}.zero", curve.zero, [()])
+            zero = binder.coefficient(f"{key}.zero", curve.zero)
             if not ufl.algorithms.analysis.extract_type(zero, ufl.SpatialCoordinate):
                 raise InputError(f"{key}.zero: write it in the coordinates, as hypot(x, y) - 1.")
             self._markers.append(binder.facet_tags.select(f"{key}.on", curve.on))
@@ -85,7 +85,7 @@ class Curves:
                 matrices[on] += normals[:, :, None] * normals[:, None]
                 sums[on, :, 0] += distances[:, None] * normals
             targets[moved] -= (np.linalg.pinv(matrices, 1e-6, hermitian=True) @ sums)[..., 0]
-        freedom = np.tile(np.eye(3, dtype=np.float64), (len(targets), 1, 1))
+        freedom = np.tile(np.eye(3), (len(targets), 1, 1))
         held = planes.any(axis=(1, 2))
         freedom[held] -= np.linalg.pinv(planes[held], 1e-6, hermitian=True) @ planes[held]
         freedom[moved] = 0

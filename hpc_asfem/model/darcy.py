@@ -19,7 +19,7 @@ from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model.binding import Binder
 from hpc_asfem.model.blocks import Blocks, Discrete
-from hpc_asfem.model.discretisation import Discretisation, Energy, Posed
+from hpc_asfem.model.discretisation import Discretisation, Energy
 from hpc_asfem.model.forms import ratio
 from hpc_asfem.model.head import HeadData, HeadForms
 from hpc_asfem.model.snapshot import SolvedFlow
@@ -70,10 +70,10 @@ class Darcy(Blocks):
         data.length[...] = grid.diagonal()
         given = data.snapshot(grid, time)
         method = Method(name="cip", degree=p, bounds=NO_BOUNDS)
-        scheme = Discretisation(Posed(data, {}, given), method, Solver(), [data], accuracy, False)
+        scheme = Discretisation(data, {}, given, method, Solver(), [data], accuracy, False)
         self.schemes = [scheme]
         #: The mean of the heads that the boundary sets.
-        self.mean_head = Start(data, 1, given).mean
+        self.mean_head = Start(data, given).mean
         # The recharge of u⁺ is not corrected at curved interfaces, as that of the species is not.
         enriched = copy.copy(data)
         enriched.diffusion = data.enriched_diffusion
@@ -213,14 +213,7 @@ class _Velocity:
 
     def __call__(self, system: System) -> Array:
         """The velocity on the owned cells, from a system that holds the head."""
-        grid, width = system.grid, self._width
-
-        def by_cell(integral: Integral, *shape: int) -> Array:
-            sums = np.zeros((grid.owned, *shape))
-            for slots, tensors in integral.chunks(system.snapshot.cells, system.regions):
-                np.add.at(sums, slots[:, 0] // (grid.dim + 1), tensors.reshape(-1, *shape))
-            return sums
-
-        moments = np.stack([by_cell(each, width) for each in self._moments], axis=2)
-        values = np.linalg.solve(by_cell(self._mass, width, width), moments)
-        return values.reshape(grid.owned, width * grid.dim)
+        snapshot, regions, width = system.snapshot, system.regions, self._width
+        moments = np.dstack([snapshot.tensors(each, regions, width) for each in self._moments])
+        values = np.linalg.solve(snapshot.tensors(self._mass, regions, width, width), moments)
+        return values.reshape(len(values), width * system.grid.dim)

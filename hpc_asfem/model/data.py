@@ -14,7 +14,7 @@ from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.errors import InputError, warn
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
-from hpc_asfem.kernels.kernel import Cells, point_kernel
+from hpc_asfem.kernels.kernel import Cells, facet_kernel
 from hpc_asfem.kernels.loops import Loops
 from hpc_asfem.model.antiderivative import antiderivative
 from hpc_asfem.model.binding import Binder, is_zero, zero_if_nan
@@ -22,13 +22,13 @@ from hpc_asfem.model.conditions import Conditions, admits_flow
 from hpc_asfem.model.curves import Curves
 from hpc_asfem.model.dispersion import dispersion_tensor, dispersivities
 from hpc_asfem.model.exchanges import Exchanges, FixedZones, Line
+from hpc_asfem.model.expressions import replaced
 from hpc_asfem.model.flatness import Flatness
 from hpc_asfem.model.keys import Keys
 from hpc_asfem.model.points import PointSources
 from hpc_asfem.model.resistance import Resistance
 from hpc_asfem.model.site import RECHARGE, carries_water, computes_flow
 from hpc_asfem.model.snapshot import Snapshot, SolvedFlow
-from hpc_asfem.model.unknowns import derivative
 from hpc_asfem.model.wells import Wells
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import Dispersion, Problem
@@ -71,7 +71,9 @@ class Data:
     ) -> None:
         """Bind the data of one species, which is the binder's current one. Collective."""
         self.problem, self.keys = problem, keys
-        self.binder, self.name = binder, binder.unknowns.current
+        self.binder, self.unknowns, self.name = binder, binder.unknowns, binder.unknowns.current
+        #: The symbol for this species' own u.
+        self.symbol = self.unknowns.symbols[self.name]
         self.comm, self.dim, self.domain = binder.comm, binder.dim, binder.ufl_domain
         dim = self.dim
         self.normal = ufl.FacetNormal(self.domain)
@@ -85,9 +87,9 @@ class Data:
         #: What each integrand is multiplied by.
         self.weight: Any = 1
         check_flag("mesh.axisymmetric", problem.axisymmetric)
-        if problem.axisymmetric and dim == 3:
-            raise InputError("mesh.axisymmetric: the mesh is 3D. Give its half section in 2D.")
         if problem.axisymmetric:
+            if dim == 3:
+                raise InputError("mesh.axisymmetric: the mesh is 3D. Give its half section in 2D.")
             self.weight = 2 * math.pi * ufl.SpatialCoordinate(self.domain)[1]
         self.is_axisymmetric, self.is_layer = problem.axisymmetric, problem.thickness is not None
         if self.is_layer:
@@ -123,9 +125,8 @@ class Data:
         #: κ where u has its boundary value. It holds u there even if κ(u) vanishes.
         self.diffusion_at_value: Any = None
         if self.name in binder.unknowns.used_in(self.diffusion):
-            own = binder.unknowns.symbols[self.name]
-            value = ufl.conditional(ufl.gt(self.has_value, 0.5), self.value, own)
-            self.diffusion_at_value = ufl.replace(self.diffusion, {own: value})
+            value = ufl.conditional(ufl.gt(self.has_value, 0.5), self.value, self.symbol)
+            self.diffusion_at_value = ufl.replace(self.diffusion, {self.symbol: value})
         self.supplies += [*conditions.supplies, *self.point_sources.expressions]
         self.supplies += [*self.exchanges.values, *self.wells.values]
         #: Whether a source or a condition depends on u itself, and so may be what determines it.
@@ -136,24 +137,20 @@ class Data:
     def _compile_samples(self, problem: Problem) -> None:
         binder, dim, corners = self.binder, self.dim, np.eye(self.dim + 1)
         self.sample_points = simplex.just_inside(np.vstack([corners, (1 - corners) / dim]))[:, 1:]
-        self.velocity_samples = point_kernel(self.comm, self.velocity, self.sample_points.copy())
+        self.velocity_samples = binder.sampler(self.velocity, self.sample_points)
         self._loops = Loops(self.comm)
         diffusion = binder.unknowns.typical(self.diffusion) if self.diffuses else None
         self._flatness = Flatness(self.comm, self.domain, diffusion, self.velocity)
-        molecular = binder.unknowns.typical(self.molecular_diffusion)
-        self._resistance = Resistance(binder, molecular, binder.degree)
+        self._resistance = Resistance(binder, self.unknowns.typical(self.molecular_diffusion))
         #: Constant on each cell.
         self.mean_reaction, self._reaction_samples = self.reaction, None
         if polynomial_degree(self.reaction) != 0:
             self.mean_reaction = binder.symbol()
             inner_points = self.sample_points[: dim + 1] / 2 + 0.5 / (dim + 1)
-            self._reaction_samples = point_kernel(
-                self.comm, ufl.as_vector([self.reaction]), inner_points
-            )
+            self._reaction_samples = binder.sampler([self.reaction], inner_points)
         if self.is_layer:
             count = 1 if polynomial_degree(self.weight) == 0 else dim + 1
-            vertices = self.sample_points[:count].copy()
-            self._weight_samples = point_kernel(self.comm, ufl.as_vector([self.weight]), vertices)
+            self._weight_samples = binder.sampler([self.weight], self.sample_points[:count])
         if self.exchanges.zones.lines:
             rate = self.crossing_rate + self.largest_diffusion / self.thickness**2
             rate += abs(self.own_decay)
@@ -162,10 +159,10 @@ class Data:
             self.exchanges.zones.compile(binder.unknowns.typical(rate))
         self._brought = None
         if values := self.exchanges.values:
-            self._brought = point_kernel(self.comm, ufl.as_vector(values), corners[:1, 1:] + 0.25)
+            self._brought = binder.sampler(values, np.full((1, dim), 0.25))
 
     def _scalar(self, key: str, given: Any) -> Any:
-        return self.binder.coefficient(self.keys(key), given, [()])
+        return self.binder.coefficient(self.keys(key), given)
 
     def _bind_exchanges(self, problem: Problem) -> None:
         binder = self.binder
@@ -184,7 +181,11 @@ class Data:
         injected = self.wells.injected(snapshot.time)
         if self._brought is None:
             return injected
-        return np.append(injected, self._brought(snapshot.cells, snapshot.grid.cell_slots()))
+        return np.append(injected, snapshot.in_cells(self._brought))
+
+    def facet_integrals(self, snapshot: Snapshot, *terms: Any, rule: int = 5) -> Array:
+        """Give the areas of the boundary facets, and each term's integrals on them. Collective."""
+        return snapshot.on_boundary(facet_kernel(self.comm, self.domain, terms, rule))
 
     def _bind_equation(self, problem: Problem) -> None:
         binder, dim = self.binder, self.dim
@@ -227,25 +228,24 @@ class Data:
         self.reaction = self.decay + self._dilation
 
     def _bind_rates(self, problem: Problem) -> None:
-        unknowns = self.binder.unknowns
+        unknowns = self.unknowns
         #: μ as it was given. `reaction` also has the div b of the conservative form.
         self.decay = self._scalar("equation.reaction", problem.reaction)
         source = self._scalar("equation.source", problem.source)
         #: All that may add to u, as it was given.
         self.supplies = [source]
         #: f - μu, as it was given.
-        self.net_rate = source - self.decay * unknowns.symbols[self.name]
+        self.net_rate = source - self.decay * self.symbol
         self.source = unknowns.extended(source)
         #: μu if μ depends on the unknowns. It is then part of `source`, and `decay` is zero.
         self.consumption: Any = ufl.zero()
         if unknowns.used_in(self.decay):
-            self.consumption = unknowns.extended(self.decay * unknowns.symbols[self.name])
+            self.consumption = unknowns.extended(self.decay * self.symbol)
             self.source, self.decay = self.source - self.consumption, ufl.zero()
 
     def complete_rates(self, gates: Mapping[Any, Any]) -> None:
         """Put `Unknowns.gates` into the rates."""
-        if gates:
-            self._replace(("source", "own_source", "consumption"), gates)
+        self._replace(("source", "own_source", "consumption"), gates)
 
     def density(self, u: Any) -> Any:
         """m(u), the amount in a unit of volume. `u` is the symbol that `stored` is written in."""
@@ -255,9 +255,8 @@ class Data:
     def matrices_vary(self) -> bool:
         """Whether more than the loads depend on the time."""
         coefficients = [self.velocity, self.reaction, self.diffusion, self.capacity, self.transfer]
-        coefficients += [self.stored, self.weight, *self.conditions.places]
-        coefficients += self.exchanges.zones.places
-        return self.binder.holds_time(*(each for each in coefficients if each is not None))
+        places = [self.conditions.places, self.exchanges.zones.places]
+        return self.binder.holds_time(coefficients, self.stored, self.weight, places)
 
     @property
     def storage_derivative(self) -> Any:
@@ -266,12 +265,10 @@ class Data:
             return self.capacity
         if self.integrand is not None:
             return self.integrand
-        return derivative(
-            self.stored, self.binder.unknowns.symbols[self.name], self.binder.constant(1)
-        )
+        return self.unknowns.slope(self.stored, self.name)
 
     def _bind_start(self, problem: Problem) -> None:
-        binder, unknowns = self.binder, self.binder.unknowns
+        binder, unknowns = self.binder, self.unknowns
         has_capacity = not (isinstance(problem.capacity, int | float) and problem.capacity == 1)
         self.is_steady = problem.time is None
         #: If it depends on u, this is a typical value. A steady problem's pseudo-time has 1.
@@ -300,7 +297,7 @@ class Data:
             key = self.keys("equation.storage")
             if has_capacity or binder.holds_time(stored):
                 raise InputError(f"{key}: it goes with neither `capacity` nor t. Remove one.")
-            capacity = derivative(stored, unknowns.symbols[self.name], binder.constant(1))
+            capacity = unknowns.slope(stored, self.name)
             if is_zero(capacity):
                 raise InputError(f'{key}: it must grow with u. Write it as in "0.3*u".')
             self.stored = unknowns.extended(stored)
@@ -381,8 +378,8 @@ class Data:
             return (self._stretch - 1) * term if is_cut else 0
 
         self.source += gained(self.own_source)
-        for name in ("decay", "reaction"):
-            setattr(self, name, getattr(self, name) + gained(self.own_decay))
+        self.decay += gained(self.own_decay)
+        self.reaction += gained(self.own_decay)
         for name in ("own_source", "own_decay", "consumption", "capacity", "stored", "integrand"):
             if (term := getattr(self, name)) is not None:
                 setattr(self, name, term + gained(term))
@@ -390,12 +387,12 @@ class Data:
     def _replace(self, names: tuple[str, ...], symbols: Mapping[Any, Any]) -> None:
         for name in names:
             if (expression := getattr(self, name)) is not None:
-                setattr(self, name, ufl.replace(ufl.as_ufl(expression), dict(symbols)))
+                setattr(self, name, replaced(expression, symbols))
 
     def rewritten(self, symbols: Mapping[Any, Any]) -> "Data":
         """Give the same data with other symbols for the unknowns, and the decay in the source."""
-        other, own = copy.copy(self), self.binder.unknowns.symbols[self.name]
-        other.source = self.source - self.decay * own
+        other = copy.copy(self)
+        other.source = self.source - self.decay * self.symbol
         other.decay = other.mean_reaction = ufl.zero()
         other.reaction = self._dilation
         other._replace(_MAY_HOLD_UNKNOWNS, symbols)
@@ -407,14 +404,14 @@ class Data:
             raise InputError(f"{key}: there is no flow. Give a velocity, or remove it.")
         self.dispersivities = dispersivities(self.binder, key, dispersion)
         tensor = dispersion_tensor(self.velocity, self.dispersivities.values())
-        self._dispersion = self.binder.unknowns.clipped(tensor)
+        self._dispersion = self.unknowns.clipped(tensor)
         self.diffusion = self.diffusion * ufl.Identity(self.dim) + tensor
 
     def divergence(self, vector: Any) -> Any:
         """Within cells; about an axis or in a layer, that in the solid."""
         widening = 0
-        if polynomial_degree(weight := ufl.as_ufl(self.weight)) != 0:
-            widening = ufl.dot(vector, ufl.grad(weight)) / weight
+        if polynomial_degree(self.weight) != 0:
+            widening = ufl.dot(vector, ufl.grad(self.weight)) / self.weight
         if polynomial_degree(vector) == 0:
             return ufl.as_ufl(widening)
         return ufl.div(vector) + widening
@@ -429,8 +426,7 @@ class Data:
         x = ufl.SpatialCoordinate(self.domain)
         inward = {x: x - 1e-6 * self.height * self.normal}
         conditions = extract_type(datum, ufl.classes.Condition)
-        moved = {condition: ufl.replace(condition, inward) for condition in conditions}
-        return ufl.replace(datum, moved) if moved else datum
+        return replaced(datum, {each: ufl.replace(each, inward) for each in conditions})
 
     def normal_diffusion(self) -> tuple[Any, Any]:
         """κn and n·κn on a facet."""
@@ -451,14 +447,10 @@ class Data:
         directions = np.empty((count, 3), np.float32)
         for slots, samples in self.velocity_samples.chunks(cells, grid.cell_slots(ghosts=True)):
             first = slots[0, 0] // corners
-            rest = (
-                grid.vertices[first:],
-                samples,
-                of_cell[first:],
-                of_facet[first:],
-                directions[first:],
+            results = (each[first:] for each in (of_cell, of_facet, directions))
+            self._loops.call(
+                "measure_cells", len(slots), self.dim, grid.vertices[first:], samples, *results
             )
-            self._loops.call("measure_cells", len(slots), self.dim, *rest)
 
         data = self.conditions.values(grid)
         for symbols, values in [

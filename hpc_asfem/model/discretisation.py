@@ -1,7 +1,7 @@
 """One species' checked data, with the forms, spaces and quadrature of a method."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,15 @@ from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.linalg.block_ilu import compile_factorisation
-from hpc_asfem.model.binding import Binder, is_zero
 from hpc_asfem.model.data import Data
+from hpc_asfem.model.expressions import is_scalar, largest_parts
 from hpc_asfem.model.forms import Forms, UpwindForms
 from hpc_asfem.model.goal import BoundGoal, GoalFunctional, GoalIntegrands
 from hpc_asfem.model.separation import spatial_parts
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.model.survey import survey
 from hpc_asfem.model.system import System
-from hpc_asfem.model.unknowns import Unknowns, derivative
+from hpc_asfem.model.unknowns import Unknowns
 from hpc_asfem.parallel import Array
 from hpc_asfem.settings import Method, Solver
 
@@ -33,40 +33,25 @@ _QUADRATURE_SHARE = 1e-2
 _SMOOTH = 1e-3
 
 
-@dataclass(frozen=True)
-class Posed:
-    """One species' problem in symbols, on the given mesh."""
-
-    data: Data
-    goals: dict[str, BoundGoal]
-    given: Snapshot
-
-
-def bound_goals(data: Data) -> dict[str, BoundGoal]:
-    """Bind one species' goal and integrals, and give them by their keys. Collective."""
-    problem = data.problem
-    for name, goal in problem.integrals.items():
-        goal.check_as_integral(name)
-    goals = {f"output.integral.{name}": goal for name, goal in problem.integrals.items()}
-    goals |= {"goal": problem.goal} if problem.goal else {}
-    return {key: BoundGoal(data, key, g, problem.tagged_domain) for key, g in goals.items()}
-
-
 class Discretisation:
     """The forms, spaces and quadrature of one block. Every function here is collective."""
 
     def __init__(
         self,
-        posed: Posed,
+        data: Data,
+        goals: Mapping[str, BoundGoal],
+        snapshot: Snapshot,
         method: Method,
         solver: Solver,
         everyone: Sequence[Data],
         accuracy: float,
         is_coupled: bool,
     ) -> None:
-        """All species share a quadrature, so that what one loses another gains."""
-        problem, data, bound, snapshot = posed.data.problem, posed.data, posed.goals, posed.given
-        self.problem, self.given, self.minimises = problem, snapshot, method.name != "cip"
+        """`snapshot` has the data on the given mesh.
+
+        All species share a quadrature, so that what one loses another gains.
+        """
+        self.problem, self.given, self.minimises = data.problem, snapshot, method.name != "cip"
         self.data, self.comm = data, data.comm
         self.method = method.resolved(data.dim)
         self.solver = solver.resolved(method, data.dim)
@@ -75,7 +60,7 @@ class Discretisation:
         self.survey = survey(data, snapshot)
         compile_factorisation(self.comm)
         if data.dim > 1 and data.is_steady and data.diffuses:
-            snapshot.flatness.kernel()
+            _ = snapshot.flatness.kernel  # It is compiled now, and not in the middle of a solve.
         self.forms = forms = (UpwindForms if method.name == "dg" else Forms)(
             data, self.method, self.survey
         )
@@ -83,22 +68,22 @@ class Discretisation:
         self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
         integrands = {
             key: GoalIntegrands(data, snapshot, goal, forms)
-            for key, goal in bound.items()
+            for key, goal in goals.items()
             if goal.by_kind
         }
         #: The goal's integrands, if it is of this species and not at a point, and its symbols.
-        self.goal, self.bound_goal = integrands.pop("goal", None), bound.get("goal")
+        self.goal, self.bound_goal = integrands.pop("goal", None), goals.get("goal")
         #: Whether the goal's adjoint is the minimiser's own, and not that of u⁺.
         is_plain = self.minimises and data.is_steady and not (is_coupled or data.binder.parameters)
         is_plain &= not (data.flow or data.exchanges.zones.lines or data.is_unfitted)
-        self.has_saddle_adjoint = bool(is_plain and self.goal and not bound["goal"].goal.accuracy)
+        self.has_saddle_adjoint = bool(is_plain and self.goal and not goals["goal"].goal.accuracy)
         self._goal = self.goal_functional(forms.test_element) if self.has_saddle_adjoint else None
         self.integrals = {
-            name: GoalFunctional(data, each, forms.trial_element)
-            for name, each in zip(problem.integrals, integrands.values(), strict=True)
+            name: GoalFunctional(each, forms.trial_element)
+            for name, each in zip(data.problem.integrals, integrands.values(), strict=True)
         }
-        for functional in self.integrals.values():
-            functional.integrands.quadrature(snapshot)
+        for each in integrands.values():  # This refuses an empty region before anything is solved.
+            each.quadrature(snapshot)
         #: ∫ c v for each basis function v, which the limiter needs.
         self.masses = None
         if method.given_bounds or method.keeps_proved_range:
@@ -109,7 +94,7 @@ class Discretisation:
     def goal_functional(self, element: Any) -> GoalFunctional:
         """Compile the problem's goal for a space with this element."""
         assert self.goal is not None
-        return GoalFunctional(self.data, self.goal, element)
+        return GoalFunctional(self.goal, element)
 
     def system(
         self, snapshot: Snapshot, trial: Space, test: Space, others: Sequence[System]
@@ -145,26 +130,26 @@ class Discretisation:
 
         def terms(kind: str, outputs: Any) -> Terms:
             whole = sum(each * outputs[i] for i, each in enumerate(integrands.get(kind, ())))
-            return [] if is_zero(whole) else [with_degree(whole, degree + extra[kind])]
+            return [with_degree(whole, degree + self.forms.extra_degree[kind])]
 
-        extra, element = self.forms.extra_degree, simplex.lagrange(self.data.dim, 0, (count,))
+        element = simplex.lagrange(self.data.dim, 0, (count,))
         kinds = self.subdivided if pieces is None else pieces
         return Integral(self.comm, self.data.domain, terms, [element], kinds, self.data.weight)
 
     def _make_subdividers(
         self, snapshot: Snapshot, everyone: Sequence[Data]
     ) -> dict[str, Subdivider]:
-        data, forms, unknowns = self.data, self.forms, self.data.binder.unknowns
+        data, forms, unknowns = self.data, self.forms, self.data.unknowns
         given = [datum for each in everyone for datum in _coefficients(each)]
         coefficients = _to_watch(unknowns, given)
         trial_run = Subdivider(self.comm, data.domain, "cell", coefficients, _SMOOTH, 5)
         in_cells = _to_watch(unknowns, [each.own_source for each in everyone])
         in_cells += [datum for each in everyone for datum in each.exchanges.rates]
         in_cells += coefficients * snapshot.needs_subdivision(trial_run)
-        in_cells += _hidden_by_zeros(data.binder, [*in_cells, *coefficients])
+        in_cells += data.binder.parameters.hidden_by_zeros([*in_cells, *coefficients])
         if any(polynomial_degree(datum) is None for datum in in_cells):
             forms.extra_degree["cell"] = 4
-        elif unknowns.used_in(*given, *(each.source for each in everyone)):
+        elif unknowns.used_in(given, [each.source for each in everyone]):
             forms.extra_degree["cell"] = 2
         # A computed flow may turn inwards on specks of the boundary, which are no data to resolve.
         value, inflow = (
@@ -179,11 +164,11 @@ class Discretisation:
             data.transfer,
             data.is_wall,
         ]
-        on_boundary += _hidden_by_zeros(data.binder, on_boundary)
+        on_boundary += data.binder.parameters.hidden_by_zeros(on_boundary)
         in_cells = spatial_parts(data.binder, in_cells)
         on_boundary = spatial_parts(data.binder, _to_watch(unknowns, on_boundary))
         rtol, order = (1e-10, 9) if data.dim == 2 else (max(1e-4, self.cell_rtol), 5)
-        timed = data.binder.series.keys()
+        timed = data.binder.series
         return {
             "cell": Subdivider(
                 self.comm, data.domain, "cell", in_cells, self.cell_rtol, 5, changing=timed
@@ -233,7 +218,7 @@ class Discretisation:
     def in_lagrange_basis(self, values: Array, degree: int) -> Array:
         """A test function's values at the Lagrange nodes of a degree."""
         nodes = simplex.nodes(self.data.dim, degree)
-        return np.asarray(values @ simplex.basis_at(self.forms.test_element, nodes).T)
+        return values @ simplex.basis_at(self.forms.test_element, nodes).T
 
 
 class Energy:
@@ -256,20 +241,10 @@ def _to_watch(unknowns: Unknowns, data: Sequence[Any]) -> list[Any]:
 
     A rate at typical values can be far larger than it ever is, and would hide a narrow source.
     """
-    found = list(map(unknowns.typical, data))
-    pending, seen = [ufl.as_ufl(datum) for datum in data if unknowns.used_in(datum)], set()
-    while pending:
-        if (node := pending.pop()) in seen or polynomial_degree(node) is not None:
-            continue
-        seen.add(node)
-        is_scalar = not (
-            isinstance(node, ufl.classes.Condition) or node.ufl_shape or node.ufl_free_indices
-        )
-        if is_scalar and not unknowns.used_in(node):
-            found.append(node)
-        else:
-            pending += node.ufl_operands
-    return found
+    nonlinear = [datum for datum in data if unknowns.used_in(datum)]
+    free = largest_parts(nonlinear, lambda node: is_scalar(node) and not unknowns.used_in(node))
+    rough = dict.fromkeys(part for part in free if polynomial_degree(part) is None)
+    return [*map(unknowns.typical, data), *rough]
 
 
 def _coefficients(data: Data) -> list[Any]:
@@ -280,14 +255,3 @@ def _coefficients(data: Data) -> list[Any]:
     diffusion += [*data.dispersivities.values()] * data.carries_water
     further = [data.capacity] * (not data.is_steady) + [data.weight] * data.is_layer
     return [*data.velocity, data.own_reaction, *further, *diffusion]
-
-
-def _hidden_by_zeros(binder: Binder, data: Sequence[Any]) -> list[Any]:
-    """The data's derivatives by parameters of zero, whose shapes the data do not show."""
-    parameters = binder.parameters
-    return [
-        derivative(datum, parameters.symbol, binder.constant(unit))
-        for unit in np.eye(len(parameters))[parameters.values == 0]
-        for datum in map(ufl.as_ufl, data)
-        if parameters.are_in(datum)
-    ]

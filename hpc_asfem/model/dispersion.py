@@ -24,7 +24,7 @@ def dispersivities(binder: Binder, key: str, dispersion: Dispersion) -> dict[str
     if dispersion.transverse is None and binder.dim > 1:
         raise InputError(f"{key}: give it the keys longitudinal and transverse.")
     return {
-        f"dispersion.{name}": binder.coefficient(f"{key}.{name}", length, [()])
+        f"dispersion.{name}": binder.coefficient(f"{key}.{name}", length)
         for name, length in lengths.items()
     }
 

@@ -11,6 +11,7 @@ from ufl.algorithms.analysis import extract_type
 from hpc_asfem.assembly.intervals import Enclosure
 from hpc_asfem.errors import InputError
 from hpc_asfem.model.binding import Binder
+from hpc_asfem.model.expressions import components, indicator, is_scalar
 from hpc_asfem.parallel import Array
 from hpc_asfem.problem import SAME_TIME, Time
 
@@ -59,13 +60,11 @@ def _uniform_parts(binder: Binder, node: Any) -> Iterator[Any]:
 
     A condition stands as 1 or 0.
     """
-    if isinstance(node, ufl.classes.MultiIndex | ufl.classes.Label) or not binder.holds_time(node):
+    if not binder.holds_time(node):
         return
     if isinstance(node, ufl.classes.Condition) and binder.is_free_of_place(node):
-        yield ufl.conditional(node, 1, 0)
-    elif node in binder.series or (
-        binder.is_free_of_place(node) and not node.ufl_shape and not node.ufl_free_indices
-    ):
+        yield indicator(node)
+    elif node in binder.series or (is_scalar(node) and binder.is_free_of_place(node)):
         yield node
     else:
         for operand in node.ufl_operands:
@@ -74,7 +73,7 @@ def _uniform_parts(binder: Binder, node: Any) -> Iterator[Any]:
 
 def _inner_parts(binder: Binder, node: Any) -> Iterator[Any]:
     """Yield the smooth terms and factors in time that another one beside them could hide."""
-    if isinstance(node, ufl.classes.MultiIndex | ufl.classes.Label) or not binder.holds_time(node):
+    if not binder.holds_time(node):
         return
     if isinstance(node, ufl.classes.Sum | ufl.classes.Product) and all(
         map(binder.holds_time, node.ufl_operands)
@@ -95,12 +94,9 @@ def events(
     """
     found = []
     for key, datum in data:
-        components = (
-            [datum[index] for index in np.ndindex(*datum.ufl_shape)] if datum.ufl_shape else [datum]
-        )
         conditions = extract_type(datum, ufl.classes.Condition)
         parts = [p for node in (datum, *conditions) for p in _uniform_parts(binder, node)]
-        outer = dict.fromkeys([*components, *(p for p in parts if p not in binder.series)])
+        outer = dict.fromkeys([*components(datum), *(p for p in parts if p not in binder.series)])
         inner = [p for p in _inner_parts(binder, datum) if p not in binder.series]
         profiles = [
             _Profile(key, _bounds(binder, part, box, time), time, part in outer)
@@ -156,7 +152,7 @@ def _bounds(binder: Binder, expression: Any, box: tuple[Array, Array], time: Tim
             if symbol in binder.series and binder.series[symbol].table is None:
                 return starts, ends
             value = binder.number_of(symbol, component, time.start)
-            return (np.float64(0), np.float64(1)) if value is None else (np.float64(value),) * 2
+            return (np.float64(0), np.float64(1)) if value is None else (value, value)
 
         low, high = (np.tile(np.pad(x, (0, 3 - len(x))), (len(starts), 1)) for x in box)
         return enclosure(low, high, leaf)
@@ -218,7 +214,7 @@ class _Profile:
         return float(start + negligible[-1]) if is_early and len(negligible) else start
 
     def _can_halve(self, starts: Array, ends: Array) -> Array:
-        return np.asarray(ends - starts > _FINEST * self._time.magnitude(starts))
+        return ends - starts > _FINEST * self._time.magnitude(starts)
 
     def _moves(self, starts: Array, ends: Array) -> Array:
         """Measure how far the bounds on each interval go beyond those at either of its ends."""
@@ -252,15 +248,14 @@ class _Profile:
 
     def _measure(self, grid: Array) -> Array:
         """Renew the range from the bounds between these times, and give each interval's move."""
-        known = [side[np.isfinite(side)] for side in self._bounds(grid[:-1], grid[1:])]
+        sides = self._bounds(grid[:-1], grid[1:])
+        known = [finite for side in sides if len(finite := side[np.isfinite(side)])]
         moves = np.nan_to_num(self._moves(grid[:-1], grid[1:]), posinf=0)
-        spread = max([moves.max(), *(np.ptp(side) for side in known if len(side))])
-        size = max((np.abs(side).max() for side in known if len(side)), default=0)
+        spread = max([moves.max(), *map(np.ptp, known)])
+        size = max((abs(side).max() for side in known), default=0)
         self._spread = float(spread) if spread > 1e-9 * size else 0.0
-        self._noise = _COMPARED * min(
-            (np.abs(side).min() for side in known if len(side)), default=0
-        )
-        return np.asarray(moves)
+        self._noise = _COMPARED * min((abs(side).min() for side in known), default=0)
+        return moves
 
     def _integral(self, grid: Array) -> float:
         values = np.nan_to_num(self._at((grid[:-1] + grid[1:]) / 2), posinf=0, neginf=0)
@@ -276,7 +271,7 @@ class _Profile:
             hidden = np.where(whole > self._noise, whole * (ends - starts), 0)
         is_large = (whole > _SWING * self._spread) | (hidden > 2 * self._area)
         is_foot = (whole > _FOOT * self._spread) | (hidden > _BRIEF * self._area)
-        return np.asarray(is_large | (is_foot & (np.minimum(*halves) < _LOPSIDED * whole)))
+        return is_large | (is_foot & (np.minimum(*halves) < _LOPSIDED * whole))
 
     def _halved(self) -> Array:
         """Halve the intervals in which the bounds move by much of their range; list the ends."""

@@ -1,25 +1,27 @@
 """Terms g (value - u) of the equation: water that comes and goes, and zones where u is held."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
-from hpc_asfem.assembly.integral import Integral
 from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.groundwater import Exchange, Fixed
-from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.binding import Binder, choose, is_zero
 from hpc_asfem.model.site import RECHARGE
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, reduce_array
 
-_PENALTY = 1e4  # Over the rate at which a cell exchanges u with its neighbours.
-_WHOLE = 1e-6  # Of a cell: so little does not count as in a zone, or as outside it.
+# The penalty is this many times the rate at which a cell exchanges u with its neighbours. u then
+# misses a zone's value by about the inverse share, and the matrix loses only four digits.
+_PENALTY = 1e4
+# Less than this share of a cell counts as neither in a zone nor outside it, so that rounding does
+# not decide about the cells along an edge that the mesh follows.
+_WHOLE = 1e-6
 
 
 class Line(NamedTuple):
@@ -56,10 +58,8 @@ class FixedZones:
         #: The penalties of u⁺, by those of u.
         self.enriched: dict[Any, Any] = {}
         for index, zone in enumerate(zones):
-            key, tags = f"fixed[{index}]", binder.cell_tags
-            inside = binder.condition(f"{key}.where", zone.where)
-            if zone.on is not None:
-                inside *= binder.selection("cell", tags.select(f"{key}.on", zone.on))
+            key = f"fixed[{index}]"
+            inside = binder.region(key, zone, binder.cell_tags)
             binder.refuse_unknowns(f"{key}.where", inside)
             binder.parameters.refuse_in(inside, f"it moves the edge of {key}")
             self.places.append(inside)
@@ -68,40 +68,33 @@ class FixedZones:
             self.values.append(binder.datum(f"{key}.value", zone.value))
             value = choose(ufl.gt(penalty, 0), self.values[-1], 0)
             self.lines.append(Line(str(zone.name), penalty, penalty, value))
-        self.are_timed = binder.holds_time(*self.places)
+        self._are_timed = binder.holds_time(self.places)
 
     def compile(self, rate: Any) -> None:
         """Compile the penalties, from the `rate` at which a cell exchanges u. Collective."""
         binder, places = self._binder, self.places
         middle = np.full((1, binder.dim), 1 / (binder.dim + 1))
-        self._rate = point_kernel(binder.comm, ufl.as_vector([_PENALTY * rate]), middle)
+        self._rate = binder.sampler([_PENALTY * rate], middle)
         self._cuts = [
             Subdivider(binder.comm, binder.ufl_domain, "cell", [p], 0.01, 5) for p in places
         ]
-
-        corners = simplex.just_inside(np.eye(binder.dim + 1))[:, 1:].copy()
-        self._at_corners = point_kernel(binder.comm, ufl.as_vector(places), corners)
-
-        def size_of(place: Any) -> Integral:
-            terms: Callable[[str], Any] = {"cell": [(place, 5)], "boundary": [], "interior": []}.get
-            return Integral(binder.comm, binder.ufl_domain, terms, [], ["cell"])
-
-        self._sizes, self._whole = list(map(size_of, places)), size_of(binder.constant(1))
+        corners = simplex.just_inside(np.eye(binder.dim + 1))[:, 1:]
+        self._at_corners = binder.sampler(places, corners)
+        self._sizes = [binder.over_cells(place, 5) for place in places]
 
     def on(self, snapshot: Snapshot) -> tuple[dict[Any, Array], Array]:
         """The penalties, and each owned cell's share of u's relative error. Collective."""
-        grid, cells, regions = snapshot.grid, snapshot.cells, snapshot.regions()
-        at_corners = self._at_corners(cells, grid.cell_slots())
-        volumes = self._whole.by_cell(grid, cells, regions)
-        diffusivities = snapshot.diameters**2 * self._rate(cells, grid.cell_slots())[:, 0, 0]
+        grid = snapshot.grid
+        at_corners, volumes = snapshot.in_cells(self._at_corners), grid.measures()
+        diffusivities = snapshot.diameters**2 * snapshot.in_cells(self._rate)[:, 0, 0]
         rates = _largest_beside(grid, diffusivities) / snapshot.diameters**2
         values, doubts, is_free = {}, np.zeros(grid.owned), np.ones((2, grid.owned), bool)
         for index, pair in enumerate(self.enriched.items()):
-            pieces = snapshot.subdivide("cell", self._cuts[index])
-            shares = self._sizes[index].by_cell(grid, cells, regions | {"cell": pieces}) / volumes
+            pieces = {"cell": snapshot.subdivide("cell", self._cuts[index])}
+            shares = self._sizes[index].by_cell(grid, snapshot.cells, pieces) / volumes
             samples = np.column_stack([shares, at_corners[..., index]])
             held = np.array([samples.min(axis=1) > 1 - _WHOLE, samples.max(axis=1) > _WHOLE])
-            if not (size := reduce_array(grid.comm, held @ volumes)[1]) and not self.are_timed:
+            if not (size := reduce_array(grid.comm, held @ volumes)[1]) and not self._are_timed:
                 raise InputError(
                     f"fixed[{index}].where: it holds nowhere in the mesh, or on lines only. "
                     "Compare it with the mesh that `check` shows."
@@ -121,7 +114,7 @@ def _largest_beside(grid: Grid, values: Array) -> Array:
     own = grid.with_ghosts(values[:, None])[:, 0]
     pairs, most = np.vstack(grid.facets[1:]) // (grid.dim + 1), own.copy()
     np.maximum.at(most, pairs.ravel(), own[pairs[:, ::-1].ravel()])
-    return np.asarray(most[: grid.owned])
+    return most[: grid.owned]
 
 
 class Exchanges:

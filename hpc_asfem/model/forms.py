@@ -46,12 +46,11 @@ class Forms:
     ) -> None:
         """The test element is the method's own unless one is given."""
         self.data, self.weight, self._guarded = data, data.weight, method.is_guarded
-        #: The least value of σ.
-        self.least_sigma = survey.sigma(_GUARDED_FLOOR if method.is_guarded else _FLOOR)
-        self.sigma = data.binder.constant(self.least_sigma)
+        floor = _GUARDED_FLOOR if method.is_guarded else _FLOOR
+        self.sigma = data.binder.constant(survey.sigma(floor))
         if method.is_guarded:
             self.sigma = ufl.max_value(self.sigma, data.mean_reaction)
-        self._noise = data.binder.constant(_ROUNDING * survey.speed)
+        noise = data.binder.constant(_ROUNDING * survey.speed)
         self.streamline = method.norm != "cip" or method.name == "dg"
         self.p, self.k = method.p, method.bubble_degree_in(data.dim)
         self.trial_element = simplex.lagrange(data.dim, self.p)
@@ -59,6 +58,9 @@ class Forms:
         self.trial_weight = _TRIAL_WEIGHT if method.is_guarded and self.has_bubbles else 1
         own = bubble_element(data.dim, self.p, self.k) if self.has_bubbles else self.trial_element
         self.test_element = test_element or own
+        self.test_degree: int = self.test_element.embedded_superdegree
+        #: The weight leaves next to nothing of the adjoint in the bubbles, and they cost much.
+        self.adjoint_degree = self.p if self.trial_weight > 1 else self.test_degree
         #: The element of the function that is solved for: that of u, or the given one for u⁺.
         self.solution_element = test_element or self.trial_element
         # The weighted norm needs coercivity on U only, and more penalty worsens unresolved layers.
@@ -68,24 +70,11 @@ class Forms:
         self.extra_degree = {"cell": 1, "boundary": 8 if data.dim == 2 else 4, "interior": 1}
         self.normal_flow = data.normal_flow
         self.conormal, self.normal_diffusion = data.normal_diffusion()
-
-    @property
-    def test_degree(self) -> int:
-        return int(self.test_element.embedded_superdegree)
-
-    @property
-    def adjoint_degree(self) -> int:
-        """The weight leaves next to nothing of the adjoint in the bubbles, and they cost much."""
-        return self.p if self.trial_weight > 1 else self.test_degree
-
-    @property
-    def _enters(self) -> Any:
-        return ufl.lt(self.normal_flow, -self._noise)
-
-    @property
-    def inflow(self) -> Any:
-        """(b·n)⁻ where a value or a feed is given."""
-        return self.data.admits_flow * ufl.conditional(self._enters, -self.normal_flow, 0)
+        enters = ufl.lt(self.normal_flow, -noise)
+        #: (b·n)⁻ where a value or a feed is given.
+        self.inflow = data.admits_flow * ufl.conditional(enters, -self.normal_flow, 0)
+        #: The boundary value. Without diffusion it need not be defined where flow leaves.
+        self.acting_value = data.value if data.diffuses else choose(enters, data.value, 0)
 
     @property
     def penalty(self) -> Any:
@@ -206,11 +195,11 @@ class Forms:
     def _wall_terms(self, v: Any, u: Any) -> Any:
         """What leaks in through a bare wall is like what is there already: ∇u·n = 0."""
         data = self.data
+        if data.is_conservative:
+            return 0
         is_bare = data.conditions.indicator(lambda entry: entry.kind == "wall")
         slopes = dot(grad(u), data.normal) * dot(grad(v), data.normal)
         strength = ufl.max_value(-self.normal_flow, 0) * (data.height / self.p**2) ** 2
-        if data.is_conservative:
-            return 0
         # With diffusion, the natural condition says so already.
         weight = is_bare * ufl.max_value(strength - self.normal_diffusion * data.height, 0)
         return weight * slopes
@@ -242,13 +231,6 @@ class Forms:
         else:
             integrand = self.acting_value * self._weight_of_value(v) + data.flux * v
         return [with_degree(integrand, self.test_degree + self.p + self.extra_degree[kind])]
-
-    @property
-    def acting_value(self) -> Any:
-        """The boundary value; without diffusion it need not be defined where flow leaves."""
-        if self.data.diffuses:
-            return self.data.value
-        return choose(self._enters, self.data.value, 0)
 
     def gram(self, kind: str, v: Any, u: Any) -> Terms:
         """g(u, v). Any quadrature of it is a norm, so it need not be exact."""
@@ -356,24 +338,23 @@ class GalerkinForms(Forms):
         return None
 
 
-class StreamlineForms(Forms):
+class StreamlineForms(GalerkinForms):
     """Streamline diffusion (SUPG). Without jumps, its matrix is a third of the size in 3D."""
 
     def operator(self, kind: str, v: Any, u: Any) -> Terms:
         data = self.data
         if kind != "cell" or not data.flows:
-            return [] if kind == "interior" else super().operator(kind, v, u)
+            return super().operator(kind, v, u)
         transport = dot(data.velocity, grad(u)) + data.reaction * u
         integrand = self._in_cells(v, u) + transport * self._upwind(v)
         if data.diffuses:
             tensor = data.diffusion * ufl.Identity(data.dim)
-            slope = ufl.as_vector([zero_if_nan(data.divergence(row)) for row in _rows(tensor)])
+            axes = range(data.dim)
+            rows = (ufl.as_vector([tensor[i, j] for j in axes]) for i in axes)
+            slope = ufl.as_vector([zero_if_nan(data.divergence(row)) for row in rows])
             integrand -= (dot(slope, grad(u)) + ufl.inner(tensor, grad(grad(u)))) * self._upwind(v)
         enough = 2 * self.test_degree + self.extra_degree[kind] - 1 - is_zero(data.reaction)
         return [(integrand, min(with_degree(integrand, enough)[1], enough))]
-
-    def jump_terms(self) -> None:
-        return None
 
     def load(self, kind: str, v: Any) -> Terms:
         if kind != "cell" or is_zero(self.data.source):
@@ -435,12 +416,7 @@ class UpwindForms(Forms):
 
 
 def _degree_of(function: Any) -> int:
-    return int(function.ufl_element().embedded_superdegree)
-
-
-def _rows(tensor: Any) -> list[Any]:
-    size = tensor.ufl_shape[0]
-    return [ufl.as_vector([tensor[i, j] for j in range(size)]) for i in range(size)]
+    return function.ufl_element().embedded_superdegree
 
 
 def _larger_side(quantity: Any) -> Any:

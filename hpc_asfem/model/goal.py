@@ -1,5 +1,6 @@
 """Goals and other integrals of u."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -12,13 +13,14 @@ from hpc_asfem.assembly.integral import Integral, Regions, Terms
 from hpc_asfem.assembly.spaces import Space
 from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.errors import InputError
-from hpc_asfem.model.binding import choose, is_zero
+from hpc_asfem.model.binding import choose
 from hpc_asfem.model.checks import check_on_boundary
 from hpc_asfem.model.data import Data
+from hpc_asfem.model.expressions import replaced
 from hpc_asfem.model.forms import Forms
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, total
-from hpc_asfem.problem import Domain, Goal
+from hpc_asfem.problem import Goal
 from hpc_asfem.settings import check_choice, refuse_clashes
 
 _KINDS = {"cell": "cell", "exterior_facet": "boundary"}
@@ -45,7 +47,7 @@ class GoalQuadrature(NamedTuple):
 class BoundGoal:
     """A bound goal has an integrand for each kind of entity, in terms of the placeholder `u`."""
 
-    def __init__(self, data: Data, key: str, goal: Goal, domain: Domain) -> None:
+    def __init__(self, data: Data, key: str, goal: Goal) -> None:
         self.key, self.goal = key, goal
         self.u = data.binder.symbol(1)
         self.by_kind: dict[str, Any] = {}
@@ -59,9 +61,13 @@ class BoundGoal:
             for table in (self.by_kind, self.region):
                 table["cell"] *= losses[goal.well]
         elif goal.at is not None or goal.well is not None:
-            self.weight = self._weight_at_point(data, goal)
+            self.weight = data.binder.coefficient("goal.weight", goal.weight)
+            if not data.binder.is_uniform(self.weight):
+                raise InputError(
+                    "goal.weight: at a point it is one number. Remove x, y, z and fields."
+                )
         elif goal.functional is not None:
-            self._split(data, goal.functional, domain)
+            self._split(data, goal.functional)
         else:
             self._restrict(data, goal)
 
@@ -76,28 +82,18 @@ class BoundGoal:
             placed = {"`on`": goal.on is not None, "`where`": goal.where is not None}
             refuse_clashes("goal.well: a [[well]]", placed)
 
-    @staticmethod
-    def _weight_at_point(data: Data, goal: Goal) -> Any:
-        weight = data.binder.coefficient("goal.weight", goal.weight, [()])
-        if not data.binder.is_uniform(weight):
-            raise InputError("goal.weight: at a point it is one number. Remove x, y, z and fields.")
-        return weight
-
     def _restrict(self, data: Data, goal: Goal) -> None:
         binder, key = data.binder, self.key
         kind = "cell" if goal.over == "cells" else "boundary"
-        inside = binder.condition(f"{key}.where", goal.where)
-        if goal.on is not None:
-            tags = binder.cell_tags if kind == "cell" else binder.facet_tags
-            inside *= binder.selection(tags.kind, tags.select(f"{key}.on", goal.on))
-        weight = binder.coefficient(f"{key}.weight", goal.weight, [()])
+        inside = binder.region(key, goal, binder.cell_tags if kind == "cell" else binder.facet_tags)
+        weight = binder.coefficient(f"{key}.weight", goal.weight)
         if kind == "cell" and ufl.algorithms.analysis.extract_type(weight, ufl.FacetNormal):
             raise InputError(f'{key}.weight: cells have no normal. Set over = "boundary".')
         self.by_kind[kind] = choose(ufl.gt(inside, 0.5), weight, 0) * self.u
         self.region[kind] = inside
 
-    def _split(self, data: Data, functional: Any, domain: Domain) -> None:
-        binder = data.binder
+    def _split(self, data: Data, functional: Any) -> None:
+        binder, domain = data.binder, data.problem.tagged_domain
         argument = ufl.TestFunction(self.u.ufl_function_space())
         form = functional if isinstance(functional, ufl.Form) else functional(argument)
         try:
@@ -125,74 +121,73 @@ class BoundGoal:
             self.by_kind[kind] = self.by_kind.get(kind, 0) + integrand
 
 
+def bound_goals(data: Data) -> dict[str, BoundGoal]:
+    """Bind one species' goal and integrals, and give them by their keys. Collective."""
+    problem = data.problem
+    for name, goal in problem.integrals.items():
+        goal.check_as_integral(name)
+    goals = {f"output.integral.{name}": goal for name, goal in problem.integrals.items()}
+    goals |= {"goal": problem.goal} if problem.goal else {}
+    return {key: BoundGoal(data, key, goal) for key, goal in goals.items()}
+
+
 class GoalIntegrands:
     """These are the integrands of q with their quadrature. Every function here is collective."""
 
-    def __init__(
-        self,
-        data: Data,
-        snapshot: Snapshot,
-        bound: BoundGoal,
-        forms: Forms,
-    ) -> None:
-        self.key, self.u, self._data = bound.key, bound.u, data
-        self.by_kind = {kind: self._in_flow(each, forms) for kind, each in bound.by_kind.items()}
-        self.is_flux = bound.goal.flux
-        self._comm, self._goal = data.comm, bound.goal
-        offsets = {}
-        self._given, self._known = bound.by_kind, WeakKeyDictionary[Any, GoalQuadrature]()
-        if bound.goal.over == "boundary" and bound.goal.on is not None:
-            check_on_boundary(data, snapshot, f"{bound.key}.on", bound.goal.on)
-        if bound.goal.flux:
-            linear, rest = (
-                ufl.replace(self.by_kind["boundary"], {self.u: f})
-                for f in forms.outward_flux(self.u)
-            )
-            self.by_kind["boundary"], offsets["boundary"] = linear, rest
+    def __init__(self, data: Data, snapshot: Snapshot, bound: BoundGoal, forms: Forms) -> None:
+        goal, self._bound, self.data = bound.goal, bound, data
+        self.key, self.u, self.is_flux = bound.key, bound.u, goal.flux
+        self.by_kind = self._in_flow(forms)
+        self._known = WeakKeyDictionary[Any, GoalQuadrature]()
+        if goal.over == "boundary" and goal.on is not None:
+            check_on_boundary(data, snapshot, f"{self.key}.on", goal.on)
         # A weight on u or on its gradient shows itself when u is one of these.
-        x = ufl.SpatialCoordinate(data.domain)
         probes = [data.binder.constant(1.0)]
-        if bound.goal.functional is not None:
-            probes.extend(x)
-        self._subdividers, self._of_weights = {}, {}
+        if goal.functional is not None:
+            probes.extend(ufl.SpatialCoordinate(data.domain))
 
-        def subdivider(kind: str, watched: list[Any]) -> Subdivider:
-            watched = list(map(data.binder.unknowns.typical, watched))
+        def subdivider(kind: str, *further: Any) -> Subdivider:
+            weights = [ufl.replace(bound.by_kind[kind], {self.u: probe}) for probe in probes]
+            given = [*weights, bound.region.get(kind, 1), *further]
+            watched = list(map(data.unknowns.typical, given))
             return Subdivider(data.comm, data.domain, kind, watched, _RTOL, _ORDER)
 
-        given = [data.value, data.flux] if offsets and data.flow else offsets.values()
-        for kind, integrand in bound.by_kind.items():
-            watched = [ufl.replace(integrand, {self.u: probe}) for probe in probes]
-            watched += [bound.region[kind]] if kind in bound.region else []
-            self._subdividers[kind] = subdivider(kind, [*watched, *given])
-            if offsets:
-                self._of_weights[kind] = subdivider(kind, watched)
+        self._of_weights = {kind: subdivider(kind) for kind in bound.by_kind}
+        self._subdividers, offsets = self._of_weights, {}
+        if self.is_flux:
+            self.by_kind["boundary"], offsets["boundary"] = (
+                ufl.replace(self.by_kind["boundary"], {self.u: part})
+                for part in forms.outward_flux(self.u)
+            )
+            further = [data.value, data.flux] if data.flow else offsets.values()
+            self._subdividers = {"boundary": subdivider("boundary", *further)}
         self.subdivided = [kind for kind, cut in self._subdividers.items() if cut.is_needed]
 
         def integral(table: dict[str, Any]) -> Integral:
-            terms = {kind: [with_degree(each, _ORDER + 2)] for kind, each in table.items()}
-            return Integral(
-                data.comm, data.domain, lambda k: terms.get(k, []), [], self.subdivided, data.weight
-            )
+            return self.compiled(lambda kind: [with_degree(table.get(kind, 0), _ORDER + 2)])
 
-        self._measure = integral(bound.region) if bound.region else None
-        self._offset = integral(offsets)
-        self._changes = data.binder.holds_time(*bound.by_kind.values(), *offsets.values())
+        self._measure, self._offset = integral(bound.region), integral(offsets)
+        self._changes = data.binder.holds_time(bound.by_kind, offsets)
+
+    def compiled(self, terms: Callable[..., Terms], *elements: Any) -> Integral:
+        """Compile a form that is integrated over the pieces of a `GoalQuadrature`."""
+        data = self.data
+        return Integral(data.comm, data.domain, terms, elements, self.subdivided, data.weight)
 
     def of(self, u: Any, forms: Forms) -> dict[str, Any]:
         """Give the whole integrand on each kind of entity, for a solution u of these forms."""
         subject = {self.u: sum(forms.outward_flux(u)) if self.is_flux else u}
-        return {k: ufl.replace(self._in_flow(e, forms), subject) for k, e in self._given.items()}
+        return {kind: ufl.replace(each, subject) for kind, each in self._in_flow(forms).items()}
 
-    def _in_flow(self, integrand: Any, forms: Forms) -> Any:
-        """Replace b·n of a computed flow by the weak form's, which adds up to the outflow."""
-        if not (data := self._data).flow:
-            return integrand
-        return ufl.replace(integrand, {ufl.dot(data.velocity, data.normal): forms.normal_flow})
+    def _in_flow(self, forms: Forms) -> dict[str, Any]:
+        """Give the integrands with the weak form's b·n, which adds up to a computed outflow."""
+        data = self.data
+        weak = {ufl.dot(data.velocity, data.normal): forms.normal_flow} if data.flow else {}
+        return {kind: replaced(each, weak) for kind, each in self._bound.by_kind.items()}
 
     def quadrature(self, snapshot: Snapshot) -> GoalQuadrature:
         found = self.pieces(snapshot)
-        offset = total(self._comm, self._offset.local_sum(snapshot.cells, found.pieces))
+        offset = total(self.data.comm, self._offset.local_sum(snapshot.cells, found.pieces))
         return found._replace(offset=offset / found.divisor)
 
     def pieces(self, snapshot: Snapshot) -> GoalQuadrature:
@@ -204,34 +199,29 @@ class GoalIntegrands:
 
     def _subdivided(self, snapshot: Snapshot) -> GoalQuadrature:
         pieces = {kind: snapshot.subdivide(kind, cut) for kind, cut in self._subdividers.items()}
-        measure = total(
-            self._comm, self._measure.local_sum(snapshot.cells, pieces) if self._measure else 1
-        )
-        if measure == 0:
+        measure = total(self.data.comm, self._measure.local_sum(snapshot.cells, pieces))
+        if self._bound.region and measure == 0:
             raise InputError(f"{self.key}: its region is empty. Check `over`, `on` and `where`.")
-        divisor = measure if self._goal.mean else 1
+        divisor = measure if self._bound.goal.mean else 1
         # A flux's boundary data are only as exact as the solution's, and may be mere rounding.
-        judged = [snapshot.subdivide(kind, cut) for kind, cut in self._of_weights.items()]
-        error = max(each.unresolved for each in judged or pieces.values())
+        error = max(each.unresolved for each in pieces.values())
+        if self.is_flux:
+            error = snapshot.subdivide("boundary", self._of_weights["boundary"]).unresolved
         return GoalQuadrature(pieces, error, divisor, snapshot.time)
 
 
 class GoalFunctional:
     """The functional assembles the linear part of q on a test space."""
 
-    def __init__(self, data: Data, integrands: GoalIntegrands, element: Any) -> None:
+    def __init__(self, integrands: GoalIntegrands, element: Any) -> None:
         """Collective."""
         self.integrands = integrands
 
         def terms(kind: str, v: Any) -> Terms:
-            if kind not in integrands.by_kind or is_zero(integrands.by_kind[kind]):
-                return []
-            integrand = ufl.replace(integrands.by_kind[kind], {integrands.u: v})
+            integrand = replaced(integrands.by_kind.get(kind, 0), {integrands.u: v})
             return [with_degree(integrand, element.embedded_superdegree + _ORDER - 1)]
 
-        self._integral = Integral(
-            data.comm, data.domain, terms, [element], integrands.subdivided, data.weight
-        )
+        self._integral = integrands.compiled(terms, element)
 
     def assemble(self, snapshot: Snapshot, space: Space, quadrature: GoalQuadrature) -> list[Array]:
         """Assemble the vector of q, and refuse a weight that is not finite. Collective."""

@@ -17,7 +17,6 @@ from hpc_asfem.assembly.integral import Terms
 from hpc_asfem.assembly.spaces import Chunks
 from hpc_asfem.grid.grid import Grid
 from hpc_asfem.grid.probes import locate
-from hpc_asfem.kernels.kernel import point_kernel
 from hpc_asfem.model.binding import Binder, is_zero, zero_if_nan
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.forms import GalerkinForms, ratio
@@ -54,8 +53,7 @@ class HeadData(Data):
         horizontal = self.diffusion
         if horizontal.ufl_shape:
             horizontal = horizontal[0, 0] + (horizontal[1, 1] if self.dim > 1 else 0)
-        corners = self.sample_points[: self.dim + 1].copy()
-        self._conductivity = point_kernel(self.comm, ufl.as_vector([horizontal]), corners)
+        self._conductivity = binder.sampler([horizontal], self.sample_points[: self.dim + 1])
 
     def _open_where_crossed(self, velocity: Any) -> None:
         """Let the correction through the boundary where the given flow crosses it."""
@@ -66,7 +64,7 @@ class HeadData(Data):
 
     def conductivities(self, snapshot: Snapshot) -> Array:
         """A multiple of the horizontal conductivity, at the corners of each owned cell."""
-        return self._conductivity(snapshot.cells, snapshot.grid.cell_slots())[..., 0]
+        return snapshot.in_cells(self._conductivity)[..., 0]
 
     def snapshot(self, grid: Grid, time: float | None) -> Snapshot:
         """Add the wells, whose screens take water in proportion to the transmissivity."""
@@ -116,10 +114,10 @@ class HeadForms(GalerkinForms):
 
 def _first_vertex(grid: Grid) -> WeightedPoints:
     """The vertex with the lowest coordinates, which does not depend on the partition."""
-    vertices = grid.vertices[: grid.owned].reshape(-1, 3)[:, : grid.dim]
+    vertices, point = grid.vertices[: grid.owned].reshape(-1, 3), []
     for axis in range(grid.dim):
-        vertices = vertices[vertices[:, axis] == smallest(grid.comm, vertices[:, axis])]
-    point = [smallest(grid.comm, each) for each in vertices.T]
+        point.append(least := smallest(grid.comm, vertices[:, axis]))
+        vertices = vertices[vertices[:, axis] == least]
     return WeightedPoints.at(locate(grid, np.array(point)))
 
 

@@ -7,13 +7,13 @@ two sides of a thin shell are then parallel however coarse the mesh is.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.map_dag import map_expr_dag
 
 from hpc_asfem import compat
 from hpc_asfem.assembly.degrees import polynomial_degree
@@ -24,17 +24,20 @@ from hpc_asfem.grid.grid import Field, Grid, extend_to_ghosts
 from hpc_asfem.grid.partition import Sharing
 from hpc_asfem.grid.probes import Located
 from hpc_asfem.grid.refinement import SMALLEST_CELL, refine
-from hpc_asfem.model.keys import general_key
-from hpc_asfem.model.levelsets import (
-    ON_THE_SURFACE,
-    LevelSet,
-    conditions_in_space,
-    functions_in,
-    in_signs,
+from hpc_asfem.model.expressions import (
+    expressions_in,
+    has_unknown,
+    indicator,
+    is_scalar,
+    largest_parts,
+    rebuilt,
+    symbols_in,
 )
+from hpc_asfem.model.keys import general_key
+from hpc_asfem.model.levelsets import ON_THE_SURFACE, LevelSet, in_signs, is_in_space
 from hpc_asfem.model.zones import Zone
 from hpc_asfem.parallel import Array, largest, reduce_array, total
-from hpc_asfem.problem import Unknown
+from hpc_asfem.problem import Problem
 
 # These data lie on the boundary or are only reported, so they keep their formulas.
 _NOT_IN_CELLS = ("boundary", "mesh.curve", "equation.exact", "output.", "goal", "well", "source[")
@@ -68,19 +71,18 @@ class Misfit(NamedTuple):
 class Interfaces:
     """These are the interfaces of one problem. Every function that takes a grid is collective."""
 
-    def __init__(
-        self, symbol: Callable[[], Any], materials: Iterable[Any], rounding: float
-    ) -> None:
-        """`symbol` makes a symbol that is constant by cell. `rounding` is the mesh's precision.
+    def __init__(self, symbol: Callable[[], Any], problem: Problem) -> None:
+        """`symbol` makes a symbol that is constant by cell.
 
-        A curved jump is fitted only if it is in one of the `materials`, whose averages over a
+        A curved jump is fitted only if it is in one of the `_materials`, whose averages over a
         cell would be wrong. Any other is integrated as it is, which leaves no error of shape.
         """
-        self._symbol, self._rounding = symbol, max(rounding, ON_THE_SURFACE)
-        conditions = (found for each in materials for found in conditions_in_space(each))
-        self._of_materials = {function for each in conditions for function in functions_in(each)}
+        self._symbol, self._rounding = symbol, max(problem.tagged_domain.rounding, ON_THE_SURFACE)
+        # Conditions that hold the same function share one level set.
+        self._level_of = cache(lambda function: LevelSet(function, symbol()))
+        conditions = largest_parts(_materials(problem), is_in_space)
+        self._of_materials = {level for c in conditions for level in self._zone("", c).levels}
         self._zones: dict[Any, Zone] = {}
-        self._levels: dict[Any, tuple[Any, LevelSet]] = {}
         #: Moves a new mesh's vertices onto curved walls, if there are any.
         self.project: Callable[[Grid], None] | None = None
 
@@ -89,7 +91,7 @@ class Interfaces:
 
     @property
     def _all(self) -> list[LevelSet]:
-        return list(dict.fromkeys(f for z in self._zones.values() for f in z.levels.values()))
+        return list(dict.fromkeys(f for z in self._zones.values() for f in z.levels))
 
     @property
     def _curved(self) -> list[LevelSet]:
@@ -106,7 +108,7 @@ class Interfaces:
 
     def are_in(self, expression: Any, curved: bool = False) -> bool:
         """Tell whether a bound expression holds any interface, or any `curved` one."""
-        symbols = ufl.algorithms.extract_coefficients(ufl.as_ufl(expression))
+        symbols = symbols_in(expression)
         return any(z.side in symbols and not (curved and z.is_flat) for z in self._zones.values())
 
     def substituted(self, key: str, expression: Any) -> Any:
@@ -114,47 +116,43 @@ class Interfaces:
         if general_key(key).startswith(_NOT_IN_CELLS):
             return expression
         zones = {}
-        for condition in conditions_in_space(expression):
+        is_lasting = not general_key(key).startswith(_AT_THE_START)
+        for condition in largest_parts([expression], is_in_space):
             zone = self._zones.get(condition) or self._zone(key, condition)
-            curved = {f for f in functions_in(condition) if not self._levels[f][1].is_flat}
-            is_fitted = (
-                curved <= self._of_materials
-                if curved
-                else not general_key(key).startswith(_AT_THE_START)
-            )
+            curved = {level for level in zone.levels if not level.is_flat}
+            is_fitted = curved <= self._of_materials if curved else is_lasting
             if is_fitted and zone.levels:
                 zones[condition] = self._zones[condition] = zone
-        rebuilt: dict[Any, Any] = {}
-        for node in unique_post_traversal(expression) if zones else ():
-            operands = [rebuilt[operand] for operand in node.ufl_operands]
-            if isinstance(node, classes.Condition) and node in zones:
-                rebuilt[node] = ufl.gt(zones[node].side, 0.5)
-                continue
+
+        def rule(node: Any, *operands: Any) -> Any:
+            if node in zones:
+                return ufl.gt(zones[node].side, 0.5)
             if isinstance(node, classes.Conditional) and self.are_in(operands[0], curved=True):
-                operands[1:] = _defined(*operands[1:]), _defined(*operands[:0:-1])
-            rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
-        return rebuilt.get(expression, expression)
+                test, chosen, otherwise = operands
+                operands = test, _defined(chosen, otherwise), _defined(otherwise, chosen)
+            return rebuilt(node, operands)
+
+        return map_expr_dag(rule, expression) if zones else expression
 
     def _zone(self, key: str, condition: Any) -> Zone:
-        levels = {}
+        levels = []
 
         def is_negative(function: Any) -> Any:
-            if function not in self._levels:
-                self._levels[function] = self._symbol(), LevelSet(function)
-            symbol, levels[symbol] = self._levels[function]
-            return ufl.lt(symbol, 0)
+            levels.append(level := self._level_of(function))
+            return ufl.lt(level.symbol, 0)
 
-        logic = Enclosure(ufl.conditional(in_signs(condition, is_negative), 1, 0))
-        return Zone(key, self._symbol(), levels, logic)
+        logic = Enclosure(indicator(in_signs(condition, is_negative)))
+        return Zone(key, self._symbol(), list(dict.fromkeys(levels)), logic)
 
     def sides(self, grid: Grid) -> dict[Any, Array]:
         """Give the value of each zone's symbol on each cell."""
-        zones, count = list(self._zones.values()), len(grid.cell_markers)
+        zones = self._zones.values()
         if _SIDES in grid.fields:
             columns = list(grid.fields[_SIDES].values.T)
         else:
             centres = grid.vertices.mean(axis=1) if zones else np.empty(0)
-            columns = [z.holds(lambda f: (f(centres),) * 2, count)[0] for z in zones]
+            values = {level: (level(centres),) * 2 for level in self._all}
+            columns = [zone.holds(values)[0] for zone in zones]
         return {z.side: c.astype(float)[:, None] for z, c in zip(zones, columns, strict=True)}
 
     def misfit(self, grid: Grid) -> Misfit:
@@ -186,7 +184,7 @@ class Interfaces:
             chosen = is_beside & (abs(true) / lengths < nearest)
             nearest[chosen] = (abs(true) / lengths)[chosen]
             steps[chosen] = (slopes * ((true - seen) / lengths**2)[:, None])[chosen]
-        return np.asarray((points + np.nan_to_num(steps))[:, : grid.dim])
+        return (points + np.nan_to_num(steps))[:, : grid.dim]
 
     def fitted(self, grid: Grid, sharing: Sharing) -> Grid:
         """Cut the grid so that the interfaces lie on facets. The fields are kept exactly."""
@@ -194,8 +192,8 @@ class Interfaces:
             is_cut = self and total(grid.comm, self._mixed_cells(grid, self._zones.values()))
             return self._cut(self._snapped(grid, sharing), sharing) if is_cut else grid
         grid, hiding = self._resolved(grid, sharing)
-        fields = {**grid.fields, PARENT: as_parents(grid)}
-        fields[_HIDING] = _by_cell(grid.with_ghosts(hiding[:, None].astype(float)))
+        hiding = grid.with_ghosts(hiding[:, None].astype(float))
+        fields = {PARENT: as_parents(grid), _HIDING: _by_cell(hiding)}
         grid = self._snapped(grid, sharing, fields)
         return self._with_sides(self._cut(self._with_levels(grid), sharing))
 
@@ -213,9 +211,8 @@ class Interfaces:
     def _at_nodes(self, grid: Grid, level: LevelSet) -> Array:
         """Give the values that the mesh is cut by. All ranks have the same value at a node."""
         x, size = np.asarray(grid.mesh.geometry.x), grid.diagonal()
-        values = np.zeros(len(x))
         if _LEVELS in grid.fields and not level.is_flat:
-            curved = self._curved
+            values, curved = np.zeros(len(x)), self._curved
             carried = grid.fields[_LEVELS].values[:, curved.index(level) :: len(curved)]
             values[compat.cell_nodes(grid.mesh)] = carried
             values[abs(values) <= level.slack(x, size, self._rounding)] = 0
@@ -225,7 +222,7 @@ class Interfaces:
         return extend_to_ghosts(node_map, 1, values[: node_map.size_local])
 
     def _at_corners(self, grid: Grid, level: LevelSet) -> Array:
-        return np.asarray(self._at_nodes(grid, level)[compat.cell_nodes(grid.mesh)])
+        return self._at_nodes(grid, level)[compat.cell_nodes(grid.mesh)]
 
     def _mixed_cells(self, grid: Grid, zones: Iterable[Zone]) -> Array:
         """Tell whether any of the zones holds in only a part of each cell."""
@@ -237,12 +234,12 @@ class Interfaces:
 
         found = np.zeros(len(grid.cell_markers), bool)
         for zone in zones:
-            found |= zone.is_mixed(ranges, len(found))
+            found |= zone.is_mixed({level: ranges(level) for level in zone.levels})
         return found
 
     def _needed(self, grid: Grid, level: LevelSet) -> Array:
         """Find the owned cells in which the level set may bound a zone."""
-        zones = [zone for zone in self._zones.values() if level in zone.levels.values()]
+        zones = [zone for zone in self._zones.values() if level in zone.levels]
         return self._mixed_cells(grid, zones)[: grid.owned]
 
     def _snapped(self, grid: Grid, sharing: Sharing, fields: Mapping[str, Field] = {}) -> Grid:
@@ -303,18 +300,27 @@ class Interfaces:
 
     def _with_sides(self, grid: Grid) -> Grid:
         """Add the sides and the misfit of a cut mesh's cells, and drop the working fields."""
-        count, zones = len(grid.cell_markers), list(self._zones.values())
+        count, zones = len(grid.cell_markers), self._zones.values()
         values = {level: self._at_corners(grid, level) for level in self._all}
         means = {level: (each.mean(axis=1),) * 2 for level, each in values.items()}
-        sides = np.column_stack([zone.holds(means.__getitem__, count)[0] for zone in zones])
+        sides = np.column_stack([zone.holds(means)[0] for zone in zones])
         beside = {}
         for level in self._curved:
             either_side = means | {level: (-np.ones(count), np.ones(count))}
-            bounds = np.any([z.is_mixed(either_side.__getitem__, count) for z in zones], axis=0)
+            bounds = np.any([zone.is_mixed(either_side) for zone in zones], axis=0)
             beside[level] = bounds & (values[level] == 0).any(axis=1) & (means[level][0] != 0)
         fields = {k: each for k, each in grid.fields.items() if k not in (_GAPS, _BENDS, _HIDING)}
         misfit = np.column_stack(_misfit(grid, values, beside))
         return grid.with_fields(fields | {_SIDES: _by_cell(sides), _MISFIT: _by_cell(misfit)})
+
+
+def _materials(problem: Problem) -> list[Any]:
+    """List the expressions whose jumps put a kink in u or in the head."""
+    everyone = [problem, *problem.species.values()]
+    given = [getattr(each, key, None) for each in everyone for key in ("diffusion", "dispersion")]
+    places = [zone.where for zone in problem.fixed]
+    conductivity = problem.flow and problem.flow.conductivity
+    return list(expressions_in([given, problem.thickness, conductivity, places]))
 
 
 def _by_cell(rows: Array) -> Field:
@@ -349,9 +355,7 @@ def _misfit(
 
 def _defined(chosen: Any, otherwise: Any) -> Any:
     """Fall back on the other branch where one has no value, just past a curved interface."""
-    if chosen.ufl_shape or chosen.ufl_free_indices or polynomial_degree(chosen) is not None:
-        return chosen
     # A choice by the unknowns would count as a switch.
-    if any(isinstance(each, Unknown) for each in ufl.algorithms.extract_coefficients(chosen)):
+    if not is_scalar(chosen) or polynomial_degree(chosen) is not None or has_unknown(chosen):
         return chosen
     return ufl.conditional(ufl.ge(abs(chosen), 0), chosen, otherwise)

@@ -1,6 +1,6 @@
 """Conditions on the coordinates, as logic on the signs of smooth functions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.assembly.intervals import Enclosure, Interval
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.cutting import EDGE_ENDS
+from hpc_asfem.model.expressions import indicator, is_scalar, rebuilt
 from hpc_asfem.model.parameters import Seam
 from hpc_asfem.parallel import Array
 
@@ -50,8 +51,9 @@ class Range(NamedTuple):
 class LevelSet:
     """A level set is a smooth function of the coordinates. Points are rows of three columns."""
 
-    def __init__(self, function: Any) -> None:
-        self._function, self._enclosure = function, Enclosure(function)
+    def __init__(self, function: Any, symbol: Any) -> None:
+        """The `symbol` stands for the function in the logic of a zone."""
+        self._function, self._enclosure, self.symbol = function, Enclosure(function), symbol
         self.is_flat = polynomial_degree(function) in (0, 1)
 
     def __call__(self, points: Array) -> Array:
@@ -65,12 +67,12 @@ class LevelSet:
         """Give the function less its linear interpolant, halfway along each edge of each cell."""
         ends = EDGE_ENDS[vertices.shape[1] - 1]
         linear = self._at(vertices)[:, ends].mean(axis=2)
-        return np.asarray(self._at(vertices[:, ends].mean(axis=2)) - linear)
+        return self._at(vertices[:, ends].mean(axis=2)) - linear
 
     def mean_gap(self, vertices: Array) -> Array:
         """Average the function less its interpolant in each cell. This is exact for a quadratic."""
         dim = vertices.shape[1] - 1
-        return np.asarray(2 * dim / (dim + 2) * self._halfway_errors(vertices).mean(axis=1))
+        return 2 * dim / (dim + 2) * self._halfway_errors(vertices).mean(axis=1)
 
     def slope_error(self, vertices: Array, values: Array) -> Array:
         """Give the share by which a linear function with these corner values is too steep."""
@@ -78,7 +80,7 @@ class LevelSet:
         slopes = self.gradient(centres)
         steps = slopes * (spans / (np.square(slopes).sum(axis=1) + 1e-300))[:, None]
         weights = simplex.locate(vertices, (centres + steps)[:, None])[:, 0]
-        return np.asarray(((weights * values).sum(axis=1) - values.mean(axis=1)) / spans - 1)
+        return ((weights * values).sum(axis=1) - values.mean(axis=1)) / spans - 1
 
     def range_in(self, vertices: Array, depth: float) -> Range:
         """Estimate the range in each cell. In the mesh, the function reaches both ±`depth`."""
@@ -118,7 +120,7 @@ class LevelSet:
         the error of double precision in the domain's `size`.
         """
         errors = rounding * abs(points) + 1e-14 * size
-        return np.asarray(np.einsum("ij,ij->i", abs(self.gradient(points)), errors))
+        return np.einsum("ij,ij->i", abs(self.gradient(points)), errors)
 
     def rounded(self, points: Array, size: float, rounding: float) -> Array:
         """Evaluate the function, with zero wherever the value is within the `slack`."""
@@ -130,24 +132,11 @@ def is_in_space(node: Any) -> bool:
     """Tell whether a node is a condition on the coordinates alone, which can be evaluated."""
     if not isinstance(node, classes.Condition):
         return False
-    nodes = list(unique_pre_traversal(node))
     is_other = (classes.FormArgument, classes.GeometricQuantity, classes.EQ, classes.NE, Seam)
-    others = [each for each in nodes if isinstance(each, is_other)]
+    others = [each for each in unique_pre_traversal(node) if isinstance(each, is_other)]
     if not others or not all(isinstance(each, classes.SpatialCoordinate) for each in others):
         return False
-    return not node.ufl_free_indices and Enclosure(ufl.conditional(node, 1, 0)).has_all_rules
-
-
-def conditions_in_space(node: Any) -> Iterator[Any]:
-    """Yield the largest conditions in an expression that depend on the coordinates alone."""
-    seen, pending = set(), [node]
-    while pending:
-        if id(node := pending.pop()) not in seen:
-            seen.add(id(node))
-            if is_in_space(node):
-                yield node
-            else:
-                pending += reversed(node.ufl_operands)
+    return not node.ufl_free_indices and Enclosure(indicator(node)).has_all_rules
 
 
 def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
@@ -158,9 +147,7 @@ def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
 
     def logic(node: Any, choices: int) -> Any:
         if isinstance(node, _LOGIC):
-            return node._ufl_expr_reconstruct_(
-                *(logic(each, choices) for each in node.ufl_operands)
-            )
+            return rebuilt(node, [logic(each, choices) for each in node.ufl_operands])
         left, right = node.ufl_operands
         if isinstance(node, classes.GT | classes.GE):
             left, right = right, left
@@ -176,8 +163,8 @@ def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
         if isinstance(right, classes.RealValue) and polynomial_degree(left) not in (0, 1):
             # Without their allowances for rounding, r < a and r > a are one surface.
             function = left - float(f"{float(right):.12g}")
-        nodes = (each for each in unique_pre_traversal(function) if isinstance(each, _PIECEWISE))
-        choice = next((each for each in nodes if _varies(each)), None)
+        nodes = unique_pre_traversal(function)
+        choice = next((n for n in nodes if isinstance(n, _PIECEWISE) and _varies(n)), None)
         if choice is None or not choices:
             return is_negative(function)
         test, *branches = _branches(choice)
@@ -191,20 +178,8 @@ def in_signs(condition: Any, is_negative: Callable[[Any], Any]) -> Any:
     return logic(condition, _MOST_CHOICES)
 
 
-def functions_in(condition: Any) -> list[Any]:
-    """List the functions whose signs decide a condition."""
-    found = []
-
-    def is_negative(function: Any) -> Any:
-        found.append(function)
-        return ufl.lt(function, 0)
-
-    in_signs(condition, is_negative)
-    return found
-
-
 def _varies(node: Any) -> bool:
-    return not node.ufl_shape and not node.ufl_free_indices and polynomial_degree(node) != 0
+    return is_scalar(node) and polynomial_degree(node) != 0
 
 
 def _branches(choice: Any) -> tuple[Any, ...]:
@@ -213,7 +188,7 @@ def _branches(choice: Any) -> tuple[Any, ...]:
     if isinstance(choice, classes.Abs):
         return ufl.lt(first, 0), -first, first
     if isinstance(choice, classes.Conditional):
-        return tuple(choice.ufl_operands)
+        return choice.ufl_operands
     return (ufl.lt if isinstance(choice, classes.MinValue) else ufl.gt)(first, last), first, last
 
 

@@ -35,7 +35,7 @@ class Limiter:
 
     def __init__(self, bounds: Range, weights: Integral, system: System, is_strict: bool) -> None:
         """`weights` integrates each basis function with the capacity."""
-        self._low, self._high = bounds
+        self._bounds = bounds
         self._space, grid, degree = system.trial, system.grid, system.degree
         (numbering,) = system.trial.blocks
         self._grid, self._comm, self._numbering = grid, grid.comm, numbering
@@ -56,27 +56,25 @@ class Limiter:
     def __call__(self, u: Array, amount: Amount | None = None) -> Array:
         """Bring the owned values within the bounds, keeping their `amount`, by default ∫ c u."""
         coefficients = self._converted(u, self._inverse)
-        excess = coefficients - np.clip(coefficients, self._low, self._high)
+        excess = coefficients - coefficients.clip(*self._bounds)
         if not total(self._comm, excess != 0):
-            return np.clip(u, self._low, self._high)
-
-        def of_values(values: Array) -> float:
-            if amount:
-                return amount(values)
-            return total(self._comm, self._masses @ self._converted(values, self._inverse))
-
+            return u.clip(*self._bounds)
+        of_values = amount or self._mass
         wanted, kept = of_values(u), self._harmless(coefficients, excess)
         coefficients = coefficients - kept
         for _ in range(_SWEEPS):
             coefficients = self._swept(coefficients)
-        coefficients = np.clip(coefficients, self._low, self._high) + kept
+        coefficients = coefficients.clip(*self._bounds) + kept
         if self._at_samples is not None:
-            values = np.clip(self._converted(coefficients, self._basis), self._low, self._high)
+            values = self._converted(coefficients, self._basis).clip(*self._bounds)
             return self._restored(values, of_values, wanted)
         coefficients = self._restored(
             coefficients, lambda each: of_values(self._converted(each, self._basis)), wanted
         )
-        return np.clip(self._converted(coefficients, self._basis), self._low, self._high)
+        return self._converted(coefficients, self._basis).clip(*self._bounds)
+
+    def _mass(self, values: Array) -> float:
+        return total(self._comm, self._masses @ self._converted(values, self._inverse))
 
     def _harmless(self, coefficients: Array, excess: Array) -> Array:
         """Find the part of each coefficient's excess that leaves the samples within the bounds.
@@ -87,22 +85,21 @@ class Limiter:
         if self._at_samples is None:
             return np.zeros(len(excess))
         by_cell = self._space.on_cells([coefficients])[: self._grid.owned]
-        beyond = by_cell - np.clip(by_cell, self._low, self._high)
+        beyond = by_cell - by_cell.clip(*self._bounds)
         (cells,) = np.nonzero(beyond.any(axis=1))
         values, sizes = by_cell[cells] @ self._at_samples, abs(beyond[cells])
-        needed = abs(values - np.clip(values, self._low, self._high))
+        needed = abs(values - values.clip(*self._bounds))
         gained = sizes @ self._at_samples + _SLIGHT * sizes.max(axis=1, keepdims=True)
         shares = (needed / np.maximum(gained, 1e-300)).max(axis=1, keepdims=True)
         chunk = self._grid.cell_slots()[cells], np.repeat(shares, by_cell.shape[1], axis=1)
         (sums,) = self._space.assemble([chunk], self._grid.dim + 1)
-        return np.asarray(excess * np.maximum(1 - sums, 0))
+        return excess * np.maximum(1 - sums, 0)
 
     def _converted(self, values: Array, matrix: Array) -> Array:
         """Change the basis of the owned values, between Lagrange's and Bernstein's."""
         if self._places is None:
             return values
-        cells, nodes = self._places
-        return np.asarray((self._space.on_cells([values]) @ matrix.T)[cells, nodes])
+        return (self._space.on_cells([values]) @ matrix.T)[self._places]
 
     def _around(self, values: Array) -> Array:
         """Sum the values over the nodes of each node's cells."""
@@ -113,9 +110,9 @@ class Limiter:
 
     def _swept(self, coefficients: Array) -> Array:
         """Move each node's excess mass to its neighbours, in proportion to their room."""
-        masses, inside = self._masses, np.clip(coefficients, self._low, self._high)
+        masses, inside = self._masses, coefficients.clip(*self._bounds)
         result, homeless = inside.copy(), masses * (coefficients - inside)
-        for sign, bound in ((-1, self._low), (1, self._high)):
+        for sign, bound in zip((-1, 1), self._bounds, strict=True):
             if math.isfinite(bound):
                 gaps = bound - inside
                 room = np.maximum(self._around(sign * masses * gaps), 1e-300)
@@ -131,9 +128,9 @@ class Limiter:
         towards one bound.
         """
         missing = wanted - amount(values)
-        below, above = values - self._low, self._high - values
-        ways = [math.copysign(1, missing) * np.minimum(below, above)]
-        if math.isfinite(bound := self._high if missing > 0 else self._low):
+        low, high = self._bounds
+        ways = [math.copysign(1, missing) * np.minimum(values - low, high - values)]
+        if math.isfinite(bound := high if missing > 0 else low):
             ways.append(bound - values)
         for way in ways:
             if abs(missing) <= 1e-15 * abs(wanted):
@@ -153,4 +150,4 @@ def with_amount(values: Array, way: Array, amount: Amount, wanted: float) -> Arr
             shares[-1] - misses[-1] * (shares[-1] - shares[-2]) / (misses[-1] - misses[-2])
         )
         misses.append(amount(values + shares[-1] * way) - wanted)
-    return np.asarray(values + shares[int(np.abs(misses).argmin())] * way)
+    return values + shares[np.abs(misses).argmin()] * way

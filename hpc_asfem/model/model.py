@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import ufl
 
 from hpc_asfem.assembly.degrees import with_degree
 from hpc_asfem.assembly.integral import Integral
@@ -23,17 +22,18 @@ from hpc_asfem.model.blocks import Blocks, Discrete
 from hpc_asfem.model.bounds import Bounds
 from hpc_asfem.model.darcy import Darcy, HeadSolver
 from hpc_asfem.model.data import Data
-from hpc_asfem.model.discretisation import Discretisation, Posed, bound_goals
+from hpc_asfem.model.discretisation import Discretisation
+from hpc_asfem.model.expressions import replaced
 from hpc_asfem.model.forms import Forms, GalerkinForms, StreamlineForms
+from hpc_asfem.model.goal import bound_goals
 from hpc_asfem.model.keys import general_key
 from hpc_asfem.model.ranges import UNLIMITED, Range
 from hpc_asfem.model.start import Start, never_negative, set_ratios
 from hpc_asfem.model.survey import Survey
 from hpc_asfem.model.system import System
-from hpc_asfem.model.unknowns import derivative
 from hpc_asfem.parallel import Array, largest, smallest, total
 from hpc_asfem.problem import SAME_TIME, Problem
-from hpc_asfem.settings import Method, Solver, checked_bounds, refuse_clashes
+from hpc_asfem.settings import Method, Solver, refuse_clashes
 
 _NOT_IN_THE_EQUATION = ("equation.exact", "time.initial", "output.")
 # Up to this Péclet number of the domain, a site's u⁺ was up to twice as fast without jump terms.
@@ -93,13 +93,19 @@ class Model(Blocks):
         self.given = self._fitted(everyone[0])
         if flow and head_solver:
             flow.compile(self.given, self.start_time, accuracy, head_solver)
-        posed = [
-            Posed(data, own, data.snapshot(self.given, self.start_time))
-            for data, own in zip(everyone, goals, strict=True)
-        ]
-        self.starts = [Start(each.data, method.p, each.given) for each in posed]
-        self.set_typical([np.zeros(0)] * len(posed))
-        self.schemes = [self._discretised(each, method, solver, everyone) for each in posed]
+        snapshots = [data.snapshot(self.given, self.start_time) for data in everyone]
+        self.starts = list(map(Start, everyone, snapshots))
+        self.set_typical([np.zeros(0)] * len(everyone))
+        # A steady goal may be far smaller than u, so its quadrature is as fine as any.
+        rtol = 0 if problem.goal and not self.span else accuracy
+        self.schemes = []
+        for data, bound, snapshot in zip(everyone, goals, snapshots, strict=True):
+            own_method = species.method_of(problem, data.name, method)
+            self.schemes.append(
+                Discretisation(
+                    data, bound, snapshot, own_method, solver, everyone, rtol, self.is_coupled
+                )
+            )
         self.method = replace(self.schemes[0].method, bounds=method.bounds)
 
         is_flow_timed = bool(flow and flow.time_factors)
@@ -122,16 +128,6 @@ class Model(Blocks):
             interfaces.project = data.curves.project
         interfaces.check(self.uncut)
         return interfaces.fitted(self.uncut, self.sharing)
-
-    def _discretised(
-        self, posed: Posed, method: Method, solver: Solver, everyone: Sequence[Data]
-    ) -> Discretisation:
-        name = posed.data.name
-        if self.problem.species and (bounds := self.problem.species[name].bounds) is not None:
-            method = replace(method, bounds=checked_bounds(f"species.{name}.bounds", bounds))
-        # A steady goal may be far smaller than u, so its quadrature is as fine as any.
-        accuracy = 0 if self.problem.goal and not self.span else self.accuracy
-        return Discretisation(posed, method, solver, everyone, accuracy, self.is_coupled)
 
     def _narrow_unknowns(self, everyone: Sequence[Data]) -> None:
         """Tell the nonlinear terms which values of the species they need never see."""
@@ -180,16 +176,15 @@ class Model(Blocks):
         # A steep ramp that is tested upwind is not monotone, so a steady solve would meet folds.
         if self.unknowns.has_switches and not self.span:
             return Forms
-        if self.unknowns.used_in(*(data.diffusion for data in everyone)):
+        if self.unknowns.used_in([data.diffusion for data in everyone]):
             return Forms
         # A fast rate must be tested alike in all the species that it is in.
         problems = [data.problem for data in everyone]
         flows = {
             species.key_of(p.velocity, bool(p.flow), p.diffusion, p.dispersion) for p in problems
         }
-        terms = [term for d in everyone for term in (d.source, d.stored) if term is not None]
-        one = self.binder.constant(1)
-        slopes = (derivative(term, symbol, one) for term in terms for symbol in self.symbols)
+        terms = [term for data in everyone for term in (data.source, data.stored)]
+        slopes = (self.unknowns.slope(term, name) for term in terms for name in self.names)
         return Forms if len(flows) > 1 and self.unknowns.used_in(*slopes) else StreamlineForms
 
     def set_typical(self, values: Sequence[Array], sizes: Sequence[float] = ()) -> None:
@@ -234,20 +229,22 @@ class Model(Blocks):
         self, systems: Sequence[System], u: Sequence[Field], index: int, values: Array
     ) -> float:
         """Give the mass of one species, with other values in the place of its own."""
-        is_enriched = u[0].degree > self.method.p
-        symbols = self.enriched_symbols if is_enriched else self.symbols
-        given = dict(zip(symbols, (each.values for each in u), strict=True))
-        cells = systems[index].snapshot.cells.including(given | {symbols[index]: values})
-        integral = self._amounts[is_enriched][index]
+        fields = list(u)
+        fields[index] = u[index]._replace(values=values)
+        cells = systems[index].snapshot.cells.including(self._values_of(fields))
+        integral = self._amounts[u[0].degree > self.method.p][index]
         return total(self.comm, integral.local_sum(cells, systems[index].regions))
+
+    def _values_of(self, u: Sequence[Field]) -> dict[Any, Array]:
+        """Map the symbols of u, or those of u⁺ if the fields have its degree, to the fields."""
+        symbols = self.symbols if u[0].degree == self.method.p else self.enriched_symbols
+        return {symbol: each.values for symbol, each in zip(symbols, u, strict=True)}
 
     def _compiled_amounts(self, is_enriched: bool) -> list[Integral]:
         """Compile ∫ m(u) with the equations' quadrature, so that it is kept exactly."""
         integrals = []
         for scheme, own in zip(self.schemes, self.symbols, strict=True):
-            density = ufl.replace(
-                scheme.data.density(own), self.for_enriched if is_enriched else {}
-            )
+            density = replaced(scheme.data.density(own), self.for_enriched if is_enriched else {})
             degree = self.method.p + 1 if is_enriched else scheme.forms.test_degree
             term = with_degree(density, 2 * degree + scheme.forms.extra_degree["cell"])
             integrals.append(scheme.integral_on("cell", term, subdivided=True))
@@ -257,9 +254,7 @@ class Model(Blocks):
         """Give the systems with the coefficients' values at this solution, which may be u or u⁺."""
         if not self.is_coupled:
             return list(systems)
-        symbols = self.symbols if u[0].degree == self.method.p else self.enriched_symbols
-        values = {symbol: each.values for symbol, each in zip(symbols, u, strict=True)}
-        return [system.including(values) for system in systems]
+        return [system.including(self._values_of(u)) for system in systems]
 
 
 def _method_for(problem: Problem, method: Method, is_coupled: bool) -> Method:

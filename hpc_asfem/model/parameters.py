@@ -1,6 +1,6 @@
 """The constants by which the goal's derivatives are wanted."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from hpc_asfem.errors import InputError
+from hpc_asfem.model.expressions import has_unknown, symbols_in
 from hpc_asfem.model.keys import general_key
-from hpc_asfem.problem import Goal, Unknown
+from hpc_asfem.model.unknowns import derivative
+from hpc_asfem.problem import Goal
 
 _REPORTED_ONLY = ("equation.exact", "output.")
 
@@ -41,7 +43,7 @@ class Parameters:
         ]
         self.values = np.array([x for each in given.values() for x in np.ravel(each.value)], float)
         self._names = {each: name for name, each in given.items()}
-        self._unused = dict(self._names)
+        self._unused, self._view = list(given), view
         self.symbol: Any = view(self.values) if self.names else ()
         entries = (self.symbol[index] for index in range(len(self.names)))
         #: What takes each constant's place.
@@ -52,19 +54,28 @@ class Parameters:
 
     def are_in(self, expression: Any) -> bool:
         """Tell whether a bound expression holds any of the parameters."""
-        return bool(self) and self.symbol in ufl.algorithms.extract_coefficients(expression)
+        return bool(self) and self.symbol in symbols_in(expression)
+
+    def slopes(self, expressions: Sequence[Any], chosen: Any = slice(None)) -> list[Any]:
+        """Differentiate bound expressions by each of the `chosen` parameters in turn."""
+        units = map(self._view, np.eye(len(self))[chosen])
+        return [derivative(each, self.symbol, unit) for unit in units for each in expressions]
+
+    def hidden_by_zeros(self, data: Sequence[Any]) -> list[Any]:
+        """Differentiate data by the parameters that are zero, whose shapes the data do not show."""
+        return self.slopes(data, self.values == 0)
 
     def check(self, key: str, expression: Any) -> None:
         """Refuse a use whose derivative would be lost."""
         if general_key(key).startswith(_REPORTED_ONLY) or not (found := self._in(expression)):
             return
-        self._unused = {c: name for c, name in self._unused.items() if name not in found}
+        self._unused = [name for name in self._unused if name not in found]
         if key.startswith("mesh."):
-            _refuse(found[0], f"it shapes the mesh, in {key}", "Take the difference of two runs")
-        if general_key(key).startswith("equation.capacity") and _has_unknown(expression):
+            _refuse(found[0], f"it shapes the mesh, in {key}")
+        if general_key(key).startswith("equation.capacity") and has_unknown(expression):
             _refuse(found[0], f"it is in {key}, which depends on u", "Give the amount as `storage`")
         for condition in extract_type(expression, ufl.classes.BinaryCondition):
-            is_smooth = isinstance(condition, Seam) or _has_unknown(condition)
+            is_smooth = isinstance(condition, Seam) or has_unknown(condition)
             is_comparison = not isinstance(condition.ufl_operands[0], ufl.classes.Condition)
             if is_comparison and not is_smooth and (found := self._in(condition)):
                 cure = "Write that with min, max or tanh, or take the difference of two runs"
@@ -72,15 +83,15 @@ class Parameters:
 
     def refuse_in(self, expression: Any, reason: str) -> None:
         """Refuse a parameter that stands in this bound expression, for the given reason."""
-        if self.are_in(expression := ufl.as_ufl(expression)):
+        if self.are_in(expression):
             entries = extract_type(expression, ufl.classes.Indexed)
             used = [int(e.ufl_operands[1][0]) for e in entries if e.ufl_operands[0] is self.symbol]
-            _refuse(self.names[min(used, default=0)], reason, "Take the difference of two runs")
+            _refuse(self.names[min(used, default=0)], reason)
 
     def check_all_used(self) -> None:
         if self._unused:
-            name = next(iter(self._unused.values()))
-            _refuse(name, "neither the equation nor the goal uses it", "Remove it from the list")
+            reason = "neither the equation nor the goal uses it"
+            _refuse(self._unused[0], reason, "Remove it from the list")
 
     def _in(self, expression: Any) -> list[str]:
         constants = extract_type(expression, ufl.Constant) if self else ()
@@ -93,9 +104,5 @@ def _tensor(entries: Any, shape: tuple[int, ...]) -> Any:
     return ufl.as_tensor([_tensor(entries, shape[1:]) for _ in range(shape[0])])
 
 
-def _has_unknown(expression: Any) -> bool:
-    return any(isinstance(s, Unknown) for s in ufl.algorithms.extract_coefficients(expression))
-
-
-def _refuse(name: str, reason: str, cure: str) -> None:
+def _refuse(name: str, reason: str, cure: str = "Take the difference of two runs") -> None:
     raise InputError(f"goal.sensitivities: there is no derivative by {name}, as {reason}. {cure}.")

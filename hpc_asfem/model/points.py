@@ -43,20 +43,18 @@ class PointSources:
         keyed = {keys(f"source[{index}]"): source for index, source in enumerate(sources)}
         self._places = [checked_point(f"{key}.at", each.at) for key, each in keyed.items()]
         self.expressions = [uniform_rate(binder, f"{k}.rate", s.rate) for k, s in keyed.items()]
-        self._rates = list(map(binder.function_of_time, self.expressions))
+        #: This gives the rates at a time.
+        self.rates = binder.functions_of_time(self.expressions)
 
     def __len__(self) -> int:
         return len(self._places)
-
-    def rates(self, time: float | None) -> Array:
-        return np.array([rate(time) for rate in self._rates])
 
     def coincide(self, points: Array, size: float) -> Array:
         """Whether each point lies on one of them, in a mesh of this size. There u is infinite."""
         if points.shape[1] == 1:  # In a column it has only a kink.
             return np.zeros(len(points), bool)
         distances = np.abs(points[:, None] - np.reshape(self._places, (-1, points.shape[1])))
-        return np.asarray((distances.max(axis=2) <= _SAME_PLACE * size).any(axis=1))
+        return (distances.max(axis=2) <= _SAME_PLACE * size).any(axis=1)
 
     def locate(self, grid: Grid) -> Located | None:
         """Collective."""

@@ -8,10 +8,8 @@ the given mesh and over the whole run, so a range may be too wide, but never too
 Every function here is collective.
 """
 
-import copy
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +21,6 @@ from hpc_asfem.grid.grid import Grid
 from hpc_asfem.model.binding import is_zero
 from hpc_asfem.model.data import Data
 from hpc_asfem.model.snapshot import Snapshot
-from hpc_asfem.model.unknowns import derivative
 from hpc_asfem.parallel import Array, largest, smallest, total
 
 #: The least and the greatest value, either of which may be infinite.
@@ -57,63 +54,109 @@ class _Boxes(NamedTuple):
         return _Boxes(*(each[chosen] for each in self))
 
 
-class _Term:
+class _Term(NamedTuple):
     """A term is an expression together with the boxes in which it may act."""
 
-    def __init__(
-        self, data: Data, given: Snapshot, boxes: _Boxes, expression: Any, where: Any = 1
-    ) -> None:
-        """The expression may act in each box in which `where` may be positive."""
-        self._expression, self._data, self._given = ufl.as_ufl(expression), data, given
+    enclosure: Enclosure
+    boxes: _Boxes
+    unknowns: list[str]
+    slope: Enclosure | None
+    """The derivative by the species' own u, of a steady problem's sources and boundary fluxes."""
+
+
+class _Species:
+    """One species' data are the values that are brought in, and the rates that add to u."""
+
+    def __init__(self, data: Data, given: Snapshot, boxes: Mapping[str, _Boxes]) -> None:
+        self._data, self._given, self._boxes, self.symbol = data, given, boxes, data.symbol
+        values, sources = [], _sources(data)
+        for kind, value, where in _values(data):
+            if data.unknowns.used_in(value):
+                sources.append((kind, value - self.symbol, where))
+            else:
+                values.append(self._term(kind, value, where, has_slope=False))
+        self._rates = [
+            self._term(kind, rate, where, has_slope=data.is_steady and rates is sources)
+            for rates in (sources, _concentrations(data))
+            for kind, rate, where in rates
+            if not is_zero(rate)
+        ]
+        #: The range of the values that are brought in. It is empty if there are none.
+        self.brought = _hull_of(map(self._range, values))
+
+    def bound(self, sign: int, start: float, others: Mapping[Any, Range], search: bool) -> float:
+        """Find the nearest bound from `start` on: an upper one for sign 1, a lower one for -1.
+
+        Without `search`, only `start` and zero are tried.
+        """
+        known = {each: (np.float64(low), np.float64(high)) for each, (low, high) in others.items()}
+
+        def failing(rates: Sequence[_Term], value: float) -> list[_Term]:
+            """List the rates that may drive sign * u past a value, in the boxes where they may."""
+            at, far, found = np.float64(sign * value), np.float64(sign * _HUGE), []
+            values = known | {self.symbol: (at, at)}
+            beyond = known | {self.symbol: (min(at, far), max(at, far))}
+            for rate in rates:
+                fails = self._may_exceed_zero(rate, sign, values)
+                if rate.slope:
+                    # A steady u has no start that could keep it inside. So the rate must point
+                    # inwards everywhere beyond the bound, or else must not rise with u at the
+                    # bound. The run follows its tangent from there on, and so finds a solution
+                    # that lies inside.
+                    may_grow = ~(self._enclosed(rate.slope, rate.boxes, values)[1] <= 0)
+                    fails |= self._may_exceed_zero(rate, sign, beyond) & may_grow
+                if total(self._data.comm, fails):
+                    found.append(rate._replace(boxes=rate.boxes.some(fails)))
+            return found
+
+        # In terms of sign * u both ends are upper bounds. `below` fails, and `above` is safe.
+        below = sign * start
+        if below >= _HUGE or not (rates := failing(self._rates, below)):
+            return start
+        if below < 0 and (at_zero := failing(self._rates, 0)):
+            below, rates = 0, at_zero
+        above = 0 if below < 0 else _HUGE
+        # Decay leads all the way to zero, which one more test shows.
+        fails_to_the_end = failing(self._rates, _HUGE) if above else failing(rates, -1 / _HUGE)
+        if fails_to_the_end or not search:
+            return sign * above
+        found = _bisected(rates, below, above, failing)
+        # A rate such as -1/u changes its sign at a pole, where u ends rather than comes to rest.
+        low, high = sorted(sign * np.array([math.nextafter(found, below), found]))
+        across = known | {self.symbol: (low, high)}
+        ends = (self._enclosed(rate.enclosure, rate.boxes, across) for rate in rates)
+        is_pole = any(total(self._data.comm, np.isinf(each)) for each in ends)
+        return sign * (above if is_pole or failing(self._rates, found) else found)
+
+    def _term(self, kind: str, expression: Any, where: Any, has_slope: bool) -> _Term:
+        """Make a term that may act in each box of this kind in which `where` may be positive."""
+        data, boxes = self._data, self._boxes[kind]
         # A uniform expression needs only one of the boxes where it acts. If `where` is uniform
         # too, any box will do.
-        needed = slice(1 if data.binder.is_uniform(self._expression) else None)
-        boxes = boxes.some(needed) if data.binder.is_uniform(ufl.as_ufl(where)) else boxes
+        needed = slice(1 if data.binder.is_uniform(expression) else None)
+        boxes = boxes.some(needed) if data.binder.is_uniform(where) else boxes
         may_act = ~(self._enclosed(Enclosure(where), boxes, {})[1] <= 0)
-        self._boxes, self._enclosure = boxes.some(may_act).some(needed), Enclosure(expression)
+        slope = Enclosure(data.unknowns.slope(expression, data.name)) if has_slope else None
+        unknowns = data.unknowns.used_in(expression)
+        return _Term(Enclosure(expression), boxes.some(may_act).some(needed), unknowns, slope)
 
-    def range(self) -> Range:
-        """Find the range of an expression that is free of the unknowns."""
-        least, most = self._enclosed(self._enclosure, self._boxes, {})
+    def _range(self, term: _Term) -> Range:
+        """Find the range of a term that is free of the unknowns."""
+        least, most = self._enclosed(term.enclosure, term.boxes, {})
         low, high = np.nan_to_num(least, nan=-_HUGE), np.nan_to_num(most, nan=_HUGE)
         return smallest(self._data.comm, low), largest(self._data.comm, high)
 
-    def may_exceed_zero(self, sign: int, values: Mapping[Any, Interval]) -> Array:
-        """Tell whether sign times the expression may be positive in each box, beyond rounding."""
-        most = sign * self._enclosed(self._enclosure, self._boxes, values)[sign > 0]
+    def _may_exceed_zero(self, term: _Term, sign: int, values: Mapping[Any, Interval]) -> Array:
+        """Tell whether sign times a term may be positive in each of its boxes, beyond rounding."""
+        boxes, symbols = term.boxes, self._data.unknowns.symbols
+        most = sign * self._enclosed(term.enclosure, boxes, values)[sign > 0]
         # Only zero needs an allowance for rounding, as any other bound can move a little instead.
-        if any(any(values[symbol]) for symbol in self._unknowns) or (most <= 0).all():
-            return np.asarray(~(most <= 0))
-        middle = (self._boxes.low + self._boxes.high) / 2
-        centres = self._boxes._replace(low=middle, high=middle)
-        size = abs(self._enclosed(self._enclosure, centres, values)[sign < 0])
-        return np.asarray(~(most <= _ROUNDING * np.where(size < math.sqrt(_HUGE), size, 0)))
-
-    def may_grow(self, values: Mapping[Any, Interval]) -> Array:
-        """Tell whether the expression may rise with the species' own value in each box."""
-        return np.asarray(~(self._enclosed(self._slope, self._boxes, values)[1] <= 0))
-
-    def has_pole(self, values: Mapping[Any, Interval]) -> bool:
-        """Tell whether the expression may be infinite in any box."""
-        ends = self._enclosed(self._enclosure, self._boxes, values)
-        return total(self._data.comm, np.isinf(ends)) > 0
-
-    def restricted(self, chosen: Array) -> "_Term":
-        """Give the same expression in only the chosen boxes."""
-        other = copy.copy(self)
-        other._boxes = self._boxes.some(chosen)
-        return other
-
-    @cached_property
-    def _slope(self) -> Enclosure:
-        binder = self._data.binder
-        own = binder.unknowns.symbols[self._data.name]
-        return Enclosure(derivative(self._expression, own, binder.constant(1)))
-
-    @cached_property
-    def _unknowns(self) -> list[Any]:
-        unknowns = self._data.binder.unknowns
-        return [unknowns.symbols[name] for name in unknowns.used_in(self._expression)]
+        if any(any(values[symbols[name]]) for name in term.unknowns) or (most <= 0).all():
+            return ~(most <= 0)
+        middle = (boxes.low + boxes.high) / 2
+        centres = boxes._replace(low=middle, high=middle)
+        size = abs(self._enclosed(term.enclosure, centres, values)[sign < 0])
+        return ~(most <= _ROUNDING * np.where(size < math.sqrt(_HUGE), size, 0))
 
     def _enclosed(
         self, enclosure: Enclosure, boxes: _Boxes, values: Mapping[Any, Interval]
@@ -130,91 +173,11 @@ class _Term:
             if symbol is data.conditions.first_whole:
                 return (self._given.cells.data[symbol][cells, facets, 0],) * 2
             known = data.binder.hull(symbol, grid, cells, facets)
-            if known is None or symbol in data.binder.unknowns.symbols.values():
+            if known is None or symbol in data.unknowns.symbols.values():
                 return np.float64(-_HUGE), np.float64(_HUGE)
             return nodal_range(known, symbol, component)
 
         return enclosure(low, high, leaf)
-
-
-class _Rate(NamedTuple):
-    """A rate is a term that adds to u where the term is positive."""
-
-    term: _Term
-    may_feed_back: bool
-    """True for sources and boundary fluxes, and false for concentration by the flow."""
-
-
-class _Species:
-    """One species' data are the values that are brought in, and the rates that add to u."""
-
-    def __init__(self, data: Data, given: Snapshot, boxes: Mapping[str, _Boxes]) -> None:
-        self._data, unknowns = data, data.binder.unknowns
-        self.symbol = u = unknowns.symbols[data.name]
-
-        def term(kind: str, expression: Any, where: Any = 1) -> _Term:
-            return _Term(data, given, boxes[kind], expression, where)
-
-        values, sources = [], list(_sources(data))
-        for kind, value, where in _values(data):
-            if unknowns.used_in(value):
-                sources.append((kind, value - u, where))
-            else:
-                values.append(term(kind, value, where))
-        self._rates = [
-            _Rate(term(kind, rate, where), rates is sources)
-            for rates in (sources, _concentrations(data))
-            for kind, rate, where in rates
-            if not is_zero(rate)
-        ]
-        #: The range of the values that are brought in. It is empty if there are none.
-        self.brought = _hull_of(values)
-
-    def bound(self, sign: int, start: float, others: Mapping[Any, Range], search: bool) -> float:
-        """Find the nearest bound from `start` on: an upper one for sign 1, a lower one for -1.
-
-        Without `search`, only `start` and zero are tried.
-        """
-
-        def failing(rates: Sequence[_Rate], value: float) -> list[_Rate]:
-            return self._failing(rates, sign, sign * value, others)
-
-        # In terms of sign * u both ends are upper bounds. `below` fails, and `above` is safe.
-        below = sign * start
-        if below >= _HUGE or not (rates := failing(self._rates, below)):
-            return start
-        if below < 0 and (at_zero := failing(self._rates, 0)):
-            below, rates = 0, at_zero
-        above = 0 if below < 0 else _HUGE
-        # Decay leads all the way to zero, which one more test shows.
-        fails_to_the_end = failing(self._rates, _HUGE) if above else failing(rates, -1 / _HUGE)
-        if fails_to_the_end or not search:
-            return sign * above
-        found = _bisected(rates, below, above, failing)
-        # A rate such as -1/u changes its sign at a pole, where u ends rather than comes to rest.
-        low, high = sorted(sign * np.array([math.nextafter(found, below), found]))
-        values = _as_intervals(others) | {self.symbol: (low, high)}
-        is_pole = any(rate.term.has_pole(values) for rate in rates)
-        return sign * (above if is_pole or failing(self._rates, found) else found)
-
-    def _failing(
-        self, rates: Sequence[_Rate], sign: int, value: float, others: Mapping[Any, Range]
-    ) -> list[_Rate]:
-        """List the rates that may drive u beyond this value, each in the boxes where it may."""
-        at, found = np.float64(value), []
-        values = _as_intervals(others) | {self.symbol: (at, at)}
-        far = np.float64(sign * _HUGE)
-        beyond = values | {self.symbol: (min(at, far), max(at, far))}
-        for term, may_feed_back in rates:
-            fails = term.may_exceed_zero(sign, values)
-            if self._data.is_steady and may_feed_back:
-                # A steady u has no start that could keep it inside. So the rate must point inwards
-                # everywhere beyond the bound, or else must not rise with u at the bound. The run
-                # follows its tangent from there on, and so finds a solution that lies inside.
-                fails |= term.may_exceed_zero(sign, beyond) & term.may_grow(values)
-            if total(self._data.comm, fails):
-                found.append(_Rate(term.restricted(fails), may_feed_back))
-        return found
 
 
 class Ranges:
@@ -226,7 +189,7 @@ class Ranges:
             "cell": _Boxes.around(grid, grid.cell_slots(), grid.vertices[: grid.owned], reach),
             "boundary": _Boxes.around(grid, facets, grid.facet_vertices(facets), reach),
         }
-        self._unknowns = everyone[0].binder.unknowns
+        self._unknowns = everyone[0].unknowns
         self._species = [_Species(*pair, boxes) for pair in zip(everyone, given, strict=True)]
 
     def __call__(self, has_clean_inflow: Sequence[bool]) -> list[Range]:
@@ -253,28 +216,24 @@ def _values(data: Data) -> Iterator[tuple[str, Any, Any]]:
     """Yield each value that u is drawn to, as (kind of entity, value, where it acts)."""
     if data.initial is not None:  # A guess counts too, as it chooses among the steady states.
         yield "cell", data.initial, 1
-    for entry in data.conditions.bound_entries:
-        if entry.level is not None:
-            yield "boundary", entry.level, entry.place
+    yield from (("boundary", *pair) for pair in data.conditions.levels)
     for line in data.exchanges.waters:
         if line.value is not None:
             yield "cell", line.value, line.gain
-    for value, place in zip(data.exchanges.zones.values, data.exchanges.zones.places, strict=True):
-        yield "cell", value, place
-    for value, water in zip(data.wells.values, data.wells.waters, strict=True):
-        yield "cell", value, water
+    zones, wells = data.exchanges.zones, data.wells
+    for pair in zip(zones.values + wells.values, zones.places + wells.waters, strict=True):
+        yield "cell", *pair
 
 
-def _sources(data: Data) -> Iterator[tuple[str, Any, Any]]:
-    """Yield each given rate that adds to u, as (kind of entity, rate, where it acts)."""
-    yield "cell", data.net_rate, 1
-    yield from (("cell", rate, 1) for rate in data.point_sources.expressions)
-    yield from (("boundary", entry.flux, entry.place) for entry in data.conditions.bound_entries)
+def _sources(data: Data) -> list[tuple[str, Any, Any]]:
+    """List each given rate that adds to u, as (kind of entity, rate, where it acts)."""
+    in_cells = [("cell", rate, 1) for rate in (data.net_rate, *data.point_sources.expressions)]
+    return [*in_cells, *(("boundary", *pair) for pair in data.conditions.fluxes)]
 
 
 def _concentrations(data: Data) -> Iterator[tuple[str, Any, Any]]:
     """Yield the rates at which u is concentrated or thinned out, in the form of `_sources`."""
-    binder, u = data.binder, data.binder.unknowns.symbols[data.name]
+    binder, u = data.binder, data.symbol
     any_multiple = binder.symbol() * u  # Nothing is known of a plain symbol.
     yield "cell", data.exchanges.evaporation * u, 1
     if data.is_conservative and data.flows:
@@ -288,22 +247,18 @@ def _concentrations(data: Data) -> Iterator[tuple[str, Any, Any]]:
         yield from (("cell", rate, 1) for rate in (any_multiple, data.stored, -data.stored))
 
 
-def _as_intervals(ranges: Mapping[Any, Range]) -> dict[Any, Interval]:
-    return {symbol: (np.float64(low), np.float64(high)) for symbol, (low, high) in ranges.items()}
-
-
-def _hull_of(terms: Sequence[_Term]) -> Range:
-    lows, highs = zip((_HUGE, -_HUGE), *(term.range() for term in terms), strict=True)
+def _hull_of(ranges: Iterable[Range]) -> Range:
+    lows, highs = zip((_HUGE, -_HUGE), *ranges, strict=True)
     low, high = max(min(lows), -_HUGE), min(max(highs), _HUGE)
     noise = _ROUNDING * max((abs(end) for end in (low, high) if end**2 < _HUGE), default=0)
     return low if abs(low) > noise else 0.0, high if abs(high) > noise else 0.0
 
 
 def _bisected(
-    rates: list[_Rate],
+    rates: list[_Term],
     below: float,
     above: float,
-    failing: Callable[[Sequence[_Rate], float], list[_Rate]],
+    failing: Callable[[Sequence[_Term], float], list[_Term]],
 ) -> float:
     """Find the least number up to `above` at which none of the rates that fail at `below` does.
 

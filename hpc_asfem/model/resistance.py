@@ -9,13 +9,11 @@ right. u⁺ takes κ times θ = R / ∫ 1/κ. So u has too little of a thin barr
 thin conductor, and their distance shows both. For a smooth κ, 1 - θ is of the order h^(2p + 2).
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from hpc_asfem.assembly.degrees import polynomial_degree
-from hpc_asfem.assembly.integral import Integral
 from hpc_asfem.assembly.subdivision import Subdivider
 from hpc_asfem.grid import simplex
 from hpc_asfem.model.binding import Binder
@@ -35,8 +33,8 @@ _NO_DIFFUSION = 1e-100
 class Resistance:
     """This computes the factor θ of κ in u⁺. Every function here is collective."""
 
-    def __init__(self, binder: Binder, diffusion: Any, degree: int) -> None:
-        """`degree` is the degree of u, and so of the gradient of u⁺."""
+    def __init__(self, binder: Binder, diffusion: Any) -> None:
+        degree = binder.degree  # It is that of u, and so of the gradient of u⁺.
         entries = (
             [diffusion[i, i] for i in range(binder.dim)] if diffusion.ufl_shape else [diffusion]
         )
@@ -45,44 +43,32 @@ class Resistance:
         ]
         #: Whether θ may be other than 1. The first mesh settles that, unless κ changes in time.
         self.is_needed = bool(entries)
-        self._is_settled = not entries or binder.holds_time(*entries)
+        self._is_settled = not entries or binder.holds_time(entries)
         if not entries:
             return
-        comm, domain, rule = binder.comm, binder.ufl_domain, 2 * degree + 2
         watched = [each for entry in entries for each in (entry, 1 / entry)]
         self._subdivider = Subdivider(
-            comm, domain, "cell", watched, _RTOL, 5, changing=binder.series
+            binder.comm, binder.ufl_domain, "cell", watched, _RTOL, 5, changing=binder.series
         )
-        element = simplex.lagrange(binder.dim, degree)
+        element, rule = simplex.lagrange(binder.dim, degree), 2 * degree + 2
         self._means = simplex.moments(binder.dim, degree).sum(axis=1)
-
-        def integral(integrand: Any, count: int) -> Integral:
-            def terms(kind: str, *arguments: Any) -> list[tuple[Any, int]]:
-                return [(math.prod(arguments, start=integrand), rule)] if kind == "cell" else []
-
-            return Integral(comm, domain, terms, [element] * count, ["cell"])
-
-        self._integrals = [(integral(each, 2), integral(1 / each, 0)) for each in entries]
+        self._integrals = [
+            (binder.over_cells(each, rule, element, element), binder.over_cells(1 / each, rule))
+            for each in entries
+        ]
 
     def __call__(self, snapshot: Snapshot) -> Array:
         """Compute θ on each owned cell. A tensor gets the least θ of its diagonal entries."""
-        grid, cells, found = snapshot.grid, snapshot.cells, np.ones(snapshot.grid.owned)
-        if not self.is_needed:
-            return found
-        regions = snapshot.regions() | {"cell": snapshot.subdivide("cell", self._subdivider)}
-        moments = grid.measures()[:, None] * self._means
+        grid, width = snapshot.grid, len(self._means)
+        regions = {"cell": snapshot.subdivide("cell", self._subdivider)}
+        found, moments = np.ones(grid.owned), grid.measures()[:, None] * self._means
         for weighted, inverse in self._integrals:
-            matrices = np.zeros((grid.owned, len(self._means), len(self._means)))
-            for slots, parts in weighted.chunks(cells, regions):
-                np.add.at(matrices, slots[:, 0] // (grid.dim + 1), parts)
             # Data that are not finite are reported by the survey.
-            matrices = np.nan_to_num(matrices, nan=0, posinf=0)
+            matrices = np.nan_to_num(snapshot.tensors(weighted, regions, width, width), posinf=0)
             sizes = np.abs(matrices).max(axis=(1, 2), initial=1e-300)[:, None, None]
-            best = np.linalg.solve(
-                matrices / sizes + 1e-14 * np.eye(len(self._means)), moments[..., None]
-            )
+            best = np.linalg.solve(matrices / sizes + 1e-14 * np.eye(width), moments[..., None])
             seen = np.einsum("ij,ij->i", moments, best[..., 0]) / sizes[:, 0, 0]
-            found = np.fmin(found, seen / inverse.by_cell(grid, cells, regions))
+            found = np.fmin(found, seen / inverse.by_cell(grid, snapshot.cells, regions))
         if not self._is_settled:
             self.is_needed, self._is_settled = smallest(grid.comm, found) < 1 - _RESOLVED, True
         return np.maximum(found, _LEAST)

@@ -5,12 +5,12 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import ufl
 from ufl import classes
 
 from hpc_asfem.assembly.intervals import Enclosure
 from hpc_asfem.model.binding import Binder, choose, is_zero
+from hpc_asfem.model.expressions import is_scalar
 from hpc_asfem.parallel import Array
 
 #: The parts of a datum map each factor f(t) to its factor g(x).
@@ -35,7 +35,7 @@ class Separation:
             sum((self.weights[factors.index(f)] * g for f, g in each.items()), ufl.zero())
             for each in parts
         ]
-        self._factors = list(map(binder.function_of_time, factors))
+        self._factors = binder.functions_of_time(factors)
 
     @classmethod
     def of(cls, binder: Binder, data: Sequence[Any]) -> "Separation | None":
@@ -47,7 +47,7 @@ class Separation:
 
     def at(self, time: float | None) -> Array:
         """Evaluate the `weights` at a time."""
-        return np.array([factor(time) for factor in self._factors])
+        return self._factors(time)
 
 
 def spatial_parts(binder: Binder, data: Iterable[Any]) -> list[Any]:
@@ -67,9 +67,9 @@ class _Inseparable(Exception):
 
 
 def _parts(binder: Binder, node: Any) -> Parts:
-    if isinstance(node, classes.MultiIndex) or not binder.holds_time(node):
+    if not binder.holds_time(node):
         return {_ONE: node}
-    if binder.is_free_of_place(node) and not node.ufl_shape and not node.ufl_free_indices:
+    if is_scalar(node) and binder.is_free_of_place(node):
         return {node: _ONE}
     if isinstance(node, classes.Conditional):
         return _chosen(binder, *node.ufl_operands)

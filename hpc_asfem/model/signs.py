@@ -3,11 +3,10 @@
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 
 from hpc_asfem.errors import warn
-from hpc_asfem.kernels.kernel import Kernel, point_kernel
 from hpc_asfem.model.data import Data
+from hpc_asfem.model.expressions import components
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import reduce_array
 
@@ -19,17 +18,15 @@ class Signs:
     """This checks one species' diffusion and capacity. Every function here is collective."""
 
     def __init__(self, data: Data) -> None:
-        self._keys = data.keys
-        unknowns, self._name = data.binder.unknowns, data.name
+        self._keys, self._name = data.keys, data.name
         coefficients = {"diffusion": data.diffusion}
         coefficients["storage" if data.integrand is None else "capacity"] = data.storage_derivative
-        self._kernels: dict[str, Kernel] = {}
+        self._kernels = {
+            key: data.binder.sampler(components(value), data.sample_points)
+            for key, value in coefficients.items()
+            if data.unknowns.used_in(value)
+        }
         self._said: set[str] = set()
-        for key, value in coefficients.items():
-            if unknowns.used_in(value):
-                entries = [value[at] if at else value for at in np.ndindex(*value.ufl_shape)]
-                points = data.sample_points.copy()
-                self._kernels[key] = point_kernel(data.comm, ufl.as_vector(entries), points)
 
     def check(self, snapshot: Snapshot) -> None:
         """Warn once of each coefficient that the solution in the snapshot makes negative."""

@@ -11,12 +11,15 @@ from hpc_asfem.errors import InputError, warn
 from hpc_asfem.groundwater import Exchange, Fixed, Package, Well, check_label
 from hpc_asfem.model.binding import Binder, is_zero_number
 from hpc_asfem.model.points import checked_point
-from hpc_asfem.model.unknowns import ONLY, derivative
+from hpc_asfem.model.unknowns import ONLY
 from hpc_asfem.problem import Problem, Source
 from hpc_asfem.settings import check_choice, check_flag, refuse_clashes
 
 RECHARGE = "recharge"
-_CIRCLES = (1e-5, 1e-6)  # Their radii, over the mesh's size.
+# A well is looked for on circles with these shares of the mesh's size as radii. They are so small
+# that a smooth divergence adds next to nothing to the flow out of them, and yet far above rounding.
+_CIRCLES = (1e-5, 1e-6)
+# Two waters are one if they differ by less than this share, as numbers typed with four digits do.
 _SAME = 1e-3
 
 
@@ -68,16 +71,15 @@ def carries_water(problem: Problem) -> bool:
 
 def computes_flow(problem: Problem) -> bool:
     """Whether each mesh solves for a flow, or for a correction to the given velocity."""
-    if problem.incompressible is not None:
-        return bool(problem.flow or problem.wells or problem.incompressible)
-    domain, species = problem.tagged_domain, problem.species.values()
-    is_from_file = any(
-        problem.velocity is f for f in (*domain.fields.values(), *domain.series.values())
-    )
-    is_shared = all(each.velocity is None and each.conservative is None for each in species)
-    return bool(
-        problem.flow or problem.wells or (domain.is_incompressible and is_from_file and is_shared)
-    )
+    domain, is_incompressible = problem.tagged_domain, problem.incompressible
+    if is_incompressible is None:
+        from_file = (*domain.fields.values(), *domain.series.values())
+        is_incompressible = (
+            domain.is_incompressible
+            and any(problem.velocity is each for each in from_file)
+            and all(s.velocity is None and s.conservative is None for s in problem.species.values())
+        )
+    return bool(problem.flow or problem.wells or is_incompressible)
 
 
 def is_site(problem: Problem) -> bool:
@@ -88,7 +90,7 @@ def _named(index: int, zone: Fixed) -> Fixed:
     if zone.name is not None:
         check_label(f"fixed[{index}].name", zone.name)
         return zone
-    tags = [] if zone.on is None else np.atleast_1d(np.array(zone.on, object)).tolist()
+    tags = np.array(zone.on, object).ravel().tolist()
     is_a_tag = len(tags) == 1 and isinstance(tags[0], str) and zone.where is None
     return replace(zone, name=tags[0] if is_a_tag else f"fixed_{index}")
 
@@ -200,11 +202,10 @@ def _with_wells_for_sources(problem: Problem) -> Problem:
     if binder.dim != 2 or problem.axisymmetric or binder.has_field(velocity):
         return problem
     wells, sources, size = list(problem.wells), [], binder.initial_grid().diagonal()
+    thickness = 1 if problem.thickness is None else problem.thickness
+    flux = velocity * binder.datum("mesh.thickness", thickness)
     for index, source in enumerate(problem.sources):
         key = f"source[{index}]"
-        flux = velocity * binder.datum(
-            "mesh.thickness", 1 if problem.thickness is None else problem.thickness
-        )
         water = _water_at(binder, flux, checked_point(f"{key}.at", source.at), size)
         if water:
             wells.append(_as_well(binder, key, source, water))
@@ -230,12 +231,12 @@ def _water_at(binder: Binder, flux: Any, point: Sequence[float], size: float) ->
 
 
 def _as_well(binder: Binder, key: str, source: Source, water: float) -> Well:
-    rate = binder.coefficient("equation.source", source.rate, [()])  # Which may depend on u.
+    rate = binder.coefficient("equation.source", source.rate)  # Which may depend on u.
     if water > 0 and not binder.unknowns.used_in(rate):
         return Well(
             key=key, name=key, at=source.at, water=water, value=ufl.as_ufl(source.rate) / water
         )
-    taken = binder.value_of(derivative(rate, binder.unknowns.symbols[ONLY], binder.constant(1)))
+    taken = binder.value_of(binder.unknowns.slope(rate, ONLY))
     if water < 0 and taken is not None and abs(taken - water) < -_SAME * water:
         return Well(name=key, at=source.at, water=water)
     raise InputError(

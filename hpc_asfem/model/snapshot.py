@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_asfem.assembly.integral import whole_regions
+from hpc_asfem.assembly.integral import Integral, Regions, whole_regions
 from hpc_asfem.assembly.subdivision import Subdivider, Subdivision
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import Located
-from hpc_asfem.kernels.kernel import Cells
+from hpc_asfem.kernels.kernel import Cells, Kernel
 from hpc_asfem.model.flatness import Flatness
 from hpc_asfem.model.interfaces import Misfit
 from hpc_asfem.model.weighted_points import WeightedPoints
@@ -69,9 +69,24 @@ class Snapshot:
         dim, values = self.grid.dim, field.values[: self.grid.owned]
         moments = simplex.moments(dim, field.degree)
         if self.weights is None or self.weights.shape[1] == 1:
-            return np.asarray(self.volumes * (values @ moments.sum(axis=1)))
+            return self.volumes * (values @ moments.sum(axis=1))
         shares = self.weights / self.weights.mean(axis=1, keepdims=True)
-        return np.asarray(self.volumes * np.einsum("ij,ij->i", values @ moments, shares))
+        return self.volumes * np.einsum("ij,ij->i", values @ moments, shares)
+
+    def in_cells(self, kernel: Kernel) -> Array:
+        """Run a kernel on each owned cell."""
+        return kernel(self.cells, self.grid.cell_slots())
+
+    def on_boundary(self, kernel: Kernel) -> Array:
+        """Run a `facet_kernel`. The rows are the facets' areas, and then each datum's integrals."""
+        return kernel(self.cells, self.grid.facets.boundary).T
+
+    def tensors(self, integral: Integral, regions: Regions, *shape: int) -> Array:
+        """Sum the element tensors of each owned cell, over its pieces and its boundary facets."""
+        sums = np.zeros((self.grid.owned, *shape))
+        for slots, tensors in integral.chunks(self.cells, regions):
+            np.add.at(sums, slots[:, 0] // (self.grid.dim + 1), tensors.reshape(-1, *shape))
+        return sums
 
     def regions(self) -> dict[str, Subdivision]:
         """This rank's cells and facets, all whole."""

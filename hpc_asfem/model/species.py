@@ -6,15 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import ufl
 
 from hpc_asfem.errors import InputError, warn
 from hpc_asfem.model import site
+from hpc_asfem.model.expressions import has_unknown
 from hpc_asfem.model.keys import Keys
-from hpc_asfem.model.problems import expressions_in
 from hpc_asfem.model.unknowns import ONLY
-from hpc_asfem.problem import MAX_SPECIES, Problem, Species, Unknown
-from hpc_asfem.settings import check_choice, check_flag
+from hpc_asfem.problem import MAX_SPECIES, Problem, Species
+from hpc_asfem.settings import Method, check_choice, check_flag, checked_bounds
 
 _INHERITED = (
     *("velocity", "reaction", "diffusion", "source", "exact", "dispersion", "conservative"),
@@ -27,8 +26,7 @@ _TAKEN = ("x", "y", "z", "t", "u", "distance", "indicator", "flux", "region", "r
 def is_coupled(problem: Problem) -> bool:
     """Whether a problem has species, or data that depend on the solution."""
     data = [getattr(problem, name) for name in (*_INHERITED, "boundary")]
-    symbols = (s for e in expressions_in(data) for s in ufl.algorithms.extract_coefficients(e))
-    return bool(problem.species) or any(isinstance(each, Unknown) for each in symbols)
+    return bool(problem.species) or has_unknown(data)
 
 
 def check_name(name: Any, taken: Sequence[str] = ()) -> None:
@@ -106,6 +104,13 @@ def _is_nothing(given: Any) -> bool:
     if isinstance(given, list | tuple | np.ndarray):
         return all(map(_is_nothing, given))
     return given is None or (isinstance(given, int | float) and given == 0)
+
+
+def method_of(problem: Problem, name: str, method: Method) -> Method:
+    """Give the method with one species' own bounds, if the species has any."""
+    if not problem.species or (bounds := problem.species[name].bounds) is None:
+        return method
+    return replace(method, bounds=checked_bounds(f"species.{name}.bounds", bounds))
 
 
 def transport_key(problem: Problem) -> str:

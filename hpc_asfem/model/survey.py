@@ -1,5 +1,6 @@
 """One look at the data on the given mesh: their scales, and whether the problem makes sense."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,6 @@ import ufl
 from hpc_asfem.assembly.degrees import polynomial_degree
 from hpc_asfem.errors import InputError, format_point, warn
 from hpc_asfem.grid import simplex
-from hpc_asfem.kernels.kernel import facet_kernel, point_kernel
 from hpc_asfem.model.binding import zero_if_nan
 from hpc_asfem.model.checks import (
     check_anchors,
@@ -21,6 +21,7 @@ from hpc_asfem.model.checks import (
     check_way_out,
 )
 from hpc_asfem.model.data import Data
+from hpc_asfem.model.expressions import components
 from hpc_asfem.model.snapshot import Snapshot
 from hpc_asfem.parallel import Array, collectively, reduce_array
 
@@ -65,7 +66,7 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
             f"mesh.axisymmetric: the radius y falls to {least:.4g}. Mesh only the half with y ≥ 0."
         )
     _check_thickness(data, snapshot)
-    sampler = _Sampler(data, snapshot)
+    sampler = _sampler(data, snapshot)
     highest, reacts = np.full(7, -np.inf), np.zeros(grid.owned, bool)
     with collectively(comm):
         for start in range(0, grid.owned, _CELLS_AT_A_TIME):
@@ -76,10 +77,9 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
         comm, highest, MPI.MAX
     ).tolist()
 
-    beside_boundary = data.velocity_samples(snapshot.cells, grid.facets.boundary)
-    is_inflow = _find_inflow(data, snapshot, beside_boundary, speed)
+    is_inflow = _find_inflow(data, snapshot, speed)
     check_entries(data, snapshot)
-    if not has_source and data.is_steady and not data.binder.unknowns.used_in(data.own_source):
+    if not has_source and data.is_steady and not data.unknowns.used_in(data.own_source):
         check_source(data, snapshot)
     check_inflow(data, snapshot, is_inflow)
     if data.is_steady:
@@ -102,38 +102,34 @@ def survey(data: Data, snapshot: Snapshot) -> Survey:
     return result
 
 
-class _Sampler:
-    """The data as (components, points, cells). If they are constant by cell, at one point."""
+def _sampler(data: Data, snapshot: Snapshot) -> Callable[[slice], dict[str, Array]]:
+    """Compile a function that samples the data on some cells, as (components, points, cells).
 
-    def __init__(self, data: Data, snapshot: Snapshot) -> None:
-        """Collective."""
-        tensor, self._snapshot = data.molecular_diffusion, snapshot
-        columns: dict[str, list[Any]] = {
-            "divergence": [zero_if_nan(data.divergence(data.velocity))],
-            "reaction": [data.reaction, data.decay + data.exchanges.evaporation],
-            "diffusion": [tensor[i] if i else tensor for i in np.ndindex(tensor.ufl_shape)],
-            "source": [data.source],
-            "exact": [0 if data.exact is None else data.exact],
-            **{key: [length] for key, length in data.dispersivities.items()},
-            **({} if data.is_steady else {"capacity": [data.capacity]}),
-        }
-        vector = ufl.as_vector([entry for entries in columns.values() for entry in entries])
-        points = data.sample_points[: 1 if polynomial_degree(vector) == 0 else None].copy()
-        self._velocity, self._rest = data.velocity_samples, point_kernel(data.comm, vector, points)
-        self._slots = snapshot.grid.cell_slots()
-        ends = np.cumsum([0, *map(len, columns.values())])
-        self._rows = dict(zip(columns, map(slice, ends, ends[1:]), strict=False))
+    Data that are constant by cell are sampled at one point. The velocity itself is included only
+    if it is not finite. Collective.
+    """
+    columns: dict[str, list[Any]] = {
+        "divergence": [zero_if_nan(data.divergence(data.velocity))],
+        "reaction": [data.reaction, data.decay + data.exchanges.evaporation],
+        "diffusion": components(data.molecular_diffusion),
+        "source": [data.source],
+        "exact": [0 if data.exact is None else data.exact],
+        **{key: [length] for key, length in data.dispersivities.items()},
+        **({} if data.is_steady else {"capacity": [data.capacity]}),
+    }
+    vector = ufl.as_vector([entry for entries in columns.values() for entry in entries])
+    points = data.sample_points[: 1 if polynomial_degree(vector) == 0 else None]
+    kernel, slots = data.binder.sampler(vector, points), snapshot.grid.cell_slots()
+    ends = np.cumsum([len(entries) for entries in columns.values()])
 
-    def __call__(self, part: slice) -> dict[str, Array]:
-        """Sample the data on these cells.
+    def sample(part: slice) -> dict[str, Array]:
+        found, speeds = {}, np.array([each[None, part] for each in snapshot.speeds])
+        if not np.isfinite(speeds).all():
+            found["velocity"] = data.velocity_samples(snapshot.cells, slots[part]).T
+        rows = np.split(kernel(snapshot.cells, slots[part]).T.copy(), ends)
+        return found | dict(zip(columns, rows, strict=False), speeds=speeds)
 
-        The velocity itself is included only if it is not finite.
-        """
-        cells, slots = self._snapshot.cells, self._slots[part]
-        speeds = np.array([each[None, part] for each in self._snapshot.speeds])
-        found = {} if np.isfinite(speeds).all() else {"velocity": self._velocity(cells, slots).T}
-        rest = self._rest(cells, slots).T.copy()
-        return found | {key: rest[rows] for key, rows in self._rows.items()} | {"speeds": speeds}
+    return sample
 
 
 def _extremes(samples: dict[str, Array], data: Data, vertices: Array) -> list[float]:
@@ -148,11 +144,12 @@ def _extremes(samples: dict[str, Array], data: Data, vertices: Array) -> list[fl
             )
 
     for key, values in samples.items():
-        fault = "it is not finite near {}. Look there for a division by zero, an overflow, or "
-        if not np.isfinite(values).all():
-            key = "velocity" if key in ("divergence", "speeds") else key
-            is_bad = ~np.isfinite(values).all(axis=0)
-            refuse(f".{key}", is_bad, fault + "the root of a negative number.")
+        refuse(
+            ".velocity" if key in ("divergence", "speeds") else f".{key}",
+            ~np.isfinite(values).all(axis=0),
+            "it is not finite near {}. Look there for a division by zero, an overflow, or "
+            "the root of a negative number.",
+        )
     for key in data.dispersivities:
         refuse(f".{key}", samples[key][0] < 0, "it is negative near {}. Give a length.")
     if "capacity" in samples:
@@ -194,7 +191,7 @@ def _check_thickness(data: Data, snapshot: Snapshot) -> None:
                 )
 
 
-def _find_inflow(data: Data, snapshot: Snapshot, velocities: Array, top_speed: float) -> Array:
+def _find_inflow(data: Data, snapshot: Snapshot, top_speed: float) -> Array:
     """Whether b·n in the middle of a boundary facet is negative by more than noise.
 
     Noise is 0.1 % of the speed nearby, and up to a tenth of it where b varies that much across the
@@ -202,6 +199,7 @@ def _find_inflow(data: Data, snapshot: Snapshot, velocities: Array, top_speed: f
     """
     grid, dim = snapshot.grid, snapshot.grid.dim
     cells, facets = np.divmod(grid.facets.boundary[:, 0], dim + 1)
+    velocities = data.velocity_samples(snapshot.cells, grid.facets.boundary)
     normals = -simplex.outward_normals(grid.vertices[cells], facets)
     middle = velocities[np.arange(len(cells)), dim + 1 + facets]
     speed = np.linalg.norm(velocities, axis=2).max(axis=1)
@@ -209,7 +207,6 @@ def _find_inflow(data: Data, snapshot: Snapshot, velocities: Array, top_speed: f
     noise = 1e-5 * top_speed + 1e-3 * speed + np.minimum(0.1 * speed, variation)
     entering = np.einsum("ij,ij->i", middle, normals[:, :dim])
     if data.flow:
-        kernel = facet_kernel(data.comm, data.domain, [-data.normal_flow], 5)
-        sums = kernel(snapshot.cells, grid.facets.boundary)
-        entering = sums[:, 1] / sums[:, 0]
-    return np.asarray(entering > noise)
+        areas, inflows = data.facet_integrals(snapshot, -data.normal_flow)
+        entering = inflows / areas
+    return entering > noise

@@ -131,9 +131,9 @@ class Nodes:
         """The interpolant of a continuous function, given by cell at the nodes of its degree."""
         dim, (cells, nodes) = self.snapshot.grid.dim, self.places()
         if degree == self.degree:
-            return np.asarray(values[cells, nodes])
+            return values[cells, nodes]
         basis = simplex.interpolation(dim, degree, self.degree).T
-        return np.asarray(np.einsum("ij,ij->i", basis[nodes], values[cells]))
+        return np.einsum("ij,ij->i", basis[nodes], values[cells])
 
 
 def lagrange_space(grid: Grid, degree: int) -> Space:

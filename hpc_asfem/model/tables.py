@@ -80,7 +80,7 @@ class Table:
         for first, last in zip(edges[:-1][is_short], edges[1:][is_short], strict=True):
             if np.ptp(own := values[first : last + 1]) > least:
                 rows += [first, last, first + own.argmin(), first + own.argmax()]
-        return np.asarray(times[np.array(rows, int)])
+        return times[rows]
 
     def spike(self) -> float | None:
         """Find the time of the first pulse that is too short for double precision, if any is."""

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.map_dag import map_expr_dag
 
 from hpc_asfem.errors import InputError, suggest
+from hpc_asfem.model.expressions import rebuilt, replaced, symbols_in
 from hpc_asfem.model.keys import general_key
 from hpc_asfem.parallel import Array
 
@@ -55,30 +56,16 @@ _LEAST_DIVISOR = 1e-125
 _TYPICAL, _LEAST_SIZE = 0.97, 1e-30
 
 
-def check_may_depend(key: str) -> None:
-    """Refuse a key that cannot use the solution."""
-    table, name, *_ = (*general_key(key).split("."), "")
-    if not table.startswith(("equation", "boundary")) or name not in _MAY_DEPEND:
-        raise InputError(
-            f"{key}: it cannot depend on the solution; only reaction, source, diffusion, capacity "
-            "and boundary data can. Write it without u or a species."
-        )
-
-
 def derivative(expression: Any, symbol: Any, direction: Any) -> Any:
     """Differentiate by `symbol` in a direction. A derivative that vanishes is a literal zero."""
-    if symbol not in extract_coefficients(ufl.as_ufl(expression)):
+    if symbol not in symbols_in(expression):
         return ufl.zero()
     # UFL writes the slope of tanh with cosh², which overflows where tanh has long been ±1.
     saturated = {
         node: ufl.tanh(ufl.min_value(ufl.max_value(node.ufl_operands[0], -_FLAT_TANH), _FLAT_TANH))
         for node in extract_type(expression, classes.Tanh)
     }
-    return expand_derivatives(ufl.derivative(_replaced(expression, saturated), symbol, direction))
-
-
-def _replaced(expression: Any, replacements: Mapping[Any, Any]) -> Any:
-    return ufl.replace(ufl.as_ufl(expression), dict(replacements)) if replacements else expression
+    return expand_derivatives(ufl.derivative(replaced(expression, saturated), symbol, direction))
 
 
 def _divisor(size: Any) -> Any:
@@ -125,7 +112,13 @@ class Unknowns:
         self.current = names[0]
 
     def symbol(self, key: str, species: str | None) -> Any:
-        check_may_depend(key)
+        """Give the symbol of a species, or of the current one, if this key may depend on it."""
+        table, name, *_ = (*general_key(key).split("."), "")
+        if not table.startswith(("equation", "boundary")) or name not in _MAY_DEPEND:
+            raise InputError(
+                f"{key}: it cannot depend on the solution; only reaction, source, diffusion, "
+                "capacity and boundary data can. Write it without u or a species."
+            )
         if species not in (None, *self.symbols):
             raise InputError(
                 f"{key}: there is no species '{species}'. {suggest(species, self.symbols)}"
@@ -133,8 +126,13 @@ class Unknowns:
         return self.symbols[species or self.current]
 
     def used_in(self, *expressions: Any) -> list[str]:
-        found = {s for each in expressions for s in extract_coefficients(ufl.as_ufl(each))}
+        """Name the unknowns that any of some bound expressions holds."""
+        found = symbols_in(expressions)
         return [name for name, symbol in self.symbols.items() if symbol in found]
+
+    def slope(self, expression: Any, name: str) -> Any:
+        """Differentiate an expression by one unknown."""
+        return derivative(expression, self.symbols[name], self._one)
 
     def size(self, name: str) -> float:
         return abs(float(self._typical[name][0]))
@@ -184,21 +182,20 @@ class Unknowns:
         a choice by the unknowns becomes a short ramp, as a jump can leave no solution at all.
         Without, the expression is a capacity, which is integrated by u and is the same for u⁺.
         """
-        rebuilt: dict[Any, Any] = {}
-        for node in unique_post_traversal(expression):
-            operands = [rebuilt[operand] for operand in node.ufl_operands]
+
+        def rule(node: Any, *operands: Any) -> Any:
             if isinstance(node, _ROOTS) and self.used_in(operands[0]):
-                rebuilt[node] = self._smooth_root(node, not switches, *operands)
-            elif isinstance(node, classes.Division) and self.used_in(operands[1]):
-                rebuilt[node] = operands[0] / self._nonzero(operands[1])
-            elif switches and isinstance(node, classes.Conditional) and self.used_in(operands[0]):
+                return self._smooth_root(node, not switches, *operands)
+            if isinstance(node, classes.Division) and self.used_in(operands[1]):
+                return operands[0] / self._nonzero(operands[1])
+            if switches and isinstance(node, classes.Conditional) and self.used_in(operands[0]):
                 condition, chosen, otherwise = operands
                 share = self._share(condition)
                 blend = ufl.conditional(share > 1, chosen, otherwise + share * (chosen - otherwise))
-                rebuilt[node] = ufl.conditional(share < 0, otherwise, blend)
-            else:
-                rebuilt[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
-        return rebuilt[expression]
+                return ufl.conditional(share < 0, otherwise, blend)
+            return rebuilt(node, operands)
+
+        return map_expr_dag(rule, expression)
 
     def _nonzero(self, denominator: Any) -> Any:
         """Shift a denominator off zero, by far less than its typical value.
@@ -210,7 +207,7 @@ class Unknowns:
         )
 
     def _smooth_root(self, node: Any, is_capacity: bool, base: Any, exponent: Any = 0.5) -> Any:
-        value = None if self.used_in(exponent) else self._value_of(ufl.as_ufl(exponent))
+        value = None if self.used_in(exponent) else self._value_of(exponent)
         if value is not None and value.is_integer():
             return base ** int(value) if value >= 0 else 1 / self._nonzero(base ** -int(value))
         least = _divisor(self._slight_change(base)) * (1 if is_capacity else self._bluntness)
@@ -227,9 +224,8 @@ class Unknowns:
             return odd if value > 0 else even
         # Cutting off the pole would lose the amount under it, so this is a smoothed root's slope.
         power = even * (1 - exponent / (1 + exponent) / square)
-        if self._is_multiple(base):
-            (name,) = self.used_in(base)
-            self.primitives[power] = self.symbols[name] * even / (1 + exponent)
+        if (core := self.unscaled(base)) in self._typical_symbols:
+            self.primitives[power] = core * even / (1 + exponent)
         return power
 
     def _slight_change(self, base: Any) -> Any:
@@ -240,7 +236,7 @@ class Unknowns:
         typical value.
         """
         whole = _SLIGHT * abs(self.typical(base))
-        if self._is_multiple(base):
+        if self.unscaled(base) in self._typical_symbols:
             return whole
         change = 0
         for symbol in (self.symbols[name] for name in self.used_in(base)):
@@ -249,14 +245,12 @@ class Unknowns:
             change += abs(nearby - at_zero)
         return ufl.conditional(ufl.And(change > 0, change < whole), change, whole)
 
-    def _is_multiple(self, expression: Any) -> bool:
-        """Tell whether an expression is one unknown, times factors that hold no unknown."""
-        varying = [operand for operand in expression.ufl_operands if self.used_in(operand)]
-        if isinstance(expression, classes.Division) and self.used_in(expression.ufl_operands[1]):
-            return False
-        if isinstance(expression, classes.Product | classes.Division) and len(varying) == 1:
-            return self._is_multiple(varying[0])
-        return expression in self._typical_symbols
+    def unscaled(self, term: Any) -> Any:
+        """Strip a term of the factors and divisors that hold no unknown."""
+        varying = [operand for operand in term.ufl_operands if self.used_in(operand)]
+        is_divided = isinstance(term, classes.Division) and not self.used_in(term.ufl_operands[1])
+        is_scaled = is_divided or isinstance(term, classes.Product)
+        return self.unscaled(varying[0]) if is_scaled and len(varying) == 1 else term
 
     def _share(self, condition: Any) -> Any:
         """Turn a condition into a position that goes from 0 to 1 along the condition's ramp.
@@ -268,11 +262,10 @@ class Unknowns:
             return ufl.conditional(condition, 2, -1)
         if isinstance(condition, classes.NotCondition):
             return 1 - self._share(left)
-        if isinstance(condition, classes.AndCondition | classes.OrCondition):
-            extreme = (
-                ufl.min_value if isinstance(condition, classes.AndCondition) else ufl.max_value
-            )
-            return extreme(self._share(left), self._share(right))
+        if isinstance(condition, classes.AndCondition):
+            return ufl.min_value(self._share(left), self._share(right))
+        if isinstance(condition, classes.OrCondition):
+            return ufl.max_value(self._share(left), self._share(right))
         margin = left - right if isinstance(condition, classes.GT | classes.LE) else right - left
         share = margin / self._width(margin)
         if share not in self._stand_ins:
@@ -305,7 +298,7 @@ class Unknowns:
 
     def clipped(self, expression: Any) -> Any:
         """Continue an expression beyond the unknowns' limits with its value at the limits."""
-        return _replaced(expression, self._clipped_symbols(expression))
+        return replaced(expression, self._clipped_symbols(expression))
 
     def extended(self, expression: Any) -> Any:
         """Continue an expression beyond the limits along its tangent, which keeps stoichiometry.
@@ -321,11 +314,11 @@ class Unknowns:
             else stand_in
             for share, stand_in in self._stand_ins.items()
         }
-        result = self._released(self._along_tangent(_replaced(expression, gated)))
+        result = self._released(self._along_tangent(replaced(expression, gated)))
         # With the tangent alone, A B would fall as A and a negative B rise together.
         held, clipped = self._held(expression), self._clipped_symbols(expression)
         for first, second in itertools.permutations(self.used_in(held), 2):
-            curvature = self._curvature(held, first, second)
+            curvature = self.slope(self.slope(held, first), second)
             if not isinstance(curvature, classes.Zero):
                 symbol = self.symbols[first]
                 shortfall = ufl.min_value(symbol - clipped[symbol], 0)
@@ -337,7 +330,7 @@ class Unknowns:
         clipped = self._clipped_symbols(expression)
         steps = {symbol: self._constant(np.ones(64), self._degree) for symbol in clipped}
         slopes = {symbol: derivative(expression, symbol, step) for symbol, step in steps.items()}
-        if not self.used_in(*slopes.values()) and not self._has_choice(expression):
+        if not self.used_in(slopes, *extract_type(expression, classes.Condition)):
             return expression
         result = ufl.replace(expression, clipped)
         for symbol, inside in clipped.items():
@@ -353,9 +346,9 @@ class Unknowns:
         """
         found = {}
         for name, rate in net_rates.items() if self.has_switches else ():
-            held, symbol = self._held(rate), self.symbols[name]
+            held = self._held(rate)
             by_switches = sum(
-                derivative(held, stand_in, self._one) * derivative(share, symbol, self._one)
+                derivative(held, stand_in, self._one) * self.slope(share, name)
                 for share, stand_in in self._stand_ins.items()
             )
             found[self._gates[name]] = -self.clipped(self._released(by_switches))
@@ -363,26 +356,18 @@ class Unknowns:
 
     def _held(self, expression: Any) -> Any:
         """Fix the switches of an expression, so that derivatives and clipping pass them by."""
-        return _replaced(expression, self._stand_ins)
+        return replaced(expression, self._stand_ins)
 
     def _released(self, expression: Any) -> Any:
         """Free the switches that `_held` has fixed."""
-        return _replaced(expression, {symbol: share for share, symbol in self._stand_ins.items()})
+        return replaced(expression, {symbol: share for share, symbol in self._stand_ins.items()})
 
     def curvature(self, expression: Any, first: str, second: str) -> Any:
         """Differentiate an expression by two species, with all switches fixed."""
-        return self._released(self._curvature(self._held(expression), first, second))
-
-    def _curvature(self, expression: Any, first: str, second: str) -> Any:
-        for name in (first, second):
-            expression = derivative(expression, self.symbols[name], self._one)
-        return expression
+        return self._released(self.slope(self.slope(self._held(expression), first), second))
 
     def _ratio(self, first: str, second: str) -> Any:
         if (first, second) not in self.ratios:
             self.ratios[first, second] = np.zeros(())
             self._ratio_symbols[first, second] = self._constant(self.ratios[first, second])
         return self._ratio_symbols[first, second]
-
-    def _has_choice(self, expression: Any) -> bool:
-        return bool(self.used_in(*extract_type(expression, classes.Condition)))

@@ -28,13 +28,11 @@ class WeightedPoints(NamedTuple):
         shares = 1 / found.hits[found.points]
         return cls(len(found.hits), found.points, found.cells, found.weights, shares)
 
-    def _slots(self) -> Array:
-        return np.asarray(self.cells[:, None] * self.weights.shape[1], np.int32)
-
     def vectors(self, element: Any, rates: Array) -> Chunks:
         """Give the element vectors of each well's rate times v."""
         factors = self.shares * rates[self.wells]
-        return [(self._slots(), factors[:, None] * simplex.basis_at(element, self.weights))]
+        slots = np.asarray(self.cells[:, None] * self.weights.shape[1], np.int32)
+        return [(slots, factors[:, None] * simplex.basis_at(element, self.weights))]
 
     def matrices(self, test: Any, trial: Any, rates: Array) -> Chunks:
         """Give the element matrices of each well's rate times u v."""
@@ -48,7 +46,7 @@ class WeightedPoints(NamedTuple):
     def samples(self, field: Field) -> Array:
         element = simplex.lagrange(self.weights.shape[1] - 1, field.degree)
         basis = simplex.basis_at(element, self.weights)
-        return np.asarray(np.einsum("ij,ij->i", basis, field.values[self.cells]))
+        return np.einsum("ij,ij->i", basis, field.values[self.cells])
 
     def means(self, grid: Grid, field: Field) -> Array:
         """u in each well. Collective."""

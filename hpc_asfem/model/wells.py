@@ -26,28 +26,26 @@ class Wells:
         #: Whether each was given as a point source, whose key is then its name.
         self.are_sources = np.array([name.startswith("source[") for name in self.names], bool)
         self.keys = [n if self.are_sources[i] else f"well[{i}]" for i, n in enumerate(self.names)]
-        for key, well in zip(self.keys, wells, strict=True):
+        pairs = list(zip(self.keys, wells, strict=True))
+        for key, well in pairs:
             ends = {"at": well.at} | ({} if well.to is None else {"to": well.to})
             self._ends.append([checked_point(f"{key}.{k}", x) for k, x in ends.items()])
-        pairs = list(zip(self.keys, wells, strict=True))
         self.waters = [uniform_rate(binder, f"{key}.water", well.water) for key, well in pairs]
         self.values = [uniform_rate(binder, f"{key}.value", well.value) for key, well in pairs]
         #: The names of those in which u is a result: not of one that only injects.
         self.observed = [
             name
-            for name, water, is_source in zip(
-                self.names, self.waters, self.are_sources, strict=True
-            )
-            if not is_source and (binder.value_of(water) or 0) <= 0
+            for i, name in enumerate(self.names)
+            if not self.are_sources[i] and (binder.value_of(self.waters[i]) or 0) <= 0
         ]
-        self._functions = list(map(binder.function_of_time, [*self.waters, *self.values]))
+        self._at = binder.functions_of_time(self.waters + self.values)
 
     def __len__(self) -> int:
         return len(self.names)
 
     def at(self, time: float | None) -> tuple[Array, Array]:
         """Each one's water, and the value of what it injects."""
-        found = np.reshape([function(time) for function in self._functions], (2, -1))
+        found = self._at(time).reshape(2, -1)
         for kind, index in np.argwhere(~np.isfinite(found))[:1]:
             key = f"{self.keys[index]}.{('water', 'value')[kind]}"
             raise InputError(f"{key}: it is not finite at t = {time or 0:g}. Check the expression.")
@@ -56,7 +54,7 @@ class Wells:
     def injected(self, time: float | None) -> Array:
         """The values of those that inject."""
         waters, values = self.at(time)
-        return np.asarray(values[waters > 0])
+        return values[waters > 0]
 
     def of_observed(self, values: Array) -> dict[str, float]:
         return {name: float(values[self.names.index(name)]) for name in self.observed}

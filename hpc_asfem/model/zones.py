@@ -1,7 +1,7 @@
 """The part of space in which a condition on the coordinates holds."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,9 @@ from hpc_asfem.assembly.intervals import Enclosure, Interval
 from hpc_asfem.model.levelsets import ON_THE_SURFACE, LevelSet, Range
 from hpc_asfem.parallel import Array
 
+#: For each level set, a tuple that begins with its least and its greatest values in some cells.
+Ranges = Mapping[LevelSet, Any]
+
 
 @dataclass(frozen=True)
 class Zone:
@@ -19,34 +22,34 @@ class Zone:
     key: str
     side: Any
     """This symbol is 1 in the zone's cells."""
-    levels: Mapping[Any, LevelSet]
-    """The level sets are listed by the symbols that stand for them in `logic`."""
+    levels: list[LevelSet]
     logic: Enclosure
+    """The condition as 1 or 0, in the symbols of the `levels`."""
 
     @property
     def is_flat(self) -> bool:
-        return all(level.is_flat for level in self.levels.values())
+        return all(level.is_flat for level in self.levels)
 
-    def holds(self, ranges: Callable[[LevelSet], Interval], count: int) -> Interval:
-        """Tell whether the condition must hold in each of `count` cells, and whether it may."""
-        known = {symbol: ranges(level) for symbol, level in self.levels.items()}
-        nowhere = np.zeros((count, 3))
+    def holds(self, ranges: Ranges) -> Interval:
+        """Tell whether the condition must hold in each of some cells, and whether it may."""
+        known = {level.symbol: ranges[level][:2] for level in self.levels}
+        nowhere = np.zeros((len(ranges[self.levels[0]][0]), 3))
         least, most = self.logic(nowhere, nowhere, lambda symbol, _: known[symbol])
         return least > 0, most > 0
 
-    def is_mixed(self, ranges: Callable[[LevelSet], Interval], count: int) -> Array:
+    def is_mixed(self, ranges: Ranges) -> Array:
         """Tell whether the condition may hold in a part of each cell and fail in another."""
-        return np.asarray(np.not_equal(*self.holds(ranges, count)))
+        return np.not_equal(*self.holds(ranges))
 
     def may_hide_in(self, ranges: Mapping[LevelSet, Range]) -> Array:
         """Tell whether each cell may hold an edge of the zone that no linear function follows."""
-        own = [ranges[level] for level in self.levels.values()]
+        own = [ranges[level] for level in self.levels]
         is_bent = np.any([each.is_bent & (each.low < 0) & (each.high > 0) for each in own], axis=0)
-        return np.asarray(is_bent & self.is_mixed(lambda f: ranges[f][:2], len(own[0].low)))
+        return is_bent & self.is_mixed(ranges)
 
     def too_thin_at(self, near: Array, size: float, rounding: float) -> Array | None:
         """Find a point of a flat layer that rounding would spoil, in a domain of this size."""
-        planes = [level for level in self.levels.values() if level.is_flat]
+        planes = [level for level in self.levels if level.is_flat]
         for first, second in itertools.combinations(planes, 2):
             point = _where_merged(first, second, near[None], size, rounding)
             if point is not None and self._lies_between(first, second, point):
@@ -58,8 +61,8 @@ class Zone:
         turn = np.sign(first.gradient(point[None])[0] @ second.gradient(point[None])[0])
         # The four cases are the two outer sides, and the gap for either order of the planes.
         signs = {first: np.array([1.0, -1, 1, -1]), second: turn * np.array([1.0, -1, -1, 1])}
-        either = -np.ones(4), np.ones(4)
-        must, may = self.holds(lambda f: (signs[f],) * 2 if f in signs else either, 4)
+        either = dict.fromkeys(self.levels, (-np.ones(4), np.ones(4)))
+        must, may = self.holds(either | {level: (each, each) for level, each in signs.items()})
         is_layer = may[2:].any() and not may[:2].any()
         return bool(is_layer or (must[:2].all() and not must[2:].all()))
 
