@@ -22,7 +22,7 @@ class Flatness:
 
     def __init__(self, comm: Comm, domain: ufl.Mesh, diffusion: Any, velocity: Any) -> None:
         """No cell counts as flat if `diffusion` is None."""
-        self._comm, self._domain = comm, domain
+        self._comm, self._domain, self.diffuses = comm, domain, diffusion is not None
         self._diffusion, self._velocity = diffusion, velocity
 
     @cached_property
@@ -46,7 +46,7 @@ class Flatness:
 
         Collective.
         """
-        if self._diffusion is None:
+        if not self.diffuses:
             return np.ones(numbering.owned)
         couplings = np.nan_to_num(self.kernel(cells, grid.cell_slots(ghosts=True))[:, 0])
         strong, weak = (
