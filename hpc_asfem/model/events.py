@@ -251,7 +251,7 @@ class _Profile:
         sides = self._bounds(grid[:-1], grid[1:])
         known = [finite for side in sides if len(finite := side[np.isfinite(side)])]
         moves = np.nan_to_num(self._moves(grid[:-1], grid[1:]), posinf=0)
-        spread = max([moves.max(), *map(np.ptp, known)])
+        spread = max([moves.max(), *(np.ptp(side) for side in known)])
         size = max((abs(side).max() for side in known), default=0)
         self._spread = float(spread) if spread > 1e-9 * size else 0.0
         self._noise = _COMPARED * min((abs(side).min() for side in known), default=0)

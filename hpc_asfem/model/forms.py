@@ -70,11 +70,9 @@ class Forms:
         self.extra_degree = {"cell": 1, "boundary": 8 if data.dim == 2 else 4, "interior": 1}
         self.normal_flow = data.normal_flow
         self.conormal, self.normal_diffusion = data.normal_diffusion()
-        enters = ufl.lt(self.normal_flow, -noise)
+        self._enters = ufl.lt(self.normal_flow, -noise)
         #: (b·n)⁻ where a value or a feed is given.
-        self.inflow = data.admits_flow * ufl.conditional(enters, -self.normal_flow, 0)
-        #: The boundary value. Without diffusion it need not be defined where flow leaves.
-        self.acting_value = data.value if data.diffuses else choose(enters, data.value, 0)
+        self.inflow = data.admits_flow * ufl.conditional(self._enters, -self.normal_flow, 0)
 
     @property
     def penalty(self) -> Any:
@@ -231,6 +229,11 @@ class Forms:
         else:
             integrand = self.acting_value * self._weight_of_value(v) + data.flux * v
         return [with_degree(integrand, self.test_degree + self.p + self.extra_degree[kind])]
+
+    @property
+    def acting_value(self) -> Any:
+        """The boundary value; without diffusion it need not be defined where flow leaves."""
+        return self.data.value if self.data.diffuses else choose(self._enters, self.data.value, 0)
 
     def gram(self, kind: str, v: Any, u: Any) -> Terms:
         """g(u, v). Any quadrature of it is a norm, so it need not be exact."""
