@@ -175,4 +175,4 @@ def test_flow_round_a_polygon_is_not_inflow(run_main):
         "check", "hemker", "--set", f"equation.velocity={potential_flow}", "--set", entries
     )
     assert status == 0
-    assert "no entry: 128 facets" in output
+    assert "no entry under [[boundary]]: 128 facets" in output

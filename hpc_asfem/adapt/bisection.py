@@ -77,7 +77,7 @@ class Bisection:
         grid, adapt, step, growth = marks.state.grid, self._adapt, self._step, marks.growth
         cells, l2_indicator = grid.cell_map.size_global, marks.l2_indicator
         if marks.volumes is not None:
-            return np.asarray(np.log2(grid.measures() / marks.volumes))
+            return np.log2(grid.measures() / marks.volumes)
         if adapt.strategy == "uniform":
             return np.full(grid.owned, step, np.int8)
         # In time another mesh costs little, but each needless cell costs in every step.
@@ -88,7 +88,7 @@ class Bisection:
             depth -= 1
         for_features = np.int8(depth) * marks.too_coarse
         if marks.only_features_remain and not is_steady:
-            return np.asarray(for_features * self._large_enough(grid))
+            return for_features * self._large_enough(grid)
         assert adapt.growth is not None
         allowed, plan = self._large_enough(grid), np.zeros(grid.owned, np.int8)
         marking = l2_indicator() if adapt.strategy == "l2" else marks.indicator
@@ -111,7 +111,7 @@ class Bisection:
         is_deep = plan > grid.dim
         if all(_is_negligible(grid, squares, is_deep) for squares in (marking, own)):
             plan[is_deep] = grid.dim
-        return np.asarray(np.maximum(plan, for_features) * allowed)
+        return np.maximum(plan, for_features) * allowed
 
     def __call__(self, marks: Marks, plan: Array) -> Grid:
         if self._interfaces.are_cut_anew:
@@ -182,4 +182,4 @@ class Bisection:
                 "some cells have reached the limit of double precision and are refined no further. "
                 + cause
             )
-        return np.asarray(~too_small)
+        return ~too_small

@@ -72,7 +72,7 @@ class Outlook:
         sums = reduce_array(self.grid.comm, [self.squares.sum(), self.enriched.sum()])
         own, enriched = _BLEND * sums / self.grid.cell_map.size_global
         ratios = np.minimum((self.enriched + enriched) / (self.squares + own + 1e-300), 1)
-        return np.asarray(self.squares * ratios ** (degree - self.degree))
+        return self.squares * ratios ** (degree - self.degree)
 
     def growth(self, degree: int, least: float = 1) -> float:
         """Give the factor by which the cells must multiply to meet the aim at this degree.

@@ -65,7 +65,7 @@ class Needs:
 
     def _envelope(self) -> Array:
         means = [sums / elapsed for sums, elapsed in self._sums.values()]
-        return np.asarray(np.max([np.zeros(self._grid.owned), *means], axis=0))
+        return np.max([np.zeros(self._grid.owned), *means], axis=0)
 
     def _counts(self, slack: float = 1) -> Array:
         """How many cells should take each one's place, to even out the error at its aim."""

@@ -29,7 +29,7 @@ def even_counts(comm: Comm, squares: Array, excess: float, decay: float) -> Arra
     With s_T = (η_T² excess² / Σ η_T²)^(1/decay), that is n_T = s_T (Σ s_T)^(1/(decay - 1)).
     """
     shares = (squares / (total(comm, squares) or 1) * excess**2) ** (1 / decay)
-    return np.asarray(shares * total(comm, shares) ** (1 / (decay - 1)))
+    return shares * total(comm, shares) ** (1 / (decay - 1))
 
 
 def mark(comm: Comm, indicators: Array, fraction: float) -> Array:
@@ -40,7 +40,7 @@ def mark(comm: Comm, indicators: Array, fraction: float) -> Array:
     least = _threshold(
         comm, ascending, wanted, lambda at: sums_from[np.searchsorted(ascending, at)]
     )
-    return np.asarray(indicators >= least)
+    return indicators >= least
 
 
 def generations(comm: Comm, squares: Array, decay: float, step: int, added: float) -> Array:
@@ -56,9 +56,9 @@ def generations(comm: Comm, squares: Array, decay: float, step: int, added: floa
 
     def cells_added(thresholds: Array) -> Array:
         with np.errstate(over="ignore"):
-            return np.asarray(
-                (len(ascending) - np.searchsorted(ascending, thresholds[:, None] * losses)) @ costs
-            )
+            return (
+                len(ascending) - np.searchsorted(ascending, thresholds[:, None] * losses)
+            ) @ costs
 
     possible = total(comm, len(ascending)) * costs.sum()
     least = _threshold(comm, ascending, min(added, possible), cells_added)

@@ -182,4 +182,4 @@ def relative_sum(parts: Sequence[Level], squares: Sequence[Array]) -> Array:
         return squares[0]
     sizes = [p.errors.signal or max(-p.u_min, p.u_max) * math.sqrt(p.volume) for p in parts]
     weights = [size**-2 if size > 1e-150 else 0.0 for size in sizes]
-    return np.asarray(np.dot(weights, squares))
+    return np.dot(weights, squares)

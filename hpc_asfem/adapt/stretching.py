@@ -102,7 +102,7 @@ class Stretching:
             own = cell_counts(grid, marks.indicator, self._decay - 1 / grid.dim, growth)
             counts = (counts + own) / 2 if self._adapt.strategy == "energy" else own
         volumes = grid.measures()
-        return np.asarray(np.log2(np.maximum(counts, volumes / _largest_volumes(marks))))
+        return np.log2(np.maximum(counts, volumes / _largest_volumes(marks)))
 
     def __call__(self, marks: Marks, plan: Array) -> Grid:
         if marks.only_features_remain:

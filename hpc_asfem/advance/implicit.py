@@ -201,7 +201,7 @@ class Implicit(Owner):
         if total(self.comm, ~np.isfinite(residual)):
             self.operator.report_bad_load(group, u, stage.time)
         kept = self.jacobian_of(group) or self.linearise(group, u, stage, least)
-        return np.asarray(u[list(group)] + self.correction(kept, residual, rtol))
+        return u[list(group)] + self.correction(kept, residual, rtol)
 
     @quietly()
     def solve_transposed(self, load: Array, u: Array, stage: Stage, scales: Scales) -> Array:

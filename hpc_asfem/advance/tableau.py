@@ -21,7 +21,7 @@ class Tableau:
 
     @cached_property
     def c(self) -> Array:
-        return np.asarray(self.a.sum(axis=1))
+        return self.a.sum(axis=1)
 
     def times(self, start: float, end: float) -> list[float]:
         """List the times at which the stages of a step take the data."""
@@ -31,12 +31,12 @@ class Tableau:
     @cached_property
     def history(self) -> Array:
         """Stage i solves σ (m(U_i) - m(u) - Σ_j history[i, j] (m(U_j) - m(u))) + F(U_i) = 0."""
-        return np.asarray(np.eye(len(self.a)) - self.a[0, 0] * np.linalg.inv(self.a))
+        return np.eye(len(self.a)) - self.a[0, 0] * np.linalg.inv(self.a)
 
     @cached_property
     def error(self) -> Array:
         """The two results' amounts differ by Σ_j error[j] (m(U_j) - m(u))."""
-        return np.asarray((self.a[-1] - self.embedded) @ np.linalg.inv(self.a))
+        return (self.a[-1] - self.embedded) @ np.linalg.inv(self.a)
 
     @cached_property
     def predictor(self) -> Array:

@@ -69,7 +69,8 @@ def _say_species(output: Output, name: str, summary: Mapping[str, Any]) -> None:
     say(f"range of {name}: {summary['u_min']:.6g} to {summary['u_max']:.6g}")
     probes = list(zip_longest(output.probes, summary["probes"], errors["probes"]))
     for point, value, error in probes[:_PROBES]:
-        _say_number(name, f"{name}{tuple(point)} =", value, error, {"at": point})
+        place = ", ".join(map(str, point))
+        _say_number(name, f"{name}({place}) =", value, error, {"at": point})
     _say_rest(len(probes) - _PROBES, "probes", "")
     for entry in output.integral:
         label = entry["name"]

@@ -107,7 +107,7 @@ def _show_boundary(scheme: Discretisation) -> None:
     else:
         say("inflow: none")
     labels = {i: f"boundary[{i}].{entry.kind}" for i, entry in enumerate(data.conditions.entries)}
-    for index, label in (labels | {NO_ENTRY: "no entry"}).items():
+    for index, label in (labels | {NO_ENTRY: "no entry under [[boundary]]"}).items():
         if total(WORLD, chosen := snapshot.entries == index):
             say(f"{label}: {describe_facets(data, snapshot, chosen)}")
 

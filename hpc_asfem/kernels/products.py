@@ -22,6 +22,7 @@ from hpc_asfem.parallel import Array
 Rule = tuple[Array, Array]
 #: The axes along which a function is differentiated.
 Axes = tuple[int, ...]
+# Rows are padded to whole vectors of four doubles, which fill an AVX2 register, as in products.c.
 _LANES = 4
 
 

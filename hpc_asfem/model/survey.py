@@ -166,7 +166,8 @@ def _extremes(samples: dict[str, Array], data: Data, vertices: Array) -> list[fl
     if data.dispersivities:  # Its eigenvalues lie between these.
         lengths = np.array([samples[key][0] for key in data.dispersivities][: data.dim])
         least, most = least + lengths.min(axis=0) * slowest, most + lengths.max(axis=0) * speeds
-    fault = "it is negative near {}. Make it, or a tensor's eigenvalues, zero or more."
+    allowed = "positive" if data.is_head else "zero or more"
+    fault = f"it is negative near {{}}. Make it, or a tensor's eigenvalues, {allowed}."
     refuse(".diffusion", least < -_NOISE * np.abs(most), fault)
 
     reactions, decays = samples["reaction"]

@@ -12,7 +12,7 @@ from hpc_asfem.assembly.integral import Regions
 from hpc_asfem.assembly.spaces import Numbering, Space
 from hpc_asfem.assembly.terms import Layout
 from hpc_asfem.grid import simplex
-from hpc_asfem.grid.grid import Field, Grid
+from hpc_asfem.grid.grid import Grid
 from hpc_asfem.grid.refinement import are_smallest
 from hpc_asfem.model.goal import GoalQuadrature
 from hpc_asfem.model.snapshot import Snapshot
@@ -160,13 +160,6 @@ class Solution:
     """The squared norm of the adjoint's residual on each owned cell."""
     adjoint_goal: float | None = None
     """The goal as the adjoint gives it."""
-
-    @classmethod
-    def of_field(cls, system: System, u: Field) -> "Solution":
-        """Wrap a field as a solution, for callers that need its values by cell only."""
-        solution = cls(system, np.empty(0))
-        solution.on_cells = u.values
-        return solution
 
     @cached_property
     def on_cells(self) -> Array:
