@@ -74,6 +74,11 @@ def _sign(x: Any) -> Any:
     return select(below(0, x), 1.0, select(below(x, 0), -1.0, 0.0))
 
 
+def _asinh(x: Any) -> Any:
+    return _sign(x) * _log(abs(x) + _sqrt(x * x + 1))
+
+
+_abs: Callable[..., Any] = abs
 _sqrt = _standard("sqrt")
 _log = _either(math.log, ufl.ln)
 _min = _either(min, lambda *values: functools.reduce(ufl.min_value, values))
@@ -111,7 +116,7 @@ _STANDARD = (
 _TABLE: dict[tuple[int, int], dict[str, Callable[..., Any]]] = {
     (1, 1): {
         **{names: _standard(names.split()[0]) for names in _STANDARD},
-        "asinh arcsinh": lambda x: _sign(x) * _log(abs(x) + _sqrt(x * x + 1)),
+        "asinh arcsinh": _asinh,
         "acosh arccosh": lambda x: _log(x + _sqrt(x * x - 1)),
         "atanh arctanh": lambda x: _log((1 + x) / (1 - x)) / 2,
         "exp2": lambda x: power(2.0, x),
@@ -122,7 +127,7 @@ _TABLE: dict[tuple[int, int], dict[str, Callable[..., Any]]] = {
         "log1p": _either(math.log1p, lambda x: ufl.ln(1 + x)),
         "cbrt": lambda x: _sign(x) * power(abs(x), 1 / 3),
         "square": lambda x: power(x, 2),
-        "abs fabs absolute": abs,
+        "abs fabs absolute": _abs,
         "sign": _sign,
         "erfc": _either(math.erfc, _erfc),
     },

@@ -63,10 +63,11 @@ def seconds_left(span: Time | None, rows: Sequence[Mapping[str, Any]]) -> float 
 def columns(problem: Problem, case: Case) -> list[Column]:
     """Choose the columns that this case has figures for."""
     adapt, goal = case.adapt, problem.goal
+    exact = [problem.exact, *(each.exact for each in problem.species.values())]
     is_shown = {
         "degree": case.method.degree == AUTO,
         "accuracy": problem.time or adapt.accuracy or adapt.strategy == "l2",
-        "l2_error": any(each.exact is not None for each in (problem, *problem.species.values())),
+        "l2_error": any(each is not None for each in exact),
         "mass": not problem.species,
         "goal": goal,
         "goal_estimate": goal,

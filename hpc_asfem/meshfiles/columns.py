@@ -48,7 +48,7 @@ class Plan:
         self._next[starts[1:] - 1] = starts[:-1]
         self._ends = self._corners[self._next]
         self._along = points.take(self._ends, axis=0) - points.take(corners, axis=0)
-        self.lengths = np.sqrt(sum(np.square(self._along).T))
+        self.lengths: Array = np.linalg.norm(self._along, axis=1)
 
     def sums(self, values: Array) -> Array:
         """Sum values over each column's sides, along the last axis."""

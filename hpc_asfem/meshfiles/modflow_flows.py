@@ -142,9 +142,9 @@ class WetCells:
         is_wet, (lateral, down) = self.is_wet, self._between_wet_cells(step)
         measures, areas = np.where(is_wet, self.mesh.measures, 1), self._plan.areas
         found: dict[tuple[str, ...], Array] = {}
-        for key, depth in [("first weight", step.first_thickness), ("weight", step.thickness)]:
+        for name, depth in [("first weight", step.first_thickness), ("weight", step.thickness)]:
             volumes = np.where(is_wet, np.maximum(self._lowered(depth), self._film) * areas, 1)
-            found[key,] = volumes / measures
+            found[name,] = volumes / measures
         # Where the saturated volume changes within the step, the caller divides by the weight.
         sizes = measures if self.moves else volumes
         waters = {key: self._lowered(water) for key, water in step.waters.items()}

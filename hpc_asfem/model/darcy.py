@@ -117,7 +117,8 @@ class Darcy(Blocks):
         if self._known[0] is not grid.mesh:
             self._known = (grid.mesh, {})
         known, key = self._known[1], self.data_key(time)
-        known[key] = known.pop(key, None) or self._solved(Discrete(self, grid, time), time)
+        flow = known.pop(key) if key in known else self._solved(Discrete(self, grid, time), time)
+        known[key] = flow
         if len(known) > _KEPT:
             del known[next(iter(known))]
         return known[key]

@@ -76,15 +76,18 @@ class Forms:
 
     @property
     def penalty(self) -> Any:
-        """Nitsche's penalty: a multiple of the constant in the inverse trace inequality."""
-        degree, data = self._penalised_degree, self.data
-        constant = NITSCHE_FACTOR * degree * (degree + data.dim - 1)
-        diffusion = self.normal_diffusion
+        """Nitsche's penalty on the boundary, where κ(u) may also be taken at the given value."""
+        data, diffusion = self.data, self.normal_diffusion
         if data.diffusion_at_value is not None:
             diffusion = ufl.max_value(
                 diffusion, dot(data.diffusion_at_value * data.normal, data.normal)
             )
-        return constant * diffusion / data.height
+        return self._penalty_for(diffusion)
+
+    def _penalty_for(self, diffusion: Any) -> Any:
+        """A penalty is a multiple of the constant in the inverse trace inequality."""
+        degree, data = self._penalised_degree, self.data
+        return NITSCHE_FACTOR * degree * (degree + data.dim - 1) * diffusion / data.height
 
     @property
     def transit_time(self) -> Any:
@@ -387,7 +390,7 @@ class UpwindForms(Forms):
     def interior_gram(self, v: Any, u: Any) -> Terms:
         weight = abs(self._crossing_flow) / 2
         if self.data.diffuses:
-            weight += _larger_side(self.penalty)
+            weight += _larger_side(self._penalty_for(self.normal_diffusion))
         return [(weight * ufl.jump(u) * ufl.jump(v), 2 * self.p + 1)]
 
     def interior_operator(self, v: Any, u: Any) -> Terms:

@@ -63,9 +63,9 @@ class Model(Blocks):
         problems = species.split(problem)
         self.names = tuple(problems)
         #: The first time at which data are looked at, as they may be singular at the start.
-        self.start_time = self.span and (
-            self.span.start + 10 * SAME_TIME * (self.span.end - self.span.start)
-        )
+        self.start_time: float | None = None
+        if span := self.span:
+            self.start_time = span.start + 10 * SAME_TIME * (span.end - span.start)
 
         binder = Binder(problem, method.p, fits=True)
         binder.unknowns.set_ramps(accuracy)

@@ -232,7 +232,7 @@ class Operator:
     def storage_transposed(self, z: Array, u: Array, time: float | None) -> Array:
         """Multiply z by the transpose of m′(u)."""
         self._set(self.everyone, u, time)
-        return self._transposed(z, product(self.everyone, repeat=2), self._storage_derivative)
+        return self._transposed(z, product(self.everyone, self.everyone), self._storage_derivative)
 
     def coupling_transposed(
         self, group: Group, z: Array, u: Array, time: float | None, shift: float

@@ -63,8 +63,8 @@ def packed(restart: Restart, history: Sequence[Row]) -> tuple[Field, Arrays, dic
         # JSON has no number for an infinite bound, but its text reads back.
         "bounds": {part.state.name: list(map(str, part.bounds or ())) for part in parts},
     }
-    (cells, points), u = owned_part(grid), written[0]
-    return u, Arrays(points[:, : grid.dim], cells, u.values[: grid.owned], rows), description
+    (corners, points), u = owned_part(grid), written[0]
+    return u, Arrays(points[:, : grid.dim], corners, u.values[: grid.owned], rows), description
 
 
 def unpacked(comm: Comm, own: Arrays, manifest: Mapping[str, Any]) -> Level:

@@ -185,7 +185,7 @@ class Results:
                 **({"budget": part.budget.as_dict()} if part.budget else {}),
             }
 
-        answers = own(level.parts[0]) | {
+        answers: dict[str, Any] = own(level.parts[0]) | {
             "dimension": level.state.grid.dim,
             "needed_dofs": level.needed_dofs,
             "missed": level.missed,
