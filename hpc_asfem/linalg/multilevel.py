@@ -19,6 +19,9 @@ from hpc_asfem.parallel import Array
 # Each coarser level gets two steps of GMRES, or one if that gains a digit. A V-cycle would lose
 # with each level, as the clusters' polynomials are not smoothed.
 _COARSE_ITERATIONS, _COARSE_RTOL = 2, 0.1
+# The level of degree 1 may take more steps for its digit, and has no smoothing before it. On two
+# ranks with flat cells, that cuts the outer iterations from 43 to 81 down to 8 to 15.
+_LINEAR_ITERATIONS = 20
 # With this drop tolerance, the ILU of the small last level is all but a direct solver.
 _NEARLY_EXACT = 1e-5
 # A level is visited twice as often as the one above it, so it must be less than half as large.
@@ -75,7 +78,7 @@ def multilevel(
 
 
 class _Level(Preconditioner):
-    """Smooths, corrects on the next coarser level, and smooths again."""
+    """Corrects on the next coarser level, and smooths after that and mostly before it too."""
 
     description = "coarse levels, with additive Schwarz and a block ILU along the flow on each"
 
@@ -95,10 +98,10 @@ class _Level(Preconditioner):
         self._coarse_vectors = [self.own(vector) for vector in coarse.createVecs()]
         self._fine_vectors = [self.own(vector) for vector in matrix.createVecs()]
         below = self._below(coarse, replace(unknowns, modes=unknowns.modes / factors[:, None]))
-        self._ksp = self.krylov(
-            "fgmres", coarse, below, rtol=_COARSE_RTOL, max_it=_COARSE_ITERATIONS
-        )
-        self._ksp.setGMRESRestart(_COARSE_ITERATIONS)
+        self._lowers_degree = unknowns.are_nodal
+        most = _LINEAR_ITERATIONS if self._lowers_degree else _COARSE_ITERATIONS
+        self._ksp = self.krylov("fgmres", coarse, below, rtol=_COARSE_RTOL, max_it=most)
+        self._ksp.setGMRESRestart(most)
 
     def _below(self, coarse: Any, unknowns: Unknowns) -> Preconditioner:
         """Make the preconditioner of the coarse matrix: another level, or the smoother alone."""
@@ -121,8 +124,12 @@ class _Level(Preconditioner):
             (self._matrix.multTranspose if transpose else self._matrix.mult)(solution, residual)
             residual.aypx(-1, rhs)
 
-        self._smoother.solve(transpose, rhs, solution)
-        update_residual()
+        if self._lowers_degree:
+            solution.zeroEntries()
+            rhs.copy(residual)
+        else:
+            self._smoother.solve(transpose, rhs, solution)
+            update_residual()
         self._prolongation.multTranspose(residual, coarse_rhs)
         (self._ksp.solveTranspose if transpose else self._ksp.solve)(coarse_rhs, coarse_solution)
         self._prolongation.multAdd(coarse_solution, solution, solution)
