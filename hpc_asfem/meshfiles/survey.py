@@ -34,7 +34,7 @@ def check_cells(comm: Comm, cells: Array, vertices: Array) -> None:
         is_flat[part] = np.abs(volumes) <= _FLATNESS * np.maximum.reduce((high - low).T) ** dim
         keys[part] = _sided_facets(cells[part], volumes > 0)
 
-    def refuse(bad: Array, fault: str) -> None:
+    def refuse(bad: Any, fault: str) -> None:
         with collectively(comm):
             if bad.any():
                 raise InputError(
@@ -47,7 +47,7 @@ def check_cells(comm: Comm, cells: Array, vertices: Array) -> None:
         arrived = meeting(comm, arrived >> np.uint64(1)).send(arrived)
     twice = _gathered(comm, repeated(arrived)[:1])
     refuse(
-        np.isin(keys, twice).sum(axis=1) > 0,
+        np.isin(keys, twice).any(axis=1),
         "cells overlap near {}: three or more share a facet, or one is folded over its "
         "neighbour, or is too concave to be split. Mesh that part again.",
     )
