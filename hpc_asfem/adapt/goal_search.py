@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_asfem.adapt.level import Restart, TimeStep
+from hpc_asfem.adapt.level import Restart
 from hpc_asfem.adapt.passes import PassJudge
 from hpc_asfem.adapt.progress import Progress
 from hpc_asfem.adapt.refiner import Marks
@@ -153,7 +153,4 @@ def _marks(
 def _restart(
     run: "Run", state: State, progress: Progress, memory: Memory, remark: str | None = None
 ) -> Restart:
-    dofs = run.model.on(state.grid, state.time).dofs
-    state = replace(state, grid=memory.packed(state.grid))
-    labels, seconds = run.reporter.labels, run.clock.seconds
-    return Restart(state, labels, progress.stored(), 0, TimeStep(), dofs, seconds, remark=remark)
+    return run.stepping.restart(replace(state, grid=memory.packed(state.grid)), progress, remark)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -69,14 +70,24 @@ def fit_mesh(run: "Run", state: State, progress: Progress) -> Fit:
     The degree may rise instead, but only before the first window has been reported.
     """
     with run.clock.phase("refine"):
-        return _fit(run, state, progress)
+        fit = _fit(run, state, progress)
+        _offer_restart(run, fit.state, replace(progress, planned_until=fit.planned_until))
+    return fit
+
+
+def _offer_restart(run: "Run", state: State, progress: Progress) -> None:
+    """Keep a mesh for the first steps, so that ranks which join need not find it again."""
+    if state.time == progress.reported_until == run.stepping.span.start:
+        run.before_first_step = run.stepping.restart(state, progress)
 
 
 def _fit(run: "Run", state: State, progress: Progress) -> Fit:
     adapt, stepping, degree = run.adapt, run.stepping, run.model.method.p
     time = state.time
     assert time is not None
-    for tries in itertools.count():
+    tried, progress.meshes_tried = progress.meshes_tried, 0
+    for tries in itertools.count(tried):
+        _offer_restart(run, state, replace(progress, meshes_tried=tries))
         # Gather what the initial state and the rough steps need of this mesh. Steps from an initial
         # state that the mesh does not resolve would show only that error, so they wait.
         dofs = stepping.integrator(state, progress).discrete.dofs

@@ -32,6 +32,8 @@ class Progress:
     """The first output that misses the accuracy, and its error."""
     overshoots: dict[str, tuple[float, str]] = field(default_factory=dict)
     """The largest overshoot of each species, and its warning."""
+    meshes_tried: int = 0
+    """In a restart that comes before the first step, how many meshes have been found too coarse."""
     search: Search | None = None
     """Where a goal steers, the search for the mesh and the steps."""
 

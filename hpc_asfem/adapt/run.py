@@ -71,6 +71,8 @@ class Run:
         self.may_raise_degree = method.degree == AUTO
         #: In time this is asked before each step. If it holds, the steps so far end a window.
         self.should_stop: Callable[[], bool] = lambda: False
+        #: In time, the last mesh that was tried for the first steps. More ranks go on from it.
+        self.before_first_step: Restart | None = None
         self._compile(starting_degree(problem, method, adapt))
 
     @property
@@ -124,6 +126,7 @@ class Run:
     def set_degree(self, degree: int) -> None:
         """Compile the problem anew if it has another degree. Its warnings have been given."""
         if degree != self.model.method.p:
+            self.before_first_step = None
             with warnings.catch_warnings(action="ignore", category=ProblemWarning):
                 self._compile(degree)
 

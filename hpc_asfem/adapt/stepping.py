@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_asfem.adapt.clock import Clock
+from hpc_asfem.adapt.level import Restart, TimeStep
 from hpc_asfem.adapt.progress import Progress
 from hpc_asfem.adapt.reporter import Reporter
 from hpc_asfem.adapt.search import Search
@@ -97,6 +98,13 @@ class Stepping:
         state = self.initial(self.model.given)
         with self._clock.phase("setup"):
             return state, self.no_progress(self._forecast(state))
+
+    def restart(self, state: State, progress: Progress, remark: str | None = None) -> Restart:
+        """Give a point to go on from, in a run that has not yet reported a level."""
+        dofs = self.model.on(state.grid, self.model.start_time).dofs
+        labels, seconds = self.reporter.labels, self._clock.seconds
+        stored = progress.stored()
+        return Restart(state, labels, stored, 0, TimeStep(), dofs, seconds, remark=remark)
 
     def no_progress(self, sizes: Sizes) -> Progress:
         accuracy, start = self.model.accuracy, self.span.start

@@ -221,6 +221,8 @@ def _resumed(run: "Run", restart: Restart) -> tuple[State, Progress]:
         progress.reported_until = old.reported_until if old else time
         progress.sums = old.sums if old else Sums()
         progress.step_control = progress.step_control.with_step(restart.step.next_step)
+    elif time == stepping.span.start:  # Projecting it again shows the cells that are too coarse.
+        return stepping.initial(state.grid), progress
     stepping.schedule.add_stop(progress.reported_until)
     systems = run.model.on(state.grid, time).exactly_at(just_before(time, restart.step.time_step))
     progress.sizes = progress.sizes.within(stepping.baselines.limits(systems))

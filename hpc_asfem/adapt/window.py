@@ -74,7 +74,7 @@ class Window:
             labels, seconds = run.reporter.labels, run.clock.seconds
             yield Restart(last.state, labels, progress.stored(), self._number, place, dofs, seconds)
             return
-        progress.reported_until = time
+        progress.reported_until, run.before_first_step = time, None
         for accepted in inner:
             yield self._level(accepted, is_inner=True)
         self._check(last)

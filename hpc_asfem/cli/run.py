@@ -200,6 +200,7 @@ class _Job:
             del event
         if size > comm.size:
             self._seconds = adaptive_run.clock.seconds
+            self._restart = adaptive_run.before_first_step or self._restart
             return _Outcome(next_size=size)
         results.record_stop(self._restart)
         return _Outcome(stop)
