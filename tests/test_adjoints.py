@@ -286,8 +286,8 @@ def logistic(when, comm=WORLD, step=None):
     return Problem(domain, source=given["rate"] * u * (1 - u), time=time, goal=goal)
 
 
-@pytest.mark.quick("total")
 @pytest.mark.parametrize("when", ["end", "total"])
+@pytest.mark.slow
 def test_the_adjoint_steers_the_steps(when):
     def exact(rate, seed):
         grown = 1 + seed * (np.exp(0.6 * rate) - 1)
@@ -337,6 +337,7 @@ def test_ten_thousand_steps_come_back_within_the_slots():
 
 @pytest.mark.partition
 @misses_its_aim
+@pytest.mark.slow
 def test_few_slots_and_stops_change_nothing(monkeypatch):
     def problem(comm):
         return everything("total species", parameters("total"), comm)

@@ -49,7 +49,7 @@ def finished(unbroken, tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
-@pytest.mark.quick("3")
+@pytest.mark.slow
 def test_write_on_two_ranks_and_resume_on_others(ranks, tmp_path):
     """With tags, names, a nodal field, a goal and p = 3, past the size of a full solve."""
     meshes.gmsh(tmp_path / "mesh.msh", "4.1", False)

@@ -88,6 +88,7 @@ def test_a_point_source_and_its_sensitivity():
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.slow
 def test_a_breakthrough_curve_is_checked_run_resumed_and_drawn(tmp_path, ranks):
     case, out = tmp_path / "column.toml", tmp_path / "out"
     case.write_text(

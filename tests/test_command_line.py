@@ -177,6 +177,7 @@ def test_bad_input_is_reported_once_on_three_ranks(tmp_path):
     assert "Traceback" not in result.stderr
 
 
+@pytest.mark.slow
 def test_without_dolfinx_the_command_says_how_to_get_it(tmp_path):
     (tmp_path / "dolfinx.py").write_text("raise ImportError('No module named dolfinx')")
     program = [sys.executable, "-m", "hpc_asfem"]

@@ -201,6 +201,7 @@ def test_dispersion_is_the_tensor_of_the_velocity():
 @pytest.mark.parametrize("jumps", [False, True])
 @compresses
 @leaks
+@pytest.mark.slow
 def test_the_conservative_form_keeps_the_flux(jumps, name):
     """u = 1/b along x. The other form keeps u = 1, and reports what it makes."""
     domain, (x, _) = unit_mesh(2, 4)

@@ -23,6 +23,7 @@ def test_an_exception_on_one_rank_ends_all(tmp_path):
     assert summary(tmp_path)["status"] != "finished"
 
 
+@pytest.mark.slow
 def test_an_exception_in_a_users_script_ends_all():
     script = """
 import support

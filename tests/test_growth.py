@@ -44,6 +44,7 @@ def batch(initial, rates, end, step=None):
         pytest.param(3, 1e-5, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_pattern_forms_from_any_seed(dim, seed):
     """The reactions alone are stable, and a window is 200 times the ripple's time of growth."""
     domain, x = box([0.5, *[0.05] * (dim - 1)], [10, *[1] * (dim - 1)])
@@ -83,6 +84,7 @@ def test_a_fall_that_was_not_foreseen_counts_as_signal():
     assert (sizes.present, sizes.peaks) == ([0], [10])
 
 
+@pytest.mark.slow
 def test_a_flux_that_feeds_back_grows_too():
     """In a thin plate, u′ = u / thickness."""
     domain, _ = box([1e-3, 1e-3], 1)
@@ -194,6 +196,7 @@ SAMPLE = [
 
 
 @pytest.mark.parametrize("name", SAMPLE)
+@pytest.mark.slow
 def test_a_sample_of_the_trust_benchmark(name):
     trial = next(trial for trial in trust_time_problems.trials() if trial.name.startswith(name))
     outcome = trust_time.assess(trial, comm=WORLD)

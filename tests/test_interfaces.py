@@ -120,6 +120,7 @@ def test_cuts_keep_the_domain_and_its_tags_and_give_a_zone_its_volume(dim, seed)
     ],
     ids=["plane", "plane 3D", "shell", "sphere"],
 )
+@pytest.mark.slow
 def test_the_meshes_do_not_depend_on_the_ranks(pose):
     rows = [
         [level.row() for level in asfem.solve(pose(comm), Method("cip"), Adapt("l2", max_levels=3))]

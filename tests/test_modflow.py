@@ -106,6 +106,7 @@ def test_stress_periods_with_storage_close_the_budget():
     assert budget.capacity == pytest.approx(stored["out"] - stored["in"], abs=0.02 * 1200)
 
 
+@pytest.mark.slow
 def test_one_well_of_a_package_as_the_goal(tmp_path):
     (tmp_path / "porosity.txt").write_text("# by cell\n20*0.2 15*2D-1\n")
     (tmp_path / "case.toml").write_text(

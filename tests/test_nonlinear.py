@@ -188,6 +188,7 @@ def test_a_nonlinear_capacity_keeps_fourth_order():
 
 
 @pytest.mark.parametrize("kind", ["peak", "box", "by place", "storage", "jump"])
+@pytest.mark.slow
 def test_latent_heat_is_kept_however_it_is_written(kind):
     domain, (x, _) = unit_mesh(2, 1)
     u = unknown(domain.mesh)

@@ -95,6 +95,7 @@ def test_a_pulse_acts_in_any_datum(place, run):
     assert_leaves(run(MIXED + text), exact)
 
 
+@pytest.mark.slow
 def test_a_boundary_value_feeds_another_species(run):
     """The integral of A over time is cosh(1 - x) / cosh(1), and all that decays of it becomes B."""
     text = (

@@ -75,6 +75,7 @@ def test_a_trace_species_steers_the_mesh():
 
 @mpi
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.slow
 def test_a_fast_reaction_leaves_the_tracer_alone_and_nothing_negative(dim):
     domain, x = unit_mesh(dim, 6 if dim == 2 else 3)
     rate = 1e6 * unknown(domain.mesh, "A") * unknown(domain.mesh, "B")
@@ -100,6 +101,7 @@ def test_a_fast_reaction_leaves_the_tracer_alone_and_nothing_negative(dim):
 
 
 @misses_its_aim
+@pytest.mark.slow
 def test_one_species_displaces_another_through_a_fast_reaction():
     """A - 2 B is a tracer in the column of Ogata and Banks, on a mesh too coarse for its start."""
     domain, _ = box([1, 0.05], [40, 1])

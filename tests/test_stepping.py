@@ -73,7 +73,7 @@ def test_a_long_table_costs_the_steps_that_its_shape_needs(shape, most):
     [pytest.param(Method("bubble"), marks=pytest.mark.partition), Method("dg"), Method(norm="cip")],
     ids=["bubble", "dg", "the paper's norm"],
 )
-@pytest.mark.quick("bubble")
+@pytest.mark.slow
 def test_a_named_minimiser_runs_in_each_stage(method):
     domain, (x, y) = unit_mesh(2, 4)
     front = ufl.tanh(6 * (x + y / 2 - 0.4 - current_time(domain.mesh)))
@@ -179,7 +179,7 @@ def test_history_is_written_whole_only_once(run_main, monkeypatch):
 
 
 @pytest.mark.parametrize("cause", ["signal", "wall time"])
-@pytest.mark.quick("signal")
+@pytest.mark.slow
 def test_a_run_stops_within_a_step_of_a_long_window(cause, tmp_path):
     """A window has 50 steps, and the cause comes in the tenth."""
     run = [

@@ -34,8 +34,8 @@ def case(tmp_path):
     return tmp_path / "case.toml"
 
 
-@pytest.mark.quick("0.02")
 @pytest.mark.parametrize(("step", "is_late"), [(0.02, True), (0.1, False)])
+@pytest.mark.slow
 def test_more_ranks_join_as_the_mesh_grows(step, is_late, case, run_main):
     """With long steps it sees the change ahead, and they join before the first."""
     run = ["run", case, "--set", f"time.step={step}"]
@@ -80,6 +80,7 @@ def test_a_failure_of_the_team_ends_the_sleeping_ranks_too(case):
     assert cli(*run, ranks=2, status=1).stderr.count("blows up") == 1
 
 
+@pytest.mark.slow
 def test_a_stop_just_after_refining_changes_no_step():
     domain, (x, _) = unit_mesh(2, 2)
     source = ufl.sin(9 * x) * 30 * current_time(domain.mesh) ** 4

@@ -77,7 +77,7 @@ def test_a_profile_along_the_mesh_is_not_finished_at_once(dim, degree):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("dim", "smooth"), [(2, False), (2, True), (3, True)])
-@pytest.mark.quick("True")
+@pytest.mark.slow
 def test_a_source_far_smaller_than_a_cell_leaves_downstream(dim, smooth):
     domain, x = box([900, 500, 300][:dim], 5)
     squared = sum((x[i] - centre) ** 2 for i, centre in enumerate([311.3, 204.7, 99.1][:dim]))
@@ -149,6 +149,7 @@ def test_an_unresolved_outflow_layer_leaves_the_flow_upstream_alone(dim, degree)
 
 @pytest.mark.parametrize("degree", [1, 2])
 @unresolved
+@pytest.mark.slow
 def test_closed_streamlines_are_as_right_as_plain_cip(degree):
     trial = trust_problems.vortex(np.random.default_rng(5), 2)
     problem = trial.problem(box(trial.box[1], 32 // degree)[0], with_exact=True)
