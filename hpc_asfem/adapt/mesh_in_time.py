@@ -31,6 +31,7 @@ _SETTLING = 1.5
 _LEGIBLE = 0.1
 # A mesh that is refined for an error of up to 2 times the tolerance is trusted as far as the rough
 # steps have gone, and up to 20 times for half of that way. Beyond that, new rough steps check it.
+# Without the second limit, nine problems of the trust benchmark take 1.5 times the work.
 _TRUSTED, _LIKELY = 2, 20
 
 
