@@ -125,6 +125,8 @@ class Time:
     step: float | None = None
     outputs: Sequence[float] = ()
     """Times that steps land on, besides the end."""
+    probes: Sequence[Sequence[float]] = ()
+    """Points whose curves in time must have the accuracy."""
 
     def __post_init__(self) -> None:
         for key in ("start", "end"):

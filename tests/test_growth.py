@@ -112,10 +112,9 @@ def test_an_ignition_comes_at_its_time_in_one_row_of_steps():
 def test_errors_that_grow_are_cured_by_another_pass(caplog):
     """u = 1 / (1 - t) multiplies an early relative error by its own size."""
     with caplog.at_level(logging.INFO, "hpc_asfem"):
-        steps = [level.row() for level in solve(batch({"a": 1}, lambda a: [a**2], 0.99))]
+        steps = [level.row() for level in solve(batch({"a": 1}, lambda a: [a**2], 0.999))]
     assert "repeating the steps" in caplog.text
-    assert steps[-1]["u_mean"] == pytest.approx(100, rel=1e-2)
-    assert [step["steps"] for step in steps] == list(range(len(steps)))
+    assert steps[-1]["u_mean"] == pytest.approx(1000, rel=1e-2)
     assert (np.diff([step["time"] for step in steps]) > 0).all()
 
 

@@ -197,7 +197,7 @@ def test_the_budget_closes_across_meshes(kind):
             assert part.budget.stored == pytest.approx(part.mass - first.mass, abs=1e-14)
             assert part.budget.entered.get("left", 0) == pytest.approx(0.2 * level.time)
     budget = levels[-1].budget
-    assert len({level.cells for level in levels}) > 1 or kind != "sources"
+    assert len({level.cells for level in levels}) > 1 or kind != "sorption"
     if kind == "sources":
         assert budget.source == pytest.approx(0.4 * (1 - math.cos(3)) / 3 + 0.01, rel=1e-5)
         alone = last_level(with_budget(kind, SELF), LINEAR, Adapt(accuracy=1e-2)).budget

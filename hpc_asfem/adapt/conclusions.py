@@ -107,6 +107,9 @@ def _judge_accuracy(adapt: Adapt, whole: Level, progress: Progress, is_step_fixe
     if error <= adapt.accuracy and progress.missed:
         time, error = progress.missed
         place = " at the end" if time == whole.time else f" at t = {time:g}"
+    if error <= adapt.accuracy and progress.missed_curve:
+        name, error = progress.missed_curve
+        place = f" along the curve {name}, beside its range"
     if error <= adapt.accuracy:
         return
     control, outcome = progress.control, whole.outcome

@@ -124,9 +124,11 @@ class Outlook:
     def best_degree(self, most_unknowns: float, in_time: bool = False) -> int:
         """Choose the degree that would end the run soonest.
 
-        A run in time has seen only its first steps, which are the roughest, so it needs a larger
-        gain to change.
+        A run in time is roughest in its first steps and holds more for each unknown, so it needs a
+        larger gain to change, and a further one for each degree.
         """
         costs = self.costs(most_unknowns)
         costs[self.degree] /= _WORTHWHILE * _CAUTION**in_time
+        for degree in range(self.degree + 2, max(costs) + 1) if in_time else ():
+            costs[degree] *= _WORTHWHILE ** (degree - self.degree - 1)
         return min(costs, key=costs.__getitem__)

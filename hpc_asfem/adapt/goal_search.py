@@ -4,7 +4,7 @@ Silent passes go forward through the run, and their adjoint comes back. The run 
 any other, on the mesh and the steps of the last pass. Every function here is collective.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -19,7 +19,8 @@ from hpc_asfem.adapt.sweep import Memory, Sweep
 from hpc_asfem.advance.integrator import Interrupted, Request, StepControl
 from hpc_asfem.estimators.accounts import Sums
 from hpc_asfem.estimators.walls import with_walls
-from hpc_asfem.parallel import reduce_array, total
+from hpc_asfem.grid.grid import Field
+from hpc_asfem.parallel import Array, reduce_array, total
 from hpc_asfem.state.bounded import within_given_bounds
 from hpc_asfem.state.state import State, U
 
@@ -50,14 +51,17 @@ def search_for_goal(
             yield _restart(run, state, progress, memory, search.remark())
         state = yield from _finish_pass(run, state, progress, judge, memory)
         stepping.leave_mesh()
-        sums = reduce_array(run.model.comm, [memory.indicator.sum(), memory.walls.sum()]).tolist()
-        if judge.is_over(of_walls=sums[1]):
+        if judge.is_over(of_walls=total(run.model.comm, memory.walls)):
             break
-        growth = judge.plan_next_pass()
+        growth = judge.plan_next_pass(search.shorten_steps)
         if growth is None:
             state = stepping.initial(state.grid)
         else:
-            state = run.refined(_marks(run, state, search, memory, sums, growth))
+            first = [u.lowered(run.model.dim, run.model.method.p) for u in memory.states[0]]
+            start = State(state.grid, stepping.span.start, state.names)
+            shapes = list(zip(first, state.fields[U], strict=True))
+            cells = memory.indicator, memory.walls, memory.too_coarse
+            state = run.refined(marks_for_goal(start, search, *cells, growth, shapes))
         memory = None
     search.is_over, search.caps, search.step_errors = True, [], []
     progress = replace(stepping.no_progress(progress.sizes.restarted()), search=search)
@@ -86,6 +90,7 @@ def _finish_pass(
             yield _restart(run, state, progress, memory)
             offered = run.clock.seconds
         time = search.time_at(search.cursor) if search.cursor else search.times[-1]
+        stepping.time = time
         scales = stepping.scales(progress.sizes, time, progress.step_control)
         request = Request(progress.control.in_time, scales)
         try:
@@ -110,7 +115,11 @@ def _step_forward(
         step = step_control.controller.step or stepping.schedule.first_step
         step_control = step_control.with_step(search.longest_step(search.times[-1], step))
     request = request._replace(
-        fixed=stepping.span.step, observer=goal.observe, least_tolerance=_LEAST_TOLERANCE
+        fixed=stepping.span.step,
+        observer=goal.observe,
+        least_tolerance=_LEAST_TOLERANCE,
+        curves=stepping.curves.values,
+        lines=stepping.lines(progress.sizes),
     )
     reached = integrator.step(state, step_control, request)
     state, progress.step_control = reached.state, reached.step_control
@@ -132,22 +141,19 @@ def _step_forward(
     return state
 
 
-def _marks(
-    run: "Run", end: State, search: Search, memory: Memory, sums: list[float], growth: float
+def marks_for_goal(
+    start: State,
+    search: Search,
+    indicator: Array,
+    walls: Array,
+    too_coarse: Array,
+    growth: float,
+    shapes: Sequence[Sequence[Field]],
 ) -> Marks:
     """Mark the cells by the adjoint's indicator, for a pass from the initial state."""
-    model, last = run.model, search.passes[-1]
-    first = [u.lowered(model.dim, model.method.p) for u in memory.states[0]]
-    indicator = with_walls(memory.indicator, memory.walls, sums, last.space)
-    return Marks(
-        State(end.grid, run.stepping.span.start, end.names),
-        last.dofs,
-        indicator,
-        lambda: indicator,
-        memory.too_coarse,
-        growth,
-        list(zip(first, end.fields[U], strict=True)),
-    )
+    last, sums = search.passes[-1], reduce_array(start.grid.comm, [indicator.sum(), walls.sum()])
+    both = with_walls(indicator, walls, sums.tolist(), last.space)
+    return Marks(start.only(), last.dofs, both, lambda: both, too_coarse, growth, shapes)
 
 
 def _restart(

@@ -1,5 +1,6 @@
 """What some steps in time need of a mesh. Every function here is collective."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +31,7 @@ class Needs:
     def __init__(self, stepping: Stepping, state: State, tolerance: float) -> None:
         self._schedule, self._model = stepping.schedule, stepping.model
         self._state, self._tolerance, self._grid = state, tolerance, state.grid
+        self._degree = self._model.method.p
         self._sums: dict[object, tuple[Array, float]] = {}
         #: By step and then by species, the functions that stretched cells must suit.
         self.shapes = [state.fields[U]]
@@ -46,6 +48,10 @@ class Needs:
         self.add(self._schedule.window_of(reached.start), step.indicator, reached.length)
         if reached.end in self._schedule.outputs:
             self.add(("output", reached.end), step.indicator)
+        self.add_estimates(step)
+
+    def add_estimates(self, step: Step) -> None:
+        """Note the cells that are too coarse for a step, and what another degree would gain."""
         for estimate, size in zip(step.estimates, step.least_sizes, strict=True):
             self.too_coarse |= estimate.too_coarse
             if estimate.l2 and size > 1e-150:
@@ -55,6 +61,17 @@ class Needs:
         """The largest error over the tolerance."""
         squares = [total(self._grid.comm, sums) / elapsed for sums, elapsed in self._sums.values()]
         return float(max(squares, default=0) ** 0.5 / self._tolerance)
+
+    def scale_to(self, excess: float) -> None:
+        """Set the tolerance so that the indicators have this excess, which is known otherwise."""
+        self._tolerance *= self.excess() / (excess or 1e-30) or 1
+
+    def require(self, indicator: Array | None, excess: float) -> None:
+        """Add an indicator that has this excess. Without one, the others must fall by as much."""
+        if indicator is None or not (square := total(self._grid.comm, indicator)) > 0:
+            self.scale_to(max(excess, self.excess()))
+        else:
+            self.add("required", indicator / square * (excess * self._tolerance) ** 2)
 
     def has_coarse_cells(self) -> bool:
         """Whether some cells are much larger than a feature of the data."""
@@ -69,7 +86,7 @@ class Needs:
 
     def _counts(self, slack: float = 1) -> Array:
         """How many cells should take each one's place, to even out the error at its aim."""
-        decay = indicator_decay(self._model.method.p, self._model.dim)
+        decay = indicator_decay(self._degree, self._model.dim)
         return even_counts(
             self._grid.comm, self._envelope(), slack * self.excess() / _MARGIN, decay
         )
@@ -93,9 +110,16 @@ class Needs:
         """What other degrees would give."""
         envelope, (own, enriched) = self._envelope(), self._by_degree
         enriched = envelope * enriched / (own + 1e-300)
-        return Outlook(
-            self._grid, self._model.method.p, envelope, enriched, self.excess() / _MARGIN
-        )
+        return Outlook(self._grid, self._degree, envelope, enriched, self.excess() / _MARGIN)
+
+    def with_degree(self, degree: int) -> "Needs":
+        """Forecast what a higher degree would still need."""
+        outlook, needs = self.outlook(), copy.copy(self)
+        squares = outlook.squares_at(degree)
+        gain = total(self._grid.comm, squares) / total(self._grid.comm, outlook.squares)
+        needs._sums, needs._degree = {"all": (squares, 1.0)}, degree
+        needs.scale_to(self.excess() * gain**0.5)
+        return needs
 
     def marks(self, dofs: int, room: float, anew: bool) -> Marks:
         """Mark the cells for a mesh with at most `room` times as many.

@@ -71,7 +71,10 @@ def fit_mesh(run: "Run", state: State, progress: Progress) -> Fit:
     The degree may rise instead, but only before the first window has been reported.
     """
     with run.clock.phase("refine"):
-        fit = _fit(run, state, progress)
+        fit, control = _fit(run, state, progress), progress.step_control
+        if fit.state.grid is not state.grid:  # The curves jump a little with the mesh.
+            trace = replace(control.trace, times=[], values=[])
+            progress.step_control = replace(control, trace=trace)
         _offer_restart(run, fit.state, replace(progress, planned_until=fit.planned_until))
     return fit
 
@@ -95,7 +98,7 @@ def _fit(run: "Run", state: State, progress: Progress) -> Fit:
         needs, until = Needs(stepping, state, progress.control.in_space), time
         may_refine = dofs < adapt.max_dofs and tries + 1 < adapt.max_levels
         if time == stepping.span.start:
-            _add_initial_state(run, needs, state, progress)
+            add_initial_state(run, needs, state, progress)
         is_start_resolved = not needs.is_unmet()
         if is_start_resolved or not may_refine:
             until = _look_ahead(run, needs, state, progress)
@@ -123,7 +126,7 @@ def _fit(run: "Run", state: State, progress: Progress) -> Fit:
     return Fit(state, max(until, math.nextafter(time, math.inf)), degree)
 
 
-def _add_initial_state(run: "Run", needs: Needs, state: State, progress: Progress) -> None:
+def add_initial_state(run: "Run", needs: Needs, state: State, progress: Progress) -> None:
     """The initial state needs the accuracy only if it is an output."""
     span, tolerance = run.stepping.span, progress.control.in_space
     volumes = run.model.on(state.grid, state.time).given[0].snapshot.volumes

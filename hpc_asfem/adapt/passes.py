@@ -1,5 +1,7 @@
 """What a pass has shown of a goal in time, and what the next one must do."""
 
+from collections.abc import Callable
+
 from hpc_asfem.adapt.conclusions import SHORTER_STEPS
 from hpc_asfem.adapt.search import Pass, Search
 from hpc_asfem.adapt.stopping import needed_dofs
@@ -106,8 +108,8 @@ class PassJudge:
         )
         return all(errors[name] <= allowed[name] for name in names)
 
-    def plan_next_pass(self) -> float | None:
-        """Shorten the steps if that is due, and give the growth of the mesh if that is."""
+    def plan_next_pass(self, shorten: Callable[[float, float], None]) -> float | None:
+        """`shorten` the steps if that is due, and give the growth of the mesh if that is."""
         search, last, most_dofs = self.search, self.search.passes[-1], self._adapt.max_dofs
         space, is_check = last.space + last.walls, last.goal_estimate <= last.aim
         gain = goal_errors.GROWTH**self._rate
@@ -119,7 +121,7 @@ class PassJudge:
         search.reduction = 1.0
         if shortens:
             reduction = min(wanted / (last.time + 1e-300), _LEAST_REDUCTION)
-            search.shorten_steps(_TO_CHECK if is_check else reduction, of_each)
+            shorten(_TO_CHECK if is_check else reduction, of_each)
         is_fine = space <= _SPACE_SHARE * last.aim and last.resolved and len(search.passes) > 1
         if (is_fine and shortens and not is_check) or last.dofs >= most_dofs:
             return None

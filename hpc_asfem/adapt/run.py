@@ -165,11 +165,18 @@ class Run:
     def levels(self, resume: Level | None = None) -> Iterator[Level]:
         """Yield the levels from the given mesh on, or else those after `resume`."""
         given = resume and (resume.level, resume.time)
+        latest = resume.time if resume and resume.is_reported else None
 
         def is_new_level(event: Level | Restart) -> TypeGuard[Level]:
-            return isinstance(event, Level) and not (
-                event.finished and (event.level, event.time) == given
-            )
+            nonlocal latest
+            if not isinstance(event, Level):
+                return False
+            if event.time is None:
+                return not (event.finished and (event.level, None) == given)
+            # A run that repeats its steps does not lead the caller back in time.
+            is_new = latest is None or event.time > latest
+            latest = event.time if is_new else latest
+            return is_new
 
         # A generator would hold each level, and its memory, while the next is solved.
         return filter(is_new_level, self.events(resume.restart if resume else None))

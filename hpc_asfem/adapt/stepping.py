@@ -17,25 +17,35 @@ from hpc_asfem.adapt.progress import Progress
 from hpc_asfem.adapt.reporter import Reporter
 from hpc_asfem.adapt.search import Search
 from hpc_asfem.adapt.tolerances import FIRST_TOLERANCES, ToleranceControl
+from hpc_asfem.advance.forcing import forcings
 from hpc_asfem.advance.forecast import rough_states
 from hpc_asfem.advance.implicit import Scales
-from hpc_asfem.advance.integrator import Integrator, Reached, Request, StepControl, TimeScheme
+from hpc_asfem.advance.integrator import (
+    Integrator,
+    Reached,
+    Request,
+    StepControl,
+    TimeScheme,
+)
 from hpc_asfem.advance.schedule import WINDOWS
+from hpc_asfem.advance.trace import Lines
 from hpc_asfem.estimators.accounts import Accounts
 from hpc_asfem.estimators.baselines import Baselines
+from hpc_asfem.estimators.curves import Curves
 from hpc_asfem.estimators.diagnostics import Diagnostics
+from hpc_asfem.estimators.dual import DualIndicator
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sizes import Sizes, moments
-from hpc_asfem.grid.grid import Grid
+from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model.events import just_before
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
 from hpc_asfem.operators.operator import Operator
-from hpc_asfem.parallel import Array, reduce_array, total
+from hpc_asfem.parallel import Array, largest, reduce_array, total
 from hpc_asfem.settings import Adapt
 from hpc_asfem.state.bounded import within_given_bounds
-from hpc_asfem.state.state import TIME_ERROR, State, U
+from hpc_asfem.state.state import ENRICHED, TIME_ERROR, State, U
 from hpc_asfem.state.transfer import Transfer
 
 # Where the reactions allow growth, the first tolerance in time is this share of the usual one.
@@ -81,15 +91,37 @@ class Stepping:
             Diagnostics(model, index, estimator, self.schedule.stops)
             for index, estimator in enumerate(estimators)
         ]
+        self.curves = Curves(model, estimators)
+        #: The loads of each leg, if the run can be projected onto Krylov spaces.
+        self.forcings = forcings(model, self.schedule) if self._is_linear() else []
+        self._dual = (
+            DualIndicator(model, estimators) if self.forcings or self._goal_steers else None
+        )
+        #: What u and its curves are solved to in time. A goal tightens that as far as it needs.
+        self.accuracy = adapt.accuracy or Adapt().in_time().accuracy
         time = model.start_time
         Operator(scheme.equations, model.on(model.given, time), time).check_loads(time)
         self._integrator: Integrator | None = None
         #: The number of cells of the mesh that the steps are on.
         self.cells = model.given.cell_map.size_global
+        #: The time that the present pass has reached.
+        self.time = self.span.start
+
+    def _is_linear(self) -> bool:
+        """Whether the equations are linear, and nothing asks for steps of the whole system."""
+        model, equations = self.model, self.scheme.equations
+        everyone = tuple(range(len(model.names)))
+        return all(each.is_linear_in(everyone) for each in equations.species) and not (
+            model.capacity_varies
+            or equations.minimises
+            or self.span.step
+            or model.binder.parameters
+        )
 
     def initial(self, grid: Grid) -> State:
         """Leave the present mesh, and give the initial state on this one."""
         self.leave_mesh()
+        self.time = self.span.start
         with self._clock.phase("refine"):
             return self.transfer.initial(grid)
 
@@ -98,6 +130,15 @@ class Stepping:
         state = self.initial(self.model.given)
         with self._clock.phase("setup"):
             return state, self.no_progress(self._forecast(state))
+
+    def may_project(self, state: State) -> bool:
+        """Whether the run suits a Krylov space. A growing mode needs the care that steps take."""
+        model, growth, rate = self.model, self.scheme.growth, 0.0
+        for forcing in self.forcings if growth else ():
+            systems = model.on(state.grid, state.time).at(forcing.times[0])
+            bounds = growth.bounds(model.frozen(systems, state.fields[U])).values()
+            rate = max(rate, *(largest(model.comm, each) for each in bounds))
+        return bool(self.forcings) and rate * (self.span.end - self.span.start) <= 1
 
     def restart(self, state: State, progress: Progress, remark: str | None = None) -> Restart:
         """Give a point to go on from, in a run that has not yet reported a level."""
@@ -144,6 +185,10 @@ class Stepping:
         least = sizes.to_steer(*windows, step_control.growth * schedule.window)
         return Scales(sizes.baselines, least, np.subtract(sizes.high, sizes.low))
 
+    def lines(self, sizes: Sizes) -> Lines:
+        floors = self.curves.floors(np.maximum(sizes.largest, sizes.noise))
+        return Lines(self.accuracy, floors, self.curves.is_asked)
+
     def integrator(self, state: State, progress: Progress) -> Integrator:
         """Give the integrator, which is kept with its factors until `leave_mesh` is called.
 
@@ -156,9 +201,7 @@ class Stepping:
                 progress.sizes = self._forecast(state)
             progress.sizes = sizes = self.sizes_with(progress.sizes, state)
             extremes = list(np.transpose([sizes.low, sizes.high]))
-            self.model.set_typical(
-                extremes, np.max([*sizes.forecast, sizes.peaks], axis=0).tolist()
-            )
+            self.model.set_typical(extremes, sizes.largest.tolist())
             self._integrator = Integrator(self.scheme, state)
         return self._integrator
 
@@ -172,6 +215,7 @@ class Stepping:
         """Take the next step of all three solutions."""
         time, fixed, step_control = state.time, self.span.step, progress.step_control
         assert time is not None
+        self.time = time
         if progress.search and not fixed:
             fixed = progress.search.step_from(time)
             step_control = step_control.with_step(fixed)
@@ -179,21 +223,54 @@ class Stepping:
             integrator = self.integrator(state, progress)
             scales = self.scales(progress.sizes, time, step_control)
             request = Request(progress.control.in_time, scales, fixed, self.accounts.observe)
+            request = request._replace(curves=self.curves.values, lines=self.lines(progress.sizes))
             reached = integrator.step(state, step_control, request)
         with self._clock.phase("estimate"):
             return self.estimated(state, reached, progress.sizes)
 
-    def estimated(self, before: State, reached: Reached, sizes: Sizes) -> Step:
-        """Estimate the errors of a step, which is first brought within any given bounds."""
+    def estimated(
+        self,
+        before: State,
+        reached: Reached,
+        sizes: Sizes,
+        earlier: Step | None = None,
+        bounds: bool = True,
+    ) -> Step:
+        """Estimate the errors of a step, which is first brought within any given bounds.
+
+        With an `earlier` step on the same mesh, the estimate is only a quick one.
+        """
         systems = self.model.on(before.grid, before.time).exactly_at(reached.data_time)
-        if TIME_ERROR in before.fields:  # A rough step ahead has only u⁺, which is never bounded.
+        if bounds and TIME_ERROR in before.fields:  # A rough step ahead has only u⁺.
             bounded = within_given_bounds(self.model, reached.state, systems)
             reached = reached._replace(state=bounded)
         sizes = self.sizes_with(sizes, reached.state)
-        estimates = self.estimator(reached.state, systems, sizes)
+        if earlier:
+            estimates = self.estimator.quick(reached.state, systems, earlier.estimates)
+        else:
+            estimates = self.estimator(reached.state, systems, sizes)
         least = self.scales(sizes, reached.start, reached.step_control).least
         indicator = self.estimator.indicator(before, reached, systems, estimates, least)
         return Step(before, reached, systems, estimates, sizes, least, indicator)
+
+    def weighted_residual(
+        self,
+        systems: Sequence[System],
+        u: Sequence[Field],
+        rates: Sequence[Sequence[Array]],
+        z: Sequence[Field],
+    ) -> tuple[Array, list[System], list[Estimate]]:
+        """Give the rows of a `DualIndicator` for u⁺, with the frozen systems and the estimates.
+
+        z is the adjoint's integral over some time, and `rates` are the values of each ∂u⁺/∂t in it.
+        """
+        model, volumes = self.model, systems[0].snapshot.volumes
+        assert self._dual is not None
+        state = State(systems[0].grid, None, model.names, {ENRICHED: u})
+        estimates, l2 = self.estimator(state, systems), self.reporter.estimators[0].l2
+        squares = [[l2.quick_indicator(volumes, own) for own in each] for each in rates]
+        frozen = model.frozen(systems, [each.lowered(model.dim, model.method.p) for each in u])
+        return self._dual(frozen, estimates, z, list(np.sum(squares, axis=0))), frozen, estimates
 
     def global_errors(self, step: Step) -> Array:
         """Give a row of `GlobalErrors` for each species, as root mean squares."""

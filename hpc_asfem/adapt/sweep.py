@@ -15,7 +15,6 @@ from hpc_asfem.advance.implicit import Scales
 from hpc_asfem.advance.integrator import Integrator, Request
 from hpc_asfem.advance.stepper import Step
 from hpc_asfem.advance.tableau import SDIRK4
-from hpc_asfem.estimators.dual import DualIndicator
 from hpc_asfem.estimators.sensitivities import Sensitivities, with_defects
 from hpc_asfem.estimators.walls import Walls
 from hpc_asfem.grid.grid import Field, Grid
@@ -84,7 +83,6 @@ class GoalAdjoint:
         self.sensitivities = None
         if model.binder.parameters:
             self.sensitivities = Sensitivities(model, stepping.scheme.enriched)
-        self.indicator = DualIndicator(model, stepping.reporter.estimators)
         self.walls = Walls(model)
 
 
@@ -225,26 +223,12 @@ class Sweep:
 
         The initial state counts as a change from zero.
         """
-        operator, model, memory = self._operator, self._model, self.memory
+        operator, memory = self._operator, self.memory
         u, systems = operator.fields(step.u), operator.discrete.at(step.stage.time)
-        stepping, volumes = self._adjoint.stepping, systems[0].snapshot.volumes
-        estimates = stepping.estimator(
-            State(operator.grid, None, model.names, {ENRICHED: u}), systems
-        )
-        changes = (
-            [step.u - step.values[0], step.values[0]] if is_first else [step.u - step.values[0]]
-        )
-        l2 = stepping.reporter.estimators[0].l2
-        squares = [
-            [
-                l2.quick_indicator(volumes, rate.values)
-                for rate in operator.fields(each / step.length)
-            ]
-            for each in changes
-        ]
-        frozen = model.frozen(systems, [each.lowered(model.dim, model.method.p) for each in u])
-        indicator, *products = self._adjoint.indicator(
-            frozen, estimates, operator.fields(z), list(np.sum(squares, axis=0))
+        changes = [step.u - step.values[0], *step.values[:1] * is_first]
+        rates = [[rate.values for rate in operator.fields(each / step.length)] for each in changes]
+        (indicator, *products), frozen, estimates = self._adjoint.stepping.weighted_residual(
+            systems, u, rates, operator.fields(z)
         )
         memory.indicator += indicator
         memory.walls += self._adjoint.walls.in_equations(frozen, u, operator.fields(z))

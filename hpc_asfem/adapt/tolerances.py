@@ -10,6 +10,9 @@ from hpc_asfem.parallel import Array
 # Pairs are for space and for time. These shares of the accuracy are the first local tolerances, and
 # the budgets of the global errors. The two errors add up about as squares do, to 0.9 of it.
 FIRST_TOLERANCES, _BUDGETS, _AIM = np.array([0.6, 0.5]), np.array([0.75, 0.5]), 0.9
+#: Between outputs, the mean error of a window may be this many times the accuracy. The error after
+#: a jump is large only briefly, and resolving it would cost most of the run.
+WITHIN = 3
 # An error falls with the fourth power of the steps' cost, but only with about that of the mesh. So
 # a new pass leaves more room in time, and may tighten that tolerance further.
 _HEADROOM, _MOST_TIGHTENING = np.array([1, 4]), np.array([8, 100])
@@ -112,6 +115,8 @@ class ToleranceControl:
         errors = np.array([excess.space, excess.time])
         is_stuck = np.array([self.is_mesh_limited, is_step_fixed])
         if self.has_given_up or errors @ is_stuck > 0.9:
+            # If shorter steps have not cured their own error, chaos is the cause of both.
+            self.has_given_up |= bool(self.misses and excess.time > 1 and not is_step_fixed)
             return None
         if self.misses:
             # Where the solution is chaotic, each pass gets only a little further.

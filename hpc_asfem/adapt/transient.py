@@ -1,41 +1,37 @@
 """The loop of a run in time. Every function here is collective.
 
 Local errors steer the steps and the mesh, and the global error judges each window before its steps
-are reported. After a miss the run starts again with tighter tolerances, silent until it is back.
+are reported. After a miss the run starts again with tighter tolerances, and reports anew.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from hpc_asfem.adapt.goal_search import search_for_goal
 from hpc_asfem.adapt.level import Level, Restart
-from hpc_asfem.adapt.mesh_in_time import fit_mesh, is_unfit, may_change_mesh, needs_of
+from hpc_asfem.adapt.mesh_in_time import fit_mesh, is_unfit, may_change_mesh
 from hpc_asfem.adapt.passes import goal_accuracy
-from hpc_asfem.adapt.progress import Progress
+from hpc_asfem.adapt.progress import Plan, Progress
+from hpc_asfem.adapt.projected import projected_levels
 from hpc_asfem.adapt.stepping import Step
-from hpc_asfem.adapt.tolerances import GlobalErrors, worst
-from hpc_asfem.adapt.window import Accepted, Window, look_over
+from hpc_asfem.adapt.tolerances import WITHIN, GlobalErrors, worst
+from hpc_asfem.adapt.window import HELD, Window, look_over
 from hpc_asfem.advance.implicit import Counts
 from hpc_asfem.advance.integrator import Interrupted
 from hpc_asfem.advance.schedule import WINDOWS
 from hpc_asfem.errors import AsfemError, InputError, RunError, notify
 from hpc_asfem.estimators.accounts import Sums
-from hpc_asfem.estimators.figures import Errors
+from hpc_asfem.estimators.curves import steepness
 from hpc_asfem.model.events import just_before
-from hpc_asfem.state.bounded import within_given_bounds
 from hpc_asfem.state.state import State
 
 if TYPE_CHECKING:
     from hpc_asfem.adapt.run import Run
 
 Events = Iterator[Level | Restart]
-# Between outputs, the mean error of a window may be this many times the accuracy. The error after a
-# jump is large only briefly, and resolving it would cost most of the run.
-_WITHIN = 3
-# A window ends early after this many steps, which bounds its memory. One whose error is still too
-# large may hold eight times as many, in the hope that the error fades.
-_HELD = 64
 
 
 def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Events:
@@ -48,7 +44,7 @@ def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Even
         if needs_mesh and may_change_mesh(run):
             state, serves_until, degree = fit_mesh(run, state, progress)
             if degree != run.model.method.p:  # A higher degree pays, so begin again with that.
-                window.drop()
+                window.held = []
                 run.set_degree(degree)
                 state, progress = run.stepping.begin()
                 continue
@@ -59,18 +55,20 @@ def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Even
         if needs_mesh:
             continue
         state, progress.planned_until = step.reached.state, serves_until
-        _accept(run, step, progress, window)
+        window.accept(step, progress)
+        _note_errors_of_curves(run, step, progress)
         # At the end of a window, divide the global errors by what the accuracy allows.
         excess = _excess(run, step, progress, len(window.held))
         if excess is None:
             continue
         # After a miss, start again with tighter tolerances. Otherwise report the window's steps.
         if excess.whole > 1 and (tighter := _another_pass(run, excess, step, progress)):
-            window.drop()
             state, progress = run.stepping.initial(run.model.given), tighter
             needs_mesh, serves_until = True, progress.planned_until
+            yield window.start_again(state, progress)
         else:
-            _advise_on_the_degree(run, step, progress, window)
+            if state.time == progress.end:
+                window.advise_on_the_degree(step, progress)
             yield from window.close()
 
 
@@ -79,11 +77,13 @@ def transient_levels(run: "Run", restart: Restart | None) -> Events:
     window = Window(run, restart)
     # An abandoned iterator frees nothing, as the ranks may drop it at different times.
     try:
-        state, progress = _resumed(run, restart) if restart else run.stepping.begin()
+        state, progress = _resumed(run, restart) if restart else _begun(run)
+        if restart and restart.level and state.time == progress.end:
+            yield _last_level_again(run, restart.level, progress)
+        elif progress.plan:
+            state, progress = yield from projected_levels(run, state, progress, window)
         if progress.search and not progress.search.is_over:
             state, progress = yield from search_for_goal(run, state, progress)
-        elif restart and restart.level and state.time == progress.end:
-            yield _last_level_again(run, restart.level, progress)
         yield from _steps(run, state, progress, window)
     except Interrupted:
         yield from window.close()
@@ -94,47 +94,6 @@ def transient_levels(run: "Run", restart: Restart | None) -> Events:
             yield from window.close()
         raise clearer from None
     run.stepping.leave_mesh()
-
-
-def _accept(run: "Run", step: Step, progress: Progress, window: Window) -> None:
-    """Add a step to the sums of the run, and to its window."""
-    reached = step.reached
-    with run.clock.phase("estimate"):
-        # A checkpoint of an older release has no budgets, so they may begin later.
-        if not progress.sums.budgets:
-            _open_budgets(run, step, progress, window)
-        progress.step_control, progress.sizes = reached.step_control, step.sizes
-        goal = run.stepping.accounts.add(progress.sums, reached, step.systems, step.estimates)
-    estimates = list(step.estimates)
-    for index, (residual, squares) in reached.residuals.items():
-        estimates[index] = replace(estimates[index], residual=residual, squares=squares)
-    window.add(
-        Accepted(
-            reached.state, step.systems, estimates, progress, goal, reached.counts, reached.length
-        )
-    )
-
-
-def _advise_on_the_degree(run: "Run", step: Step, progress: Progress, window: Window) -> None:
-    """After the last step, say so if a higher degree would have been much faster."""
-    is_chosen = run.may_raise_degree or progress.search
-    if step.reached.end == progress.end and not is_chosen:
-        needs_of(run, step, progress).outlook().advise(run.model, window.steps)
-
-
-def _open_budgets(run: "Run", step: Step, progress: Progress, window: Window) -> None:
-    """Begin the budgets before a step. If it is the first, the initial state is reported too."""
-    model, stepping, time = run.model, run.stepping, step.reached.start
-    is_start = time == stepping.span.start
-    if is_start and model.start_time:  # The data may already have jumped at the `start_time`.
-        time = min(model.start_time, time + 1e-3 * (stepping.schedule.stops[1] - time))
-    systems = model.on(step.before.grid, time).exactly_at(time)
-    state = within_given_bounds(model, step.before, systems)
-    amounts = stepping.accounts.open(progress.sums, state, systems)
-    if is_start:
-        pairs = zip(step.estimates, amounts, strict=True)
-        estimates = [replace(each, errors=Errors(), amounts=own) for each, own in pairs]
-        window.add(Accepted(state, systems, estimates, progress))
 
 
 def _excess(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErrors | None:
@@ -149,16 +108,46 @@ def _excess(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErro
     sizes = step.sizes.to_judge(number, progress.step_control.growth * schedule.window)
     now, is_output = worst(errors, accuracy * sizes), time in schedule.outputs
     is_tenth = schedule.window_of(time) > number or time == progress.end
-    is_full = held >= (_HELD if now.whole <= _WITHIN else 8 * _HELD)
+    is_full = held >= (HELD if now.whole <= WITHIN else 8 * HELD)
     if not (is_tenth or is_output or is_full or time == progress.reported_until):
         return None
     means = control.mean_errors(step.least_sizes, 0 if is_tenth else schedule.window)
     if is_tenth:
         control.next_window(means, WINDOWS - 1 - number)
-    excess = GlobalErrors(*(each / (_WITHIN * accuracy) for each in means))
+    excess = GlobalErrors(*(each / (WITHIN * accuracy) for each in means))
     if is_output and now.whole > 1:
         progress.missed = progress.missed or (time, now.whole * accuracy)
-    return now if is_output and now.whole > excess.whole else excess
+    excess = now if is_output and now.whole > excess.whole else excess
+    on_curves = _excess_of_curves(run, progress) if time == progress.end else 0
+    return GlobalErrors(on_curves, on_curves, on_curves, 0) if on_curves > excess.whole else excess
+
+
+def _note_errors_of_curves(run: "Run", step: Step, progress: Progress) -> None:
+    """Keep each curve's largest error, except where the curve is so steep as to explain it."""
+    curves, trace, reached = run.stepping.curves, step.reached.step_control.trace, step.reached
+    if progress.search or not curves.is_asked.any() or len(trace.times) < 2:
+        return
+    with run.clock.phase("estimate"):
+        errors = curves.errors(step.systems, reached.state, [e.pollution for e in step.estimates])
+    slopes = np.subtract(*trace.values) / (reached.length / 2)
+    age = reached.end - run.stepping.schedule.around(reached.start)[0]
+    errors *= errors > progress.control.accuracy * steepness(slopes, age)
+    progress.curve_errors = np.maximum(errors, progress.curve_errors or 0).tolist()
+
+
+def _excess_of_curves(run: "Run", progress: Progress) -> float:
+    """Judge the curves at the end of the run, when their ranges are known, and note a miss.
+
+    No adjoint says where to refine for them, so they are held only as times between outputs are.
+    """
+    floors = run.stepping.lines(progress.sizes).floors
+    errors = np.divide(progress.curve_errors or 0, progress.step_control.trace.ranges(floors))
+    if (excess := float(errors.max() / (WITHIN * progress.control.accuracy))) > 1:
+        progress.missed_curve = (
+            run.stepping.curves.columns[errors.argmax()].name,
+            errors.max().item(),
+        )
+    return excess
 
 
 def _another_pass(run: "Run", excess: GlobalErrors, step: Step, old: Progress) -> Progress | None:
@@ -174,14 +163,14 @@ def _another_pass(run: "Run", excess: GlobalErrors, step: Step, old: Progress) -
         f"the errors have grown too large by t = {time:.4g}; "
         "now repeating the steps more accurately."
     )
-    stepping.schedule.add_stop(old.reported_until)
-    return replace(
-        stepping.no_progress(old.sizes.restarted()),
-        control=control,
-        reported_until=old.reported_until,
-        missed=old.missed if old.missed and old.missed[0] <= old.reported_until else None,
-        overshoots=old.overshoots,
-    )
+    return replace(stepping.no_progress(old.sizes.restarted()), control=control)
+
+
+def _begun(run: "Run") -> tuple[State, Progress]:
+    state, progress = run.stepping.begin()
+    if run.stepping.may_project(state):
+        progress.plan = Plan()
+    return state, progress
 
 
 def check_restart(run: "Run", restart: Restart) -> None:
@@ -214,16 +203,20 @@ def _resumed(run: "Run", restart: Restart) -> tuple[State, Progress]:
         if is_searching:
             return state, progress
     elif is_searching:  # The goal no longer steers, and its search has reported nothing.
-        return stepping.begin()
+        return _begun(run)
     elif not (progress and _has_the_same_aim(run, progress)):
         old = progress
-        _, progress = stepping.begin()
+        _, progress = _begun(run)
         progress.reported_until = old.reported_until if old else time
         progress.sums = old.sums if old else Sums()
+        progress.plan = progress.plan if old and old.plan else None
         progress.step_control = progress.step_control.with_step(restart.step.next_step)
-    elif time == stepping.span.start:  # Projecting it again shows the cells that are too coarse.
+    if not stepping.forcings:
+        progress.plan = None
+    if time == stepping.span.start:  # Projecting it again shows the cells that are too coarse.
         return stepping.initial(state.grid), progress
-    stepping.schedule.add_stop(progress.reported_until)
+    if not progress.plan:
+        stepping.schedule.add_stop(progress.reported_until)
     systems = run.model.on(state.grid, time).exactly_at(just_before(time, restart.step.time_step))
     progress.sizes = progress.sizes.within(stepping.baselines.limits(systems))
     return state, progress

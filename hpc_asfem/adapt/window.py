@@ -9,17 +9,24 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from hpc_asfem.adapt.conclusions import conclude_in_time, overshoot
 from hpc_asfem.adapt.level import Level, Restart, TimeStep
+from hpc_asfem.adapt.mesh_in_time import needs_of
 from hpc_asfem.adapt.progress import Progress
+from hpc_asfem.adapt.stepping import Step
 from hpc_asfem.advance.implicit import Counts
 from hpc_asfem.errors import RunError
 from hpc_asfem.estimators.estimate import Estimate
 from hpc_asfem.estimators.figures import Errors, GoalResult
 from hpc_asfem.estimators.l2 import NOISE
 from hpc_asfem.model.system import System
+from hpc_asfem.state.bounded import within_given_bounds
 from hpc_asfem.state.state import State, U
 
 if TYPE_CHECKING:
     from hpc_asfem.adapt.run import Run
+
+#: A window ends early after this many steps, which bounds its memory. One whose error is still too
+#: large may hold eight times as many, in the hope that the error fades.
+HELD = 64
 
 
 class Accepted(NamedTuple):
@@ -53,14 +60,55 @@ class Window:
         if restart and restart.step.steps:
             self._number, self.steps = restart.number, restart.step.steps
 
-    def add(self, accepted: Accepted) -> None:
+    def accept(self, step: Step, progress: Progress) -> None:
+        """Add a step to the sums of the run, and hold it."""
+        run, reached = self._run, step.reached
+        with run.clock.phase("estimate"):
+            # A checkpoint of an older release has no budgets, so they may begin later.
+            if not progress.sums.budgets:
+                self._open_budgets(step, progress)
+            progress.step_control, progress.sizes = reached.step_control, step.sizes
+            goal = run.stepping.accounts.add(progress.sums, reached, step.systems, step.estimates)
+        estimates = list(step.estimates)
+        for index, (residual, squares) in reached.residuals.items():
+            estimates[index] = replace(estimates[index], residual=residual, squares=squares)
+        state, counts = reached.state, reached.counts
+        self._add(Accepted(state, step.systems, estimates, progress, goal, counts, reached.length))
+
+    def _open_budgets(self, step: Step, progress: Progress) -> None:
+        """Begin the budgets before a step. If it is the first, the initial state is held too."""
+        model, stepping, time = self._run.model, self._run.stepping, step.reached.start
+        is_start = time == stepping.span.start
+        if is_start and model.start_time:  # The data may already have jumped at the `start_time`.
+            time = min(model.start_time, time + 1e-3 * (stepping.schedule.stops[1] - time))
+        systems = model.on(step.before.grid, time).exactly_at(time)
+        state = within_given_bounds(model, step.before, systems)
+        amounts = stepping.accounts.open(progress.sums, state, systems)
+        if is_start:
+            pairs = zip(step.estimates, amounts, strict=True)
+            estimates = [replace(each, errors=Errors(), amounts=own) for each, own in pairs]
+            self._add(Accepted(state, systems, estimates, progress))
+
+    def advise_on_the_degree(self, last: Step, progress: Progress) -> None:
+        """After the last step, say so if a higher degree would have been much faster."""
+        run = self._run
+        if not (run.may_raise_degree or progress.search):
+            needs_of(run, last, progress).outlook().advise(run.model, self.steps)
+
+    def restart(self, state: State, progress: Progress, remark: str | None = None) -> Restart:
+        """Give a point to go on from that has no level, and keeps the numbers of the levels."""
+        found = self._run.stepping.restart(state, progress, remark)
+        return replace(found, number=self._number, step=TimeStep(steps=max(self.steps, 0)))
+
+    def _add(self, accepted: Accepted) -> None:
         if self.held:
             self.held[-1] = self.held[-1].lightened()
         self.held.append(accepted)
 
-    def drop(self) -> None:
-        """Forget the steps, as the run starts again."""
-        self.held = []
+    def start_again(self, start: State, progress: Progress) -> Restart:
+        """Forget all steps, and give the restart that takes back those which were given out."""
+        self.held, self._number, self.steps = [], 0, -1
+        return self.restart(start, progress)
 
     def close(self) -> Iterator[Level | Restart]:
         """Yield the steps as levels, or only a restart if an earlier pass has reported them."""

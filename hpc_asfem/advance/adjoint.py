@@ -22,7 +22,9 @@ def step_back(
     gradients = [np.zeros_like(step.u), *(load.copy() for load in loads)]
     for index in reversed(range(len(step.stages))):
         stage, own = step.stages[index], step.values[index + 1]
-        adjoints.append(z := stepper.solve_transposed(gradients[index + 1], own, stage, scales))
+        adjoints.append(
+            z := stepper.solve_transposed(gradients[index + 1], own, stage, scales.least)
+        )
         stored = None
         for place, share in enumerate(shares_of_the_past(index)):
             if stored is None or not operator.equations.are_amounts_linear:

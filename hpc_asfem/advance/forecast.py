@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpc_asfem.advance.implicit import Scales
-from hpc_asfem.advance.integrator import Integrator, Interrupted, TimeScheme
+from hpc_asfem.advance.integrator import Integrator, TimeScheme
 from hpc_asfem.advance.newton import Aim, NoSolution
 from hpc_asfem.advance.schedule import WINDOWS
 from hpc_asfem.advance.tableau import EULER
@@ -32,8 +32,7 @@ def rough_states(
     time, step, failures, scales = span.start, schedule.window, 0, Scales.none(len(u))
     for stop in ends[1:].tolist():
         while time < stop and failures < _MOST_FAILURES:
-            if scheme.should_stop():
-                raise Interrupted
+            scheme.check_stop()
             end, stepper.rate = schedule.end(time, step, stop, None), 0.0
             try:
                 u = stepper.step(EULER, u, time, end, _AIM, scales).u

@@ -203,15 +203,23 @@ class Implicit(Owner):
         kept = self.jacobian_of(group) or self.linearise(group, u, stage, least)
         return u[list(group)] + self.correction(kept, residual, rtol)
 
+    def solve_for(self, load: Array, group: Group, u: Array, stage: Stage, rtol: float) -> Array:
+        """Solve with the matrix of a linear group. `u` only gives the sizes of its species."""
+        self._drop_jacobians_unless_for(stage)
+        kept = self.jacobian_of(group) or self.linearise(group, u, stage)
+        solution = self.correction(kept, -load, rtol)
+        self.iterations, self.inner_iterations = kept.iterations
+        return solution
+
     @quietly()
-    def solve_transposed(self, load: Array, u: Array, stage: Stage, scales: Scales) -> Array:
+    def solve_transposed(self, load: Array, u: Array, stage: Stage, least: Array) -> Array:
         """Solve with the transpose of σ m′ + F′ at u, which gives the adjoint of the stage."""
         self._drop_jacobians_unless_for(stage)
         z, load = np.zeros_like(load), load.copy()
         for group in reversed(self._equations.groups):
             rows, kept = list(group), self.jacobian_of(group)
             if kept is None or group not in self._equations.linear_groups:
-                kept = self.linearise(group, u, stage, scales.least.take(group))
+                kept = self.linearise(group, u, stage, least.take(group))
             assert isinstance(kept, SquareJacobian)
             z[rows] = kept.solve_transposed(load[rows], _ADJOINT_RTOL)
             load -= self.operator.coupling_transposed(group, z, u, stage.time, stage.shift)

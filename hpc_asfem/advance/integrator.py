@@ -5,7 +5,7 @@ space; and one by half steps, whose distance is the error in time. Every functio
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -20,9 +20,12 @@ from hpc_asfem.advance.ramps import fit_ramps
 from hpc_asfem.advance.schedule import Schedule
 from hpc_asfem.advance.stepper import Step, Stepper
 from hpc_asfem.advance.tableau import SDIRK4
+from hpc_asfem.advance.trace import Lines, Trace
 from hpc_asfem.errors import RunError
+from hpc_asfem.grid.grid import Field
 from hpc_asfem.linalg.petsc import Owner
 from hpc_asfem.model.model import Model
+from hpc_asfem.model.system import System
 from hpc_asfem.operators.equations import Equations
 from hpc_asfem.operators.operator import Operator
 from hpc_asfem.parallel import Array, largest, reduce_array
@@ -63,6 +66,8 @@ class StepControl:
     checked_bound: float = 0.0
     """The step's length and the bound on the rate of growth at that search."""
 
+    trace: Trace = field(default_factory=Trace)
+
     def with_step(self, step: float) -> "StepControl":
         """A copy that tries a step of this length next."""
         return replace(self, controller=replace(self.controller, step=step))
@@ -82,14 +87,14 @@ class Reached(NamedTuple):
     """∫ ∂m/∂t over the domain."""
     gross_storages: Array
     """∫ |∂m/∂t|, by nodes."""
-    residuals: dict[int, tuple[Array, Array]]
-    """The minimiser's ε and its squares."""
-    shift: float
-    """The σ of the last stage."""
-    growth_bounds: Array | None
-    """A bound on the rate of growth in each owned cell, while a mode grows."""
     observed: list[Any]
     """What the observer gave for the Runge–Kutta steps that were kept."""
+    shift: float
+    """The σ of the last stage."""
+    residuals: Mapping[int, tuple[Array, Array]] = {}
+    """The minimiser's ε and its squares."""
+    growth_bounds: Array | None = None
+    """A bound on the rate of growth in each owned cell, while a mode grows."""
 
     @property
     def length(self) -> float:
@@ -111,6 +116,14 @@ class Request(NamedTuple):
     observer: Observer | None = None
     least_tolerance: float = 0.0
     """The local error may be this large, even if the tolerance is smaller."""
+    curves: Callable[[Sequence[System], Sequence[Field]], Array] | None = None
+    lines: Lines | None = None
+    """How well straight lines between the steps must follow those curves."""
+
+    @property
+    def local_tolerance(self) -> float | None:
+        """A step of fixed length has none."""
+        return None if self.fixed else max(self.tolerance, self.least_tolerance)
 
 
 class TimeScheme:
@@ -121,6 +134,10 @@ class TimeScheme:
         self.equations, self.enriched = Equations(model), Equations(model, is_enriched=True)
         self.growth = Growth(self.equations)
         self.should_stop = should_stop
+
+    def check_stop(self) -> None:
+        if self.should_stop():
+            raise Interrupted
 
 
 class Integrator(Owner):
@@ -179,10 +196,10 @@ class Integrator(Owner):
             stepper.counts,
             storages,
             gross,
-            residuals,
-            last.stage.shift,
-            bounds,
             observed,
+            last.stage.shift,
+            residuals,
+            bounds,
         )
 
     def _aim(self, tolerance: float) -> Aim:
@@ -193,8 +210,7 @@ class Integrator(Owner):
 
     def repeated(self, u: Array, start: float, end: float, request: Request) -> list[Step]:
         """Take a step of u⁺ again. From another guess, it may have to be split."""
-        if self._scheme.should_stop():
-            raise Interrupted
+        self._scheme.check_stop()
         stepper, middle = self.stepper(ENRICHED), (start + end) / 2
         try:
             aim = self._aim(request.tolerance)
@@ -214,7 +230,7 @@ class Integrator(Owner):
         A step of fixed length is accepted whenever Newton's method can solve it.
         """
         controller, schedule, cause = control.controller, self._schedule, ""
-        tolerance = None if request.fixed else max(request.tolerance, request.least_tolerance)
+        tolerance = request.local_tolerance
         longest = schedule.window if tolerance else math.inf
         if control.growth:
             # A mode that is still too small to count must have its share of the tolerance already.
@@ -222,41 +238,44 @@ class Integrator(Owner):
             reach = min(request.tolerance / _ERROR_CONSTANT / 2, 1) ** (1 / SDIRK4.order)
             longest = min(longest / 2, reach / control.frequency)
         while True:
-            if self._scheme.should_stop():
-                raise Interrupted
+            self._scheme.check_stop()
             step = min(controller.step, longest)
             if step < _SHORTEST * max(abs(time), 1e-15 * schedule.window):
                 raise self._collapse(u, time, cause)
             end = schedule.end(time, step, stop, tolerance)
             try:
-                steps, observed, error = self._tried(u, time, end, tolerance, request)
+                steps, observed, error, trace = self._tried(u, time, end, control, request)
             except NoSolution as failure:
                 cause = str(failure)
                 controller.shorten(end - time, _AFTER_FAILURE)
                 continue
             if tolerance is None:
                 controller.step = max(controller.step, 2 * (end - time))
-                return end, steps, observed
-            if controller.accepts(end - time, error, SDIRK4.order):
+            elif controller.accepts(end - time, error, SDIRK4.order):
                 controller.step = min(controller.step, 2 * schedule.window)
-                return end, steps, observed
+            else:
+                continue
+            control.trace = trace
+            return end, steps, observed
 
     def _tried(
         self,
         u: dict[str, Array],
         start: float,
         end: float,
-        tolerance: float | None,
+        control: StepControl,
         request: Request,
-    ) -> tuple[dict[str, Step], list[Any], float]:
+    ) -> tuple[dict[str, Step], list[Any], float, Trace]:
         """Try a step of each kind of solution.
 
         The largest local error over the tolerance is returned too, and the remaining kinds are
-        skipped once that ratio is above one.
+        skipped once that ratio is above one. Last comes the trace of the curves by the half steps.
         """
         steps: dict[str, Step] = {}
         observed: list[Any] = []
-        aim, worst = self._aim(request.tolerance), 0.0
+        points: list[Array] = []
+        aim, worst, trace = self._aim(request.tolerance), 0.0, control.trace
+        tolerance = request.local_tolerance
         for kind, values in u.items():
             stepper = self.stepper(kind)
             equations = stepper.operator.equations
@@ -269,10 +288,17 @@ class Integrator(Owner):
                 if tolerance and is_judged:
                     worst = max(stepper.local_error(step, request.scales) / tolerance, worst)
                 if not worst <= 1:
-                    return steps, observed, worst
+                    return steps, observed, worst, trace
                 if request.observer:
                     observed.append(request.observer(kind, stepper.operator, step))
-        return steps, observed, worst
+                if kind == TIME_ERROR and request.curves:
+                    systems = self.discrete.exactly_at(step.stage.time)
+                    points.append(request.curves(systems, stepper.operator.fields(values)))
+        if points and request.lines:
+            stops = self._schedule.around(start)
+            bend = trace.excess(end, points, stops, request.lines)
+            worst, trace = max(bend, worst), trace.after(start, end, points, end == stops[1])
+        return steps, observed, worst, trace
 
     def _check_growth(self, kind: str, u: Array, time: float, control: StepControl) -> Array | None:
         """Renew `control.growth` if that is due. While a mode grows, give each cell's bound."""

@@ -44,6 +44,10 @@ class Schedule:
         """Give the number of the window in which a step from this time begins."""
         return min(int((time - self.span.start) / self.window + 1e-6), WINDOWS - 1)
 
+    def ends_window(self, start: float, end: float) -> bool:
+        """Whether a step reaches a tenth of the run, or an output."""
+        return self.window_of(end) > self.window_of(start) or end in self.outputs
+
     def window_of_output(self, time: float) -> int:
         """Give the number of the window that holds the next output after this time."""
         output = self.outputs[
@@ -56,6 +60,11 @@ class Schedule:
 
     def next_stop(self, time: float) -> float:
         return float(self.stops[np.searchsorted(self.stops, time, side="right")])
+
+    def around(self, time: float) -> tuple[float, float]:
+        """Give the stops between which a step from this time lies."""
+        place = int(np.searchsorted(self.stops, time, side="right"))
+        return float(self.stops[place - 1]), float(self.stops[place])
 
     def fixed_end(self, time: float, step: float) -> float:
         stop = self.next_stop(time)

@@ -88,7 +88,7 @@ class SteadySolver:
             solutions = [Solution(system, row) for system, row in zip(systems, u, strict=True)]
             if gradient:
                 load = gradient(systems, operator.fields(u), operator.trial)
-                z = operator.fields(solver.solve_transposed(load, u, Stage(), self._scales))
+                z = operator.fields(solver.solve_transposed(load, u, Stage(), self._scales.least))
                 for solution, own in zip(solutions, z, strict=True):
                     solution.adjoint = own.values
         return solutions

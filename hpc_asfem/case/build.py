@@ -144,7 +144,7 @@ def build_problem(case: Case, domain: Domain, say: Callable[[str], None] | None 
     if "goal" in tables:
         arguments["goal"] = reader.goal("goal", tables["goal"])
     if "time" in tables:
-        arguments["time"] = time = reader.time(tables["time"])
+        arguments["time"] = time = reader.time(tables["time"], case.output.probes)
         if (reader.used_fields or domain.flow) and len(domain.times) > 1:
             if domain.flow or mesh.get("step") == "all":
                 _check_span("mesh.step: the file", domain.times, time.start, time.end)
@@ -264,11 +264,11 @@ class _Reader:
         except InputError as error:
             raise InputError(f"{key}: in {path.name}, {error}") from None
 
-    def time(self, table: Table) -> Time:
+    def time(self, table: Table, probes: Sequence[Sequence[float]]) -> Time:
         if "end" not in table:
             raise InputError("time: it has no `end`. Give the time to run to.")
         initial = self.coefficient("time.initial", table.get("initial", 0))
-        return Time(**{**table, "initial": initial})
+        return Time(**{**table, "initial": initial}, probes=probes)
 
     def _check_finite(self, key: str, name: str, function: Any) -> None:
         comm, space = self._mesh.comm, function.function_space

@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 from hpc_asfem.case.casefile import Case, load_case
+from hpc_asfem.cli.progress import SCREEN
 from hpc_asfem.errors import InputError
 from hpc_asfem.parallel import on_root
 
@@ -20,7 +21,8 @@ def say(text: str) -> None:
     """Print from rank 0, at once, so that a log shows the progress."""
     if WORLD.rank == 0:
         encoding = sys.stdout.encoding or "utf-8"  # It may lack ±, or a user's letters.
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        with SCREEN.line():
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def say_headings(columns: Sequence[Column]) -> None:

@@ -12,6 +12,7 @@ from typing import Any, TextIO
 
 from hpc_asfem import environment
 from hpc_asfem.cli.arguments import parse
+from hpc_asfem.cli.progress import SCREEN
 from hpc_asfem.cli.stack import start_stack
 from hpc_asfem.cli.stopping import watch_signals
 from hpc_asfem.errors import NOTICES, AsfemError, ProblemWarning
@@ -102,7 +103,8 @@ def _give_notice(kind: str, message: str, stream: TextIO) -> None:
     if message not in NOTICES:
         NOTICES.append(message)
         if _is_speaker():
-            print(f"{kind}: {message}", file=stream, flush=True)
+            with SCREEN.line():
+                print(f"{kind}: {message}", file=stream, flush=True)
 
 
 def _explain(error: Exception) -> str:

@@ -5,20 +5,21 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 from hpc_asfem import environment
 from hpc_asfem.adapt.level import Level, Restart
 from hpc_asfem.adapt.run import Run, starting_degree
+from hpc_asfem.advance.integrator import Interrupted
 from hpc_asfem.capacity import cost_of_a_cell
 from hpc_asfem.case.build import build_domain, build_problem
 from hpc_asfem.case.casefile import Case
 from hpc_asfem.cli import report, team
+from hpc_asfem.cli.activity import Activity
 from hpc_asfem.cli.common import WORLD, naming, read_case, say, say_headings, say_row
+from hpc_asfem.cli.progress import showing
 from hpc_asfem.cli.stopping import Stopper
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.probes import locate_all
@@ -48,8 +49,9 @@ def run(arguments: Namespace) -> int:
     """Solve a case on one team of ranks after another, and give the exit status. Collective."""
     if arguments.resume and arguments.overwrite:
         raise InputError("--resume and --overwrite contradict each other. Give one of them.")
-    with naming(arguments.case):
-        job = _Job(arguments)
+    activity = Activity()
+    with naming(arguments.case), showing(activity.describe) if WORLD.rank == 0 else nullcontext():
+        job = _Job(arguments, activity)
         with closing(job.results) as results:
             outcome = _Outcome(next_size=job.first_size)
             while outcome.next_size:
@@ -84,8 +86,8 @@ class _Job:
     all of them, and tells the ranks that join what they have slept through.
     """
 
-    def __init__(self, arguments: Namespace) -> None:
-        start, self._arguments = time.perf_counter(), arguments
+    def __init__(self, arguments: Namespace, activity: Activity) -> None:
+        start, self._arguments, self._activity = time.perf_counter(), arguments, activity
         self.case = case = read_case(arguments.case, arguments.set)
         self._problem = build_problem(case, build_domain(case, WORLD))
         #: The time that has been spent before the present team began.
@@ -113,7 +115,15 @@ class _Job:
 
     def work(self, comm: Comm) -> _Outcome:
         """Run on one team, until the run finishes, is stopped, or needs a larger team."""
-        adaptive_run, is_first_team = self._set_up(comm), comm.size == self.first_size
+        with self._activity.on(comm):
+            try:
+                self._activity.run = adaptive_run = self._set_up(comm)
+            except Interrupted:
+                return _Outcome(team.agreed(comm))
+            return self._solve(comm, adaptive_run)
+
+    def _solve(self, comm: Comm, adaptive_run: Run) -> _Outcome:
+        is_first_team = comm.size == self.first_size
         self.results.observe(comm, adaptive_run)
         if is_first_team:
             self._open_results(adaptive_run)
@@ -161,7 +171,7 @@ class _Job:
 
         def should_stop() -> bool:
             nonlocal stop, size
-            if not (stop := stop or _agreed(comm, stopper.before_step())):
+            if not (stop := stop or team.agreed(comm, stopper.before_step())):
                 model = adaptive_run.model
                 work = adaptive_run.cells * cost_of_a_cell(model.dim, model.method.p)
                 size = team.grown_size(comm.size, work)
@@ -181,7 +191,7 @@ class _Job:
                 event = event.restart
             is_finished = event.level and event.level.finished
             if not (is_finished or stop):
-                stop = _agreed(comm, stopper.after_level(1 if span else event.dofs))
+                stop = team.agreed(comm, stopper.after_level(1 if span else event.dofs))
             results.record(event, stopping=bool(stop))
             if event.remark:
                 say(event.remark)
@@ -191,7 +201,7 @@ class _Job:
             if is_finished:
                 return _Outcome()
             # A signal may have come while the files were being written.
-            if not stop and (stop := _agreed(comm)):
+            if not stop and (stop := team.agreed(comm)):
                 results.record(event, stopping=True)
             if stop:
                 return _Outcome(stop)
@@ -204,11 +214,6 @@ class _Job:
             return _Outcome(next_size=size)
         results.record_stop(self._restart)
         return _Outcome(stop)
-
-
-def _agreed(comm: Comm, reason: str = "") -> str:
-    """Give all ranks one of their reasons to stop, or else an empty string. Collective."""
-    return comm.allreduce(reason or team.first_signal(), MPI.MAX)
 
 
 def _announce(case: Case, adaptive_run: Run, folder: Path) -> None:

@@ -49,3 +49,8 @@ def first_signal() -> str:
     if WORLD.rank == 0 and WORLD.iprobe(tag=_SIGNAL_TAG):
         SIGNALS.append(WORLD.recv(tag=_SIGNAL_TAG))
     return SIGNALS[0] if SIGNALS else ""
+
+
+def agreed(comm: Comm, reason: str = "") -> str:
+    """Give all ranks one of their reasons to stop, or else an empty string. Collective."""
+    return comm.allreduce(reason or first_signal(), MPI.MAX)

@@ -112,10 +112,7 @@ class Ledger:
         """A companion of u comes with its own `rates`, and only those are summed."""
         self._model, self._answers = model, answers
         self._rates = rates or [each.rates for each in answers]
-        everyone = [scheme.data for scheme in model.schemes]
-        capacities = [d.capacity if d.stored is None else d.stored for d in everyone]
-        changes = model.binder.holds_time(*capacities, everyone[0].weight)
-        self._has_changing_capacity = changes and not rates
+        self._has_changing_capacity = model.capacity_varies and not rates
 
     def observe(self, operator: Operator, step: Step) -> list[Array]:
         """Sum this rank's rates over a step, for each species."""

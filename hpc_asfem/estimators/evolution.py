@@ -5,6 +5,7 @@ Lists are by species. Every function here is collective.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,6 +53,23 @@ class StepEstimator:
                 errors = Errors(space_error=in_space, time_error=in_time)
                 estimate.errors = l2.added_to(errors, both / (l2.norm or 1), model.accuracy, faded)
             estimates.append(estimate)
+        return estimates
+
+    def quick(
+        self, state: State, systems: Sequence[System], earlier: Sequence[Estimate]
+    ) -> list[Estimate]:
+        """Estimate without any assembly, and take what that misses from an `earlier` estimate."""
+        volumes, estimates = systems[0].snapshot.volumes, []
+        for index, last in enumerate(earlier):
+            l2, own = self._estimators[index].l2, state.of(index)
+            enriched = own.fields[ENRICHED][0].values
+            squares = l2.quick_indicator(volumes, enriched)
+            in_space = last.pollution * l2.distance(volumes, own.solution.values, enriched)
+            errors = replace(last.errors, space_error=in_space, time_error=0.0)
+            errors.l2_estimate = in_space / (errors.l2_norm or 1)
+            estimates.append(
+                Estimate(squares, squares, last.too_coarse, errors, pollution=last.pollution)
+            )
         return estimates
 
     def indicator(

@@ -117,6 +117,11 @@ class L2Estimator:
         """The largest part of `L2Estimate.surplus`, which needs no assembly."""
         return _squares(volumes, enriched[: len(volumes)] @ self._surplus)
 
+    def distance(self, volumes: Array, u: Array, enriched: Array) -> float:
+        """The largest part of the error's norm, which needs no assembly."""
+        difference = enriched[: len(volumes)] - u[: len(volumes)] @ self._raise
+        return L2_SAFETY * math.sqrt(total(self._comm, _squares(volumes, difference @ self._root)))
+
     def by_residual(
         self,
         snapshot: Snapshot,

@@ -20,8 +20,8 @@ from hpc_asfem.parallel import Array, reduce_array
 #: Once u has fallen below this share of its largest size, errors are relative to that share.
 #: Otherwise a run would spend most of its work on a remainder that nobody sees.
 FADED = 0.1
-# For the same reason, errors are relative to no less than this share of the largest size to come.
-_NEGLIGIBLE = 0.01
+#: For the same reason, errors are relative to no less than this share of the largest size to come.
+NEGLIGIBLE = 0.01
 
 
 def moments(snapshot: Snapshot, u: Sequence[Field]) -> Array:
@@ -36,6 +36,12 @@ def moments(snapshot: Snapshot, u: Sequence[Field]) -> Array:
     mean, square, volume = reduce_array(grid.comm, sums).T
     deviation = np.sqrt(np.maximum(square / volume - (mean / volume) ** 2, 0))
     return np.array([units * mean / volume, units * deviation, -negated_low, high])
+
+
+def judged(sizes: Array) -> Array:
+    """Give what errors are relative to, from the sizes at all steps of a run as rows."""
+    faded = FADED * np.maximum.accumulate(sizes)
+    return np.maximum(np.maximum(sizes, faded), NEGLIGIBLE * sizes.max(axis=0))
 
 
 def stays_by(value: Any, other: Any, mean: Any) -> Any:
@@ -90,6 +96,11 @@ class Sizes:
     def faded(self) -> list[float]:
         return [FADED * peak for peak in self.peaks]
 
+    @property
+    def largest(self) -> Array:
+        """The largest size of each species, past or forecast."""
+        return np.max([*self.forecast, self.peaks], axis=0)
+
     def restarted(self) -> "Sizes":
         """The sizes for a run that starts again, and keeps only what it has learnt of its range."""
         zeros = [0.0] * len(self.peaks)
@@ -118,7 +129,7 @@ class Sizes:
 
         Later sizes count for less if errors grow by exp(`amplification`) in each window.
         """
-        future = _NEGLIGIBLE * self._largest(window, len(self.forecast), amplification)
+        future = NEGLIGIBLE * self._largest(window, len(self.forecast), amplification)
         return np.max([self.present, self.faded, future, self.noise], axis=0)
 
     def to_steer(self, window: int, output: int, amplification: float) -> Array:

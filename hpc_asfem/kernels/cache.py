@@ -28,6 +28,8 @@ from hpc_asfem.parallel import Comm, collectively, total
 _FLAGS = "-O3 -fno-math-errno -ffp-contract=fast"
 _VECTOR_FEATURES = {"avx2", "fma", "bmi1", "bmi2"}
 _loaded: dict[str, ctypes.CDLL] = {}
+#: Each of these is called on all ranks of a library's communicator before it is built.
+BEFORE_COMPILING: list[Callable[[Comm], None]] = []
 
 
 def compiler_command() -> list[str]:
@@ -63,6 +65,8 @@ def library(comm: Comm, identity: str, source: Callable[[], str]) -> ctypes.CDLL
     """
     names = [_name(identity, flags) for flags in _usable_flags()]
     if total(comm, not _load(names)):
+        for call in BEFORE_COMPILING:
+            call(comm)
         with collectively(comm):
             folder = _writable_folder()
         # One rank builds for all on its node; other nodes may not see its file, or not yet.

@@ -31,9 +31,9 @@ _LAG = 2
 # The ILU drops blocks below this share of their rows' largest entry, by dimension. In 3D, more fill
 # costs more than the iterations that it saves.
 _DROP = {2: 3e-3, 3: 3e-2}
-# Cells count as flat if 1 % of the nodes have a flatness above 10. Without ten times the fill, the
-# factors of flat, obtuse cells are unstable at times.
-_FLAT, _SHARE_OF_NODES, _FILL_IF_FLAT = 10, 0.01, 10
+# Cells count as flat if 1 % of the nodes have a flatness above 10. Without so many times the fill,
+# by dimension, the factors of flat, obtuse cells are unstable at times.
+_FLAT, _SHARE_OF_NODES, _FILL_IF_FLAT = 10, 0.01, {2: 10, 3: 30}
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class TransportSolver(Owner):
 
     def _preconditioner(self, regime: Regime, flatness: Array | None) -> Preconditioner:
         nodes, given = self._nodes, PETSc.Options(PREFIX)
-        fill = regime.fill if flatness is None else _FILL_IF_FLAT * max(regime.fill, 1)
+        fill = regime.fill if flatness is None else _FILL_IF_FLAT[regime.dim] * max(regime.fill, 1)
         overlap = 3
         if regime.dim == 3:
             # The rows of a high degree reach further, and have many small entries that add up.

@@ -110,6 +110,8 @@ class Model(Blocks):
 
         is_flow_timed = bool(flow and flow.time_factors)
         self.matrices_vary = is_flow_timed or any(data.matrices_vary for data in everyone)
+        capacities = [data.capacity if data.stored is None else data.stored for data in everyone]
+        self.capacity_varies = binder.holds_time(*capacities, everyone[0].weight)
         self.bounds = Bounds(self.schemes, is_flow_timed)
         if self.is_coupled:
             self._narrow_unknowns(everyone)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import ufl
@@ -40,14 +40,27 @@ class Separation:
     @classmethod
     def of(cls, binder: Binder, data: Sequence[Any]) -> "Separation | None":
         """Separate the data, or give None if none changes in time or any does not separate."""
-        parts = [each for datum in data if (each := _separated(binder, datum)) is not None]
-        factors = [factor for each in parts for factor in each if factor is not _ONE]
-        is_known = all(Enclosure(factor, is_strict=True).has_all_rules for factor in factors)
-        return cls(binder, parts) if factors and is_known and len(parts) == len(data) else None
+        parts = _all_separated(binder, data) or ()
+        return cls(binder, parts) if any(f is not _ONE for each in parts for f in each) else None
 
     def at(self, time: float | None) -> Array:
         """Evaluate the `weights` at a time."""
         return self._factors(time)
+
+
+def factors_in_time(binder: Binder, data: Sequence[Any]) -> Callable[[float], Array] | None:
+    """Make one function of all factors f(t), or give None if any datum does not separate."""
+    if (parts := _all_separated(binder, data)) is None:
+        return None
+    factors = dict.fromkeys(f for each in parts for f in each if f is not _ONE)
+    return binder.functions_of_time(factors)
+
+
+def _all_separated(binder: Binder, data: Sequence[Any]) -> list[Parts] | None:
+    parts = [each for datum in data if (each := _separated(binder, datum)) is not None]
+    factors = [factor for each in parts for factor in each if factor is not _ONE]
+    is_known = all(Enclosure(factor, is_strict=True).has_all_rules for factor in factors)
+    return parts if is_known and len(parts) == len(data) else None
 
 
 def spatial_parts(binder: Binder, data: Iterable[Any]) -> list[Any]:

@@ -206,6 +206,21 @@ class Operator:
             self._matrices = {}
         return found
 
+    def linear_parts(self, time: float) -> tuple[dict[tuple[int, int], Entries], ...]:
+        """Give the blocks of m′ and of F′, for equations that are linear."""
+        zeros = np.zeros((len(self.everyone), self.numbering.owned))
+        stiffness = self.derivatives(self.everyone, zeros, time, 0)
+        return {(i, i): self._fixed(i, "mass") for i in self.everyone}, stiffness
+
+    def times(self, entries: Entries, functions: Iterable[Array]) -> Array:
+        """Multiply functions with their ghosts by this rank's part of a block. Not collective."""
+        local, flat, products = np.empty(self.numbering.local), np.empty(self.test.local), []
+        multiply = self._multiplier(entries, local, flat)
+        for local[:] in functions:
+            multiply()
+            products.append(flat.copy())
+        return np.array(products)
+
     def storage_derivatives(
         self, group: Group, u: Array, time: float | None
     ) -> Callable[[Array], Array]:

@@ -60,7 +60,8 @@ def lock(folder: Path) -> IO[str]:
 
 def clear(folder: Path, overwrite: bool) -> None:
     """Delete the results and nothing else. If there are any, that needs `overwrite`."""
-    for path in results_in(folder):
+    # The checkpoints go first, so that a kill leaves none without its tables.
+    for path in sorted(results_in(folder), key=lambda path: "checkpoints" not in path.parts):
         if not overwrite:
             raise InputError(
                 f"--out: {folder} already holds results. Add --resume to continue that run, "

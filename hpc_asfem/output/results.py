@@ -121,6 +121,8 @@ class Results:
     def record(self, restart: Restart, stopping: bool) -> None:
         """Write a checkpoint if one is due, and the row and the fields of the restart's level."""
         self._go_on()
+        if self.rows and not restart.number:
+            self._take_back()
         start, level, settings = time.perf_counter(), restart.level, self._settings
         reason = level.finished if level else None
         is_last = stopping or reason
@@ -139,6 +141,13 @@ class Results:
             if not reason:
                 self._before_last = self._all_notices()
         self._write("finished" if reason else "stopped" if stopping else "running", reason)
+
+    def _take_back(self) -> None:
+        """Delete the files of a pass that has missed its accuracy, as the run starts again."""
+        on_root(self._comm, lambda: folder.clear(self.path, overwrite=True))
+        on_root(self._comm, lambda: claim(self.path, names_for(self._identity["case"])))
+        self._steps = StepTable(self.path, self._settings.probes, "goal" in self._case.tables)
+        self.rows, self._rows_in_file, self._saved = [], 0, None
 
     def _save(self, restart: Restart, finished: str | None) -> None:
         start, level, rows = time.perf_counter(), restart.level, self.rows

@@ -1,0 +1,41 @@
+"""What the errors of a projected run are relative to, at each of its rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_asfem.advance.schedule import Schedule
+from hpc_asfem.estimators.curves import Curves, steepness
+from hpc_asfem.estimators.sizes import judged
+from hpc_asfem.parallel import Array
+
+
+class Rows(NamedTuple):
+    """The start of a run and the end of each step. Arrays have a row for each."""
+
+    times: list[float]
+    sizes: Array
+    """The distance of each species from its baseline."""
+    values: Array
+    """The curves."""
+
+    def then(self, later: "Rows") -> "Rows":
+        """Append some rows, of which the first is the last of these."""
+        sizes, values = (np.vstack([self[i], later[i][1:]]) for i in (1, 2))
+        return Rows(self.times + later.times[1:], sizes, values)
+
+
+class Yardstick:
+    """Has the sizes and the ranges by which to judge the errors after each step."""
+
+    def __init__(self, rows: Rows, least: Array, schedule: Schedule, curves: Curves) -> None:
+        """No species' size counts as less than its `least`."""
+        self.rows, self.sizes = rows, np.maximum(judged(rows.sizes), np.maximum(least, 1e-300))[1:]
+        floors = curves.floors(self.sizes.max(axis=0))
+        #: The range of each curve.
+        self.ranges = np.maximum(np.ptp(rows.values, axis=0), floors)
+        times, stops = np.array(rows.times)[:, None], schedule.stops
+        ages = times[1:] - stops[np.searchsorted(stops, times[:-1], side="right") - 1]
+        slopes = np.diff(rows.values, axis=0) / np.diff(times, axis=0)
+        #: The same after each step, where a steep curve has more.
+        self.ranges_by_step = np.maximum(self.ranges, steepness(slopes, ages))
