@@ -4,7 +4,7 @@ Half are drawn from seeded families.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,9 @@ class Trial:
     accuracy: float = 1e-2
     baseline: float = 0.0
     """The error is relative to u less this."""
+    probes: Sequence[list[float]] = ()
+    formula: Callable[[Any, Any], list[Any]] | None = None
+    """Each species at any place and time, by which the probes' curves are judged."""
 
 
 def along_x(
@@ -70,6 +73,10 @@ def by_formula(
         given = {"boundary": [Boundary(value=u)], "initial": u} | data(unknown(domain.mesh))
         return Problem(domain, time=Time(end=end, initial=given.pop("initial")), **given)
 
+    settings |= {
+        "probes": [[0.37 * each for each in box]],
+        "formula": lambda x, t: [formula(Numeric, x, t)],
+    }
     return Trial(name, box, cells, pose, lambda x: [formula(Numeric, x, end)], **settings)
 
 

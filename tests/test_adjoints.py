@@ -363,7 +363,7 @@ def test_few_slots_and_stops_change_nothing(monkeypatch):
 def test_a_search_that_is_killed_goes_on_with_other_ranks(tmp_path):
     (case := tmp_path / "case.toml").write_text(DECAY)
     often = "import hpc_asfem.adapt.goal_search as search; search._SECONDS_BETWEEN = -1\n"
-    kill = on_call("hpc_asfem.adapt.sweep:step_back", 46, "os.kill(os.getpid(), 9)")
+    kill = on_call("hpc_asfem.adapt.goal_search:marks_for_goal", 2, "os.kill(os.getpid(), 9)")
     run = ["run", case, "--set", "output.checkpoint_every=1", "--out"]
     assert cli(*run, tmp_path / "cut", before=often + kill, status=None).returncode
     output = cli(*run, tmp_path / "cut", "--resume", "--all-ranks", ranks=2).stdout

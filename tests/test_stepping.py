@@ -205,24 +205,25 @@ def test_a_run_stops_within_a_step_of_a_long_window(cause, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_run_that_is_killed_while_it_repeats_its_steps_loses_none(run_main):
+def test_a_run_that_repeats_its_steps_keeps_only_the_last_pass_even_if_killed(run_main):
     Path("case.toml").write_text("""
         mesh = { box = [[0, 0], [1, 1]], cells = 1 }
         equation = { diffusion = 1, source = "u^2" }
-        time = { end = 0.99, initial = 1 }
+        time = { end = 0.999, initial = 1, outputs = [0.5] }
         output.checkpoint_every = 1
     """)
     assert "repeating the steps" in run_main("run", "case.toml", "--out", "whole")[1]
-    kill = on_call(
-        "hpc_asfem.output.checkpoint:save",
-        summary("whole")["levels"] + 3,
-        "os.kill(os.getpid(), 9)",
-    )
-    cli("run", "case.toml", "--out", "killed", before=kill, status=-9)
-    reached = summary("killed")["time"]
-    output = run_main("run", "case.toml", "--out", "killed", "--resume")[1]
-    assert 0 < float(output.split("resuming after t = ")[1].split()[0]) < reached
-    steps, expected = (read_table(Path(folder, "steps.csv")) for folder in ("killed", "whole"))
+    expected = read_table(Path("whole/steps.csv"))
+    times = np.array(column(expected, "time"))
+    assert (np.diff(times) > 0).all()
+    assert column(expected, "mass") == pytest.approx(1 / (1 - times), rel=1e-2)
+    assert len(list(Path("whole/fields").glob("*.pvtu"))) == 2
+    saves = summary("whole")["levels"] + 3
+    kill = on_call("hpc_asfem.output.checkpoint:save", saves, "os.kill(os.getpid(), 9)")
+    killed = cli("run", "case.toml", "--out", "killed", before=kill, status=-9)
+    assert "repeating the steps" in killed.stdout
+    assert "resuming after" in run_main("run", "case.toml", "--out", "killed", "--resume")[1]
+    steps = read_table(Path("killed/steps.csv"))
     for key in ("time", "mass"):
         assert column(steps, key) == pytest.approx(column(expected, key), rel=1e-4)
     assert summary("killed")["notices"] == summary("whole")["notices"]

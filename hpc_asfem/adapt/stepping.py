@@ -51,6 +51,9 @@ from hpc_asfem.state.transfer import Transfer
 # Where the reactions allow growth, the first tolerance in time is this share of the usual one.
 # Errors then grow too, and a second pass costs more than the shorter steps do.
 _IF_ERRORS_GROW = 0.2
+# Local errors may be up to the second number times their tolerance, while the error in time is as
+# many times below the first share of the accuracy.
+_SPARE, _LOOSEST = 0.2, 8
 
 
 class Step(NamedTuple):
@@ -223,10 +226,26 @@ class Stepping:
             integrator = self.integrator(state, progress)
             scales = self.scales(progress.sizes, time, step_control)
             request = Request(progress.control.in_time, scales, fixed, self.accounts.observe)
-            request = request._replace(curves=self.curves.values, lines=self.lines(progress.sizes))
+            request = request._replace(
+                least_tolerance=self._affordable(state, scales, progress.control),
+                curves=self.curves.values,
+                lines=self.lines(progress.sizes),
+            )
             reached = integrator.step(state, step_control, request)
         with self._clock.phase("estimate"):
             return self.estimated(state, reached, progress.sizes)
+
+    def _affordable(self, state: State, scales: Scales, control: ToleranceControl) -> float:
+        """Give a looser local tolerance, while the half steps show that errors do not add up.
+
+        The embedded estimate is of a lower order than the step, and far too high at a front.
+        """
+        if self.scheme.growth or control.misses:
+            return 0.0
+        snapshot = self.model.on(state.grid, state.time).given[0].snapshot
+        errors = np.hypot(*moments(snapshot, state.fields[TIME_ERROR])[:2])
+        worst = np.max(errors / np.maximum(scales.least, 1e-300))
+        return float(control.in_time * min(_SPARE * control.accuracy / (worst + 1e-300), _LOOSEST))
 
     def estimated(
         self,

@@ -10,8 +10,8 @@ from hpc_asfem.parallel import Array
 # Pairs are for space and for time. These shares of the accuracy are the first local tolerances, and
 # the budgets of the global errors. The two errors add up about as squares do, to 0.9 of it.
 FIRST_TOLERANCES, _BUDGETS, _AIM = np.array([0.6, 0.5]), np.array([0.75, 0.5]), 0.9
-#: Between outputs, the mean error of a window may be this many times the accuracy. The error after
-#: a jump is large only briefly, and resolving it would cost most of the run.
+#: Between outputs, a window's mean error that lasts may be this many times the accuracy. The error
+#: after a jump is large only briefly, and resolving it would cost most of the run.
 WITHIN = 3
 # An error falls with the fourth power of the steps' cost, but only with about that of the mesh. So
 # a new pass leaves more room in time, and may tighten that tolerance further.
@@ -83,10 +83,13 @@ class ToleranceControl:
         window = np.array(self.window)
         return worst(window[:, :-1] / max(self.elapsed, length), np.maximum(window[:, -1], sizes))
 
-    def next_window(self, means: GlobalErrors, windows_left: int) -> None:
-        """Tighten a tolerance if its error, growing as it has, would pass its budget by the end."""
+    def next_window(self, means: GlobalErrors, windows_left: int, may_grow: bool) -> None:
+        """Tighten a tolerance if its error, growing as it has, would pass its budget by the end.
+
+        Unless the reactions let errors grow, their changes are more chance than trend.
+        """
         built_up = [means.built_up, means.time]
-        if self.means and not self.has_given_up:
+        if may_grow and self.means and not self.has_given_up:
             growth = np.subtract(built_up, self.means[0]) / len(self.means) * windows_left
             budgets = _BUDGETS * self.accuracy
             # What the error in time will leave of its budget goes to that in space.
@@ -104,6 +107,12 @@ class ToleranceControl:
             self.tolerances = np.clip(wanted, least, self.ceilings).tolist()
         self.means = [*self.means, built_up][-_TREND:]
         self.window, self.elapsed = [], 0.0
+
+    def tighten_in_space(self, excess: float) -> None:
+        """Ask for a mesh that would have had no such excess, from here on."""
+        factor = max(_BUDGETS[0] / excess, 1 / _MOST_TIGHTENING[0]) ** 2
+        self.ceilings = [factor * self.in_space, self.ceilings[1]]
+        self.tolerances = [self.ceilings[0], self.in_time]
 
     def for_another_pass(
         self, excess: GlobalErrors, time: float, end: float, is_step_fixed: bool

@@ -4,6 +4,8 @@ Local errors steer the steps and the mesh, and the global error judges each wind
 are reported. After a miss the run starts again with tighter tolerances, and reports anew.
 """
 
+import copy
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -22,7 +24,8 @@ from hpc_asfem.adapt.window import HELD, Window, look_over
 from hpc_asfem.advance.implicit import Counts
 from hpc_asfem.advance.integrator import Interrupted
 from hpc_asfem.advance.schedule import WINDOWS
-from hpc_asfem.errors import AsfemError, InputError, RunError, notify
+from hpc_asfem.advance.trace import IF_ASKED
+from hpc_asfem.errors import AsfemError, InputError, RunError, notify, warn
 from hpc_asfem.estimators.accounts import Sums
 from hpc_asfem.estimators.curves import steepness
 from hpc_asfem.model.events import just_before
@@ -32,6 +35,8 @@ if TYPE_CHECKING:
     from hpc_asfem.adapt.run import Run
 
 Events = Iterator[Level | Restart]
+# A miss is the fault of the present mesh if less than this share of it has built up over time.
+_MAY_FADE = 0.9
 
 
 def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Events:
@@ -39,6 +44,8 @@ def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Even
     # The mesh is known to serve up to this time, which is the start if none has been fitted yet.
     serves_until = progress.planned_until
     needs_mesh = serves_until == run.stepping.span.start
+    # The start of the present window, from which its steps may be taken once more.
+    anchor: tuple[State, Progress] | None = None
     while state.time != progress.end:
         # Look ahead by rough steps, and refine or coarsen the mesh for them.
         if needs_mesh and may_change_mesh(run):
@@ -61,15 +68,21 @@ def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Even
         excess = _excess(run, step, progress, len(window.held))
         if excess is None:
             continue
-        # After a miss, start again with tighter tolerances. Otherwise report the window's steps.
-        if excess.whole > 1 and (tighter := _another_pass(run, excess, step, progress)):
+        # After a miss, repeat the window or the whole run with tighter tolerances.
+        if anchor and excess.built_up + excess.time < _MAY_FADE * excess.whole > _MAY_FADE:
+            (state, progress), anchor, window.held = anchor, None, []
+            progress.control.tighten_in_space(excess.whole)
+            run.stepping.leave_mesh()
+            needs_mesh = True
+        elif excess.whole > 1 and (tighter := _another_pass(run, excess, step, progress)):
             state, progress = run.stepping.initial(run.model.given), tighter
-            needs_mesh, serves_until = True, progress.planned_until
+            needs_mesh, serves_until, anchor = True, progress.planned_until, None
             yield window.start_again(state, progress)
         else:
             if state.time == progress.end:
                 window.advise_on_the_degree(step, progress)
             yield from window.close()
+            anchor = (state, copy.deepcopy(progress)) if may_change_mesh(run) else None
 
 
 def transient_levels(run: "Run", restart: Restart | None) -> Events:
@@ -108,46 +121,64 @@ def _excess(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErro
     sizes = step.sizes.to_judge(number, progress.step_control.growth * schedule.window)
     now, is_output = worst(errors, accuracy * sizes), time in schedule.outputs
     is_tenth = schedule.window_of(time) > number or time == progress.end
-    is_full = held >= (HELD if now.whole <= WITHIN else 8 * HELD)
+    is_full = held >= HELD
     if not (is_tenth or is_output or is_full or time == progress.reported_until):
         return None
     means = control.mean_errors(step.least_sizes, 0 if is_tenth else schedule.window)
     if is_tenth:
-        control.next_window(means, WINDOWS - 1 - number)
-    excess = GlobalErrors(*(each / (WITHIN * accuracy) for each in means))
+        control.next_window(means, WINDOWS - 1 - number, bool(stepping.scheme.growth))
+    # Between outputs, a finer mesh may yet take the error in space away, unless that has grown.
+    grown = means.built_up * bool(stepping.scheme.growth)
+    lasting = [grown, means.time, math.hypot(grown, means.time), grown]
+    excess = GlobalErrors(*(each / (WITHIN * accuracy) for each in lasting))
     if is_output and now.whole > 1:
         progress.missed = progress.missed or (time, now.whole * accuracy)
     excess = now if is_output and now.whole > excess.whole else excess
     on_curves = _excess_of_curves(run, progress) if time == progress.end else 0
-    return GlobalErrors(on_curves, on_curves, on_curves, 0) if on_curves > excess.whole else excess
+    return GlobalErrors(*[on_curves] * 4) if on_curves > excess.whole else excess
 
 
 def _note_errors_of_curves(run: "Run", step: Step, progress: Progress) -> None:
-    """Keep each curve's largest error, except where the curve is so steep as to explain it."""
+    """Keep each curve's largest error, but for the first instants and where it is steep."""
     curves, trace, reached = run.stepping.curves, step.reached.step_control.trace, step.reached
-    if progress.search or not curves.is_asked.any() or len(trace.times) < 2:
+    if progress.search:
         return
     with run.clock.phase("estimate"):
-        errors = curves.errors(step.systems, reached.state, [e.pollution for e in step.estimates])
+        errors = curves.errors(
+            step.systems, reached.state, [e.pollution for e in step.estimates], fluxes=True
+        )
+    trace = replace(trace, errors=errors.tolist())
+    progress.step_control = replace(progress.step_control, trace=trace)
+    if len(trace.times) < 2:
+        return
     slopes = np.subtract(*trace.values) / (reached.length / 2)
-    age = reached.end - run.stepping.schedule.around(reached.start)[0]
-    errors *= errors > progress.control.accuracy * steepness(slopes, age)
+    before, after = run.stepping.schedule.around(reached.start)
+    is_later = (age := reached.end - before) > IF_ASKED * (after - before)
+    errors *= (
+        is_later & curves.is_asked & (errors > progress.control.accuracy * steepness(slopes, age))
+    )
     progress.curve_errors = np.maximum(errors, progress.curve_errors or 0).tolist()
 
 
 def _excess_of_curves(run: "Run", progress: Progress) -> float:
-    """Judge the curves at the end of the run, when their ranges are known, and note a miss.
+    """Judge the curves at the end of the run, when their ranges are known.
 
-    No adjoint says where to refine for them, so they are held only as times between outputs are.
+    No adjoint says where to refine for them. So they are worth only one more pass, and that only if
+    the steps are linear and keep their factors.
     """
-    floors = run.stepping.lines(progress.sizes).floors
+    stepping, control = run.stepping, progress.control
+    floors = stepping.lines(progress.sizes).floors
     errors = np.divide(progress.curve_errors or 0, progress.step_control.trace.ranges(floors))
-    if (excess := float(errors.max() / (WITHIN * progress.control.accuracy))) > 1:
-        progress.missed_curve = (
-            run.stepping.curves.columns[errors.argmax()].name,
-            errors.max().item(),
-        )
-    return excess
+    if (excess := float(errors.max() / (WITHIN * control.accuracy))) <= 1:
+        return 0.0
+    if stepping.forcings and not control.misses and may_change_mesh(run):
+        return excess
+    name = stepping.curves.columns[errors.argmax()].name
+    warn(
+        f"the curve {name} may be off by {100 * errors.max():.2g} % of its range at some times, as "
+        f"{name}_error in steps.csv shows. If those matter, lower adapt.accuracy."
+    )
+    return 0.0
 
 
 def _another_pass(run: "Run", excess: GlobalErrors, step: Step, old: Progress) -> Progress | None:

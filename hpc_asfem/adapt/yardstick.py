@@ -5,9 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_asfem.advance.schedule import Schedule
+from hpc_asfem.advance.trace import IF_ASKED
 from hpc_asfem.estimators.curves import Curves, steepness
 from hpc_asfem.estimators.sizes import judged
 from hpc_asfem.parallel import Array
+
+# A curve jumps at a stop if it changes by this share of its range in the first instants.
+_JUMP = 0.05
 
 
 class Rows(NamedTuple):
@@ -34,8 +38,14 @@ class Yardstick:
         floors = curves.floors(self.sizes.max(axis=0))
         #: The range of each curve.
         self.ranges = np.maximum(np.ptp(rows.values, axis=0), floors)
-        times, stops = np.array(rows.times)[:, None], schedule.stops
-        ages = times[1:] - stops[np.searchsorted(stops, times[:-1], side="right") - 1]
-        slopes = np.diff(rows.values, axis=0) / np.diff(times, axis=0)
-        #: The same after each step, where a steep curve has more.
-        self.ranges_by_step = np.maximum(self.ranges, steepness(slopes, ages))
+        times, stops = np.array(rows.times), schedule.stops
+        after = np.searchsorted(stops, times[:-1], side="right")
+        ages, intervals = times[1:] - stops[after - 1], stops[after] - stops[after - 1]
+        slopes = np.diff(rows.values, axis=0) / np.diff(times)[:, None]
+        changes = rows.values[1:] - rows.values[np.searchsorted(times, stops[after - 1])]
+        is_early = (ages <= IF_ASKED * intervals)[:, None]
+        ranges = np.maximum(self.ranges, steepness(slopes, ages[:, None]))
+        #: The same after each step. A steep curve has more, and one that jumps at a stop no limit.
+        self.ranges_by_step = np.where(
+            is_early & (abs(changes) > _JUMP * self.ranges), np.inf, ranges
+        )

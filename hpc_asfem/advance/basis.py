@@ -17,7 +17,7 @@ from hpc_asfem.parallel import Array, reduce_array, total
 
 #: A space is made by at most this many solves. A front that needs more travels so far that steps
 #: on a mesh which follows it cost less.
-MOST_SOLVES = 150
+MOST_SOLVES = 200
 # An inexact solve slows the convergence but biases nothing. This residual keeps the partition out
 # of the results.
 _RTOL = 1e-7

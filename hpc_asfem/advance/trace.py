@@ -10,7 +10,7 @@ from hpc_asfem.parallel import Array
 
 #: A curve may jump where the data do. So it need not follow the first step after a stop, if that is
 #: no more than the first share of the way to the next stop, or the second if it was asked for.
-FIRST_INSTANTS, _IF_ASKED = 1e-2, 1e-4
+FIRST_INSTANTS, IF_ASKED = 1e-2, 1e-3
 # It may jump at a shock too, so it never shortens a step below this share of the time since a stop.
 _SHORTEST = 1e-4
 # The lines may be off by this share of the accuracy.
@@ -35,6 +35,9 @@ class Trace:
     times: list[float] = field(default_factory=list)
     values: list[list[float]] = field(default_factory=list)
     """The values at the `times`: the middle and the end of the last step, or only its end."""
+
+    errors: list[float] = field(default_factory=list)
+    """The last error figures. Bends within those are the mesh's, and not worth following."""
 
     def ranges(self, floors: Array) -> Array:
         return np.maximum(np.subtract(self.high, self.low), floors) if self.low else floors
@@ -61,7 +64,7 @@ class Trace:
             return 0.0
         start, (middle, last), first = self.times[-1], values, np.array(self.values[-1])
         age, interval = start - stops[0], stops[1] - stops[0]
-        shortest = _SHORTEST * age or np.where(lines.is_asked, _IF_ASKED, FIRST_INSTANTS) * interval
+        shortest = _SHORTEST * age or np.where(lines.is_asked, IF_ASKED, FIRST_INSTANTS) * interval
         distances = np.abs(middle - (first + last) / 2)
         if len(self.times) == 2:
             # A curve that turns in the middle of a step shows nothing there, but does at its start.
@@ -69,6 +72,7 @@ class Trace:
             turn = (middle - first) / half - (first - self.values[0]) / before
             distances = np.maximum(distances, np.abs(turn) * half**2 / (before + half))
         ranges = self.after(start, end, values, False).ranges(lines.floors)
+        ranges = np.maximum(ranges, np.divide(self.errors or 0, lines.accuracy))
         worst = np.max(distances / ranges * (end - start > shortest))
         # The distance goes with the square of the step, and a local error with its fourth power.
         return float((worst / (_OF_LINES * lines.accuracy)) ** 2)

@@ -4,6 +4,7 @@ Straight lines between the steps must follow all of them. Those that the user ha
 are the probes, the wells and the integrals, must have the accuracy too.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -123,11 +124,17 @@ class Curves:
             probes = self._probes_on(grid).values(grid, own) if len(self._probes) else ()
             in_wells = wells.of_observed(points.means(grid, own)) if points and len(wells) else {}
             found.append(_named(probes, in_wells, {}))
-        return np.array([found[each.species].get(each.key, 0) for each in self.columns])
+        return self._in_order(found)
 
-    def errors(self, systems: Sequence[System], state: State, pollutions: Sequence[float]) -> Array:
-        """Give the error figures of the curves that are asked for, and zero for the others."""
-        grid, errors = state.grid, []
+    def errors(
+        self,
+        systems: Sequence[System],
+        state: State,
+        pollutions: Sequence[float],
+        fluxes: bool = False,
+    ) -> Array:
+        """Give the error figures of the asked curves and of any `fluxes`, and else zeros."""
+        grid, found = state.grid, []
         for index, system in enumerate(self._model.frozen(systems, state.fields[U])):
             compared, estimator = (
                 Comparison(system, state, pollutions[index]),
@@ -137,11 +144,15 @@ class Curves:
             probes: Any = ()
             if len(self._probes):
                 probes = estimator.numbers.at(compared, self._probes, self._probes_on(grid))
-            errors += _named(probes, own.well_errors or {}, own.integral_errors or {}).values()
-        found = np.zeros(len(self.columns))
+            found.append(_named(probes, own.well_errors or {}, own.integral_errors or {}))
+            if fluxes:
+                errors = estimator.numbers.fluxes(compared, defaultdict(float))
+                found[-1] |= {("flux_", tag): error for tag, error in errors.items()}
         # On a point source u is infinite, and no mesh would help.
-        found[self.is_asked] = np.nan_to_num(errors, posinf=0)
-        return found
+        return np.nan_to_num(self._in_order(found), posinf=0)
+
+    def _in_order(self, by_species: Sequence[dict[tuple[str, str], float]]) -> Array:
+        return np.array([by_species[each.species].get(each.key, 0) for each in self.columns])
 
     def of_points(self, systems: Sequence[System], space: Space, weights: Array) -> Array:
         """Give a weighted sum of the probes and the wells as a functional of u⁺, by species."""
