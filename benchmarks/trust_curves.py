@@ -33,7 +33,7 @@ def _trial(
     )
 
 
-def _step_response(x: Any, t: Any, speed: float, spread: float, decay: float = 0) -> Any:
+def step_response(x: Any, t: Any, speed: float, spread: float, decay: float = 0) -> Any:
     """Ogata and Banks's solution with decay, for an inlet that is at 1 from t = 0 on."""
     age, faster = np.maximum(t, 1e-300), math.sqrt(speed**2 + 4 * decay * spread)
     width = 2 * np.sqrt(spread * age)
@@ -63,7 +63,7 @@ def pulse(random: np.random.Generator, index: int) -> Trial:
         )
 
     def formula(x: Any, t: Any) -> list[Any]:
-        on, off = (_step_response(x[0], t - s, speed, spread, decay) for s in (0, duration))
+        on, off = (step_response(x[0], t - s, speed, spread, decay) for s in (0, duration))
         return [on - off]
 
     probes, accuracy = [[length / 20], [length / 4]], 1e-2 / 10**index
@@ -87,7 +87,7 @@ def inlet_by_a_table(random: np.random.Generator, index: int) -> Trial:
 
     def formula(x: Any, t: Any) -> list[Any]:
         jumps = zip(starts, np.diff(levels, prepend=0), strict=True)
-        return [sum(jump * _step_response(x[0], t - start, 1, spread) for start, jump in jumps)]
+        return [sum(jump * step_response(x[0], t - start, 1, spread) for start, jump in jumps)]
 
     box, cells = [1.5, 0.05, 0.05][:dim], [30, 1, 1][:dim]
     probes = [[x, 0.02, 0.03][:dim] for x in (0.1, 0.3)]

@@ -66,6 +66,12 @@ def conclude_in_time(model: Model, adapt: Adapt, whole: Level, progress: Progres
         _add_search(adapt, whole, progress.search)
     for _, message in progress.overshoots.values():
         warn(message)
+    if progress.doubtful_curve:
+        name, error = progress.doubtful_curve
+        warn(
+            f"the curve {name} may be off by {100 * error:.2g} % of its range at some times, as "
+            f"{name}_error in steps.csv shows. If those matter, lower adapt.accuracy."
+        )
     if whole.coarse_cells:
         _warn_of_coarse_cells(whole)
     if not progress.search:

@@ -29,28 +29,34 @@ from hpc_asfem.model.events import joined
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.state.state import ENRICHED, TIME_ERROR, State, U
 
-# The projection may have the first share of the accuracy in L², and the second along a curve, where
-# errors add up as they are. The steps may have the third number times those.
-_IN_NORM, _ON_CURVES, _OF_STEPS = 0.2, 0.1, 1.7
+# The projection may have this share of the accuracy in L².
+_IN_NORM = 0.2
+# It has less along a curve, where the errors in space and in time add up as they are.
+_ON_CURVES = 0.1
+# The steps may have this many times what the projection has, as they cost more to improve.
+_OF_STEPS = 1.7
 # The curves of u⁺ only give error figures, so their projection may be this much further off.
 _OF_ENRICHED = 3
 # Between outputs, and on the curves that nobody has asked for, errors count this much.
 _IN_PASSING = 0.1
-# The first tolerance of a single step is this share of the accuracy. The integral of a table may be
-# off by the second number times that, as its error is known and not estimated.
-_LOCAL, _OF_TABLES = 0.05, 10
+# The first tolerance of a single step is this share of the accuracy.
+_LOCAL = 0.05
+# A step's integral of a table may be off by this many tolerances, as that error is known exactly.
+_OF_TABLES = 10
 # A space is first tested on so many equal steps, until it is good enough to choose better ones in.
 _EVEN_STEPS = 20
-# A chain grows by at least so many solves for each load, and by this factor, until it serves.
-_MORE_SOLVES, _GROWTH = 8, 1.25
-# The least shift σ is the first number over the length of the leg. Fast changes, as after a jump,
-# get chains whose shifts are powers of the second times that.
-_SHIFT, _RATIO = 36, 16
+# A chain that does not serve grows by this factor, and by at least so many solves for each load.
+_GROWTH, _MORE_SOLVES = 1.25, 8
+# The least shift σ is this over the length of the leg, which suits both diffusion and drift.
+_SHIFT = 36
+# Fast changes, as after a jump, get chains whose shifts are larger by powers of this.
+_RATIO = 16
 # The solution by half steps leaves out this share of each chain.
 _LEFT_OUT = 0.2
-# Each length of step costs a dense inverse, which takes a third of a second at the first size. The
-# coordinates of all steps are kept, which takes 80 MB for each solution at the second.
-_MOST_COORDINATES, _MOST_NUMBERS = 1500, 2e6
+# Each length of step costs a dense inverse, which takes a third of a second at this size.
+_MOST_COORDINATES = 1500
+# The coordinates of all steps are kept, and so many take 80 MB for each solution.
+_MOST_NUMBERS = 2e6
 
 
 class Unsuited(Exception):
@@ -128,7 +134,7 @@ class Leg:
         is_wrong = forcing.misses(loads, loads_at([forcing.witness], 0 * u)[0], self._comm)
         if is_wrong or total(self._comm, ~np.isfinite(residuals)):
             raise Unsuited
-        error = operator.owned(fields[TIME_ERROR]) if kind == U else 0 * u
+        error = operator.owned(fields[TIME_ERROR]) if kind == U else None
         return Basis(solver, forcing.times[0], u, residuals, self._aims.units, error), loads
 
     def _solved_with_steps(self) -> tuple[Solution, Array]:
@@ -137,6 +143,8 @@ class Leg:
         own = self._converged(U, basis, loads, effort.own)
         while (tolerance := effort.of_steps * _LOCAL * self._aims.accuracy) > 1e-13:
             self.times = self._comm.bcast(self._chosen_times(own, tolerance))
+            if not self.times:
+                break
             own = self._converged(U, basis, loads, effort.own, own.reduced)
             halves = own.reduced.march_within(own.kept, basis.start, halved(self.times))
             whole = own.reduced.march_within(own.kept, basis.start, self.times)
@@ -259,7 +267,7 @@ class Leg:
         return np.asarray(self._comm.bcast(worst))
 
     def _chosen_times(self, own: Solution, tolerance: float) -> list[float]:
-        """Take the longest steps that meet a local tolerance and follow the curves."""
+        """Take the longest steps that meet a local tolerance and follow the curves, if any do."""
         schedule, step, basis, stepping = (
             self._schedule,
             own.reduced.step,
@@ -278,7 +286,7 @@ class Leg:
             end = schedule.end(time, length, stops[1], _OF_TABLES * tolerance)
             middle = (time + end) / 2
             if not time < middle < end or len(times) * len(y) > _MOST_NUMBERS:
-                raise Unsuited
+                return []
             whole, half = step(y, time, end)[-1], step(y, time, middle)[-1]
             error, size = basis.norms(whole - [step(half, middle, end)[-1], baselines])
             error *= time > stops[0] or end - time > instants * (stops[1] - stops[0])
@@ -291,6 +299,11 @@ class Leg:
                 y, trace = whole, trace.after(time, end, points, end == stops[1])
                 times.append(end)
         return times
+
+    def gaps_of_curves(self) -> Array:
+        """Give the distance between the probes and the wells of u⁺ and of u, after each step."""
+        own, enriched = (each.stages[:, -1] @ each.curves for each in (self.own, self.enriched))
+        return np.abs(enriched - own)
 
     def state(self, row: int) -> State:
         """Give the three solutions after one or more steps."""

@@ -34,7 +34,7 @@ class Plan:
     tightening: float = 1.0
     """A goal may ask for this factor on the tolerances."""
     meshes: int = 0
-    """How many meshes have been found too coarse."""
+    """How often the given mesh has been refined, which `adapt.max_levels` limits."""
 
 
 @dataclass
@@ -58,6 +58,8 @@ class Progress:
     """In a run that takes steps, each curve's largest error so far that may exceed the accuracy."""
     missed_curve: tuple[str, float] | None = None
     """The curve that misses the accuracy by the most, and its error."""
+    doubtful_curve: tuple[str, float] | None = None
+    """The same in a run that takes steps, whose curves need not have the accuracy."""
     overshoots: dict[str, tuple[float, str]] = field(default_factory=dict)
     """The largest overshoot of each species, and its warning."""
     meshes_tried: int = 0

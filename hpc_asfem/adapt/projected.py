@@ -21,6 +21,7 @@ from hpc_asfem.adapt.verdicts import Verdict
 from hpc_asfem.adapt.window import HELD, Window
 from hpc_asfem.advance.integrator import Interrupted
 from hpc_asfem.advance.schedule import WINDOWS
+from hpc_asfem.errors import notify
 from hpc_asfem.parallel import total
 from hpc_asfem.state.state import State, U
 
@@ -36,31 +37,37 @@ def projected_levels(
 ) -> Generator[Level | Restart, None, tuple[State, Progress]]:
     """Yield the levels after a state, and return the last state with its progress.
 
+    A resumed run goes on from its state if the last pass gives that again. Otherwise it keeps the
+    levels that it has given, unless they have missed the accuracy.
+
     If the problem turns out not to suit the projection, return those from which to take steps.
     """
-    stepping, is_at_start = run.stepping, state.time == run.stepping.span.start
-    start = state if is_at_start else stepping.initial(state.grid)
-    fresh = replace(_from_the_start(run, progress), plan=progress.plan, search=progress.search)
+    first_time = run.stepping.span.start
+    start = state if state.time == first_time else run.stepping.initial(state.grid)
+    # The passes begin at the start, even if the run has been resumed at a later time.
+    anew = run.stepping.no_progress(progress.sizes.restarted())
+    anew = replace(anew, plan=progress.plan, search=progress.search)
+    anew.reported_until, anew.overshoots = progress.reported_until, progress.overshoots
     try:
-        trajectory, fresh = yield from _passes(run, start, fresh, window)
-        row = _row_of(run, trajectory, state)
-        if row:
-            fresh = replace(progress, missed=fresh.missed, missed_curve=fresh.missed_curve)
-        elif fresh.reported_until not in trajectory.times:
-            stepping.schedule.add_stop(fresh.reported_until)
-            trajectory = _trajectory(run, trajectory.start, fresh)
+        trajectory, anew = yield from _passes(run, start, anew, window)
+        if row := _row_of(run, trajectory, state):
+            anew = progress
+        elif anew.reported_until > first_time and (progress.missed or progress.missed_curve):
+            anew.reported_until, anew.overshoots = first_time, {}
+            yield window.start_again(trajectory.start, anew)
+        elif anew.reported_until not in trajectory.times:
+            run.stepping.schedule.add_stop(anew.reported_until)
+            trajectory = _trajectory(run, trajectory.start, anew)
     except Unsuited:
-        run.stepping.schedule.add_stop(progress.reported_until)
-        return run.stepping.initial(run.model.given), _from_the_start(run, progress)
+        notify("no small space holds this solution; now taking steps of the whole system.")
+        start = run.stepping.initial(run.model.given)
+        anew = run.stepping.no_progress(progress.sizes.restarted())
+        if progress.reported_until > first_time:
+            yield window.start_again(start, anew)
+        return start, anew
     run.stepping.leave_mesh()
-    state = yield from _report(run, trajectory, row, fresh, window)
-    return state, fresh
-
-
-def _from_the_start(run: "Run", progress: Progress) -> Progress:
-    """The progress of a run that begins again, and is silent up to what it has reported."""
-    fresh = run.stepping.no_progress(progress.sizes.restarted())
-    return replace(fresh, reported_until=progress.reported_until, overshoots=progress.overshoots)
+    state = yield from _report(run, trajectory, row, anew, window)
+    return state, anew
 
 
 def _passes(

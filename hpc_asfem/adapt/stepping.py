@@ -39,6 +39,7 @@ from hpc_asfem.estimators.evolution import StepEstimator
 from hpc_asfem.estimators.sizes import Sizes, moments
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.model.events import just_before
+from hpc_asfem.model.keys import general_key
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
 from hpc_asfem.operators.operator import Operator
@@ -114,6 +115,9 @@ class Stepping:
         """Whether the equations are linear, and nothing asks for steps of the whole system."""
         model, equations = self.model, self.scheme.equations
         everyone = tuple(range(len(model.names)))
+        # The curve of an integral whose weight changes is no fixed function of the coordinates.
+        if any(general_key(key).startswith("output.") for key, _ in model.binder.timed):
+            return False
         return all(each.is_linear_in(everyone) for each in equations.species) and not (
             model.capacity_varies
             or equations.minimises

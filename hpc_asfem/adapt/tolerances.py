@@ -83,13 +83,10 @@ class ToleranceControl:
         window = np.array(self.window)
         return worst(window[:, :-1] / max(self.elapsed, length), np.maximum(window[:, -1], sizes))
 
-    def next_window(self, means: GlobalErrors, windows_left: int, may_grow: bool) -> None:
-        """Tighten a tolerance if its error, growing as it has, would pass its budget by the end.
-
-        Unless the reactions let errors grow, their changes are more chance than trend.
-        """
+    def next_window(self, means: GlobalErrors, windows_left: int) -> None:
+        """Tighten a tolerance if its error, growing as it has, would pass its budget by the end."""
         built_up = [means.built_up, means.time]
-        if may_grow and self.means and not self.has_given_up:
+        if self.means and not self.has_given_up:
             growth = np.subtract(built_up, self.means[0]) / len(self.means) * windows_left
             budgets = _BUDGETS * self.accuracy
             # What the error in time will leave of its budget goes to that in space.

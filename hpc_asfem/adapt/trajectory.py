@@ -71,6 +71,16 @@ class Trajectory:
         even = np.linspace(0, last, count + 1).round().astype(int).tolist()
         return sorted({*even, *(row for row in self._firsts if row < last)})
 
+    def worst_rows(self) -> list[int]:
+        """Find the row at which each curve that is asked for is likely to have its largest error.
+
+        That of an integral is taken to go with its value, as the space of u⁺ has only the points.
+        """
+        gaps = np.vstack([leg.gaps_of_curves() for leg in self._legs])
+        rows = 1 + np.argmax(gaps / self.yardstick.ranges_by_step, axis=0)
+        comm = self._stepping.model.comm
+        return list(comm.bcast(rows[self._stepping.curves.is_asked].tolist()))
+
     def state(self, row: int) -> State:
         if not row:
             return self.start
@@ -143,6 +153,7 @@ class Trajectory:
         if not (goal and goal.is_total) and not np.ptp(weights, axis=0).any():
             ends, stages = [start, end], (SDIRK4.a[-1] @ stages.mean(axis=0))[None, None]
         for (first, last), own in zip(pairwise(ends), stages, strict=True):
-            u, posed = list(basis.owned(own)), list(map(Stage, SDIRK4.times(first, last)))
-            values = [u[0], *u * (len(posed) // len(u))]
+            posed, u = list(map(Stage, SDIRK4.times(first, last))), basis.owned(own)
+            # No observer reads the value at the step's start, which comes first.
+            values = [u[0], *np.broadcast_to(u, (len(posed), *u.shape[1:]))]
             yield Step(u[-1], posed[-1], np.zeros(0), np.zeros(0), last - first, posed, values)

@@ -24,8 +24,8 @@ from hpc_asfem.adapt.window import HELD, Window, look_over
 from hpc_asfem.advance.implicit import Counts
 from hpc_asfem.advance.integrator import Interrupted
 from hpc_asfem.advance.schedule import WINDOWS
-from hpc_asfem.advance.trace import IF_ASKED
-from hpc_asfem.errors import AsfemError, InputError, RunError, notify, warn
+from hpc_asfem.advance.trace import INSTANTS_IF_ASKED
+from hpc_asfem.errors import AsfemError, InputError, RunError, notify
 from hpc_asfem.estimators.accounts import Sums
 from hpc_asfem.estimators.curves import steepness
 from hpc_asfem.model.events import just_before
@@ -69,7 +69,8 @@ def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Even
         if excess is None:
             continue
         # After a miss, repeat the window or the whole run with tighter tolerances.
-        if anchor and excess.built_up + excess.time < _MAY_FADE * excess.whole > _MAY_FADE:
+        may_fade = excess.built_up + excess.time < _MAY_FADE * excess.whole
+        if excess.whole > 1 and anchor and may_fade:
             (state, progress), anchor, window.held = anchor, None, []
             progress.control.tighten_in_space(excess.whole)
             run.stepping.leave_mesh()
@@ -126,10 +127,9 @@ def _excess(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErro
         return None
     means = control.mean_errors(step.least_sizes, 0 if is_tenth else schedule.window)
     if is_tenth:
-        control.next_window(means, WINDOWS - 1 - number, bool(stepping.scheme.growth))
-    # Between outputs, a finer mesh may yet take the error in space away, unless that has grown.
-    grown = means.built_up * bool(stepping.scheme.growth)
-    lasting = [grown, means.time, math.hypot(grown, means.time), grown]
+        control.next_window(means, WINDOWS - 1 - number)
+    # Between outputs only what has built up counts, as a finer mesh may yet take the rest away.
+    lasting = [means.built_up, means.time, math.hypot(means.built_up, means.time), means.built_up]
     excess = GlobalErrors(*(each / (WITHIN * accuracy) for each in lasting))
     if is_output and now.whole > 1:
         progress.missed = progress.missed or (time, now.whole * accuracy)
@@ -149,11 +149,9 @@ def _note_errors_of_curves(run: "Run", step: Step, progress: Progress) -> None:
         )
     trace = replace(trace, errors=errors.tolist())
     progress.step_control = replace(progress.step_control, trace=trace)
-    if len(trace.times) < 2:
-        return
-    slopes = np.subtract(*trace.values) / (reached.length / 2)
+    slopes = np.subtract(trace.values[-1], trace.values[0]) / (reached.length / 2)
     before, after = run.stepping.schedule.around(reached.start)
-    is_later = (age := reached.end - before) > IF_ASKED * (after - before)
+    is_later = (age := reached.end - before) > INSTANTS_IF_ASKED * (after - before)
     errors *= (
         is_later & curves.is_asked & (errors > progress.control.accuracy * steepness(slopes, age))
     )
@@ -169,16 +167,10 @@ def _excess_of_curves(run: "Run", progress: Progress) -> float:
     stepping, control = run.stepping, progress.control
     floors = stepping.lines(progress.sizes).floors
     errors = np.divide(progress.curve_errors or 0, progress.step_control.trace.ranges(floors))
-    if (excess := float(errors.max() / (WITHIN * control.accuracy))) <= 1:
-        return 0.0
-    if stepping.forcings and not control.misses and may_change_mesh(run):
-        return excess
-    name = stepping.curves.columns[errors.argmax()].name
-    warn(
-        f"the curve {name} may be off by {100 * errors.max():.2g} % of its range at some times, as "
-        f"{name}_error in steps.csv shows. If those matter, lower adapt.accuracy."
-    )
-    return 0.0
+    worst, excess = int(errors.argmax()), float(errors.max() / (WITHIN * control.accuracy))
+    if excess > 1:
+        progress.doubtful_curve = stepping.curves.columns[worst].name, float(errors[worst])
+    return excess if stepping.forcings and not control.misses and may_change_mesh(run) else 0.0
 
 
 def _another_pass(run: "Run", excess: GlobalErrors, step: Step, old: Progress) -> Progress | None:
@@ -241,12 +233,16 @@ def _resumed(run: "Run", restart: Restart) -> tuple[State, Progress]:
         progress.reported_until = old.reported_until if old else time
         progress.sums = old.sums if old else Sums()
         progress.plan = progress.plan if old and old.plan else None
+        if old and progress.plan:  # Rows that were written to a looser accuracy count as a miss.
+            is_looser = old.control.accuracy > progress.control.accuracy
+            progress.missed = (time, old.control.accuracy) if is_looser else old.missed
+            progress.missed_curve = old.missed_curve
         progress.step_control = progress.step_control.with_step(restart.step.next_step)
     if not stepping.forcings:
         progress.plan = None
     if time == stepping.span.start:  # Projecting it again shows the cells that are too coarse.
         return stepping.initial(state.grid), progress
-    if not progress.plan:
+    if not progress.plan or progress.reported_until > time:
         stepping.schedule.add_stop(progress.reported_until)
     systems = run.model.on(state.grid, time).exactly_at(just_before(time, restart.step.time_step))
     progress.sizes = progress.sizes.within(stepping.baselines.limits(systems))

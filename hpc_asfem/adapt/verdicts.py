@@ -94,7 +94,9 @@ def _measured(run: "Run", trajectory: Trajectory, progress: Progress, needs: Nee
     before, sizes, step, progress.missed = trajectory.start, progress.sizes, None, None
     in_norm, means = 0.0, np.zeros((WINDOWS, 2))
     on_curves = np.zeros((len(times), len(curves.columns)))
-    for last, row in pairwise([0, *np.union1d(samples, outputs).tolist()]):
+    for last, row in pairwise(
+        [0, *sorted({*samples, *outputs.tolist(), *trajectory.worst_rows()})]
+    ):
         stepping.scheme.check_stop()
         earlier = None if row in in_full else step
         step = stepping.estimated(before, trajectory.reached(row), sizes, earlier, bounds=False)
@@ -104,7 +106,7 @@ def _measured(run: "Run", trajectory: Trajectory, progress: Progress, needs: Nee
         errors, window = stepping.global_errors(step), schedule.window_of(times[row - 1])
         means[window] += length * worst(errors, step.least_sizes).whole, length
         if row in outputs:
-            needs.add(row, step.indicator)
+            needs.add(("outputs", window), step.indicator)
             in_norm = max(in_norm, error := worst(errors, sizes.to_judge(window, 0)).whole)
             if error > accuracy and not progress.missed:
                 progress.missed = times[row], error
@@ -112,7 +114,7 @@ def _measured(run: "Run", trajectory: Trajectory, progress: Progress, needs: Nee
             pollutions = [each.pollution for each in step.estimates]
             figures = curves.errors(step.systems, before, pollutions)
             on_curves[row] = figures / trajectory.yardstick.ranges_by_step[row - 1]
-        if run.adapt.refinement != "longest-edge":
+        if run.adapt.refinement != "longest-edge" and row in samples:
             needs.shapes.append(_lowered(run, before.fields[ENRICHED]))
     between = (means[:, 0] / np.maximum(means[:, 1], schedule.window)).max() / WITHIN
     return _Errors(max(in_norm, between) / accuracy, on_curves / accuracy)

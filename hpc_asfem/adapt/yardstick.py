@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_asfem.advance.schedule import Schedule
-from hpc_asfem.advance.trace import IF_ASKED
+from hpc_asfem.advance.trace import INSTANTS_IF_ASKED
 from hpc_asfem.estimators.curves import Curves, steepness
 from hpc_asfem.estimators.sizes import judged
 from hpc_asfem.parallel import Array
@@ -43,7 +43,7 @@ class Yardstick:
         ages, intervals = times[1:] - stops[after - 1], stops[after] - stops[after - 1]
         slopes = np.diff(rows.values, axis=0) / np.diff(times)[:, None]
         changes = rows.values[1:] - rows.values[np.searchsorted(times, stops[after - 1])]
-        is_early = (ages <= IF_ASKED * intervals)[:, None]
+        is_early = (ages <= INSTANTS_IF_ASKED * intervals)[:, None]
         ranges = np.maximum(self.ranges, steepness(slopes, ages[:, None]))
         #: The same after each step. A steep curve has more, and one that jumps at a stop no limit.
         self.ranges_by_step = np.where(

@@ -8,9 +8,11 @@ import numpy as np
 
 from hpc_asfem.parallel import Array
 
-#: A curve may jump where the data do. So it need not follow the first step after a stop, if that is
-#: no more than the first share of the way to the next stop, or the second if it was asked for.
-FIRST_INSTANTS, IF_ASKED = 1e-2, 1e-3
+#: A curve may jump where the data do. So the lines need not follow it in the first step after a
+#: stop, if that takes at most this share of the time to the next stop.
+FIRST_INSTANTS = 1e-2
+#: The share is smaller for a probe, a well or an integral, which the user has asked for.
+INSTANTS_IF_ASKED = 1e-3
 # It may jump at a shock too, so it never shortens a step below this share of the time since a stop.
 _SHORTEST = 1e-4
 # The lines may be off by this share of the accuracy.
@@ -64,7 +66,10 @@ class Trace:
             return 0.0
         start, (middle, last), first = self.times[-1], values, np.array(self.values[-1])
         age, interval = start - stops[0], stops[1] - stops[0]
-        shortest = _SHORTEST * age or np.where(lines.is_asked, IF_ASKED, FIRST_INSTANTS) * interval
+        shortest = (
+            _SHORTEST * age
+            or np.where(lines.is_asked, INSTANTS_IF_ASKED, FIRST_INSTANTS) * interval
+        )
         distances = np.abs(middle - (first + last) / 2)
         if len(self.times) == 2:
             # A curve that turns in the middle of a step shows nothing there, but does at its start.

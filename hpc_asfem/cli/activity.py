@@ -1,4 +1,4 @@
-"""What a run is doing at present, for the signs of life that `progress.py` shows."""
+"""What a run is doing at present, for the signs of life that `screen.py` shows."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

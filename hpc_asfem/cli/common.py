@@ -8,7 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 from hpc_asfem.case.casefile import Case, load_case
-from hpc_asfem.cli.progress import SCREEN
+from hpc_asfem.cli.screen import SCREEN
 from hpc_asfem.errors import InputError
 from hpc_asfem.parallel import on_root
 

@@ -12,7 +12,7 @@ from typing import Any, TextIO
 
 from hpc_asfem import environment
 from hpc_asfem.cli.arguments import parse
-from hpc_asfem.cli.progress import SCREEN
+from hpc_asfem.cli.screen import SCREEN
 from hpc_asfem.cli.stack import start_stack
 from hpc_asfem.cli.stopping import watch_signals
 from hpc_asfem.errors import NOTICES, AsfemError, ProblemWarning

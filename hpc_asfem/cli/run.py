@@ -19,7 +19,7 @@ from hpc_asfem.case.casefile import Case
 from hpc_asfem.cli import report, team
 from hpc_asfem.cli.activity import Activity
 from hpc_asfem.cli.common import WORLD, naming, read_case, say, say_headings, say_row
-from hpc_asfem.cli.progress import showing
+from hpc_asfem.cli.screen import showing
 from hpc_asfem.cli.stopping import Stopper
 from hpc_asfem.errors import InputError
 from hpc_asfem.grid.probes import locate_all

@@ -19,10 +19,11 @@ from hpc_asfem.estimators.reports import Reports
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import Located, locate_all
+from hpc_asfem.model.goal import GoalFunctional
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
 from hpc_asfem.model.weighted_points import WeightedPoints
-from hpc_asfem.parallel import Array
+from hpc_asfem.parallel import Array, total
 from hpc_asfem.state.state import State, U
 
 # A curve's range counts as at least this share of what the species' largest size would give it.
@@ -74,15 +75,15 @@ class Curves:
             prefix = f"{model.names[index]}." * bool(model.problem.species)
             integrals = self._estimators[index].scheme.integrals
             mass = abs(one["mass", ""] - zero["mass", ""])
-            for (kind, name), value in one.items():
+            for kind, name in one:
                 is_flux = kind == "flux_" or (not kind and integrals[name].integrands.is_flux)
-                unit = mass / self._duration if is_flux else abs(value - zero[kind, name])
-                unit = 1.0 if kind in ("probe_", "well_") else unit
+                unit = mass / self._duration if is_flux else mass if kind == "mass" else 1.0
+                if not (kind or is_flux):
+                    unit = _gross_weight(integrals[name], systems[index])
                 is_asked = kind not in ("flux_", "mass")
-                columns.append(
-                    Column(f"{prefix}{kind}{name}", (kind, name), index, is_asked, is_flux, unit)
-                )
-        return [each._replace(unit=float(np.nan_to_num(each.unit))) for each in columns]
+                key, unit = (kind, name), float(np.nan_to_num(unit))
+                columns.append(Column(f"{prefix}{kind}{name}", key, index, is_asked, is_flux, unit))
+        return columns
 
     @property
     def is_asked(self) -> Array:
@@ -168,6 +169,13 @@ class Curves:
                 if points and len(rates := np.array([own.get((kind, name), 0) for name in names])):
                     found[index] += space.assemble(points.vectors(element, rates), grid.dim + 1)[0]
         return found
+
+
+def _gross_weight(functional: GoalFunctional, system: System) -> float:
+    """Give about the integral of the weight's magnitude, as its own may be zero."""
+    quadrature = functional.integrands.quadrature(system.snapshot)
+    (vector,) = functional.assemble(system.snapshot, system.trial, quadrature)
+    return total(system.grid.comm, np.abs(vector))
 
 
 def _named(
