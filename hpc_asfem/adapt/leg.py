@@ -171,7 +171,7 @@ class Leg:
         self._extend(basis, lengths)
         while True:
             if reduced is None or len(reduced.mass) != len(basis.species):
-                reduced = Reduced(*basis.matrices(), basis.tested(loads), self.forcing.at_stages)
+                reduced = Reduced(basis.matrices(), basis.tested(loads), self.forcing.at_stages)
             stages, kept = reduced.march(basis.start, self.times), basis.without_the_last(_LEFT_OUT)
             solution = Solution(basis, reduced, stages, self._curves_of(kind, basis), kept)
             if kind == U:
@@ -332,7 +332,7 @@ class Leg:
         lengths, times = np.diff(self.times)[:, None], [-each for each in self.times]
         rates = dict(zip(times[1:], impulses / lengths, strict=True))
         reduced = Reduced(
-            *basis.matrices(),
+            basis.matrices(),
             basis.tested(loads),
             lambda start, _: np.tile(rates[start], (len(SDIRK4.c), 1)),
         )

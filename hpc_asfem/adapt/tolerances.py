@@ -10,7 +10,7 @@ from hpc_asfem.parallel import Array
 # Pairs are for space and for time. These shares of the accuracy are the first local tolerances, and
 # the budgets of the global errors. The two errors add up about as squares do, to 0.9 of it.
 FIRST_TOLERANCES, _BUDGETS, _AIM = np.array([0.6, 0.5]), np.array([0.75, 0.5]), 0.9
-#: Between outputs, a window's mean error that lasts may be this many times the accuracy. The error
+#: Between outputs, the mean error of a window may be this many times the accuracy. The error
 #: after a jump is large only briefly, and resolving it would cost most of the run.
 WITHIN = 3
 # An error falls with the fourth power of the steps' cost, but only with about that of the mesh. So

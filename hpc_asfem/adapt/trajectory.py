@@ -125,7 +125,9 @@ class Trajectory:
         changes = stages[row - 1] - (stages[row - 2, -1] if row > 1 else basis.start)
         gain = basis.owned(changes[-1] - SDIRK4.history[-1, :-1] @ changes[:-1])
         storage = shift * basis.operator.as_functional(gain, time)
-        sums = reduce_array(basis.operator.comm, [storage.sum(axis=1), abs(storage).sum(axis=1)])
+        net, gross = reduce_array(
+            basis.operator.comm, [storage.sum(axis=1), abs(storage).sum(axis=1)]
+        )
         kinds = {
             U: (basis, stages[row - 1 : row]),
             ENRICHED: (leg.enriched.basis, leg.enriched.stages[row - 1 : row]),
@@ -138,7 +140,9 @@ class Trajectory:
             for step in self._steps(leg, own, coordinates, start, end)
         ]
         control, counts = StepControl(Controller(end - start)), self._integrator.stepper(U).counts
-        return Reached(leg.state(row), start, end, time, control, counts, *sums, observed, shift)
+        return Reached(
+            leg.state(row), start, end, time, control, counts, net, gross, observed, shift
+        )
 
     def _steps(
         self, leg: Leg, basis: Basis, stages: Array, start: float, end: float

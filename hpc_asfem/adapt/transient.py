@@ -5,7 +5,6 @@ are reported. After a miss the run starts again with tighter tolerances, and rep
 """
 
 import copy
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -122,15 +121,13 @@ def _excess(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErro
     sizes = step.sizes.to_judge(number, progress.step_control.growth * schedule.window)
     now, is_output = worst(errors, accuracy * sizes), time in schedule.outputs
     is_tenth = schedule.window_of(time) > number or time == progress.end
-    is_full = held >= HELD
+    is_full = held >= (HELD if now.whole <= WITHIN else 8 * HELD)
     if not (is_tenth or is_output or is_full or time == progress.reported_until):
         return None
     means = control.mean_errors(step.least_sizes, 0 if is_tenth else schedule.window)
     if is_tenth:
         control.next_window(means, WINDOWS - 1 - number)
-    # Between outputs only what has built up counts, as a finer mesh may yet take the rest away.
-    lasting = [means.built_up, means.time, math.hypot(means.built_up, means.time), means.built_up]
-    excess = GlobalErrors(*(each / (WITHIN * accuracy) for each in lasting))
+    excess = GlobalErrors(*(each / (WITHIN * accuracy) for each in means))
     if is_output and now.whole > 1:
         progress.missed = progress.missed or (time, now.whole * accuracy)
     excess = now if is_output and now.whole > excess.whole else excess

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from hpc_asfem.adapt.lookahead import Needs
 from hpc_asfem.adapt.passes import PassJudge
 from hpc_asfem.adapt.progress import Progress
 from hpc_asfem.adapt.refiner import Marks
+from hpc_asfem.adapt.stepping import Step
 from hpc_asfem.adapt.tolerances import WITHIN, worst
 from hpc_asfem.adapt.trajectory import Trajectory
 from hpc_asfem.advance.schedule import WINDOWS
@@ -91,7 +92,8 @@ def _measured(run: "Run", trajectory: Trajectory, progress: Progress, needs: Nee
     samples = trajectory.spread(_SAMPLES)[1:]
     outputs = np.flatnonzero(np.isin(times[1:], schedule.outputs)) + 1
     in_full = {*samples[::_FULL_EVERY], *outputs.tolist()}
-    before, sizes, step, progress.missed = trajectory.start, progress.sizes, None, None
+    before, sizes, progress.missed = trajectory.start, progress.sizes, None
+    step: Step | None = None
     in_norm, means = 0.0, np.zeros((WINDOWS, 2))
     on_curves = np.zeros((len(times), len(curves.columns)))
     for last, row in pairwise(
@@ -126,12 +128,20 @@ def _lowered(run: "Run", enriched: Sequence[Field]) -> list[Field]:
 
 def _remark(run: "Run", trajectory: Trajectory, error: float) -> str:
     """Describe a pass in one line, with its rough answer."""
-    named = list(
-        zip(run.stepping.curves.columns, trajectory.yardstick.rows.values[-1].tolist(), strict=True)
+    yardstick, columns = trajectory.yardstick, run.stepping.curves.columns
+    # Digits far below a curve's range are noise.
+    digits = 3 - np.log10(yardstick.ranges).astype(int)
+    named = [
+        f"{column.name} = {round(value, int(places)) + 0:.4g}"
+        for column, value, places in zip(
+            columns, yardstick.rows.values[-1].tolist(), digits, strict=True
+        )
+    ]
+    shown = list(compress(named, run.stepping.curves.is_asked))[:_SHOWN] or named[-1:]
+    return (
+        f"so far: {trajectory.dofs:,} dofs give {', '.join(shown)} at the end; "
+        f"the largest error of u or of a curve is {100 * error:.3g} %"
     )
-    shown = [each for each in named if each[0].is_asked] or named[-1:]
-    answers = ", ".join(f"{column.name} = {value:.4g}" for column, value in shown[:_SHOWN])
-    return f"so far: {trajectory.dofs:,} dofs give {answers} at the end, to {100 * error:.3g} %"
 
 
 def _indicator_of_curves(run: "Run", trajectory: Trajectory, errors: Array) -> Array | None:
@@ -230,13 +240,12 @@ def _load_of_goal(run: "Run", trajectory: Trajectory) -> tuple[Array, Array]:
     """
     goal, times = run.adjoint.goal, trajectory.times
     rows = trajectory.spread(_SAMPLES)[1:] if goal.is_total else [len(times) - 1]
-    load, sizes = 0, []
+    load, sizes = np.zeros(()), []
     for row in rows:
         at_row = trajectory.systems(row), trajectory.enriched(row), trajectory.enriched_space
-        load += (gradient := goal.enriched.gradient(*at_row))
+        load = load + (gradient := goal.enriched.gradient(*at_row))
         sizes.append(total(run.model.comm, np.abs(gradient)))
-    impulses = np.arange(len(times)) == len(times) - 1
-    if goal.is_total:
-        impulses = np.diff(times, prepend=times[0]) * np.interp(range(len(times)), rows, sizes)
-        impulses /= math.fsum(sizes) or 1
-    return np.asarray(load), impulses.astype(float)
+    if not goal.is_total:
+        return load, np.append(np.zeros(len(times) - 1), 1)
+    shares = np.interp(range(len(times)), rows, sizes) / (math.fsum(sizes) or 1)
+    return load, shares * np.diff(times, prepend=times[0])

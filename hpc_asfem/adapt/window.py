@@ -24,7 +24,8 @@ from hpc_asfem.state.state import State, U
 if TYPE_CHECKING:
     from hpc_asfem.adapt.run import Run
 
-#: A window ends early after this many steps, which bounds its memory.
+#: A window ends early after this many steps, which bounds its memory. One whose error is still too
+#: large may hold eight times as many, in the hope that the error fades.
 HELD = 64
 
 

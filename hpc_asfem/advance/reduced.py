@@ -17,10 +17,11 @@ _HISTORY = [SDIRK4.history[index, :index] for index in range(1, len(SDIRK4.c))]
 
 
 class Reduced:
-    """The projected equations. `loads` has a row for each of the `weights`."""
+    """The `matrices` are M and K, and `loads` has a row for each of the `weights`."""
 
-    def __init__(self, mass: Array, stiffness: Array, loads: Array, weights: Weights) -> None:
-        self.mass, self.stiffness, self.loads, self.weights = mass, stiffness, loads, weights
+    def __init__(self, matrices: Array, loads: Array, weights: Weights) -> None:
+        mass, stiffness = self.mass, self.stiffness = matrices
+        self.loads, self.weights = loads, weights
         self._solved = lru_cache(max(int(_KEPT / 2 / mass.size), 2))(
             partial(_solved, mass, stiffness)
         )
@@ -43,8 +44,8 @@ class Reduced:
 
     def march_within(self, columns: Array, y: Array, times: Sequence[float]) -> Array:
         """Do the same within the span of some orthonormal columns, which must hold y."""
-        mass, stiffness = (columns.T @ each @ columns for each in (self.mass, self.stiffness))
-        reduced = Reduced(mass, stiffness, self.loads @ columns, self.weights)
+        matrices = columns.T @ np.array([self.mass, self.stiffness]) @ columns
+        reduced = Reduced(matrices, self.loads @ columns, self.weights)
         return reduced.march(y @ columns, times) @ columns.T
 
 

@@ -19,7 +19,6 @@ from hpc_asfem.estimators.reports import Reports
 from hpc_asfem.grid import simplex
 from hpc_asfem.grid.grid import Field, Grid
 from hpc_asfem.grid.probes import Located, locate_all
-from hpc_asfem.model.goal import GoalFunctional
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
 from hpc_asfem.model.weighted_points import WeightedPoints
@@ -79,7 +78,8 @@ class Curves:
                 is_flux = kind == "flux_" or (not kind and integrals[name].integrands.is_flux)
                 unit = mass / self._duration if is_flux else mass if kind == "mass" else 1.0
                 if not (kind or is_flux):
-                    unit = _gross_weight(integrals[name], systems[index])
+                    # A weight may add up to zero, so its magnitude counts.
+                    unit = total(model.comm, abs(integrals[name].by_cell(systems[index].snapshot)))
                 is_asked = kind not in ("flux_", "mass")
                 key, unit = (kind, name), float(np.nan_to_num(unit))
                 columns.append(Column(f"{prefix}{kind}{name}", key, index, is_asked, is_flux, unit))
@@ -164,24 +164,24 @@ class Curves:
             own = {each.key: weight for each, weight in pairs if each.species == index}
             kinds = {"well_": (system.snapshot.wells, estimator.scheme.data.wells.names)}
             if count := len(self._probes):
-                kinds["probe_"] = WeightedPoints.at(self._probes_on(grid)), map(str, range(count))
+                kinds["probe_"] = (
+                    WeightedPoints.at(self._probes_on(grid)),
+                    list(map(str, range(count))),
+                )
             for kind, (points, names) in kinds.items():
                 if points and len(rates := np.array([own.get((kind, name), 0) for name in names])):
                     found[index] += space.assemble(points.vectors(element, rates), grid.dim + 1)[0]
         return found
 
 
-def _gross_weight(functional: GoalFunctional, system: System) -> float:
-    """Give about the integral of the weight's magnitude, as its own may be zero."""
-    quadrature = functional.integrands.quadrature(system.snapshot)
-    (vector,) = functional.assemble(system.snapshot, system.trial, quadrature)
-    return total(system.grid.comm, np.abs(vector))
-
-
 def _named(
     probes: Any, wells: dict[str, float], integrals: dict[str, float]
 ) -> dict[tuple[str, str], float]:
-    kinds = {"probe_": dict(enumerate(probes)), "well_": wells, "": integrals}
+    kinds: dict[str, dict[Any, float]] = {
+        "probe_": dict(enumerate(probes)),
+        "well_": wells,
+        "": integrals,
+    }
     return {(kind, str(name)): x for kind, own in kinds.items() for name, x in own.items()}
 
 

@@ -27,7 +27,7 @@ from hpc_asfem.grid.grid import Field
 from hpc_asfem.grid.probes import Located, locate, locate_all
 from hpc_asfem.kernels.kernel import Cells
 from hpc_asfem.model.forms import Forms
-from hpc_asfem.model.goal import GoalIntegrands
+from hpc_asfem.model.goal import GoalFunctional, GoalIntegrands
 from hpc_asfem.model.model import Model
 from hpc_asfem.model.system import System
 from hpc_asfem.model.unknowns import derivative
@@ -81,7 +81,16 @@ class NumberErrors:
         self._fluxes = differences(lambda u, forms: {"boundary": sum(forms.outward_flux(u))})
         given = [each.integrands for each in scheme.integrals.values()]
         given += [scheme.goal] if scheme.goal and not scheme.has_saddle_adjoint else []
-        self._integrals = {each: differences(each.of, each.subdivided) for each in given}
+        element = simplex.lagrange(model.dim, degree + 1)
+        #: An integral that cuts cells, and is the same at each step, keeps its vector by cell.
+        self._kept = {
+            each: GoalFunctional(each, element)
+            for each in given
+            if model.span and each.is_fixed and "cell" in each.subdivided
+        }
+        self._integrals = {
+            each: differences(each.of, each.subdivided) for each in given if each not in self._kept
+        }
         self._taken = {
             name: (
                 differences(lambda u, _, loss=loss: {"cell": loss * u}),
@@ -146,9 +155,15 @@ class NumberErrors:
 
     def _integral(self, of: GoalIntegrands, compared: Comparison, value: float) -> float:
         quadrature, cells = of.pieces(compared.system.snapshot), self._cells(compared, of.is_flux)
-        pieces = quadrature.pieces
-        parts = np.vstack([self._integrals[of].by_entity(kind, cells, pieces) for kind in pieces])
-        error = self._of_sums(compared, np.ones(len(parts)), parts / quadrature.divisor)
+        if of in self._kept:
+            vectors = self._kept[of].by_cell(compared.system.snapshot)
+            differences = self._differences(compared, np.arange(len(vectors)))
+            parts = np.einsum("ij,kij->ik", vectors, differences)
+        else:
+            pieces, integral = quadrature.pieces, self._integrals[of]
+            parts = np.vstack([integral.by_entity(kind, cells, pieces) for kind in pieces])
+            parts /= quadrature.divisor
+        error = self._of_sums(compared, np.ones(len(parts)), parts)
         slivers = self._slivers[of](compared.system, compared.state.fields[U][self._index])
         error = error + total(self._model.comm, slivers)
         return float(error + max(quadrature.error, LEAST_ERROR) * abs(value))
@@ -179,13 +194,18 @@ class NumberErrors:
         sources, size = self._scheme.data.point_sources, compared.system.snapshot.diagonal
         return np.where(sources.coincide(points, size), math.inf, errors)
 
+    def _differences(self, compared: Comparison, cells: Array) -> list[Array]:
+        """Give u⁺ - u and the error in time on some cells, both in the basis of u⁺."""
+        own = compared.state.of(self._index)
+        in_space = own.fields[ENRICHED][0].values[cells] - own.solution.values[cells] @ self._raise
+        return [in_space, *(e.values[cells] @ self._raise for e in own.fields.get(TIME_ERROR, ()))]
+
     def _at(
         self, compared: Comparison, found: WeightedPoints, covers: Any = COVER_OF_POINTS
     ) -> Array:
         own = compared.state.of(self._index)
         (enriched,), cells = own.fields[ENRICHED], found.cells
-        differences = [enriched.values[cells] - own.solution.values[cells] @ self._raise]
-        differences += [each.values[cells] @ self._raise for each in own.fields.get(TIME_ERROR, ())]
+        differences = self._differences(compared, cells)
         basis = simplex.basis_at(simplex.lagrange(own.grid.dim, enriched.degree), found.weights)
         at_points = np.einsum("ij,kij->ki", basis, differences)
         in_cells = np.hypot.reduce(np.matmul(differences, self._root), 2)

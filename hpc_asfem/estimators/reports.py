@@ -42,8 +42,8 @@ class Reports:
         for name, functional in scheme.integrals.items():
             u = self.state.unbounded if functional.integrands.is_flux else self.state.solution
             quadrature = functional.integrands.quadrature(system.snapshot)
-            (vector,) = functional.assemble(system.snapshot, system.trial, quadrature)
-            value = total(scheme.comm, vector @ system.nodes.owned_values(u.values, u.degree))
+            vectors = functional.by_cell(system.snapshot)
+            value = total(scheme.comm, vectors * u.values[: len(vectors)])
             goal = scheme.problem.integrals[name]
             found[name] = goal.clipped(value + quadrature.offset, self.bounds)
         return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import dolfinx
 import numpy as np
@@ -117,10 +118,18 @@ def to_function(
     return function
 
 
+# UFL takes milliseconds to make a space, and a flow model has thousands of fields.
+_SPACES: WeakKeyDictionary[Any, dict[Any, ufl.FunctionSpace]] = WeakKeyDictionary()
+
+
 def to_coefficient(mesh: dolfinx.mesh.Mesh, field: Field) -> CellValues:
     """Wrap a field as a UFL coefficient that shares its values, which cover the ghost cells."""
-    element = simplex.lagrange(mesh.topology.dim, field.degree, field.shape)
-    coefficient = CellValues(ufl.FunctionSpace(mesh.ufl_domain(), element))
+    spaces, key = _SPACES.setdefault(mesh, {}), (field.degree, field.shape)
+    if key not in spaces:
+        spaces[key] = ufl.FunctionSpace(
+            mesh.ufl_domain(), simplex.lagrange(mesh.topology.dim, *key)
+        )
+    coefficient = CellValues(spaces[key])
     coefficient.values = field.values
     return coefficient
 

@@ -77,6 +77,7 @@ class Binder:
         self._constants: dict[Any, Array] = {}
         self._selections: dict[Any, tuple[str, list[int]]] = {}
         self._steps: dict[Any, list[Any]] = {}
+        self._spaces: dict[Any, ufl.FunctionSpace] = {}
         self._computed: Any = weakref.WeakKeyDictionary()
         self.degree, self._fits = degree, fits
         self.interfaces = Interfaces(self.symbol, problem)
@@ -85,8 +86,10 @@ class Binder:
 
     def symbol(self, degree: int = 0, shape: tuple[int, ...] = ()) -> Any:
         """Make a new coefficient that is a polynomial on each cell."""
-        element = simplex.lagrange(self.dim, degree, shape)
-        return ufl.Coefficient(ufl.FunctionSpace(self.ufl_domain, element))
+        if (degree, shape) not in self._spaces:
+            element = simplex.lagrange(self.dim, degree, shape)
+            self._spaces[degree, shape] = ufl.FunctionSpace(self.ufl_domain, element)
+        return ufl.Coefficient(self._spaces[degree, shape])
 
     def constant(self, value: Any) -> Any:
         """Make a symbol that has one value everywhere."""

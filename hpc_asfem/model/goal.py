@@ -19,7 +19,7 @@ from hpc_asfem.model.data import Data
 from hpc_asfem.model.expressions import replaced
 from hpc_asfem.model.forms import Forms
 from hpc_asfem.model.snapshot import Snapshot
-from hpc_asfem.parallel import Array, total
+from hpc_asfem.parallel import Array, Comm, total
 from hpc_asfem.problem import Goal
 from hpc_asfem.settings import check_choice, refuse_clashes
 
@@ -168,6 +168,13 @@ class GoalIntegrands:
 
         self._measure, self._offset = integral(bound.region), integral(offsets)
         self._changes = data.binder.holds_time(bound.by_kind, offsets)
+        #: Whether the integral is the same linear function of u at all times.
+        self.is_fixed = not (
+            self.is_flux
+            or self._changes
+            or data.binder.holds_time(data.weight)
+            or data.unknowns.used_in(*self.by_kind.values())
+        )
 
     def compiled(self, terms: Callable[..., Terms], *elements: Any) -> Integral:
         """Compile a form that is integrated over the pieces of a `GoalQuadrature`."""
@@ -221,13 +228,31 @@ class GoalFunctional:
             integrand = replaced(integrands.by_kind.get(kind, 0), {integrands.u: v})
             return [with_degree(integrand, element.embedded_superdegree + _ORDER - 1)]
 
-        self._integral = integrands.compiled(terms, element)
+        self._integral, self._width = integrands.compiled(terms, element), element.dim
+        self._by_cell = WeakKeyDictionary[Any, Array]()
+
+    def by_cell(self, snapshot: Snapshot) -> Array:
+        """Give the vector of q on each owned cell. Collective.
+
+        It is kept if it can be, as cells in many pieces cost far more than a step in time.
+        """
+        grid = snapshot.grid
+        if grid.mesh not in self._by_cell or not self.integrands.is_fixed:
+            quadrature, sums = self.integrands.pieces(snapshot), np.zeros((grid.owned, self._width))
+            for slots, vectors in self._integral.chunks(snapshot.cells, quadrature.pieces):
+                np.add.at(sums, slots[:, 0] // (grid.dim + 1), vectors / quadrature.divisor)
+            self._check([sums], grid.comm)
+            self._by_cell[grid.mesh] = sums
+        return self._by_cell[grid.mesh]
+
+    def _check(self, parts: list[Array], comm: Comm) -> None:
+        if total(comm, [np.count_nonzero(~np.isfinite(part)) for part in parts]):
+            key = self.integrands.key
+            raise InputError(f"{key}.weight: it is not finite everywhere. Check the expression.")
 
     def assemble(self, snapshot: Snapshot, space: Space, quadrature: GoalQuadrature) -> list[Array]:
         """Assemble the vector of q, and refuse a weight that is not finite. Collective."""
         chunks = self._integral.chunks(snapshot.cells, quadrature.pieces)
         vector = space.assemble(chunks, snapshot.grid.dim + 1)
-        if total(snapshot.grid.comm, [np.count_nonzero(~np.isfinite(part)) for part in vector]):
-            key = self.integrands.key
-            raise InputError(f"{key}.weight: it is not finite everywhere. Check the expression.")
+        self._check(vector, snapshot.grid.comm)
         return [part / quadrature.divisor for part in vector]
