@@ -213,6 +213,22 @@ def test_a_rate_that_changes_in_time_changes_the_flow():
     assert abs(budget.divergence) < 1e-6 * 500
 
 
+def test_a_flow_that_is_only_scaled_has_the_heads_of_each_time():
+    """The well's drawdown is its rate times that of a unit rate, below a river that rises."""
+    problem, _ = radial(capacity=0.3, dispersion=asfem.Dispersion(2, 2))
+    t, settings = asfem.current_time(problem.domain.mesh), (asfem.Method(degree=1), ONE_LEVEL)
+
+    def heads(water, river, time):
+        flow = Flow(conductivity=5, boundary=[FlowBoundary(head=river)])
+        wells = [replace(problem.wells[0], water=water, value=0)]
+        levels = asfem.solve(replace(problem, flow=flow, wells=wells, time=time), *settings)
+        return {level.time: level.head_values.values for level in levels}
+
+    unit = heads(1, 0, asfem.Time(end=1, step=1))[1]
+    for time, head in heads(100 * ufl.sin(t), 3 + t**2, asfem.Time(end=4, step=1)).items():
+        assert head == pytest.approx(100 * math.sin(time) * unit + 3 + time**2, abs=1e-6)
+
+
 def test_the_pumped_concentration_as_a_goal():
     """The well catches all of the plume, and dilutes it with its own water."""
     flow = Flow(conductivity=10, boundary=HEADS)

@@ -118,7 +118,7 @@ def _step_forward(
         fixed=stepping.span.step,
         observer=goal.observe,
         least_tolerance=_LEAST_TOLERANCE,
-        curves=stepping.curves.values,
+        curves=None if stepping.span.step else stepping.curves.values,
         lines=stepping.lines(progress.sizes),
     )
     reached = integrator.step(state, step_control, request)

@@ -232,7 +232,7 @@ class Stepping:
             request = Request(progress.control.in_time, scales, fixed, self.accounts.observe)
             request = request._replace(
                 least_tolerance=self._affordable(state, scales, progress.control),
-                curves=self.curves.values,
+                curves=None if fixed else self.curves.values,
                 lines=self.lines(progress.sizes),
             )
             reached = integrator.step(state, step_control, request)

@@ -106,8 +106,8 @@ class ToleranceControl:
         self.window, self.elapsed = [], 0.0
 
     def tighten_in_space(self, excess: float) -> None:
-        """Ask for a mesh that would have had no such excess, from here on."""
-        factor = max(_BUDGETS[0] / excess, 1 / _MOST_TIGHTENING[0]) ** 2
+        """Ask for a finer mesh from here on. Much of the error stays, so the factor is squared."""
+        factor = max((_BUDGETS[0] / excess) ** 2, 1 / _MOST_TIGHTENING[0])
         self.ceilings = [factor * self.in_space, self.ceilings[1]]
         self.tolerances = [self.ceilings[0], self.in_time]
 

@@ -43,8 +43,7 @@ def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Even
     # The mesh is known to serve up to this time, which is the start if none has been fitted yet.
     serves_until = progress.planned_until
     needs_mesh = serves_until == run.stepping.span.start
-    # The start of the present window, from which its steps may be taken once more.
-    anchor: tuple[State, Progress] | None = None
+    anchor = _anchor(run, state, progress)
     while state.time != progress.end:
         # Look ahead by rough steps, and refine or coarsen the mesh for them.
         if needs_mesh and may_change_mesh(run):
@@ -82,7 +81,14 @@ def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Even
             if state.time == progress.end:
                 window.advise_on_the_degree(step, progress)
             yield from window.close()
-            anchor = (state, copy.deepcopy(progress)) if may_change_mesh(run) else None
+            anchor = _anchor(run, state, progress)
+
+
+def _anchor(run: "Run", state: State, progress: Progress) -> tuple[State, Progress] | None:
+    """Keep the start of a window, if its steps could be taken once more on a finer mesh."""
+    control, is_later = progress.control, state.time != run.stepping.span.start
+    may_help = may_change_mesh(run) and not (control.is_mesh_limited or control.has_given_up)
+    return (state, copy.deepcopy(progress)) if is_later and may_help else None
 
 
 def transient_levels(run: "Run", restart: Restart | None) -> Events:
@@ -131,14 +137,16 @@ def _excess(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErro
     if is_output and now.whole > 1:
         progress.missed = progress.missed or (time, now.whole * accuracy)
     excess = now if is_output and now.whole > excess.whole else excess
-    on_curves = _excess_of_curves(run, progress) if time == progress.end else 0
+    on_curves = (
+        _excess_of_curves(run, progress) if time == progress.end and progress.curve_errors else 0
+    )
     return GlobalErrors(*[on_curves] * 4) if on_curves > excess.whole else excess
 
 
 def _note_errors_of_curves(run: "Run", step: Step, progress: Progress) -> None:
     """Keep each curve's largest error, but for the first instants and where it is steep."""
     curves, trace, reached = run.stepping.curves, step.reached.step_control.trace, step.reached
-    if progress.search:
+    if progress.search or run.stepping.span.step:
         return
     with run.clock.phase("estimate"):
         errors = curves.errors(
@@ -163,7 +171,7 @@ def _excess_of_curves(run: "Run", progress: Progress) -> float:
     """
     stepping, control = run.stepping, progress.control
     floors = stepping.lines(progress.sizes).floors
-    errors = np.divide(progress.curve_errors or 0, progress.step_control.trace.ranges(floors))
+    errors = np.divide(progress.curve_errors, progress.step_control.trace.ranges(floors))
     worst, excess = int(errors.argmax()), float(errors.max() / (WITHIN * control.accuracy))
     if excess > 1:
         progress.doubtful_curve = stepping.curves.columns[worst].name, float(errors[worst])

@@ -7,6 +7,7 @@ Every function here is collective.
 """
 
 import copy
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,7 @@ from hpc_asfem.model.blocks import Blocks, Discrete
 from hpc_asfem.model.discretisation import Discretisation, Energy
 from hpc_asfem.model.forms import ratio
 from hpc_asfem.model.head import HeadData, HeadForms
+from hpc_asfem.model.separation import factors_in_time
 from hpc_asfem.model.snapshot import SolvedFlow
 from hpc_asfem.model.start import Start
 from hpc_asfem.model.system import System
@@ -33,6 +35,9 @@ from hpc_asfem.settings import NO_BOUNDS, Method, Solver
 HeadSolver = Callable[[Discrete, float | None], list[Field]]
 # So many flows are kept for each mesh, which covers the stages of a step and a few seasons.
 _KEPT = 8
+# A combination of heads must give each factor in time to this share. Its weights magnify what the
+# solves have left, so they may add up to no more than the second number.
+_SAME_FACTOR, _MOST_WEIGHT = 1e-12, 10
 # In a closed flow, this share of all the water may fail to balance by quadrature alone.
 _IMBALANCE = 1e-4
 # A given velocity that misses more than this share of the wells' water gets a warning.
@@ -57,6 +62,12 @@ class Darcy(Blocks):
         #: The symbols for the velocities of u and of u⁺.
         self.velocities = [binder.symbol(degree, (self.dim,)) for degree in (p - 1, p)]
         self._known: tuple[Any, dict[Any, SolvedFlow]] = (None, {})
+        #: If only its loads change, the heads are linear in these factors and in 1.
+        self._factors = None
+        if self.timed and not data.matrices_vary:
+            self._factors = factors_in_time(binder, [datum for _, datum in self.timed])
+        #: The last heads that were solved for on the present mesh, after their factors.
+        self._solutions: deque[tuple[Array, list[Field]]] = deque(maxlen=_KEPT)
 
     def compile(
         self,
@@ -116,6 +127,7 @@ class Darcy(Blocks):
         """The flow on a mesh at a time."""
         if self._known[0] is not grid.mesh:
             self._known = (grid.mesh, {})
+            self._solutions.clear()
         known, key = self._known[1], self.data_key(time)
         flow = known.pop(key) if key in known else self._solved(Discrete(self, grid, time), time)
         known[key] = flow
@@ -123,8 +135,27 @@ class Darcy(Blocks):
             del known[next(iter(known))]
         return known[key]
 
+    def _superposed(self, discrete: Discrete, time: float | None) -> list[Field]:
+        """Combine the heads of earlier times if they give those of this one, and else solve."""
+        if self._factors is None or time is None:
+            return self._solve(discrete, time)
+        factors = np.append(1.0, self._factors(time))
+        if self._solutions and np.isfinite(factors).all():
+            known = np.transpose([each for each, _ in self._solutions])
+            scales = np.maximum(np.abs(known).max(axis=1), np.abs(factors)) + 1e-300
+            weights = np.linalg.lstsq(known / scales[:, None], factors / scales, rcond=None)[0]
+            is_exact = np.all(np.abs(known @ weights - factors) <= _SAME_FACTOR * scales)
+            if is_exact and np.abs(weights).sum() <= _MOST_WEIGHT:
+                kinds = zip(*(heads for _, heads in self._solutions), strict=True)
+                return [
+                    Field(np.tensordot(weights, [h.values for h in own], 1), own[0].degree)
+                    for own in kinds
+                ]
+        self._solutions.append((factors, self._solve(discrete, time)))
+        return self._solutions[-1][1]
+
     def _solved(self, discrete: Discrete, time: float | None) -> SolvedFlow:
-        head, enriched_head = self._solve(discrete, time)
+        head, enriched_head = self._superposed(discrete, time)
         values = dict(zip(self._heads, (head.values, enriched_head.values), strict=True))
         system = discrete.given[0].including(values)
         snapshot = system.snapshot
