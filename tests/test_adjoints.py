@@ -363,13 +363,14 @@ def test_few_slots_and_stops_change_nothing(monkeypatch):
 def test_a_search_that_is_killed_goes_on_with_other_ranks(tmp_path):
     (case := tmp_path / "case.toml").write_text(DECAY)
     often = "import hpc_asfem.adapt.goal_search as search; search._SECONDS_BETWEEN = -1\n"
-    kill = on_call("hpc_asfem.adapt.goal_search:marks_for_goal", 2, "os.kill(os.getpid(), 9)")
     run = ["run", case, "--set", "output.checkpoint_every=1", "--out"]
+    # The first pass takes its steps back, and then twice as many half steps.
+    steps = int(re.search(r"pass 1: .* and (\d+) steps", cli(*run, tmp_path / "whole").stdout)[1])
+    kill = on_call("hpc_asfem.adapt.sweep:step_back", 3 * steps + 7, "os.kill(os.getpid(), 9)")
     assert cli(*run, tmp_path / "cut", before=often + kill, status=None).returncode
     output = cli(*run, tmp_path / "cut", "--resume", "--all-ranks", ranks=2).stdout
     assert "resuming" in output
     assert "pass 1:" not in output
-    cli(*run, tmp_path / "whole")
     found, expected = summary(tmp_path / "cut"), summary(tmp_path / "whole")
     assert found["sensitivities"] == pytest.approx(expected["sensitivities"], rel=1e-6)
     assert len(read_table(tmp_path / "cut/steps.csv")) == expected["steps"] + 1

@@ -176,7 +176,11 @@ def with_budget(kind, comm):
     t, u = asfem.current_time(domain.mesh), asfem.unknown(domain.mesh)
     parent = asfem.unknown(domain.mesh, "A")
     more = {
-        "sources": {"source": ufl.sin(3 * t) * x, "sources": [Source((1, 0.1), t / 50)]},
+        "sources": {
+            "source": ufl.sin(3 * t) * x,
+            "sources": [Source((1, 0.1), t / 50)],
+            "reaction": u / 100,
+        },
         "capacity": {"capacity": 1 + t * x, "reaction": 0.3},
         "sorption": {"storage": u + u / (1 + u), "reaction": u},
         "species": {"species": {"A": Species(reaction=1), "B": Species(source=parent)}},
@@ -197,7 +201,7 @@ def test_the_budget_closes_across_meshes(kind):
             assert part.budget.stored == pytest.approx(part.mass - first.mass, abs=1e-14)
             assert part.budget.entered.get("left", 0) == pytest.approx(0.2 * level.time)
     budget = levels[-1].budget
-    assert len({level.cells for level in levels}) > 1 or kind != "sorption"
+    assert len({level.cells for level in levels}) > 1 or kind != "sources"
     if kind == "sources":
         assert budget.source == pytest.approx(0.4 * (1 - math.cos(3)) / 3 + 0.01, rel=1e-5)
         alone = last_level(with_budget(kind, SELF), LINEAR, Adapt(accuracy=1e-2)).budget

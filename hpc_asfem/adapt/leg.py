@@ -29,12 +29,14 @@ from hpc_asfem.model.events import joined
 from hpc_asfem.parallel import Array, total
 from hpc_asfem.state.state import ENRICHED, TIME_ERROR, State, U
 
-# The projection may have this share of the accuracy in L².
-_IN_NORM = 0.2
-# It has less along a curve, where the errors in space and in time add up as they are.
-_ON_CURVES = 0.1
-# The steps may have this many times what the projection has, as they cost more to improve.
-_OF_STEPS = 1.7
+# The steps may have this share of the accuracy in L².
+_IN_NORM = 0.34
+# They have less along a curve, where the errors in space and in time add up as they are.
+_ON_CURVES = 0.17
+# The projection may have this share of what the steps have, as it costs less to improve.
+_OF_PROJECTION = 0.6
+# At the outputs it has only this share of that, as its estimate would else swell the error figures.
+_AT_OUTPUTS = 0.25
 # The curves of u⁺ only give error figures, so their projection may be this much further off.
 _OF_ENRICHED = 3
 # Between outputs, and on the curves that nobody has asked for, errors count this much.
@@ -148,7 +150,7 @@ class Leg:
             own = self._converged(U, basis, loads, effort.own, own.reduced)
             halves = own.reduced.march_within(own.kept, basis.start, halved(self.times))
             whole = own.reduced.march_within(own.kept, basis.start, self.times)
-            excess = self._excess(U, own, whole[:, -1] - halves[1::2, -1]).max() / _OF_STEPS
+            excess = self._excess(U, own, whole[:, -1] - halves[1::2, -1]).max()
             if excess <= 1:
                 if basis.error.any():  # The errors of earlier legs are carried on.
                     first = basis.start - basis.error
@@ -177,7 +179,8 @@ class Leg:
             if kind == U:
                 self.yardstick = self._measured(solution)
             errors = (stages - reduced.march_within(kept, basis.start, self.times))[:, -1]
-            if (excess := self._excess(kind, solution, errors)).max() <= 1:
+            excess = self._excess(kind, solution, errors, _AT_OUTPUTS) / _OF_PROJECTION
+            if excess.max() <= 1:
                 return solution
             for power in self._comm.bcast(self._powers(errors, excess)):
                 lengths += [0] * (power + 1 - len(lengths))
@@ -252,11 +255,11 @@ class Leg:
         """Mark the steps at whose ends u must have the accuracy: the outputs, and the last."""
         return np.isin(self.times[1:], [*self._schedule.outputs, self.forcing.end])
 
-    def _excess(self, kind: str, solution: Solution, errors: Array) -> Array:
+    def _excess(self, kind: str, solution: Solution, errors: Array, at_outputs: float = 1) -> Array:
         """Give the largest ratio of an error to what is allowed, after each step."""
         sizes, ranges = self.yardstick.sizes, self.yardstick.ranges_by_step[-len(errors) :]
         in_passing = sizes.max(axis=0) / _IN_PASSING
-        sizes = np.where(self._must_hold()[:, None], sizes[-len(errors) :], in_passing)
+        sizes = np.where(self._must_hold()[:, None], at_outputs * sizes[-len(errors) :], in_passing)
         # A flux may be infinite just after a jump.
         is_later = ~np.isin(self.times[:-1], self._schedule.stops)[:, None]
         weights = np.where(self._stepping.curves.is_asked, 1, _IN_PASSING * is_later)

@@ -242,9 +242,10 @@ class Stepping:
     def _affordable(self, state: State, scales: Scales, control: ToleranceControl) -> float:
         """Give a looser local tolerance, while the half steps show that errors do not add up.
 
-        The embedded estimate is of a lower order than the step, and far too high at a front.
+        The embedded estimate is of a lower order than the step, and far too high at a front. The
+        minimiser's u changes with the step's length, so its half steps show less.
         """
-        if self.scheme.growth or control.misses:
+        if self.scheme.growth or self.scheme.equations.minimises or control.misses:
             return 0.0
         snapshot = self.model.on(state.grid, state.time).given[0].snapshot
         errors = np.hypot(*moments(snapshot, state.fields[TIME_ERROR])[:2])

@@ -22,6 +22,9 @@ _LEAST_TOLERANCE = 1e-11
 _LOOSENING = 1.5
 # Six passes tighten the steps by up to ten digits. A problem that needs more is chaotic.
 _MOST_PASSES = 6
+# If the mesh has less than this share in the error in space, u and u⁺ have drifted apart by what
+# their steps have left, as they do in chaos.
+_NO_SHARE = 1e-4
 # The errors' growth is averaged over two windows, because a front makes single ones noisy.
 _TREND = 2
 
@@ -119,10 +122,10 @@ class ToleranceControl:
         `excess` has the errors over what is allowed.
         """
         errors = np.array([excess.space, excess.time])
+        if excess.built_up > (1 - _NO_SHARE) * excess.space:
+            errors = np.array([0, errors.max()])
         is_stuck = np.array([self.is_mesh_limited, is_step_fixed])
         if self.has_given_up or errors @ is_stuck > 0.9:
-            # If shorter steps have not cured their own error, chaos is the cause of both.
-            self.has_given_up |= bool(self.misses and excess.time > 1 and not is_step_fixed)
             return None
         if self.misses:
             # Where the solution is chaotic, each pass gets only a little further.

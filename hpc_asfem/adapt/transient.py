@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from hpc_asfem.adapt.run import Run
 
 Events = Iterator[Level | Restart]
-# A miss is the fault of the present mesh if less than this share of it has built up over time.
-_MAY_FADE = 0.9
+# A finer mesh can cure a miss if less than this share of what is allowed has built up over time.
+_MAY_FADE = 0.6
 
 
 def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Events:
@@ -67,7 +67,7 @@ def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Even
         if excess is None:
             continue
         # After a miss, repeat the window or the whole run with tighter tolerances.
-        may_fade = excess.built_up + excess.time < _MAY_FADE * excess.whole
+        may_fade = excess.built_up + excess.time < _MAY_FADE
         if excess.whole > 1 and anchor and may_fade:
             (state, progress), anchor, window.held = anchor, None, []
             progress.control.tighten_in_space(excess.whole)
@@ -140,7 +140,7 @@ def _excess(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErro
     on_curves = (
         _excess_of_curves(run, progress) if time == progress.end and progress.curve_errors else 0
     )
-    return GlobalErrors(*[on_curves] * 4) if on_curves > excess.whole else excess
+    return GlobalErrors(*[on_curves] * 3, on_curves / 2) if on_curves > excess.whole else excess
 
 
 def _note_errors_of_curves(run: "Run", step: Step, progress: Progress) -> None:
@@ -247,7 +247,7 @@ def _resumed(run: "Run", restart: Restart) -> tuple[State, Progress]:
         progress.plan = None
     if time == stepping.span.start:  # Projecting it again shows the cells that are too coarse.
         return stepping.initial(state.grid), progress
-    if not progress.plan or progress.reported_until > time:
+    if progress.reported_until > time:
         stepping.schedule.add_stop(progress.reported_until)
     systems = run.model.on(state.grid, time).exactly_at(just_before(time, restart.step.time_step))
     progress.sizes = progress.sizes.within(stepping.baselines.limits(systems))

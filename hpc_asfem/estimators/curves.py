@@ -6,6 +6,7 @@ are the probes, the wells and the integrals, must have the accuracy too.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -145,7 +146,11 @@ class Curves:
             probes: Any = ()
             if len(self._probes):
                 probes = estimator.numbers.at(compared, self._probes, self._probes_on(grid))
-            found.append(_named(probes, own.well_errors or {}, own.integral_errors or {}))
+            wells, errors = estimator.scheme.data.wells, own.well_errors or {}
+            # u in a well that injects is nearly its datum, and has a singular layer round it.
+            injecting = compress(wells.names, wells.at(system.snapshot.time)[0] > 0)
+            errors = errors | dict.fromkeys(injecting, 0.0)
+            found.append(_named(probes, errors, own.integral_errors or {}))
             if fluxes:
                 errors = estimator.numbers.fluxes(compared, defaultdict(float))
                 found[-1] |= {("flux_", tag): error for tag, error in errors.items()}
