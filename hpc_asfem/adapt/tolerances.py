@@ -1,5 +1,6 @@
 """The local tolerances of a run in time, and their correction by its global errors."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -37,6 +38,11 @@ class GlobalErrors(NamedTuple):
     whole: float
     built_up: float
     """The error in space, without the part that the present mesh causes."""
+
+    @property
+    def lasting(self) -> float:
+        """What even an exact mesh would leave from now on, if errors add up as squares."""
+        return math.sqrt(max(self.space**2 - (self.space - self.built_up) ** 2, 0) + self.time**2)
 
 
 def worst(errors: Array, sizes: Array) -> GlobalErrors:

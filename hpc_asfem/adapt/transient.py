@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from hpc_asfem.adapt.run import Run
 
 Events = Iterator[Level | Restart]
-# A finer mesh can cure a miss if less than this share of what is allowed has built up over time.
-_MAY_FADE = 0.6
+# A finer mesh can cure a miss if no more than this share of what is allowed would last on it.
+_MAY_LAST = 0.8
 
 
 def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Events:
@@ -67,8 +67,7 @@ def _steps(run: "Run", state: State, progress: Progress, window: Window) -> Even
         if excess is None:
             continue
         # After a miss, repeat the window or the whole run with tighter tolerances.
-        may_fade = excess.built_up + excess.time < _MAY_FADE
-        if excess.whole > 1 and anchor and may_fade:
+        if excess.whole > 1 and anchor and excess.lasting < _MAY_LAST:
             (state, progress), anchor, window.held = anchor, None, []
             progress.control.tighten_in_space(excess.whole)
             run.stepping.leave_mesh()
