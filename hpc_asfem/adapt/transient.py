@@ -139,7 +139,9 @@ def _excess(run: "Run", step: Step, progress: Progress, held: int) -> GlobalErro
     on_curves = (
         _excess_of_curves(run, progress) if time == progress.end and progress.curve_errors else 0
     )
-    return GlobalErrors(*[on_curves] * 3, on_curves / 2) if on_curves > excess.whole else excess
+    # The figure of a curve does not say whether the mesh or the steps are at fault.
+    of_curves = GlobalErrors(space=on_curves, time=on_curves, whole=on_curves, built_up=0)
+    return of_curves if on_curves > excess.whole else excess
 
 
 def _note_errors_of_curves(run: "Run", step: Step, progress: Progress) -> None:

@@ -207,8 +207,8 @@ class NumberErrors:
         (enriched,), cells = own.fields[ENRICHED], found.cells
         differences = self._differences(compared, cells)
         basis = simplex.basis_at(simplex.lagrange(own.grid.dim, enriched.degree), found.weights)
-        at_points = np.einsum("ij,kij->ki", basis, differences)
-        in_cells = np.hypot.reduce(np.matmul(differences, self._root), 2)
+        at_points: Array = np.einsum("ij,kij->ki", basis, differences)
+        in_cells: Any = np.hypot.reduce(np.matmul(differences, self._root), 2)
         least = LEAST_ERROR * abs(enriched.values[cells]).max(axis=1)
         sums = reduce_array(own.grid.comm, list(map(found.sums, [least, *at_points, *in_cells])))
         means, sizes = np.split(sums[1:], 2)
