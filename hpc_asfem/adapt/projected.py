@@ -79,7 +79,9 @@ def _passes(
         assert plan is not None
         dofs = run.stepping.integrator(start, progress).discrete.dofs
         may_refine = dofs < run.adapt.max_dofs and plan.meshes + 1 < run.adapt.max_levels
-        verdict = _on_initial_state(run, start, progress) if may_refine else None
+        verdict = None
+        if may_refine and not progress.search:
+            verdict = _on_initial_state(run, start, progress, dofs)
         if verdict is None:
             trajectory = _trajectory(run, start, progress)
             with run.clock.phase("estimate"):
@@ -101,13 +103,12 @@ def _passes(
         yield window.restart(start, progress, verdict.remark)
 
 
-def _on_initial_state(run: "Run", start: State, progress: Progress) -> Verdict | None:
+def _on_initial_state(run: "Run", start: State, progress: Progress, dofs: int) -> Verdict | None:
     """A pass from an initial state that the mesh does not resolve would show only that error."""
     needs = Needs(run.stepping, start, progress.control.in_space)
     add_initial_state(run, needs, start, progress)
-    if progress.search or not needs.is_unmet():
+    if not needs.is_unmet():
         return None
-    dofs = run.model.on(start.grid, start.time).dofs
     return Verdict(False, marks=needs.marks(dofs, run.adapt.max_dofs / dofs, anew=False))
 
 

@@ -20,13 +20,7 @@ from hpc_asfem.adapt.tolerances import FIRST_TOLERANCES, ToleranceControl
 from hpc_asfem.advance.forcing import forcings
 from hpc_asfem.advance.forecast import rough_states
 from hpc_asfem.advance.implicit import Scales
-from hpc_asfem.advance.integrator import (
-    Integrator,
-    Reached,
-    Request,
-    StepControl,
-    TimeScheme,
-)
+from hpc_asfem.advance.integrator import Integrator, Reached, Request, StepControl, TimeScheme
 from hpc_asfem.advance.schedule import WINDOWS
 from hpc_asfem.advance.trace import Lines
 from hpc_asfem.estimators.accounts import Accounts
@@ -230,11 +224,12 @@ class Stepping:
             integrator = self.integrator(state, progress)
             scales = self.scales(progress.sizes, time, step_control)
             request = Request(progress.control.in_time, scales, fixed, self.accounts.observe)
-            request = request._replace(
-                least_tolerance=self._affordable(state, scales, progress.control),
-                curves=None if fixed else self.curves.values,
-                lines=self.lines(progress.sizes),
-            )
+            if not fixed:
+                request = request._replace(
+                    least_tolerance=self._affordable(state, scales, progress.control),
+                    curves=self.curves.values,
+                    lines=self.lines(progress.sizes),
+                )
             reached = integrator.step(state, step_control, request)
         with self._clock.phase("estimate"):
             return self.estimated(state, reached, progress.sizes)

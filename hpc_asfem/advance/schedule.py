@@ -59,7 +59,7 @@ class Schedule:
         self.stops = np.union1d(self.stops, time)
 
     def next_stop(self, time: float) -> float:
-        return float(self.stops[np.searchsorted(self.stops, time, side="right")])
+        return self.around(time)[1]
 
     def around(self, time: float) -> tuple[float, float]:
         """Give the stops between which a step from this time lies."""

@@ -6,6 +6,7 @@ are the probes, the wells and the integrals, must have the accuracy too.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -56,16 +57,10 @@ class Curves:
         self._probes = np.array(model.span.probes, float)
         self._duration = model.span.end - model.span.start
         self._located = WeakKeyDictionary[Any, Located]()
-        self._columns: list[Column] = []
 
-    @property
+    @cached_property
     def columns(self) -> list[Column]:
-        if not self._columns:
-            self._columns = self._described(self._model.given_systems)
-        return self._columns
-
-    def _described(self, systems: Sequence[System]) -> list[Column]:
-        model, columns = self._model, []
+        model, systems, columns = self._model, self._model.given_systems, []
         shape = systems[0].trial.cell_dofs.shape
         zeros, ones = (
             self._by_name(systems, [Field(np.full(shape, u), model.method.p)] * len(systems))
